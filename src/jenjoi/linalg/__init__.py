@@ -1,0 +1,1 @@
+"""Covariances that multiply, and the solvers that need nothing more."""

@@ -1,0 +1,85 @@
+"""The localised covariance of an ensemble."""
+
+import dataclasses
+import math
+from functools import reduce
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jenjoi.linalg.taper import Taper, taper_matrix
+
+_MOST_PRODUCTS_AT_ONCE = 2**24
+_LONGEST_UNROLLED_SUM = 32
+
+
+def anomalies(members: Array) -> Array:
+    """Each member minus the ensemble's mean."""
+    return members - members.mean(axis=0)
+
+
+def centred(draws: Array) -> Array:
+    """Independent zero-mean draws, made to sum to zero so that they leave an ensemble's mean alone.
+
+    Their unbiased sample covariance keeps its expectation. A single draw is returned as it is.
+    """
+    return anomalies(draws) if len(draws) > 1 else draws
+
+
+@dataclasses.dataclass(frozen=True)
+class EnsembleCovariance:
+    """P = taper ∘ Σᵢ aᵢ aᵢᵀ, for `factors` aᵢ of shape `(member, frame, channel, *space)`.
+
+    The taper is Gaspari-Cohn in space and, given a `time_bandwidth`, in time. Channels are not tapered.
+    """
+
+    factors: Array
+    periodic: tuple[bool, ...]
+    bandwidth: ArrayLike
+    time_bandwidth: float | None = None
+
+    def __post_init__(self) -> None:
+        # Built once here, outside whatever loop multiplies.
+        object.__setattr__(self, "_taper", Taper(self.factors.shape[3:], self.bandwidth, self.periodic))
+
+    def multiply(self, x: Array) -> Array:
+        """P x = Σᵢ aᵢ ∘ taper(aᵢ ∘ x), for x of shape `(batch, frame, channel, *space)`."""
+        at_once = max(1, _MOST_PRODUCTS_AT_ONCE // self.factors.size)
+        if len(x) <= at_once:
+            return jax.vmap(self._multiply_one)(x)
+        return jax.lax.map(self._multiply_one, x, batch_size=at_once)
+
+    def _multiply_one(self, x: Array) -> Array:
+        if self.time_bandwidth is None:
+            flat = self.factors.reshape(len(self.factors), -1, *x.shape[2:])
+            products = _inner(flat.swapaxes(0, 1), x.reshape(flat.shape[1:]))[:, None, None]
+        else:
+            products = _inner(jnp.moveaxis(self.factors, 2, 0), x.swapaxes(0, 1))[:, :, None]
+            products = jnp.einsum("st,nt...->ns...", self._time_taper(), products, precision="highest")
+        return _inner(self.factors, self._taper(products))  # type: ignore[attr-defined]
+
+    def diagonal(self) -> Array:
+        """The variances, `(frame, channel, *space)`."""
+        return jnp.sum(self.factors**2, axis=0)
+
+    def dense(self) -> Array:
+        """P as a matrix, for states small enough to factorise."""
+        channels, *space = self.factors.shape[2:]
+        bandwidths = jnp.broadcast_to(jnp.asarray(self.bandwidth, jnp.float32), len(space))
+        tapers = [self._time_taper(), jnp.ones((channels, channels), jnp.float32)]
+        tapers += map(taper_matrix, space, bandwidths, self.periodic)
+        flat = self.factors.reshape(len(self.factors), -1)
+        return reduce(jnp.kron, tapers) * jnp.matmul(flat.T, flat, precision="highest")
+
+    def _time_taper(self) -> Array:
+        return taper_matrix(self.factors.shape[1], self.time_bandwidth or math.inf, periodic=False)
+
+
+def _inner(x: Array, y: Array) -> Array:
+    """Σₖ xₖ ∘ yₖ over the first axis."""
+    if len(x) > _LONGEST_UNROLLED_SUM:
+        return jax.lax.scan(lambda total, pair: (total + pair[0] * pair[1], None), 0 * x[0] * y[0], (x, y))[0]
+    # Written out, this fuses into one loop on CPU, fifty times as fast as a product and a reduction.
+    return reduce(jnp.add, (x[k] * y[k] for k in range(len(x))))

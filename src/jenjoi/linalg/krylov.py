@@ -1,0 +1,75 @@
+"""Matrix-free solvers. Each takes a batch of right-hand sides and runs a fixed number of iterations."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+Linear = Callable[[Array], Array]
+
+
+def dot(x: Array, y: Array) -> Array:
+    """One inner product per batch entry, shaped to broadcast against `x`."""
+    return jnp.sum(x * y, axis=range(1, x.ndim), keepdims=True)
+
+
+def ratio(numerator: Array, denominator: Array) -> Array:
+    """numerator / denominator, and zero where the denominator is."""
+    empty = jnp.abs(denominator) < 1e-30
+    return jnp.where(empty, 0, numerator / jnp.where(empty, 1, denominator))
+
+
+def conjugate_gradients(matrix: Linear, b: Array, precondition: Linear, iterations: int) -> Array:
+    """Approximate A⁻¹ b for a positive definite A."""
+
+    def iterate(_: int, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, residual, direction, size = carry
+        image = matrix(direction)
+        step = ratio(size, dot(direction, image))
+        residual = residual - step * image
+        descent = precondition(residual)
+        new_size = dot(residual, descent)
+        return x + step * direction, residual, descent + ratio(new_size, size) * direction, new_size
+
+    descent = precondition(b)
+    return jax.lax.fori_loop(0, iterations, iterate, (jnp.zeros_like(b), b, descent, dot(b, descent)))[0]
+
+
+def matrix_function(function: Linear, matrix: Linear, b: Array, iterations: int) -> Array:
+    """Approximate f(A) b for a symmetric A ⪰ I, by the Lanczos process.
+
+    `function` receives eigenvalues `(batch, iterations)`, so it may differ between entries.
+    They are harmonic Ritz values: with f = 1/x the result is that of MINRES, which, unlike
+    conjugate gradients, does not overshoot when it is stopped early.
+    """
+    flat = b.reshape(len(b), -1)
+    norm = jnp.sqrt(dot(flat, flat))
+
+    def extend(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        basis, vector = carry
+        basis = basis.at[:, k].set(vector)
+        image = matrix(vector.reshape(b.shape)).reshape(flat.shape)
+        diagonal = dot(vector, image)
+        for _ in range(2):  # In float32 one pass leaves the basis far from orthogonal.
+            overlap = jnp.einsum("bkn,bn->bk", basis, image, precision="highest")
+            image = image - jnp.einsum("bkn,bk->bn", basis, overlap, precision="highest")
+        length = jnp.sqrt(dot(image, image))
+        length = jnp.where(length > 1e-5 * diagonal, length, 0)  # The Krylov space is exhausted.
+        return (basis, ratio(image, length)), (diagonal[:, 0], length[:, 0])
+
+    empty = jnp.zeros((len(b), iterations, flat.shape[1]), b.dtype)
+    (basis, _), (diagonal, lengths) = jax.lax.scan(extend, (empty, ratio(flat, norm)), jnp.arange(iterations))
+
+    def coordinates(diagonal: Array, lengths: Array) -> tuple[Array, Array, Array]:
+        beside = jnp.diag(lengths[:-1], 1)
+        ritz, vectors = jnp.linalg.eigh(jnp.diag(jnp.maximum(diagonal, 1)) + beside + beside.T)
+        root = jnp.sqrt(jnp.maximum(ritz, 1))
+        tail = lengths[-1] * vectors[-1] / root
+        harmonic, rotation = jnp.linalg.eigh(jnp.diag(root**2) + jnp.outer(tail, tail))
+        start = jnp.matmul(vectors[0] * root, rotation, precision="highest")
+        return harmonic, start, jnp.matmul(vectors / root, rotation, precision="highest")
+
+    harmonic, start, back = jax.vmap(coordinates, 1)(diagonal, lengths)
+    weights = jnp.einsum("bkj,bj->bk", back, function(jnp.maximum(harmonic, 1)) * start, precision="highest")
+    return (norm * jnp.einsum("bkn,bk->bn", basis, weights, precision="highest")).reshape(b.shape)

@@ -1,0 +1,60 @@
+"""The best linear forecast of the future frames from the past ones."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jax import Array
+
+from jenjoi.linalg.eof import leading_modes
+from jenjoi.linalg.spectral import from_waves, mix, second_moments, single_precision, to_waves
+
+
+class Regression(struct.PyTreeNode):
+    """future ≈ A past, where A is homogeneous plus a correction of low rank that need not be."""
+
+    matrices: Array
+    patterns: Array
+    responses: Array
+    periodic: tuple[bool, ...] = struct.field(pytree_node=False)
+
+    @jax.jit
+    def __call__(self, past: Array) -> Array:
+        """`(batch, past, channel, *space)` to `(batch, future, channel, *space)`."""
+        shape = (len(self.matrices) // past.shape[2], *past.shape[2:])
+        future = from_waves(mix(self.matrices, to_waves(past, self.periodic)), shape, self.periodic)
+        projections = jnp.matmul(past.reshape(len(past), -1), self.patterns.T, precision="highest")
+        return future + jnp.matmul(projections, self.responses, precision="highest").reshape(future.shape)
+
+    @classmethod
+    def fit(cls, windows: np.ndarray, past: int, periodic: tuple[bool, ...], noise: float) -> "Regression":
+        """The homogeneous part alone, for a past that is known to within `noise`."""
+        moments = second_moments(windows, periodic)
+        split = past * windows.shape[2]
+        gram = moments[:, :split, :split] + noise**2 * np.eye(split)
+        matrices = np.linalg.solve(gram, moments[:, :split, split:]).conj().transpose(0, 2, 1)
+        patterns = jnp.zeros((0, windows[0, :past].size), jnp.float32)
+        responses = jnp.zeros((0, windows[0, past:].size), jnp.float32)
+        return cls(single_precision(matrices), patterns, responses, periodic)
+
+    def corrected(self, windows: np.ndarray, held_out: np.ndarray, past: int) -> "Regression":
+        """Add a ridge regression of what is left on the past's EOFs, with the ridge that suits `held_out`."""
+
+        def inputs_and_misses(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            misses = x[:, past:] - np.asarray(self(jnp.asarray(x[:, :past])))
+            return x[:, :past].reshape(len(x), -1), misses.reshape(len(x), -1)
+
+        inputs, misses = inputs_and_misses(windows)
+        unseen_inputs, unseen_misses = inputs_and_misses(held_out)
+        variances, patterns = leading_modes(inputs)
+        cross = (inputs @ patterns.T).T @ misses / len(inputs)
+        unseen_projections = unseen_inputs @ patterns.T
+
+        def responses(ridge: float) -> np.ndarray:
+            return cross / (variances[:, None] + np.float32(ridge))
+
+        def error(ridge: float) -> float:
+            return float(np.mean((unseen_misses - unseen_projections @ responses(ridge)) ** 2))
+
+        ridge = min(np.logspace(-3, 4, 15), key=error)
+        return self.replace(patterns=jnp.asarray(patterns), responses=jnp.asarray(responses(ridge)))
