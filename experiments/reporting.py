@@ -1,0 +1,48 @@
+"""What the experiments share at their edges: scores, results files, and errors in one line."""
+
+import json
+import os
+import platform
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+from absl import app, logging
+
+import jenjoi
+from jenjoi import metrics
+from jenjoi.io.atomic import replacing
+
+
+def scores(ensemble: Any, truth: Any) -> dict[str, float]:
+    """CRPS, skill and spread."""
+    return {f.__name__: float(f(ensemble, truth)) for f in (metrics.crps, metrics.skill, metrics.spread)}
+
+
+def hardware() -> dict[str, Any]:
+    """What a time was measured on."""
+    device = jax.devices()[0].device_kind
+    return {"device": device, "machine": platform.machine(), "cores": os.cpu_count(), "jax": jax.__version__}
+
+
+def write_json(path: Path, content: Any) -> None:
+    """Write `content` whole or not at all, with floats at five significant digits."""
+    rounded = json.loads(json.dumps(content), parse_float=lambda text: float(f"{float(text):.5g}"))
+    with replacing(path) as new:
+        new.write_text(json.dumps(rounded, indent=1) + "\n", encoding="utf-8")
+
+
+def launch(main: Callable[[], None]) -> None:
+    """Parse the flags and run `main`; bad input ends the program with one line."""
+
+    def guarded(argv: list[str]) -> None:
+        logging.set_verbosity(logging.WARNING)  # Orbax reports every file that it touches.
+        try:
+            if argv[1:]:
+                raise ValueError(f"unexpected arguments {argv[1:]}; see --help")
+            main()
+        except (ValueError, OSError, jenjoi.DivergenceError) as error:
+            raise SystemExit(f"error: {error}") from None
+
+    app.run(guarded)

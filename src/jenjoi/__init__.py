@@ -1,0 +1,47 @@
+"""Generative data assimilation in JAX: learn a field's dynamics, then filter sparse, noisy observations.
+
+The public interface is the names below, and the `__all__` of the modules among them. Everything
+else may change between releases.
+"""
+
+import importlib
+from importlib.metadata import version
+from typing import Any
+
+from jenjoi import methods, metrics, observations, systems
+from jenjoi.api import DivergenceError, filter, forecast, stream
+from jenjoi.filtering import Result
+from jenjoi.io.checkpoints import load, save
+from jenjoi.model.model import Model
+from jenjoi.model.network import PatchNetwork
+from jenjoi.training import from_denoiser, train
+
+__version__ = version("jenjoi")
+__all__ = [
+    "DivergenceError",
+    "Model",
+    "PatchNetwork",
+    "Result",
+    "filter",
+    "forecast",
+    "from_denoiser",
+    "load",
+    "methods",
+    "metrics",
+    "observations",
+    "plot",
+    "read_table",
+    "save",
+    "stream",
+    "systems",
+    "train",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # These two need matplotlib and pandas, which are slow to import.
+    if name == "plot":
+        return importlib.import_module("jenjoi.plot")
+    if name == "read_table":
+        return importlib.import_module("jenjoi.io.tables").read_table
+    raise AttributeError(f"module 'jenjoi' has no attribute {name!r}")

@@ -1,0 +1,1 @@
+"""Files and labelled data. Importing this package loads neither xarray nor orbax."""

@@ -1,0 +1,57 @@
+"""A folder of named arrays and a JSON description. The only module that knows orbax."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import orbax.checkpoint as ocp
+
+from jenjoi.io.atomic import replacing
+
+FORMAT = 1
+DESCRIPTION = "jenjoi.json"
+
+
+def write(folder: Path, description: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """Write `folder` whole or not at all."""
+    arrays = {name: np.asarray(array) for name, array in arrays.items()}
+    index = {name: [a.dtype.name, a.shape, _digest(a)] for name, a in arrays.items()}
+    with replacing(folder) as new:
+        new.mkdir()
+        with ocp.StandardCheckpointer() as checkpointer:
+            # Orbax refuses empty arrays; the index is enough to rebuild them.
+            checkpointer.save(new / "arrays", {name: a for name, a in arrays.items() if a.size})
+        text = json.dumps({"format": FORMAT, **description, "arrays": index})
+        (new / DESCRIPTION).write_text(text + "\n", encoding="utf-8")
+
+
+def read(folder: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The description and the arrays, checked against their digests. Nothing in the folder is run."""
+    try:
+        description = json.loads((folder / DESCRIPTION).read_text(encoding="utf-8"))
+        version, index = int(description["format"]), description.get("arrays")
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise ValueError(
+            f"{folder} is not a jenjoi checkpoint, or is truncated: cannot read {DESCRIPTION}"
+        ) from error
+    if version > FORMAT:
+        raise ValueError(f"{folder} has format {version}, newer than this release's {FORMAT}; upgrade jenjoi")
+    try:
+        arrays = {name: np.zeros(shape, dtype) for name, (dtype, shape, _) in index.items()}
+        with ocp.StandardCheckpointer() as checkpointer:
+            arrays |= checkpointer.restore(
+                folder.resolve() / "arrays", {n: a for n, a in arrays.items() if a.size}
+            )
+        arrays = {name: np.asarray(array) for name, array in arrays.items()}
+    except Exception as error:  # Orbax and tensorstore raise many kinds.
+        raise ValueError(f"{folder} is truncated or damaged: its arrays cannot be read") from error
+    for name, array in arrays.items():
+        if _digest(array) != index[name][2]:
+            raise ValueError(f"{folder} is truncated or damaged: array {name} does not match its digest")
+    return description, arrays
+
+
+def _digest(array: np.ndarray) -> str:
+    return hashlib.sha256(array.tobytes()).hexdigest()[:16]

@@ -1,0 +1,127 @@
+"""What every method has in common: the state it carries, the diagnostics it returns, and how it starts."""
+
+import dataclasses
+import math
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jax import Array
+
+from jenjoi.diffusion.samplers import ancestral
+from jenjoi.linalg.ensemble import anomalies, centred
+from jenjoi.linalg.krylov import ratio
+from jenjoi.model.model import Model
+from jenjoi.observations import Likelihood, Observations
+
+_CLIMATE_LEVELS = 16
+
+
+class State(struct.PyTreeNode):
+    """Everything that the next window needs. Pass it as `initial=` to go on.
+
+    Attributes:
+        window: The members' latest window as fields, `(member, past + future, channel, *space)`.
+            Its last `past` frames start the next one.
+        key: The data of a JAX random key.
+        memory: Running innovation statistics, `(3, *space)`.
+        unfinished: If the run ended inside a window, the state before it and its observations
+            so far. The next run does that window again, whole, and so repeats an unbroken run.
+        clock: For labelled runs, the time of the next frame, in the units of the model's time step.
+    """
+
+    window: Array
+    key: Array
+    memory: Array
+    unfinished: tuple["State", Observations] | None = None
+    clock: float | None = struct.field(pytree_node=False, default=None)
+
+
+class Info(NamedTuple):
+    """Diagnostics of a window; `jenjoi.filter` stacks them, one entry per window.
+
+    Attributes:
+        observed: The number of observations used.
+        innovation: The mean of (y − h(mean))² / (error variance + ensemble variance), 0 with
+            nothing observed. For `transform` it is taken on the forecast, before inflation, and is
+            near 1 in a calibrated filter. `enjoi` has no forecast, so there it is taken on the analysis.
+        inflation: The factor by which the forecast's variance was raised.
+        effective_size: The effective number of members; all of them, unless they carry weights.
+        failed: Whether a member is no longer finite.
+    """
+
+    observed: Array
+    innovation: Array
+    inflation: Array
+    effective_size: Array
+    failed: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """A filter, as a pair of pure functions. Subclasses hold their settings and define `analyse`."""
+
+    fewest_members: ClassVar[int] = 2
+
+    def init(self, model: Model, initial: Array | None, members: int, key: Array) -> State:
+        """Start from `(past, *state)` or `(members, past, *state)`, or from the model's climate if None."""
+        key, cold = jax.random.split(key)
+        if initial is None:
+            window = _climate_windows(model, cold, members)
+        else:
+            past = model.to_fields(jnp.asarray(initial, jnp.float32))
+            past = jnp.broadcast_to(past, (members, model.past, *model.mean.shape))
+            window = jnp.concatenate([jnp.repeat(past[:, :1], model.future, axis=1), past], axis=1)
+        return State(window, jax.random.key_data(key), jnp.zeros((3, *model.space), jnp.float32))
+
+    def step(self, model: Model, state: State, observations: Observations) -> tuple[State, Array, Info]:
+        """Assimilate `future` frames of observations, and emit those frames, `(members, future, *state)`."""
+        if not isinstance(observations, Observations) or len(observations) != model.future:
+            raise ValueError(
+                f"step takes {model.future} frames of observations with their errors, such as "
+                f"jenjoi.observations.Gridded(values, std); found {jax.tree.map(jnp.shape, observations)}"
+            )
+        key, use = jax.random.split(jax.random.wrap_key_data(state.key))
+        past = state.window[:, -model.past :]
+        window, memory, info = self.analyse(model, past, state.memory, observations.likelihood(model), use)
+        info = info._replace(failed=~jnp.isfinite(window).all())
+        state = State(model.sea * window, jax.random.key_data(key), memory)
+        return state, model.to_states(window[:, model.past :]), info
+
+    def analyse(
+        self, model: Model, past: Array, memory: Array, likelihood: Likelihood, key: Array
+    ) -> tuple[Array, Array, Info]:
+        """From the members' `past` fields to their next window, the new memory, and diagnostics."""
+        raise NotImplementedError
+
+    def _require(self, at_least: float, *names: str, at_most: float = math.inf) -> None:
+        for name in names:
+            value = getattr(self, name)
+            if value is not None and not all(at_least <= v <= at_most for v in np.ravel(value)):
+                limits = f"at least {at_least}" if at_most == math.inf else f"{at_least} to {at_most}"
+                raise ValueError(f"{type(self).__name__}: {name} is {value}; expected {limits}")
+            if np.ndim(value):
+                object.__setattr__(
+                    self, name, tuple(value)
+                )  # A method is a static argument, so it must hash.
+
+
+def diagnose(likelihood: Likelihood, windows: Array, inflation: Array | float = 1.0) -> Info:
+    """The diagnostics of equally weighted `windows`."""
+    members, misfits = len(windows), likelihood.misfits(windows)
+    spread = jnp.sum(anomalies(misfits) ** 2, axis=0) / max(members - 1, 1)
+    observed = likelihood.seen.sum()
+    innovation = ratio(jnp.sum(misfits.mean(axis=0) ** 2 / (likelihood.variance + spread)), observed)
+    return Info(observed, innovation, jnp.float32(inflation), jnp.float32(members), jnp.bool_(False))
+
+
+def _climate_windows(model: Model, key: Array, members: int) -> Array:
+    def draw(key: Array, noisy: Array, sigma: Array) -> Array:
+        unresolved = model.surrogate.window.given_noise(sigma).sample(key, members)
+        return model.sea * (model.denoise(noisy, sigma) + centred(unresolved))
+
+    start, chain = jax.random.split(key)
+    gaussian = model.sea * centred(model.surrogate.window.sample(start, members))
+    return ancestral(draw, chain, gaussian, jnp.geomspace(4.0, 0.01, _CLIMATE_LEVELS))

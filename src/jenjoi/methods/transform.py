@@ -1,0 +1,147 @@
+"""The transform filter, which is this project's and not the paper's. `docs/methods.md` derives it."""
+
+import dataclasses
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jenjoi.diffusion.samplers import ancestral
+from jenjoi.linalg.ensemble import anomalies, centred
+from jenjoi.linalg.kalman import LinearObservations, kalman_increment, transform_weights, white_increment
+from jenjoi.linalg.krylov import ratio
+from jenjoi.linalg.taper import Taper
+from jenjoi.methods.background import Background, error_shape
+from jenjoi.methods.forecast import expected_future, future_denoiser
+from jenjoi.methods.inflation import missing_variance
+from jenjoi.methods.kernel import Info, Method, diagnose
+from jenjoi.model.model import Model
+from jenjoi.observations import Likelihood
+
+CALIBRATED_MEMBERS = 10
+# This share of the forecast's variance counts as white, which bounds the solves' condition number.
+_WHITE_SHARE = 1e-3
+# Where resampling starts and ends, in units of the model's forecast error.
+_RESAMPLING_LEVELS = (1.0, 0.3)
+
+
+@dataclasses.dataclass(frozen=True)
+class Transform(Method):
+    """Follows the exact factorisation p(past, future | y) = p(past | y) · p(future | past, y).
+
+    1. Forecast each member's future from its past.
+    2. Update the windows with an ensemble transform Kalman filter.
+    3. Resample each future by guided diffusion, from its updated past.
+
+    The three settings that default to None come from the model's calibration, adjusted to the
+    ensemble's size so that a large one tends to the plain Kalman filter.
+
+    Attributes:
+        levels: Noise levels of step 3, one network pass each; 0 leaves that step out.
+        bandwidth: Of the Gaspari-Cohn taper, in cells; one number or one per space axis.
+        ensemble_weight: The ensemble's share of the covariance, 0 to 1. The rest is static.
+        relaxation: The share of the variance lost in step 2 that is given back as spread.
+        adaptive: Whether to add the error that the innovations show to be missing.
+        iterations: Lanczos iterations of step 2; step 3 takes half as many at each level.
+    """
+
+    levels: int = 2
+    bandwidth: float | tuple[float, ...] | None = None
+    ensemble_weight: float | None = None
+    relaxation: float | None = None
+    adaptive: bool = True
+    iterations: int = 16
+
+    def __post_init__(self) -> None:
+        self._require(0, "levels", "relaxation")
+        self._require(0, "ensemble_weight", at_most=1)
+        self._require(1e-6, "bandwidth")
+        self._require(2, "iterations")
+
+    def analyse(
+        self, model: Model, past: Array, memory: Array, likelihood: Likelihood, key: Array
+    ) -> tuple[Array, Array, Info]:
+        keys = jax.random.split(key, 5)
+        bandwidth, weight, relaxation = self._settings(model, len(past))
+        smooth = Taper(model.space, bandwidth, model.periodic)
+
+        expected = jnp.concatenate([past, expected_future(model, past)], axis=1)
+        unforeseen = model.sea * centred(model.forecast_error.sample(keys[0], len(past)))
+        forecast = expected.at[:, model.past :].add(unforeseen)
+        misfits, seen = _linearised(likelihood, forecast[:, model.past :])
+        variance = jnp.sum(anomalies(forecast) ** 2) / ((len(past) - 1) * forecast.shape[1] * model.sea.sum())
+
+        added = jnp.zeros(model.space, jnp.float32)
+        if self.adaptive:
+            shape = error_shape(model, variance)
+            added, memory = missing_variance(keys[1], misfits, seen, likelihood.noise, shape, smooth, memory)
+        info = diagnose(likelihood, forecast, 1 + added.mean() / variance)
+        shape = error_shape(model, variance + added.mean())
+        inflation = model.sea * jnp.sqrt(added) * centred(shape.sample(keys[2], len(past)))
+        forecast, misfits = forecast + inflation, misfits - seen.forward(inflation[:, model.past :])
+
+        white = _WHITE_SHARE * (variance + added.mean()) + 1e-10
+        softened = seen._replace(variance=seen.variance + white)
+        background = Background(model, expected, bandwidth, weight, shape, added)
+        window = forecast + background.to_window(
+            transform_weights(misfits, background.on_future, softened, self.iterations)
+        )
+        window = _relaxed(window, forecast, relaxation, smooth)
+
+        past, future = jnp.split(window, [model.past], axis=1)
+        if self.levels:
+            future = self._resampled(model, past, future, likelihood, white, keys[3])
+        misfits, seen = _linearised(likelihood, future)
+        misfits += jnp.sqrt(seen.variance) * centred(likelihood.noise(keys[4], len(past)))
+        return jnp.concatenate([past, future + white_increment(misfits, white, seen)], axis=1), memory, info
+
+    def _settings(self, model: Model, members: int) -> tuple[Array, Array, Array]:
+        # Sampling noise in a covariance falls as 1 / (members − 1), and so does the need for each remedy.
+        noise = (CALIBRATED_MEMBERS - 1) / (members - 1)
+        calibrated = (
+            model.bandwidth / math.sqrt(noise),
+            jnp.maximum(1 - (1 - model.ensemble_weight) * noise, 0),
+            model.relaxation * min(noise, 2),
+        )
+        chosen = (self.bandwidth, self.ensemble_weight, self.relaxation)
+        bandwidth, weight, relaxation = (
+            ours if theirs is None else jnp.asarray(theirs, jnp.float32)
+            for ours, theirs in zip(calibrated, chosen, strict=True)
+        )
+        return bandwidth, weight, relaxation
+
+    def _resampled(
+        self, model: Model, past: Array, future: Array, likelihood: Likelihood, white: Array, key: Array
+    ) -> Array:
+        """A Markov move that keeps p(future | past, y): add noise to `future`, and denoise it guided by y."""
+        denoiser = future_denoiser(model, past)
+
+        def draw(key: Array, noisy: Array, sigma: Array) -> Array:
+            # A draw given the noisy future becomes one given y too by a Kalman update on perturbed observations.
+            state_key, noise_key = jax.random.split(key)
+            unresolved = model.forecast_error.given_noise(sigma)
+            prior = denoiser(noisy, sigma) + model.sea * centred(unresolved.sample(state_key, len(noisy)))
+            misfits, seen = _linearised(likelihood, prior)
+            seen = seen._replace(variance=seen.variance + white)
+            misfits += jnp.sqrt(seen.variance) * centred(likelihood.noise(noise_key, len(noisy)))
+            covariance = unresolved.last_frames(model.future)
+            return prior + kalman_increment(
+                misfits, lambda x: model.sea * covariance(x), seen, self.iterations // 2
+            )
+
+        sigmas = jnp.sqrt(model.forecast_error.variance) * jnp.geomspace(*_RESAMPLING_LEVELS, self.levels)
+        return ancestral(draw, key, future, sigmas)
+
+
+def _linearised(likelihood: Likelihood, futures: Array) -> tuple[Array, LinearObservations]:
+    """The members' misfits, and the operator's tangent at their mean. What it misses counts as observation error."""
+    misfits, seen = likelihood.misfits(futures), likelihood.linearised(futures.mean(axis=0))
+    curvature = jnp.mean((anomalies(misfits) + seen.forward(anomalies(futures))) ** 2, axis=0)
+    return misfits, seen._replace(variance=seen.variance + curvature)
+
+
+def _relaxed(analysis: Array, forecast: Array, relaxation: Array, smooth: Taper) -> Array:
+    """Widen the analysis where the update narrowed it, as a small ensemble overdoes, and nowhere else."""
+    before, after = (smooth(jnp.sum(anomalies(x) ** 2, axis=(0, 1, 2))) for x in (forecast, analysis))
+    return analysis + relaxation * jnp.clip(ratio(before - after, before), 0, 1) * anomalies(analysis)

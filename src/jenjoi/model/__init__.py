@@ -1,0 +1,1 @@
+"""The denoiser, its surrogate, and how both are fitted."""

@@ -1,0 +1,33 @@
+"""The names, coordinates and units of a model's grid, in a form that can be hashed and saved."""
+
+import dataclasses
+
+
+@dataclasses.dataclass(frozen=True)
+class Labels:
+    """What an xarray archive said about itself. Attributes are kept as JSON text.
+
+    Attributes:
+        variables: One name per channel.
+        dims: One name per space axis.
+        coords: The coordinate values along each space axis.
+        time: The name of the time dimension.
+        calendar: A CF calendar, "duration", or None where times are plain numbers.
+        time_step: The time between frames, in seconds unless times are plain numbers; None if the
+            archive had no time coordinate.
+        time_origin: The time of one frame, likewise, which fixes the hour at which frames fall.
+        attrs: A JSON object with the attributes of each variable and coordinate, by name.
+        dataset: Whether the archive was a Dataset rather than a DataArray.
+        channel_dim: The dimension along which a DataArray held its variables, if it did.
+    """
+
+    variables: tuple[str, ...]
+    dims: tuple[str, ...]
+    coords: tuple[tuple[float, ...], ...]
+    time: str = "time"
+    calendar: str | None = None
+    time_step: float | None = None
+    time_origin: float = 0.0
+    attrs: str = "{}"
+    dataset: bool = False
+    channel_dim: str | None = None

@@ -1,0 +1,155 @@
+"""The trained model: a denoiser of windows, and everything needed to use it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jax import Array
+
+from jenjoi.linalg.covariance import Covariance
+from jenjoi.model.labels import Labels
+from jenjoi.model.network import PatchNetwork
+from jenjoi.model.surrogate import Surrogate
+
+# At this noise level a noisy future says nothing, and its denoiser is the forecast.
+BLIND = 1e3
+
+
+class Model(struct.PyTreeNode):
+    """A diffusion model of windows of `past + future` frames. An immutable pytree.
+
+    Its methods take *fields*: float32, normalised, and laid out `(..., channel, *space)`, with
+    zeros on land. `to_fields` and `to_states` convert from and to the user's units and layout.
+
+    Attributes:
+        params: The network's weights.
+        mean, scale: The normalisation, field = (state − mean) / scale, `(channel, *space)`.
+        sea: False where the data never has a value, `(channel, *space)`.
+        surrogate: The Gaussian model that the network corrects.
+        forecast_error: The covariance of future − `forecast`(past), at its size on held-out windows.
+        bandwidth: The calibrated localisation bandwidth of `transform`, in cells, one per space axis.
+        ensemble_weight: The calibrated share of the ensemble in that method's covariance.
+        relaxation: The calibrated share of the lost spread that the method gives back.
+        state_shape: The shape of one frame as the user sees it.
+        periodic: Which space axes wrap.
+        homogeneous: Whether every place behaves alike, so that the network is not told where it is.
+        network: The architecture, or the function given to `jenjoi.from_denoiser`.
+        labels: Names, coordinates and units, if the model was trained on an xarray object.
+    """
+
+    params: Any
+    mean: Array
+    scale: Array
+    sea: Array
+    surrogate: Surrogate
+    forecast_error: Covariance
+    bandwidth: Array
+    ensemble_weight: Array
+    relaxation: Array
+    past: int = struct.field(pytree_node=False)
+    future: int = struct.field(pytree_node=False)
+    state_shape: tuple[int, ...] = struct.field(pytree_node=False)
+    periodic: tuple[bool, ...] = struct.field(pytree_node=False)
+    homogeneous: bool = struct.field(pytree_node=False)
+    network: PatchNetwork | Callable[[Any, Array, Array], Array] = struct.field(pytree_node=False)
+    labels: Labels | None = struct.field(pytree_node=False, default=None)
+
+    def __repr__(self) -> str:
+        weights = sum(np.size(leaf) for leaf in jax.tree.leaves(self.params))
+        return (
+            f"Model(past={self.past}, future={self.future}, state_shape={self.state_shape}, "
+            f"periodic={self.periodic}, weights={weights:,})"
+        )
+
+    @property
+    def space(self) -> tuple[int, ...]:
+        """The number of cells along each space axis."""
+        return self.state_shape[: len(self.periodic)]
+
+    @property
+    def has_channels(self) -> bool:
+        """Whether a state ends in a channel axis."""
+        return len(self.state_shape) > len(self.periodic)
+
+    def channels_first(self, states: Array) -> Array:
+        """`(..., *state)` to `(..., channel, *space)`, with the values unchanged."""
+        axis = -len(self.periodic) - 1
+        return jnp.moveaxis(states, -1, axis) if self.has_channels else jnp.expand_dims(states, axis)
+
+    def channels_last(self, fields: Array) -> Array:
+        """`(..., channel, *space)` to `(..., *state)`, with the values unchanged."""
+        axis = -len(self.periodic) - 1
+        return jnp.moveaxis(fields, axis, -1) if self.has_channels else jnp.squeeze(fields, axis)
+
+    def to_fields(self, states: Array) -> Array:
+        """Normalise `(..., *state)`."""
+        return jnp.where(self.sea, (self.channels_first(states) - self.mean) / self.scale, 0)
+
+    def to_states(self, fields: Array, land: float = np.nan) -> Array:
+        """Return to the user's units and layout, with `land` off the mask."""
+        return self.channels_last(jnp.where(self.sea, self.mean + self.scale * fields, land))
+
+    def denoise(self, noisy: Array, sigma: Array | float) -> Array:
+        """E[window | window + σ ε = `noisy`], for fields `(batch, past + future, channel, *space)`.
+
+        In the surrogate's eigenbasis, with F the network:
+
+            D = λ/(λ+σ²) x + σ √(λ/(λ+σ²)) F(λ/(λ+σ²) x, √λ/(λ+σ²) x, σ)
+        """
+        if isinstance(self.network, PatchNetwork):
+            return self._corrected(self.surrogate.window, noisy, sigma, None)
+        # The user's function speaks the user's units, and its model has a single scale.
+        sigmas = jnp.broadcast_to(sigma * self.scale.ravel()[0], len(noisy))
+        states = self.channels_last(self.mean + self.scale * noisy)
+        return self.to_fields(jax.vmap(self.network, (None, 0, 0))(self.params, states, sigmas))
+
+    def denoise_future(self, past: Array, noisy: Array, sigma: Array | float) -> Array:
+        """E[future | `past`, future + σ ε = `noisy`], by the same network and formula as `denoise`.
+
+        The surrogate here is the linear forecast and its residual. Not for a user's own denoiser.
+        """
+        linear = self.surrogate.regression(past)
+        return linear + self._corrected(self.surrogate.residual, noisy - linear, sigma, (past, linear))
+
+    def trusting(self, share: float) -> "Model":
+        """The model with the network's correction to the linear forecast scaled by `share`."""
+        head = jax.tree.map(lambda x: share * x, self.params["future_out"])
+        return self.replace(params={**self.params, "future_out": head})
+
+    def _corrected(
+        self, covariance: Covariance, noisy: Array, sigma: Array | float, given: tuple[Array, Array] | None
+    ) -> Array:
+        assert isinstance(self.network, PatchNetwork)
+        sigma = jnp.asarray(sigma, jnp.float32).reshape(-1, 1)
+        total = covariance.eigenvalues + sigma**2
+        gains = [covariance.eigenvalues / total, jnp.sqrt(covariance.eigenvalues) / total]
+        shrunk, whitened = covariance.apply_each(gains, noisy)
+        inputs = [shrunk, whitened] if given is None else [given[0], given[1] + shrunk, whitened]
+        inputs = [x.reshape(len(x), -1, *self.space) for x in inputs]
+        if not self.homogeneous:
+            place = self._place_features()
+            inputs.append(jnp.broadcast_to(place, (len(noisy), *place.shape)))
+        outputs, task = noisy.shape[1] * noisy.shape[2], "joint" if given is None else "future"
+        raw = self.network.apply(
+            {"params": self.params}, jnp.concatenate(inputs, axis=1), sigma[:, 0], outputs, task
+        )
+        correction = covariance.apply(
+            lambda eigenvalues: sigma * jnp.sqrt(eigenvalues / (eigenvalues + sigma**2)),
+            jnp.asarray(raw).reshape(noisy.shape),
+        )
+        return shrunk + correction
+
+    def _place_features(self) -> Array:
+        axes = tuple(range(1, self.mean.ndim))
+        typical = self.scale.mean(axes, keepdims=True)
+        centre = self.mean.mean(axes, keepdims=True)
+        features = [jnp.tanh((self.mean - centre) / typical), jnp.log(self.scale / typical), 1.0 - self.sea]
+        turns = [
+            np.arange(n) / (n if wraps else 2 * n) for n, wraps in zip(self.space, self.periodic, strict=True)
+        ]
+        for turn in np.meshgrid(*turns, indexing="ij"):
+            features.append(jnp.asarray(np.stack([np.sin(2 * np.pi * turn), np.cos(2 * np.pi * turn)])))
+        return jnp.concatenate(features, dtype=jnp.float32)

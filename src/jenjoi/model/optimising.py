@@ -1,0 +1,99 @@
+"""The training loop: the clock, validation, early stopping and the progress bar."""
+
+import logging
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from flax import struct
+from jax import Array
+from tqdm.auto import tqdm
+
+from jenjoi.model.archive import Archive
+from jenjoi.model.learning import TASK_WEIGHTS, Frames, Learner, learn, start_learning, validate
+from jenjoi.model.model import Model
+
+_WARM_UP_STEPS = 50
+_STEPS_BETWEEN_CLOCKS = 10
+_VALIDATION_BATCHES = 12
+# Training stops once this many validations in a row, and this share of all steps, bring nothing.
+_PATIENCE = 6
+_PATIENT_SHARE = 0.4
+
+_log = logging.getLogger("jenjoi")
+
+
+class Progress(struct.PyTreeNode):
+    """A training run so far: the optimiser, the best averaged weights, and the seconds spent."""
+
+    learner: Learner
+    best_params: Any
+    best_loss: float = math.inf
+    best_step: int = 0
+    stale: int = 0
+    seconds: float = 0.0
+
+
+def begin(model: Model) -> Progress:
+    """A run that has taken no step."""
+    return Progress(start_learning(model.params), model.params)
+
+
+def optimise(
+    model: Model,
+    archive: Archive,
+    run: Progress,
+    key: Array,
+    *,
+    steps: float,
+    seconds: float,
+    batch: int,
+    learning_rate: float,
+    show: bool,
+    on_validation: Callable[[Progress], None],
+) -> Model:
+    """Go on with `run` until `steps` or `seconds` are spent, and return the best model seen.
+
+    The learning rate falls linearly to zero with whichever budget runs out first.
+    """
+    training = Frames(jnp.asarray(archive.fields), jnp.asarray(archive.known), jnp.asarray(archive.training))
+    held_out = training.replace(starts=jnp.asarray(archive.validation))
+    learner, step = run.learner, int(run.learner.step)
+    began = time.monotonic() - run.seconds
+
+    def spent() -> float:
+        return max(step / steps, (time.monotonic() - began) / seconds) if steps and seconds > 0 else 1.0
+
+    def exhausted() -> bool:
+        return run.stale >= _PATIENCE and step - run.best_step > _PATIENT_SHARE * step
+
+    def validated() -> Progress:
+        losses = validate(model.replace(params=learner.average), held_out, batch, _VALIDATION_BATCHES)
+        loss = float(jnp.asarray(TASK_WEIGHTS) @ losses / sum(TASK_WEIGHTS))
+        bar.set_postfix_str(f"step {step}, validation loss {loss:.3f}")
+        _log.info(
+            "step %d: validation loss %.4f; error / surrogate's by task %s", step, loss, jnp.exp(losses / 2)
+        )
+        now = run.replace(learner=learner, seconds=time.monotonic() - began, stale=run.stale + 1)
+        if loss < run.best_loss:
+            return now.replace(best_params=learner.average, best_loss=loss, best_step=step, stale=0)
+        return now
+
+    layout = "{l_bar}{bar}| {elapsed}<{remaining}{postfix}"
+    with tqdm(total=100, desc="training", disable=not show, bar_format=layout) as bar:
+        if not step and spent() < 1:
+            run = validated()
+        checked = step
+        while spent() < 1 and not exhausted():
+            for _ in range(int(min(_STEPS_BETWEEN_CLOCKS, steps - step))):
+                rate = learning_rate * min(1, (step + 1) / _WARM_UP_STEPS) * max(0.0, 1 - spent())
+                learner, step = learn(model, learner, training, key, jnp.float32(rate), batch), step + 1
+            jax.block_until_ready(learner)
+            bar.update(int(100 * min(spent(), 1)) - bar.n)
+            if step - checked >= max(100, step // 20) or spent() >= 1:
+                run, checked = validated(), step
+                on_validation(run)
+    return model.replace(params=run.best_params)

@@ -1,0 +1,78 @@
+"""The Gaussian model of the windows that the network starts from."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jax import Array
+
+from jenjoi.linalg.covariance import Covariance
+from jenjoi.linalg.eof import EOFCovariance
+from jenjoi.linalg.regression import Regression
+from jenjoi.linalg.spectral import SpectralCovariance
+
+# The regression expects this much error in the past. With less it extrapolates high-order time
+# differences, which any analysis increment upsets.
+_REGRESSION_NOISE = 0.05
+
+
+class Surrogate(struct.PyTreeNode):
+    """window ~ N(0, `window`), and future | past ~ N(`regression`(past), `residual`).
+
+    `past`, the covariance of the past alone, is fitted only for a user's own denoiser.
+    """
+
+    window: Covariance
+    regression: Regression
+    residual: Covariance
+    past: Covariance | None = None
+
+    @classmethod
+    def fit(
+        cls,
+        windows: np.ndarray,
+        held_out: np.ndarray,
+        past: int,
+        periodic: tuple[bool, ...],
+        homogeneous: bool,
+        with_past: bool = False,
+    ) -> "Surrogate":
+        """Estimate from normalised windows `(sample, frame, channel, *space)`."""
+        regression = Regression.fit(windows, past, periodic, _REGRESSION_NOISE)
+        if not homogeneous:
+            regression = regression.corrected(windows, held_out, past)
+
+        def residuals(x: np.ndarray) -> np.ndarray:
+            return x[:, past:] - np.asarray(regression(jnp.asarray(x[:, :past])))
+
+        return cls(
+            fit_covariance(windows, held_out, periodic, homogeneous),
+            regression,
+            fit_covariance(residuals(windows), residuals(held_out), periodic, homogeneous),
+            fit_covariance(windows[:, :past], held_out[:, :past], periodic, homogeneous)
+            if with_past
+            else None,
+        )
+
+
+def fit_covariance(
+    fields: np.ndarray, held_out: np.ndarray, periodic: tuple[bool, ...], homogeneous: bool
+) -> Covariance:
+    """The spectral or the EOF covariance of `fields`, whichever denoises `held_out` better."""
+    spectral = SpectralCovariance.fit(fields, periodic)
+    if homogeneous:
+        return spectral
+    unseen = jnp.asarray(held_out)
+    sigmas = np.sqrt(float(spectral.variance)) * np.array([0.3, 1.0, 3.0])
+
+    def error(covariance: Covariance) -> float:
+        return sum(np.log(float(_denoising_error(covariance, unseen, float(sigma)))) for sigma in sigmas)
+
+    return min([spectral, EOFCovariance.fit(fields, held_out)], key=error)
+
+
+@jax.jit
+def _denoising_error(covariance: Covariance, fields: Array, sigma: float) -> Array:
+    lost = covariance.apply(lambda eigenvalues: sigma**2 / (eigenvalues + sigma**2), fields)
+    kept = covariance.eigenvalues / (covariance.eigenvalues + sigma**2)
+    return jnp.mean(lost**2) + sigma**2 * covariance.average(kept**2)

@@ -1,0 +1,102 @@
+"""What the two filters achieve."""
+
+import jax
+import numpy as np
+import pytest
+
+import jenjoi
+from experiments import linear_gaussian
+from jenjoi import metrics
+from jenjoi.methods import EnJoi, Transform
+from jenjoi.systems import ks, patterns
+
+
+@pytest.fixture(scope="module")
+def exact_model():
+    return linear_gaussian.exact_model()
+
+
+def test_transform_tends_to_the_kalman_filter(exact_model):
+    found = linear_gaussian.compare(exact_model, "transform", members=400, frames=30)
+    assert found["mean error"] < 0.08
+    assert found["variance ratio"] == pytest.approx(1, abs=0.04)
+    assert found["variance scatter"] < 0.1
+
+
+def test_enjoi_gives_the_same_dense_and_matrix_free(exact_model):
+    random = np.random.default_rng(0)
+    initial, observations = random.standard_normal((20, 1, 8)), random.standard_normal((1, 8))
+    dense, free = (
+        jenjoi.filter(
+            exact_model, observations, 0.5, initial, method=EnJoi(4, dense_rows=rows, iterations=30)
+        ).ensemble
+        for rows in (8, 0)
+    )
+    assert np.std(dense - free) < 2e-3 * np.std(dense)
+
+
+def test_enjoi_tracks_the_truth_at_the_papers_settings(ks_model, ks_twin):
+    initial, observations, truth = ks_twin
+    result = jenjoi.filter(ks_model, observations[:15], 0.5, initial, 4, "enjoi")
+    assert metrics.crps(result.ensemble, truth[:15]) < 0.05 < np.abs(initial[-1] - truth[:15]).mean() / 4
+
+
+def test_transform_tracks_the_truth_with_honest_innovations(ks_model, ks_twin):
+    initial, observations, truth = ks_twin
+    result = jenjoi.filter(ks_model, observations, 0.5, initial)
+    assert metrics.crps(result.ensemble, truth) < 0.01
+    assert result.info.innovation.mean() == pytest.approx(1, abs=0.1)
+    np.testing.assert_array_equal(result.info.observed, np.isfinite(observations).reshape(12, -1).sum(axis=1))
+
+
+@pytest.mark.parametrize("start", ["blurred", "wrong", "cold"])
+def test_transform_recovers_from_a_bad_start(ks_model, ks_twin, start):
+    initial, _, truth = ks_twin
+    where, noise, other = jax.random.split(jax.random.key(5), 3)
+    observations = patterns.observe(noise, truth, patterns.bernoulli(where, truth.shape, 0.5), 0.1)
+    initial = {"blurred": patterns.box_blur(initial), "wrong": ks.simulate(other, 4), "cold": None}[start]
+    result = jenjoi.filter(ks_model, observations, 0.1, initial)
+    assert metrics.crps(result.ensemble[:, 50:], truth[50:]) < 0.02
+    assert start == "cold" or result.info.inflation[0] > 100
+
+
+def test_inflation_adapts_to_a_wrong_model(ks_model):
+    keys = jax.random.split(jax.random.key(6), 3)
+    initial, truth = np.split(np.asarray(ks.simulate(keys[0], 304, length=67.2)), [4])
+    observations = patterns.observe(keys[1], truth, patterns.bernoulli(keys[2], truth.shape), 0.5)
+    results = list(jenjoi.stream(ks_model, observations, 0.5, initial, chunk=60))
+    assert metrics.crps(np.concatenate([r.ensemble for r in results], axis=1), truth) < 0.11
+    assert results[-1].info.inflation.mean() > 1.05
+
+
+def test_with_nothing_observed_the_spread_settles_at_the_climates(ks_model, ks_twin):
+    *_, last = jenjoi.stream(ks_model, np.full((2040, 256), np.nan), 0.5, ks_twin[0], chunk=60)
+    assert metrics.spread(last.ensemble) / np.sqrt(0.9) == pytest.approx(1.31, rel=0.12)
+
+
+def test_exact_observations_are_fitted(ks_model, ks_twin):
+    initial, noisy, truth = ks_twin
+    seen = np.isfinite(noisy)
+    result = jenjoi.filter(ks_model, np.where(seen, truth, np.nan), 0.0, initial)
+    assert np.abs(result.ensemble - truth)[:, seen].max() < 1e-3
+    assert metrics.skill(result.ensemble, truth) < 0.01
+
+
+def test_no_matrix_of_cells_by_cells_and_no_callback(ks_model, ks_twin):
+    def program(frames):
+        return str(
+            jax.make_jaxpr(lambda m, y: jenjoi.filter(m, y, 0.5, ks_twin[0]).mean)(
+                ks_model, np.zeros((frames, 256))
+            )
+        )
+
+    short, long = program(10), program(1000)
+    assert "256,256" not in long
+    assert "callback" not in long
+    assert short.count(" = ") == long.count(" = ")
+
+
+@pytest.mark.parametrize("settings", [{"levels": -1}, {"ensemble_weight": 1.5}, {"bandwidth": (3, 0)}])
+def test_settings_out_of_range_are_refused(settings):
+    with pytest.raises(ValueError, match=next(iter(settings))):
+        Transform(**settings)

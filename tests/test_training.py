@@ -1,0 +1,163 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import xarray as xr
+
+import jenjoi
+from jenjoi.io.resuming import RunFolder
+from jenjoi.methods.forecast import expected_future
+from jenjoi.model.archive import build_archive
+from jenjoi.model.network import PatchNetwork
+
+SMALL = {
+    "past": 1,
+    "future": 1,
+    "periodic": True,
+    "network": PatchNetwork((1,), (True,), 16, (1,)),
+    "batch": 16,
+}
+
+
+def chaotic_ring(trajectories, frames=60):
+    """Coupled logistic maps, which no linear model can forecast."""
+    states = [np.random.default_rng(0).uniform(0.1, 0.9, (trajectories, 12))]
+    for _ in range(frames):
+        mapped = 4 * states[-1] * (1 - states[-1])
+        states.append(0.95 * mapped + 0.05 * np.roll(mapped, 1, axis=1))
+    return np.stack(states[1:], axis=1)
+
+
+@pytest.fixture(scope="module")
+def ring_model():
+    return jenjoi.train(chaotic_ring(40), steps=400, homogeneous=True, **SMALL)
+
+
+def test_the_network_learns_what_the_surrogate_cannot(ring_model):
+    fields = ring_model.to_fields(chaotic_ring(41)[-1])[:, None]
+    errors = [
+        np.std(fields[1:] - f(fields[:-1]))
+        for f in (lambda x: expected_future(ring_model, x), ring_model.surrogate.regression)
+    ]
+    assert errors[0] < 0.25 * errors[1]
+    assert np.sqrt(ring_model.forecast_error.variance) == pytest.approx(float(errors[0]), rel=0.3)
+
+
+def test_calibration_finds_that_errors_are_local(ring_model):
+    assert ring_model.bandwidth[0] < 3
+
+
+def test_an_interrupted_run_resumes_to_the_same_weights(ring_model, tmp_path, monkeypatch):
+    keep = RunFolder.keep
+
+    def keep_then_die(self, run):
+        keep(self, run)
+        raise KeyboardInterrupt
+
+    options = {"steps": 400, "homogeneous": True, "calibrate": False, "checkpoint": tmp_path, **SMALL}
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(RunFolder, "keep", keep_then_die)
+        jenjoi.train(chaotic_ring(40), **options)
+    with pytest.raises(ValueError, match="different data"):
+        jenjoi.train(chaotic_ring(40) ** 2, **options)
+    jax.tree.map(
+        np.testing.assert_array_equal, jenjoi.train(chaotic_ring(40), **options).params, ring_model.params
+    )
+    assert [path.name for path in tmp_path.iterdir()] == ["snapshot-00000003"]
+
+
+def test_training_on_noise_stops_early_and_keeps_no_overfit(caplog):
+    noise = np.random.default_rng(0).standard_normal((40, 60, 12))
+    with caplog.at_level("INFO", "jenjoi"):
+        model = jenjoi.train(noise, steps=10**6, homogeneous=True, calibrate=False, **SMALL)
+    assert caplog.records[-1].args[0] < 20_000
+    assert model.forecast_error.variance == pytest.approx(1, abs=0.06)
+
+
+def test_a_time_budget_ends_training(monkeypatch, caplog):
+    ticks = iter(range(10**6))
+    monkeypatch.setattr("jenjoi.model.optimising.time", type("Clock", (), {"monotonic": lambda: next(ticks)}))
+    with caplog.at_level("INFO", "jenjoi"):
+        jenjoi.train(chaotic_ring(40), minutes=5, homogeneous=True, calibrate=False, **SMALL)
+    assert 100 < caplog.records[-1].args[0] < 300
+
+
+def test_an_untrained_denoiser_is_the_wiener_filter():
+    random = np.random.default_rng(0)
+    data = random.standard_normal((1, 6000, 3, 4, 2, 2)) * [3, 0.01] + [280, 0]
+    model = jenjoi.train(data, 1, 1, periodic=(True, False, False), channels=True, steps=0, calibrate=False)
+    noisy = jnp.asarray(random.standard_normal((2, 2, 2, 3, 4, 2)), jnp.float32)
+    assert model.state_shape == (3, 4, 2, 2)
+    np.testing.assert_allclose(model.scale.mean(axis=(1, 2, 3)), [3, 0.01], rtol=0.02)
+    np.testing.assert_allclose(jax.jit(model.denoise)(noisy, 2.0), noisy / 5, atol=0.06)
+
+
+def test_one_variable_informs_another_through_gaps(weather):
+    data = xr.Dataset({"slp": weather, "height": ((weather - 101_000) / 12).assign_attrs(units="m")}).copy(
+        deep=True
+    )
+    truth = data.isel(time=slice(380, 386)).copy(deep=True)
+    data.slp.values[np.random.default_rng(0).random(weather.shape) < 0.02] = np.nan
+    data.height[:, 6, 8] = truth.height[:, 6, 8] = 7.0
+    data = data.where(data.time != data.time[50])
+    model = jenjoi.train(data.isel(time=slice(360)), steps=20, calibrate=False)
+    result = jenjoi.filter(model, truth[["slp"]], 10.0)
+    assert (list(result.mean), result.mean.height.units) == (["slp", "height"], "m")
+    assert jenjoi.metrics.skill(result.ensemble.height, truth.height) < 0.15 * truth.height.std()
+    assert abs(result.mean.height[:, 6, 8] - 7).max() < 0.1 * truth.height.std()
+    np.testing.assert_array_equal(result.mean.height.isnull(), truth.height.isnull())
+
+
+def test_validation_is_later_and_shares_no_frame():
+    data = np.random.default_rng(0).standard_normal((100, 1, 5))
+    data[40] = np.nan
+    data[85:] += 50
+    archive = build_archive([data[:30], data[30:]], 3, (False,), 0.2)
+    assert archive.training.max() + 3 <= archive.validation.min()
+    assert not {28, 29, 38, 39, 40} & set(archive.training)
+    assert np.abs(archive.mean).max() < 0.5
+
+
+@pytest.mark.parametrize("tilt", [0, 1])
+def test_homogeneity_is_tested(tilt):
+    data = np.random.default_rng(0).standard_normal((500, 1, 16)) + tilt * np.sin(np.arange(16))
+    assert build_archive([data], 3, (True,), 0.2).homogeneous == (not tilt)
+
+
+def test_the_network_commutes_with_shifts_only_on_a_ring():
+    network, x = (
+        PatchNetwork((2, 3), (True, False), 8, (1, 2)),
+        np.random.default_rng(0).normal(size=(1, 2, 8, 17)),
+    )
+    params = jax.jit(network.init, static_argnums=(3, 4))(jax.random.key(0), x, jnp.ones(1), 1, "joint")
+    params = jax.tree.map(lambda p: np.random.default_rng(1).normal(size=p.shape) * 0.2, params)
+    apply = jax.jit(lambda x: network.apply(params, x, jnp.ones(1), 1, "joint"))
+    np.testing.assert_allclose(apply(np.roll(x, 2, axis=2)), np.roll(apply(x), 2, axis=2), atol=1e-5)
+    change = np.abs(apply(x + (np.arange(17) == 0)) - apply(x)).max(axis=(0, 1, 2))
+    assert change[0] > 0 == change[-1]
+
+
+DATA = np.zeros((2, 9, 5))
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"data": DATA[:, :2]}, "at most 2 frames.*3"),
+        ({"data": DATA[0]}, r"pass \[data\]"),
+        ({"data": [DATA[0], DATA[0, :, :4]]}, r"\(4,\), \(5,\)"),
+        ({"data": []}, "data has frames"),
+        ({"data": DATA + np.inf}, "infinite"),
+        ({"data": DATA + np.nan}, "NaN everywhere"),
+        ({"channels": True}, "then the channels"),
+        ({"periodic": (True, False)}, "periodic is"),
+        ({"periodic": "lon"}, r"\['lon'\].*\['x'\]"),
+        ({"past": 0}, "past is 0"),
+        ({"steps": -1}, "steps is -1"),
+        ({"minutes": 0}, "minutes is 0"),
+        ({"validation": 1}, "validation is 1"),
+    ],
+)
+def test_bad_training_input_is_refused(changes, message):
+    with pytest.raises(ValueError, match=message):
+        jenjoi.train(**{"data": DATA, **changes})
