@@ -1,0 +1,5 @@
+import sys
+
+from jenjoi.cli import main
+
+sys.exit(main())
