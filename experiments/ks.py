@@ -16,7 +16,7 @@ def simulate(key: Array, frames: int, config: ConfigDict) -> Array:
 
 def observe(key: Array, truth: Array, config: ConfigDict) -> Array:
     where, noise = jax.random.split(key)
-    known = {
+    known: dict[str, Array | bool] = {
         "bernoulli": patterns.bernoulli(where, truth.shape, config.probability),
         "sine": patterns.sine(truth.shape),
         "exponential": patterns.exponential(where, truth.shape),

@@ -60,7 +60,7 @@ def kalman_filter(start: np.ndarray, observations: np.ndarray) -> tuple[np.ndarr
 def compare(
     model: jenjoi.Model, method: str | jenjoi.methods.Method, members: int, frames: int
 ) -> dict[str, float]:
-    """The error of the mean in posterior standard deviations, its slope on the Kalman mean, and the variance ratio."""
+    """The mean's error in posterior standard deviations, its slope on Kalman's, and the variance ratio."""
     random = np.random.default_rng(1)
     truth = simulate(random, frames + 1)
     noisy = truth[1:] + NOISE * random.standard_normal((frames, CELLS))

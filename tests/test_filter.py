@@ -14,7 +14,7 @@ from jenjoi.observations import Gridded
 
 
 class Counting(Method):
-    """Each frame is the one before plus the sum of its window's observations, so windows can be traced by hand."""
+    """Counts frames and adds up observations, so that windows can be traced by hand."""
 
     fewest_members = 1
 
@@ -135,5 +135,5 @@ def test_the_progress_bar_counts_windows(unit_model, capsys):
 
 
 def test_importing_is_light():
-    code = "import sys, jenjoi; print([m for m in ('matplotlib', 'xarray', 'pandas', 'jax_cfd') if m in sys.modules])"
+    code = "import sys, jenjoi; print([*{'matplotlib', 'xarray', 'pandas', 'jax_cfd'} & set(sys.modules)])"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.strip() == "[]"

@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.fft
 import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
@@ -11,7 +12,7 @@ from jenjoi.linalg.eof import EOFCovariance
 from jenjoi.linalg.kalman import LinearObservations, transform_weights
 from jenjoi.linalg.krylov import conjugate_gradients, matrix_function
 from jenjoi.linalg.regression import Regression
-from jenjoi.linalg.spectral import SpectralCovariance
+from jenjoi.linalg.spectral import SpectralCovariance, from_waves, to_waves
 from jenjoi.linalg.taper import gaspari_cohn, taper_matrix
 
 
@@ -92,6 +93,14 @@ def test_the_spectral_covariance_is_the_sample_one_over_all_shifts():
     shifted = np.concatenate([np.roll(fields, shift, axis=-1) for shift in range(7)]).reshape(42, -1)
     ours = matrix_of(SpectralCovariance.fit(fields, (True,)).multiply, fields.shape[1:])
     np.testing.assert_allclose(ours, shifted.T @ shifted / 42, atol=1e-5)
+
+
+@pytest.mark.parametrize("size", [7, 300])
+def test_bounded_axes_use_the_cosine_transform(size):
+    fields = normal(2, 1, 1, size)
+    waves = to_waves(fields, (False,))
+    np.testing.assert_allclose(waves, scipy.fft.dct(fields, norm="ortho")[:, 0], atol=1e-4)
+    np.testing.assert_allclose(from_waves(waves, fields.shape[1:], (False,)), fields, atol=1e-4)
 
 
 def test_regression_recovers_a_drift_and_a_local_term():

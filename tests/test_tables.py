@@ -9,7 +9,10 @@ import pytest
 
 import jenjoi
 
-CLEAN = "time,lat,lon,slp\n2002-01-02 06:00,42.5,-2.5,101325.5\n2002-01-13 00:00,50.0,0.0,\n2002-02-01 18:00,55.0,7.5,99800.25\n"
+CLEAN = (
+    "time,lat,lon,slp\n2002-01-02 06:00,42.5,-2.5,101325.5\n"
+    "2002-01-13 00:00,50.0,0.0,\n2002-02-01 18:00,55.0,7.5,99800.25\n"
+)
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 EXPECTED = pd.DataFrame(
     {

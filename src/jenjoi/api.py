@@ -131,7 +131,7 @@ def _checked_method(model: Model, method: str | Method) -> Method:
     if not isinstance(model, Model):
         raise ValueError(f"model is a {type(model).__name__}; expected one from jenjoi.load or jenjoi.train")
     kernel = methods.resolve(method)
-    bandwidth = getattr(kernel, "bandwidth", None)
+    bandwidth = getattr(kernel, "bandwidth", 1.0)
     if np.size(bandwidth) not in (1, len(model.space)):
         raise ValueError(
             f"bandwidth is {bandwidth}; expected one number, or one for each of {len(model.space)} axes"

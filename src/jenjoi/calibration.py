@@ -27,6 +27,7 @@ from jenjoi.observations import Gridded
 _DENSITY = {1: 0.1, 2: 0.02, 3: 0.01}
 _FEWEST_SEEN = 4
 _NOISE = 0.15
+_SWEEP_WINDOWS = 16
 _LONGEST_RUN = 128
 _MOST_RUNS = 4
 _MOST_VALUES = 1_500_000
@@ -34,7 +35,9 @@ _FILTER = Transform(levels=0, iterations=10)  # A third of the default's cost, w
 
 _WEIGHTS = (0.0, 0.25, 0.5, 0.75, 0.9, 1.0)
 _BANDWIDTHS = (1 / 128, 1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1.0)  # Shares of the longest axis.
-_RELAXATIONS = (0.0, 0.1, 0.2, 0.3)
+_RELAXATIONS = (0.0, 0.05, 0.1, 0.2)
+# A long run needs more than these short ones do. Too much costs a few percent; too little loses the truth.
+_RELAXATION_MARGIN = 2
 # A network fitted to little data can win one step ahead and still lose when it is iterated.
 _TRUST = (1.0, 0.7, 0.4)
 _SPREAD_PENALTY = 0.5
@@ -92,7 +95,8 @@ def calibrated(
         return float(np.nan_to_num(total, nan=math.inf))
 
     with tqdm(desc="calibrating", unit=" settings", disable=not show) as bar:
-        return with_settings(_descend(score, _FIRST_GUESS, [len(values) for values in grid]))
+        best = with_settings(_descend(score, _FIRST_GUESS, [len(values) for values in grid]))
+    return best.replace(relaxation=_RELAXATION_MARGIN * best.relaxation)
 
 
 def _descend(score: Callable[[Choice], float], best: Choice, sizes: list[int]) -> Choice:
@@ -137,13 +141,26 @@ def _held_out_runs(model: Model, archive: Archive, windows: int) -> list[np.ndar
     return [runs[i * len(runs) // count] for i in range(count)]
 
 
+def _coverage(model: Model, frames: int, seed: Array) -> Array:
+    """Relative density of the observations: even in odd runs, and else a sweeping quarter of the first axis.
+
+    Real networks have wide gaps, and only a gap tests distant covariances and repeated forecasts.
+    """
+    turns = (
+        np.arange(frames)[:, None] / (_SWEEP_WINDOWS * model.future)
+        + np.arange(model.space[0]) / model.space[0]
+    )
+    swath = (turns + 0.3 * seed) % 1 < 0.25
+    return jnp.where(seed % 2, 1, 2 * swath).reshape(frames, 1, -1, *[1] * (len(model.space) - 1))
+
+
 @jax.jit
 def _twin_score(model: Model, truth: Array, known: Array, seed: Array) -> Array:
     """The CRPS, the unbiased variance and the mean's squared error of a run on `truth`."""
     where, noise, key = jax.random.split(jax.random.key(seed), 3)
     density = max(_DENSITY[len(model.space)], _FEWEST_SEEN / truth[0].size)
     initial, truth = truth[: model.past], jnp.where(known, truth, jnp.nan)[model.past :]
-    seen = jax.random.uniform(where, truth.shape, jnp.float32) < density
+    seen = jax.random.uniform(where, truth.shape, jnp.float32) < density * _coverage(model, len(truth), seed)
     values = model.to_states(
         jnp.where(seen, truth + _NOISE * jax.random.normal(noise, truth.shape, jnp.float32), jnp.nan)
     )

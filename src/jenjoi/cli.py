@@ -40,7 +40,7 @@ def _say(kind: str, message: Any) -> None:
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="jenjoi",
-        description="Learn a field from past frames, then reconstruct it, with uncertainty, from sparse observations.",
+        description="Learn a field from past frames, then reconstruct it from sparse observations.",
     )
     parser.add_argument("--version", action="version", version=f"jenjoi {jenjoi.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")

@@ -180,7 +180,7 @@ def _with_truth(
     analysis_path: Path, truth_path: Path | None, variables: list[str] | None
 ) -> dict[str, tuple[Any, Any]]:
     analysis = open_gridded(analysis_path, variables)
-    truth = truth_path and open_gridded(truth_path)
+    truth: Any = truth_path and open_gridded(truth_path)
     if not is_labelled(analysis):
         return {
             "u": (

@@ -15,7 +15,7 @@ from jenjoi.observations import Observations
 
 
 class Result(struct.PyTreeNode):
-    """What a filter returns, in the user's units. The fields are xarray objects if the observations had labels.
+    """What a filter returns, in the user's units. With labelled observations, as xarray objects.
 
     Attributes:
         ensemble: `(members, time, *state)`; frame t belongs to observation frame t.
@@ -49,7 +49,7 @@ def run(
     on_window: Callable[[Array], None] | None = None,
     ticket: int = 0,
 ) -> Result:
-    """Filter `observations` from `state`. `on_window(ticket)`, if given, is called on the host after each window."""
+    """Filter `observations` from `state`. The host is told of each window by `on_window(ticket)`."""
     repeated = 0
     if state.unfinished is not None:
         before, earlier = state.unfinished
@@ -71,6 +71,8 @@ def run(
             jax.debug.callback(on_window, ticket)
         return (carry[1], state), (emitted, info)
 
+    emitted: Array
+    info: Info
     (before, state), (emitted, info) = jax.lax.scan(step, (state, state), windows)
     if missing:
         # The window is wound back too, for a next run whose observations cannot be joined to these.

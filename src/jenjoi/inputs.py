@@ -111,7 +111,8 @@ def checked_initial(model: Model, initial: Any, members: int | None, method: Met
         expected = (model.past + model.future, *model.mean.shape)
         if initial.window.shape[1:] != expected:
             raise ValueError(
-                f"initial is the state of a model with windows {initial.window.shape[1:]}; expected {expected}"
+                f"initial is the state of a model with windows {initial.window.shape[1:]}; "
+                f"expected {expected}"
             )
         held = len(initial.window)
     elif initial is not None:
@@ -121,7 +122,8 @@ def checked_initial(model: Model, initial: Any, members: int | None, method: Met
         leading = initial.shape[: initial.ndim - len(frame)]
         if initial.shape[len(leading) :] != frame or len(leading) not in (1, 2) or leading[-1] != model.past:
             raise ValueError(
-                f"initial has shape {initial.shape}; expected the {model.past} past frames, {(model.past, *frame)} or "
+                f"initial has shape {initial.shape}; expected the {model.past} past frames, "
+                f"{(model.past, *frame)} or "
                 f"(members, {', '.join(map(str, (model.past, *frame)))})"
                 + _hint(initial.shape, frame, model.past)
             )
@@ -139,7 +141,8 @@ def checked_initial(model: Model, initial: Any, members: int | None, method: Met
         raise ValueError(f"members is {members}, but initial holds {held}; expected the same number")
     if members < method.fewest_members:
         raise ValueError(
-            f"members is {members}; {type(method).__name__} is an ensemble method and needs at least {method.fewest_members}"
+            f"members is {members}; {type(method).__name__} is an ensemble method "
+            f"and needs at least {method.fewest_members}"
         )
     return initial, int(members)
 
@@ -149,9 +152,9 @@ def require_memory(model: Model, frames: int, members: int) -> None:
     size, memory = 4 * members * frames * math.prod(model.state_shape), _memory()
     if _COPIES_OF_OUTPUT * size > memory:
         raise ValueError(
-            f"the output of {members} members and {frames} frames takes {size / 1e9:,.1f} GB, and {_COPIES_OF_OUTPUT} "
-            f"times that while it is made, but memory holds {memory / 1e9:,.1f} GB; stream it in shorter chunks, "
-            "with jenjoi.stream(..., chunk=) or --chunk"
+            f"the output of {members} members and {frames} frames takes {size / 1e9:,.1f} GB, and "
+            f"{_COPIES_OF_OUTPUT} times that while it is made, but memory holds {memory / 1e9:,.1f} GB; "
+            "stream it in shorter chunks, with jenjoi.stream(..., chunk=) or --chunk"
         )
 
 
@@ -211,7 +214,7 @@ def _warn_if_strange(model: Model, observations: Observations) -> None:
         worst = np.unravel_index(np.nanargmax(distance), distance.shape)
         usual, size = (np.broadcast_to(x, values.shape)[worst] for x in (mean, scale))
         warnings.warn(
-            f"{far.sum()} observations are far outside the model's climate, such as {values[worst]:.6g} where it has "
-            f"{usual:.6g} ± {size:.3g}. Are they in the units of the training data?",
+            f"{far.sum()} observations are far outside the model's climate, such as {values[worst]:.6g} "
+            f"where it has {usual:.6g} ± {size:.3g}. Are they in the units of the training data?",
             stacklevel=2,
         )

@@ -62,7 +62,7 @@ def _average(values: Array, errors: Array, axis: Axes) -> Array:
 
 def _as_array(x: Any) -> Array:
     if isinstance(x, np.ma.MaskedArray):
-        x = x.astype(float).filled(np.nan)
+        x = np.ma.filled(x.astype(float), np.nan)
     x = jnp.asarray(x.values if hasattr(x, "dims") else x)
     return x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(jnp.float32)
 

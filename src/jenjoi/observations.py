@@ -54,8 +54,8 @@ class Likelihood:
 class Observations(struct.PyTreeNode):
     """`values` and the standard deviation `std` of their errors, both `(time, ...)`."""
 
-    values: Array
-    std: Array
+    values: Any
+    std: Any
 
     def __len__(self) -> int:
         return len(self.values)
@@ -70,7 +70,7 @@ class Observations(struct.PyTreeNode):
 
     def followed_by(self, later: "Observations") -> Self | None:
         """Both records as one, or None if they are of different kinds."""
-        same = jax.tree.structure(self) == jax.tree.structure(later)
+        same = len({jax.tree.structure(self), jax.tree.structure(later)}) == 1
         if not same or self.values.shape[1:] != later.values.shape[1:]:
             return None
         return jax.tree.map(lambda x, y: jnp.concatenate([x, y]), self, later)
@@ -112,7 +112,7 @@ class Gridded(Observations):
 
 
 class Interpolated(Observations):
-    """Weighted sums of a few cells, which is what a table's points become: `values` and `std` are `(time, slot)`.
+    """Weighted sums of a few cells, as a table's points become: `values` and `std` are `(time, slot)`.
 
     `cells`, indices into the flattened `(channel, *space)`, and `weights` are `(time, slot, corner)`.
     """

@@ -120,8 +120,8 @@ def _unpacked(ensemble: Any, truth: Any) -> tuple[np.ndarray, np.ndarray | None,
     if len(labels.variables) > 1:
         raise ValueError(f"ensemble has the variables {list(labels.variables)}; choose one to draw")
     array = ensemble[labels.variables[0]] if labels.dataset else ensemble
-    members, actual = matched_truth(array, truth if is_labelled(truth) else array.isel(member=0, drop=True))
-    actual = actual if is_labelled(truth) else None if truth is None else as_floats(truth, "truth")
+    members, matched = matched_truth(array, truth if is_labelled(truth) else array.isel(member=0, drop=True))
+    actual = matched if is_labelled(truth) else None if truth is None else as_floats(truth, "truth")
     when = array[labels.time].values
     axes = [(labels.time, when) if when.dtype.kind in "iufM" else ("frame", np.arange(len(when)))]
     axes += [(dim, np.array(values)) for dim, values in zip(labels.dims, labels.coords, strict=True)]

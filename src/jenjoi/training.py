@@ -61,8 +61,8 @@ def train(
         future: Frames assimilated at a time.
         periodic: Whether space wraps: one bool, one per space axis, or the names of the dimensions that do.
         channels: Whether the last axis holds several fields. A Dataset's variables always do.
-        steps: The most optimiser steps; 10,000 if there is no time budget. With 0 the model is its surrogate.
-        minutes: The most wall-clock time, calibration included. The result then depends on the machine's speed.
+        steps: The most optimiser steps; 10,000 without a time budget. With 0 the model is its surrogate.
+        minutes: The most wall-clock time, calibration included. The result then depends on the machine.
         key: A JAX key.
         network: The architecture. By default it is sized to the data.
         batch: Windows per step, at least 8.
@@ -236,7 +236,7 @@ def _resumed(
 
     identity = {
         **settings,
-        "data": hashlib.sha256(np.ascontiguousarray(archive.fields)).hexdigest(),
+        "data": hashlib.sha256(np.ascontiguousarray(archive.fields).data).hexdigest(),
         "windows": [model.past, model.future, len(archive.validation), model.homogeneous],
         "network": repr(model.network),
     }

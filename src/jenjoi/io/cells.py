@@ -55,7 +55,7 @@ def decimal_marks(columns: Iterable[pd.Series]) -> set[str]:
 
 
 def numbers(column: pd.Series, decimal: str | None, elsewhere: set[str]) -> pd.Series:
-    """`column` as floats. Without a `decimal` mark it is that of the column, or else the one proved `elsewhere`."""
+    """`column` as floats. The mark is `decimal`, or the column's own, or the one proved `elsewhere`."""
     if pd.api.types.is_numeric_dtype(column):
         return column.astype(float)
     text = _digits(column)
@@ -65,7 +65,8 @@ def numbers(column: pd.Series, decimal: str | None, elsewhere: set[str]) -> pd.S
         raise refusal(
             column,
             doubtful,
-            "is ambiguous: its mark could be a decimal or a thousands one. Say which with --decimal or decimal=",
+            "is ambiguous: its mark could be a decimal or a thousands one. "
+            "Say which with --decimal or decimal=",
         )
     if len(marks) == 2:
         return _floats(column, text.str.replace(",", "."))

@@ -94,8 +94,8 @@ def cell_order(labels: Labels, axis: int, values: np.ndarray, name: str) -> np.n
     cells = positions(labels, axis, values, periodic=False, tolerance=0.02)
     if not np.array_equal(np.sort(cells), np.arange(len(grid))):
         raise ValueError(
-            f"{name} is on another grid: {labels.dims[axis]} has {len(values)} values from {min(values, default=0):g} "
-            f"to {max(values, default=0):g}; "
+            f"{name} is on another grid: {labels.dims[axis]} has {len(values)} values from "
+            f"{min(values, default=0):g} to {max(values, default=0):g}; "
             f"expected {len(grid)} from {grid[0]:g} to {grid[-1]:g}"
         )
     return np.argsort(cells)

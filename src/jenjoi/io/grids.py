@@ -52,7 +52,8 @@ def grid_source(model: Model, data: Any, std: Any, clock: float | None, start: A
     frame = line.nearest(numbers)
     if clock is not None and start is None and np.any(frame < 0):
         raise ValueError(
-            f"observations begin before initial leaves off, at {line.times(slice(1))[0]}; pass the later ones, or that time as start"
+            f"observations begin before initial leaves off, at {line.times(slice(1))[0]}; "
+            "pass the later ones, or that time as start"
         )
 
     def gathered(arrays: list[xr.DataArray | None], frames: slice) -> np.ndarray:
@@ -109,7 +110,8 @@ def read_initial(model: Model, data: Any) -> tuple[np.ndarray, float | None]:
         numbers = times.in_calendar(data[time].values, labels.calendar, "initial")
         if np.any(np.abs(np.diff(numbers) / step - 1) > times.TOLERANCE):
             raise ValueError(
-                f"initial has frames that are not one time step, {times.describe_step(step, labels.calendar)}, apart"
+                f"initial has frames that are not one time step, "
+                f"{times.describe_step(step, labels.calendar)}, apart"
             )
         clock = float(numbers[-1] + step)
     return (np.stack(fields, axis=-1) if model.has_channels else fields[0]), clock
@@ -210,5 +212,6 @@ def _require_step(labels: Labels, numbers: np.ndarray) -> None:
         found = steps[uneven][0] if uneven.any() else steps.min()
         found, expected = (times.describe_step(s * labels.time_step, labels.calendar) for s in (found, 1))
         raise ValueError(
-            f"observations have a time step of {found}; expected the model's, {expected}. Frames of NaN can fill the gaps"
+            f"observations have a time step of {found}; expected the model's, {expected}. "
+            "Frames of NaN can fill the gaps"
         )

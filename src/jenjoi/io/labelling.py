@@ -54,7 +54,7 @@ def sorted_times(data: Any, dim: str, name: str) -> tuple[Any, np.ndarray, str |
 
 
 def read_labels(data: Any, name: str, channels: bool = False) -> Labels:
-    """The labels of `data`. Of a Dataset, the numeric variables that span time and the most dimensions are taken."""
+    """The labels of `data`; of a Dataset, those of the numeric variables in time with most dimensions."""
     time = time_dimension(data, name)
     channel_dim = None
     if isinstance(data, xr.Dataset):

@@ -102,14 +102,14 @@ def _reports(model: Model, labels: Labels, table: pd.DataFrame, std: Any) -> pd.
             raise refusal(errors, wrong, "is negative; expected a standard deviation of zero or more")
         if (wrong := errors.isna() & values.notna()).any():
             raise refusal(values, wrong, "has no std; give one for all reports, or a column named std")
-        columns = {
+        columns: dict[Any, Any] = {
             "row": np.arange(len(table)),
             "channel": channel,
             "value": values.to_numpy(),
             "std": errors.to_numpy(),
         }
         parts.append(
-            pd.DataFrame({**columns, "incomplete": incomplete, **where})[
+            pd.DataFrame(columns | {"incomplete": incomplete} | where)[
                 values.notna().to_numpy() & np.isfinite(errors.to_numpy())
             ]
         )

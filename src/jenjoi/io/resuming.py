@@ -35,9 +35,12 @@ class RunFolder:
             )
         leaves, structure = jax.tree.flatten(fresh)
         restored = (arrays[str(i)] for i in range(len(leaves)))
-        return structure.unflatten(
-            new.item() if isinstance(old, int | float) else jax.numpy.asarray(new)
-            for old, new in zip(leaves, restored, strict=True)
+        return jax.tree.unflatten(
+            structure,
+            (
+                new.item() if isinstance(old, int | float) else jax.numpy.asarray(new)
+                for old, new in zip(leaves, restored, strict=True)
+            ),
         )
 
     def keep(self, tree: Any) -> None:

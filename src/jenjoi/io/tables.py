@@ -75,8 +75,8 @@ def _columns(labels: Labels, header: list[Any]) -> dict[str, str]:
     """For each of the model's names that `header` has, the bare name of its column."""
     free, found = [_bare(name) for name in header], {}
     single = ("value", "observation") if len(labels.variables) == 1 else ()
-    wanted: dict[str, tuple[str, ...]] = {name: () for name in labels.dims}
-    wanted |= {name: single for name in labels.variables} | {labels.time: TIME_NAMES}
+    wanted: dict[str, tuple[str, ...]] = dict.fromkeys(labels.dims, ())
+    wanted |= dict.fromkeys(labels.variables, single) | {labels.time: TIME_NAMES}
     for name, synonyms in wanted.items():
         if (column := find(name, free, synonyms)) is not None:
             found[name] = column

@@ -20,8 +20,11 @@ _UNPACKERS: dict[bytes, Callable[[bytes], bytes]] = {
     b"BZh9": bz2.decompress,
 }
 _MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16",
-}  # fmt: skip
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
 
 
 def read_cells(path: Path, recognised: Callable[[list[str]], int]) -> pd.DataFrame:

@@ -58,7 +58,8 @@ def in_calendar(times: Any, calendar: str | None, name: str) -> np.ndarray:
     distinct, where = np.unique(numbers, return_inverse=True)
     try:
         dates = [
-            cftime.datetime(*t.timetuple()[:6], calendar=calendar) for t in pd.to_datetime(distinct, unit="s")
+            cftime.datetime(t.year, t.month, t.day, t.hour, t.minute, t.second, calendar=calendar)
+            for t in pd.to_datetime(distinct, unit="s")
         ]
     except ValueError as error:
         raise ValueError(f"{name} has a date that the model's {calendar} calendar lacks: {error}") from None
@@ -104,7 +105,7 @@ def timeline(
 ) -> Timeline:
     """The frames of a run over observations at `numbers`, in step with a frame at `origin`.
 
-    It begins at `start`, or else at `clock`, where the initial state leaves off, or else at the first observation.
+    It begins at `start`, or at `clock`, where the initial state leaves off, or at the first observation.
     """
     grid = Timeline(origin if clock is None else clock, labels.time_step or 1.0, 0, labels.calendar)
 

@@ -7,11 +7,13 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.fft
 from flax import struct
 from jax import Array
-from jax.scipy import fft as cosine
 
 from jenjoi.linalg.covariance import SMALLEST_VARIANCE, Covariance
+
+_LONGEST_DENSE_AXIS = 256
 
 
 @partial(jax.jit, static_argnames="periodic")
@@ -22,7 +24,7 @@ def to_waves(x: Array, periodic: tuple[bool, ...]) -> Array:
     """
     rings, walls = _axes(periodic)
     for axis in walls:
-        x = cosine.dct(x, axis=axis, norm="ortho")
+        x = _cosine_transform(x, axis, inverse=False)
     if rings:
         x = jnp.fft.rfftn(x, axes=rings, norm="ortho")
     return x.reshape(x.shape[0], x.shape[1] * x.shape[2], -1)
@@ -35,7 +37,7 @@ def from_waves(waves: Array, shape: tuple[int, ...], periodic: tuple[bool, ...])
     if rings:
         x = jnp.fft.irfftn(x, [shape[axis - 1] for axis in rings], axes=rings, norm="ortho")
     for axis in walls:
-        x = cosine.idct(x, axis=axis, norm="ortho")
+        x = _cosine_transform(x, axis, inverse=True)
     return x
 
 
@@ -97,6 +99,14 @@ class SpectralCovariance(Covariance):
             copies = np.where(2 * np.arange(size // 2 + 1) % size == 0, 1, 2).astype(np.float32)
             values = values * copies.reshape(-1, *[1] * (len(self.shape) - rings[-1]))
         return values.sum(axis=range(-len(self.shape), 0)) / math.prod(self.shape)
+
+
+def _cosine_transform(x: Array, axis: int, inverse: bool) -> Array:
+    if x.shape[axis] > _LONGEST_DENSE_AXIS:
+        return (jax.scipy.fft.idct if inverse else jax.scipy.fft.dct)(x, axis=axis, norm="ortho")
+    # On a short axis a matrix is faster than the FFT route, and compiles in a fraction of the time.
+    basis = scipy.fft.dct(np.eye(x.shape[axis]), norm="ortho").astype(np.float32)
+    return jnp.moveaxis(jnp.tensordot(x, basis, (axis, int(inverse)), precision="highest"), -1, axis)
 
 
 def _axes(periodic: tuple[bool, ...]) -> tuple[list[int], list[int]]:

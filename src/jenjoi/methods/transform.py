@@ -118,7 +118,7 @@ class Transform(Method):
         denoiser = future_denoiser(model, past)
 
         def draw(key: Array, noisy: Array, sigma: Array) -> Array:
-            # A draw given the noisy future becomes one given y too by a Kalman update on perturbed observations.
+            # A Kalman update on perturbed observations makes a draw given `noisy` one given y too.
             state_key, noise_key = jax.random.split(key)
             unresolved = model.forecast_error.given_noise(sigma)
             prior = denoiser(noisy, sigma) + model.sea * centred(unresolved.sample(state_key, len(noisy)))
@@ -135,7 +135,7 @@ class Transform(Method):
 
 
 def _linearised(likelihood: Likelihood, futures: Array) -> tuple[Array, LinearObservations]:
-    """The members' misfits, and the operator's tangent at their mean. What it misses counts as observation error."""
+    """The members' misfits, and the operator's tangent at their mean; what that misses counts as noise."""
     misfits, seen = likelihood.misfits(futures), likelihood.linearised(futures.mean(axis=0))
     curvature = jnp.mean((anomalies(misfits) + seen.forward(anomalies(futures))) ** 2, axis=0)
     return misfits, seen._replace(variance=seen.variance + curvature)

@@ -79,7 +79,7 @@ def _usable_starts(trajectories: list[np.ndarray], known: np.ndarray, window: in
             f"expected at least past + future = {window}"
         )
     # An interpolated frame is smoother in time than a real one, and would teach false dynamics.
-    present = known.reshape(len(known), -1).any(axis=1)[starts[:, None] + np.arange(window)].sum(axis=1)
+    present = (known.reshape(len(known), -1).sum(axis=1) > 0)[starts[:, None] + np.arange(window)].sum(axis=1)
     return starts[present == present.max()]
 
 

@@ -27,6 +27,13 @@ def exponential(key: Array, shape: tuple[int, ...], mean_gap: float = 10.0, firs
     return jnp.broadcast_to(frames.reshape(-1, *[1] * (len(shape) - 1)), shape)
 
 
+def grid(shape: tuple[int, ...], points: int) -> Array:
+    """`points` × `points` evenly spaced cells from cell 0 on, for `shape` = `(time, x, y, channel)`."""
+    if points < 1 or shape[1] % points or shape[2] % points:
+        raise ValueError(f"points is {points}; expected a number that divides {shape[1]} and {shape[2]}")
+    return jnp.zeros(shape, bool).at[:, :: shape[1] // points, :: shape[2] // points].set(True)
+
+
 def observe(key: Array, truth: ArrayLike, pattern: ArrayLike, std: float) -> Array:
     """`truth` plus Gaussian noise of standard deviation `std` where `pattern` holds, and NaN elsewhere."""
     truth = jnp.asarray(truth)
