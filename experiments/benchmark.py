@@ -22,56 +22,76 @@ from absl import flags
 
 import jenjoi
 from experiments import reporting
-from jenjoi.methods import EnJoi, Transform
+from experiments.cost import Sizes, xla_flops
+from jenjoi import filtering
 from jenjoi.systems import ks, patterns
 
 _MEMBERS, _NOISE = 10, 0.5
 # Name: method, frames, cells, frames per chunk. EnJoi's cost per window is constant, so a short run shows it.
 _CASES: dict[str, tuple[str, int, int, int | None]] = {
-    "enjoi": ("enjoi", 30, 256, None),
+    "enjoi": ("enjoi", 20, 256, None),
     "transform": ("transform", 640, 256, None),
     "10 x frames": ("transform", 6400, 256, None),
     "10 x frames, streamed": ("transform", 6400, 256, 640),
     "10 x cells": ("transform", 640, 2560, None),
 }
+_crps = jax.jit(jenjoi.metrics.crps)
 
 
 def measure(method: str, frames: int, cells: int, chunk: int | None, folder: Path) -> dict[str, float]:
     """One case, whose model and twin `prepare` has written to `folder`."""
+    jax.config.update("jax_enable_compilation_cache", False)
     model, twin = jenjoi.load(folder / f"model-{cells}"), np.load(folder / f"twin-{cells}.npy", mmap_mode="r")
-    initial, truth, observations = twin[0, :4], twin[0, 4 : 4 + frames], twin[1, 4 : 4 + frames]
-    size = chunk or frames
-    state = jax.jit(jenjoi.methods.resolve(method).init, static_argnums=2)(
-        model, initial, _MEMBERS, jax.random.key(0)
+    truth, observations = twin[:, model.past : model.past + frames]
+    state = filtering.start(
+        model, jenjoi.methods.resolve(method), twin[0, : model.past], _MEMBERS, jax.random.key(0)
     )
-    began = time.perf_counter()
-    program = (
-        jax.jit(lambda m, y, s: jenjoi.filter(m, y, _NOISE, s, method=method))
-        .lower(model, observations[:size], state)
-        .compile()
-    )
-    compile_seconds, seconds, errors = time.perf_counter() - began, 0.0, []
+    size, began = chunk or frames, time.perf_counter()
+    function = jax.jit(lambda model, seen, state: jenjoi.filter(model, seen, _NOISE, state, method=method))
+    program = function.lower(model, observations[:size], state).compile()
+    compile_seconds, seconds, crps = time.perf_counter() - began, 0.0, []
     for first in range(0, frames, size):
         began = time.perf_counter()
         result = jax.block_until_ready(program(model, observations[first : first + size], state))
         seconds, state = seconds + time.perf_counter() - began, result.state
-        errors.append(np.mean((np.asarray(result.mean) - truth[first : first + size]) ** 2, axis=1))
+        # A frame at a time, so that scoring adds nothing to the peak.
+        pairs = zip(np.asarray(result.ensemble).swapaxes(0, 1), truth[first : first + size], strict=True)
+        crps += [float(_crps(*pair)) for pair in pairs]
+        del result, pairs
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    memory = program.memory_analysis()
+    memory, windows = program.memory_analysis(), frames / model.future
     assert memory is not None
     return {
-        "seconds": seconds,
-        "ms per window": 1e3 * seconds / (frames / model.future),
-        "compile seconds": compile_seconds,
-        "program MB": (
-            memory.temp_size_in_bytes + memory.output_size_in_bytes + memory.argument_size_in_bytes
-        )
-        / 1e6,
+        "frames": frames,
+        "ms per window": 1e3 * seconds / windows,
+        "compile s": compile_seconds,
+        "working MB": memory.temp_size_in_bytes / 1e6,
+        "output MB": memory.output_size_in_bytes / 1e6,
         "process MB": peak / 1e6,
-        "network GFLOP/s": _network_flops(model, method) * frames / model.future / seconds / 1e9,
-        "skill, first half": float(np.sqrt(np.concatenate(errors)[: frames // 2].mean())),
-        "skill, second half": float(np.sqrt(np.concatenate(errors)[frames // 2 :].mean())),
+        "GFLOP/s": Sizes.of(model, _MEMBERS).window_flops(method) * windows / seconds / 1e9,
+        "CRPS, first half": float(np.mean(crps[: frames // 2])),
+        "CRPS, second half": float(np.mean(crps[frames // 2 :])),
     }
+
+
+def check_cost_model(folder: Path) -> dict[str, dict[str, float]]:
+    """The formulas of `experiments.cost` beside XLA's own counts, for one window on each grid."""
+    rows = {}
+    for cells in sorted({case[2] for case in _CASES.values()}):
+        model = jenjoi.load(folder / f"model-{cells}")
+        sizes, counted = Sizes.of(model, _MEMBERS), xla_flops(model, _MEMBERS)
+        window = jax.jit(lambda m, y: jenjoi.filter(m, y, _NOISE, y[: m.past], _MEMBERS).mean)
+        memory = window.lower(model, jnp.zeros((model.future, cells))).compile().memory_analysis()
+        assert memory is not None
+        rows[str(cells)] = {
+            "Pass, MFLOP": sizes.pass_flops("joint") / 1e6,
+            "XLA's pass": counted["pass"] / 1e6,
+            "Product, MFLOP": sizes.product_flops() / 1e6,
+            "XLA's product": counted["product"] / 1e6,
+            "Memory, MB": sizes.window_bytes() / 1e6,
+            "XLA's memory": memory.temp_size_in_bytes / 1e6,
+        }
+    return rows
 
 
 def prepare(folder: Path) -> float:
@@ -115,20 +135,6 @@ def prepare(folder: Path) -> float:
     return 2 * 2048**3 / min(times) / 1e9
 
 
-def _network_flops(model: jenjoi.Model, method: str) -> float:
-    """The network's matrix products in one window. The filter's own algebra is not counted."""
-    assert isinstance(model.network, jenjoi.PatchNetwork)
-    task, passes = (
-        ("joint", 4 * EnJoi().steps + 2) if method == "enjoi" else ("future", 1 + Transform().levels)
-    )
-    used = [
-        layer["kernel"].size
-        for name, layer in model.params.items()
-        if name.startswith(("mix", "project", f"{task}_in", f"{task}_out"))
-    ]
-    return 2.0 * sum(used) * _MEMBERS * model.space[0] / model.network.patch[0] * passes
-
-
 def _apart(function: Callable[..., Any], *arguments: Any) -> Any:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
@@ -144,6 +150,7 @@ def main() -> None:
         rows[name] = _apart(measure, *case, folder)
     ratio = rows["enjoi"]["ms per window"] / rows["transform"]["ms per window"]
     report = {"hardware": reporting.hardware(), "peak GFLOP/s": peak, "speed ratio": ratio, "cases": rows}
+    report["cost model"] = _apart(check_cost_model, folder)
     reporting.write_json(folder / "results.json", report)
     print(pd.DataFrame(rows).T.to_string(float_format="{:.4g}".format))
     print(f"transform is {ratio:.0f} times as fast as enjoi; the matrix-product peak is {peak:.0f} GFLOP/s")

@@ -1,17 +1,18 @@
 """Kuramoto-Sivashinsky: python -m experiments.ks --config=experiments/configs/ks.py"""
 
-from pathlib import Path
+from collections.abc import Callable
+from typing import Any
 
 import jax
 from jax import Array
 from ml_collections import ConfigDict
 
-from experiments import runner
+from experiments import runner, twins
 from jenjoi.systems import ks, patterns
 
 
-def simulate(key: Array, frames: int, config: ConfigDict) -> Array:
-    return ks.simulate(key, frames, length=config.length, frame_time=config.frame_time)
+def record(key: Array, frames: int, **physics: Any) -> Array:
+    return ks.simulate(key, frames, **physics)[None]
 
 
 def observe(key: Array, truth: Array, config: ConfigDict) -> Array:
@@ -27,7 +28,11 @@ def observe(key: Array, truth: Array, config: ConfigDict) -> Array:
     return patterns.observe(noise, truth, known[config.pattern], config.noise)
 
 
-SYSTEM = runner.System(simulate, observe)
+def step(config: ConfigDict) -> Callable[[Array], Array]:
+    return lambda state: ks.solve(state, 2, **config.physics)[-1]
+
+
+SYSTEM = twins.System("ks", ks.simulate, record, observe, step=step)
 
 if __name__ == "__main__":
-    runner.launch(SYSTEM, Path(__file__).parent / "configs" / "ks.py")
+    runner.launch(SYSTEM)

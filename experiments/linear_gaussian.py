@@ -1,4 +1,4 @@
-"""Both filters against the Kalman filter, given the exact denoiser of a linear-Gaussian system.
+"""Three filters against the Kalman filter, given the exact denoiser of a linear-Gaussian system.
 
 python -m experiments.linear_gaussian
 """
@@ -44,12 +44,17 @@ def exact_model() -> jenjoi.Model:
     return jenjoi.from_denoiser(exact_denoiser, eigen, data, 1, 1, periodic=True, calibrate=False)
 
 
-def kalman_filter(start: np.ndarray, observations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The posterior means and variances, from a known `start`."""
-    mean, covariance, means, variances = start, np.zeros_like(CLIMATE), [], []
+def kalman_filter(
+    start: np.ndarray,
+    observations: np.ndarray,
+    forcing: np.ndarray = FORCING,
+    covariance: np.ndarray = 0 * CLIMATE,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The posterior means and variances, from a `start` whose error has that `covariance`."""
+    mean, means, variances = start, [], []
     for frame in observations:
         seen = ~np.isnan(frame)
-        mean, covariance = DYNAMICS @ mean, DYNAMICS @ covariance @ DYNAMICS.T + FORCING
+        mean, covariance = DYNAMICS @ mean, DYNAMICS @ covariance @ DYNAMICS.T + forcing
         gain = np.linalg.solve(covariance[seen][:, seen] + NOISE**2 * np.eye(seen.sum()), covariance[seen]).T
         mean, covariance = mean + gain @ (frame - mean)[seen], covariance - gain @ covariance[seen]
         means.append(mean)
@@ -78,7 +83,10 @@ def compare(
 
 def main() -> None:
     model = exact_model()
-    rows = {method: compare(model, method, members=500, frames=100) for method in ("transform", "enjoi")}
+    rows = {
+        method: compare(model, method, members=400, frames=50)
+        for method in ("transform", "enjoi", "noisy_conditional")
+    }
     reporting.write_json(Path(flags.FLAGS.workdir) / "results.json", rows)
     for method, row in rows.items():
         print(f"{method}:", ", ".join(f"{name} {value:.3f}" for name, value in row.items()))

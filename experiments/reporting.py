@@ -13,6 +13,8 @@ from absl import app, logging
 import jenjoi
 from jenjoi import metrics
 from jenjoi.io.atomic import replacing
+from jenjoi.io.compilations import cache_compilations
+from jenjoi.placement import is_first_process
 
 
 def scores(ensemble: Any, truth: Any) -> dict[str, float]:
@@ -27,10 +29,25 @@ def hardware() -> dict[str, Any]:
 
 
 def write_json(path: Path, content: Any) -> None:
-    """Write `content` whole or not at all, with floats at five significant digits."""
+    """Write `content` whole or not at all, with floats at five significant digits and a line per run."""
+    if not is_first_process():
+        return
     rounded = json.loads(json.dumps(content), parse_float=lambda text: float(f"{float(text):.5g}"))
+
+    def entry(name: str, value: Any) -> str:
+        lines = (
+            "[\n  " + ",\n  ".join(map(json.dumps, value)) + "\n ]" if name == "runs" else json.dumps(value)
+        )
+        return f" {json.dumps(name)}: {lines}"
+
     with replacing(path) as new:
-        new.write_text(json.dumps(rounded, indent=1) + "\n", encoding="utf-8")
+        new.write_text("{\n" + ",\n".join(map(entry, rounded, rounded.values())) + "\n}\n", encoding="utf-8")
+
+
+def say(line: str) -> None:
+    """Print, in one process of the job."""
+    if is_first_process():
+        print(line, flush=True)
 
 
 def launch(main: Callable[[], None]) -> None:
@@ -38,6 +55,7 @@ def launch(main: Callable[[], None]) -> None:
 
     def guarded(argv: list[str]) -> None:
         logging.set_verbosity(logging.WARNING)  # Orbax reports every file that it touches.
+        cache_compilations()
         try:
             if argv[1:]:
                 raise ValueError(f"unexpected arguments {argv[1:]}; see --help")

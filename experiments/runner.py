@@ -1,196 +1,214 @@
 """Twin experiments: simulate a truth, observe it, filter the observations and score the result."""
 
 import dataclasses
-import hashlib
 import itertools
-import json
 import time
-from collections.abc import Callable
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
-from jax import Array
-from matplotlib.figure import Figure
 from ml_collections import ConfigDict, config_flags
-from tqdm.auto import trange
 
 import jenjoi
-from experiments import reporting
-from jenjoi.systems.patterns import box_blur
+from experiments import figures, reporting, rows, twins
+from experiments.ledger import Cell, Ledger
+from experiments.twins import System, Twin
+from jenjoi import metrics
+from jenjoi.arrays import digest
+from jenjoi.placement import Placement, is_first_process, join_job
 
-# Each split draws its trajectories from its own stream of keys.
-_SPLITS = ("train", "validation", "test")
-_STARTS = ("exact", "blurred", "wrong", "cold")
-_AUTHORS = {"enjoi": "the paper's", "transform": "this project's"}
-# Settings that choose which runs to make, and so are no part of any one run.
-_SELECTION = (
-    "workdir",
-    "cases",
-    "only",
-    "method",
-    "trajectories",
-    "enjoi_trajectories",
-    "train",
-    "training",
-    "model",
+# The settings that decide a run's data and its scores, beside those of its row.
+_OF_A_RUN = (
+    "seed",
+    "split",
+    "frames",
+    "skip",
+    "physics",
+    "observing",
+    "noise",
+    "start",
+    "dtype",
+    "curve_frames",
 )
 
 
 @dataclasses.dataclass(frozen=True)
-class System:
-    """`simulate(key, frames, config)` gives a truth, and `observe(key, truth, config)` its observations."""
+class Job:
+    """One row on one trajectory of one case, of which it filters the first `frames`."""
 
-    simulate: Callable[[Array, int, ConfigDict], Array]
-    observe: Callable[[Array, Array, ConfigDict], Array]
-    periodic: bool = True
+    case: str
+    config: ConfigDict
+    row: rows.Row
+    index: int
+
+    @property
+    def cell(self) -> Cell:
+        return self.case, self.row.name, self.index
+
+    @property
+    def frames(self) -> int:
+        return min(self.config.frames, self.config.slow_frames if self.row.slow else self.config.frames)
+
+    @property
+    def identity(self) -> str:
+        settings = {name: value for name, value in self.config.to_dict().items() if name in _OF_A_RUN}
+        observing = {name: self.config[name] for name in self.config.observing}
+        model = self.row.model
+        weights = digest(
+            model
+            if isinstance(self.row.method, jenjoi.methods.NoisyConditional)
+            else model.replace(marginal=None)
+        )
+        return twins.digest(
+            [settings, observing, weights, repr(self.row.method), self.row.members, self.frames]
+        )
 
 
-def launch(system: System, default_config: Path) -> None:
+def launch(system: System) -> None:
     """Define `--config`, and run the experiment that it describes."""
-    flag = config_flags.DEFINE_config_file("config", str(default_config), "The experiment's settings.")
+    default = Path(__file__).parent / "configs" / f"{system.name}.py"
+    flag = config_flags.DEFINE_config_file("config", str(default), "The experiment's settings.")
     reporting.launch(lambda: run(system, flag.value))
 
 
 def run(system: System, config: ConfigDict) -> None:
-    """Make every run that `config.workdir` does not hold yet, then report on all that were asked for."""
-    workdir, cases = Path(config.workdir), _cases(config)
-    methods = {name: _method(name, config) for name in config.method.split(",")}
+    """Make the runs that `config` asks for. A table, which has `cases`, skips those that are done."""
+    join_job(config.devices)
+    workdir, cases, mesh = (
+        Path(config.workdir),
+        _cases(config),
+        Placement.of(config.devices, config.dtype).mesh,
+    )
+    ledger = Ledger(workdir / "results.json", resume=bool(config.cases))
     model = _trained(system, config) if config.train else jenjoi.load(config.model)
-    digest = hashlib.sha256(
-        b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(model))
-    ).hexdigest()[:12]
-
-    rows = []
-    for index, (case, settings) in itertools.product(range(config.trajectories), cases.items()):
-        names = [name for name in methods if name != "enjoi" or index < settings.enjoi_trajectories]
-        identity = json.dumps(
-            [digest, index, {k: v for k, v in settings.to_dict().items() if k not in _SELECTION}]
+    chosen = [rows.row(name, system, model, config) for name in config.method.split(",")]
+    jobs = [
+        Job(case, settings, row, index)
+        for row, (case, settings) in itertools.product(chosen, cases.items())
+        for index in range(
+            min(config.trajectories, settings.slow_trajectories) if row.slow else config.trajectories
         )
-        paths = {
-            name: workdir / "runs" / f"{name}-{hashlib.sha256(identity.encode()).hexdigest()[:16]}.json"
-            for name in names
-        }
-        figure = workdir / (f"{case}.png" if config.cases else "figure.png") if index == 0 else None
-        # A single case is quick and is run for its figure; a table is resumed.
-        todo = {name: methods[name] for name in names if not (config.cases and paths[name].exists())}
-        if todo:
-            print(f"{case}, trajectory {index + 1} of {config.trajectories}", flush=True)
-            _twin(system, settings, model, todo, index, paths, figure)
-        rows += [
-            {"case": case, "method": name, "trajectory": index, **json.loads(paths[name].read_text())}
-            for name in names
-        ]
+    ]
+    todo = [job for job in jobs if not ledger.has(job.cell, job.identity)]
 
-    settings = {name: value for name, value in config.to_dict().items() if name != "workdir"}
-    report = {"config": settings, "model": digest, "hardware": reporting.hardware(), "runs": rows}
-    reporting.write_json(workdir / "results.json", report)
-    print(_summary(rows).to_string(float_format="{:.4g}".format))
-    print(f"wrote results.json and the figures to {workdir}")
-
-
-def twin_inputs(
-    system: System, config: ConfigDict, past: int, index: int
-) -> tuple[Array | None, Array, Array, Array]:
-    """The initial frames, the observations, the truth and the filter's key of one trajectory."""
-    simulation, observing, other, key = jax.random.split(_key(config, config.split, index), 4)
-    frames = system.simulate(simulation, past + config.frames, config)
-    initial: Array | None = frames[:past]
-    if config.start != "exact":
-        initial = {"blurred": box_blur(frames[:past]), "wrong": system.simulate(other, past, config)}.get(
-            config.start
-        )
-    return initial, system.observe(observing, frames, config)[past:], frames[past:], key
-
-
-def _twin(
-    system: System,
-    config: ConfigDict,
-    model: jenjoi.Model,
-    methods: dict[str, jenjoi.methods.Method],
-    index: int,
-    paths: dict[str, Path],
-    figure_path: Path | None,
-) -> None:
-    initial, observations, truth, key = twin_inputs(system, config, model.past, index)
-    figure = Figure(figsize=(16, 3.3 * len(methods)), layout="constrained")
-    for row, (name, method) in zip(
-        figure.subfigures(len(methods), squeeze=False).flat, methods.items(), strict=True
-    ):
+    shown = {}
+    for batch in _batches(todo, mesh.size if mesh else 1):
+        reporting.say("; ".join(f"{job.row.name} on {job.case}, trajectory {job.index + 1}" for job in batch))
+        problems = [twins.twin(system, job.config, model.past, job.index) for job in batch]
         began = time.perf_counter()
-        result = jenjoi.filter(
-            model, observations, config.noise, initial, config.members, method, key, progress=True
-        )
+        ensembles = _filtered(batch, problems)
         seconds = time.perf_counter() - began
-        scores = reporting.scores(result.ensemble[:, config.skip :], truth[config.skip :])
-        worst = float(
-            jenjoi.metrics.skill(result.ensemble, truth, axis=tuple(range(1, truth.ndim)))[
-                config.skip :
-            ].max()
+        for job, problem, ensemble in zip(batch, problems, ensembles, strict=True):
+            ledger.add(
+                job.cell, job.identity, {**_scores(system, job, ensemble, problem.truth), "seconds": seconds}
+            )
+            if not job.index and not config.cases:
+                shown[job.row.name], first = ensemble, problem
+
+    if is_first_process() and ledger.runs:
+        figure = (
+            figures.fields(system, first, shown)
+            if shown
+            else figures.curves(ledger.runs.values(), config.curve_frames)
         )
-        reporting.write_json(paths[name], {**scores, "worst frame": worst, "seconds": seconds})
-        if figure_path:
-            jenjoi.plot.fields(result.ensemble, truth, observations, into=row)
-            row.suptitle(f"{name} ({_AUTHORS[name]}): CRPS {scores['crps']:.3g}")
-    if figure_path:
-        figure.savefig(figure_path, dpi=90)
+        figure.savefig(workdir / "figure.png", dpi=90)
+        print(ledger.summary().to_string(float_format="{:.4g}".format))
+        print(f"wrote results.json and figure.png to {workdir}")
+
+
+def _batches(jobs: list[Job], size: int) -> list[list[Job]]:
+    """Jobs that one program can run, `size` at a time."""
+    kinds: dict[Any, list[Job]] = {}
+    for job in jobs:
+        kinds.setdefault((job.row.name, job.frames, job.config.start == "cold"), []).append(job)
+    return [alike[first : first + size] for alike in kinds.values() for first in range(0, len(alike), size)]
+
+
+def _filtered(batch: list[Job], problems: list[Twin]) -> list[np.ndarray]:
+    """Several trajectories take a device each; a single one has its members split."""
+    row, config = batch[0].row, batch[0].config
+    observations = np.stack([problem.observations[: batch[0].frames] for problem in problems])
+    stds = np.reshape([job.config.noise for job in batch], (-1,) + (1,) * (observations.ndim - 1))
+    starts = [None if p.initial is None else p.initial[-row.model.past :] for p in problems]
+    keys = [problem.key for problem in problems]
+    options = {"members": row.members, "method": row.method, "devices": config.devices, "dtype": config.dtype}
+    try:
+        if len(batch) > 1:
+            results = jenjoi.filter_many(row.model, observations, stds, starts, key=keys, **options)
+        else:
+            results = [
+                jenjoi.filter(
+                    row.model,
+                    observations[0],
+                    stds[0],
+                    starts[0],
+                    key=keys[0],
+                    progress=not config.cases,
+                    **options,
+                )
+            ]
+    except jenjoi.DivergenceError as error:
+        if not config.cases or error.result is None:
+            raise
+        # In a table a divergence is a result, and its scores are NaN.
+        return list(np.reshape(error.result.ensemble, (len(batch), row.members, *observations.shape[1:])))
+    return [np.asarray(result.ensemble) for result in results]
+
+
+def _scores(system: System, job: Job, ensemble: np.ndarray, truth: np.ndarray) -> dict[str, Any]:
+    ensemble, truth = ensemble / system.unit, truth[: job.frames] / system.unit
+    skip, stride, space = job.config.skip, job.config.curve_frames, tuple(range(1, truth.ndim))
+    by_frame = np.asarray(metrics.crps(ensemble, truth, axis=space))
+    return {
+        "frames": job.frames,
+        "members": job.row.members,
+        "steps": getattr(job.row.method, "steps", None),
+        **reporting.scores(ensemble[:, skip:], truth[skip:]),
+        "worst frame": float(metrics.skill(ensemble, truth, axis=space)[skip:].max()),
+        "curve": [float(by_frame[first : first + stride].mean()) for first in range(0, job.frames, stride)],
+    }
 
 
 def _cases(config: ConfigDict) -> dict[str, ConfigDict]:
-    listed = dict(config.cases) or {f"{config.pattern} {config.noise:g}": ()}
-    wanted = config.only.split(",") if config.only else list(listed)
+    listed = dict(config.cases) or {
+        " ".join(str(config[name]) for name in (config.observing[0], "noise")): ()
+    }
     cases = {}
-    for name in wanted:
-        _require(name, list(listed), "case")
+    for name in config.only.split(",") if config.only else listed:
+        _require(name, listed, "case")
         case = cases[name] = config.copy_and_resolve_references()
-        case.update(dict(listed[name]))
-        _require(case.start, _STARTS, "start")
-        _require(case.split, _SPLITS[1:], "split")
-        if not 0 <= case.skip < case.frames or config.trajectories < 1:
+        case.update_from_flattened_dict(dict(listed[name]))
+        _require(case.start, twins.STARTS, "start")
+        _require(case.split, twins.SPLITS[1:], "split")
+        if not 0 <= case.skip < min(case.frames, case.slow_frames) or config.trajectories < 1:
             raise ValueError("expected at least one trajectory, and more frames than are skipped")
     return cases
 
 
-def _require(value: str, known: Any, name: str) -> None:
+def _require(value: str, known: Collection[str], name: str) -> None:
     if value not in known:
         raise ValueError(f"unknown {name} {value!r}; expected one of {list(known)}")
 
 
-def _method(name: str, config: ConfigDict) -> jenjoi.methods.Method:
-    return dataclasses.replace(jenjoi.methods.resolve(name), **config.get(name, {}))
-
-
-def _key(config: ConfigDict, split: str, index: int) -> Array:
-    return jax.random.fold_in(jax.random.fold_in(jax.random.key(config.seed), _SPLITS.index(split)), index)
-
-
 def _trained(system: System, config: ConfigDict) -> jenjoi.Model:
-    settings, workdir = config.training, Path(config.workdir)
-    data = [
-        np.asarray(system.simulate(_key(config, "train", index), settings.frames, config))
-        for index in trange(settings.trajectories, desc="simulating")
-    ]
+    workdir, settings = Path(config.workdir), config.training.to_dict()
+    data = twins.training_data(system, config, settings.pop("runs"), settings.pop("frames"))
+    if "network" in settings:
+        kind = jenjoi.UNet if "widths" in settings["network"] else jenjoi.PatchNetwork
+        settings["network"] = kind(**settings["network"])
+    if "flow" in settings:
+        settings["flow"] = jenjoi.FlowFit(**settings["flow"])
     model = jenjoi.train(
         data,
-        settings.past,
-        settings.future,
-        periodic=system.periodic,
-        steps=settings.steps,
-        validation=settings.validation,
+        periodic=True,
         key=jax.random.key(config.seed),
         checkpoint=workdir / "training",
+        devices=config.devices,
+        dtype=config.dtype,
         progress=True,
+        **settings,
     )
     jenjoi.save(model, workdir / "model", overwrite=True)
     return model
-
-
-def _summary(rows: list[dict[str, Any]]) -> pd.DataFrame:
-    table = pd.DataFrame(rows).rename(columns={"crps": "CRPS"})
-    table["method"] = [f"{name} ({_AUTHORS[name]})" for name in table["method"]]
-    groups = table.groupby(["case", "method"], sort=False)
-    summary = groups[["CRPS", "skill", "spread", "seconds"]].mean()
-    summary.insert(3, "spread/skill", summary["spread"] / summary["skill"])
-    return summary.assign(trajectories=groups.size())

@@ -1,34 +1,28 @@
-"""Rewrite the tables of docs/results.md from the JSON in experiments/results/.
+"""Rewrite the tables in docs/ from the JSON in experiments/results/: python -m experiments.tables"""
 
-python -m experiments.tables
-"""
-
+import dataclasses
+import importlib
 import json
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-RESULTS = Path(__file__).parent / "results"
-PAGE = Path(__file__).parents[1] / "docs" / "results.md"
+from experiments import paper
+from experiments.cost import Sizes
 
-# EnJoi's CRPS in the KS table of Moreau and Lelarge.
-_PAPER = {
-    "bernoulli-0.1": "0.010",
-    "bernoulli-0.5": "0.050",
-    "bernoulli-2": "0.229",
-    "sine": "0.162",
-    "exponential": "0.097",
-}
+RESULTS = Path(__file__).parent / "results"
+PAGES = [Path(__file__).parents[1] / "docs" / name for name in ("results.md", "batch.md")]
 
 
 def render(page: str) -> str:
-    """`page` with each `<!-- table: name -->` block filled in."""
+    """`page` with each `<!-- table: kind arguments -->` block filled in."""
     return re.sub(
-        r"(<!-- table: (\S+) -->\n).*?(<!-- end -->)",
-        lambda block: block[1] + _TABLES[block[2]]() + block[3],
+        r"(<!-- table: (\S+)(.*?) -->\n).*?(<!-- end -->)",
+        lambda block: block[1] + _TABLES[block[2]](*block[3].split()) + block[4],
         page,
         flags=re.DOTALL,
     )
@@ -38,29 +32,73 @@ def _read(name: str) -> Any:
     return json.loads((RESULTS / f"{name}.json").read_text(encoding="utf-8"))
 
 
+def _config(name: str) -> Any:
+    return importlib.import_module(f"experiments.configs.{name}").get_config()
+
+
 def _markdown(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
     return "".join(f"| {' | '.join(map(str, row))} |\n" for row in [header, ["---"] * len(header), *rows])
 
 
 def _figure(value: float) -> str:
-    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:#.3g}"
+    return f"{value:,.0f}" if abs(value) >= 99.95 else f"{value:#.3g}"
 
 
-def _ks(in_paper: bool) -> str:
-    rows = []
-    for case, runs in pd.DataFrame(_read("ks")["runs"]).groupby("case", sort=False):
-        if (case in _PAPER) != in_paper:
-            continue
+def _mean_and_error(crps: pd.Series) -> str:
+    if crps.isna().any():
+        return f"{crps.isna().sum()} diverged"
+    places = max(0, 2 - int(np.floor(np.log10(crps.mean()))))
+    return f"{crps.mean():.{places}f}" + (f" ± {3 * crps.sem():.{places}f}" if len(crps) > 1 else "")
+
+
+def _transform(name: str) -> str:
+    """`transform` by case, and `enjoi`'s CRPS over its own on the frames that both have run."""
+    config, table, rows = _config(name), pd.DataFrame(_read(name)["runs"]), []
+    for case, _ in config.cases:
         ours, theirs = (
-            runs[runs["method"] == name].set_index("trajectory") for name in ("transform", "enjoi")
+            table[(table["case"] == case) & (table["method"] == row)].set_index("trajectory")
+            for row in ("transform", "enjoi")
         )
-        row = [case, f"{ours['crps'].mean():.4f} ± {3 * ours['crps'].sem():.4f} ({len(ours)})"]
-        row += [f"{ours['spread'].mean() / ours['skill'].mean():.2f}", f"{ours['worst frame'].max():.2g}"]
-        paired = theirs["crps"].mean() / ours["crps"][theirs.index].mean()
-        row += [f"{theirs['crps'].mean():.4f} ({len(theirs)})", f"{paired:.1f}"] if len(theirs) else ["", ""]
-        rows.append(row + [_PAPER.get(str(case))] * in_paper)
-    header = ["Case", "`transform` CRPS", "Spread / skill", "Worst frame", "`enjoi` CRPS", "Ratio"]
-    return _markdown(header + ["Paper"] * in_paper, rows)
+        paired = [ours["curve"][index][: len(curve)] for index, curve in theirs["curve"].items()]
+        ratio = f"{np.sum(list(theirs['curve'])) / np.sum(paired):.1f}" if paired else ""
+        calibration = f"{ours['spread'].mean() / ours['skill'].mean():.2f}"
+        rows.append(
+            [
+                case,
+                len(ours),
+                _mean_and_error(ours["crps"]),
+                calibration,
+                _figure(ours["worst frame"].max()),
+                ratio,
+            ]
+        )
+    header = ["Case", "Trajectories", "CRPS", "Spread / skill", "Worst frame's RMSE", "`enjoi` / `transform`"]
+    columns = len(header) - (not any(row[-1] for row in rows))
+    return _markdown(header[:columns], [row[:columns] for row in rows])
+
+
+def _comparison(system: str) -> str:
+    config, table = _config(f"{system}_table"), pd.DataFrame(_read(f"{system}_table")["runs"])
+    cases, rows = [case for case, _ in config.cases], []
+
+    def cell(runs: pd.DataFrame, published: str | None) -> str:
+        lines = ["not run"]
+        if len(runs):
+            first = runs.iloc[0]
+            notes = [f"n = {len(runs)}", f"{runs['seconds'].median():.0f} s"]
+            notes += [f"{first['frames']} frames"] * int(first["frames"] < config.frames)
+            notes += [f"{first['steps']:.0f} steps"] * int((first["steps"] or config.steps) < config.steps)
+            notes += [f"{first['members']} members"] * int(first["members"] != config.members)
+            lines = [f"**{_mean_and_error(runs['crps'])}**", ", ".join(notes)]
+        return "<br>".join(lines + [f"paper {published}"] * bool(published))
+
+    for method in config.method.split(","):
+        published = dict(zip(cases, paper.CRPS[system].get(method, "").split(), strict=False))
+        of_row = table[table["method"] == method]
+        rows.append(
+            [f"`{method}`", *(cell(of_row[of_row["case"] == case], published.get(case)) for case in cases)]
+        )
+    return _markdown(["Row", *cases], rows)
 
 
 def _real() -> str:
@@ -70,14 +108,8 @@ def _real() -> str:
         for method, row in runs.groupby(level=0, sort=False).mean().iterrows():
             row = row.fillna({"centred crps": row["crps"], "centred skill": row["skill"]})
             scores = [_figure(row[score]) for score in ("crps", "centred crps", "centred skill")]
-            rows.append(
-                [
-                    name,
-                    f"`{method}`" if method == "transform" else method,
-                    *scores,
-                    f"{row['spread'] / row['skill']:.2f}",
-                ]
-            )
+            label = f"`{method}`" if method == "transform" else method
+            rows.append([name, label, *scores, f"{row['spread'] / row['skill']:.2f}"])
             name = ""
     return _markdown(["Field", "Method", "CRPS", "CRPS, centred", "RMSE of the mean", "Spread / skill"], rows)
 
@@ -89,18 +121,34 @@ def _by_row(rows: dict[str, dict[str, float]], corner: str) -> str:
 
 def _benchmark() -> str:
     report = _read("benchmark")
-    ratio, peak = report["speed ratio"], report["peak GFLOP/s"]
-    summary = f"`transform` is **{ratio:.0f} times** as fast as `enjoi`. The matrix-product peak is {peak:.0f} GFLOP/s."
-    return f"{_by_row(report['cases'], 'Case')}\n{summary}\n"
+    summary = f"`transform` is **{report['speed ratio']:.0f} times** as fast as `enjoi`."
+    peak = f"The matrix-product peak is {report['peak GFLOP/s']:.0f} GFLOP/s."
+    return f"{_by_row(report['cases'], 'Case')}\n{summary} {peak}\n"
 
 
-_TABLES: dict[str, Callable[[], str]] = {
-    "ks": lambda: _ks(in_paper=True),
-    "ks-stress": lambda: _ks(in_paper=False),
+def _global_grid() -> str:
+    one = Sizes((721, 1440), channels=4, past=2, future=1, patch=16, width=256, blocks=8)
+    rows = {}
+    for members, devices in [(10, 1), (32, 8), (64, 32)]:
+        sizes = dataclasses.replace(one, members=members, devices=devices)
+        rows[f"{members} on {devices}"] = {
+            "`transform` TFLOP": sizes.window_flops("transform") / 1e12,
+            "`transform` GB": sizes.window_bytes() / 1e9,
+            "`enjoi` TFLOP": sizes.window_flops("enjoi") / 1e12,
+        }
+    return _by_row(rows, "Members on devices")
+
+
+_TABLES: dict[str, Callable[..., str]] = {
+    "transform": _transform,
+    "comparison": _comparison,
     "linear-gaussian": lambda: _by_row(_read("linear_gaussian"), "Method"),
     "benchmark": _benchmark,
     "real": _real,
+    "cost": lambda: _by_row(_read("benchmark")["cost model"], "Cells"),
+    "global-grid": _global_grid,
 }
 
 if __name__ == "__main__":
-    PAGE.write_text(render(PAGE.read_text(encoding="utf-8")), encoding="utf-8")
+    for page in PAGES:
+        page.write_text(render(page.read_text(encoding="utf-8")), encoding="utf-8")

@@ -14,6 +14,7 @@ import xarray as xr
 from hypothesis import settings
 
 import jenjoi
+from experiments import linear_gaussian
 from jenjoi.systems import ks, patterns
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
@@ -26,6 +27,15 @@ def pytest_configure(config):
         os.environ[_CACHE] = tempfile.mkdtemp(prefix="jenjoi-tests-")
         config.add_cleanup(lambda: shutil.rmtree(os.environ[_CACHE], ignore_errors=True))
     jax.config.update("jax_compilation_cache_dir", os.environ[_CACHE])
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+def pytest_runtest_setup(item):
+    # Unoptimised programs compile in half the time and run in four times as much, which suits small grids.
+    quick = not {"ks_model", "ks_twin"} & set(item.fixturenames)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(quick)
+    jax.config.update("jax_disable_most_optimizations", quick)
 
 
 _CACHE = "JAX_COMPILATION_CACHE_DIR"
@@ -35,6 +45,11 @@ FRAMES = 6  # Of every run on the weather model.
 @pytest.fixture(scope="session")
 def ks_model():
     return jenjoi.load("ks")
+
+
+@pytest.fixture(scope="session")
+def exact_model():
+    return linear_gaussian.exact_model()
 
 
 @pytest.fixture(scope="session")

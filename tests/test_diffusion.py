@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jenjoi.diffusion.moment_matching import moment_matching
 from jenjoi.diffusion.samplers import ancestral, predictor_corrector
 from jenjoi.diffusion.scaled import scaled_guidance
 from jenjoi.diffusion.schedule import cosine_schedule
 from jenjoi.linalg.kalman import LinearObservations
+from jenjoi.methods import DPS, MMPS, SDA, Evidence
 
 SIZE, MEMBERS = 48, 2000
 PRIOR = 0.7 ** np.abs(np.subtract.outer(np.arange(SIZE), np.arange(SIZE)))
@@ -17,6 +17,7 @@ VALUES, VECTORS = (x.astype(np.float32) for x in np.linalg.eigh(PRIOR))
 PICK, TARGET, VARIANCE = np.eye(SIZE, dtype=np.float32)[[10, 12]], np.float32([1.5, -0.5]), 0.2
 GAIN = PRIOR @ PICK.T @ np.linalg.inv(PICK @ PRIOR @ PICK.T + VARIANCE * np.eye(2))
 SEEN = LinearObservations(lambda x: x @ PICK.T, lambda u: u @ PICK, VARIANCE)
+EVIDENCE = Evidence(lambda x: TARGET - x @ PICK.T, VARIANCE)
 
 
 def denoise(x, sigma):
@@ -50,7 +51,7 @@ def test_the_langevin_step_has_its_known_bias():
 
 
 def test_moment_matching_samples_the_posterior():
-    samples = sample(moment_matching(denoise, TARGET, SEEN, lambda residual, sigma: residual, 2), 0)
+    samples = sample(MMPS().guide(denoise, EVIDENCE), 0)
     np.testing.assert_allclose(samples.mean(axis=0), GAIN @ TARGET, atol=0.08)
     np.testing.assert_allclose(samples.var(axis=0), np.diag(PRIOR - GAIN @ PICK @ PRIOR), rtol=0.15)
 
@@ -71,6 +72,19 @@ def test_scaled_guidance_takes_the_posteriors_shape_but_fits_the_data_too_well()
     ).mean(axis=0)
     assert np.corrcoef(mean, GAIN @ TARGET)[0, 1] > 0.95
     assert np.abs(PICK @ mean - TARGET).max() < np.abs(PICK @ GAIN @ TARGET - TARGET).min()
+
+
+@pytest.mark.parametrize("guidance", [SDA(0.3), DPS(2.0)])
+def test_sda_and_dps_follow_their_gradients(guidance):
+    x, sigma = 3 * np.random.default_rng(0).standard_normal((3, SIZE)).astype(np.float32), 0.7
+    jacobian = PRIOR @ np.linalg.inv(PRIOR + sigma**2 * np.eye(SIZE))
+    misfit = TARGET - x @ jacobian @ PICK.T
+    if isinstance(guidance, SDA):
+        pull = misfit / (VARIANCE + 0.3 * sigma**2)
+    else:
+        pull = 2 * misfit / np.linalg.norm(misfit, axis=1, keepdims=True) / VARIANCE**0.5
+    expected = x @ jacobian + sigma**2 * pull @ PICK @ jacobian
+    np.testing.assert_allclose(guidance.guide(denoise, EVIDENCE)(x, sigma), expected, atol=1e-4)
 
 
 def test_a_zero_gradient_gives_no_guidance():

@@ -1,14 +1,62 @@
+import importlib
+import json
+
+import jax
 import numpy as np
 import pytest
 import scoringrules
 
-from experiments import baselines, linear_gaussian, tables
+import jenjoi
+from experiments import baselines, cost, ks, linear_gaussian, runner, tables
+from experiments.configs import ks_table
+from experiments.ledger import Ledger
 
 
-def test_the_docs_show_the_recorded_results():
-    page = tables.PAGE.read_text(encoding="utf-8")
-    assert page.count("<!-- table:") == 5
+@pytest.mark.parametrize("path", tables.PAGES, ids=lambda path: path.name)
+def test_the_docs_show_the_recorded_results(path):
+    page = path.read_text(encoding="utf-8")
+    assert "<!-- table:" in page
     assert tables.render(page) == page
+
+
+def test_the_cost_model_agrees_with_xla(ks_model):
+    sizes, counted = cost.Sizes.of(ks_model), cost.xla_flops(ks_model, 10)
+    assert sizes.pass_flops("joint") == pytest.approx(counted["pass"], rel=0.15)
+    assert sizes.product_flops() == pytest.approx(counted["product"], rel=0.3)
+
+
+def test_a_table_resumes_and_refuses_other_settings(tmp_path, monkeypatch):
+    config = ks_table.get_config()
+    config.update(workdir=str(tmp_path), method="letkf", frames=5, trajectories=2, only="sine")
+    add = Ledger.add
+
+    def add_then_die(*arguments):
+        add(*arguments)
+        raise KeyboardInterrupt
+
+    def runs():
+        return json.loads((tmp_path / "results.json").read_text())["runs"]
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Ledger, "add", add_then_die)
+        runner.run(ks.SYSTEM, config)
+    (first,) = runs()
+    runner.run(ks.SYSTEM, config)
+    assert runs()[0] == first
+    assert runs()[1]["crps"] != first["crps"] < 0.01
+    config.members = 12
+    with pytest.raises(ValueError, match="different config or model"):
+        runner.run(ks.SYSTEM, config)
+
+
+@pytest.mark.parametrize("name", ["ks", "arz", "kolmogorov"])
+def test_the_gpu_configs_have_the_papers_size(name):
+    training = importlib.import_module(f"experiments.configs.{name}_unet").get_config().training
+    network = jenjoi.UNet(**training.network)
+    fields = np.zeros((1, 9, *[16] * len(network.periodic)))
+    shapes = jax.eval_shape(lambda: network.init(jax.random.key(0), fields, np.ones(1), 9, "joint"))["params"]
+    assert sum(layer.endswith("_first") for layer in shapes) == (24 if name == "kolmogorov" else 12)
+    assert 10**7 < sum(leaf.size for leaf in jax.tree.leaves(shapes)) < 10**8
 
 
 def test_the_gaussian_crps_matches_scoringrules():
@@ -19,12 +67,12 @@ def test_the_gaussian_crps_matches_scoringrules():
 
 def test_the_fitted_kalman_filter_finds_the_true_one():
     random = np.random.default_rng(0)
-    record, truth = np.split(linear_gaussian.simulate(random, 20_060), [20_000])
+    record, truth = np.split(linear_gaussian.simulate(random, 20_200), [20_000])
     observations = np.where(
         random.random(truth.shape) < 0.3, truth + 0.5 * random.normal(size=truth.shape), np.nan
     )
-    means, variances = linear_gaussian.kalman_filter(record[-1], observations)
-    mean, std = baselines.kalman_filter(record, observations, 0.5)
-    np.testing.assert_allclose(mean[20:], means[20:], atol=0.1)
-    np.testing.assert_allclose(std[20:] ** 2, variances[20:], rtol=0.1)
+    means, variances = (x[20:] for x in linear_gaussian.kalman_filter(record[-1], observations))
+    mean, std = (x[20:] for x in baselines.kalman_filter(record, observations, 0.5))
+    assert np.sqrt(np.mean((mean - means) ** 2 / variances)) < 0.15
+    assert np.mean(std**2 / variances) == pytest.approx(1, abs=0.1)
     assert baselines.optimal_interpolation(record, observations, 0.5)[1].mean() > 1.1 * std.mean()

@@ -53,15 +53,13 @@ def test_resuming_with_another_kind_of_observation_starts_at_the_last_frame(unit
     np.testing.assert_array_equal(later.mean[:, 0], [8, 9])
 
 
-def test_a_saved_state_resumes_exactly(ks_model, ks_twin, tmp_path):
-    initial, observations, _ = ks_twin
-    observations = np.concatenate([observations, np.full_like(observations, np.nan)])
-    whole = jenjoi.filter(ks_model, observations, 0.5, initial)
-    jenjoi.save(jenjoi.filter(ks_model, observations[:60], 0.5, initial).state, tmp_path / "state")
+def test_a_saved_state_resumes_exactly(weather_model, sparse, tmp_path):
+    whole = jenjoi.filter(weather_model, np.concatenate([sparse, sparse[::-1]]), 50.0)
+    jenjoi.save(jenjoi.filter(weather_model, sparse.values, 50.0).state, tmp_path / "state")
     later = jenjoi.filter(
-        ks_model, observations[60:], 0.5, jenjoi.load(tmp_path / "state"), key=jax.random.key(9)
+        weather_model, sparse.values[::-1], 50.0, jenjoi.load(tmp_path / "state"), key=jax.random.key(9)
     )
-    np.testing.assert_array_equal(later.ensemble, whole.ensemble[:, 60:])
+    np.testing.assert_array_equal(later.ensemble, whole.ensemble[:, 6:])
 
 
 def test_new_values_compile_nothing(weather_model, sparse, compilations):

@@ -147,7 +147,7 @@ def test_a_state_remembers_its_time(weather_model, weather, sparse, stations):
     ahead = jenjoi.forecast(weather_model, 6, first.state)
     np.testing.assert_array_equal(ahead.mean.time, days)
     assert ahead.spread[-1].mean() > 1.5 * first.spread[-1].mean()
-    with pytest.raises(ValueError, match="begin before initial leaves off, at 2002-01-22"):
+    with pytest.raises(ValueError, match="end before initial leaves off, at 2002-01-22"):
         jenjoi.filter(weather_model, sparse, 50.0, first.state)
 
 
@@ -171,8 +171,8 @@ def test_descending_grids_take_points(weather_model):
 
 def test_an_archive_is_cut_where_time_jumps(weather):
     trajectories, labels = read_archive([weather[:20].drop_isel(time=[5, 6]), weather[30:34, ::-1]], False)
-    assert [len(x) for x in trajectories] == [5, 13, 4]
-    np.testing.assert_array_equal(trajectories[2], weather[30:34].astype(np.float32))
+    assert [x.shape[0] for x in trajectories] == [5, 13, 4]
+    np.testing.assert_array_equal(trajectories[2][:], weather[30:34].astype(np.float32))
     assert labels.time_step == 86400
 
 
@@ -181,7 +181,7 @@ def test_packed_files_are_decoded(weather, tmp_path):
     weather[:9].to_netcdf(tmp_path / "packed.nc", encoding={"slp": packing})
     with xr.open_dataset(tmp_path / "packed.nc", decode_cf=False) as raw:
         (values,), labels = read_archive([raw], False)
-    np.testing.assert_allclose(values, weather[:9], atol=0.26)
+    np.testing.assert_allclose(values[:], weather[:9], atol=0.26)
     assert (labels.time_step, "scale_factor" in labels.attrs) == (86400, False)
 
 
@@ -194,4 +194,4 @@ def test_a_real_file_with_its_own_names(shared_data):
         6,
         (64, 33, 36),
     )
-    assert np.nanmin(values) > 200
+    assert np.nanmin(values[:]) > 200

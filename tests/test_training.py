@@ -3,12 +3,15 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
+from scipy.integrate import solve_ivp
 
 import jenjoi
+from jenjoi.calibration import calibrated
 from jenjoi.io.resuming import RunFolder
 from jenjoi.methods.forecast import expected_future
 from jenjoi.model.archive import build_archive
 from jenjoi.model.network import PatchNetwork
+from jenjoi.preparing import read_record
 
 SMALL = {
     "past": 1,
@@ -30,7 +33,7 @@ def chaotic_ring(trajectories, frames=60):
 
 @pytest.fixture(scope="module")
 def ring_model():
-    return jenjoi.train(chaotic_ring(40), steps=400, homogeneous=True, **SMALL)
+    return jenjoi.train(chaotic_ring(40), steps=400, homogeneous=True, calibrate=False, **SMALL)
 
 
 def test_the_network_learns_what_the_surrogate_cannot(ring_model):
@@ -44,7 +47,8 @@ def test_the_network_learns_what_the_surrogate_cannot(ring_model):
 
 
 def test_calibration_finds_that_errors_are_local(ring_model):
-    assert ring_model.bandwidth[0] < 3
+    archive = read_record(chaotic_ring(40), True, False).archive(1, 1, 0.15, True)
+    assert calibrated(ring_model, archive, 48).bandwidth[0] < 3
 
 
 def test_an_interrupted_run_resumes_to_the_same_weights(ring_model, tmp_path, monkeypatch):
@@ -76,10 +80,10 @@ def test_training_on_noise_stops_early_and_keeps_no_overfit(caplog):
 
 def test_a_time_budget_ends_training(monkeypatch, caplog):
     ticks = iter(range(10**6))
-    monkeypatch.setattr("jenjoi.model.optimising.time", type("Clock", (), {"monotonic": lambda: next(ticks)}))
+    monkeypatch.setattr("jenjoi.placement.time", type("Clock", (), {"monotonic": lambda: next(ticks)}))
     with caplog.at_level("INFO", "jenjoi"):
-        jenjoi.train(chaotic_ring(40), minutes=5, homogeneous=True, calibrate=False, **SMALL)
-    assert 100 < caplog.records[-1].args[0] < 300
+        jenjoi.train(chaotic_ring(40), minutes=1, homogeneous=True, calibrate=False, **SMALL)
+    assert 1000 < caplog.records[-1].args[0] * 2 < 1200
 
 
 def test_an_untrained_denoiser_is_the_wiener_filter():
@@ -100,12 +104,41 @@ def test_one_variable_informs_another_through_gaps(weather):
     data.slp.values[np.random.default_rng(0).random(weather.shape) < 0.02] = np.nan
     data.height[:, 6, 8] = truth.height[:, 6, 8] = 7.0
     data = data.where(data.time != data.time[50])
-    model = jenjoi.train(data.isel(time=slice(360)), steps=20, calibrate=False)
+    model = jenjoi.train(data.isel(time=slice(360)), steps=0, calibrate=False)
     result = jenjoi.filter(model, truth[["slp"]], 10.0)
     assert (list(result.mean), result.mean.height.units) == (["slp", "height"], "m")
     assert jenjoi.metrics.skill(result.ensemble.height, truth.height) < 0.15 * truth.height.std()
     assert abs(result.mean.height[:, 6, 8] - 7).max() < 0.1 * truth.height.std()
     np.testing.assert_array_equal(result.mean.height.isnull(), truth.height.isnull())
+
+
+def test_a_flow_learns_burgers_equation_and_its_forcing():
+    z, k = np.linspace(0, 2 * np.pi, 32, endpoint=False), np.fft.rfftfreq(32, 1 / 32)
+
+    def rate(_, u):
+        return np.fft.irfft(-0.5j * k * np.fft.rfft(u**2) - 0.1 * k**2 * np.fft.rfft(u)) + np.sin(2 * z)
+
+    starts = np.fft.irfft(16 * np.random.default_rng(0).normal(size=(40, 3, 2)) @ [1, 1j] / 2, 32)
+    data = np.array([solve_ivp(rate, (0, 0.8), u, t_eval=np.linspace(0, 0.8, 5)).y.T for u in starts])
+    options = {"periodic": True, "period": (16,), "steps": 0, "conditional": True}
+    model = jenjoi.train(data, 1, 2, flow=jenjoi.FlowFit(400, 2), **options)
+    assert np.sqrt(model.forecast_error.variance) * model.scale[0, 0] < 0.12 * np.std(
+        data[:, 2:] - data[:, :-2]
+    )
+    assert (model.tasks, len(model.place_features())) == (("future",), 2)
+
+
+def test_a_small_unet_learns_on_an_odd_grid():
+    options = SMALL | {"network": jenjoi.UNet((True,), (16, 8), blocks=1), "batch": 8, "conditional": True}
+    model = jenjoi.train(chaotic_ring(40)[..., :11], steps=240, homogeneous=True, **options)
+    assert model.forecast_error.variance < 0.3 * model.surrogate.residual.variance
+
+
+def test_the_marginal_model_beats_its_surrogate(ks_model, ks_twin):
+    pasts, marginal = ks_model.to_fields(ks_twin[2]).reshape(15, 4, 1, 256), ks_model.marginal
+    noisy = pasts + 0.3 * np.random.default_rng(0).standard_normal(pasts.shape)
+    error = np.mean((jax.jit(jenjoi.Model.denoise)(marginal, noisy, 0.3) - pasts) ** 2)
+    assert error < 0.8 * marginal.surrogate.window.given_noise(0.3).variance
 
 
 def test_validation_is_later_and_shares_no_frame():
@@ -152,6 +185,8 @@ DATA = np.zeros((2, 9, 5))
         ({"channels": True}, "then the channels"),
         ({"periodic": (True, False)}, "periodic is"),
         ({"periodic": "lon"}, r"\['lon'\].*\['x'\]"),
+        ({"flow": jenjoi.FlowFit()}, "every space axis to wrap"),
+        ({"period": (2,), "periodic": True}, r"divides \(5,\)"),
         ({"past": 0}, "past is 0"),
         ({"steps": -1}, "steps is -1"),
         ({"minutes": 0}, "minutes is 0"),

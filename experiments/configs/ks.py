@@ -2,36 +2,32 @@
 
 from ml_collections import ConfigDict
 
+from experiments.configs import common
 from jenjoi.systems import ks
 
 
 def get_config() -> ConfigDict:
-    config = ConfigDict()
-    config.workdir = "runs/ks"
-    config.seed = 0
-    config.split = "test"  # Or "validation", for tuning.
-    config.trajectories = 1
-    config.enjoi_trajectories = 1_000  # The slow method runs on at most this many of them.
-    config.frames = 100
-    config.skip = 0  # Frames at the start that are not scored.
-    config.length = ks.LENGTH
-    config.frame_time = ks.FRAME_TIME
+    config = common.defaults("ks")
+    config.frames = 60
+    config.physics = ConfigDict({"length": ks.LENGTH, "frame_time": ks.FRAME_TIME})
 
+    config.observing = ("pattern", "probability")  # The names of this system's observation settings.
     config.pattern = "bernoulli"  # Or "sine", "exponential", "forecast".
     config.probability = 0.1
     config.noise = 0.5
-    config.start = "exact"  # Or "blurred", "wrong", "cold".
 
-    config.model = "ks"
-    config.method = "transform,enjoi"
-    config.members = 10
-    config.enjoi = ConfigDict({"steps": 128, "bandwidth": 3.0, "time_bandwidth": 10.0})
-
-    config.train = False  # Train from scratch, into workdir/model, and use that.
+    config.enjoi = ConfigDict({"bandwidth": 3.0, "time_bandwidth": 10.0})
+    config.letkf = ConfigDict({"bandwidth": 60.0, "inflation": 1.02})
+    config.true_equation = ConfigDict({"members": 40, "bandwidth": 128.0, "inflation": 1.01, "noise": 1e-3})
     config.training = ConfigDict(
-        {"past": 4, "future": 5, "trajectories": 200, "frames": 1000, "steps": 24_000, "validation": 0.1}
+        {
+            "past": 4,
+            "future": 5,
+            "runs": 200,
+            "frames": 1000,
+            "steps": 24_000,
+            "validation": 0.1,
+            "marginal": True,
+        }
     )
-
-    config.cases = ()  # Pairs of a name and its overrides, which make the run a resumable table.
-    config.only = ""  # Some of their names, joined by commas.
     return config

@@ -9,22 +9,31 @@ from importlib.metadata import version
 from typing import Any
 
 from jenjoi import methods, metrics, observations, systems
-from jenjoi.api import DivergenceError, filter, forecast, stream
+from jenjoi.adapters import from_denoiser, from_simulator
+from jenjoi.api import filter, forecast, smooth, stream
 from jenjoi.filtering import Result
 from jenjoi.io.checkpoints import load, save
+from jenjoi.many import filter_many
+from jenjoi.model.flow import FlowFit
 from jenjoi.model.model import Model
 from jenjoi.model.network import PatchNetwork
-from jenjoi.training import from_denoiser, train
+from jenjoi.model.unet import UNet
+from jenjoi.streaming import DivergenceError
+from jenjoi.training import train
 
 __version__ = version("jenjoi")
 __all__ = [
     "DivergenceError",
+    "FlowFit",
     "Model",
     "PatchNetwork",
     "Result",
+    "UNet",
     "filter",
+    "filter_many",
     "forecast",
     "from_denoiser",
+    "from_simulator",
     "load",
     "methods",
     "metrics",
@@ -32,6 +41,7 @@ __all__ = [
     "plot",
     "read_table",
     "save",
+    "smooth",
     "stream",
     "systems",
     "train",

@@ -1,5 +1,6 @@
 """Reading whatever the user calls an array."""
 
+import hashlib
 from typing import Any
 
 import jax
@@ -34,6 +35,14 @@ def as_floats(x: Any, name: str) -> Any:
             return np.ma.filled(np.ma.asarray(x, np.float32), np.nan)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} is not an array of real numbers: {error}") from None
+
+
+def digest(tree: Any) -> str:
+    """A short name for the values in `tree`."""
+    hashed = hashlib.sha256()
+    for leaf in jax.tree.leaves(tree):
+        hashed.update(np.asarray(leaf).tobytes())
+    return hashed.hexdigest()[:16]
 
 
 def require_count(value: Any, name: str, at_least: int = 1) -> None:

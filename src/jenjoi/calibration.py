@@ -4,7 +4,6 @@ import functools
 import itertools
 import logging
 import math
-import time
 from collections.abc import Callable
 
 import jax
@@ -19,7 +18,6 @@ from jenjoi.methods.forecast import expected_future
 from jenjoi.methods.transform import CALIBRATED_MEMBERS, Transform
 from jenjoi.model.archive import Archive
 from jenjoi.model.model import Model
-from jenjoi.model.network import PatchNetwork
 from jenjoi.model.surrogate import fit_covariance
 from jenjoi.observations import Gridded
 
@@ -49,12 +47,16 @@ Choice = tuple[int, ...]
 
 
 def calibrated(
-    model: Model, archive: Archive, windows: int, deadline: float = math.inf, show: bool = False
+    model: Model,
+    archive: Archive,
+    windows: int,
+    out_of_time: Callable[[], bool] = lambda: False,
+    show: bool = False,
 ) -> Model:
     """`model` with its forecast error measured, and the settings that filter held-out frames best.
 
     Each setting is tried on about `windows` windows; with 0 none is tried. The search stops early
-    at `deadline`, a time on the monotonic clock.
+    once it is `out_of_time`.
     """
 
     @functools.cache
@@ -68,7 +70,7 @@ def calibrated(
         _WEIGHTS,
         _BANDWIDTHS,
         _RELAXATIONS,
-        _TRUST if isinstance(model.network, PatchNetwork) else (1.0,),
+        _TRUST if model.has_network else (1.0,),
     )
 
     def with_settings(choice: Choice) -> Model:
@@ -81,7 +83,7 @@ def calibrated(
 
     @functools.cache
     def score(choice: Choice) -> float:
-        if time.monotonic() > deadline:
+        if out_of_time():
             return math.inf
         candidate = with_settings(choice).replace(labels=None)
         each = [

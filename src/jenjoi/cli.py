@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import jenjoi
+from jenjoi.io.compilations import cache_compilations
+from jenjoi.placement import is_first_process, join_job
 
 
 class _Parser(argparse.ArgumentParser):
@@ -23,6 +25,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)
         try:
+            join_job(getattr(args, "devices", None))
+            cache_compilations()
             getattr(commands, args.run)(args)
         except (ValueError, OSError, jenjoi.DivergenceError) as error:
             _say("error", error)
@@ -34,7 +38,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _say(kind: str, message: Any) -> None:
-    print(f"jenjoi: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+    if kind == "error" or is_first_process():
+        print(f"jenjoi: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -74,7 +79,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--periodic", nargs="*", metavar="DIM", help="the dimensions that wrap; all, if none is named")
     add("--channels", action="store_true", help="the last axis holds several fields")
     add("--trajectories", action="store_true", help="the .npy files have shape (trajectory, time, *state)")
-    add("--checkpoint", type=Path, metavar="DIR", help="keep progress here; the same command then resumes")
+    add(
+        "--memory",
+        type=float,
+        metavar="GB",
+        help="read a larger archive in parts (default: half the machine's)",
+    )
 
     run = command(
         "filter",
@@ -158,6 +168,15 @@ def _parser() -> argparse.ArgumentParser:
     for sub in (demo, train, run):
         sub.add_argument("--seed", type=int, default=0, help="random seed (default: %(default)s)")
     for sub in (train, run):
+        sub.add_argument(
+            "--checkpoint", type=Path, metavar="DIR", help="keep progress here; the same command then resumes"
+        )
+        sub.add_argument(
+            "--devices", metavar="N", help="split the work across this many devices, or all (default: 1)"
+        )
+        sub.add_argument(
+            "--dtype", choices=["float32", "bfloat16"], default="float32", help="the network's precision"
+        )
         sub.add_argument("--quiet", action="store_true", help="show no progress bar")
     for sub in (demo, train, run, plot):
         sub.add_argument("--overwrite", action="store_true", help="replace earlier output")

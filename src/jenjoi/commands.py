@@ -1,5 +1,6 @@
 """What each `jenjoi` command does, once `cli` has read its arguments."""
 
+import collections
 import json
 import warnings
 from argparse import Namespace
@@ -14,14 +15,17 @@ import xarray as xr
 import jenjoi
 from jenjoi import metrics, plot
 from jenjoi.arrays import is_labelled
-from jenjoi.io.atomic import refuse_to_overwrite, replacing
+from jenjoi.io.atomic import recover, refuse_to_overwrite, replacing
 from jenjoi.io.checkpoints import check_destination
 from jenjoi.io.coordinates import labels_of
 from jenjoi.io.labelling import labelled, read_labels
 from jenjoi.io.netcdf import is_gridded, open_gridded, time_of, write_chunks
 from jenjoi.io.tables import read_table
 from jenjoi.io.times import Timeline
+from jenjoi.placement import is_first_process
 from jenjoi.systems import ks, patterns
+
+_CHECKPOINTED_CHUNK = 500
 
 
 def demo(args: Namespace) -> None:
@@ -44,6 +48,7 @@ def demo(args: Namespace) -> None:
 
 def train(args: Namespace) -> None:
     check_destination(args.out, args.overwrite, "--overwrite")
+    _check_apart(args.checkpoint, args.out)
     parts = [open_gridded(path, args.variable) for path in args.data]
     if args.trajectories:
         parts = [trajectory for part in parts for trajectory in ([part] if is_labelled(part) else part)]
@@ -57,10 +62,14 @@ def train(args: Namespace) -> None:
         minutes=10.0 if args.minutes is None and args.steps is None else args.minutes,
         key=jax.random.key(args.seed),
         checkpoint=args.checkpoint,
+        memory=args.memory,
+        devices=args.devices,
+        dtype=args.dtype,
         progress=not args.quiet,
     )
     jenjoi.save(model, args.out, overwrite=args.overwrite)
-    print(f"wrote {model} to {args.out}")
+    if is_first_process():
+        print(f"wrote {model} to {args.out}")
 
 
 def filter(args: Namespace) -> None:
@@ -71,6 +80,7 @@ def filter(args: Namespace) -> None:
             raise ValueError(
                 f"--save-state {args.save_state} is also the model or the output; choose another path"
             )
+    _check_apart(args.checkpoint, args.out, args.save_state, Path(args.model))
     if args.forecast < 0:
         raise ValueError(f"--forecast is {args.forecast}; expected a number of frames, 0 or more")
     model = jenjoi.load(args.model)
@@ -79,11 +89,14 @@ def filter(args: Namespace) -> None:
     else:
         observations = read_table(args.observations, model, decimal=args.decimal, date_order=args.date_order)
     initial = args.initial and (
-        jenjoi.load(args.initial) if args.initial.is_dir() else open_gridded(args.initial)
+        open_gridded(args.initial) if args.initial.is_file() else _saved_state(args.initial)
     )
+    where = {"devices": args.devices, "dtype": args.dtype}
+    chunk = args.chunk if args.chunk is not None or not args.checkpoint else _CHECKPOINTED_CHUNK
     results = jenjoi.stream(
         model, observations, args.std, initial, args.members, args.method, jax.random.key(args.seed),
-        chunk=args.chunk, start=args.start, end=args.end, progress=not args.quiet,
+        chunk=chunk, checkpoint=args.checkpoint, start=args.start, end=args.end,
+        progress=not args.quiet, **where,
     )  # fmt: skip
     frames, state = 0, None
 
@@ -94,9 +107,12 @@ def filter(args: Namespace) -> None:
             frames += chunk.sizes[time_of(chunk)]
             yield _kept(chunk, args.keep)
         if args.forecast:
-            ahead = jenjoi.forecast(model, args.forecast, state, method=args.method).ensemble
+            ahead = jenjoi.forecast(model, args.forecast, state, method=args.method, **where).ensemble
             yield _kept(_continuing(chunk, _as_dataset(model, ahead, frames)), args.keep)
 
+    if not is_first_process():
+        collections.deque(chunks(), maxlen=0)  # Its devices are needed, but not its copy of the output.
+        return
     write_chunks(args.out, chunks(), f"{args.method} analysis")
     if args.save_state and state is not None:
         jenjoi.save(state, args.save_state, overwrite=args.overwrite)
@@ -126,6 +142,13 @@ def draw(args: Namespace) -> None:
     print(f"wrote {args.out}")
 
 
+def _saved_state(folder: Path) -> Any:
+    recover(folder)
+    if not folder.is_dir():
+        raise ValueError(f"--initial {folder} does not exist")
+    return jenjoi.load(folder)
+
+
 def _check_file(path: Path, overwrite: bool, *inputs: Path | None) -> None:
     if path.is_dir():
         raise ValueError(f"{path} is a folder; expected the name of a file to write")
@@ -134,6 +157,12 @@ def _check_file(path: Path, overwrite: bool, *inputs: Path | None) -> None:
     ):
         raise ValueError(f"{path} is also an input; choose another path")
     refuse_to_overwrite(path, overwrite, "--overwrite")
+
+
+def _check_apart(checkpoint: Path | None, *others: Path | None) -> None:
+    for other in others:
+        if checkpoint and other and checkpoint.resolve().is_relative_to(other.resolve()):
+            raise ValueError(f"--checkpoint {checkpoint} lies in {other}; choose a folder of its own")
 
 
 def _as_dataset(model: jenjoi.Model, states: Any, first: int, clock: float | None = None) -> xr.Dataset:

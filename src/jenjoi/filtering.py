@@ -18,7 +18,8 @@ class Result(struct.PyTreeNode):
     """What a filter returns, in the user's units. With labelled observations, as xarray objects.
 
     Attributes:
-        ensemble: `(members, time, *state)`; frame t belongs to observation frame t.
+        ensemble: `(members, time, *state)`; frame t belongs to observation frame t. None if a stream
+            was told to keep moments.
         mean: The ensemble's mean, `(time, *state)`.
         spread: Its standard deviation with divisor N, `(time, *state)`.
         state: Pass it as `initial=` to go on.
@@ -79,4 +80,4 @@ def run(
         unfinished = (before, observations[frames + missing - model.future :])
         state = state.replace(window=jnp.roll(state.window, missing, axis=1), unfinished=unfinished)
     ensemble = emitted.swapaxes(0, 1).reshape(len(state.window), -1, *model.state_shape)[:, repeated:frames]
-    return Result(ensemble, ensemble.mean(axis=0), ensemble.std(axis=0), state, info)
+    return model.placement.whole(Result(ensemble, ensemble.mean(axis=0), ensemble.std(axis=0), state, info))

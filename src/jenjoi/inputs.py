@@ -149,7 +149,7 @@ def checked_initial(model: Model, initial: Any, members: int | None, method: Met
 
 def require_memory(model: Model, frames: int, members: int) -> None:
     """Refuse a run whose output cannot fit."""
-    size, memory = 4 * members * frames * math.prod(model.state_shape), _memory()
+    size, memory = 4 * members * frames * math.prod(model.state_shape), machine_memory()
     if _COPIES_OF_OUTPUT * size > memory:
         raise ValueError(
             f"the output of {members} members and {frames} frames takes {size / 1e9:,.1f} GB, and "
@@ -158,7 +158,8 @@ def require_memory(model: Model, frames: int, members: int) -> None:
         )
 
 
-def _memory() -> float:
+def machine_memory() -> float:
+    """The bytes that this process may use."""
     limit = Path("/sys/fs/cgroup/memory.max")  # A batch job's share of its node.
     share = (
         int(text) if os.access(limit, os.R_OK) and (text := limit.read_text().strip()).isdigit() else math.inf

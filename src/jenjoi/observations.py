@@ -28,6 +28,7 @@ class Likelihood:
 
     `predict` maps windows `(member, frame, channel, *space)` to what would be seen of their last
     frames. Entries that were not seen are zero there and in `target`, and have unit `variance`.
+    `located` says whether each entry is a weighted mean of nearby cells, and so has a place.
     """
 
     predict: Callable[[Array], Array]
@@ -35,6 +36,7 @@ class Likelihood:
     variance: Array
     seen: Array
     standard_noise: Callable[[Array, int], Array]
+    located: bool
 
     def noise(self, key: Array, count: int) -> Array:
         """`count` draws of unit variance for each observation, and zero where there is none."""
@@ -88,6 +90,7 @@ class Observations(struct.PyTreeNode):
             variance=jnp.where(seen, jnp.clip(std / unit, _SMALLEST_STD, 1e15) ** 2, 1).astype(jnp.float32),
             seen=seen,
             standard_noise=lambda key, count: self._noise(model, key, (count, *seen.shape)),
+            located=not isinstance(self, Indirect),
         )
 
     def _noise(self, model: Model, key: Array, shape: tuple[int, ...]) -> Array:

@@ -4,30 +4,35 @@ import hashlib
 import math
 import os
 import sys
-import time
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from tqdm.auto import tqdm
 
-from jenjoi.arrays import as_floats, as_key, is_labelled, require_count
+from jenjoi.arrays import as_key, require_count
 from jenjoi.calibration import calibrated
-from jenjoi.model.archive import Archive, build_archive
-from jenjoi.model.labels import Labels
+from jenjoi.model.archive import Archive
+from jenjoi.model.flow import Flow, FlowFit, Symbols, fit_steps, initial_fit
 from jenjoi.model.learning import initial_params
 from jenjoi.model.model import Model
-from jenjoi.model.network import PatchNetwork, default_network
-from jenjoi.model.optimising import Progress, begin, optimise
-from jenjoi.model.surrogate import Surrogate
+from jenjoi.model.network import Network
+from jenjoi.model.optimising import begin, optimise
+from jenjoi.model.surrogate import fit_covariance
+from jenjoi.placement import Devices, Placement, is_first_process
+from jenjoi.preparing import Periodic, Record, read_record, surrogate_model
 
 _DEFAULT_STEPS = 10_000
 _CALIBRATION_SHARE = 0.25
 _CALIBRATION_WINDOWS = 384
+_MARGINAL_SHARE = 1 / 8
+_FLOW_STEPS_BETWEEN_SNAPSHOTS = 500
 
-Periodic = bool | str | Sequence[bool] | Sequence[str]
+# From a stage's name and its fresh state: the state to start from, and the function that keeps later ones.
+Resume = Callable[[str, Any], tuple[Any, Callable[[Any], None]]]
 
 
 def train(
@@ -40,13 +45,20 @@ def train(
     steps: int | None = None,
     minutes: float | None = None,
     key: Array | None = None,
-    network: PatchNetwork | None = None,
+    network: Network | None = None,
+    flow: FlowFit | None = None,
+    conditional: bool = False,
+    marginal: bool = False,
     batch: int = 32,
     learning_rate: float = 0.01,
     validation: float = 0.15,
     homogeneous: bool | None = None,
+    period: Sequence[int] | None = None,
     calibrate: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
+    memory: float | None = None,
+    devices: Devices = None,
+    dtype: Any = "float32",
     progress: bool | None = None,
 ) -> Model:
     """Learn a diffusion model of windows of `past + future` frames.
@@ -64,184 +76,163 @@ def train(
         steps: The most optimiser steps; 10,000 without a time budget. With 0 the model is its surrogate.
         minutes: The most wall-clock time, calibration included. The result then depends on the machine.
         key: A JAX key.
-        network: The architecture. By default it is sized to the data.
+        network: A `PatchNetwork` or a `UNet`. By default the former, sized to the data.
+        flow: For a periodic field that is advected far in a frame, how to fit an equation to it first.
+        conditional: Learn only the future given the past, for `cond_ar` and `cond_pf`.
+        marginal: Also learn the past frames alone, for `noisy_conditional`, in an eighth as many steps.
         batch: Windows per step, at least 8.
         learning_rate: The peak rate of the Muon optimiser.
         validation: The share of the windows, the latest, that is held out.
         homogeneous: Whether every place behaves alike. By default this is tested on periodic domains.
+        period: If places behave alike only every so many cells, as under a periodic forcing, that
+            number for each space axis.
         calibrate: Whether to tune the localisation, which takes a compilation and about twenty short runs.
         checkpoint: A folder in which to keep the run's progress, and from which the same call resumes.
+        memory: GB for frames; by default half the machine's. Memory-mapped arrays and lazily opened
+            xarray objects that need more are read a part at a time.
+        devices: Split each batch across "all" devices, this many, or a list of them.
+        dtype: "bfloat16" runs the network's blocks in that type. Weights stay in float32.
         progress: Whether to show a progress bar. By default, only in a terminal or notebook.
     """
-    began = time.monotonic()
+    placement = Placement.of(devices, dtype)
+    elapsed, budget = placement.stopwatch(), 60 * (minutes or math.inf)
     require_count(batch, "batch", 8)
     if steps is not None:
         require_count(steps, "steps", 0)
-    for name, value in [("minutes", minutes), ("learning_rate", learning_rate)]:
+    for name, value in [("minutes", minutes), ("learning_rate", learning_rate), ("memory", memory)]:
         if value is not None and not 0 < value < math.inf:
             raise ValueError(f"{name} is {value}; expected a positive number")
+    if conditional and marginal:
+        raise ValueError("marginal needs a joint model; leave out conditional")
     weights_key, batch_key = jax.random.split(as_key(key))
-    show = _interactive() if progress is None else progress
+    show = (_interactive() if progress is None else progress) and is_first_process()
 
-    model, archive = _surrogate_model(
-        data, past, future, periodic, channels, validation, homogeneous, network
-    )
-    model = model.replace(params=initial_params(model, weights_key))
-    deadline = began + 60 * (minutes or math.inf)
+    record = read_record(data, periodic, channels)
+    period = _checked_structure(record, network, flow, period)
+    archive = record.archive(past, future, validation, True if period else homogeneous, memory)
+    if period and not archive.sea.all():
+        raise ValueError("data has land; flow and period expect a value in every cell")
     settings = {"steps": steps, "minutes": minutes, "batch": batch, "learning_rate": learning_rate}
-    run, keep = _resumed(
-        checkpoint, model, archive, {**settings, "key": jax.random.key_data(batch_key).tolist()}
+    settings |= {"key": jax.random.key_data(batch_key).tolist(), "dtype": placement.dtype}
+    design = {
+        "network": repr(network),
+        "flow": repr(flow),
+        "windows": [int(past), int(future), conditional, period],
+    }
+    resume = _resumer(checkpoint, archive, settings | design)
+    most_steps = steps if steps is not None else math.inf if minutes else _DEFAULT_STEPS
+
+    def trained(model: Model, stage: str, steps: float, share: float) -> Model:
+        model = model.replace(params=initial_params(model, weights_key))
+        run, keep = resume(stage, begin(model))
+        return optimise(
+            model.replace(placement=placement),
+            archive,
+            run,
+            batch_key,
+            steps=steps,
+            seconds=(budget - elapsed()) * share,
+            batch=batch,
+            learning_rate=learning_rate,
+            show=show,
+            on_validation=keep,
+        ).replace(placement=Placement())
+
+    guess = (
+        _fitted_flow(flow, archive, period, future, weights_key, placement, resume, show)
+        if flow and period
+        else None
     )
-    model = optimise(
-        model,
-        archive,
-        run,
-        batch_key,
-        steps=steps if steps is not None else math.inf if minutes else _DEFAULT_STEPS,
-        seconds=(deadline - time.monotonic()) * (1 - _CALIBRATION_SHARE * calibrate),
-        batch=batch,
-        learning_rate=learning_rate,
-        show=show,
-        on_validation=keep,
-    )
+    model = surrogate_model(record, archive, past, network, guess)
+    model = model.replace(period=period, tasks=("future",) if conditional else model.tasks)
+    of_past = None
+    if marginal:
+        of_past = trained(
+            _marginal(model, archive), "marginal", np.ceil(_MARGINAL_SHARE * most_steps), _MARGINAL_SHARE
+        )
+    calibrate = calibrate and not conditional
+    model = trained(model, "", most_steps, 1 - _CALIBRATION_SHARE * calibrate)
     # A short trial run should not wait long for its calibration.
     windows = _CALIBRATION_WINDOWS if steps is None else min(_CALIBRATION_WINDOWS, max(48, steps // 10))
-    return calibrated(model, archive, windows * calibrate, deadline, show)
+    return calibrated(model, archive, windows * calibrate, lambda: elapsed() > budget, show).replace(
+        marginal=of_past
+    )
 
 
-def from_denoiser(
-    denoiser: Callable[[Any, Array, Array], Array],
-    params: Any,
-    data: Any,
-    past: int = 2,
-    future: int = 1,
-    *,
-    periodic: Periodic = False,
-    channels: bool = False,
-    validation: float = 0.15,
-    calibrate: bool = True,
-) -> Model:
-    """Make a model for `jenjoi.filter` from a denoiser of your own.
-
-    `denoiser(params, noisy, sigma)` estimates a clean window from `noisy` = window + `sigma` · ε.
-    Windows are `(past + future, *state)`, `sigma` is a scalar, and both are in the data's units.
-    It must be a differentiable JAX function. `data`, read as `train` reads it, supplies the
-    normalisation, the surrogate and the calibration; a few hundred windows are enough.
-    """
-    model, archive = _surrogate_model(data, past, future, periodic, channels, validation, None, denoiser)
-    window = jax.ShapeDtypeStruct((past + future, *model.state_shape), jnp.float32)
-    found = jax.eval_shape(denoiser, params, window, jax.ShapeDtypeStruct((), jnp.float32))
-    if getattr(found, "shape", None) != window.shape:
+def _checked_structure(
+    record: Record, network: Any, flow: Any, period: Sequence[int] | None
+) -> tuple[int, ...] | None:
+    """`period` as a tuple; a flow implies one."""
+    wraps, axes = record.periodic, len(record.periodic)
+    if not isinstance(network, Network | None) or not isinstance(flow, FlowFit | None):
+        raise ValueError("expected a PatchNetwork or a UNet as network, and a FlowFit as flow")
+    if network is not None and (network.periodic != wraps or len(getattr(network, "patch", wraps)) != axes):
         raise ValueError(
-            f"denoiser returns {jax.tree.map(jnp.shape, found)}; expected a window, {window.shape}"
+            f"network has periodic {network.periodic}; expected the data's, {wraps}, and as many patch sizes"
         )
-    return calibrated(model.replace(params=params), archive, _CALIBRATION_WINDOWS // 4 * calibrate)
+    if period is None and flow is None:
+        return None
+    if not all(wraps):
+        raise ValueError(f"periodic is {wraps}; flow and period expect every space axis to wrap")
+    cells, space = np.ravel(period or (1,) * axes).tolist(), record.state_shape[:axes]
+    if len(cells) != axes or any(
+        not isinstance(p, int) or p < 1 or n % p for p, n in zip(cells, space, strict=True)
+    ):
+        raise ValueError(
+            f"period is {period}; expected one whole number for each axis, which divides {space}"
+        )
+    return tuple(cells)
 
 
-def _surrogate_model(
-    data: Any,
-    past: int,
+def _fitted_flow(
+    settings: FlowFit,
+    archive: Archive,
+    period: tuple[int, ...],
     future: int,
-    periodic: Periodic,
-    channels: bool,
-    validation: float,
-    homogeneous: bool | None,
-    network: PatchNetwork | Callable[[Any, Array, Array], Array] | None,
-) -> tuple[Model, Archive]:
-    require_count(past, "past")
-    require_count(future, "future")
-    if not 0 < validation < 1:
-        raise ValueError(f"validation is {validation}; expected a share between 0 and 1")
-    trajectories, channels, labels = _read(data, channels)
-    state_shape = trajectories[0].shape[1:]
-    wraps = _periodic_axes(periodic, len(state_shape) - channels, labels)
-    if isinstance(network, PatchNetwork) and (network.periodic != wraps or len(network.patch) != len(wraps)):
-        raise ValueError(
-            f"network has patch {network.patch} and periodic {network.periodic}; the data's is {wraps}"
-        )
-
-    own = network is not None and not isinstance(network, PatchNetwork)
-    fields = [np.moveaxis(x, -1, 1) if channels else x[:, None] for x in trajectories]
-    archive = build_archive(fields, past + future, wraps, validation, homogeneous, single_scale=own)
-    windows, held_out = archive.sample(archive.training), archive.sample(archive.validation)
-    surrogate = Surrogate.fit(windows, held_out, past, wraps, archive.homogeneous, with_past=own)
-    return Model(
-        params=None,
-        mean=jnp.asarray(archive.mean),
-        scale=jnp.asarray(archive.scale),
-        sea=jnp.asarray(archive.sea),
-        surrogate=surrogate,
-        forecast_error=surrogate.residual,
-        bandwidth=jnp.asarray(archive.sea.shape[1:], jnp.float32) / 4,
-        ensemble_weight=jnp.full((), 0.5, jnp.float32),
-        relaxation=jnp.zeros((), jnp.float32),
-        past=int(past),
-        future=int(future),
-        state_shape=state_shape,
-        periodic=wraps,
-        homogeneous=archive.homogeneous,
-        network=default_network(windows.shape[1:], wraps, len(archive.fields))
-        if network is None
-        else network,
-        labels=labels,
-    ), archive
+    key: Array,
+    placement: Placement,
+    resume: Resume,
+    show: bool,
+) -> Flow:
+    symbols = Symbols(archive.sea.shape, period, settings.substeps)
+    (done, fit), keep = resume("flow", (0, initial_fit(symbols, key)))
+    fits = fit_steps(symbols, fit, archive, key, done, settings.steps, placement)
+    for step, fit in enumerate(
+        tqdm(fits, "fitting the flow", settings.steps, initial=done, disable=not show), done + 1
+    ):
+        if step % _FLOW_STEPS_BETWEEN_SNAPSHOTS == 0 or step == settings.steps:
+            keep((step, placement.from_mesh(fit)))
+    return jax.jit(symbols.apply, static_argnums=1)(placement.from_mesh(fit[0]), future)
 
 
-def _read(data: Any, channels: bool) -> tuple[list[np.ndarray], bool, Labels | None]:
-    labels = None
-    several = isinstance(data, list | tuple)
-    if is_labelled(data) or (several and any(map(is_labelled, data))):
-        from jenjoi.io.archives import read_archive
-
-        trajectories, labels = read_archive(data if several else [data], channels)
-        channels = trajectories[0].ndim > 1 + len(labels.dims)
-    else:
-        trajectories = (
-            [as_floats(x, "data") for x in data] if several else list(np.atleast_1d(as_floats(data, "data")))
-        )
-
-    shapes = sorted({x.shape[1:] for x in trajectories})
-    if len(shapes) != 1 or not 1 <= len(shapes[0]) - channels <= 3 or 0 in shapes[0]:
-        raise ValueError(
-            f"data has frames of shape {shapes}; expected (trajectory, time, *state) with one state shape "
-            f"and 1 to 3 space axes{', then the channels' * channels}. For a single trajectory, pass [data]"
-        )
-    if any(np.isinf(x).any() for x in trajectories):
-        raise ValueError("data has infinite values; expected finite ones, with NaN for a gap")
-    return [x for x in trajectories if len(x)] or trajectories, bool(channels), labels
+def _marginal(model: Model, archive: Archive) -> Model:
+    """An untrained joint model whose whole window is `model`'s past."""
+    pasts = [archive.sample(starts)[:, : model.past] for starts in (archive.training, archive.validation)]
+    climate = fit_covariance(pasts[0], pasts[1], model.periodic, model.homogeneous)
+    surrogate = model.surrogate.replace(window=climate, regression=None, residual=None)
+    return model.replace(
+        past=0, future=model.past, surrogate=surrogate, forecast_error=None, tasks=("joint",), labels=None
+    )
 
 
-def _periodic_axes(periodic: Periodic, axes: int, labels: Labels | None) -> tuple[bool, ...]:
-    if isinstance(periodic, bool | np.bool_):
-        return (bool(periodic),) * axes
-    items = [periodic] if isinstance(periodic, str) or not np.iterable(periodic) else list(periodic)
-    if all(isinstance(item, str) for item in items):
-        dims = labels.dims if labels else ("x", "y", "z")[:axes]
-        if not set(items) <= set(dims):
-            raise ValueError(f"periodic names {items}; expected some of the space dimensions {list(dims)}")
-        return tuple(dim in items for dim in dims)
-    if len(items) != axes:
-        raise ValueError(
-            f"periodic is {periodic}; expected one bool, or one for each of the {axes} space axes"
-        )
-    return tuple(map(bool, items))
-
-
-def _resumed(
-    folder: str | os.PathLike[str] | None, model: Model, archive: Archive, settings: dict[str, Any]
-) -> tuple[Progress, Callable[[Progress], None]]:
+def _resumer(folder: str | os.PathLike[str] | None, archive: Archive, settings: dict[str, Any]) -> Resume:
     if folder is None:
-        return begin(model), lambda run: None
+        return lambda stage, fresh: (fresh, lambda state: None)
     from jenjoi.io.resuming import RunFolder
 
+    data = hashlib.sha256(np.ascontiguousarray(archive.fields).data).hexdigest()
     identity = {
         **settings,
-        "data": hashlib.sha256(np.ascontiguousarray(archive.fields).data).hexdigest(),
-        "windows": [model.past, model.future, len(archive.validation), model.homogeneous],
-        "network": repr(model.network),
+        "data": [data, len(archive.pages)],
+        "validation": len(archive.validation),
+        "homogeneous": archive.homogeneous,
     }
-    runs = RunFolder(folder, identity)
-    return runs.latest(begin(model)), runs.keep
+
+    def resume(stage: str, fresh: Any) -> tuple[Any, Callable[[Any], None]]:
+        runs = RunFolder(Path(folder) / stage, identity)
+        return runs.latest(fresh), runs.keep
+
+    return resume
 
 
 def _interactive() -> bool:

@@ -1,28 +1,41 @@
 """Moment-matching guidance (Rozet, Andry, Lanusse and Louppe 2024)."""
 
+import dataclasses
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jenjoi.diffusion.guidance import Evidence, Guidance
 from jenjoi.diffusion.samplers import Denoiser
-from jenjoi.linalg.kalman import LinearObservations
 from jenjoi.linalg.krylov import dot, ratio
+
+
+@dataclasses.dataclass(frozen=True)
+class MMPS(Guidance):
+    """Moment-matching posterior sampling, with this many `iterations` of its linear solve."""
+
+    iterations: int = 2
+
+    def guide(self, denoiser: Denoiser, evidence: Evidence) -> Denoiser:
+        def precondition(residual: Array, sigma: Array) -> Array:
+            return residual / (evidence.variance + sigma**2 / (1 + sigma**2))
+
+        return moment_matching(denoiser, evidence, precondition, self.iterations)
 
 
 def moment_matching(
     denoiser: Denoiser,
-    target: Array,
-    seen: LinearObservations,
+    evidence: Evidence,
     precondition: Callable[[Array, Array], Array],
     iterations: int,
 ) -> Denoiser:
-    """Condition `denoiser` on H x₀ + noise = `target`, taking x₀ | x as Gaussian.
+    """Condition `denoiser` on y = h(x₀) + noise, taking x₀ | x as Gaussian and H as the tangent of h.
 
     By Tweedie's formula its covariance is σ² J, with J the denoiser's Jacobian, so
 
-        D ← D + σ² Jᵀ Hᵀ u,   where (R + σ² H Jᵀ Hᵀ) u = target − H D.
+        D ← D + σ² Jᵀ Hᵀ u,   where (R + σ² H Jᵀ Hᵀ) u = y − h(D).
 
     A learned J is neither symmetric nor definite, so u comes from minimal-residual iterations, one
     backward pass each. `precondition(residual, σ)` should approximate the solution of that system.
@@ -30,12 +43,13 @@ def moment_matching(
 
     def guided(noisy: Array, sigma: Array) -> Array:
         clean, pull_back = jax.vjp(lambda x: denoiser(x, sigma), noisy)
-        residual = target - seen.forward(clean)
+        residual, minus_h = jax.linearize(evidence.misfits, clean)
+        minus_adjoint = jax.linear_transpose(minus_h, clean)
         earlier: list[tuple[Array, Array]] = []
         for _ in range(iterations):
             u = precondition(residual, sigma)
-            move = sigma**2 * pull_back(seen.adjoint(u))[0]
-            image = seen.variance * u + seen.forward(move)
+            move = -(sigma**2) * pull_back(minus_adjoint(u)[0])[0]
+            image = evidence.variance * u - minus_h(move)
             for old_move, old_image in earlier:
                 overlap = ratio(dot(image, old_image), dot(old_image, old_image))
                 move, image = move - _per_member(overlap, move) * old_move, image - overlap * old_image

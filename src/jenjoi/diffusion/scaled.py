@@ -1,13 +1,25 @@
 """Scaled guidance (Moreau and Lelarge, EnJoi): the direction of a cost's gradient, at a fixed strength."""
 
+import dataclasses
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jenjoi.diffusion.guidance import Evidence, Guidance
 from jenjoi.diffusion.samplers import Denoiser
 from jenjoi.linalg.krylov import dot, ratio
+
+
+@dataclasses.dataclass(frozen=True)
+class Scaled(Guidance):
+    """Guidance down the gradient of ½ ‖y − h(D)‖²_R, normalised to the size `strength`, the paper's γ."""
+
+    strength: float = 1.0
+
+    def guide(self, denoiser: Denoiser, evidence: Evidence) -> Denoiser:
+        return scaled_guidance(denoiser, jax.grad(lambda x: evidence.costs(x).sum()), self.strength)
 
 
 def scaled_guidance(denoiser: Denoiser, cost_gradient: Callable[[Array], Array], strength: float) -> Denoiser:

@@ -1,6 +1,7 @@
 """Writing a file or folder so that a crash or a full disk never leaves half of one."""
 
 import contextlib
+import glob
 import os
 import shutil
 import tempfile
@@ -24,6 +25,7 @@ def replacing(path: Path) -> Iterator[Path]:
     new, old = scratch / f"new{path.suffix}", scratch / "old"
     try:
         yield new
+        _flush(new)
         if new.is_dir() and path.is_dir():
             path.rename(old)  # One folder cannot replace another in a single step.
         new.replace(path)
@@ -31,3 +33,18 @@ def replacing(path: Path) -> Iterator[Path]:
         if old.exists() and not path.exists():
             old.rename(path)
         shutil.rmtree(scratch, ignore_errors=True)
+
+
+def recover(path: Path) -> None:
+    """Put back a folder whose writer was killed in the instant between its two renames."""
+    if not os.path.lexists(path):
+        set_aside = path.parent.glob(f".{glob.escape(path.name)}.{'?' * 8}/old")
+        if (latest := max(set_aside, key=os.path.getmtime, default=None)) is not None:
+            latest.rename(path)
+
+
+def _flush(path: Path) -> None:
+    # Without this, a node that loses power can keep the new name and not the content.
+    for file in filter(Path.is_file, [path, *path.rglob("*")]):
+        with file.open("rb+") as opened:
+            os.fsync(opened.fileno())

@@ -19,6 +19,7 @@ from jenjoi.observations import Interpolated, Observations
 
 # Frames hold this many reports, or four times as many and so on, so that a new count seldom compiles.
 _FEWEST_SLOTS = 64
+_AXES = ["x", "y", "z"]  # Not numbers: pandas takes such group keys for positions.
 
 
 def table_source(model: Model, table: Any, std: Any, clock: float | None, start: Any, end: Any) -> Source:
@@ -38,7 +39,7 @@ def table_source(model: Model, table: Any, std: Any, clock: float | None, start:
     frames[known] = line.nearest(numbers)
     reports["frame"] = frames[reports.pop("row")]
 
-    axes = list(range(len(model.space)))
+    axes = _AXES[: len(model.space)]
     causes = {
         "with no time or place": reports.pop("incomplete").to_numpy(),
         "outside the domain": reports[axes].isna().any(axis=1).to_numpy(),
@@ -80,10 +81,10 @@ def table_source(model: Model, table: Any, std: Any, clock: float | None, start:
 
 
 def _reports(model: Model, labels: Labels, table: pd.DataFrame, std: Any) -> pd.DataFrame:
-    """One row per value that is not missing, with its position in cells along axes 0, 1, ..."""
+    """One row per value that is not missing, with its position in cells along each axis."""
     with np.errstate(invalid="ignore"):
         where = {
-            axis: positions(labels, axis, table[dim].to_numpy(), model.periodic[axis])
+            _AXES[axis]: positions(labels, axis, table[dim].to_numpy(), model.periodic[axis])
             for axis, dim in enumerate(labels.dims)
         }
     incomplete = table[[labels.time, *labels.dims]].isna().any(axis=1).to_numpy()
@@ -102,7 +103,7 @@ def _reports(model: Model, labels: Labels, table: pd.DataFrame, std: Any) -> pd.
             raise refusal(errors, wrong, "is negative; expected a standard deviation of zero or more")
         if (wrong := errors.isna() & values.notna()).any():
             raise refusal(values, wrong, "has no std; give one for all reports, or a column named std")
-        columns: dict[Any, Any] = {
+        columns: dict[str, Any] = {
             "row": np.arange(len(table)),
             "channel": channel,
             "value": values.to_numpy(),
@@ -116,7 +117,7 @@ def _reports(model: Model, labels: Labels, table: pd.DataFrame, std: Any) -> pd.
     return pd.concat(parts, ignore_index=True)
 
 
-def _combined(reports: pd.DataFrame, keys: list[Any]) -> pd.DataFrame:
+def _combined(reports: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     """One report per place and frame, sorted: the mean of those there, weighted by precision."""
     precision = 1 / np.maximum(reports["std"].to_numpy(float), 1e-100) ** 2
     sums = (
@@ -129,7 +130,7 @@ def _combined(reports: pd.DataFrame, keys: list[Any]) -> pd.DataFrame:
 
 def _stencils(model: Model, reports: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     """The cells around each report and their weights, `(report, corner)`; all zero for a report on land."""
-    place = reports[list(range(len(model.space)))].to_numpy(float)[:, None]
+    place = reports[_AXES[: len(model.space)]].to_numpy(float)[:, None]
     corners = np.array(list(itertools.product((0, 1), repeat=len(model.space))))
     weights = np.prod(np.where(corners, place % 1, 1 - place % 1), axis=-1)
     index = np.moveaxis(np.floor(place).astype(int) + corners, -1, 0)

@@ -5,6 +5,7 @@ import json
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 import orbax.checkpoint as ocp
 
@@ -20,9 +21,12 @@ def write(folder: Path, description: dict[str, Any], arrays: dict[str, Any]) -> 
     index = {name: [a.dtype.name, a.shape, _digest(a)] for name, a in arrays.items()}
     with replacing(folder) as new:
         new.mkdir()
-        with ocp.StandardCheckpointer() as checkpointer:
-            # Orbax refuses empty arrays; the index is enough to rebuild them.
-            checkpointer.save(new / "arrays", {name: a for name, a in arrays.items() if a.size})
+        try:
+            with _checkpointer() as checkpointer:
+                # Orbax refuses empty arrays; the index is enough to rebuild them.
+                checkpointer.save(new / "arrays", {name: a for name, a in arrays.items() if a.size})
+        except ValueError as error:  # How tensorstore reports a full disk.
+            raise OSError(f"cannot write {folder}: {str(error).partition(' [')[0]}") from error
         text = json.dumps({"format": FORMAT, **description, "arrays": index})
         (new / DESCRIPTION).write_text(text + "\n", encoding="utf-8")
 
@@ -40,7 +44,7 @@ def read(folder: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         raise ValueError(f"{folder} has format {version}, newer than this release's {FORMAT}; upgrade jenjoi")
     try:
         arrays = {name: np.zeros(shape, dtype) for name, (dtype, shape, _) in index.items()}
-        with ocp.StandardCheckpointer() as checkpointer:
+        with _checkpointer() as checkpointer:
             arrays |= checkpointer.restore(
                 folder.resolve() / "arrays", {n: a for n, a in arrays.items() if a.size}
             )
@@ -51,6 +55,13 @@ def read(folder: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         if _digest(array) != index[name][2]:
             raise ValueError(f"{folder} is truncated or damaged: array {name} does not match its digest")
     return description, arrays
+
+
+def _checkpointer() -> ocp.StandardCheckpointer:
+    # Every process holds whole arrays, so one reads or writes without waiting for the others.
+    this = jax.process_index()
+    alone = ocp.options.MultiprocessingOptions(this, {this}, barrier_sync_key_prefix=f"process-{this}")
+    return ocp.StandardCheckpointer(multiprocessing_options=alone)
 
 
 def _digest(array: np.ndarray) -> str:

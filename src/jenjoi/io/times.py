@@ -127,6 +127,8 @@ def timeline(
     begins, ends, resumes = from_numbers(grid.at(np.array([first, last, 0])), labels.calendar)
     if clock is not None and first != 0:
         raise ValueError(f"start is {begins}, but initial leaves off at {resumes}; leave start out")
+    if clock is not None and last < first and end is None:
+        raise ValueError(f"the observations end before initial leaves off, at {resumes}; expected later ones")
     if last < first:
         raise ValueError(
             f"the run would start at {begins} and end at {ends}; expected observations from its start on"

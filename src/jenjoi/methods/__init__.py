@@ -4,13 +4,59 @@ state = method.init(model, initial, members, key)
 state, frames, info = method.step(model, state, window_of_observations)
 """
 
+from jenjoi.diffusion.dps import DPS
+from jenjoi.diffusion.guidance import Evidence, Guidance
+from jenjoi.diffusion.moment_matching import MMPS
+from jenjoi.diffusion.scaled import Scaled
+from jenjoi.diffusion.sda import SDA
+from jenjoi.methods.autoregressive import CondAR, JointAR
+from jenjoi.methods.bootstrap import Bootstrap
 from jenjoi.methods.enjoi import EnJoi
 from jenjoi.methods.kernel import Info, Method, State
+from jenjoi.methods.letkf import LETKF
+from jenjoi.methods.noisy_conditional import NoisyConditional
+from jenjoi.methods.particles import CondPF, JointPF
 from jenjoi.methods.transform import Transform
+from jenjoi.methods.variational import En4DVar, FourDVar
 
-__all__ = ["NAMES", "EnJoi", "Info", "Method", "State", "Transform", "resolve"]
+__all__ = [
+    "DPS",
+    "LETKF",
+    "MMPS",
+    "NAMES",
+    "SDA",
+    "Bootstrap",
+    "CondAR",
+    "CondPF",
+    "En4DVar",
+    "EnJoi",
+    "Evidence",
+    "FourDVar",
+    "Guidance",
+    "Info",
+    "JointAR",
+    "JointPF",
+    "Method",
+    "NoisyConditional",
+    "Scaled",
+    "State",
+    "Transform",
+    "resolve",
+]
 
-_BY_NAME: dict[str, type[Method]] = {"transform": Transform, "enjoi": EnJoi}
+_BY_NAME: dict[str, type[Method]] = {
+    "transform": Transform,
+    "enjoi": EnJoi,
+    "joint_ar": JointAR,
+    "cond_ar": CondAR,
+    "joint_pf": JointPF,
+    "cond_pf": CondPF,
+    "noisy_conditional": NoisyConditional,
+    "letkf": LETKF,
+    "4dvar": FourDVar,
+    "en4dvar": En4DVar,
+    "bootstrap": Bootstrap,
+}
 NAMES = tuple(_BY_NAME)
 
 

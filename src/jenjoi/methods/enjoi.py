@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jenjoi.diffusion.samplers import predictor_corrector
+from jenjoi.diffusion.samplers import Denoiser, predictor_corrector
 from jenjoi.diffusion.scaled import scaled_guidance
 from jenjoi.diffusion.schedule import cosine_schedule
 from jenjoi.linalg.ensemble import EnsembleCovariance, anomalies
@@ -59,18 +59,21 @@ class EnJoi(Method):
             background = precision(model.sea * (window[:, : model.past] - past))
             return observation_cost(window).at[:, : model.past].add(background)
 
-        guided = scaled_guidance(model.denoise, cost_gradient, self.strength)
+        guided = scaled_guidance(self._denoiser(model, past), cost_gradient, self.strength)
         shape = (len(past), *model.surrogate.window.shape)
         schedule = jnp.asarray(cosine_schedule(self.steps))
         window = predictor_corrector(guided, key, shape, schedule, self.langevin_step)
         return window, memory, diagnose(likelihood, window)
 
-    def _background_precision(self, model: Model, past: Array) -> Linear:
+    def _denoiser(self, model: Model, past: Array) -> Denoiser:
+        return model.denoise
+
+    def _background(self, model: Model, past: Array) -> EnsembleCovariance:
         factors = anomalies(past) / math.sqrt(len(past))
-        covariance = EnsembleCovariance(
-            factors, model.periodic, jnp.asarray(self.bandwidth), self.time_bandwidth
-        )
-        rows = past[0].size
+        return EnsembleCovariance(factors, model.periodic, jnp.asarray(self.bandwidth), self.time_bandwidth)
+
+    def _background_precision(self, model: Model, past: Array) -> Linear:
+        covariance, rows = self._background(model, past), past[0].size
         if rows > self.dense_rows:
             diagonal = covariance.diagonal() + self.floor**2
             return lambda x: conjugate_gradients(

@@ -17,6 +17,12 @@ from jenjoi.model.model import Model
 from jenjoi.observations import Likelihood, Observations
 
 _CLIMATE_LEVELS = 16
+# By its tasks, what a model is and which methods suit it.
+_KINDS: dict[tuple[str, ...], tuple[str, str]] = {
+    ("joint",): ("a joint one", "transform, enjoi, joint_ar or joint_pf"),
+    ("future",): ("a conditional one", "cond_ar or cond_pf"),
+    (): ("a simulator", "letkf, 4dvar, en4dvar or bootstrap"),
+}
 
 
 class State(struct.PyTreeNode):
@@ -45,10 +51,10 @@ class Info(NamedTuple):
     Attributes:
         observed: The number of observations used.
         innovation: The mean of (y − h(mean))² / (error variance + ensemble variance), 0 with
-            nothing observed. For `transform` it is taken on the forecast, before inflation, and is
-            near 1 in a calibrated filter. `enjoi` has no forecast, so there it is taken on the analysis.
+            nothing observed. It is taken on the forecast, before inflation, and is near 1 in a
+            calibrated filter. A method that makes no forecast, as `enjoi`, takes it on the analysis.
         inflation: The factor by which the forecast's variance was raised.
-        effective_size: The effective number of members; all of them, unless they carry weights.
+        effective_size: The effective number of members; for a particle filter, before it resamples.
         failed: Whether a member is no longer finite.
     """
 
@@ -64,9 +70,25 @@ class Method:
     """A filter, as a pair of pure functions. Subclasses hold their settings and define `analyse`."""
 
     fewest_members: ClassVar[int] = 2
+    needs: ClassVar[tuple[str, ...]] = ("joint",)  # Of the model's `tasks`.
+
+    def check(self, model: Model) -> None:
+        """Raise a ValueError if the method cannot run on `model`."""
+        if not set(self.needs) <= set(model.tasks):
+            found, others = _KINDS[model.tasks]
+            wanted = "joint" if "joint" in self.needs else "conditional"
+            raise ValueError(
+                f"{type(self).__name__} needs a {wanted} model, but this is {found}; use {others}"
+            )
+        bandwidth = getattr(self, "bandwidth", 1.0)
+        if np.size(bandwidth) not in (1, len(model.space)):
+            raise ValueError(
+                f"bandwidth is {bandwidth}; expected one number, or one for each of {len(model.space)} axes"
+            )
 
     def init(self, model: Model, initial: Array | None, members: int, key: Array) -> State:
         """Start from `(past, *state)` or `(members, past, *state)`, or from the model's climate if None."""
+        self.check(model)
         key, cold = jax.random.split(key)
         if initial is None:
             window = _climate_windows(model, cold, members)
@@ -124,4 +146,6 @@ def _climate_windows(model: Model, key: Array, members: int) -> Array:
 
     start, chain = jax.random.split(key)
     gaussian = model.sea * centred(model.surrogate.window.sample(start, members))
+    if "joint" not in model.tasks:
+        return gaussian
     return ancestral(draw, chain, gaussian, jnp.geomspace(4.0, 0.01, _CLIMATE_LEVELS))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -84,8 +85,9 @@ class Transform(Method):
         white = _WHITE_SHARE * (variance + added.mean()) + 1e-10
         softened = seen._replace(variance=seen.variance + white)
         background = Background(model, expected, bandwidth, weight, shape, added)
+        product = partial(model.placement.split, lambda _, x: background.on_future(x), None)
         window = forecast + background.to_window(
-            transform_weights(misfits, background.on_future, softened, self.iterations)
+            transform_weights(misfits, product, softened, self.iterations)
         )
         window = _relaxed(window, forecast, relaxation, smooth)
 

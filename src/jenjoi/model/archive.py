@@ -1,6 +1,7 @@
 """Training data made ready: split in time, normalised, with its gaps bridged."""
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 
@@ -18,6 +19,8 @@ class Archive:
         training, validation: The first frames of the usable windows. No frame is in both sets,
             unless the data is too short for that.
         mean, scale, sea: As in `Model`.
+        pages: For data larger than memory, of which the above is an even sample: functions that
+            each read `fields`, `known` and `training` of another such sample.
     """
 
     fields: np.ndarray
@@ -29,6 +32,7 @@ class Archive:
     scale: np.ndarray
     sea: np.ndarray
     homogeneous: bool
+    pages: tuple[Callable[[], tuple[np.ndarray, ...]], ...] = ()
 
     def sample(self, starts: np.ndarray) -> np.ndarray:
         """Evenly spread windows, as many as a covariance needs and memory allows."""
@@ -36,6 +40,13 @@ class Archive:
         count = min(len(starts), _MOST_SAMPLED_WINDOWS, max(64, _MOST_SAMPLED_NUMBERS // size))
         chosen = starts[np.linspace(0, len(starts) - 1, count).astype(int)]
         return self.fields[chosen[:, None] + np.arange(self.window)]
+
+    def page(self, trajectories: list[np.ndarray], frames: int) -> tuple[np.ndarray, ...]:
+        """Other `trajectories`, normalised like these, and repeated up to `frames` for one shape."""
+        known = ~np.isnan(np.concatenate(trajectories)) & self.sea
+        fields = np.concatenate([_bridge_gaps((x - self.mean) / self.scale) for x in trajectories]) * self.sea
+        parts = (fields, known, _usable_starts(trajectories, known, self.window))
+        return tuple(np.resize(part, (frames, *part.shape[1:])) for part in parts)
 
 
 def build_archive(

@@ -9,14 +9,19 @@ import optax
 from flax import struct
 from jax import Array
 
-from jenjoi.model.model import BLIND, Model
-from jenjoi.model.network import PatchNetwork
+from jenjoi.model.model import BLIND, FUTURE_LEVELS, Model
+from jenjoi.model.network import Network
 
 # Noise on the given past teaches the forecast to forgive analysis increments.
 _PAST_NOISE = 0.01
 _JOINT_LEVELS = (0.002, 40.0)
-_FUTURE_LEVELS = (0.01, 10.0)  # In units of the linear forecast's error.
 _AVERAGING_SHARE = 0.05
+# Of a batch, for joint and for future denoising. The forecast takes the rest.
+_EIGHTHS: dict[tuple[str, ...], tuple[int, int]] = {
+    ("joint", "future"): (3, 1),
+    ("future",): (0, 5),
+    ("joint",): (8, 0),
+}
 TASK_WEIGHTS = (1.0, 0.3, 0.5)
 
 
@@ -41,16 +46,17 @@ class Learner(struct.PyTreeNode):
 def initial_params(model: Model, key: Array) -> Any:
     """Random weights whose last layers are zero, so that the model starts as its surrogate."""
     network = model.network
-    assert isinstance(network, PatchNetwork)
+    assert isinstance(network, Network)
     channels = len(model.mean)
     window, future = (model.past + model.future) * channels, model.future * channels
-    place = 0 if model.homogeneous else 3 * channels + 2 * len(model.space)
+    place = len(model.place_features())
 
     def task_params(inputs: int, outputs: int, task: str) -> Any:
         fields = jnp.zeros((1, inputs + place, *model.space), jnp.float32)
         return network.init(key, fields, jnp.ones(1, jnp.float32), outputs, task)["params"]
 
-    return {**task_params(2 * window, window, "joint"), **task_params(window + future, future, "future")}
+    sizes = {"joint": (2 * window, window), "future": (window + future, future)}
+    return {name: layer for task in model.tasks for name, layer in task_params(*sizes[task], task).items()}
 
 
 @jax.jit
@@ -61,11 +67,11 @@ def start_learning(params: Any) -> Learner:
 def losses(model: Model, windows: Array, known: Array, key: Array) -> Array:
     """Log mean squared errors relative to the surrogate's: joint denoising, future denoising, forecast.
 
-    The batch is shared among the three. Logarithms weigh each task and noise level by how well
+    The batch is shared among those that the model has. Logarithms weigh each task and noise level by how well
     it is already solved: a deterministic forecast ends far more precise than any denoising.
     """
     keys = jax.random.split(key, 5)
-    joint, noised = 3 * len(windows) // 8, len(windows) // 8
+    joint, noised = (eighths * len(windows) // 8 for eighths in _EIGHTHS[model.tasks])
     past, future = jnp.split(windows[joint:], [model.past], axis=1)
 
     def levels(key: Array, count: int, limits: tuple[float, float]) -> Array:
@@ -79,16 +85,20 @@ def losses(model: Model, windows: Array, known: Array, key: Array) -> Array:
         axes = range(1, target.ndim)
         return jnp.sum(weight * (estimate - target) ** 2, axes) / jnp.maximum(weight.sum(axes), 1) + 1e-12
 
-    sigma = levels(keys[0], joint, _JOINT_LEVELS)
-    denoised = model.denoise(add_noise(keys[1], windows[:joint], sigma), sigma)
-    joint_error = error(denoised, windows[:joint], known[:joint])
-    joint_error /= model.surrogate.window.given_noise(sigma[:, None]).variance
+    joint_error = jnp.ones(1, jnp.float32)
+    if joint:
+        sigma = levels(keys[0], joint, _JOINT_LEVELS)
+        denoised = model.denoise(add_noise(keys[1], windows[:joint], sigma), sigma)
+        joint_error = error(denoised, windows[:joint], known[:joint])
+        joint_error /= model.surrogate.window.given_noise(sigma[:, None]).variance
+    if not noised:
+        return jnp.pad(jnp.log(joint_error.mean(keepdims=True)), (0, 2))
 
     residual = model.surrogate.residual
-    sigma = jnp.sqrt(residual.variance) * levels(keys[2], noised, _FUTURE_LEVELS)
+    sigma = jnp.sqrt(residual.variance) * levels(keys[2], noised, FUTURE_LEVELS)
     sigma = jnp.concatenate([sigma, jnp.full(len(past) - noised, BLIND, jnp.float32)])
     past = model.sea * add_noise(keys[3], past, jnp.float32(_PAST_NOISE))
-    denoised = model.denoise_future(past, add_noise(keys[4], future, sigma), sigma)
+    denoised = model.future_denoiser(past)(add_noise(keys[4], future, sigma), sigma)
     future_error = error(denoised, future, known[joint:, model.past :])
     future_error /= residual.given_noise(sigma[:, None]).variance
     parts = [joint_error.mean(), future_error[:noised].mean(), future_error[noised:].mean()]
@@ -104,6 +114,7 @@ def _draw(model: Model, frames: Frames, key: Array, batch: int) -> tuple[Array, 
     rings = [axis for axis, wraps in enumerate(model.periodic) if wraps and model.homogeneous]
     for axis in rings:
         offset = jax.random.randint(jax.random.fold_in(shift, axis), (), 0, model.space[axis])
+        offset -= offset % (model.period[axis] if model.period else 1)
         windows, known = jnp.roll(windows, offset, axis + 3), jnp.roll(known, offset, axis + 3)
     return windows, known
 
@@ -118,8 +129,11 @@ def _optimiser() -> optax.GradientTransformation:
 
 @partial(jax.jit, static_argnames="batch")
 def learn(model: Model, learner: Learner, frames: Frames, key: Array, rate: Array, batch: int) -> Learner:
-    """One Muon step at learning rate `rate`, with an update of the running average of the weights."""
-    draw, noise = jax.random.split(jax.random.fold_in(key, learner.step))
+    """One Muon step at learning rate `rate`, with an update of the running average of the weights.
+
+    `key` is a key's data.
+    """
+    draw, noise = jax.random.split(jax.random.fold_in(jax.random.wrap_key_data(key), learner.step))
     windows, known = _draw(model, frames, draw, batch)
     weights = jnp.array(TASK_WEIGHTS, jnp.float32)
     gradient = jax.grad(lambda p: weights @ losses(model.replace(params=p), windows, known, noise))(
@@ -129,7 +143,8 @@ def learn(model: Model, learner: Learner, frames: Frames, key: Array, rate: Arra
     params = jax.tree.map(lambda p, u: (p + rate * u).astype(p.dtype), learner.params, updates)
     step = learner.step + 1
     share = (1 / (1 + _AVERAGING_SHARE * step)).astype(jnp.float32)
-    return Learner(params, optax.incremental_update(params, learner.average, share), optimiser, step)
+    average = optax.incremental_update(params, learner.average, share)
+    return model.placement.whole(Learner(params, average, optimiser, step))
 
 
 @partial(jax.jit, static_argnames=("batch", "batches"))

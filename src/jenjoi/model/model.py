@@ -11,11 +11,15 @@ from jax import Array
 
 from jenjoi.linalg.covariance import Covariance
 from jenjoi.model.labels import Labels
-from jenjoi.model.network import PatchNetwork
+from jenjoi.model.network import Network
+from jenjoi.model.simulator import Simulator
 from jenjoi.model.surrogate import Surrogate
+from jenjoi.placement import Placement
 
 # At this noise level a noisy future says nothing, and its denoiser is the forecast.
 BLIND = 1e3
+# The levels at which the future's denoiser is trained besides, in units of the first guess's error.
+FUTURE_LEVELS = (0.01, 10.0)
 
 
 class Model(struct.PyTreeNode):
@@ -36,8 +40,12 @@ class Model(struct.PyTreeNode):
         state_shape: The shape of one frame as the user sees it.
         periodic: Which space axes wrap.
         homogeneous: Whether every place behaves alike, so that the network is not told where it is.
-        network: The architecture, or the function given to `jenjoi.from_denoiser`.
+        network: The architecture, or what was given to `jenjoi.from_denoiser` or `jenjoi.from_simulator`.
         labels: Names, coordinates and units, if the model was trained on an xarray object.
+        tasks: What the network denoises: whole windows ("joint"), the "future" given the past, or both.
+        period: If homogeneous only up to whole periods, their length in cells along each space axis.
+        marginal: A model of the past frames alone, which `noisy_conditional` needs.
+        placement: The devices and the precision of the current run. It is never saved.
     """
 
     params: Any
@@ -54,8 +62,12 @@ class Model(struct.PyTreeNode):
     state_shape: tuple[int, ...] = struct.field(pytree_node=False)
     periodic: tuple[bool, ...] = struct.field(pytree_node=False)
     homogeneous: bool = struct.field(pytree_node=False)
-    network: PatchNetwork | Callable[[Any, Array, Array], Array] = struct.field(pytree_node=False)
+    network: Network | Simulator | Callable[[Any, Array, Array], Array] = struct.field(pytree_node=False)
     labels: Labels | None = struct.field(pytree_node=False, default=None)
+    tasks: tuple[str, ...] = struct.field(pytree_node=False, default=("joint", "future"))
+    period: tuple[int, ...] | None = struct.field(pytree_node=False, default=None)
+    marginal: "Model | None" = None
+    placement: Placement = struct.field(pytree_node=False, default=Placement())
 
     def __repr__(self) -> str:
         weights = sum(np.size(leaf) for leaf in jax.tree.leaves(self.params))
@@ -73,6 +85,11 @@ class Model(struct.PyTreeNode):
     def has_channels(self) -> bool:
         """Whether a state ends in a channel axis."""
         return len(self.state_shape) > len(self.periodic)
+
+    @property
+    def has_network(self) -> bool:
+        """Whether the model was trained here, and not made from a user's function."""
+        return isinstance(self.network, Network)
 
     def channels_first(self, states: Array) -> Array:
         """`(..., *state)` to `(..., channel, *space)`, with the values unchanged."""
@@ -99,42 +116,68 @@ class Model(struct.PyTreeNode):
 
             D = λ/(λ+σ²) x + σ √(λ/(λ+σ²)) F(λ/(λ+σ²) x, √λ/(λ+σ²) x, σ)
         """
-        if isinstance(self.network, PatchNetwork):
-            return self._corrected(self.surrogate.window, noisy, sigma, None)
-        # The user's function speaks the user's units, and its model has a single scale.
-        sigmas = jnp.broadcast_to(sigma * self.scale.ravel()[0], len(noisy))
-        states = self.channels_last(self.mean + self.scale * noisy)
-        return self.to_fields(jax.vmap(self.network, (None, 0, 0))(self.params, states, sigmas))
+        return self._on_devices(Model._corrected if self.has_network else Model._users, noisy, sigma, None)
 
-    def denoise_future(self, past: Array, noisy: Array, sigma: Array | float) -> Array:
-        """E[future | `past`, future + σ ε = `noisy`], by the same network and formula as `denoise`.
+    def future_denoiser(self, past: Array) -> Callable[[Array, Array], Array]:
+        """(noisy, σ) to E[future | `past`, future + σ ε = noisy], by the network and formula of `denoise`.
 
-        The surrogate here is the linear forecast and its residual. Not for a user's own denoiser.
+        The surrogate here is the first guess and its residual. Not for a user's own denoiser.
         """
-        linear = self.surrogate.regression(past)
-        return linear + self._corrected(self.surrogate.residual, noisy - linear, sigma, (past, linear))
+        guess = self.placement.split(lambda guess, past: guess(past), self.surrogate.regression, past)
+        return lambda noisy, sigma: (
+            guess + self._on_devices(Model._corrected, noisy - guess, sigma, (past, guess))
+        )
+
+    def conditional(self) -> "Model":
+        """The model of the future given the past alone, without the layers that denoise whole windows."""
+        if not self.has_network or "future" not in self.tasks:
+            raise ValueError("this model has no conditional part; expected one from jenjoi.train")
+        params = {name: layer for name, layer in self.params.items() if not name.startswith("joint_")}
+        return self.replace(params=params, tasks=("future",), marginal=None)
 
     def trusting(self, share: float) -> "Model":
-        """The model with the network's correction to the linear forecast scaled by `share`."""
+        """The model with the network's correction to the first guess scaled by `share`."""
         head = jax.tree.map(lambda x: share * x, self.params["future_out"])
         return self.replace(params={**self.params, "future_out": head})
 
-    def _corrected(
-        self, covariance: Covariance, noisy: Array, sigma: Array | float, given: tuple[Array, Array] | None
+    def _on_devices(
+        self, denoiser: Callable[..., Array], noisy: Array, sigma: Array | float, given: Any
     ) -> Array:
-        assert isinstance(self.network, PatchNetwork)
         sigma = jnp.asarray(sigma, jnp.float32).reshape(-1, 1)
+        if len(sigma) > 1:
+            return self.placement.split(denoiser, self, noisy, sigma, given)
+        return self.placement.split(
+            lambda same, x, g: denoiser(same[0], x, same[1], g), (self, sigma), noisy, given
+        )
+
+    def _users(self, noisy: Array, sigma: Array, _: None) -> Array:
+        assert callable(self.network) and not isinstance(self.network, Network)
+        # The user's function speaks the user's units, and its model has a single scale.
+        sigmas = jnp.broadcast_to(sigma[:, 0] * self.scale.ravel()[0], len(noisy))
+        states = self.channels_last(self.mean + self.scale * noisy)
+        return self.to_fields(jax.vmap(self.network, (None, 0, 0))(self.params, states, sigmas))
+
+    def _corrected(self, noisy: Array, sigma: Array, given: tuple[Array, Array] | None) -> Array:
+        assert isinstance(self.network, Network)
+        covariance, level = self.surrogate.window, sigma[:, 0]
+        if given is not None:
+            covariance = self.surrogate.residual
+            level = jnp.where(level > 1.001 * FUTURE_LEVELS[1] * jnp.sqrt(covariance.variance), BLIND, level)
         total = covariance.eigenvalues + sigma**2
         gains = [covariance.eigenvalues / total, jnp.sqrt(covariance.eigenvalues) / total]
         shrunk, whitened = covariance.apply_each(gains, noisy)
         inputs = [shrunk, whitened] if given is None else [given[0], given[1] + shrunk, whitened]
         inputs = [x.reshape(len(x), -1, *self.space) for x in inputs]
-        if not self.homogeneous:
-            place = self._place_features()
-            inputs.append(jnp.broadcast_to(place, (len(noisy), *place.shape)))
+        place = self.place_features()
+        inputs.append(jnp.broadcast_to(place, (len(noisy), *place.shape)))
         outputs, task = noisy.shape[1] * noisy.shape[2], "joint" if given is None else "future"
         raw = self.network.apply(
-            {"params": self.params}, jnp.concatenate(inputs, axis=1), sigma[:, 0], outputs, task
+            {"params": self.params},
+            jnp.concatenate(inputs, axis=1),
+            level,
+            outputs,
+            task,
+            self.placement.dtype,
         )
         correction = covariance.apply(
             lambda eigenvalues: sigma * jnp.sqrt(eigenvalues / (eigenvalues + sigma**2)),
@@ -142,7 +185,12 @@ class Model(struct.PyTreeNode):
         )
         return shrunk + correction
 
-    def _place_features(self) -> Array:
+    def place_features(self) -> Array:
+        """What the network is told of where it is, `(feature, *space)`; nothing, where all is alike."""
+        if self.homogeneous:
+            cells = zip(np.indices(self.space), self.period or (), strict=False)
+            waves = [wave(2 * np.pi * cell / p) for cell, p in cells if p > 1 for wave in (np.sin, np.cos)]
+            return jnp.asarray(np.reshape(waves, (-1, *self.space)), jnp.float32)
         axes = tuple(range(1, self.mean.ndim))
         typical = self.scale.mean(axes, keepdims=True)
         centre = self.mean.mean(axes, keepdims=True)

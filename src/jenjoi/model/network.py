@@ -7,7 +7,16 @@ import jax.numpy as jnp
 from jax import Array
 
 
-class PatchNetwork(nn.Module):
+class Network(nn.Module):
+    """An architecture, called as `network(fields, sigma, outputs, task, dtype)`.
+
+    It maps `(batch, inputs, *space)` and `sigma`, `(batch,)` or `(1,)`, to `(batch, outputs, *space)`.
+    Each `task` has its own first and last layer, in float32. The blocks between are shared, and
+    multiply in `dtype`.
+    """
+
+
+class PatchNetwork(Network):
     """Gated residual blocks on a grid of patches, modulated by the noise level.
 
     Attributes:
@@ -23,12 +32,8 @@ class PatchNetwork(nn.Module):
     dilations: tuple[int, ...] = (1, 1, 2, 1, 1)
 
     @nn.compact
-    def __call__(self, fields: Array, sigma: Array, outputs: int, task: str) -> Array:
-        """Map `(batch, inputs, *space)` and `sigma`, `(batch,)` or `(1,)`, to `(batch, outputs, *space)`.
-
-        Each `task` has its own first and last layer; the blocks between are shared.
-        """
-        level = _level_features(sigma).reshape(len(sigma), *[1] * len(self.patch), -1)
+    def __call__(self, fields: Array, sigma: Array, outputs: int, task: str, dtype: str = "float32") -> Array:
+        level = level_features(sigma).reshape(len(sigma), *[1] * len(self.patch), -1)
         level = nn.silu(nn.Dense(32, name=f"{task}_level")(level))
         h = nn.Dense(self.width, name=f"{task}_in")(self._to_patches(fields))
         for block, dilation in enumerate(self.dilations):
@@ -36,9 +41,11 @@ class PatchNetwork(nn.Module):
             gain, shift = jnp.split(modulation(level), 2, axis=-1)
             # Near the identity for small features, and bounded for states far from the data.
             bounded = h / jnp.sqrt(1 + jnp.mean(h**2, axis=-1, keepdims=True))
-            stencil = self._with_neighbours(bounded * (1 + gain) + shift, dilation)
-            value, gate = jnp.split(nn.Dense(2 * self.width, name=f"mix_{block}")(stencil), 2, axis=-1)
-            h = h + nn.Dense(self.width, name=f"project_{block}")(value * nn.silu(gate))
+            stencil = self._with_neighbours((bounded * (1 + gain) + shift).astype(dtype), dilation)
+            value, gate = jnp.split(
+                nn.Dense(2 * self.width, dtype=dtype, name=f"mix_{block}")(stencil), 2, axis=-1
+            )
+            h = h + nn.Dense(self.width, dtype=dtype, name=f"project_{block}")(value * nn.silu(gate))
         last = nn.Dense(
             outputs * math.prod(self.patch), kernel_init=nn.initializers.zeros, name=f"{task}_out"
         )
@@ -73,7 +80,8 @@ class PatchNetwork(nn.Module):
         return h[(..., *(slice(size) for size in space))]
 
 
-def _level_features(sigma: Array) -> Array:
+def level_features(sigma: Array) -> Array:
+    """Eight waves in log σ, `(batch, 8)`."""
     angle = jnp.log(jnp.clip(sigma, 1e-3, 1e2))[:, None] * jnp.array([0.25, 0.5, 1.0, 2.0], jnp.float32)
     return jnp.concatenate([jnp.sin(angle), jnp.cos(angle)], axis=-1)
 

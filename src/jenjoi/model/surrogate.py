@@ -10,6 +10,7 @@ from jenjoi.linalg.covariance import Covariance
 from jenjoi.linalg.eof import EOFCovariance
 from jenjoi.linalg.regression import Regression
 from jenjoi.linalg.spectral import SpectralCovariance
+from jenjoi.model.flow import Flow
 
 # The regression expects this much error in the past. With less it extrapolates high-order time
 # differences, which any analysis increment upsets.
@@ -19,11 +20,12 @@ _REGRESSION_NOISE = 0.05
 class Surrogate(struct.PyTreeNode):
     """window ~ N(0, `window`), and future | past ~ N(`regression`(past), `residual`).
 
-    `past`, the covariance of the past alone, is fitted only for a user's own denoiser.
+    `regression`, the first guess, is linear unless a flow was fitted. `past`, the covariance of the
+    past alone, is fitted only for a user's own denoiser or simulator.
     """
 
     window: Covariance
-    regression: Regression
+    regression: Regression | Flow
     residual: Covariance
     past: Covariance | None = None
 
@@ -36,10 +38,11 @@ class Surrogate(struct.PyTreeNode):
         periodic: tuple[bool, ...],
         homogeneous: bool,
         with_past: bool = False,
+        flow: Flow | None = None,
     ) -> "Surrogate":
         """Estimate from normalised windows `(sample, frame, channel, *space)`."""
-        regression = Regression.fit(windows, past, periodic, _REGRESSION_NOISE)
-        if not homogeneous:
+        regression = flow or Regression.fit(windows, past, periodic, _REGRESSION_NOISE)
+        if isinstance(regression, Regression) and not homogeneous:
             regression = regression.corrected(windows, held_out, past)
 
         def residuals(x: np.ndarray) -> np.ndarray:

@@ -1,0 +1,56 @@
+"""The settings that all three systems have. Override any of them: --config.members=20"""
+
+from typing import Any
+
+from ml_collections import ConfigDict
+
+_NO_LIMIT = 10**9
+_PAPER_STEPS = 1000 * 4096 // 32  # 1,000 epochs of 4,096 windows, in batches of 32.
+
+
+def defaults(system: str) -> ConfigDict:
+    config = ConfigDict()
+    config.workdir = f"runs/{system}"
+    config.data = ""  # Where simulations are cached; by default in the workdir.
+    config.devices = "1"  # Or "all", which also joins the other processes of a batch job.
+    config.dtype = "float32"  # Or "bfloat16", for the network.
+
+    config.seed = 0
+    config.split = "test"  # Or "validation", for tuning.
+    config.physics = ConfigDict()
+    config.trajectories = 1
+    config.start = "exact"  # Or "blurred", "wrong", "cold".
+    config.skip = 0  # Frames at the start that are not scored.
+    config.curve_frames = 40  # CRPS is also recorded for each block of this many frames.
+
+    config.model = system
+    config.train = False  # Train from scratch, into workdir/model, and use that.
+    config.method = "transform,enjoi"  # Rows, as experiments/rows.py names them.
+    config.members = 10
+    config.particles = 10
+    config.transform = ConfigDict({"levels": 2})
+
+    # The paper's samplers are slow, so their rows can be held to less than the others.
+    config.steps = 128
+    config.slow_trajectories = _NO_LIMIT
+    config.slow_frames = _NO_LIMIT
+
+    config.cases = ()  # Pairs of a name and its overrides, which make the run a resumable table.
+    config.only = ""  # Some of their names, joined by commas.
+    return config
+
+
+def table(config: ConfigDict, rows: str, cases: dict[str, dict[str, Any]]) -> ConfigDict:
+    """`config` as a table of `rows` by `cases`, on ten trajectories."""
+    config.workdir += "-table"
+    config.trajectories, config.method, config.slow_frames = 10, rows, _NO_LIMIT
+    config.cases = tuple((name, tuple(overrides.items())) for name, overrides in cases.items())
+    return config
+
+
+def with_unet(config: ConfigDict, axes: int, widths: tuple[int, ...], blocks: int) -> ConfigDict:
+    """`config`, after training a U-Net for as long as the paper does."""
+    config.workdir += "-unet"
+    config.train, config.training.steps = True, _PAPER_STEPS
+    config.training.network = ConfigDict({"periodic": (True,) * axes, "widths": widths, "blocks": blocks})
+    return config

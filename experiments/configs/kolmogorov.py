@@ -1,0 +1,27 @@
+"""One trajectory, filtered by `transform`. Override any field: --config.points=4"""
+
+from ml_collections import ConfigDict
+
+from experiments.configs import common
+from jenjoi.systems import kolmogorov
+
+
+def get_config() -> ConfigDict:
+    config = common.defaults("kolmogorov")
+    config.frames, config.curve_frames = 62, 6
+    config.method = "transform"
+
+    config.observing = ("points",)
+    config.points = 8  # Observed cells along each axis.
+    config.noise = 0.1
+
+    config.enjoi = ConfigDict({"bandwidth": 3.0, "time_bandwidth": 1.0})
+    config.training = ConfigDict(
+        {"past": 2, "future": 3, "runs": 6, "frames": 128, "steps": 2000, "batch": 8, "validation": 1 / 6}
+    )
+    config.training.period = kolmogorov.PERIOD
+    config.training.flow = ConfigDict({"steps": 1200, "substeps": 5})
+    config.training.network = ConfigDict(
+        {"patch": (4, 4), "periodic": (True, True), "width": 64, "dilations": (1, 2, 1)}
+    )
+    return config

@@ -1,0 +1,81 @@
+"""What one window costs, by cells, members and devices. `docs/batch.md` explains the terms."""
+
+import dataclasses
+import math
+
+import jax
+import jax.numpy as jnp
+
+import jenjoi
+from jenjoi.methods import EnJoi, Transform
+from jenjoi.methods.background import Background
+
+_WINDOW_COPIES = 12  # Of the ensemble's window, alive at once in `transform`.
+_BASIS_COPIES = 2
+
+
+@dataclasses.dataclass(frozen=True)
+class Sizes:
+    """A problem and its `PatchNetwork`. `patch` is the number of cells in one patch."""
+
+    space: tuple[int, ...]
+    channels: int
+    past: int
+    future: int
+    patch: int
+    width: int
+    blocks: int
+    members: int = 10
+    devices: int = 1
+
+    @classmethod
+    def of(cls, model: jenjoi.Model, members: int = 10) -> "Sizes":
+        network = model.network
+        assert isinstance(network, jenjoi.PatchNetwork)
+        shape = (model.space, len(model.mean), model.past, model.future)
+        return cls(*shape, math.prod(network.patch), network.width, len(network.dilations), members)
+
+    @property
+    def cells(self) -> int:
+        return math.prod(self.space)
+
+    def pass_flops(self, task: str) -> float:
+        """One member's pass: the network's matrix products."""
+        window = self.past + self.future
+        frames_in_and_out = 3 * window if task == "joint" else window + 2 * self.future
+        inner = self.blocks * (4 * len(self.space) + 3) * self.width**2
+        return 2.0 * self.cells * (inner / self.patch + self.width * self.channels * frames_in_and_out)
+
+    def product_flops(self) -> float:
+        """One product with the background covariance: the tapered ensemble's, and two spectral ones."""
+        fields, fft_pair = self.future * self.channels, 8 * math.log2(self.cells)
+        return self.cells * (self.members * (4 * fields + fft_pair) + 2 * fields * (fft_pair + 4 * fields))
+
+    def window_flops(self, method: str) -> float:
+        """On each device."""
+        members, vectors = (-(-count // self.devices) for count in (self.members, self.members + 1))
+        if method == "enjoi":
+            return (4 * EnJoi().steps + 2) * members * self.pass_flops("joint")
+        passes = (1 + Transform().levels) * members * self.pass_flops("future")
+        return passes + Transform().iterations * vectors * self.product_flops()
+
+    def window_bytes(self) -> float:
+        """The working memory of `transform` on each device. Only the network's part is shared out."""
+        frame = self.channels * self.cells
+        ensemble = _WINDOW_COPIES * self.members * (self.past + self.future) * frame
+        basis = _BASIS_COPIES * Transform().iterations * (self.members + 1) * self.future * frame
+        activations = (2 * len(self.space) + 4) * self.width * self.cells / self.patch
+        return 4.0 * (ensemble + basis + -(-self.members // self.devices) * activations)
+
+
+def xla_flops(model: jenjoi.Model, members: int) -> dict[str, float]:
+    """XLA's count for one member's joint pass and for one product. It counts a loop's body only once."""
+    windows = jnp.ones((members, *model.surrogate.window.shape))
+    background = Background(
+        model, windows, model.bandwidth, model.ensemble_weight, model.surrogate.window, jnp.zeros(())
+    )
+    programs = {
+        "pass": jax.jit(jenjoi.Model.denoise).lower(model, windows, 1.0),
+        "product": jax.jit(background.on_future).lower(windows[:, model.past :]),
+    }
+    return {name: program.cost_analysis()["flops"] / members for name, program in programs.items()}

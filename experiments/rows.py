@@ -1,0 +1,74 @@
+"""The rows of the comparison tables, by name.
+
+A row is a method's name, or for the paper's baselines `method-setting-guidance`, as in joint_ar-v-sda.
+The setting is s (steady), v (volatile) or p (large P). `letkf` forecasts with the learned model, and
+`letkf-true` with the system's own equation.
+"""
+
+import dataclasses
+from typing import Any
+
+from ml_collections import ConfigDict
+
+import jenjoi
+from experiments import twins
+from jenjoi import methods
+
+_SETTINGS: dict[str, dict[str, Any]] = {"s": {}, "v": {"volatile": True}, "p": {"past_std": 0.5}}
+_GUIDANCES = {"scaled": methods.Scaled, "sda": methods.SDA, "dps": methods.DPS, "mmps": methods.MMPS}
+_AUTHORS = {"enjoi": " (the paper's)", "transform": " (this project's)"}
+_CLIMATE_FRAMES = 500
+
+
+@dataclasses.dataclass(frozen=True)
+class Row:
+    """A method with its settings, its model and its ensemble's size."""
+
+    name: str
+    method: methods.Method
+    model: jenjoi.Model
+    members: int
+
+    @property
+    def slow(self) -> bool:
+        """Whether it runs the paper's sampler, with hundreds of network passes per window."""
+        return hasattr(self.method, "steps")
+
+
+def title(name: str) -> str:
+    """The row's name, and whose method it is where that could be mistaken."""
+    return name + _AUTHORS.get(name, "")
+
+
+def row(name: str, system: twins.System, model: jenjoi.Model, config: ConfigDict) -> Row:
+    """The row of that name."""
+    if name == "letkf-true":
+        return _true_equation(system, model, config)
+    base, *variant = name.split("-")
+    method, members = methods.resolve(base), config.members
+    settings = dict(config.get("enjoi" if isinstance(method, methods.EnJoi) else base, {}))
+    if hasattr(method, "steps"):
+        settings["steps"] = config.steps
+    if variant:
+        if len(variant) != 2 or variant[0] not in _SETTINGS or variant[1] not in _GUIDANCES:
+            raise ValueError(
+                f"unknown row {name!r}; expected {base}-<{'|'.join(_SETTINGS)}>-<{'|'.join(_GUIDANCES)}>"
+            )
+        settings |= {**_SETTINGS[variant[0]], "guidance": _GUIDANCES[variant[1]]()}
+    if unknown := [setting for setting in settings if not hasattr(method, setting)]:
+        raise ValueError(f"row {name!r}: {base} has no setting {unknown[0]}")
+    if isinstance(method, methods.JointPF | methods.CondPF):
+        members = config.particles
+    return Row(name, dataclasses.replace(method, **settings), model, members)
+
+
+def _true_equation(system: twins.System, model: jenjoi.Model, config: ConfigDict) -> Row:
+    if system.step is None:
+        raise ValueError(f"letkf-true needs the equation of the state, which {system.name} does not have")
+    settings, climate = config.true_equation, twins.training_data(system, config, 1, _CLIMATE_FRAMES)
+    simulator = jenjoi.from_simulator(
+        system.step(config), climate, model.future, noise=settings.noise, periodic=True
+    )
+    return Row(
+        "letkf-true", methods.LETKF(settings.bandwidth, settings.inflation), simulator, settings.members
+    )

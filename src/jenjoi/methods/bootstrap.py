@@ -1,0 +1,34 @@
+"""The bootstrap particle filter (Gordon, Salmond and Smith 1993)."""
+
+import dataclasses
+from typing import ClassVar
+
+import jax
+from jax import Array
+
+from jenjoi.diffusion.guidance import Evidence
+from jenjoi.methods.forecast import sampled_window
+from jenjoi.methods.kernel import Info, Method, diagnose
+from jenjoi.methods.resampling import effective_size, parents
+from jenjoi.model.model import Model
+from jenjoi.observations import Likelihood
+
+
+@dataclasses.dataclass(frozen=True)
+class Bootstrap(Method):
+    """Forecasts each member with a random model error, and resamples by the likelihood.
+
+    It is exact in the limit, and needs exponentially many members in the number of observations.
+    Without model error, copies of a member never part again.
+    """
+
+    needs: ClassVar[tuple[str, ...]] = ()
+
+    def analyse(
+        self, model: Model, past: Array, memory: Array, likelihood: Likelihood, key: Array
+    ) -> tuple[Array, Array, Info]:
+        noise, choice = jax.random.split(key)
+        forecast = sampled_window(model, past, noise)
+        log_weights = -Evidence(likelihood.misfits, likelihood.variance).costs(forecast)
+        info = diagnose(likelihood, forecast)._replace(effective_size=effective_size(log_weights))
+        return forecast[parents(choice, log_weights)], memory, info

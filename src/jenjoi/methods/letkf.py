@@ -1,0 +1,89 @@
+"""The local ensemble transform Kalman filter (Hunt, Kostelich and Szunyogh 2007)."""
+
+import dataclasses
+import math
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import scipy.linalg
+from jax import Array
+
+from jenjoi.linalg.ensemble import anomalies
+from jenjoi.linalg.taper import Taper
+from jenjoi.methods.forecast import sampled_window
+from jenjoi.methods.kernel import Info, Method, diagnose
+from jenjoi.model.model import Model
+from jenjoi.observations import Likelihood
+
+
+@dataclasses.dataclass(frozen=True)
+class LETKF(Method):
+    """At each cell, recombines the members' windows to fit the observations nearby.
+
+    With Y the anomalies of what the members predict, d the innovation and ρ the taper,
+
+        A = (N − 1) I + Yᵀ (ρ ∘ R⁻¹) Y,   members ← mean + anomalies · (A⁻¹ Yᵀ (ρ ∘ R⁻¹) d + √((N − 1) A⁻¹))
+
+    It runs on a simulator, or on a learned model's mean forecast with its measured error added.
+
+    Attributes:
+        bandwidth: Of the Gaspari-Cohn taper, in cells; by default the model's. `math.inf` gives the global
+            filter, which is the only one for observations through an operator.
+        inflation: The factor on the anomalies after each analysis.
+        rotate: Whether to mix the members at random, keeping their mean and covariance. Without
+            that, the spread gathers in a few outliers.
+    """
+
+    needs: ClassVar[tuple[str, ...]] = ()
+
+    bandwidth: float | tuple[float, ...] | None = None
+    inflation: float = 1.02
+    rotate: bool = True
+
+    def __post_init__(self) -> None:
+        self._require(1e-6, "bandwidth", "inflation")
+
+    def analyse(
+        self, model: Model, past: Array, memory: Array, likelihood: Likelihood, key: Array
+    ) -> tuple[Array, Array, Info]:
+        members, (noise, turn) = len(past), jax.random.split(key)
+        forecast = sampled_window(model, past, noise)
+        misfits = likelihood.misfits(forecast) / jnp.sqrt(likelihood.variance)
+        rows = jnp.concatenate([-anomalies(misfits), misfits.mean(axis=0, keepdims=True)])
+        products = self._local_products(model, likelihood, rows, forecast[0])
+
+        values, vectors = jnp.linalg.eigh(products[..., :members, :members])
+        values = jnp.maximum(values, 0) + members - 1
+        with jax.default_matmul_precision("highest"):
+            shift = vectors @ (vectors.mT @ products[..., :members, members:] / values[..., None])
+            root = vectors * jnp.sqrt((members - 1) / values)[..., None, :] @ vectors.mT
+            # Where nothing is seen, nothing has made the spread too small.
+            root *= jnp.where(likelihood.seen.any(), self.inflation, 1)
+            weights = shift + (root @ _rotation(turn, members) if self.rotate else root)
+            window = forecast.mean(axis=0) + jnp.einsum("ifc...,...ij->jfc...", anomalies(forecast), weights)
+        return window, memory, diagnose(likelihood, forecast, self.inflation**2)
+
+    def _local_products(self, model: Model, likelihood: Likelihood, rows: Array, window: Array) -> Array:
+        """Σ ρ · rowᵢ · rowⱼ over the observations, `(*space, row, row)`, or `(row, row)` if global."""
+        if self.bandwidth == math.inf:
+            flat = rows.reshape(len(rows), -1)
+            return jnp.matmul(flat, flat.T, precision="highest")
+        if not likelihood.located:
+            raise ValueError(
+                "an operator's values have no place to localise by; use LETKF(bandwidth=math.inf)"
+            )
+        smooth = Taper(
+            model.space,
+            model.bandwidth if self.bandwidth is None else jnp.asarray(self.bandwidth),
+            model.periodic,
+        )
+        to_grid = likelihood.linearised(window[model.past :]).adjoint
+        products = jax.lax.map(lambda row: smooth(to_grid(row * rows).sum(axis=(1, 2))), rows)
+        return jnp.moveaxis(products, (0, 1), (-2, -1))
+
+
+def _rotation(key: Array, members: int) -> Array:
+    """A random orthogonal matrix that leaves the vector of ones alone."""
+    basis = jnp.asarray(scipy.linalg.helmert(members), jnp.float32)
+    return 1 / members + basis.T @ jax.random.orthogonal(key, members - 1, dtype=jnp.float32) @ basis

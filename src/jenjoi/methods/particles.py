@@ -1,0 +1,75 @@
+"""The fully adapted auxiliary particle filter (Savary, Rozet and Louppe), on either kind of model."""
+
+import dataclasses
+from typing import ClassVar
+
+import jax
+from jax import Array
+
+from jenjoi.diffusion.guidance import Guidance
+from jenjoi.diffusion.moment_matching import MMPS
+from jenjoi.diffusion.scaled import Scaled
+from jenjoi.methods.autoregressive import CondAR, Guided, JointAR
+from jenjoi.methods.forecast import expected_future
+from jenjoi.methods.kernel import Info, diagnose
+from jenjoi.methods.resampling import effective_size, parents, tempered
+from jenjoi.model.model import Model
+from jenjoi.observations import Likelihood
+
+_JOINT_GUIDANCE, _CONDITIONAL_GUIDANCE = Scaled(), MMPS()
+
+
+@dataclasses.dataclass(frozen=True)
+class FullyAdapted(Guided):
+    """Resamples the pasts by how well they foresee the observations, then proposes from the survivors.
+
+    Attributes:
+        effective_share: The likelihood is tempered to keep the effective size within these shares.
+    """
+
+    fewest_members: ClassVar[int] = 2
+
+    effective_share: tuple[float, float] = (0.5, 0.9)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._require(0, "effective_share", at_most=1)
+
+    def analyse(
+        self, model: Model, past: Array, memory: Array, likelihood: Likelihood, key: Array
+    ) -> tuple[Array, Array, Info]:
+        foresight, choice, proposal = jax.random.split(key, 3)
+        forecast, observed = self.foresee(model, past, foresight), self.observed(likelihood)
+        log_weights = tempered(-observed.costs(forecast), self.effective_share)
+        window = self.propose(model, past[parents(choice, log_weights)], observed, proposal)
+        return (
+            window,
+            memory,
+            diagnose(likelihood, forecast)._replace(effective_size=effective_size(log_weights)),
+        )
+
+    def foresee(self, model: Model, past: Array, key: Array) -> Array:
+        """The future by which each member is weighed."""
+        raise NotImplementedError
+
+
+@dataclasses.dataclass(frozen=True)
+class JointPF(FullyAdapted, JointAR):
+    """Proposes as `JointAR` does, and weighs each member by a forecast sampled in the same way."""
+
+    guidance: Guidance = _JOINT_GUIDANCE
+
+    def foresee(self, model: Model, past: Array, key: Array) -> Array:
+        return self.sample(
+            model.denoise, self.held(model, past), (len(past), *model.surrogate.window.shape), key
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class CondPF(FullyAdapted, CondAR):
+    """Proposes as `CondAR` does, and weighs each member by its expected future."""
+
+    guidance: Guidance = _CONDITIONAL_GUIDANCE
+
+    def foresee(self, model: Model, past: Array, key: Array) -> Array:
+        return expected_future(model, past)

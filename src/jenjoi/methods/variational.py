@@ -1,0 +1,120 @@
+"""Weak-constraint 4DVar, with a static background covariance or the ensemble's."""
+
+import dataclasses
+import math
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jenjoi.linalg.ensemble import EnsembleCovariance, anomalies
+from jenjoi.linalg.kalman import LinearObservations, kalman_increment
+from jenjoi.linalg.krylov import Linear
+from jenjoi.methods.forecast import driven_future
+from jenjoi.methods.kernel import Info, Method, diagnose
+from jenjoi.model.model import Model
+from jenjoi.observations import Likelihood
+
+_SMALLEST_VARIANCE = 1e-6  # Of an observation; below it the solves lose all precision in float32.
+
+
+@dataclasses.dataclass(frozen=True)
+class Variational(Method):
+    """Each member finds the past x and the model errors q that minimise, by Gauss-Newton,
+
+        ½ ‖x − its own past‖²_B + ½ ‖q − its own draw‖²_Q + ½ ‖y + its own noise − h(future(x, q))‖²_R.
+
+    The draws sum to zero, so a single member solves the unperturbed problem.
+
+    Attributes:
+        outer: Linearisations of the model.
+        inner: Lanczos iterations for each, with one tangent and one adjoint run apiece.
+    """
+
+    needs: ClassVar[tuple[str, ...]] = ()
+
+    outer: int = 2
+    inner: int = 20
+
+    def __post_init__(self) -> None:
+        self._require(1, "outer")
+        self._require(2, "inner")
+
+    def analyse(
+        self, model: Model, past: Array, memory: Array, likelihood: Likelihood, key: Array
+    ) -> tuple[Array, Array, Info]:
+        errors, noise = jax.random.split(key)
+        draws = anomalies(jax.random.normal(errors, (len(past), *model.forecast_error.shape), jnp.float32))
+        noises = jnp.sqrt(likelihood.variance) * anomalies(likelihood.noise(noise, len(past)))
+        prior, background = jnp.concatenate([past, draws], axis=1), self.background(model, past)
+
+        def window(control: Array) -> Array:
+            start, errors = jnp.split(control, [model.past], axis=1)
+            return jnp.concatenate([start, driven_future(model, start, errors)], axis=1)
+
+        def covariance(control: Array) -> Array:
+            return control.at[:, : model.past].set(
+                model.sea * background(model.sea * control[:, : model.past])
+            )
+
+        def improve(_: int, control: Array) -> Array:
+            predicted, tangent = jax.linearize(lambda c: likelihood.predict(window(c)), control)
+            adjoint = jax.linear_transpose(tangent, control)
+            variance = jnp.maximum(likelihood.variance, _SMALLEST_VARIANCE)
+            seen = LinearObservations(tangent, lambda u: adjoint(u)[0], variance)
+            misfits = likelihood.target + noises - predicted + tangent(control - prior)
+            return prior + kalman_increment(misfits, covariance, seen, self.inner)
+
+        analysis = window(jax.lax.fori_loop(0, self.outer, improve, prior))
+        return analysis, memory, diagnose(likelihood, window(prior))
+
+    def background(self, model: Model, past: Array) -> Linear:
+        """The product with B."""
+        raise NotImplementedError
+
+
+@dataclasses.dataclass(frozen=True)
+class FourDVar(Variational):
+    """B is `background_share` times the climate's covariance. Tune that share to the observing network."""
+
+    fewest_members: ClassVar[int] = 1
+
+    background_share: float = 0.02
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._require(0, "background_share")
+
+    def background(self, model: Model, past: Array) -> Linear:
+        return model.surrogate.window.scaled(self.background_share).last_frames(model.past)
+
+
+@dataclasses.dataclass(frozen=True)
+class En4DVar(Variational):
+    """B is the tapered covariance of the members' pasts.
+
+    Attributes:
+        bandwidth: Of the Gaspari-Cohn taper, in cells; by default the model's.
+        inflation: The factor on the pasts' anomalies before each window in which something is seen.
+    """
+
+    bandwidth: float | tuple[float, ...] | None = None
+    inflation: float = 1.05
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._require(1e-6, "bandwidth", "inflation")
+
+    def analyse(
+        self, model: Model, past: Array, memory: Array, likelihood: Likelihood, key: Array
+    ) -> tuple[Array, Array, Info]:
+        past += jnp.where(likelihood.seen.any(), self.inflation - 1, 0) * anomalies(past)
+        window, memory, info = super().analyse(model, past, memory, likelihood, key)
+        return window, memory, info._replace(inflation=jnp.float32(self.inflation**2))
+
+    def background(self, model: Model, past: Array) -> Linear:
+        bandwidth = model.bandwidth if self.bandwidth is None else jnp.asarray(self.bandwidth)
+        return EnsembleCovariance(
+            anomalies(past) / math.sqrt(len(past) - 1), model.periodic, bandwidth
+        ).multiply
