@@ -19,7 +19,8 @@ from jenjoi.methods import LETKF, EnJoi, Transform
 from jenjoi.placement import is_first_process, join_job
 
 RANDOM = np.random.default_rng(0)
-RECORD = np.float32(np.sin(RANDOM.normal(size=(400, 8)).cumsum(axis=0) / 3))
+# Ten runs of x ← 2x² − 1, which only the network can forecast.
+RECORD = np.float32(np.cos(RANDOM.uniform(0, 7, (10, 1, 8)) * 2.0 ** np.arange(40)[:, None])).reshape(400, 8)
 OBSERVATIONS = np.where(RANDOM.random((3, 4, 8)) < 0.5, RECORD[1:13].reshape(3, 4, 8), np.nan)
 TRANSFORM = Transform(levels=1, adaptive=False, iterations=4)
 

@@ -117,6 +117,7 @@ def test_a_killed_job_resumes_to_the_unbroken_result(unbroken, tmp_path):
     for kill in kills:
         finish(launch("killed", tmp_path, *kill), -signal.SIGKILL)
     assert [path.name for path in (tmp_path / "chunks").glob("chunk-*")] == ["chunk-00000000"]
+    assert np.abs(unbroken[0].params["future_out"]["kernel"]).max() > 0.01
     assert digest(jobs.long_job(tmp_path)) == digest(unbroken[0])
     xr.testing.assert_identical(xr.load_dataarray(tmp_path / "out.nc"), unbroken[1])
     assert not list(tmp_path.rglob(".*"))
