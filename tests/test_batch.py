@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import re
 import signal
 import socket
 import subprocess
@@ -160,6 +161,14 @@ def test_programs_lower_for_accelerators_without_callbacks(model, program):
         text = traced.lower(lowering_platforms=(platform,)).as_text()
         assert "dot_general" in text
         assert "callback" not in text and "lapack" not in text
+
+
+@pytest.mark.parametrize("method", ["transform", "enjoi", "letkf"])
+def test_no_lapack_call_is_batched_which_could_deadlock_the_cpu_pool(model, method):
+    runs = jax.vmap(lambda seen: jenjoi.filter(model, seen, 0.3, jobs.RECORD[:1], method=method).mean)
+    text = jax.jit(runs).trace(jobs.OBSERVATIONS).lower(lowering_platforms=("cpu",)).as_text()
+    matrices = re.findall(r"@lapack_.* : \(tensor<([\dx]+)xf32>", text)
+    assert {shape.count("x") for shape in matrices} == {1}
 
 
 def test_bfloat16_changes_the_network_a_little_and_nothing_else(model, on_one_device):

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jenjoi.linalg.dense import eigh
+
 Linear = Callable[[Array], Array]
 
 
@@ -63,10 +65,10 @@ def matrix_function(function: Linear, matrix: Linear, b: Array, iterations: int)
 
     def coordinates(diagonal: Array, lengths: Array) -> tuple[Array, Array, Array]:
         beside = jnp.diag(lengths[:-1], 1)
-        ritz, vectors = jnp.linalg.eigh(jnp.diag(jnp.maximum(diagonal, 1)) + beside + beside.T)
+        ritz, vectors = eigh(jnp.diag(jnp.maximum(diagonal, 1)) + beside + beside.T)
         root = jnp.sqrt(jnp.maximum(ritz, 1))
         tail = lengths[-1] * vectors[-1] / root
-        harmonic, rotation = jnp.linalg.eigh(jnp.diag(root**2) + jnp.outer(tail, tail))
+        harmonic, rotation = eigh(jnp.diag(root**2) + jnp.outer(tail, tail))
         start = jnp.matmul(vectors[0] * root, rotation, precision="highest")
         return harmonic, start, jnp.matmul(vectors / root, rotation, precision="highest")
 

@@ -10,6 +10,7 @@ from jax import Array
 from jenjoi.diffusion.samplers import Denoiser, predictor_corrector
 from jenjoi.diffusion.scaled import scaled_guidance
 from jenjoi.diffusion.schedule import cosine_schedule
+from jenjoi.linalg.dense import positive_inverse
 from jenjoi.linalg.ensemble import EnsembleCovariance, anomalies
 from jenjoi.linalg.krylov import Linear, conjugate_gradients
 from jenjoi.methods.kernel import Info, Method, diagnose
@@ -82,7 +83,5 @@ class EnJoi(Method):
                 lambda r: r / diagonal,
                 self.iterations,
             )
-        identity = jnp.eye(rows, dtype=past.dtype)
-        factor = jax.scipy.linalg.cho_factor(covariance.dense() + self.floor**2 * identity)
-        inverse = jax.scipy.linalg.cho_solve(factor, identity)
+        inverse = positive_inverse(covariance.dense() + self.floor**2 * jnp.eye(rows, dtype=past.dtype))
         return lambda x: jnp.matmul(x.reshape(len(x), rows), inverse, precision="highest").reshape(x.shape)

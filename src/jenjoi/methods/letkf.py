@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import scipy.linalg
 from jax import Array
 
+from jenjoi.linalg.dense import eigh, random_orthogonal
 from jenjoi.linalg.ensemble import anomalies
 from jenjoi.linalg.taper import Taper
 from jenjoi.methods.forecast import sampled_window
@@ -53,7 +54,7 @@ class LETKF(Method):
         rows = jnp.concatenate([-anomalies(misfits), misfits.mean(axis=0, keepdims=True)])
         products = self._local_products(model, likelihood, rows, forecast[0])
 
-        values, vectors = jnp.linalg.eigh(products[..., :members, :members])
+        values, vectors = eigh(products[..., :members, :members])
         values = jnp.maximum(values, 0) + members - 1
         with jax.default_matmul_precision("highest"):
             shift = vectors @ (vectors.mT @ products[..., :members, members:] / values[..., None])
@@ -86,4 +87,4 @@ class LETKF(Method):
 def _rotation(key: Array, members: int) -> Array:
     """A random orthogonal matrix that leaves the vector of ones alone."""
     basis = jnp.asarray(scipy.linalg.helmert(members), jnp.float32)
-    return 1 / members + basis.T @ jax.random.orthogonal(key, members - 1, dtype=jnp.float32) @ basis
+    return 1 / members + basis.T @ random_orthogonal(key, members - 1) @ basis
