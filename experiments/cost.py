@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -74,7 +75,7 @@ def xla_flops(model: jenjoi.Model, members: int) -> dict[str, float]:
     background = Background(
         model, windows, model.bandwidth, model.ensemble_weight, model.surrogate.window, jnp.zeros(())
     )
-    programs = {
+    programs: dict[str, Any] = {
         "pass": jax.jit(jenjoi.Model.denoise).lower(model, windows, 1.0),
         "product": jax.jit(background.on_future).lower(windows[:, model.past :]),
     }

@@ -210,5 +210,19 @@ def _trained(system: System, config: ConfigDict) -> jenjoi.Model:
         progress=True,
         **settings,
     )
+    if config.calibration_runs:
+        model = _calibrated(system, config, model)
     jenjoi.save(model, workdir / "model", overwrite=True)
     return model
+
+
+def _calibrated(system: System, config: ConfigDict, model: jenjoi.Model) -> jenjoi.Model:
+    """`model`, tuned on validation trajectories that are observed in each of those ways."""
+    problems = []
+    for index, overrides in enumerate(config.calibration_runs):
+        case = config.copy_and_resolve_references()
+        case.update_from_flattened_dict({**dict(overrides), "split": "validation", "start": "exact"})
+        problems.append(twins.twin(system, case, model.past, index))
+    truths = np.stack([np.concatenate([p.initial, p.truth]) for p in problems])
+    observations = np.stack([np.concatenate([np.nan * p.initial, p.observations]) for p in problems])
+    return jenjoi.calibrate(model, truths, observations, config.noise, devices=config.devices, progress=True)

@@ -42,7 +42,7 @@ class System:
     name: str
     simulate: Callable[..., Array]
     record: Callable[..., Array]
-    observe: Callable[[Array, Array, ConfigDict], Array]
+    observe: Callable[[Array, Any, ConfigDict], Array]
     state: Callable[[Any], Any] = lambda run: run
     scored: Callable[[Any], bool] = lambda run: True
     unit: float = 1.0

@@ -26,6 +26,11 @@ def test_a_model_comes_back_whole_from_a_relative_path(weather_model, saved, mon
     assert_same(jenjoi.load("moved"), weather_model)
 
 
+def test_a_checkpoint_does_not_tell_where_it_was_written(saved):
+    files = [path for path in saved.rglob("*") if path.is_file()]
+    assert [path for path in files if saved.parent.name.encode() in path.read_bytes()] == []
+
+
 def test_a_users_denoiser_is_given_again(weather_model, tmp_path):
     model = weather_model.replace(network=np.add, params=[np.ones(2, np.float32), {"a": (1.5,)}])
     jenjoi.save(model, tmp_path / "model")

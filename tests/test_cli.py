@@ -41,7 +41,7 @@ def test_from_an_archive_and_a_table_to_scores_and_plots(run, truth):
     np.testing.assert_array_equal(analysis.time, truth.time)
     scores = json.loads(run("score analysis.nc truth.nc --json"))["slp"]
     assert scores["skill"] == pytest.approx(
-        np.sqrt(((analysis.slp.mean("member") - truth) ** 2).mean()), rel=1e-3
+        float(((analysis.slp.mean("member") - truth) ** 2).mean()) ** 0.5, rel=1e-3
     )
     assert scores["skill"] < 0.5 * truth.std()
     for kind in ("fields", "scores", "ranks"):

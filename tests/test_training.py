@@ -9,9 +9,11 @@ import jenjoi
 from jenjoi.calibration import calibrated
 from jenjoi.io.resuming import RunFolder
 from jenjoi.methods.forecast import expected_future
+from jenjoi.methods.kernel import renoised
 from jenjoi.model.archive import build_archive
 from jenjoi.model.network import PatchNetwork
 from jenjoi.preparing import read_record
+from jenjoi.tuning import GRID, Settings, best_settings
 
 SMALL = {
     "past": 1,
@@ -49,6 +51,36 @@ def test_the_network_learns_what_the_surrogate_cannot(ring_model):
 def test_calibration_finds_that_errors_are_local(ring_model):
     archive = read_record(chaotic_ring(40), True, False).archive(1, 1, 0.15, True)
     assert calibrated(ring_model, archive, 48).bandwidth[0] < 3
+
+
+def test_the_search_is_not_trapped_where_the_ensemble_has_no_weight():
+    def measure(settings):
+        # The ensemble helps near one width only, and at weight 0 every width is as good.
+        sampling_noise = np.log2(32 * settings.reach) ** 2 / 4
+        return [(2 + settings.weight * (sampling_noise - 1) + abs(settings.projection - 3) / 9, 1.0, 1.0)]
+
+    assert best_settings(measure, GRID) == Settings(1.0, 1 / 32, projection=3.0)
+
+
+def test_calibrating_on_ones_own_sensors_lowers_the_error(ring_model):
+    truths = chaotic_ring(42)[40:]
+    observations = truths + 0.1 * np.random.default_rng(0).standard_normal((2, 1, 12))
+
+    def run(model):
+        seen, initial = observations[:, 1:], list(truths[:, :1])
+        results = jenjoi.filter_many(model, seen, 0.05, initial)
+        return np.mean([jenjoi.metrics.crps(r.ensemble, x[1:]) for r, x in zip(results, truths, strict=True)])
+
+    tuned = jenjoi.calibrate(ring_model, truths, observations, 0.05)
+    assert run(tuned) < 0.9 * run(Settings(0.5, 0.5).put_in(ring_model))
+    with pytest.raises(ValueError, match="truths have shape"):
+        jenjoi.calibrate(ring_model, truths[0], observations[0], 0.05)
+
+
+def test_projection_returns_members_to_the_datas_range(ring_model):
+    noisy = ring_model.to_fields(np.random.default_rng(0).uniform(-0.5, 1.5, (10, 2, 12)))
+    projected = ring_model.to_states(renoised(ring_model, noisy, jnp.array([1, 0.3, 0.1]), jax.random.key(0)))
+    assert np.mean((projected < -0.1) | (projected > 1.1)) < 0.1
 
 
 def test_an_interrupted_run_resumes_to_the_same_weights(ring_model, tmp_path, monkeypatch):

@@ -23,9 +23,12 @@ def get_config() -> ConfigDict:
             "steps": 8000,
             "validation": 0.1,
             "homogeneous": True,
+            "calibrate": False,
         }
     )
     config.training.network = ConfigDict(
         {"patch": (4,), "periodic": (True,), "width": 64, "dilations": (1, 2, 1, 1)}
     )
+    # A probe's error lasts for its whole drive, which the calibration inside `train` cannot know.
+    config.calibration_runs = tuple((("probes", share), ("frames", 354)) for share in (0.025, 0.05) * 2)
     return config

@@ -25,6 +25,7 @@ def defaults(system: str) -> ConfigDict:
 
     config.model = system
     config.train = False  # Train from scratch, into workdir/model, and use that.
+    config.calibration_runs = ()  # Overrides for each validation run on which that model is then tuned.
     config.method = "transform,enjoi"  # Rows, as experiments/rows.py names them.
     config.members = 10
     config.particles = 10

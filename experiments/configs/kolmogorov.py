@@ -17,10 +17,10 @@ def get_config() -> ConfigDict:
 
     config.enjoi = ConfigDict({"bandwidth": 3.0, "time_bandwidth": 1.0})
     config.training = ConfigDict(
-        {"past": 2, "future": 3, "runs": 6, "frames": 128, "steps": 2000, "batch": 8, "validation": 1 / 6}
+        {"past": 2, "future": 3, "runs": 8, "frames": 128, "steps": 6000, "batch": 8, "validation": 1 / 8}
     )
     config.training.period = kolmogorov.PERIOD
-    config.training.flow = ConfigDict({"steps": 1200, "substeps": 5})
+    config.training.flow = ConfigDict({"steps": 2500, "substeps": 5})
     config.training.network = ConfigDict(
         {"patch": (4, 4), "periodic": (True, True), "width": 64, "dilations": (1, 2, 1)}
     )

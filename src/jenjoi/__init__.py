@@ -20,6 +20,7 @@ from jenjoi.model.network import PatchNetwork
 from jenjoi.model.unet import UNet
 from jenjoi.streaming import DivergenceError
 from jenjoi.training import train
+from jenjoi.tuning import calibrate
 
 __version__ = version("jenjoi")
 __all__ = [
@@ -29,6 +30,7 @@ __all__ = [
     "PatchNetwork",
     "Result",
     "UNet",
+    "calibrate",
     "filter",
     "filter_many",
     "forecast",

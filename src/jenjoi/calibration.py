@@ -1,18 +1,13 @@
 """The settings of `transform` that users cannot guess, measured on held-out frames."""
 
 import functools
-import itertools
-import logging
-import math
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from tqdm.auto import tqdm
 
-from jenjoi import metrics
 from jenjoi.filtering import run, start
 from jenjoi.methods.forecast import expected_future
 from jenjoi.methods.transform import CALIBRATED_MEMBERS, Transform
@@ -20,6 +15,7 @@ from jenjoi.model.archive import Archive
 from jenjoi.model.model import Model
 from jenjoi.model.surrogate import fit_covariance
 from jenjoi.observations import Gridded
+from jenjoi.tuning import GRID, Settings, best_settings, run_scores
 
 # The twin experiment: the share of cells seen per frame, by number of space axes, and their error.
 _DENSITY = {1: 0.1, 2: 0.02, 3: 0.01}
@@ -31,19 +27,10 @@ _MOST_RUNS = 4
 _MOST_VALUES = 1_500_000
 _FILTER = Transform(levels=0, iterations=10)  # A third of the default's cost, with nearly its scores.
 
-_WEIGHTS = (0.0, 0.25, 0.5, 0.75, 0.9, 1.0)
-_BANDWIDTHS = (1 / 128, 1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1.0)  # Shares of the longest axis.
-_RELAXATIONS = (0.0, 0.05, 0.1, 0.2)
 # A long run needs more than these short ones do. Too much costs a few percent; too little loses the truth.
-_RELAXATION_MARGIN = 2
+_RELAXATIONS, _RELAXATION_MARGIN = (0.0, 0.05, 0.1, 0.2), 2
 # A network fitted to little data can win one step ahead and still lose when it is iterated.
 _TRUST = (1.0, 0.7, 0.4)
-_SPREAD_PENALTY = 0.5
-_FIRST_GUESS = (2, 6, 0, 0)
-
-_log = logging.getLogger("jenjoi")
-
-Choice = tuple[int, ...]
 
 
 def calibrated(
@@ -66,53 +53,14 @@ def calibrated(
     if not windows:
         return measured(1.0)
     runs = _held_out_runs(model, archive, windows)
-    grid = (
-        _WEIGHTS,
-        _BANDWIDTHS,
-        _RELAXATIONS,
-        _TRUST if model.has_network else (1.0,),
-    )
 
-    def with_settings(choice: Choice) -> Model:
-        weight, share, relaxation, trust = (values[i] for values, i in zip(grid, choice, strict=True))
-        return measured(trust).replace(
-            ensemble_weight=jnp.full((), weight, jnp.float32),
-            bandwidth=jnp.full(len(model.space), max(1.0, share * max(model.space)), jnp.float32),
-            relaxation=jnp.full((), relaxation, jnp.float32),
-        )
+    def measure(settings: Settings) -> list[Array]:
+        candidate = settings.put_in(measured(settings.trust)).replace(labels=None)
+        return [_twin_score(candidate, archive.fields[r], archive.known[r], i) for i, r in enumerate(runs)]
 
-    @functools.cache
-    def score(choice: Choice) -> float:
-        if out_of_time():
-            return math.inf
-        candidate = with_settings(choice).replace(labels=None)
-        each = [
-            _twin_score(candidate, archive.fields[r], archive.known[r], seed) for seed, r in enumerate(runs)
-        ]
-        crps, variance, error = np.mean(each, axis=0)
-        # CRPS alone hardly notices a spread that is a fifth too small.
-        total = crps * (1 + _SPREAD_PENALTY * np.log(variance / error) ** 2)
-        _log.info("calibration: %s has CRPS %.5f and variance / error %.2f", choice, crps, variance / error)
-        bar.update()
-        return float(np.nan_to_num(total, nan=math.inf))
-
-    with tqdm(desc="calibrating", unit=" settings", disable=not show) as bar:
-        best = with_settings(_descend(score, _FIRST_GUESS, [len(values) for values in grid]))
-    return best.replace(relaxation=_RELAXATION_MARGIN * best.relaxation)
-
-
-def _descend(score: Callable[[Choice], float], best: Choice, sizes: list[int]) -> Choice:
-    """Walk downhill along one axis of a grid at a time, until no neighbour is better."""
-    previous = None
-    while best != previous:
-        previous = best
-        for axis, direction in itertools.product(range(len(sizes)), (1, -1)):
-            while 0 <= best[axis] + direction < sizes[axis]:
-                neighbour = (*best[:axis], best[axis] + direction, *best[axis + 1 :])
-                if score(best) <= score(neighbour):
-                    break
-                best = neighbour
-    return best
+    grid = GRID | {"relaxation": _RELAXATIONS, "trust": _TRUST if model.has_network else (1.0,)}
+    best = best_settings(measure, grid, out_of_time, show)
+    return best._replace(relaxation=_RELAXATION_MARGIN * best.relaxation).put_in(measured(best.trust))
 
 
 def _with_forecast_error(model: Model, archive: Archive) -> Model:
@@ -158,7 +106,7 @@ def _coverage(model: Model, frames: int, seed: Array) -> Array:
 
 @jax.jit
 def _twin_score(model: Model, truth: Array, known: Array, seed: Array) -> Array:
-    """The CRPS, the unbiased variance and the mean's squared error of a run on `truth`."""
+    """The scores of a run on synthetic observations of `truth`."""
     where, noise, key = jax.random.split(jax.random.key(seed), 3)
     density = max(_DENSITY[len(model.space)], _FEWEST_SEEN / truth[0].size)
     initial, truth = truth[: model.past], jnp.where(known, truth, jnp.nan)[model.past :]
@@ -168,6 +116,4 @@ def _twin_score(model: Model, truth: Array, known: Array, seed: Array) -> Array:
     )
     observations = Gridded(values, jnp.broadcast_to(model.channels_last(_NOISE * model.scale), values.shape))
     state = start(model, _FILTER, model.to_states(initial), CALIBRATED_MEMBERS, key)
-    ensemble = model.to_fields(run(model, _FILTER, state, observations).ensemble)
-    variance = metrics.spread(ensemble, truth) ** 2 * CALIBRATED_MEMBERS / (CALIBRATED_MEMBERS - 1)
-    return jnp.stack([metrics.crps(ensemble, truth), variance, metrics.skill(ensemble, truth) ** 2])
+    return run_scores(model.to_fields(run(model, _FILTER, state, observations).ensemble), truth)

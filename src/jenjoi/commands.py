@@ -1,6 +1,7 @@
 """What each `jenjoi` command does, once `cli` has read its arguments."""
 
 import collections
+import glob
 import json
 import warnings
 from argparse import Namespace
@@ -15,7 +16,7 @@ import xarray as xr
 import jenjoi
 from jenjoi import metrics, plot
 from jenjoi.arrays import is_labelled
-from jenjoi.io.atomic import recover, refuse_to_overwrite, replacing
+from jenjoi.io.atomic import recover, refuse_to_overwrite, replacing, sweep
 from jenjoi.io.checkpoints import check_destination
 from jenjoi.io.coordinates import labels_of
 from jenjoi.io.labelling import labelled, read_labels
@@ -113,6 +114,8 @@ def filter(args: Namespace) -> None:
     if not is_first_process():
         collections.deque(chunks(), maxlen=0)  # Its devices are needed, but not its copy of the output.
         return
+    if args.checkpoint:
+        sweep(args.out.parent, glob.escape(args.out.name))
     write_chunks(args.out, chunks(), f"{args.method} analysis")
     if args.save_state and state is not None:
         jenjoi.save(state, args.save_state, overwrite=args.overwrite)

@@ -79,7 +79,7 @@ def read_record(data: Any, periodic: Periodic, channels: bool) -> Record:
         trajectories, labels = read_archive(data if several else [data], channels)
         channels = len(trajectories[0].shape) > 1 + len(labels.dims)
     else:
-        parts = data if several or getattr(data, "shape", ()) else np.atleast_1d(as_floats(data, "data"))
+        parts = data if several or len(getattr(data, "shape", ())) else np.atleast_1d(as_floats(data, "data"))
         trajectories = [x if hasattr(x, "shape") else as_floats(x, "data") for x in parts]
 
     shapes = sorted({tuple(x.shape[1:]) for x in trajectories})

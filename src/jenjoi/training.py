@@ -112,14 +112,18 @@ def train(
     archive = record.archive(past, future, validation, True if period else homogeneous, memory)
     if period and not archive.sea.all():
         raise ValueError("data has land; flow and period expect a value in every cell")
-    settings = {"steps": steps, "minutes": minutes, "batch": batch, "learning_rate": learning_rate}
-    settings |= {"key": jax.random.key_data(batch_key).tolist(), "dtype": placement.dtype}
-    design = {
+    settings = {
+        "steps": steps,
+        "minutes": minutes,
+        "batch": batch,
+        "learning_rate": learning_rate,
+        "key": jax.random.key_data(batch_key).tolist(),
+        "dtype": placement.dtype,
         "network": repr(network),
         "flow": repr(flow),
         "windows": [int(past), int(future), conditional, period],
     }
-    resume = _resumer(checkpoint, archive, settings | design)
+    resume = _resumer(checkpoint, archive, settings)
     most_steps = steps if steps is not None else math.inf if minutes else _DEFAULT_STEPS
 
     def trained(model: Model, stage: str, steps: float, share: float) -> Model:

@@ -43,6 +43,13 @@ def recover(path: Path) -> None:
             latest.rename(path)
 
 
+def sweep(folder: Path, pattern: str) -> None:
+    """Remove what killed writers left half done of the entries of `folder` that match `pattern`."""
+    for scratch in folder.glob(f".{pattern}.{'?' * 8}"):
+        if scratch.is_dir() and all(entry.stem == "new" for entry in scratch.iterdir()):
+            shutil.rmtree(scratch, ignore_errors=True)
+
+
 def _flush(path: Path) -> None:
     # Without this, a node that loses power can keep the new name and not the content.
     for file in filter(Path.is_file, [path, *path.rglob("*")]):

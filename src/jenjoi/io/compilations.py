@@ -8,7 +8,7 @@ import jax
 
 def cache_compilations() -> None:
     """Keep programs in the user's cache folder, unless JAX_COMPILATION_CACHE_DIR names another."""
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "jenjoi"
         try:
             folder.mkdir(parents=True, exist_ok=True)

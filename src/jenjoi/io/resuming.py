@@ -12,6 +12,7 @@ import jax
 from jenjoi.arrays import digest
 from jenjoi.filtering import Result
 from jenjoi.io import store
+from jenjoi.io.atomic import sweep
 from jenjoi.io.checkpoints import build, describe
 from jenjoi.methods.kernel import Info
 from jenjoi.observations import Observations
@@ -100,6 +101,5 @@ def require_same(place: Path, found: dict[str, Any], expected: dict[str, Any]) -
 
 
 def _sweep(folder: Path, kind: str) -> None:
-    """Remove what a killed writer left half done."""
-    for scratch in folder.glob(f".{kind}-{'[0-9]' * 8}.*") if is_first_process() else ():
-        shutil.rmtree(scratch, ignore_errors=True)
+    if is_first_process():
+        sweep(folder, f"{kind}-{'[0-9]' * 8}")

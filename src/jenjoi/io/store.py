@@ -27,6 +27,8 @@ def write(folder: Path, description: dict[str, Any], arrays: dict[str, Any]) -> 
                 checkpointer.save(new / "arrays", {name: a for name, a in arrays.items() if a.size})
         except ValueError as error:  # How tensorstore reports a full disk.
             raise OSError(f"cannot write {folder}: {str(error).partition(' [')[0]}") from error
+        for marker in new.glob("arrays/commit_success.txt"):
+            marker.write_bytes(b"")  # Orbax records the writer's own path there, and models get shared.
         text = json.dumps({"format": FORMAT, **description, "arrays": index})
         (new / DESCRIPTION).write_text(text + "\n", encoding="utf-8")
 

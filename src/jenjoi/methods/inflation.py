@@ -35,13 +35,17 @@ def missing_variance(
     shape: Covariance,
     smooth: Linear,
     memory: Array,
+    tolerance: Array | None = None,
 ) -> tuple[Array, Array]:
     """The variance to add at each place, `(*space)`, and the new running statistics.
 
     It has two parts: what this window alone shows beyond doubt, as after a bad start, and a
-    smaller lasting excess that only many windows show, as under model error.
+    smaller lasting excess that only many windows show, as under model error. With a
+    `tolerance`, a T that is that many times as large counts as expected.
     """
     expected, variance, slope, observed = _statistics(key, misfits, seen, draw_noise, shape, smooth)
+    if tolerance is not None:
+        expected, variance = tolerance * expected, tolerance**2 * variance
     excess = ratio(observed - expected, slope)
 
     # T is close to a scaled χ², whose tail is longer than a normal's (Wilson and Hilferty 1931).

@@ -139,13 +139,19 @@ def diagnose(likelihood: Likelihood, windows: Array, inflation: Array | float = 
     return Info(observed, innovation, jnp.float32(inflation), jnp.float32(members), jnp.bool_(False))
 
 
-def _climate_windows(model: Model, key: Array, members: int) -> Array:
+def renoised(model: Model, windows: Array, sigmas: Array, key: Array) -> Array:
+    """A Markov move that keeps the model's climate: add noise of `sigmas[0]`, and denoise down the rest."""
+
     def draw(key: Array, noisy: Array, sigma: Array) -> Array:
-        unresolved = model.surrogate.window.given_noise(sigma).sample(key, members)
+        unresolved = model.surrogate.window.given_noise(sigma).sample(key, len(windows))
         return model.sea * (model.denoise(noisy, sigma) + centred(unresolved))
 
+    return ancestral(draw, key, windows, sigmas)
+
+
+def _climate_windows(model: Model, key: Array, members: int) -> Array:
     start, chain = jax.random.split(key)
     gaussian = model.sea * centred(model.surrogate.window.sample(start, members))
     if "joint" not in model.tasks:
         return gaussian
-    return ancestral(draw, chain, gaussian, jnp.geomspace(4.0, 0.01, _CLIMATE_LEVELS))
+    return renoised(model, gaussian, jnp.geomspace(4.0, 0.01, _CLIMATE_LEVELS), chain)

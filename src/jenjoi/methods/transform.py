@@ -16,7 +16,7 @@ from jenjoi.linalg.taper import Taper
 from jenjoi.methods.background import Background, error_shape
 from jenjoi.methods.forecast import expected_future, future_denoiser
 from jenjoi.methods.inflation import missing_variance
-from jenjoi.methods.kernel import Info, Method, diagnose
+from jenjoi.methods.kernel import Info, Method, diagnose, renoised
 from jenjoi.model.model import Model
 from jenjoi.observations import Likelihood
 
@@ -25,6 +25,8 @@ CALIBRATED_MEMBERS = 10
 _WHITE_SHARE = 1e-3
 # Where resampling starts and ends, in units of the model's forecast error.
 _RESAMPLING_LEVELS = (1.0, 0.3)
+_PROJECTION_LEVELS = (1.0, 0.3, 0.1)
+_SMALLEST_PROJECTION = 0.02  # Its last level is then the lowest that the network is trained on.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,7 +37,7 @@ class Transform(Method):
     2. Update the windows with an ensemble transform Kalman filter.
     3. Resample each future by guided diffusion, from its updated past.
 
-    The three settings that default to None come from the model's calibration, adjusted to the
+    The settings that default to None come from the model's calibration, adjusted to the
     ensemble's size so that a large one tends to the plain Kalman filter.
 
     Attributes:
@@ -43,6 +45,8 @@ class Transform(Method):
         bandwidth: Of the Gaspari-Cohn taper, in cells; one number or one per space axis.
         ensemble_weight: The ensemble's share of the covariance, 0 to 1. The rest is static.
         relaxation: The share of the variance lost in step 2 that is given back as spread.
+        projection: After step 2, add noise of this many times the update's size, and denoise the
+            window. It undoes what a linear update does to sharp fronts; 0 leaves it out.
         adaptive: Whether to add the error that the innovations show to be missing.
         iterations: Lanczos iterations of step 2; step 3 takes half as many at each level.
     """
@@ -51,11 +55,12 @@ class Transform(Method):
     bandwidth: float | tuple[float, ...] | None = None
     ensemble_weight: float | None = None
     relaxation: float | None = None
+    projection: float | None = None
     adaptive: bool = True
     iterations: int = 16
 
     def __post_init__(self) -> None:
-        self._require(0, "levels", "relaxation")
+        self._require(0, "levels", "relaxation", "projection")
         self._require(0, "ensemble_weight", at_most=1)
         self._require(1e-6, "bandwidth")
         self._require(2, "iterations")
@@ -76,7 +81,9 @@ class Transform(Method):
         added = jnp.zeros(model.space, jnp.float32)
         if self.adaptive:
             shape = error_shape(model, variance)
-            added, memory = missing_variance(keys[1], misfits, seen, likelihood.noise, shape, smooth, memory)
+            added, memory = missing_variance(
+                keys[1], misfits, seen, likelihood.noise, shape, smooth, memory, model.tolerance
+            )
         info = diagnose(likelihood, forecast, 1 + added.mean() / variance)
         shape = error_shape(model, variance + added.mean())
         inflation = model.sea * jnp.sqrt(added) * centred(shape.sample(keys[2], len(past)))
@@ -89,7 +96,11 @@ class Transform(Method):
         window = forecast + background.to_window(
             transform_weights(misfits, product, softened, self.iterations)
         )
+        increment = jnp.sqrt(jnp.mean((window - forecast) ** 2, where=model.sea))
         window = _relaxed(window, forecast, relaxation, smooth)
+        projection = model.projection if self.projection is None else self.projection or None
+        if projection is not None:
+            window = _projected(model, window, projection * increment, jax.random.fold_in(key, 5))
 
         past, future = jnp.split(window, [model.past], axis=1)
         if self.levels:
@@ -141,6 +152,12 @@ def _linearised(likelihood: Likelihood, futures: Array) -> tuple[Array, LinearOb
     misfits, seen = likelihood.misfits(futures), likelihood.linearised(futures.mean(axis=0))
     curvature = jnp.mean((anomalies(misfits) + seen.forward(anomalies(futures))) ** 2, axis=0)
     return misfits, seen._replace(variance=seen.variance + curvature)
+
+
+def _projected(model: Model, windows: Array, level: Array, key: Array) -> Array:
+    """`windows` made like the data's again; one that was hardly updated is left as it is."""
+    sigmas = jnp.maximum(level, _SMALLEST_PROJECTION) * jnp.array(_PROJECTION_LEVELS, jnp.float32)
+    return jnp.where(level > _SMALLEST_PROJECTION, renoised(model, windows, sigmas, key), windows)
 
 
 def _relaxed(analysis: Array, forecast: Array, relaxation: Array, smooth: Taper) -> Array:

@@ -45,6 +45,10 @@ class Model(struct.PyTreeNode):
         tasks: What the network denoises: whole windows ("joint"), the "future" given the past, or both.
         period: If homogeneous only up to whole periods, their length in cells along each space axis.
         marginal: A model of the past frames alone, which `noisy_conditional` needs.
+        projection: The calibrated noise level, in increments, from which `transform` denoises its analysis;
+            None where that does not help.
+        tolerance: The factor by which `jenjoi.calibrate` found that innovations may exceed their expected
+            size before they draw inflation, as they do when observation errors are correlated.
         placement: The devices and the precision of the current run. It is never saved.
     """
 
@@ -67,6 +71,8 @@ class Model(struct.PyTreeNode):
     tasks: tuple[str, ...] = struct.field(pytree_node=False, default=("joint", "future"))
     period: tuple[int, ...] | None = struct.field(pytree_node=False, default=None)
     marginal: "Model | None" = None
+    projection: Array | None = None
+    tolerance: Array | None = None
     placement: Placement = struct.field(pytree_node=False, default=Placement())
 
     def __repr__(self) -> str:

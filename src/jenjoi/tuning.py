@@ -1,0 +1,143 @@
+"""A search for the settings of `transform` that score best on given runs."""
+
+import functools
+import itertools
+import logging
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from tqdm.auto import tqdm
+
+from jenjoi import metrics
+from jenjoi.arrays import as_floats
+from jenjoi.inputs import broadcast_std
+from jenjoi.many import filter_many
+from jenjoi.methods.transform import CALIBRATED_MEMBERS
+from jenjoi.model.model import Model
+from jenjoi.placement import Devices, is_first_process
+from jenjoi.streaming import DivergenceError
+
+
+class Settings(NamedTuple):
+    """`reach` is the bandwidth as a share of the longest axis; `trust` is that of `Model.trusting`."""
+
+    weight: float
+    reach: float
+    relaxation: float = 0.0
+    projection: float = 0.0
+    tolerance: float = 1.0
+    trust: float = 1.0
+
+    def put_in(self, model: Model) -> Model:
+        """`model` with all of them but `trust`."""
+        return model.replace(
+            ensemble_weight=jnp.float32(self.weight),
+            bandwidth=jnp.full(len(model.space), max(1.0, self.reach * max(model.space)), jnp.float32),
+            relaxation=jnp.float32(self.relaxation),
+            projection=jnp.float32(self.projection) if self.projection else None,
+            tolerance=jnp.float32(self.tolerance),
+        )
+
+
+GRID: dict[str, tuple[float, ...]] = {
+    "projection": (0.0, 1.5, 3.0, 5.0),
+    "weight": (0.0, 0.25, 0.5, 0.75, 0.9, 1.0),
+    "reach": (1 / 128, 1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1.0),
+    "relaxation": (0.0, 0.1, 0.2, 0.4, 0.7),
+}
+# From a taper that is far too wide, the way downhill drops the ensemble, and then no width matters.
+_STARTS = (Settings(0.5, 1 / 2), Settings(0.9, 1 / 8), Settings(0.9, 1 / 32))
+_SPREAD_PENALTY = 0.5
+
+_log = logging.getLogger("jenjoi")
+
+
+def calibrate(
+    model: Model,
+    truths: Any,
+    observations: Any,
+    std: Any,
+    *,
+    key: Array | None = None,
+    devices: Devices = None,
+    progress: bool = False,
+) -> Model:
+    """Tune `transform` to your own observing network, in about twenty runs of it.
+
+    `train` tunes it on synthetic observations with independent errors. This does better where
+    yours are very unlike those. Give frames that neither trained the model nor will test it.
+
+    Args:
+        truths: `(trajectory, time, *state)`. Each run starts from its first `past` frames.
+        observations: Of the same frames, with NaN where nothing was seen.
+        std: A scalar, or anything that broadcasts to `observations`.
+        key, devices: As for `filter_many`.
+        progress: Whether to show a progress bar.
+    """
+    truths, observations = as_floats(truths, "truths"), as_floats(observations, "observations")
+    if truths.shape != observations.shape or truths.shape[2:] != model.state_shape:
+        raise ValueError(
+            f"truths have shape {truths.shape} and observations {observations.shape}; "
+            f"expected (trajectory, time, *{model.state_shape}) for both"
+        )
+    if truths.shape[1] <= model.past:
+        raise ValueError(f"truths have {truths.shape[1]} frames; expected more than the {model.past} initial")
+    initial, truths = np.split(truths, [model.past], axis=1)
+    seen, std = (x[:, model.past :] for x in (observations, broadcast_std(std, observations.shape)))
+
+    def measure(settings: Settings) -> Any:
+        try:
+            results = filter_many(settings.put_in(model), seen, std, list(initial), key=key, devices=devices)
+        except DivergenceError:
+            return [(math.inf, 1.0, 1.0)]
+        # Normalised, so that fields in different units count alike.
+        return [
+            run_scores(model.to_fields(result.ensemble), model.to_fields(truth))
+            for result, truth in zip(results, truths, strict=True)
+        ]
+
+    grid = GRID | {"tolerance": (1.0, 2.0, 4.0)}
+    return best_settings(measure, grid, show=progress and is_first_process()).put_in(model)
+
+
+def run_scores(ensemble: Array, truth: Array) -> Array:
+    """The CRPS, the unbiased variance and the mean's squared error."""
+    variance = metrics.spread(ensemble, truth) ** 2 * CALIBRATED_MEMBERS / (CALIBRATED_MEMBERS - 1)
+    return jnp.stack([metrics.crps(ensemble, truth), variance, metrics.skill(ensemble, truth) ** 2])
+
+
+def best_settings(
+    measure: Callable[[Settings], Any],
+    grid: dict[str, tuple[float, ...]],
+    out_of_time: Callable[[], bool] = lambda: False,
+    show: bool = False,
+) -> Settings:
+    """Walk downhill on `grid`, one setting at a time. `measure` gives the `run_scores` of a few runs."""
+
+    @functools.cache
+    def score(settings: Settings) -> float:
+        if out_of_time():
+            return math.inf
+        crps, variance, error = np.asarray(measure(settings)).T
+        # Geometric means, so that the hardest run does not decide alone.
+        crps, excess = np.exp(np.log(crps).mean()), np.log(variance / error).mean()
+        _log.info("calibration: %s has CRPS %.5f and variance / error %.2f", settings, crps, np.exp(excess))
+        bar.update()
+        # CRPS alone hardly notices a spread that is a fifth too small.
+        return float(np.nan_to_num(crps * (1 + _SPREAD_PENALTY * excess**2), nan=math.inf, posinf=math.inf))
+
+    with tqdm(desc="calibrating", unit=" settings", disable=not show) as bar:
+        best, previous = min(_STARTS, key=score), None
+        while best != previous:
+            previous = best
+            for (name, values), direction in itertools.product(grid.items(), (1, -1)):
+                onward = values[::direction]
+                for value in onward[onward.index(getattr(best, name)) + 1 :]:
+                    if score(best) <= score(neighbour := best._replace(**{name: value})):
+                        break
+                    best = neighbour
+    return best
