@@ -19,7 +19,7 @@ def get_config() -> ConfigDict:
     config.training = ConfigDict(
         {"past": 2, "future": 3, "runs": 8, "frames": 128, "steps": 6000, "batch": 8, "validation": 1 / 8}
     )
-    config.training.period = kolmogorov.PERIOD
+    config.training.channels, config.training.period = True, kolmogorov.PERIOD
     config.training.flow = ConfigDict({"steps": 2500, "substeps": 5})
     config.training.network = ConfigDict(
         {"patch": (4, 4), "periodic": (True, True), "width": 64, "dilations": (1, 2, 1)}
