@@ -1,0 +1,46 @@
+"""Files that released versions wrote, which every later one must open. Never write them again."""
+
+import json
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import jenjoi
+from jenjoi.methods.forecast import expected_future
+
+FOLDER = Path(__file__).parent / "fixtures" / "format-1"
+EXPECTED = json.loads((FOLDER / "expected.json").read_text())
+
+
+@pytest.mark.parametrize("name", ["weather", "ring"])
+def test_a_format_1_model_computes_what_it_did(name):
+    @jax.jit
+    def outputs(model, window):
+        fields = {"denoised": model.denoise(window, 0.5), "forecast": expected_future(model, window[:, :1])}
+        return {kind: model.to_states(x, land=0.0).ravel() for kind, x in fields.items()}
+
+    model = jenjoi.load(FOLDER / name)
+    shape = model.surrogate.window.shape
+    window = np.sin(np.arange(np.prod(shape), dtype=np.float32)).reshape(1, *shape)
+    for kind, found in outputs(model, window).items():
+        np.testing.assert_allclose(found, EXPECTED[name][kind], rtol=1e-6, atol=1e-3)
+
+
+def test_a_format_1_model_keeps_its_calibration():
+    model = jenjoi.load(FOLDER / "weather")
+    settings = (model.ensemble_weight, *model.bandwidth, model.relaxation, model.projection, model.tolerance)
+    assert settings == pytest.approx((0.75, 2, 2, 0.1, 3, 2))
+    assert model.marginal.future == model.past == 1
+
+
+def test_a_format_1_state_goes_on_from_inside_its_window():
+    model, state = jenjoi.load(FOLDER / "weather"), jenjoi.load(FOLDER / "state")
+    np.testing.assert_allclose(state.window[:, -1, 0, 1, 1], EXPECTED["state"], atol=1e-5)
+    report = {"time": [pd.Timestamp("2001-06-04")], "lat": [45], "lon": [5], "slp": [101_300]}
+    result = jenjoi.filter(model, report, 5.0, state, method="letkf")
+    assert result.info.observed.tolist() == [2]  # The saved report of June 3, and this one.
+    assert result.mean.sel(time="2001-06-04", lat=45, lon=5).item() == pytest.approx(101_300, abs=30)
+    assert result.mean.units == "Pa"
