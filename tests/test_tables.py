@@ -56,6 +56,7 @@ SPELLINGS = {
     "quoted thousands": CLEAN.replace("101325.5", '"101,325.5"'),
     "headers": CLEAN.replace("time,lat,lon,slp", " VALID , Latitude ,LONGITUDE,  SLP (Pa)"),
     "title": "slp by time lat lon\n\n" + CLEAN,
+    "units row": CLEAN.replace("slp\n", "slp\nUTC,degrees_north,degrees_east,N m-2\n"),
     "blank rows": CLEAN.replace("\n", "\n\n,,,\n"),
     "joined files": CLEAN.replace("\n2002-02", "\ntime,lat,lon,slp\n# more\n2002-02"),
     "trailing commas": CLEAN.replace("\n", ",,\n"),

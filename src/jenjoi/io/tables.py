@@ -34,7 +34,7 @@ def read_table(
     labels = labels_of(model)
     table = read_cells(Path(path), lambda names: len(set(_columns(labels, names).values())))
     try:
-        return tidy(labels, table, decimal, date_order)
+        return tidy(labels, _without_units_row(labels, table), decimal, date_order)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
@@ -69,6 +69,14 @@ def tidy(
     return pd.DataFrame(
         {labels.time: when, **{name: cells.numbers(c, decimal, marks) for name, c in columns.items()}}
     )
+
+
+def _without_units_row(labels: Labels, table: pd.DataFrame) -> pd.DataFrame:
+    """Data servers put units under the header: a first row with no digit in its time or its place."""
+    found = _columns(labels, list(table.columns))
+    placing = [_bare(name) in map(found.get, (labels.time, *labels.dims)) for name in table.columns]
+    text = "".join(table.iloc[:1, placing].to_numpy().ravel())
+    return table.iloc[1:] if text and not re.search(r"\d", text) else table
 
 
 def _columns(labels: Labels, header: list[Any]) -> dict[str, str]:
