@@ -18,6 +18,7 @@ from experiments.twins import System, Twin
 from jenjoi import metrics
 from jenjoi.arrays import digest
 from jenjoi.placement import Placement, is_first_process, join_job
+from jenjoi.tuning import Settings
 
 # The settings that decide a run's data and its scores, beside those of its row.
 _OF_A_RUN = (
@@ -210,6 +211,8 @@ def _trained(system: System, config: ConfigDict) -> jenjoi.Model:
         progress=True,
         **settings,
     )
+    if "tuned" in config:
+        model = Settings(**config.tuned).put_in(model)
     if config.calibration_runs:
         model = _calibrated(system, config, model)
     jenjoi.save(model, workdir / "model", overwrite=True)

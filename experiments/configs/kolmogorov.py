@@ -17,11 +17,14 @@ def get_config() -> ConfigDict:
 
     config.enjoi = ConfigDict({"bandwidth": 3.0, "time_bandwidth": 1.0})
     config.training = ConfigDict(
-        {"past": 2, "future": 3, "runs": 8, "frames": 128, "steps": 6000, "batch": 8, "validation": 1 / 8}
+        {"past": 2, "future": 3, "runs": 8, "frames": 128, "steps": 2000, "batch": 8, "validation": 1 / 8}
     )
     config.training.channels, config.training.period = True, kolmogorov.PERIOD
     config.training.flow = ConfigDict({"steps": 2500, "substeps": 5})
     config.training.network = ConfigDict(
         {"patch": (4, 4), "periodic": (True, True), "width": 64, "dilations": (1, 2, 1)}
     )
+    # Picked from a few runs on validation trajectories; at this size the search takes longer than training.
+    config.training.calibrate = False
+    config.tuned = ConfigDict({"weight": 0.75, "reach": 3 / 16, "relaxation": 0.4})
     return config
