@@ -62,6 +62,12 @@ def test_the_search_is_not_trapped_where_the_ensemble_has_no_weight():
     assert best_settings(measure, GRID) == Settings(1.0, 1 / 32, projection=3.0)
 
 
+def test_the_search_starts_no_trial_that_would_overrun():
+    tried = []
+    best_settings(lambda settings: tried.append(settings) or [(1, 1, 1)], GRID, lambda: 25 - 10 * len(tried))
+    assert len(tried) == 2
+
+
 def test_calibrating_on_ones_own_sensors_lowers_the_error(ring_model):
     truths = chaotic_ring(42)[40:]
     observations = truths + 0.1 * np.random.default_rng(0).standard_normal((2, 1, 12))

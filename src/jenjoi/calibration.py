@@ -1,6 +1,7 @@
 """The settings of `transform` that users cannot guess, measured on held-out frames."""
 
 import functools
+import math
 from collections.abc import Callable
 
 import jax
@@ -37,13 +38,13 @@ def calibrated(
     model: Model,
     archive: Archive,
     windows: int,
-    out_of_time: Callable[[], bool] = lambda: False,
+    seconds_left: Callable[[], float] = lambda: math.inf,
     show: bool = False,
 ) -> Model:
     """`model` with its forecast error measured, and the settings that filter held-out frames best.
 
     Each setting is tried on about `windows` windows; with 0 none is tried. The search stops early
-    once it is `out_of_time`.
+    to end within `seconds_left`.
     """
 
     @functools.cache
@@ -59,7 +60,7 @@ def calibrated(
         return [_twin_score(candidate, archive.fields[r], archive.known[r], i) for i, r in enumerate(runs)]
 
     grid = GRID | {"relaxation": _RELAXATIONS, "trust": _TRUST if model.has_network else (1.0,)}
-    best = best_settings(measure, grid, out_of_time, show)
+    best = best_settings(measure, grid, seconds_left, show)
     return best._replace(relaxation=_RELAXATION_MARGIN * best.relaxation).put_in(measured(best.trust))
 
 

@@ -158,7 +158,7 @@ def train(
     model = trained(model, "", most_steps, 1 - _CALIBRATION_SHARE * calibrate)
     # A short trial run should not wait long for its calibration.
     windows = _CALIBRATION_WINDOWS if steps is None else min(_CALIBRATION_WINDOWS, max(48, steps // 10))
-    return calibrated(model, archive, windows * calibrate, lambda: elapsed() > budget, show).replace(
+    return calibrated(model, archive, windows * calibrate, lambda: budget - elapsed(), show).replace(
         marginal=of_past
     )
 

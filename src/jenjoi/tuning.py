@@ -113,16 +113,22 @@ def run_scores(ensemble: Array, truth: Array) -> Array:
 def best_settings(
     measure: Callable[[Settings], Any],
     grid: dict[str, tuple[float, ...]],
-    out_of_time: Callable[[], bool] = lambda: False,
+    seconds_left: Callable[[], float] = lambda: math.inf,
     show: bool = False,
 ) -> Settings:
-    """Walk downhill on `grid`, one setting at a time. `measure` gives the `run_scores` of a few runs."""
+    """Walk downhill on `grid`, one setting at a time. `measure` gives the `run_scores` of a few runs.
+
+    No trial starts that would overrun `seconds_left` if it took as long as the last.
+    """
+    last_seconds = 0.0
 
     @functools.cache
     def score(settings: Settings) -> float:
-        if out_of_time():
+        nonlocal last_seconds
+        if (left := seconds_left()) <= last_seconds:
             return math.inf
         crps, variance, error = np.asarray(measure(settings)).T
+        last_seconds = left - seconds_left() if left < math.inf else 0.0
         # Geometric means, so that the hardest run does not decide alone.
         crps, excess = np.exp(np.log(crps).mean()), np.log(variance / error).mean()
         _log.info("calibration: %s has CRPS %.5f and variance / error %.2f", settings, crps, np.exp(excess))
