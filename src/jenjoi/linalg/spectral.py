@@ -14,6 +14,7 @@ from jax import Array
 from jenjoi.linalg.covariance import SMALLEST_VARIANCE, Covariance
 
 _LONGEST_DENSE_AXIS = 256
+_LARGEST_WRITTEN_OUT = 9
 
 
 @partial(jax.jit, static_argnames="periodic")
@@ -43,7 +44,9 @@ def from_waves(waves: Array, shape: tuple[int, ...], periodic: tuple[bool, ...])
 
 def mix(matrices: Array, waves: Array) -> Array:
     """Multiply `(batch, in, wavenumber)` by `(out, in, wavenumber)`."""
-    # Written out, XLA fuses this into one loop; as a batch of tiny products it is far slower.
+    if math.prod(matrices.shape[:2]) > _LARGEST_WRITTEN_OUT:
+        return jnp.einsum("oik,bik->bok", matrices, waves, precision="highest")
+    # Written out, XLA fuses this into one loop, which beats a batch of products only while they are tiny.
     return sum(
         (matrices[:, i] * waves[:, i, None] for i in range(waves.shape[1])), jnp.zeros((), waves.dtype)
     )
