@@ -41,7 +41,7 @@ def _markdown(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
 
 
 def _figure(value: float) -> str:
-    return f"{value:,.0f}" if abs(value) >= 99.95 else f"{value:#.3g}"
+    return f"{value:,.0f}" if isinstance(value, int) or abs(value) >= 99.95 else f"{value:#.3g}"
 
 
 def _mean_and_error(crps: pd.Series) -> str:
@@ -87,7 +87,8 @@ def _comparison(system: str) -> str:
             first = runs.iloc[0]
             notes = [f"n = {len(runs)}", f"{runs['seconds'].median():.0f} s"]
             notes += [f"{first['frames']} frames"] * int(first["frames"] < config.frames)
-            notes += [f"{first['steps']:.0f} steps"] * int((first["steps"] or config.steps) < config.steps)
+            if pd.notna(first["steps"]) and first["steps"] < config.steps:
+                notes.append(f"{first['steps']:.0f} steps")
             notes += [f"{first['members']} members"] * int(first["members"] != config.members)
             lines = [f"**{_mean_and_error(runs['crps'])}**", ", ".join(notes)]
         return "<br>".join(lines + [f"paper {published}"] * bool(published))
