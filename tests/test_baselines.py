@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import jenjoi
 from experiments import linear_gaussian
 from experiments.linear_gaussian import CELLS, CLIMATE, DYNAMICS, NOISE
+from jenjoi.linalg.taper import taper_matrix
 from jenjoi.methods import MMPS, CondAR, CondPF, JointAR, JointPF, NoisyConditional
 from jenjoi.methods.resampling import effective_size, parents, tempered
 from jenjoi.smoothing import composed
@@ -52,17 +53,20 @@ def test_particle_filters_keep_the_pasts_that_foresaw_the_observations(ks_twin, 
     assert 1 <= result.info.effective_size[0] <= 2.01
 
 
-def test_noisy_conditional_swaps_the_climate_for_the_background(exact_model):
+@pytest.mark.parametrize("dense_rows", [0, CELLS], ids=["iterative", "factorised"])
+def test_noisy_conditional_swaps_the_climate_for_the_background(exact_model, dense_rows):
     random, sigma, scale = np.random.default_rng(0), 0.7, float(exact_model.scale[0, 0])
     pasts, noisy = (
         np.float32(random.normal(size=(30, 1, 1, CELLS))),
         np.float32(random.normal(size=(30, 2, 1, CELLS))),
     )
-    found = jax.jit(NoisyConditional(bandwidth=0.1)._denoiser(exact_model, pasts))(noisy, sigma)
+    method = NoisyConditional(bandwidth=2.0, dense_rows=dense_rows, iterations=CELLS)
+    found = jax.jit(method._denoiser(exact_model, pasts))(noisy, sigma)
     x, noise = noisy.reshape(30, -1), sigma**2 * np.eye(2 * CELLS)
     score = -x @ np.linalg.inv(linear_gaussian.WINDOW / scale**2 + noise)
     score[:, :CELLS] += x[:, :CELLS] @ np.linalg.inv(CLIMATE / scale**2 + noise[:CELLS, :CELLS])
-    score[:, :CELLS] -= ((noisy[:, :1] - pasts) / (pasts.var(axis=0) + sigma**2))[:, 0, 0]
+    background = np.cov(pasts[:, 0, 0].T, bias=True) * taper_matrix(CELLS, 2.0, periodic=True)
+    score[:, :CELLS] -= (noisy[:, :1] - pasts)[:, 0, 0] @ np.linalg.inv(background + noise[:CELLS, :CELLS])
     np.testing.assert_allclose(found.reshape(30, -1), x + sigma**2 * score, atol=0.05)
 
 

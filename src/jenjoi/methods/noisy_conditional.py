@@ -1,16 +1,17 @@
 """The variant of EnJoi that the paper's appendix proposes and leaves untried."""
 
 import dataclasses
+from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jenjoi.diffusion.samplers import Denoiser
-from jenjoi.linalg.krylov import conjugate_gradients
+from jenjoi.linalg.dense import eigh
+from jenjoi.linalg.krylov import Linear, conjugate_gradients
 from jenjoi.methods.enjoi import EnJoi
 from jenjoi.model.model import Model
-
-_ITERATIONS = 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,32 +32,44 @@ class NoisyConditional(EnJoi):
             raise ValueError("NoisyConditional needs a model of the past alone; train with marginal=True")
 
     def _denoiser(self, model: Model, past: Array) -> Denoiser:
-        background = self._background(model, past)
-        diagonal = background.diagonal()
-
-        def marginal(noisy: Array, sigma: Array) -> Array:
-            if model.marginal is not None:
-                return model.marginal.replace(placement=model.placement).denoise(noisy, sigma)
-            assert model.surrogate.past is not None
-            return model.surrogate.past.apply(
-                lambda eigenvalues: eigenvalues / (eigenvalues + sigma**2), noisy
-            )
+        solve = self._background_solver(model, past)
 
         def denoiser(noisy: Array, sigma: Array) -> Array:
-            noisy_past, white = noisy[:, : model.past], self.floor**2 + sigma**2
-
-            def solve(_: object, b: Array) -> Array:
-                return conjugate_gradients(
-                    lambda v: background.multiply(v) + white * v,
-                    b,
-                    lambda r: r / (diagonal + white),
-                    _ITERATIONS,
-                )
-
-            pull = jax.lax.custom_linear_solve(
-                lambda v: background.multiply(v) + white * v, past - noisy_past, solve, symmetric=True
-            )
-            swap = noisy_past + sigma**2 * pull - marginal(noisy_past, sigma)
+            noisy_past = noisy[:, : model.past]
+            pull = solve(past - noisy_past, self.floor**2 + sigma**2)
+            swap = noisy_past + sigma**2 * pull - _marginal_denoiser(model, noisy_past, sigma)
             return model.denoise(noisy, sigma).at[:, : model.past].add(swap)
 
         return denoiser
+
+    def _background_solver(self, model: Model, past: Array) -> Callable[[Array, Array], Array]:
+        """(x, w) to (taper ∘ ensemble covariance + w I)⁻¹ x."""
+        background, rows = self._background(model, past), past[0].size
+        if rows <= self.dense_rows:
+            # One decomposition serves every noise level.
+            values, vectors = eigh(background.dense())
+
+            def exact(x: Array, white: Array) -> Array:
+                along = jnp.matmul(x.reshape(len(x), rows), vectors, precision="highest")
+                along /= jnp.maximum(values, 0) + white
+                return jnp.matmul(along, vectors.T, precision="highest").reshape(x.shape)
+
+            return exact
+        diagonal = background.diagonal()
+
+        def iterative(x: Array, white: Array) -> Array:
+            def solve(multiply: Linear, b: Array) -> Array:
+                return conjugate_gradients(multiply, b, lambda r: r / (diagonal + white), self.iterations)
+
+            return jax.lax.custom_linear_solve(
+                lambda v: background.multiply(v) + white * v, x, solve, symmetric=True
+            )
+
+        return iterative
+
+
+def _marginal_denoiser(model: Model, noisy: Array, sigma: Array) -> Array:
+    if model.marginal is not None:
+        return model.marginal.replace(placement=model.placement).denoise(noisy, sigma)
+    assert model.surrogate.past is not None
+    return model.surrogate.past.apply(lambda eigenvalues: eigenvalues / (eigenvalues + sigma**2), noisy)
