@@ -40,9 +40,23 @@ def test_transform_tracks_the_truth_with_honest_innovations(ks_model, ks_twin):
     initial, observations, truth = ks_twin
     result = jenjoi.filter(ks_model, observations, 0.5, initial)
     # This twin's first noise happens to look like an error of the start, and draws inflation.
-    assert metrics.crps(result.ensemble, truth) < 0.03
+    assert metrics.crps(result.ensemble, truth) < 0.025
     assert result.info.innovation.mean() == pytest.approx(1, abs=0.1)
     np.testing.assert_array_equal(result.info.observed, np.isfinite(observations).reshape(12, -1).sum(axis=1))
+
+
+def test_transform_keeps_an_exact_start_unless_the_noise_raises_a_false_alarm(ks_model, ks_twin):
+    initial, _, truth = ks_twin
+    alarms = 0
+    for where, noise, key in jax.random.split(jax.random.key(0), (12, 3)):
+        observations = patterns.observe(noise, truth, patterns.bernoulli(where, truth.shape), 0.5)
+        result = jenjoi.filter(ks_model, np.array(observations), 0.5, initial, key=key)
+        if result.info.inflation.max() > 1.1:
+            alarms += 1
+        else:
+            assert metrics.crps(result.ensemble, truth) < 0.005
+            assert metrics.crps(result.ensemble[:, 40:], truth[40:]) < 0.01
+    assert alarms <= 1
 
 
 @pytest.mark.parametrize("start", ["blurred", "wrong", "cold"])

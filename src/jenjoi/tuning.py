@@ -88,16 +88,18 @@ def calibrate(
         raise ValueError(f"truths have {truths.shape[1]} frames; expected more than the {model.past} initial")
     initial, truths = np.split(truths, [model.past], axis=1)
     seen, std = (x[:, model.past :] for x in (observations, broadcast_std(std, observations.shape)))
+    fields = model.to_fields(
+        jnp.asarray(truths)
+    )  # Normalised, so that channels in different units count alike.
 
     def measure(settings: Settings) -> Any:
         try:
             results = filter_many(settings.put_in(model), seen, std, list(initial), key=key, devices=devices)
         except DivergenceError:
             return [(math.inf, 1.0, 1.0)]
-        # Normalised, so that fields in different units count alike.
         return [
-            run_scores(model.to_fields(result.ensemble), model.to_fields(truth))
-            for result, truth in zip(results, truths, strict=True)
+            run_scores(model.to_fields(result.ensemble), truth)
+            for result, truth in zip(results, fields, strict=True)
         ]
 
     grid = GRID | {"tolerance": (1.0, 2.0, 4.0)}

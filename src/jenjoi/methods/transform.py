@@ -37,8 +37,8 @@ class Transform(Method):
     2. Update the windows with an ensemble transform Kalman filter.
     3. Resample each future by guided diffusion, from its updated past.
 
-    The settings that default to None come from the model's calibration, adjusted to the
-    ensemble's size so that a large one tends to the plain Kalman filter.
+    The settings that default to None come from the model's calibration. Those of step 2 are adjusted
+    to the ensemble's size, so that a large one tends to the plain Kalman filter.
 
     Attributes:
         levels: Noise levels of step 3, one network pass each; 0 leaves that step out.
@@ -157,7 +157,9 @@ def _linearised(likelihood: Likelihood, futures: Array) -> tuple[Array, LinearOb
 def _projected(model: Model, windows: Array, level: Array, key: Array) -> Array:
     """`windows` made like the data's again; one that was hardly updated is left as it is."""
     sigmas = jnp.maximum(level, _SMALLEST_PROJECTION) * jnp.array(_PROJECTION_LEVELS, jnp.float32)
-    return jnp.where(level > _SMALLEST_PROJECTION, renoised(model, windows, sigmas, key), windows)
+    return jax.lax.cond(
+        level > _SMALLEST_PROJECTION, lambda x: renoised(model, x, sigmas, key), lambda x: x, windows
+    )
 
 
 def _relaxed(analysis: Array, forecast: Array, relaxation: Array, smooth: Taper) -> Array:
