@@ -11,6 +11,9 @@ import jenjoi
 from experiments import rows
 from experiments.twins import System, Twin
 
+_PANELS_IN_A_LINE = 3
+_STYLES = [{"color": f"C{hue}", "linestyle": dashes} for dashes in ("-", "--", ":") for hue in range(10)]
+
 
 def fields(system: System, twin: Twin, ensembles: dict[str, Any]) -> Figure:
     """One line of panels for each method: truth, observations, mean, error and spread."""
@@ -29,14 +32,22 @@ def fields(system: System, twin: Twin, ensembles: dict[str, Any]) -> Figure:
 
 
 def curves(runs: Iterable[dict[str, Any]], stride: int) -> Figure:
-    """CRPS against time, with one panel for each case. A run's curve has a point every `stride` frames."""
-    cases = pd.DataFrame(runs).groupby("case", sort=False)
-    figure = Figure(figsize=(4.5 * min(len(cases), 3), 3.6 * -(-len(cases) // 3)), layout="constrained")
+    """CRPS against time, with one panel for each case, on the trajectories that all its rows have run.
+
+    A run's curve has a point for every `stride` frames.
+    """
+    table = pd.DataFrame(runs)
+    cases, names = table.groupby("case", sort=False), sorted(set(table["method"]) - {"transform"})
+    styles = dict(zip(names, _STYLES, strict=False)) | {"transform": {"color": "black", "linewidth": 2.5}}
+    shape = -(-len(cases) // _PANELS_IN_A_LINE), min(len(cases), _PANELS_IN_A_LINE)
+    figure, lines = Figure(figsize=(4 * shape[1] + 2, 3.4 * shape[0]), layout="constrained"), {}
     for panel, (case, of_case) in enumerate(cases, start=1):
-        ax = figure.add_subplot(-(-len(cases) // 3), min(len(cases), 3), panel)
-        for name, of_method in of_case.groupby("method"):
-            curve = pd.DataFrame(list(of_method["curve"])).mean()
-            ax.semilogy(stride * (curve.index + 0.5), curve, label=name)
+        ax = figure.add_subplot(*shape, panel)
+        shared = of_case["trajectory"] <= of_case.groupby("method")["trajectory"].max().min()
+        for name, of_row in of_case[shared].groupby("method"):
+            curve = pd.DataFrame(list(of_row["curve"])).mean()
+            edges = np.minimum(stride * np.arange(len(curve) + 1), of_row["frames"].max())
+            (lines[name],) = ax.semilogy((edges[:-1] + edges[1:]) / 2, curve, **styles.get(str(name), {}))
         ax.set(title=case, xlabel="frame", ylabel="CRPS")
-    figure.axes[0].legend(fontsize="small")
+    figure.legend(lines.values(), lines, loc="outside right center", frameon=False)
     return figure

@@ -7,8 +7,7 @@ from typing import Any
 import pandas as pd
 
 from experiments import reporting, rows
-
-Cell = tuple[str, str, int]  # Case, row, trajectory.
+from experiments.jobs import Job
 
 
 class Ledger:
@@ -21,18 +20,24 @@ class Ledger:
         self._path, self._resume = path, resume
         self.runs = {(run["case"], run["method"], run["trajectory"]): run for run in earlier if resume}
 
-    def has(self, cell: Cell, identity: str) -> bool:
-        """Whether that run is done. One that was made with other settings is refused."""
-        if cell in self.runs and self.runs[cell]["id"] != identity:
+    def has(self, job: Job) -> bool:
+        """Whether `job` is done, with at least its frames and steps.
+
+        A run that was held to less makes way for it. One that differs in any other way is refused.
+        """
+        if (run := self.runs.get(job.cell)) is None:
+            return False
+        lacking = (job.frames - run["frames"], (job.row.steps or 0) - (run["steps"] or 0))
+        if run["id"] != job.resized(run["frames"], run["steps"]).identity or min(lacking) < 0 < max(lacking):
             raise ValueError(
-                f"{self._path} holds {cell[1]} on {cell[0]} with a different config or model; "
+                f"{self._path} holds {job.row.name} on {job.case} with a different config or model; "
                 "repeat the original command, or choose another --config.workdir"
             )
-        return cell in self.runs
+        return max(lacking) <= 0
 
-    def add(self, cell: Cell, identity: str, measured: dict[str, Any]) -> None:
-        names = dict(zip(("case", "method", "trajectory"), cell, strict=True))
-        self.runs[cell] = {**names, **measured, "id": identity, "table": self._resume}
+    def add(self, job: Job, measured: dict[str, Any]) -> None:
+        names = dict(zip(("case", "method", "trajectory"), job.cell, strict=True))
+        self.runs[job.cell] = {**names, **measured, "id": job.identity, "table": self._resume}
         reporting.write_json(self._path, {"hardware": reporting.hardware(), "runs": list(self.runs.values())})
 
     def summary(self) -> pd.DataFrame:

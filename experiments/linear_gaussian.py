@@ -1,4 +1,4 @@
-"""Both filters against the Kalman filter, given the exact denoiser of a linear-Gaussian system.
+"""The ensemble filters against the Kalman filter, given the exact denoiser of a linear-Gaussian system.
 
 python -m experiments.linear_gaussian
 """
@@ -83,7 +83,8 @@ def compare(
 
 def main() -> None:
     model = exact_model()
-    rows = {method: compare(model, method, members=400, frames=50) for method in ("transform", "enjoi")}
+    methods = ("transform", "enjoi", "noisy_conditional")
+    rows = {method: compare(model, method, members=400, frames=50) for method in methods}
     reporting.write_json(Path(flags.FLAGS.workdir) / "results.json", rows)
     for method, row in rows.items():
         print(f"{method}:", ", ".join(f"{name} {value:.3f}" for name, value in row.items()))

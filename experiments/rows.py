@@ -30,9 +30,14 @@ class Row:
     members: int
 
     @property
+    def steps(self) -> int | None:
+        """The solver steps per window, if it runs the paper's sampler."""
+        return getattr(self.method, "steps", None)
+
+    @property
     def slow(self) -> bool:
-        """Whether it runs the paper's sampler, with hundreds of network passes per window."""
-        return hasattr(self.method, "steps")
+        """Whether it runs that sampler, with hundreds of network passes per window."""
+        return self.steps is not None
 
 
 def title(name: str) -> str:

@@ -1,6 +1,5 @@
 """Twin experiments: simulate a truth, observe it, filter the observations and score the result."""
 
-import dataclasses
 import itertools
 import time
 from collections.abc import Collection
@@ -13,58 +12,12 @@ from ml_collections import ConfigDict, config_flags
 
 import jenjoi
 from experiments import figures, reporting, rows, twins
-from experiments.ledger import Cell, Ledger
+from experiments.jobs import Job
+from experiments.ledger import Ledger
 from experiments.twins import System, Twin
 from jenjoi import metrics
-from jenjoi.arrays import digest
 from jenjoi.placement import Placement, is_first_process, join_job
 from jenjoi.tuning import Settings
-
-# The settings that decide a run's data and its scores, beside those of its row.
-_OF_A_RUN = (
-    "seed",
-    "split",
-    "frames",
-    "skip",
-    "physics",
-    "observing",
-    "noise",
-    "start",
-    "dtype",
-    "curve_frames",
-)
-
-
-@dataclasses.dataclass(frozen=True)
-class Job:
-    """One row on one trajectory of one case, of which it filters the first `frames`."""
-
-    case: str
-    config: ConfigDict
-    row: rows.Row
-    index: int
-
-    @property
-    def cell(self) -> Cell:
-        return self.case, self.row.name, self.index
-
-    @property
-    def frames(self) -> int:
-        return min(self.config.frames, self.config.slow_frames if self.row.slow else self.config.frames)
-
-    @property
-    def identity(self) -> str:
-        settings = {name: value for name, value in self.config.to_dict().items() if name in _OF_A_RUN}
-        observing = {name: self.config[name] for name in self.config.observing}
-        model = self.row.model
-        weights = digest(
-            model
-            if isinstance(self.row.method, jenjoi.methods.NoisyConditional)
-            else model.replace(marginal=None)
-        )
-        return twins.digest(
-            [settings, observing, weights, repr(self.row.method), self.row.members, self.frames]
-        )
 
 
 def launch(system: System) -> None:
@@ -86,13 +39,13 @@ def run(system: System, config: ConfigDict) -> None:
     model = _trained(system, config) if config.train else jenjoi.load(config.model)
     chosen = [rows.row(name, system, model, config) for name in config.method.split(",")]
     jobs = [
-        Job(case, settings, row, index)
+        Job.of(case, settings, row, index)
         for row, (case, settings) in itertools.product(chosen, cases.items())
         for index in range(
             min(config.trajectories, settings.slow_trajectories) if row.slow else config.trajectories
         )
     ]
-    todo = [job for job in jobs if not ledger.has(job.cell, job.identity)]
+    todo = [job for job in jobs if not ledger.has(job)]
 
     shown = {}
     for batch in _batches(todo, mesh.size if mesh else 1):
@@ -102,9 +55,7 @@ def run(system: System, config: ConfigDict) -> None:
         ensembles = _filtered(batch, problems)
         seconds = time.perf_counter() - began
         for job, problem, ensemble in zip(batch, problems, ensembles, strict=True):
-            ledger.add(
-                job.cell, job.identity, {**_scores(system, job, ensemble, problem.truth), "seconds": seconds}
-            )
+            ledger.add(job, {**_scores(system, job, ensemble, problem.truth), "seconds": seconds})
             if not job.index and not config.cases:
                 shown[job.row.name], first = ensemble, problem
 
@@ -165,7 +116,7 @@ def _scores(system: System, job: Job, ensemble: np.ndarray, truth: np.ndarray) -
     return {
         "frames": job.frames,
         "members": job.row.members,
-        "steps": getattr(job.row.method, "steps", None),
+        "steps": job.row.steps,
         **reporting.scores(ensemble[:, skip:], truth[skip:]),
         "worst frame": float(metrics.skill(ensemble, truth, axis=space)[skip:].max()),
         "curve": [float(by_frame[first : first + stride].mean()) for first in range(0, job.frames, stride)],
@@ -179,13 +130,18 @@ def _cases(config: ConfigDict) -> dict[str, ConfigDict]:
     cases = {}
     for name in config.only.split(",") if config.only else listed:
         _require(name, listed, "case")
-        case = cases[name] = config.copy_and_resolve_references()
-        case.update_from_flattened_dict(dict(listed[name]))
+        case = cases[name] = _overridden(config, dict(listed[name]))
         _require(case.start, twins.STARTS, "start")
         _require(case.split, twins.SPLITS[1:], "split")
         if not 0 <= case.skip < min(case.frames, case.slow_frames) or config.trajectories < 1:
             raise ValueError("expected at least one trajectory, and more frames than are skipped")
     return cases
+
+
+def _overridden(config: ConfigDict, overrides: dict[str, Any]) -> ConfigDict:
+    copy = config.copy_and_resolve_references()
+    copy.update_from_flattened_dict(overrides)
+    return copy
 
 
 def _require(value: str, known: Collection[str], name: str) -> None:
@@ -223,8 +179,7 @@ def _calibrated(system: System, config: ConfigDict, model: jenjoi.Model) -> jenj
     """`model`, tuned on validation trajectories that are observed in each of those ways."""
     problems = []
     for index, overrides in enumerate(config.calibration_runs):
-        case = config.copy_and_resolve_references()
-        case.update_from_flattened_dict({**dict(overrides), "split": "validation", "start": "exact"})
+        case = _overridden(config, {**dict(overrides), "split": "validation", "start": "exact"})
         problems.append(twins.twin(system, case, model.past, index))
     truths = np.stack([np.concatenate([p.initial, p.truth]) for p in problems])
     observations = np.stack([np.concatenate([np.nan * p.initial, p.observations]) for p in problems])

@@ -1,4 +1,4 @@
-"""Rewrite the tables in docs/ from the JSON in experiments/results/: python -m experiments.tables"""
+"""Rewrite the tables and figures in docs/ from experiments/results/: python -m experiments.tables"""
 
 import dataclasses
 import importlib
@@ -11,11 +11,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from experiments import paper
+from experiments import figures, paper
 from experiments.cost import Sizes
 
 RESULTS = Path(__file__).parent / "results"
-PAGES = [Path(__file__).parents[1] / "docs" / name for name in ("results.md", "batch.md")]
+DOCS = Path(__file__).parents[1] / "docs"
+PAGES = [DOCS / name for name in ("results.md", "batch.md")]
+FIGURES = ("ks_table", "ks_scenarios", "arz_table", "kolmogorov_table")
 
 
 def render(page: str) -> str:
@@ -84,14 +86,14 @@ def _comparison(system: str) -> str:
     def cell(runs: pd.DataFrame, published: str | None) -> str:
         lines = ["not run"]
         if len(runs):
-            first = runs.iloc[0]
+            least = runs[["frames", "steps", "members"]].min()
             notes = [f"n = {len(runs)}", f"{runs['seconds'].median():.0f} s"]
-            notes += [f"{first['frames']} frames"] * int(first["frames"] < config.frames)
-            if pd.notna(first["steps"]) and first["steps"] < config.steps:
-                notes.append(f"{first['steps']:.0f} steps")
-            notes += [f"{first['members']} members"] * int(first["members"] != config.members)
+            notes += [f"{least['frames']:.0f} frames"] * int(least["frames"] < config.frames)
+            if pd.notna(least["steps"]) and least["steps"] < config.steps:
+                notes.append(f"{least['steps']:.0f} steps")
+            notes += [f"{least['members']:.0f} members"] * int(least["members"] != config.members)
             lines = [f"**{_mean_and_error(runs['crps'])}**", ", ".join(notes)]
-        return "<br>".join(lines + [f"paper {published}"] * bool(published))
+        return "<br>".join(lines + ([f"paper {published.replace('±', ' ± ')}"] if published else []))
 
     for method in config.method.split(","):
         published = dict(zip(cases, paper.CRPS[system].get(method, "").split(), strict=False))
@@ -153,3 +155,6 @@ _TABLES: dict[str, Callable[..., str]] = {
 if __name__ == "__main__":
     for page in PAGES:
         page.write_text(render(page.read_text(encoding="utf-8")), encoding="utf-8")
+    for name in FIGURES:
+        figure = figures.curves(_read(name)["runs"], _config(name).curve_frames)
+        figure.savefig(DOCS / "figures" / f"{name}.png", dpi=90)
