@@ -63,13 +63,12 @@ def _transform(name: str) -> str:
         )
         paired = [ours["curve"][index][: len(curve)] for index, curve in theirs["curve"].items()]
         ratio = f"{np.sum(list(theirs['curve'])) / np.sum(paired):.1f}" if paired else ""
-        calibration = f"{ours['spread'].mean() / ours['skill'].mean():.2f}"
         rows.append(
             [
                 case,
                 len(ours),
                 _mean_and_error(ours["crps"]),
-                calibration,
+                _spread_over_skill(ours),
                 _figure(ours["worst frame"].max()),
                 ratio,
             ]
@@ -79,29 +78,43 @@ def _transform(name: str) -> str:
     return _markdown(header[:columns], [row[:columns] for row in rows])
 
 
-def _comparison(system: str) -> str:
+def _rows_by_cases(system: str, cell: Callable[[pd.DataFrame, str, int], str]) -> str:
+    """A system's table. `cell` is given the runs, their row's name and their case's number."""
     config, table = _config(f"{system}_table"), pd.DataFrame(_read(f"{system}_table")["runs"])
-    cases, rows = [case for case, _ in config.cases], []
-
-    def cell(runs: pd.DataFrame, published: str | None) -> str:
-        lines = ["not run"]
-        if len(runs):
-            least = runs[["frames", "steps", "members"]].min()
-            notes = [f"n = {len(runs)}", f"{runs['seconds'].median():.0f} s"]
-            notes += [f"{least['frames']:.0f} frames"] * int(least["frames"] < config.frames)
-            if pd.notna(least["steps"]) and least["steps"] < config.steps:
-                notes.append(f"{least['steps']:.0f} steps")
-            notes += [f"{least['members']:.0f} members"] * int(least["members"] != config.members)
-            lines = [f"**{_mean_and_error(runs['crps'])}**", ", ".join(notes)]
-        return "<br>".join(lines + ([f"paper {published.replace('±', ' ± ')}"] if published else []))
-
-    for method in config.method.split(","):
-        published = dict(zip(cases, paper.CRPS[system].get(method, "").split(), strict=False))
-        of_row = table[table["method"] == method]
-        rows.append(
-            [f"`{method}`", *(cell(of_row[of_row["case"] == case], published.get(case)) for case in cases)]
-        )
+    cases, runs = [case for case, _ in config.cases], dict(list(table.groupby(["method", "case"])))
+    rows = [
+        [
+            f"`{row}`",
+            *(
+                cell(runs[row, case], row, at) if (row, case) in runs else "not run"
+                for at, case in enumerate(cases)
+            ),
+        ]
+        for row in config.method.split(",")
+    ]
     return _markdown(["Row", *cases], rows)
+
+
+def _comparison(system: str) -> str:
+    config = _config(f"{system}_table")
+
+    def cell(runs: pd.DataFrame, row: str, case: int) -> str:
+        least = runs[["frames", "steps", "members"]].min()
+        notes = [f"n = {len(runs)}", f"{runs['seconds'].median():.0f} s"]
+        notes += [f"{least['frames']:.0f} frames"] * int(least["frames"] < config.frames)
+        if pd.notna(least["steps"]) and least["steps"] < config.steps:
+            notes.append(f"{least['steps']:.0f} steps")
+        notes += [f"{least['members']:.0f} members"] * int(least["members"] != config.members)
+        lines = [f"**{_mean_and_error(runs['crps'])}**", ", ".join(notes)]
+        if published := paper.CRPS[system].get(row):
+            lines.append(f"paper {published.split()[case].replace('±', ' ± ')}")
+        return "<br>".join(lines)
+
+    return _rows_by_cases(system, cell)
+
+
+def _spread_over_skill(runs: pd.DataFrame) -> str:
+    return f"{runs['spread'].mean() / runs['skill'].mean():.2f}"
 
 
 def _real() -> str:
@@ -145,6 +158,7 @@ def _global_grid() -> str:
 _TABLES: dict[str, Callable[..., str]] = {
     "transform": _transform,
     "comparison": _comparison,
+    "spread": lambda system: _rows_by_cases(system, lambda runs, *_: _spread_over_skill(runs)),
     "linear-gaussian": lambda: _by_row(_read("linear_gaussian"), "Method"),
     "benchmark": _benchmark,
     "real": _real,
