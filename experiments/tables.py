@@ -53,16 +53,28 @@ def _mean_and_error(crps: pd.Series) -> str:
     return f"{crps.mean():.{places}f}" + (f" ± {3 * crps.sem():.{places}f}" if len(crps) > 1 else "")
 
 
+def _runs(table: pd.DataFrame, case: str, row: str) -> pd.DataFrame:
+    return table[(table["case"] == case) & (table["method"] == row)].set_index("trajectory")
+
+
+def _paired_ratio(shorter: pd.DataFrame, longer: pd.DataFrame) -> float:
+    """The ratio of two rows' CRPS, on the trajectories and frames of the first."""
+    paired = [longer["curve"][index][: len(curve)] for index, curve in shorter["curve"].items()]
+    return float(np.sum(list(shorter["curve"])) / np.sum(paired))
+
+
+def _against(name: str, row: str, other: str) -> str:
+    table, cases = pd.DataFrame(_read(name)["runs"]), [case for case, _ in _config(name).cases]
+    ratios = [f"{_paired_ratio(_runs(table, case, row), _runs(table, case, other)):.2f}" for case in cases]
+    return _markdown(["CRPS ratio", *cases], [[f"`{row}` / `{other}`", *ratios]])
+
+
 def _transform(name: str) -> str:
     """`transform` by case, and `enjoi`'s CRPS over its own on the frames that both have run."""
     config, table, rows = _config(name), pd.DataFrame(_read(name)["runs"]), []
     for case, _ in config.cases:
-        ours, theirs = (
-            table[(table["case"] == case) & (table["method"] == row)].set_index("trajectory")
-            for row in ("transform", "enjoi")
-        )
-        paired = [ours["curve"][index][: len(curve)] for index, curve in theirs["curve"].items()]
-        ratio = f"{np.sum(list(theirs['curve'])) / np.sum(paired):.1f}" if paired else ""
+        ours, theirs = _runs(table, case, "transform"), _runs(table, case, "enjoi")
+        ratio = f"{_paired_ratio(theirs, ours):.1f}" if len(theirs) else ""
         rows.append(
             [
                 case,
@@ -158,6 +170,7 @@ def _global_grid() -> str:
 _TABLES: dict[str, Callable[..., str]] = {
     "transform": _transform,
     "comparison": _comparison,
+    "against": _against,
     "spread": lambda system: _rows_by_cases(system, lambda runs, *_: _spread_over_skill(runs)),
     "linear-gaussian": lambda: _by_row(_read("linear_gaussian"), "Method"),
     "benchmark": _benchmark,
