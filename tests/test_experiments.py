@@ -1,4 +1,5 @@
 import importlib
+import itertools
 import json
 
 import jax
@@ -7,8 +8,9 @@ import pytest
 import scoringrules
 
 import jenjoi
-from experiments import baselines, cost, ks, linear_gaussian, runner, tables
+from experiments import baselines, cost, ks, linear_gaussian, rows, runner, tables
 from experiments.configs import ks_table
+from experiments.jobs import Job
 from experiments.ledger import Ledger
 
 
@@ -47,6 +49,38 @@ def test_a_table_resumes_and_refuses_other_settings(tmp_path, monkeypatch):
     config.members = 12
     with pytest.raises(ValueError, match="different config or model"):
         runner.run(ks.SYSTEM, config)
+
+
+@pytest.mark.parametrize(
+    ("frames", "steps", "done"),
+    [(20, 8, True), (10, 8, True), (20, 4, True), (30, 8, False), (20, 16, False), (30, 4, None)],
+)
+def test_a_run_gives_way_only_to_a_fuller_one(tmp_path, ks_model, frames, steps, done):
+    def job(frames, steps):
+        config = ks_table.get_config()
+        config.update(slow_frames=frames, steps=steps)
+        return Job.of("sine", config, rows.row("joint_ar-v-sda", ks.SYSTEM, ks_model, config), 0)
+
+    Ledger(tmp_path / "results.json", resume=True).add(job(20, 8), {"frames": 20, "steps": 8})
+    ledger = Ledger(tmp_path / "results.json", resume=True)
+    if done is None:
+        with pytest.raises(ValueError, match="different config or model"):
+            ledger.has(job(frames, steps))
+    else:
+        assert ledger.has(job(frames, steps)) == done
+
+
+@pytest.mark.parametrize("name", ["ks_table", "ks_stress", "ks_scenarios", "arz_table", "kolmogorov_table"])
+def test_the_published_runs_are_those_of_todays_configs_and_models(name):
+    config = importlib.import_module(f"experiments.configs.{name}").get_config()
+    system = importlib.import_module(f"experiments.{config.model}").SYSTEM
+    model, cases = jenjoi.load(config.model), runner._cases(config)
+    published = Ledger(tables.RESULTS / f"{name}.json", resume=True).runs
+    # The simulator's model is fitted to a chaotic run, which differs between machines.
+    for method, case in itertools.product(set(config.method.split(",")) - {"letkf-true"}, cases):
+        job = Job.of(case, cases[case], rows.row(method, system, model, config), 1)
+        run = published[job.cell]
+        assert run["id"] == job.resized(run["frames"], run["steps"]).identity, job.cell
 
 
 @pytest.mark.parametrize("name", ["ks", "arz", "kolmogorov"])
