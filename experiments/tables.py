@@ -53,8 +53,10 @@ def _mean_and_error(crps: pd.Series) -> str:
     return f"{crps.mean():.{places}f}" + (f" ± {3 * crps.sem():.{places}f}" if len(crps) > 1 else "")
 
 
-def _runs(table: pd.DataFrame, case: str, row: str) -> pd.DataFrame:
-    return table[(table["case"] == case) & (table["method"] == row)].set_index("trajectory")
+def _runs(name: str) -> dict[Any, pd.DataFrame]:
+    """A table's runs by row and case, each indexed by trajectory."""
+    table = pd.DataFrame(_read(name)["runs"]).set_index("trajectory")
+    return dict(list(table.groupby(["method", "case"])))
 
 
 def _paired_ratio(shorter: pd.DataFrame, longer: pd.DataFrame) -> float:
@@ -64,17 +66,17 @@ def _paired_ratio(shorter: pd.DataFrame, longer: pd.DataFrame) -> float:
 
 
 def _against(name: str, row: str, other: str) -> str:
-    table, cases = pd.DataFrame(_read(name)["runs"]), [case for case, _ in _config(name).cases]
-    ratios = [f"{_paired_ratio(_runs(table, case, row), _runs(table, case, other)):.2f}" for case in cases]
+    runs, cases = _runs(name), [case for case, _ in _config(name).cases]
+    ratios = [f"{_paired_ratio(runs[row, case], runs[other, case]):.2f}" for case in cases]
     return _markdown(["CRPS ratio", *cases], [[f"`{row}` / `{other}`", *ratios]])
 
 
 def _transform(name: str) -> str:
     """`transform` by case, and `enjoi`'s CRPS over its own on the frames that both have run."""
-    config, table, rows = _config(name), pd.DataFrame(_read(name)["runs"]), []
+    config, runs, rows = _config(name), _runs(name), []
     for case, _ in config.cases:
-        ours, theirs = _runs(table, case, "transform"), _runs(table, case, "enjoi")
-        ratio = f"{_paired_ratio(theirs, ours):.1f}" if len(theirs) else ""
+        ours = runs["transform", case]
+        ratio = f"{_paired_ratio(runs['enjoi', case], ours):.1f}" if ("enjoi", case) in runs else ""
         rows.append(
             [
                 case,
@@ -92,8 +94,8 @@ def _transform(name: str) -> str:
 
 def _rows_by_cases(system: str, cell: Callable[[pd.DataFrame, str, int], str]) -> str:
     """A system's table. `cell` is given the runs, their row's name and their case's number."""
-    config, table = _config(f"{system}_table"), pd.DataFrame(_read(f"{system}_table")["runs"])
-    cases, runs = [case for case, _ in config.cases], dict(list(table.groupby(["method", "case"])))
+    config, runs = _config(f"{system}_table"), _runs(f"{system}_table")
+    cases = [case for case, _ in config.cases]
     rows = [
         [
             f"`{row}`",
