@@ -95,11 +95,20 @@ def killed(folder, function, call):
 
 def out_of_space(folder):
     model = jenjoi.load("ks")
-    resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
-    try:
-        jenjoi.save(model, folder / "given", overwrite=True)
-    except OSError as error:
-        print("refused:", error)
+    for room in [0, 500, 5_000, 50_000, 200_000] * 2:  # Each size stops the writer at a different point.
+        resource.setrlimit(resource.RLIMIT_FSIZE, (room, resource.RLIM_INFINITY))
+        try:
+            jenjoi.save(model, folder / "given", overwrite=True)
+        except OSError:
+            print("refused")
+
+
+def damaged(folder):
+    for _ in range(5):
+        try:
+            jenjoi.load(folder / "given")
+        except ValueError:
+            print("refused")
 
 
 if __name__ == "__main__":

@@ -22,9 +22,11 @@ from jenjoi.model.learning import Frames, learn, start_learning
 from jenjoi.preparing import read_record
 
 
-def launch(*arguments, **environment):
+def launch(*arguments, stderr=None, **environment):
     command = [sys.executable, jobs.__file__, *map(str, arguments)]
-    return subprocess.Popen(command, env=os.environ | environment, stdout=subprocess.PIPE, text=True)
+    return subprocess.Popen(
+        command, env=os.environ | environment, stdout=subprocess.PIPE, stderr=stderr, text=True
+    )
 
 
 def finish(process, status=0):
@@ -145,9 +147,17 @@ def test_a_stream_refuses_to_resume_another_run(model, tmp_path, monkeypatch):
 
 
 def test_a_full_disk_leaves_the_last_checkpoint(model, folder):
-    assert "refused" in finish(launch("out_of_space", folder))
+    printed = finish(launch("out_of_space", folder, stderr=subprocess.STDOUT))
+    assert printed.count("refused") == 10
+    assert "Event loop is closed" not in printed  # The sign of a write that outlived the call.
     assert digest(jenjoi.load(folder / "given")) == digest(model)
     assert os.listdir(folder) == ["given"]
+
+
+def test_no_read_outlives_a_refused_checkpoint(ks_model, tmp_path):
+    jenjoi.save(ks_model, tmp_path / "given")
+    os.truncate(max(tmp_path.rglob("*"), key=os.path.getsize), 1000)
+    assert finish(launch("damaged", tmp_path, stderr=subprocess.STDOUT)) == "refused\n" * 5
 
 
 @pytest.mark.parametrize("program", ["transform", "enjoi", "training"])

@@ -1,7 +1,9 @@
 """A folder of named arrays and a JSON description. The only module that knows orbax."""
 
+import contextlib
 import hashlib
 import json
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -59,11 +61,45 @@ def read(folder: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     return description, arrays
 
 
-def _checkpointer() -> ocp.StandardCheckpointer:
+class _PatientHandler(ocp.type_handlers.NumpyHandler):
+    """Lets every array finish, and keeps the failures for `_checkpointer` to raise.
+
+    Orbax raises at the first failure while the other arrays go on in the background. They would
+    recreate a folder that has been cleaned up, and each would print a traceback.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.failures: list[Exception] = []
+
+    async def _open_and_write(self, *args: Any, **kwargs: Any) -> None:
+        try:
+            await super()._open_and_write(*args, **kwargs)
+        except Exception as error:
+            self.failures.append(error)
+
+    async def deserialize(self, infos: Sequence[Any], args: Sequence[Any] | None = None) -> list[np.ndarray]:
+        arrays: list[np.ndarray] = []
+        for info in infos:
+            arrays += await super().deserialize([info])
+        return arrays
+
+
+@contextlib.contextmanager
+def _checkpointer() -> Iterator[ocp.Checkpointer]:
     # Every process holds whole arrays, so one reads or writes without waiting for the others.
     this = jax.process_index()
     alone = ocp.options.MultiprocessingOptions(this, {this}, barrier_sync_key_prefix=f"process-{this}")
-    return ocp.StandardCheckpointer(multiprocessing_options=alone)
+    arrays = _PatientHandler()
+    unused = ocp.type_handlers.get_type_handler(jax.Array)  # Orbax warns if there is none.
+    registry = ocp.type_handlers.create_type_handler_registry((np.ndarray, arrays), (jax.Array, unused))
+    trees = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone, type_handler_registry=registry)
+    try:
+        with ocp.Checkpointer(trees, multiprocessing_options=alone) as checkpointer:
+            yield checkpointer
+    finally:
+        if arrays.failures:  # The cause of whatever else went wrong after it.
+            raise arrays.failures[0]
 
 
 def _digest(array: np.ndarray) -> str:
