@@ -62,6 +62,24 @@ def test_the_search_is_not_trapped_where_the_ensemble_has_no_weight():
     assert best_settings(measure, GRID) == Settings(1.0, 1 / 32, projection=3.0)
 
 
+def test_a_projection_that_only_inflates_does_not_hide_the_relaxation():
+    def measure(settings):
+        spread = 5 * settings.relaxation + settings.projection / 1.5
+        return [(1 + abs(spread - 1) + settings.projection / 10, 1.0, 1.0)]
+
+    best = best_settings(measure, GRID)
+    assert (best.projection, best.relaxation) == (0.0, 0.2)
+
+
+def test_the_search_widens_a_taper_that_needs_more_relaxation():
+    def measure(settings):
+        needed = {1 / 8: 0.0, 1 / 4: 0.1, 1 / 2: 0.2}.get(settings.reach, 1.0)
+        return [(2 - settings.reach + 10 * abs(settings.relaxation - needed), 1.0, 1.0)]
+
+    best = best_settings(measure, GRID)
+    assert (best.reach, best.relaxation) == (1 / 2, 0.2)
+
+
 def test_the_search_starts_no_trial_that_would_overrun():
     tried = []
     best_settings(lambda settings: tried.append(settings) or [(1, 1, 1)], GRID, lambda: 25 - 10 * len(tried))

@@ -118,7 +118,7 @@ def best_settings(
     seconds_left: Callable[[], float] = lambda: math.inf,
     show: bool = False,
 ) -> Settings:
-    """Walk downhill on `grid`, one setting at a time. `measure` gives the `run_scores` of a few runs.
+    """Walk downhill on `grid`. `measure` gives the `run_scores` of a few runs.
 
     No trial starts that would overrun `seconds_left` if it took as long as the last.
     """
@@ -139,13 +139,34 @@ def best_settings(
         return float(np.nan_to_num(crps * (1 + _SPREAD_PENALTY * excess**2), nan=math.inf, posinf=math.inf))
 
     with tqdm(desc="calibrating", unit=" settings", disable=not show) as bar:
-        best, previous = min(_STARTS, key=score), None
-        while best != previous:
-            previous = best
-            for (name, values), direction in itertools.product(grid.items(), (1, -1)):
-                onward = values[::direction]
-                for value in onward[onward.index(getattr(best, name)) + 1 :]:
-                    if score(best) <= score(neighbour := best._replace(**{name: value})):
-                        break
-                    best = neighbour
+        start = min(_STARTS, key=score)
+        best = _downhill(score, start, grid)
+        if best.projection:
+            # Its noise can win the first step as a poor kind of inflation, and then hide the relaxation.
+            best = min(best, _downhill(score, start, grid | {"projection": (0.0,)}), key=score)
     return best
+
+
+def _downhill(
+    score: Callable[[Settings], float], best: Settings, grid: dict[str, tuple[float, ...]]
+) -> Settings:
+    previous = None
+    while best != previous:
+        previous = best
+        for (name, values), direction in itertools.product(grid.items(), (1, -1)):
+            onward = values[::direction]
+            for value in onward[onward.index(getattr(best, name)) + 1 :]:
+                if score(best) <= score(neighbour := best._replace(**{name: value})):
+                    break
+                best = neighbour
+        if best == previous:
+            # A wider taper drains more spread, so it may pay only together with more relaxation.
+            wider = best._replace(
+                reach=_next(grid["reach"], best.reach), relaxation=_next(grid["relaxation"], best.relaxation)
+            )
+            best = min(best, wider, key=score)
+    return best
+
+
+def _next(values: tuple[float, ...], value: float) -> float:
+    return values[min(values.index(value) + 1, len(values) - 1)]
