@@ -72,7 +72,7 @@ def test_a_run_gives_way_only_to_a_fuller_one(tmp_path, ks_model, frames, steps,
 
 @pytest.mark.parametrize("name", ["ks_table", "ks_stress", "ks_scenarios", "arz_table", "kolmogorov_table"])
 def test_the_published_runs_are_those_of_todays_configs_and_models(name):
-    config = importlib.import_module(f"experiments.configs.{name}").get_config()
+    config = tables._config(name)
     system = importlib.import_module(f"experiments.{config.model}").SYSTEM
     model, cases = jenjoi.load(config.model), runner._cases(config)
     published = Ledger(tables.RESULTS / f"{name}.json", resume=True).runs
@@ -85,7 +85,7 @@ def test_the_published_runs_are_those_of_todays_configs_and_models(name):
 
 @pytest.mark.parametrize("name", ["ks", "arz", "kolmogorov"])
 def test_the_gpu_configs_have_the_papers_size(name):
-    training = importlib.import_module(f"experiments.configs.{name}_unet").get_config().training
+    training = tables._config(f"{name}_unet").training
     network = jenjoi.UNet(**training.network)
     fields = np.zeros((1, 9, *[16] * len(network.periodic)))
     shapes = jax.eval_shape(lambda: network.init(jax.random.key(0), fields, np.ones(1), 9, "joint"))["params"]

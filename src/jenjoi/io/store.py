@@ -62,7 +62,7 @@ def read(folder: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 
 
 class _PatientHandler(ocp.type_handlers.NumpyHandler):
-    """Lets every array finish, and keeps the failures for `_checkpointer` to raise.
+    """Reads one array at a time, and keeps failed writes for `_checkpointer` to raise once all have ended.
 
     Orbax raises at the first failure while the other arrays go on in the background. They would
     recreate a folder that has been cleaned up, and each would print a traceback.
