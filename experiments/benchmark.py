@@ -23,7 +23,7 @@ from absl import flags
 import jenjoi
 from experiments import reporting
 from experiments.cost import Sizes, xla_flops
-from jenjoi import filtering
+from jenjoi.methods import driver
 from jenjoi.systems import ks, patterns
 
 _MEMBERS, _NOISE = 10, 0.5
@@ -43,7 +43,7 @@ def measure(method: str, frames: int, cells: int, chunk: int | None, folder: Pat
     jax.config.update("jax_enable_compilation_cache", False)
     model, twin = jenjoi.load(folder / f"model-{cells}"), np.load(folder / f"twin-{cells}.npy", mmap_mode="r")
     truth, observations = twin[:, model.past : model.past + frames]
-    state = filtering.start(
+    state = driver.start(
         model, jenjoi.methods.resolve(method), twin[0, : model.past], _MEMBERS, jax.random.key(0)
     )
     size, began = chunk or frames, time.perf_counter()

@@ -1,13 +1,14 @@
 """One run of an experiment, and the name by which a table knows it again."""
 
 import dataclasses
+from typing import Any
 
 from ml_collections import ConfigDict
 
 from experiments import twins
 from experiments.rows import Row
-from jenjoi.arrays import digest
 from jenjoi.methods import NoisyConditional
+from jenjoi.storage.format2 import fingerprint
 
 # The settings that decide a run's data and its scores, beside those of its row.
 _OF_A_RUN = (
@@ -22,6 +23,25 @@ _OF_A_RUN = (
     "dtype",
     "curve_frames",
 )
+_SAMPLER = "guidance volatile steps langevin_step"
+_ENJOI = "steps strength langevin_step bandwidth time_bandwidth floor dense_rows iterations"
+# The settings that ids have always listed, in their order. Later ones count only where they are changed.
+_LISTED = {
+    "Transform": "levels bandwidth ensemble_weight relaxation projection adaptive iterations",
+    "EnJoi": _ENJOI,
+    "NoisyConditional": _ENJOI,
+    "JointAR": f"{_SAMPLER} past_std",
+    "CondAR": _SAMPLER,
+    "JointPF": f"{_SAMPLER} past_std effective_share",
+    "CondPF": f"{_SAMPLER} effective_share",
+    "LETKF": "bandwidth inflation rotate",
+    "FourDVar": "outer inner background_share",
+    "En4DVar": "outer inner bandwidth inflation",
+    "SDA": "gamma",
+    "Scaled": "strength",
+    "DPS": "strength",
+    "MMPS": "iterations",
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,11 +70,22 @@ class Job:
         settings = {name: value for name, value in self.config.to_dict().items() if name in _OF_A_RUN}
         observing = {name: self.config[name] for name in self.config.observing}
         model, method = self.row.model, self.row.method
-        weights = digest(model if isinstance(method, NoisyConditional) else model.replace(marginal=None))
-        return twins.digest([settings, observing, weights, repr(method), self.row.members, self.frames])
+        weights = fingerprint(model if isinstance(method, NoisyConditional) else model.replace(marginal=None))
+        return twins.digest([settings, observing, weights, _spelled(method), self.row.members, self.frames])
 
     def resized(self, frames: int, steps: int | None) -> "Job":
         """The same job, with that many frames and solver steps."""
         settings = {"steps": steps} if self.row.slow else {}
         row = dataclasses.replace(self.row, method=dataclasses.replace(self.row.method, **settings))
         return dataclasses.replace(self, row=row, frames=frames)
+
+
+def _spelled(setting: Any) -> str:
+    """A method, a guidance or a number as text that does not depend on how its class is laid out."""
+    if not dataclasses.is_dataclass(setting):
+        return repr(setting)
+    kind = type(setting).__name__
+    names = _LISTED.get(kind, "").split()
+    changed = {f.name for f in dataclasses.fields(setting) if getattr(setting, f.name) != f.default}
+    names += sorted(changed - set(names))
+    return f"{kind}({', '.join(f'{name}={_spelled(getattr(setting, name))}' for name in names)})"

@@ -12,9 +12,9 @@ from absl import app, logging
 
 import jenjoi
 from jenjoi import metrics
-from jenjoi.io.atomic import replacing
-from jenjoi.io.compilations import cache_compilations
-from jenjoi.placement import is_first_process
+from jenjoi.runtime.atomic import replacing
+from jenjoi.runtime.compilations import cache_compilations
+from jenjoi.runtime.placement import is_first_process
 
 
 def scores(ensemble: Any, truth: Any) -> dict[str, float]:

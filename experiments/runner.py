@@ -16,8 +16,8 @@ from experiments.jobs import Job
 from experiments.ledger import Ledger
 from experiments.twins import System, Twin
 from jenjoi import metrics
-from jenjoi.placement import Placement, is_first_process, join_job
-from jenjoi.tuning import Settings
+from jenjoi.runtime.placement import Placement, is_first_process, join_job
+from jenjoi.training.search import Settings
 
 
 def launch(system: System) -> None:

@@ -16,7 +16,7 @@ from jax import Array
 from ml_collections import ConfigDict
 from tqdm.auto import tqdm
 
-from jenjoi.io.atomic import replacing
+from jenjoi.runtime.atomic import replacing
 from jenjoi.systems.patterns import box_blur
 
 # Each split draws its trajectories from its own stream of keys.

@@ -16,10 +16,10 @@ import pytest
 import xarray as xr
 
 import jenjoi
-from jenjoi.arrays import digest
 from jenjoi.methods import LETKF, EnJoi
-from jenjoi.model.learning import Frames, learn, start_learning
-from jenjoi.preparing import read_record
+from jenjoi.runtime.arrays import digest
+from jenjoi.training.objective import Frames, learn, start_learning
+from jenjoi.training.record import read_record
 
 
 def launch(*arguments, stderr=None, **environment):
@@ -113,9 +113,9 @@ def test_a_placement_that_cannot_be_is_refused(model, options):
 def test_a_killed_job_resumes_to_the_unbroken_result(unbroken, tmp_path):
     # Between two snapshots; inside the saving of one; and inside the saving of the second chunk.
     kills = [
-        ("jenjoi.model.optimising.learn", 150),
-        ("jenjoi.io.atomic._flush", 2),
-        ("jenjoi.io.atomic._flush", 4),
+        ("jenjoi.training.loop.learn", 150),
+        ("jenjoi.runtime.atomic._flush", 2),
+        ("jenjoi.runtime.atomic._flush", 4),
     ]
     for kill in kills:
         finish(launch("killed", tmp_path, *kill), -signal.SIGKILL)
@@ -138,7 +138,7 @@ def test_a_stream_refuses_to_resume_another_run(model, tmp_path, monkeypatch):
         return list(jenjoi.stream(model, seen, std, method=method, chunk=4, keep=keep, checkpoint=tmp_path))
 
     first = stream()
-    monkeypatch.setattr("jenjoi.filtering.run", None)
+    monkeypatch.setattr("jenjoi.methods.driver.run", None)
     assert (digest(stream()), first[0].ensemble) == (digest(first), None)
     others = {"model": model.trusting(0.5), "std": 0.4, "method": "bootstrap", "keep": "members"}
     for name, value in others.items():
@@ -198,7 +198,7 @@ def test_a_large_archive_is_read_a_page_at_a_time(tmp_path, kind):
         data = xr.open_dataset(tmp_path / "data.nc")
     record = read_record([data], False, False)
     tracemalloc.start()
-    archive = record.archive(1, 1, 0.2, memory=0.004)
+    archive = record.dataset(1, 1, 0.2, memory=0.004)
     seen = [(page()[0][:, 0, 0] * archive.scale[0, 0] + archive.mean[0, 0]).round() for page in archive.pages]
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
@@ -211,9 +211,9 @@ def test_a_large_archive_is_read_a_page_at_a_time(tmp_path, kind):
 
 def test_training_goes_through_every_page(monkeypatch):
     pages = set()
-    monkeypatch.setattr("jenjoi.model.optimising.validate", lambda *_: np.zeros(3))
+    monkeypatch.setattr("jenjoi.training.loop.validate", lambda *_: np.zeros(3))
     monkeypatch.setattr(
-        "jenjoi.model.optimising.learn", lambda _, learner, frames, *__: pages.add(digest(frames)) or learner
+        "jenjoi.training.loop.learn", lambda _, learner, frames, *__: pages.add(digest(frames)) or learner
     )
     jobs.train(60, memory=100 * 8 * 32 / 1e9)
     assert len(pages) == 5

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jenjoi
-from jenjoi.io import store
+from jenjoi.storage import store
 
 
 @pytest.fixture

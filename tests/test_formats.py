@@ -9,7 +9,6 @@ import pandas as pd
 import pytest
 
 import jenjoi
-from jenjoi.methods.forecast import expected_future
 
 FOLDER = Path(__file__).parent / "fixtures" / "format-1"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
@@ -19,7 +18,10 @@ EXPECTED = json.loads((FOLDER / "expected.json").read_text())
 def test_a_format_1_model_computes_what_it_did(name):
     @jax.jit
     def outputs(model, window):
-        fields = {"denoised": model.denoise(window, 0.5), "forecast": expected_future(model, window[:, :1])}
+        fields = {
+            "denoised": model.denoise(window, 0.5),
+            "forecast": model.dynamics.expected_future(window[:, :1]),
+        }
         return {kind: model.to_states(x, land=0.0).ravel() for kind, x in fields.items()}
 
     model = jenjoi.load(FOLDER / name)

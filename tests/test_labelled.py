@@ -8,8 +8,8 @@ import pytest
 import xarray as xr
 
 import jenjoi
-from jenjoi.io.archives import read_archive
-from jenjoi.io.points import table_source
+from jenjoi.data.archives import read_archive
+from jenjoi.data.points import table_source
 
 
 @pytest.fixture

@@ -7,13 +7,15 @@ import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 
+from jenjoi.grid import Grid
+from jenjoi.grid.taper import gaspari_cohn, taper_matrix
+from jenjoi.grid.waves import from_waves, to_waves
 from jenjoi.linalg.ensemble import EnsembleCovariance
 from jenjoi.linalg.eof import EOFCovariance
 from jenjoi.linalg.kalman import LinearObservations, transform_weights
 from jenjoi.linalg.krylov import conjugate_gradients, matrix_function
 from jenjoi.linalg.regression import Regression
-from jenjoi.linalg.spectral import SpectralCovariance, from_waves, to_waves
-from jenjoi.linalg.taper import gaspari_cohn, taper_matrix
+from jenjoi.linalg.spectral import SpectralCovariance
 
 
 def normal(*shape, seed=0):
@@ -57,13 +59,17 @@ def test_a_ring_shorter_than_the_support_needs_the_wrapped_sum():
     ],
 )
 def test_matrix_free_equals_dense(members, shape, periodic, time_bandwidth):
-    covariance = EnsembleCovariance(jnp.asarray(normal(members, *shape)), periodic, 2.0, time_bandwidth)
+    covariance = EnsembleCovariance(
+        jnp.asarray(normal(members, *shape)), Grid(shape[2:], periodic), 2.0, time_bandwidth
+    )
     np.testing.assert_allclose(matrix_of(covariance.multiply, shape), covariance.dense(), atol=2e-4)
 
 
 def test_dense_is_the_tapered_sample_covariance():
     factors = normal(5, 2, 2, 16)
-    dense = np.asarray(EnsembleCovariance(factors, (True,), 2.0, 1.0).dense()).reshape(2, 2, 16, 2, 2, 16)
+    dense = np.asarray(EnsembleCovariance(factors, Grid((16,), (True,)), 2.0, 1.0).dense()).reshape(
+        2, 2, 16, 2, 2, 16
+    )
     # One frame, one channel and, round the ring, two cells apart.
     assert dense[0, 0, 15, 1, 1, 1] == pytest.approx(
         factors[:, 0, 0, 15] @ factors[:, 1, 1, 1] * (5 / 24) ** 2, rel=1e-4
@@ -75,7 +81,9 @@ def test_fitted_covariances_are_matrices_with_the_stated_spectrum(periodic):
     shape = (2, 1, 4, 5)
     fields = normal(30, *shape).cumsum(axis=1).cumsum(axis=-1)
     covariance = (
-        SpectralCovariance.fit(fields, periodic) if periodic else EOFCovariance.fit(fields[:20], fields[20:])
+        SpectralCovariance.fit(fields, Grid((4, 5), periodic))
+        if periodic
+        else EOFCovariance.fit(fields[:20], fields[20:])
     )
     matrix = matrix_of(covariance.multiply, shape)
     np.testing.assert_allclose(matrix, matrix.T, atol=1e-4)
@@ -91,7 +99,7 @@ def test_fitted_covariances_are_matrices_with_the_stated_spectrum(periodic):
 def test_the_spectral_covariance_is_the_sample_one_over_all_shifts():
     fields = normal(6, 2, 2, 7)
     shifted = np.concatenate([np.roll(fields, shift, axis=-1) for shift in range(7)]).reshape(42, -1)
-    ours = matrix_of(SpectralCovariance.fit(fields, (True,)).multiply, fields.shape[1:])
+    ours = matrix_of(SpectralCovariance.fit(fields, Grid((7,), (True,))).multiply, fields.shape[1:])
     np.testing.assert_allclose(ours, shifted.T @ shifted / 42, atol=1e-5)
 
 
@@ -107,7 +115,9 @@ def test_regression_recovers_a_drift_and_a_local_term():
     past = normal(4000, 1, 1, 8)
     future = 0.8 * np.roll(past, 1, axis=-1) + np.linspace(0, 0.5, 8, dtype=np.float32) * past
     windows = np.concatenate([past, future], axis=1)
-    regression = Regression.fit(windows, 1, (True,), 0.0).corrected(windows[:3000], windows[3000:], 1)
+    regression = Regression.fit(windows, 1, Grid((8,), (True,)), 0.0).corrected(
+        windows[:3000], windows[3000:], 1
+    )
     np.testing.assert_allclose(regression(past), future, atol=0.01)
 
 

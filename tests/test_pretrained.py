@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import jenjoi
-from jenjoi.methods.forecast import expected_future
 from jenjoi.systems import arz, kolmogorov
 
 
@@ -22,7 +21,9 @@ def young_turbulence(key):
 def test_a_bundled_model_forecasts_far_better_than_persistence(name, simulate):
     model = jenjoi.load(name)
     past, future = np.split(model.to_fields(simulate(jax.random.key(91)))[None], [model.past], axis=1)
-    assert np.std(jax.jit(expected_future)(model, past) - future) < 0.3 * np.std(past[:, -1:] - future)
+    assert np.std(jax.jit(model.dynamics.expected_future)(past) - future) < 0.3 * np.std(
+        past[:, -1:] - future
+    )
 
 
 def test_the_bundled_weights_stay_small():

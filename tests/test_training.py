@@ -6,14 +6,13 @@ import xarray as xr
 from scipy.integrate import solve_ivp
 
 import jenjoi
-from jenjoi.calibration import calibrated
-from jenjoi.io.resuming import RunFolder
-from jenjoi.methods.forecast import expected_future
-from jenjoi.methods.kernel import renoised
-from jenjoi.model.archive import build_archive
-from jenjoi.model.network import PatchNetwork
-from jenjoi.preparing import read_record
-from jenjoi.tuning import GRID, Settings, best_settings
+from jenjoi.methods.forecast import renoised
+from jenjoi.networks.patch import PatchNetwork
+from jenjoi.storage.resuming import RunFolder
+from jenjoi.training.calibration import calibrated_on_twins
+from jenjoi.training.dataset import build_dataset
+from jenjoi.training.record import read_record
+from jenjoi.training.search import GRID, Settings, best_settings
 
 SMALL = {
     "past": 1,
@@ -42,15 +41,15 @@ def test_the_network_learns_what_the_surrogate_cannot(ring_model):
     fields = ring_model.to_fields(chaotic_ring(41)[-1])[:, None]
     errors = [
         np.std(fields[1:] - f(fields[:-1]))
-        for f in (lambda x: expected_future(ring_model, x), ring_model.surrogate.regression)
+        for f in (lambda x: ring_model.dynamics.expected_future(x), ring_model.surrogate.regression)
     ]
     assert errors[0] < 0.25 * errors[1]
     assert np.sqrt(ring_model.forecast_error.variance) == pytest.approx(float(errors[0]), rel=0.3)
 
 
 def test_calibration_finds_that_errors_are_local(ring_model):
-    archive = read_record(chaotic_ring(40), True, False).archive(1, 1, 0.15, True)
-    assert calibrated(ring_model, archive, 48).bandwidth[0] < 3
+    archive = read_record(chaotic_ring(40), True, False).dataset(1, 1, 0.15, True)
+    assert calibrated_on_twins(ring_model, archive, 48).bandwidth[0] < 3
 
 
 def test_the_search_is_not_trapped_where_the_ensemble_has_no_weight():
@@ -136,7 +135,9 @@ def test_training_on_noise_stops_early_and_keeps_no_overfit(caplog):
 
 def test_a_time_budget_ends_training(monkeypatch, caplog):
     ticks = iter(range(10**6))
-    monkeypatch.setattr("jenjoi.placement.time", type("Clock", (), {"monotonic": lambda: next(ticks)}))
+    monkeypatch.setattr(
+        "jenjoi.runtime.placement.time", type("Clock", (), {"monotonic": lambda: next(ticks)})
+    )
     with caplog.at_level("INFO", "jenjoi"):
         jenjoi.train(chaotic_ring(40), minutes=1, homogeneous=True, calibrate=False, **SMALL)
     assert 1000 < caplog.records[-1].args[0] * 2 < 1200
@@ -201,7 +202,7 @@ def test_validation_is_later_and_shares_no_frame():
     data = np.random.default_rng(0).standard_normal((100, 1, 5))
     data[40] = np.nan
     data[85:] += 50
-    archive = build_archive([data[:30], data[30:]], 3, (False,), 0.2)
+    archive = build_dataset([data[:30], data[30:]], 3, (False,), 0.2)
     assert archive.training.max() + 3 <= archive.validation.min()
     assert not {28, 29, 38, 39, 40} & set(archive.training)
     assert np.abs(archive.mean).max() < 0.5
@@ -210,7 +211,7 @@ def test_validation_is_later_and_shares_no_frame():
 @pytest.mark.parametrize("tilt", [0, 1])
 def test_homogeneity_is_tested(tilt):
     data = np.random.default_rng(0).standard_normal((500, 1, 16)) + tilt * np.sin(np.arange(16))
-    assert build_archive([data], 3, (True,), 0.2).homogeneous == (not tilt)
+    assert build_dataset([data], 3, (True,), 0.2).homogeneous == (not tilt)
 
 
 def test_the_network_commutes_with_shifts_only_on_a_ring():

@@ -9,18 +9,17 @@ from importlib.metadata import version
 from typing import Any
 
 from jenjoi import methods, metrics, observations, systems
-from jenjoi.adapters import from_denoiser, from_simulator
-from jenjoi.api import filter, forecast, smooth, stream
-from jenjoi.filtering import Result
-from jenjoi.io.checkpoints import load, save
-from jenjoi.many import filter_many
-from jenjoi.model.flow import FlowFit
+from jenjoi.assimilation.api import filter, filter_many, forecast, smooth, stream
+from jenjoi.assimilation.pipeline import DivergenceError
+from jenjoi.methods.driver import Result
 from jenjoi.model.model import Model
-from jenjoi.model.network import PatchNetwork
-from jenjoi.model.unet import UNet
-from jenjoi.streaming import DivergenceError
-from jenjoi.training import train
-from jenjoi.tuning import calibrate
+from jenjoi.networks.patch import PatchNetwork
+from jenjoi.networks.unet import UNet
+from jenjoi.storage.checkpoints import load, save
+from jenjoi.training.adapters import from_denoiser, from_simulator
+from jenjoi.training.calibration import calibrate
+from jenjoi.training.flow_fit import FlowFit
+from jenjoi.training.train import train
 
 __version__ = version("jenjoi")
 __all__ = [
@@ -55,5 +54,5 @@ def __getattr__(name: str) -> Any:
     if name == "plot":
         return importlib.import_module("jenjoi.plot")
     if name == "read_table":
-        return importlib.import_module("jenjoi.io.tables").read_table
+        return importlib.import_module("jenjoi.data.tables").read_table
     raise AttributeError(f"module 'jenjoi' has no attribute {name!r}")

@@ -69,7 +69,7 @@ def _as_array(x: Any) -> Array:
 
 def _errors(ensemble: Any, truth: Any) -> Array:
     if hasattr(ensemble, "dims") and hasattr(truth, "dims"):
-        from jenjoi.io.grids import matched_truth
+        from jenjoi.data.grids import matched_truth
 
         ensemble, truth = matched_truth(ensemble, truth)
     ensemble, truth = _as_array(ensemble), _as_array(truth)

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jenjoi.linalg.taper import Taper, taper_matrix
+from jenjoi.grid import Grid
+from jenjoi.grid.taper import taper_matrix
 
 _MOST_PRODUCTS_AT_ONCE = 2**24
 _LONGEST_UNROLLED_SUM = 32
@@ -36,13 +37,13 @@ class EnsembleCovariance:
     """
 
     factors: Array
-    periodic: tuple[bool, ...]
+    grid: Grid
     bandwidth: ArrayLike
     time_bandwidth: float | None = None
 
     def __post_init__(self) -> None:
         # Built once here, outside whatever loop multiplies.
-        object.__setattr__(self, "_taper", Taper(self.factors.shape[3:], self.bandwidth, self.periodic))
+        object.__setattr__(self, "_taper", self.grid.localisation(self.bandwidth))
 
     def multiply(self, x: Array) -> Array:
         """P x = Σᵢ aᵢ ∘ taper(aᵢ ∘ x), for x of shape `(batch, frame, channel, *space)`."""
@@ -66,10 +67,8 @@ class EnsembleCovariance:
 
     def dense(self) -> Array:
         """P as a matrix, for states small enough to factorise."""
-        channels, *space = self.factors.shape[2:]
-        bandwidths = jnp.broadcast_to(jnp.asarray(self.bandwidth, jnp.float32), len(space))
-        tapers = [self._time_taper(), jnp.ones((channels, channels), jnp.float32)]
-        tapers += map(taper_matrix, space, bandwidths, self.periodic)
+        channels = jnp.ones((self.factors.shape[2],) * 2, jnp.float32)
+        tapers = [self._time_taper(), channels, self.grid.localisation_matrix(self.bandwidth)]
         flat = self.factors.reshape(len(self.factors), -1)
         return reduce(jnp.kron, tapers) * jnp.matmul(flat.T, flat, precision="highest")
 

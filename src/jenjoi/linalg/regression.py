@@ -6,8 +6,9 @@ import numpy as np
 from flax import struct
 from jax import Array
 
+from jenjoi.grid import Grid
 from jenjoi.linalg.eof import leading_modes
-from jenjoi.linalg.spectral import from_waves, mix, second_moments, single_precision, to_waves
+from jenjoi.linalg.spectral import mix, second_moments, single_precision
 
 
 class Regression(struct.PyTreeNode):
@@ -16,26 +17,26 @@ class Regression(struct.PyTreeNode):
     matrices: Array
     patterns: Array
     responses: Array
-    periodic: tuple[bool, ...] = struct.field(pytree_node=False)
+    grid: Grid = struct.field(pytree_node=False)
 
     @jax.jit
     def __call__(self, past: Array) -> Array:
         """`(batch, past, channel, *space)` to `(batch, future, channel, *space)`."""
-        shape = (len(self.matrices) // past.shape[2], *past.shape[2:])
-        future = from_waves(mix(self.matrices, to_waves(past, self.periodic)), shape, self.periodic)
+        frames = len(self.matrices) // past.shape[2]
+        future = self.grid.from_waves(mix(self.matrices, self.grid.to_waves(past)), frames)
         projections = jnp.matmul(past.reshape(len(past), -1), self.patterns.T, precision="highest")
         return future + jnp.matmul(projections, self.responses, precision="highest").reshape(future.shape)
 
     @classmethod
-    def fit(cls, windows: np.ndarray, past: int, periodic: tuple[bool, ...], noise: float) -> "Regression":
+    def fit(cls, windows: np.ndarray, past: int, grid: Grid, noise: float) -> "Regression":
         """The homogeneous part alone, for a past that is known to within `noise`."""
-        moments = second_moments(windows, periodic)
+        moments = second_moments(windows, grid)
         split = past * windows.shape[2]
         gram = moments[:, :split, :split] + noise**2 * np.eye(split)
         matrices = np.linalg.solve(gram, moments[:, :split, split:]).conj().transpose(0, 2, 1)
         patterns = jnp.zeros((0, windows[0, :past].size), jnp.float32)
         responses = jnp.zeros((0, windows[0, past:].size), jnp.float32)
-        return cls(single_precision(matrices), patterns, responses, periodic)
+        return cls(single_precision(matrices), patterns, responses, grid)
 
     def corrected(self, windows: np.ndarray, held_out: np.ndarray, past: int) -> "Regression":
         """Add a ridge regression of what is left on the past's EOFs, with the ridge that suits `held_out`."""

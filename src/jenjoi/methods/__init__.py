@@ -1,7 +1,9 @@
 """The filters. Each is a frozen dataclass of settings with two pure functions:
 
-state = method.init(model, initial, members, key)
-state, frames, info = method.step(model, state, window_of_observations)
+    state = method.init(model, initial, members, key)
+    state, frames, info = method.step(model, state, window_of_observations)
+
+To write your own, subclass `Method`.
 """
 
 from jenjoi.diffusion.dps import DPS
@@ -12,7 +14,8 @@ from jenjoi.diffusion.sda import SDA
 from jenjoi.methods.autoregressive import CondAR, JointAR
 from jenjoi.methods.bootstrap import Bootstrap
 from jenjoi.methods.enjoi import EnJoi
-from jenjoi.methods.kernel import Info, Method, State
+from jenjoi.methods.forecast import sampled_window
+from jenjoi.methods.kernel import Info, Method, State, diagnose
 from jenjoi.methods.letkf import LETKF
 from jenjoi.methods.noisy_conditional import NoisyConditional
 from jenjoi.methods.particles import CondPF, JointPF
@@ -41,7 +44,9 @@ __all__ = [
     "Scaled",
     "State",
     "Transform",
+    "diagnose",
     "resolve",
+    "sampled_window",
 ]
 
 _BY_NAME: dict[str, type[Method]] = {

@@ -1,7 +1,7 @@
 """The paper's baselines in which each member runs alone (Shysheya et al. 2024)."""
 
 import dataclasses
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,7 +11,6 @@ from jenjoi.diffusion.moment_matching import MMPS
 from jenjoi.diffusion.samplers import Denoiser, predictor_corrector
 from jenjoi.diffusion.schedule import cosine_schedule
 from jenjoi.diffusion.sda import SDA
-from jenjoi.methods.forecast import future_denoiser
 from jenjoi.methods.kernel import Info, Method, diagnose
 from jenjoi.model.model import Model
 from jenjoi.observations import Likelihood
@@ -46,8 +45,8 @@ class Guided(Method):
             raise ValueError(f"guidance is {self.guidance!r}; expected SDA(), Scaled(), DPS() or MMPS()")
 
     def analyse(
-        self, model: Model, past: Array, memory: Array, likelihood: Likelihood, key: Array
-    ) -> tuple[Array, Array, Info]:
+        self, model: Model, past: Array, memory: Any, likelihood: Likelihood, key: Array
+    ) -> tuple[Array, Any, Info]:
         window = self.propose(model, past, self.observed(likelihood), key)
         return window, memory, diagnose(likelihood, window)
 
@@ -103,5 +102,5 @@ class CondAR(Guided):
     def propose(self, model: Model, past: Array, observed: Evidence, key: Array) -> Array:
         shape = (len(past), *model.forecast_error.shape)
         return jnp.concatenate(
-            [past, self.sample(future_denoiser(model, past), observed, shape, key)], axis=1
+            [past, self.sample(model.dynamics.future_denoiser(past), observed, shape, key)], axis=1
         )

@@ -1,7 +1,7 @@
 """The bootstrap particle filter (Gordon, Salmond and Smith 1993)."""
 
 import dataclasses
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 from jax import Array
@@ -25,8 +25,8 @@ class Bootstrap(Method):
     needs: ClassVar[tuple[str, ...]] = ()
 
     def analyse(
-        self, model: Model, past: Array, memory: Array, likelihood: Likelihood, key: Array
-    ) -> tuple[Array, Array, Info]:
+        self, model: Model, past: Array, memory: Any, likelihood: Likelihood, key: Array
+    ) -> tuple[Array, Any, Info]:
         noise, choice = jax.random.split(key)
         forecast = sampled_window(model, past, noise)
         log_weights = -Evidence(likelihood.misfits, likelihood.variance).costs(forecast)

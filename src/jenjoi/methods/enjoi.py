@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -51,8 +52,8 @@ class EnJoi(Method):
         self._require(1e-6, "bandwidth", "time_bandwidth", "floor")
 
     def analyse(
-        self, model: Model, past: Array, memory: Array, likelihood: Likelihood, key: Array
-    ) -> tuple[Array, Array, Info]:
+        self, model: Model, past: Array, memory: Any, likelihood: Likelihood, key: Array
+    ) -> tuple[Array, Any, Info]:
         precision = self._background_precision(model, past)
         observation_cost = jax.grad(lambda x: 0.5 * jnp.sum(likelihood.misfits(x) ** 2 / likelihood.variance))
 
@@ -71,7 +72,7 @@ class EnJoi(Method):
 
     def _background(self, model: Model, past: Array) -> EnsembleCovariance:
         factors = anomalies(past) / math.sqrt(len(past))
-        return EnsembleCovariance(factors, model.periodic, jnp.asarray(self.bandwidth), self.time_bandwidth)
+        return EnsembleCovariance(factors, model.grid, jnp.asarray(self.bandwidth), self.time_bandwidth)
 
     def _background_precision(self, model: Model, past: Array) -> Linear:
         covariance, rows = self._background(model, past), past[0].size

@@ -30,9 +30,9 @@ _MOST_VARIANCE = 2.0  # That of a state drawn independently from the climate.
 def missing_variance(
     key: Array,
     misfits: Array,
-    seen: LinearObservations,
+    operator: LinearObservations,
     draw_noise: Noise,
-    shape: Covariance,
+    static: Covariance,
     smooth: Linear,
     memory: Array,
     tolerance: Array | None = None,
@@ -43,7 +43,7 @@ def missing_variance(
     smaller lasting excess that only many windows show, as under model error. With a
     `tolerance`, a T that is that many times as large counts as expected.
     """
-    expected, variance, slope, observed = _statistics(key, misfits, seen, draw_noise, shape, smooth)
+    expected, variance, slope, observed = _statistics(key, misfits, operator, draw_noise, static, smooth)
     if tolerance is not None:
         expected, variance = tolerance * expected, tolerance**2 * variance
     excess = ratio(observed - expected, slope)
@@ -66,22 +66,27 @@ def missing_variance(
 
 
 def _statistics(
-    key: Array, misfits: Array, seen: LinearObservations, draw_noise: Noise, shape: Covariance, smooth: Linear
+    key: Array,
+    misfits: Array,
+    operator: LinearObservations,
+    draw_noise: Noise,
+    static: Covariance,
+    smooth: Linear,
 ) -> tuple[Array, Array, Array, Array]:
     """T's mean and variance if the ensemble is right, its rise per unit of variance, and its value."""
     members, probes = len(misfits), min(len(misfits), _MOST_PROBES)
     noise, errors = jax.random.split(key)
     departures = anomalies(misfits) * ((members + 1) / (members - 1)) ** 0.5
-    weight = 1 / (seen.variance + jnp.mean(departures**2, axis=0))
+    weight = 1 / (operator.variance + jnp.mean(departures**2, axis=0))
     # Fresh noise for more probes than members steadies the mean, where the noise dominates it.
     departures = departures[jnp.arange(_MOST_PROBES) % probes]
-    null = departures + jnp.sqrt(seen.variance) * draw_noise(noise, _MOST_PROBES)
-    future = jax.eval_shape(seen.adjoint, misfits).shape[1]
-    signal = seen.forward(shape.sample(errors, 4)[:, -future:])
+    null = departures + jnp.sqrt(operator.variance) * draw_noise(noise, _MOST_PROBES)
+    future = jax.eval_shape(operator.adjoint, misfits).shape[1]
+    signal = operator.forward(static.sample(errors, 4)[:, -future:])
     vectors = jnp.concatenate([misfits.mean(axis=0, keepdims=True), signal, null])
-    on_grid = seen.adjoint(weight * vectors)
-    z = shape.apply(
-        jnp.sqrt, jnp.zeros((len(vectors), *shape.shape), jnp.float32).at[:, -future:].set(on_grid)
+    on_grid = operator.adjoint(weight * vectors)
+    z = static.apply(
+        jnp.sqrt, jnp.zeros((len(vectors), *static.shape), jnp.float32).at[:, -future:].set(on_grid)
     )
 
     def local_dot(x: Array, y: Array) -> Array:

@@ -1,8 +1,10 @@
 """What every method has in common: the state it carries, the diagnostics it returns, and how it starts."""
 
+import collections
 import dataclasses
+import functools
 import math
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +12,12 @@ import numpy as np
 from flax import struct
 from jax import Array
 
-from jenjoi.diffusion.samplers import ancestral
-from jenjoi.linalg.ensemble import anomalies, centred
+from jenjoi.linalg.ensemble import anomalies
 from jenjoi.linalg.krylov import ratio
+from jenjoi.methods.forecast import climate_windows
 from jenjoi.model.model import Model
 from jenjoi.observations import Likelihood, Observations
 
-_CLIMATE_LEVELS = 16
 # By its tasks, what a model is and which methods suit it.
 _KINDS: dict[tuple[str, ...], tuple[str, str]] = {
     ("joint",): ("a joint one", "transform, enjoi, joint_ar or joint_pf"),
@@ -32,17 +33,19 @@ class State(struct.PyTreeNode):
         window: The members' latest window as fields, `(member, past + future, channel, *space)`.
             Its last `past` frames start the next one.
         key: The data of a JAX random key.
-        memory: Running innovation statistics, `(3, *space)`.
+        memory: Whatever else the method carries from window to window; see `Method.initial_memory`.
         unfinished: If the run ended inside a window, the state before it and its observations
             so far. The next run does that window again, whole, and so repeats an unbroken run.
         clock: For labelled runs, the time of the next frame, in the units of the model's time step.
+        frame: The number of the next frame, as `Likelihood.frames` counts them.
     """
 
     window: Array
     key: Array
-    memory: Array
+    memory: Any
     unfinished: tuple["State", Observations] | None = None
     clock: float | None = struct.field(pytree_node=False, default=None)
+    frame: Array | int = struct.field(default=0, kw_only=True)
 
 
 class Info(NamedTuple):
@@ -64,13 +67,32 @@ class Info(NamedTuple):
     effective_size: Array
     failed: Array
 
+    def plus(self, **diagnostics: Array) -> Any:
+        """A named tuple of these and a method's own `diagnostics`, which `result.info` then has too."""
+        return info_from(self._asdict() | diagnostics)
+
+
+def info_from(diagnostics: dict[str, Array]) -> Any:
+    """`diagnostics` as a named tuple, whose type depends on their names alone."""
+    return _info_type(tuple(diagnostics))(**diagnostics)
+
+
+@functools.cache
+def _info_type(names: tuple[str, ...]) -> Any:
+    return Info if names == Info._fields else collections.namedtuple("Info", names)
+
 
 @dataclasses.dataclass(frozen=True)
 class Method:
-    """A filter, as a pair of pure functions. Subclasses hold their settings and define `analyse`."""
+    """A filter, as a pair of pure functions. Subclasses hold their settings and define `analyse`.
+
+    Attributes:
+        fewest_members: The smallest ensemble that it can run with.
+        needs: What the model must be able to denoise, out of `Model.tasks`; nothing, if forecasts do.
+    """
 
     fewest_members: ClassVar[int] = 2
-    needs: ClassVar[tuple[str, ...]] = ("joint",)  # Of the model's `tasks`.
+    needs: ClassVar[tuple[str, ...]] = ("joint",)
 
     def check(self, model: Model) -> None:
         """Raise a ValueError if the method cannot run on `model`."""
@@ -91,12 +113,28 @@ class Method:
         self.check(model)
         key, cold = jax.random.split(key)
         if initial is None:
-            window = _climate_windows(model, cold, members)
+            window = climate_windows(model, cold, members)
         else:
             past = model.to_fields(jnp.asarray(initial, jnp.float32))
             past = jnp.broadcast_to(past, (members, model.past, *model.mean.shape))
             window = jnp.concatenate([jnp.repeat(past[:, :1], model.future, axis=1), past], axis=1)
-        return State(window, jax.random.key_data(key), jnp.zeros((3, *model.space), jnp.float32))
+        return State(window, jax.random.key_data(key), self.initial_memory(model, window), frame=jnp.int32(0))
+
+    def initial_memory(self, model: Model, window: Array) -> Any:
+        """The first value of the pytree that `analyse` carries along, for a run that starts from `window`.
+
+        By default a method of your own gets an array of zeros, `(3, *space)`, to use as it likes.
+        """
+        built_in = type(self).analyse.__module__.startswith("jenjoi.")
+        return None if built_in else jnp.zeros((3, *model.space), jnp.float32)
+
+    def adopt(self, model: Model, state: State) -> State:
+        """`state` with a memory of this method's kind: its own if that fits, and else a fresh one."""
+        fresh, structure = jax.tree.flatten(jax.eval_shape(self.initial_memory, model, state.window))
+        held = jax.tree.leaves(state.memory)
+        fits = [(x.shape, x.dtype) for x in fresh] == [(jnp.shape(x), jnp.result_type(x)) for x in held]
+        memory = jax.tree.unflatten(structure, held) if fits else self.initial_memory(model, state.window)
+        return state.replace(memory=memory, frame=jnp.asarray(state.frame, jnp.int32))
 
     def step(self, model: Model, state: State, observations: Observations) -> tuple[State, Array, Info]:
         """Assimilate `future` frames of observations, and emit those frames, `(members, future, *state)`."""
@@ -106,16 +144,31 @@ class Method:
                 f"jenjoi.observations.Gridded(values, std); found {jax.tree.map(jnp.shape, observations)}"
             )
         key, use = jax.random.split(jax.random.wrap_key_data(state.key))
-        past = state.window[:, -model.past :]
-        window, memory, info = self.analyse(model, past, state.memory, observations.likelihood(model), use)
+        state = self.adopt(model, state)
+        past, likelihood = (
+            state.window[:, -model.past :],
+            observations.likelihood(model, first_frame=state.frame),
+        )
+        window, memory, info = self.analyse(model, past, state.memory, likelihood, use)
         info = info._replace(failed=~jnp.isfinite(window).all())
-        state = State(model.sea * window, jax.random.key_data(key), memory)
+        state = State(model.sea * window, jax.random.key_data(key), memory, frame=state.frame + model.future)
         return state, model.to_states(window[:, model.past :]), info
 
     def analyse(
-        self, model: Model, past: Array, memory: Array, likelihood: Likelihood, key: Array
-    ) -> tuple[Array, Array, Info]:
-        """From the members' `past` fields to their next window, the new memory, and diagnostics."""
+        self, model: Model, past: Array, memory: Any, likelihood: Likelihood, key: Array
+    ) -> tuple[Array, Any, Info]:
+        """Assimilate one window.
+
+        Args:
+            past: The members' latest fields, `(member, past, channel, *space)`.
+            memory: What the last call returned, or at first the `initial_memory`.
+            likelihood: The observations of the next `future` frames, and those frames' numbers.
+            key: A fresh JAX key.
+
+        Returns:
+            The members' next windows, `(member, past + future, channel, *space)`; the new memory;
+            and an `Info`, to which `Info.plus` adds diagnostics of the method's own.
+        """
         raise NotImplementedError
 
     def _require(self, at_least: float, *names: str, at_most: float = math.inf) -> None:
@@ -131,27 +184,9 @@ class Method:
 
 
 def diagnose(likelihood: Likelihood, windows: Array, inflation: Array | float = 1.0) -> Info:
-    """The diagnostics of equally weighted `windows`."""
+    """The diagnostics of equally weighted `windows`, `(member, frame, channel, *space)`."""
     members, misfits = len(windows), likelihood.misfits(windows)
     spread = jnp.sum(anomalies(misfits) ** 2, axis=0) / max(members - 1, 1)
-    observed = likelihood.seen.sum()
+    observed = likelihood.mask.sum()
     innovation = ratio(jnp.sum(misfits.mean(axis=0) ** 2 / (likelihood.variance + spread)), observed)
     return Info(observed, innovation, jnp.float32(inflation), jnp.float32(members), jnp.bool_(False))
-
-
-def renoised(model: Model, windows: Array, sigmas: Array, key: Array) -> Array:
-    """A Markov move that keeps the model's climate: add noise of `sigmas[0]`, and denoise down the rest."""
-
-    def draw(key: Array, noisy: Array, sigma: Array) -> Array:
-        unresolved = model.surrogate.window.given_noise(sigma).sample(key, len(windows))
-        return model.sea * (model.denoise(noisy, sigma) + centred(unresolved))
-
-    return ancestral(draw, key, windows, sigmas)
-
-
-def _climate_windows(model: Model, key: Array, members: int) -> Array:
-    start, chain = jax.random.split(key)
-    gaussian = model.sea * centred(model.surrogate.window.sample(start, members))
-    if "joint" not in model.tasks:
-        return gaussian
-    return renoised(model, gaussian, jnp.geomspace(4.0, 0.01, _CLIMATE_LEVELS), chain)

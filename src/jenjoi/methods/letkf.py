@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,6 @@ from jax import Array
 
 from jenjoi.linalg.dense import eigh, random_orthogonal
 from jenjoi.linalg.ensemble import anomalies
-from jenjoi.linalg.taper import Taper
 from jenjoi.methods.forecast import sampled_window
 from jenjoi.methods.kernel import Info, Method, diagnose
 from jenjoi.model.model import Model
@@ -46,8 +45,8 @@ class LETKF(Method):
         self._require(1e-6, "bandwidth", "inflation")
 
     def analyse(
-        self, model: Model, past: Array, memory: Array, likelihood: Likelihood, key: Array
-    ) -> tuple[Array, Array, Info]:
+        self, model: Model, past: Array, memory: Any, likelihood: Likelihood, key: Array
+    ) -> tuple[Array, Any, Info]:
         members, (noise, turn) = len(past), jax.random.split(key)
         forecast = sampled_window(model, past, noise)
         misfits = likelihood.misfits(forecast) / jnp.sqrt(likelihood.variance)
@@ -60,7 +59,7 @@ class LETKF(Method):
             shift = vectors @ (vectors.mT @ products[..., :members, members:] / values[..., None])
             root = vectors * jnp.sqrt((members - 1) / values)[..., None, :] @ vectors.mT
             # Where nothing is seen, nothing has made the spread too small.
-            root *= jnp.where(likelihood.seen.any(), self.inflation, 1)
+            root *= jnp.where(likelihood.mask.any(), self.inflation, 1)
             weights = shift + (root @ _rotation(turn, members) if self.rotate else root)
             window = forecast.mean(axis=0) + jnp.einsum("ifc...,...ij->jfc...", anomalies(forecast), weights)
         return window, memory, diagnose(likelihood, forecast, self.inflation**2)
@@ -74,10 +73,8 @@ class LETKF(Method):
             raise ValueError(
                 "an operator's values have no place to localise by; use LETKF(bandwidth=math.inf)"
             )
-        smooth = Taper(
-            model.space,
-            model.bandwidth if self.bandwidth is None else jnp.asarray(self.bandwidth),
-            model.periodic,
+        smooth = model.grid.localisation(
+            model.bandwidth if self.bandwidth is None else jnp.asarray(self.bandwidth)
         )
         to_grid = likelihood.linearised(window[model.past :]).adjoint
         products = jax.lax.map(lambda row: smooth(to_grid(row * rows).sum(axis=(1, 2))), rows)

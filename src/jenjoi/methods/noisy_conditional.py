@@ -28,16 +28,17 @@ class NoisyConditional(EnJoi):
 
     def check(self, model: Model) -> None:
         super().check(model)
-        if model.has_network and model.marginal is None:
+        if model.dynamics.past_denoiser() is None:
             raise ValueError("NoisyConditional needs a model of the past alone; train with marginal=True")
 
     def _denoiser(self, model: Model, past: Array) -> Denoiser:
-        solve = self._background_solver(model, past)
+        solve, marginal = self._background_solver(model, past), model.dynamics.past_denoiser()
+        assert marginal is not None
 
         def denoiser(noisy: Array, sigma: Array) -> Array:
             noisy_past = noisy[:, : model.past]
             pull = solve(past - noisy_past, self.floor**2 + sigma**2)
-            swap = noisy_past + sigma**2 * pull - _marginal_denoiser(model, noisy_past, sigma)
+            swap = noisy_past + sigma**2 * pull - marginal(noisy_past, sigma)
             return model.denoise(noisy, sigma).at[:, : model.past].add(swap)
 
         return denoiser
@@ -66,10 +67,3 @@ class NoisyConditional(EnJoi):
             )
 
         return iterative
-
-
-def _marginal_denoiser(model: Model, noisy: Array, sigma: Array) -> Array:
-    if model.marginal is not None:
-        return model.marginal.replace(placement=model.placement).denoise(noisy, sigma)
-    assert model.surrogate.past is not None
-    return model.surrogate.past.apply(lambda eigenvalues: eigenvalues / (eigenvalues + sigma**2), noisy)

@@ -1,7 +1,7 @@
 """The fully adapted auxiliary particle filter (Savary, Rozet and Louppe), on either kind of model."""
 
 import dataclasses
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 from jax import Array
@@ -10,7 +10,6 @@ from jenjoi.diffusion.guidance import Guidance
 from jenjoi.diffusion.moment_matching import MMPS
 from jenjoi.diffusion.scaled import Scaled
 from jenjoi.methods.autoregressive import CondAR, Guided, JointAR
-from jenjoi.methods.forecast import expected_future
 from jenjoi.methods.kernel import Info, diagnose
 from jenjoi.methods.resampling import effective_size, parents, tempered
 from jenjoi.model.model import Model
@@ -36,8 +35,8 @@ class FullyAdapted(Guided):
         self._require(0, "effective_share", at_most=1)
 
     def analyse(
-        self, model: Model, past: Array, memory: Array, likelihood: Likelihood, key: Array
-    ) -> tuple[Array, Array, Info]:
+        self, model: Model, past: Array, memory: Any, likelihood: Likelihood, key: Array
+    ) -> tuple[Array, Any, Info]:
         foresight, choice, proposal = jax.random.split(key, 3)
         forecast, observed = self.foresee(model, past, foresight), self.observed(likelihood)
         log_weights = tempered(-observed.costs(forecast), self.effective_share)
@@ -72,4 +71,4 @@ class CondPF(FullyAdapted, CondAR):
     guidance: Guidance = _CONDITIONAL_GUIDANCE
 
     def foresee(self, model: Model, past: Array, key: Array) -> Array:
-        return expected_future(model, past)
+        return model.dynamics.expected_future(past)

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jenjoi.diffusion.samplers import ancestral
+from jenjoi.grid.taper import Taper
 from jenjoi.linalg.ensemble import anomalies, centred
 from jenjoi.linalg.kalman import LinearObservations, kalman_increment, transform_weights, white_increment
 from jenjoi.linalg.krylov import ratio
-from jenjoi.linalg.taper import Taper
-from jenjoi.methods.background import Background, error_shape
-from jenjoi.methods.forecast import expected_future, future_denoiser
+from jenjoi.methods.background import Background, static_covariance
+from jenjoi.methods.forecast import renoised
 from jenjoi.methods.inflation import missing_variance
-from jenjoi.methods.kernel import Info, Method, diagnose, renoised
+from jenjoi.methods.kernel import Info, Method, diagnose
 from jenjoi.model.model import Model
 from jenjoi.observations import Likelihood
 
@@ -65,33 +65,37 @@ class Transform(Method):
         self._require(1e-6, "bandwidth")
         self._require(2, "iterations")
 
+    def initial_memory(self, model: Model, window: Array) -> Array:
+        """The running statistics of the adaptive inflation, `(3, *space)`."""
+        return jnp.zeros((3, *model.space), jnp.float32)
+
     def analyse(
         self, model: Model, past: Array, memory: Array, likelihood: Likelihood, key: Array
     ) -> tuple[Array, Array, Info]:
         keys = jax.random.split(key, 5)
         bandwidth, weight, relaxation = self._settings(model, len(past))
-        smooth = Taper(model.space, bandwidth, model.periodic)
+        smooth = model.grid.localisation(bandwidth)
 
-        expected = jnp.concatenate([past, expected_future(model, past)], axis=1)
+        expected = jnp.concatenate([past, model.dynamics.expected_future(past)], axis=1)
         unforeseen = model.sea * centred(model.forecast_error.sample(keys[0], len(past)))
         forecast = expected.at[:, model.past :].add(unforeseen)
-        misfits, seen = _linearised(likelihood, forecast[:, model.past :])
+        misfits, operator = _linearised(likelihood, forecast[:, model.past :])
         variance = jnp.sum(anomalies(forecast) ** 2) / ((len(past) - 1) * forecast.shape[1] * model.sea.sum())
 
         added = jnp.zeros(model.space, jnp.float32)
         if self.adaptive:
-            shape = error_shape(model, variance)
+            static = static_covariance(model, variance)
             added, memory = missing_variance(
-                keys[1], misfits, seen, likelihood.noise, shape, smooth, memory, model.tolerance
+                keys[1], misfits, operator, likelihood.noise, static, smooth, memory, model.tolerance
             )
         info = diagnose(likelihood, forecast, 1 + added.mean() / variance)
-        shape = error_shape(model, variance + added.mean())
-        inflation = model.sea * jnp.sqrt(added) * centred(shape.sample(keys[2], len(past)))
-        forecast, misfits = forecast + inflation, misfits - seen.forward(inflation[:, model.past :])
+        static = static_covariance(model, variance + added.mean())
+        inflation = model.sea * jnp.sqrt(added) * centred(static.sample(keys[2], len(past)))
+        forecast, misfits = forecast + inflation, misfits - operator.forward(inflation[:, model.past :])
 
         white = _WHITE_SHARE * (variance + added.mean()) + 1e-10
-        softened = seen._replace(variance=seen.variance + white)
-        background = Background(model, expected, bandwidth, weight, shape, added)
+        softened = operator._replace(variance=operator.variance + white)
+        background = Background(model, expected, bandwidth, weight, static, added)
         product = partial(model.placement.split, lambda _, x: background.on_future(x), None)
         window = forecast + background.to_window(
             transform_weights(misfits, product, softened, self.iterations)
@@ -105,9 +109,13 @@ class Transform(Method):
         past, future = jnp.split(window, [model.past], axis=1)
         if self.levels:
             future = self._resampled(model, past, future, likelihood, white, keys[3])
-        misfits, seen = _linearised(likelihood, future)
-        misfits += jnp.sqrt(seen.variance) * centred(likelihood.noise(keys[4], len(past)))
-        return jnp.concatenate([past, future + white_increment(misfits, white, seen)], axis=1), memory, info
+        misfits, operator = _linearised(likelihood, future)
+        misfits += jnp.sqrt(operator.variance) * centred(likelihood.noise(keys[4], len(past)))
+        return (
+            jnp.concatenate([past, future + white_increment(misfits, white, operator)], axis=1),
+            memory,
+            info,
+        )
 
     def _settings(self, model: Model, members: int) -> tuple[Array, Array, Array]:
         # Sampling noise in a covariance falls as 1 / (members − 1), and so does the need for each remedy.
@@ -128,19 +136,19 @@ class Transform(Method):
         self, model: Model, past: Array, future: Array, likelihood: Likelihood, white: Array, key: Array
     ) -> Array:
         """A Markov move that keeps p(future | past, y): add noise to `future`, and denoise it guided by y."""
-        denoiser = future_denoiser(model, past)
+        denoiser = model.dynamics.future_denoiser(past)
 
         def draw(key: Array, noisy: Array, sigma: Array) -> Array:
             # A Kalman update on perturbed observations makes a draw given `noisy` one given y too.
             state_key, noise_key = jax.random.split(key)
             unresolved = model.forecast_error.given_noise(sigma)
             prior = denoiser(noisy, sigma) + model.sea * centred(unresolved.sample(state_key, len(noisy)))
-            misfits, seen = _linearised(likelihood, prior)
-            seen = seen._replace(variance=seen.variance + white)
-            misfits += jnp.sqrt(seen.variance) * centred(likelihood.noise(noise_key, len(noisy)))
+            misfits, operator = _linearised(likelihood, prior)
+            operator = operator._replace(variance=operator.variance + white)
+            misfits += jnp.sqrt(operator.variance) * centred(likelihood.noise(noise_key, len(noisy)))
             covariance = unresolved.last_frames(model.future)
             return prior + kalman_increment(
-                misfits, lambda x: model.sea * covariance(x), seen, self.iterations // 2
+                misfits, lambda x: model.sea * covariance(x), operator, self.iterations // 2
             )
 
         sigmas = jnp.sqrt(model.forecast_error.variance) * jnp.geomspace(*_RESAMPLING_LEVELS, self.levels)
@@ -149,9 +157,9 @@ class Transform(Method):
 
 def _linearised(likelihood: Likelihood, futures: Array) -> tuple[Array, LinearObservations]:
     """The members' misfits, and the operator's tangent at their mean; what that misses counts as noise."""
-    misfits, seen = likelihood.misfits(futures), likelihood.linearised(futures.mean(axis=0))
-    curvature = jnp.mean((anomalies(misfits) + seen.forward(anomalies(futures))) ** 2, axis=0)
-    return misfits, seen._replace(variance=seen.variance + curvature)
+    misfits, operator = likelihood.misfits(futures), likelihood.linearised(futures.mean(axis=0))
+    curvature = jnp.mean((anomalies(misfits) + operator.forward(anomalies(futures))) ** 2, axis=0)
+    return misfits, operator._replace(variance=operator.variance + curvature)
 
 
 def _projected(model: Model, windows: Array, level: Array, key: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,6 @@ from jax import Array
 from jenjoi.linalg.ensemble import EnsembleCovariance, anomalies
 from jenjoi.linalg.kalman import LinearObservations, kalman_increment
 from jenjoi.linalg.krylov import Linear
-from jenjoi.methods.forecast import driven_future
 from jenjoi.methods.kernel import Info, Method, diagnose
 from jenjoi.model.model import Model
 from jenjoi.observations import Likelihood
@@ -42,8 +41,8 @@ class Variational(Method):
         self._require(2, "inner")
 
     def analyse(
-        self, model: Model, past: Array, memory: Array, likelihood: Likelihood, key: Array
-    ) -> tuple[Array, Array, Info]:
+        self, model: Model, past: Array, memory: Any, likelihood: Likelihood, key: Array
+    ) -> tuple[Array, Any, Info]:
         errors, noise = jax.random.split(key)
         draws = anomalies(jax.random.normal(errors, (len(past), *model.forecast_error.shape), jnp.float32))
         noises = jnp.sqrt(likelihood.variance) * anomalies(likelihood.noise(noise, len(past)))
@@ -51,7 +50,7 @@ class Variational(Method):
 
         def window(control: Array) -> Array:
             start, errors = jnp.split(control, [model.past], axis=1)
-            return jnp.concatenate([start, driven_future(model, start, errors)], axis=1)
+            return jnp.concatenate([start, model.dynamics.driven_future(start, errors)], axis=1)
 
         def covariance(control: Array) -> Array:
             return control.at[:, : model.past].set(
@@ -62,9 +61,9 @@ class Variational(Method):
             predicted, tangent = jax.linearize(lambda c: likelihood.predict(window(c)), control)
             adjoint = jax.linear_transpose(tangent, control)
             variance = jnp.maximum(likelihood.variance, _SMALLEST_VARIANCE)
-            seen = LinearObservations(tangent, lambda u: adjoint(u)[0], variance)
+            operator = LinearObservations(tangent, lambda u: adjoint(u)[0], variance)
             misfits = likelihood.target + noises - predicted + tangent(control - prior)
-            return prior + kalman_increment(misfits, covariance, seen, self.inner)
+            return prior + kalman_increment(misfits, covariance, operator, self.inner)
 
         analysis = window(jax.lax.fori_loop(0, self.outer, improve, prior))
         return analysis, memory, diagnose(likelihood, window(prior))
@@ -107,14 +106,12 @@ class En4DVar(Variational):
         self._require(1e-6, "bandwidth", "inflation")
 
     def analyse(
-        self, model: Model, past: Array, memory: Array, likelihood: Likelihood, key: Array
-    ) -> tuple[Array, Array, Info]:
-        past += jnp.where(likelihood.seen.any(), self.inflation - 1, 0) * anomalies(past)
+        self, model: Model, past: Array, memory: Any, likelihood: Likelihood, key: Array
+    ) -> tuple[Array, Any, Info]:
+        past += jnp.where(likelihood.mask.any(), self.inflation - 1, 0) * anomalies(past)
         window, memory, info = super().analyse(model, past, memory, likelihood, key)
         return window, memory, info._replace(inflation=jnp.float32(self.inflation**2))
 
     def background(self, model: Model, past: Array) -> Linear:
         bandwidth = model.bandwidth if self.bandwidth is None else jnp.asarray(self.bandwidth)
-        return EnsembleCovariance(
-            anomalies(past) / math.sqrt(len(past) - 1), model.periodic, bandwidth
-        ).multiply
+        return EnsembleCovariance(anomalies(past) / math.sqrt(len(past) - 1), model.grid, bandwidth).multiply

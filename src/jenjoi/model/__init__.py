@@ -1,1 +1,1 @@
-"""The denoiser, its surrogate, and how both are fitted."""
+"""The trained model: its normalisation, its surrogate and its dynamics."""

@@ -9,17 +9,14 @@ import numpy as np
 from flax import struct
 from jax import Array
 
+from jenjoi.grid import Grid
 from jenjoi.linalg.covariance import Covariance
+from jenjoi.model.dynamics import Dynamics, Simulator
 from jenjoi.model.labels import Labels
-from jenjoi.model.network import Network
-from jenjoi.model.simulator import Simulator
+from jenjoi.model.normalisation import Normalisation, Warp, WarpedNormalisation
 from jenjoi.model.surrogate import Surrogate
-from jenjoi.placement import Placement
-
-# At this noise level a noisy future says nothing, and its denoiser is the forecast.
-BLIND = 1e3
-# The levels at which the future's denoiser is trained besides, in units of the first guess's error.
-FUTURE_LEVELS = (0.01, 10.0)
+from jenjoi.networks.base import Network
+from jenjoi.runtime.placement import Placement
 
 
 class Model(struct.PyTreeNode):
@@ -50,6 +47,8 @@ class Model(struct.PyTreeNode):
         tolerance: The factor by which `jenjoi.calibrate` found that innovations may exceed their expected
             size before they draw inflation, as they do when observation errors are correlated.
         placement: The devices and the precision of the current run. It is never saved.
+        warp: A change of variable that comes before `mean` and `scale`, or None.
+        settings: What other calibrations found: a dict of arrays for each method, under its own name.
     """
 
     params: Any
@@ -74,6 +73,8 @@ class Model(struct.PyTreeNode):
     projection: Array | None = None
     tolerance: Array | None = None
     placement: Placement = struct.field(pytree_node=False, default=Placement())
+    warp: Warp | None = struct.field(default=None, kw_only=True)
+    settings: dict[str, dict[str, Array]] = struct.field(default_factory=dict, kw_only=True)
 
     def __repr__(self) -> str:
         weights = sum(np.size(leaf) for leaf in jax.tree.leaves(self.params))
@@ -86,6 +87,23 @@ class Model(struct.PyTreeNode):
     def space(self) -> tuple[int, ...]:
         """The number of cells along each space axis."""
         return self.state_shape[: len(self.periodic)]
+
+    @property
+    def grid(self) -> Grid:
+        """Distances, localisation, the spectral basis, interpolation stencils and area weights."""
+        return Grid(self.space, self.periodic)
+
+    @property
+    def dynamics(self) -> Dynamics:
+        """Forecasts and denoisers, whether of a network, a user's denoiser or a simulator."""
+        return Dynamics.of(self)
+
+    @property
+    def normalisation(self) -> Normalisation:
+        """The map between the user's units and fields."""
+        if self.warp is None:
+            return Normalisation(self.mean, self.scale)
+        return WarpedNormalisation(self.mean, self.scale, self.warp)
 
     @property
     def has_channels(self) -> bool:
@@ -109,11 +127,11 @@ class Model(struct.PyTreeNode):
 
     def to_fields(self, states: Array) -> Array:
         """Normalise `(..., *state)`."""
-        return jnp.where(self.sea, (self.channels_first(states) - self.mean) / self.scale, 0)
+        return jnp.where(self.sea, self.normalisation.to_fields(self.channels_first(states)), 0)
 
     def to_states(self, fields: Array, land: float = np.nan) -> Array:
         """Return to the user's units and layout, with `land` off the mask."""
-        return self.channels_last(jnp.where(self.sea, self.mean + self.scale * fields, land))
+        return self.channels_last(jnp.where(self.sea, self.normalisation.to_values(fields), land))
 
     def denoise(self, noisy: Array, sigma: Array | float) -> Array:
         """E[window | window + σ ε = `noisy`], for fields `(batch, past + future, channel, *space)`.
@@ -122,21 +140,18 @@ class Model(struct.PyTreeNode):
 
             D = λ/(λ+σ²) x + σ √(λ/(λ+σ²)) F(λ/(λ+σ²) x, √λ/(λ+σ²) x, σ)
         """
-        return self._on_devices(Model._corrected if self.has_network else Model._users, noisy, sigma, None)
+        return self.dynamics.denoise(noisy, sigma)
 
     def future_denoiser(self, past: Array) -> Callable[[Array, Array], Array]:
         """(noisy, σ) to E[future | `past`, future + σ ε = noisy], by the network and formula of `denoise`.
 
-        The surrogate here is the first guess and its residual. Not for a user's own denoiser.
+        The surrogate here is the first guess and its residual.
         """
-        guess = self.placement.split(lambda guess, past: guess(past), self.surrogate.regression, past)
-        return lambda noisy, sigma: (
-            guess + self._on_devices(Model._corrected, noisy - guess, sigma, (past, guess))
-        )
+        return self.dynamics.future_denoiser(past)
 
     def conditional(self) -> "Model":
         """The model of the future given the past alone, without the layers that denoise whole windows."""
-        if not self.has_network or "future" not in self.tasks:
+        if "future" not in self.tasks:
             raise ValueError("this model has no conditional part; expected one from jenjoi.train")
         params = {name: layer for name, layer in self.params.items() if not name.startswith("joint_")}
         return self.replace(params=params, tasks=("future",), marginal=None)
@@ -145,51 +160,6 @@ class Model(struct.PyTreeNode):
         """The model with the network's correction to the first guess scaled by `share`."""
         head = jax.tree.map(lambda x: share * x, self.params["future_out"])
         return self.replace(params={**self.params, "future_out": head})
-
-    def _on_devices(
-        self, denoiser: Callable[..., Array], noisy: Array, sigma: Array | float, given: Any
-    ) -> Array:
-        sigma = jnp.asarray(sigma, jnp.float32).reshape(-1, 1)
-        if len(sigma) > 1:
-            return self.placement.split(denoiser, self, noisy, sigma, given)
-        return self.placement.split(
-            lambda same, x, g: denoiser(same[0], x, same[1], g), (self, sigma), noisy, given
-        )
-
-    def _users(self, noisy: Array, sigma: Array, _: None) -> Array:
-        assert callable(self.network) and not isinstance(self.network, Network)
-        # The user's function speaks the user's units, and its model has a single scale.
-        sigmas = jnp.broadcast_to(sigma[:, 0] * self.scale.ravel()[0], len(noisy))
-        states = self.channels_last(self.mean + self.scale * noisy)
-        return self.to_fields(jax.vmap(self.network, (None, 0, 0))(self.params, states, sigmas))
-
-    def _corrected(self, noisy: Array, sigma: Array, given: tuple[Array, Array] | None) -> Array:
-        assert isinstance(self.network, Network)
-        covariance, level = self.surrogate.window, sigma[:, 0]
-        if given is not None:
-            covariance = self.surrogate.residual
-            level = jnp.where(level > 1.001 * FUTURE_LEVELS[1] * jnp.sqrt(covariance.variance), BLIND, level)
-        total = covariance.eigenvalues + sigma**2
-        gains = [covariance.eigenvalues / total, jnp.sqrt(covariance.eigenvalues) / total]
-        shrunk, whitened = covariance.apply_each(gains, noisy)
-        inputs = [shrunk, whitened] if given is None else [given[0], given[1] + shrunk, whitened]
-        inputs = [x.reshape(len(x), -1, *self.space) for x in inputs]
-        place = self.place_features()
-        inputs.append(jnp.broadcast_to(place, (len(noisy), *place.shape)))
-        outputs, task = noisy.shape[1] * noisy.shape[2], "joint" if given is None else "future"
-        raw = self.network.apply(
-            {"params": self.params},
-            jnp.concatenate(inputs, axis=1),
-            level,
-            outputs,
-            task,
-            self.placement.dtype,
-        )
-        correction = covariance.apply(
-            lambda eigenvalues: sigma * jnp.sqrt(eigenvalues / (eigenvalues + sigma**2)),
-            jnp.asarray(raw).reshape(noisy.shape),
-        )
-        return shrunk + correction
 
     def place_features(self) -> Array:
         """What the network is told of where it is, `(feature, *space)`; nothing, where all is alike."""

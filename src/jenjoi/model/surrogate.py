@@ -6,11 +6,12 @@ import numpy as np
 from flax import struct
 from jax import Array
 
+from jenjoi.grid import Grid
 from jenjoi.linalg.covariance import Covariance
 from jenjoi.linalg.eof import EOFCovariance
 from jenjoi.linalg.regression import Regression
 from jenjoi.linalg.spectral import SpectralCovariance
-from jenjoi.model.flow import Flow
+from jenjoi.networks.flow import Flow
 
 # The regression expects this much error in the past. With less it extrapolates high-order time
 # differences, which any analysis increment upsets.
@@ -35,13 +36,13 @@ class Surrogate(struct.PyTreeNode):
         windows: np.ndarray,
         held_out: np.ndarray,
         past: int,
-        periodic: tuple[bool, ...],
+        grid: Grid,
         homogeneous: bool,
         with_past: bool = False,
         flow: Flow | None = None,
     ) -> "Surrogate":
         """Estimate from normalised windows `(sample, frame, channel, *space)`."""
-        regression = flow or Regression.fit(windows, past, periodic, _REGRESSION_NOISE)
+        regression = flow or Regression.fit(windows, past, grid, _REGRESSION_NOISE)
         if isinstance(regression, Regression) and not homogeneous:
             regression = regression.corrected(windows, held_out, past)
 
@@ -49,20 +50,16 @@ class Surrogate(struct.PyTreeNode):
             return x[:, past:] - np.asarray(regression(jnp.asarray(x[:, :past])))
 
         return cls(
-            fit_covariance(windows, held_out, periodic, homogeneous),
+            fit_covariance(windows, held_out, grid, homogeneous),
             regression,
-            fit_covariance(residuals(windows), residuals(held_out), periodic, homogeneous),
-            fit_covariance(windows[:, :past], held_out[:, :past], periodic, homogeneous)
-            if with_past
-            else None,
+            fit_covariance(residuals(windows), residuals(held_out), grid, homogeneous),
+            fit_covariance(windows[:, :past], held_out[:, :past], grid, homogeneous) if with_past else None,
         )
 
 
-def fit_covariance(
-    fields: np.ndarray, held_out: np.ndarray, periodic: tuple[bool, ...], homogeneous: bool
-) -> Covariance:
+def fit_covariance(fields: np.ndarray, held_out: np.ndarray, grid: Grid, homogeneous: bool) -> Covariance:
     """The spectral or the EOF covariance of `fields`, whichever denoises `held_out` better."""
-    spectral = SpectralCovariance.fit(fields, periodic)
+    spectral = SpectralCovariance.fit(fields, grid)
     if homogeneous:
         return spectral
     unseen = jnp.asarray(held_out)

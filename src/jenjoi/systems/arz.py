@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jenjoi.arrays import is_traced, require_count
+from jenjoi.runtime.arrays import is_traced, require_count
 
 __all__ = ["equilibrium_speed", "probes", "simulate", "solve"]
 

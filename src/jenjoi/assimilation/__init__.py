@@ -1,0 +1,1 @@
+"""The one path from checked inputs to a labelled result."""

@@ -1,0 +1,220 @@
+"""The public ways to run a filter or the smoother. They read and check their inputs, then call pure code."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jenjoi.assimilation import engines, pipeline
+from jenjoi.assimilation.problem import Problem
+from jenjoi.data.source import array_source, broadcast_std
+from jenjoi.methods import SDA, Guidance, JointAR, Method, State
+from jenjoi.methods.driver import Result
+from jenjoi.model.model import Model
+from jenjoi.runtime.arrays import as_floats, as_key, require_count
+from jenjoi.runtime.placement import Devices, Placement
+
+
+def filter(
+    model: Model,
+    observations: Any,
+    std: Any = None,
+    initial: Any = None,
+    members: int | None = None,
+    method: str | Method = "transform",
+    key: Array | None = None,
+    *,
+    operator: Callable[[Array], Array] | None = None,
+    start: Any = None,
+    end: Any = None,
+    devices: Devices = None,
+    dtype: Any = "float32",
+    progress: bool = False,
+) -> Result:
+    """Sample p(frame t | the observations up to the end of t's window), for every frame.
+
+    On arrays this is a pure function that works under `jit` and `vmap`. Everything is in the units
+    of the training data.
+
+    Args:
+        model: From `jenjoi.load`, `jenjoi.train` or `jenjoi.from_denoiser`.
+        observations: `(time, *state)` with NaN where nothing was seen; an xarray object; a table of
+            points (a DataFrame or a dict of columns); or a class of `jenjoi.observations`.
+        std: The standard deviation of the observation error: a scalar, or anything that broadcasts to
+            `observations`, or with labels a dict by variable. A table's own std column comes first.
+        initial: The frames just before the first observation, `(past, *state)` or
+            `(members, past, *state)`; an earlier `result.state`; or None for a cold start.
+        members: The ensemble's size. By default that of `initial`, or 10.
+        method: One of `jenjoi.methods.NAMES`, or an instance from that module with its settings.
+        key: A JAX key; by default key 0. A state carries its own, and this one is then not used.
+        operator: A differentiable function of one frame, `(*state)`, that gives what is observed.
+            `observations` are then `(time, *its output)`.
+        start, end: For a table or an xarray object, the times of the first and last frame to return.
+            An `end` after the last observation makes a forecast.
+        devices: Split the members across "all" devices, this many, or a list of them. Any count works.
+        dtype: "bfloat16" runs the network's blocks in that type; the filter's algebra stays in float32.
+        progress: Whether to show a progress bar, which puts a host callback in the program.
+
+    Raises:
+        ValueError: An input cannot be used. The message says which, and why.
+        DivergenceError: A member turned non-finite. Under `jit`, read `result.info.failed` instead.
+    """
+    (result,) = stream(
+        model, observations, std, initial, members, method, key,
+        chunk=None, operator=operator, start=start, end=end, devices=devices, dtype=dtype, progress=progress,
+    )  # fmt: skip
+    return result
+
+
+def stream(
+    model: Model,
+    observations: Any,
+    std: Any = None,
+    initial: Any = None,
+    members: int | None = None,
+    method: str | Method = "transform",
+    key: Array | None = None,
+    *,
+    chunk: int | None = 500,
+    keep: str = "members",
+    checkpoint: str | os.PathLike[str] | None = None,
+    operator: Callable[[Array], Array] | None = None,
+    start: Any = None,
+    end: Any = None,
+    devices: Devices = None,
+    dtype: Any = "float32",
+    progress: bool = False,
+) -> Iterator[Result]:
+    """`filter`, about `chunk` frames at a time, for a record whose output would not fit in memory.
+
+    Yields one result per chunk; together they equal the unbroken run. Memory-mapped arrays and
+    lazily opened xarray objects are read a chunk at a time.
+
+    Args:
+        keep: "members", or "moments" for results that hold the mean and the spread alone.
+        checkpoint: A folder to which each chunk is written as it finishes. The same call then reads
+            those chunks back and goes on from there; a different call is refused.
+    """
+    problem = Problem.of(model, method, initial, members, key)
+    if keep not in ("members", "moments"):
+        raise ValueError(f'keep is {keep!r}; expected "members" or "moments"')
+    if chunk is not None:
+        require_count(chunk, "chunk")
+    chunks = pipeline.results(
+        [problem],
+        [problem.source(observations, std, operator, start, end)],
+        Placement.of(devices, dtype),
+        chunk=chunk,
+        keep_members=keep == "members",
+        checkpoint=checkpoint,
+        progress=progress,
+    )
+    return (result for (result,) in chunks)
+
+
+def forecast(
+    model: Model,
+    frames: int,
+    initial: Any,
+    members: int | None = None,
+    method: str | Method = "transform",
+    key: Array | None = None,
+    *,
+    devices: Devices = None,
+    dtype: Any = "float32",
+) -> Result:
+    """Run `frames` frames on from `initial`, usually a `result.state`, with nothing observed.
+
+    The result has labels if `initial` came with times.
+    """
+    problem = Problem.of(model, method, initial, members, key)
+    require_count(frames, "frames")
+    source = array_source(model, np.broadcast_to(np.nan, (frames, *model.state_shape)), None, None)
+    if problem.clock is not None:
+        from jenjoi.data.grids import labelled_source
+
+        source = labelled_source(model, source, problem.clock)
+    ((result,),) = pipeline.results([problem], [source], Placement.of(devices, dtype))
+    return result
+
+
+def smooth(
+    model: Model,
+    observations: Any,
+    std: Any = None,
+    initial: Any = None,
+    members: int | None = None,
+    key: Array | None = None,
+    *,
+    guidance: Guidance | None = None,
+    steps: int = 128,
+    stride: int | None = None,
+    operator: Callable[[Array], Array] | None = None,
+    devices: Devices = None,
+    dtype: Any = "float32",
+) -> Result:
+    """Sample p(all frames | all observations) at once, with a score that is composed from windows.
+
+    This is the SDA smoother (Rozet and Louppe 2023). Its members are independent, and `info` has
+    one entry. The arguments that are not listed are those of `filter`.
+
+    Args:
+        guidance: From `jenjoi.methods`; by default `SDA()`.
+        steps: Solver steps. Each passes every window through the network about four times.
+        stride: Frames between two windows. The authors take 1; the default is a third of a window.
+    """
+    problem = Problem.of(model, JointAR(guidance or SDA(), steps=steps), initial, members, key)
+    placement, window = Placement.of(devices, dtype), model.past + model.future
+    require_count(stride := max(1, window // 3) if stride is None else stride, "stride")
+    if stride >= window:
+        raise ValueError(f"stride is {stride}; expected less than the window's {window} frames")
+    source = problem.source(observations, std, operator)
+    ((result,),) = pipeline.results([problem], [source], placement, engines.Smoothed(stride))
+    return result
+
+
+def filter_many(
+    model: Model,
+    observations: Any,
+    std: Any = None,
+    initial: Sequence[Any] | None = None,
+    members: int | None = None,
+    method: str | Method = "transform",
+    key: Array | Sequence[Array] | None = None,
+    *,
+    devices: Devices = None,
+    dtype: Any = "float32",
+) -> list[Result]:
+    """`filter` for several trajectories of one length, which are shared out among the `devices`.
+
+    Nothing passes between devices until the end, so this scales better than splitting members.
+
+    Args:
+        observations: `(trajectory, time, *state)`, with NaN where nothing was seen.
+        std: A scalar, or anything that broadcasts to `observations`.
+        initial: For each trajectory what `filter` takes, all of one kind; or None for cold starts.
+        key: One key for each trajectory, or one to split.
+        model, members, method, devices, dtype: As for `filter`.
+    """
+    placement, observations = Placement.of(devices, dtype), as_floats(observations, "observations")
+    if observations.ndim < 3 or not len(observations):
+        raise ValueError(f"observations have shape {observations.shape}; expected (trajectory, time, *state)")
+    count = len(observations)
+    stds = [None] * count if std is None else broadcast_std(std, observations.shape)
+    starts, keys = [None] * count if initial is None else initial, _keys(key, count)
+    if isinstance(starts, State) or len(starts) != count or len(keys) != count:
+        raise ValueError(f"expected one initial and one key for each of the {count} trajectories")
+    problems = [
+        Problem.of(model, method, start, members, own) for start, own in zip(starts, keys, strict=True)
+    ]
+    sources = [problem.source(*given) for problem, *given in zip(problems, observations, stds, strict=True)]
+    (results,) = pipeline.results(problems, sources, placement, engines.side_by_side)
+    return results
+
+
+def _keys(key: Any, count: int) -> list[Array]:
+    several = isinstance(key, list | tuple) or np.ndim(key) > (getattr(key, "dtype", None) == np.uint32)
+    return list(key if several else jax.random.split(as_key(key), count))

@@ -1,0 +1,21 @@
+"""Checks on the paths that a command will write to."""
+
+from pathlib import Path
+
+from jenjoi.runtime.atomic import refuse_to_overwrite
+
+
+def check_file(path: Path, overwrite: bool, *inputs: Path | None) -> None:
+    if path.is_dir():
+        raise ValueError(f"{path} is a folder; expected the name of a file to write")
+    if path.exists() and any(
+        source is not None and source.exists() and path.samefile(source) for source in inputs
+    ):
+        raise ValueError(f"{path} is also an input; choose another path")
+    refuse_to_overwrite(path, overwrite, "--overwrite")
+
+
+def check_apart(checkpoint: Path | None, *others: Path | None) -> None:
+    for other in others:
+        if checkpoint and other and checkpoint.resolve().is_relative_to(other.resolve()):
+            raise ValueError(f"--checkpoint {checkpoint} lies in {other}; choose a folder of its own")

@@ -1,0 +1,1 @@
+"""Files to xarray or pandas, and back."""

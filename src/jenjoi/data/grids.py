@@ -1,0 +1,217 @@
+"""Gridded observations, initial frames and truths from xarray objects, matched to a grid by coordinate."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jenjoi.data import times
+from jenjoi.data.coordinates import ENSEMBLE_NAMES, find, labels_of
+from jenjoi.data.labelling import (
+    arranged,
+    decoded,
+    labelled,
+    read_labels,
+    sorted_times,
+    time_dimension,
+    variables_in,
+    with_times_of,
+)
+from jenjoi.data.source import Source, broadcast_std, checked
+from jenjoi.model.labels import Labels
+from jenjoi.model.model import Model
+from jenjoi.observations import Gridded, Observations
+from jenjoi.runtime.arrays import as_floats, is_labelled
+
+
+def grid_source(model: Model, data: Any, std: Any, clock: float | None, start: Any, end: Any) -> Source:
+    """The observations in `data`. A time that it lacks becomes a frame with nothing seen."""
+    data = decoded(data)
+    labels = _labels_for(model, data, "observations")
+    time = time_dimension(data, "observations", labels.dims)
+    variables = variables_in(labels, data, "observations")
+    errors = _errors(labels, data, variables, std)
+
+    def in_order(array: xr.DataArray | None, name: str) -> xr.DataArray | None:
+        return None if array is None else arranged(labels, array, [time], name)
+
+    variables, errors = [in_order(v, "observations") for v in variables], [in_order(e, "std") for e in errors]
+    model_has_times = (
+        labels_of(model).time_step == labels.time_step and labels_of(model).calendar == labels.calendar
+    )
+    clock = clock if model_has_times else None
+    if time in data.coords:
+        numbers = times.in_calendar(data[time].values, labels.calendar, "observations")
+        _require_step(labels, np.sort(numbers))
+    else:
+        numbers = (labels.time_origin if clock is None else clock) + (labels.time_step or 1.0) * np.arange(
+            data.sizes[time]
+        )
+    line = times.timeline(labels, numbers.min(initial=np.inf), numbers, clock, start, end)
+    frame = line.nearest(numbers)
+    if clock is not None and start is None and np.any(frame < 0):
+        raise ValueError(
+            f"observations begin before initial leaves off, at {line.times(slice(1))[0]}; "
+            "pass the later ones, or that time as start"
+        )
+
+    def gathered(arrays: list[xr.DataArray | None], frames: slice) -> np.ndarray:
+        rows = np.flatnonzero((frame >= frames.start) & (frame < frames.stop))
+        out = np.full((frames.stop - frames.start, *model.space, len(arrays)), np.nan, np.float32)
+        for channel, array in enumerate(arrays):
+            if array is not None and len(rows):
+                out[frame[rows] - frames.start, ..., channel] = as_floats(array[rows].values, "observations")
+        return out.reshape(len(out), *model.state_shape)
+
+    def read(frames: slice) -> Observations:
+        return checked(model, Gridded(gathered(variables, frames), gathered(errors, frames)), std is not None)
+
+    def label(states: Any, frames: slice) -> Any:
+        rows = np.flatnonzero((frame >= frames.start) & (frame < frames.stop))
+        whole = time in data.coords and len(rows) == frames.stop - frames.start
+        when = data[time].values[rows[np.argsort(frame[rows])]] if whole else line.times(frames)
+        return labelled(
+            dataclasses.replace(labels, dataset=isinstance(data, xr.Dataset)),
+            states,
+            when,
+            model.has_channels,
+        )
+
+    dated = model_has_times and (time in data.coords or clock is not None)
+    return Source(line.frames, read, label, lambda n: float(line.at(n)) if dated else None)
+
+
+def labelled_source(model: Model, source: Source, first: float) -> Source:
+    """`source` with the model's labels, and its first frame at time `first`."""
+    labels = labels_of(model)
+    line = times.Timeline(first, labels.time_step or 1.0, source.frames, labels.calendar)
+    return dataclasses.replace(
+        source,
+        label=lambda states, frames: labelled(labels, states, line.times(frames), model.has_channels),
+        clock=lambda frame: float(line.at(frame)),
+    )
+
+
+def read_initial(model: Model, data: Any) -> tuple[np.ndarray, float | None]:
+    """The last `past` frames of `data`, and the time of the frame after them, if it has times."""
+    data = decoded(data)
+    labels = _labels_for(model, data, "initial")
+    members = [str(dim) for dim in data.dims if str(dim).casefold() in ENSEMBLE_NAMES]
+    time = time_dimension(data, "initial", (*labels.dims, *members))
+    data = sorted_times(data, time, "initial")[0].isel({time: slice(-model.past, None)})
+    fields = []
+    for name, variable in zip(labels.variables, variables_in(labels, data, "initial"), strict=True):
+        if variable is None:
+            raise ValueError(f"initial lacks the variable {name}; expected {list(labels.variables)}")
+        fields.append(arranged(labels, variable, [*members, time], "initial").values)
+    clock = None
+    if time in data.coords and data.sizes[time] and model.labels and (step := model.labels.time_step):
+        numbers = times.in_calendar(data[time].values, labels.calendar, "initial")
+        if np.any(np.abs(np.diff(numbers) / step - 1) > times.TOLERANCE):
+            raise ValueError(
+                f"initial has frames that are not one time step, "
+                f"{times.describe_step(step, labels.calendar)}, apart"
+            )
+        clock = float(numbers[-1] + step)
+    return (np.stack(fields, axis=-1) if model.has_channels else fields[0]), clock
+
+
+def matched_truth(ensemble: Any, truth: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Both as arrays, with `truth` at the ensemble's times and on its grid; NaN at a time that it lacks."""
+    stacked = isinstance(ensemble, xr.DataArray) and any(
+        ensemble[dim].dtype.kind in "OU" and not hasattr(ensemble[dim].values.flat[0], "calendar")
+        for dim in ensemble.dims
+    )
+    member = find("member", ensemble.dims, ENSEMBLE_NAMES)
+    if member is None:
+        raise ValueError(f"ensemble has dimensions {list(ensemble.dims)}; expected one named member")
+    labels, truth = read_labels(ensemble, "ensemble", stacked), decoded(truth)
+    time = time_dimension(truth, "truth", labels.dims)
+    rows = np.arange(ensemble.sizes[labels.time])
+    if time in truth.coords and labels.time in ensemble.coords:
+        wanted, calendar = times.to_numbers(ensemble[labels.time].values)
+        held = times.in_calendar(truth[time].values, calendar, "truth")
+        rows = _nearest(held, wanted, labels.time_step or 0.0)
+        if np.all(rows < 0):
+            raise ValueError("truth shares no time with the ensemble")
+    elif truth.sizes[time] != len(rows):
+        raise ValueError(f"truth has {truth.sizes[time]} frames; expected the ensemble's {len(rows)}")
+
+    members, truths = [], []
+    for ours, theirs in zip(
+        variables_in(labels, ensemble, "ensemble"), variables_in(labels, truth, "truth"), strict=True
+    ):
+        if ours is not None and theirs is not None:
+            members.append(arranged(labels, ours, [member, labels.time], "ensemble").values)
+            truths.append(
+                as_floats(
+                    arranged(labels, theirs, [time], "truth")[np.maximum(rows, 0)].values, "truth"
+                ).copy()
+            )
+            truths[-1][rows < 0] = np.nan
+    return (members[0], truths[0]) if len(members) == 1 else (np.stack(members, -1), np.stack(truths, -1))
+
+
+def _nearest(held: np.ndarray, wanted: np.ndarray, step: float) -> np.ndarray:
+    order = np.argsort(held)
+    rows = order[np.round(np.interp(wanted, held[order], np.arange(len(held)))).astype(int)]
+    return np.where(np.abs(held[rows] - wanted) <= times.TOLERANCE * step, rows, -1)
+
+
+def _labels_for(model: Model, data: Any, name: str) -> Labels:
+    """The model's labels, completed from `data` where the model has none."""
+    if model.labels is not None:
+        known = model.labels.time_step is not None
+        return (
+            model.labels
+            if known
+            else with_times_of(model.labels, data, time_dimension(data, name, model.labels.dims), name)
+        )
+    labels = read_labels(data, name, model.has_channels)
+    shape = (*map(len, labels.coords), len(labels.variables))
+    if shape != (*model.space, len(model.mean)):
+        raise ValueError(
+            f"{name} has {shape[-1]} variables on a grid {dict(zip(labels.dims, shape, strict=False))}; "
+            f"expected {len(model.mean)} on a grid of {model.space}"
+        )
+    return labels
+
+
+def _errors(
+    labels: Labels, data: Any, variables: list[xr.DataArray | None], std: Any
+) -> list[xr.DataArray | None]:
+    """`std` for each variable, shaped and labelled like it."""
+    if isinstance(std, dict | xr.Dataset) or (is_labelled(std) and labels.channel_dim in std.dims):
+        stds = variables_in(labels, std, "std")
+    elif isinstance(data, xr.DataArray) and not is_labelled(std):
+        stds = variables_in(labels, data.copy(deep=False, data=broadcast_std(std, data.shape)), "std")
+    else:
+        stds = [std] * len(variables)
+
+    def like(variable: xr.DataArray, error: Any) -> xr.DataArray:
+        if is_labelled(error):
+            if not set(error.dims) <= set(variable.dims):
+                raise ValueError(
+                    f"std has dimensions {list(error.dims)}; expected some of {list(variable.dims)}"
+                )
+            error = error.reindex_like(variable).variable.set_dims(dict(variable.sizes)).values
+        return variable.copy(deep=False, data=broadcast_std(error, variable.shape))
+
+    return [None if v is None else like(v, e) for v, e in zip(variables, stds, strict=True)]
+
+
+def _require_step(labels: Labels, numbers: np.ndarray) -> None:
+    if labels.time_step is None or not len(numbers):
+        return
+    steps = np.diff(numbers) / labels.time_step
+    if np.any(steps == 0) or np.isnan(steps).any():
+        raise ValueError("observations have repeated or missing times; expected one frame for each time")
+    uneven = np.abs(steps - np.round(steps)) > times.TOLERANCE
+    if len(steps) and (uneven.any() or np.round(steps.min()) != 1):
+        found = steps[uneven][0] if uneven.any() else steps.min()
+        found, expected = (times.describe_step(s * labels.time_step, labels.calendar) for s in (found, 1))
+        raise ValueError(
+            f"observations have a time step of {found}; expected the model's, {expected}. "
+            "Frames of NaN can fill the gaps"
+        )

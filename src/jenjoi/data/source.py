@@ -1,0 +1,153 @@
+"""Checks on what the user hands to a filter. They run before anything is compiled.
+
+Shapes are always checked. Values are checked unless the caller's `jit` or `vmap` hides them.
+"""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jenjoi.model.model import Model
+from jenjoi.observations import Gridded, Indirect, Interpolated, Observations
+from jenjoi.runtime.arrays import as_floats, is_traced
+
+
+@dataclasses.dataclass(frozen=True)
+class Source:
+    """A record of observations that is read a slice at a time.
+
+    Attributes:
+        frames: Its length.
+        read: Returns the checked observations of a slice of frames.
+        label: Turns states `(..., time, *state)` of a slice into what the user should get.
+        clock: The time of the frame with a given number, if times are known.
+        dropped: Reports that could not be used.
+    """
+
+    frames: int
+    read: Callable[[slice], Observations]
+    label: Callable[[Any, slice], Any] = lambda states, frames: states
+    clock: Callable[[int], float | None] = lambda frame: None
+    dropped: int = 0
+
+
+def array_source(model: Model, observations: Any, std: Any, operator: Callable[..., Any] | None) -> Source:
+    """Observations without labels: an array, or one of the classes of `jenjoi.observations`."""
+    if isinstance(observations, Observations):
+        if std is not None or operator is not None:
+            raise ValueError(
+                f"{type(observations).__name__} observations carry their own std; pass no std or operator"
+            )
+        given, values, std = observations, observations.values, observations.std
+    else:
+        values = observations
+        given = Gridded(values, std) if operator is None else Indirect(values, std, None, operator)
+    if not hasattr(values, "shape"):
+        values = as_floats(values, "observations")
+    _check_shape(model, given, tuple(values.shape))
+    errors = broadcast_std(std, tuple(values.shape))
+
+    def read(frames: slice) -> Observations:
+        part = given.replace(values=values, std=errors)[frames]
+        return checked(model, part.replace(values=as_floats(part.values, "observations")), std is not None)
+
+    return Source(values.shape[0], read)
+
+
+def broadcast_std(std: Any, shape: tuple[int, ...]) -> Any:
+    """`std` at the observations' `shape`; NaN if none was given."""
+    errors = as_floats(np.nan if std is None else std, "std")
+    if std is not None and not is_traced(errors) and (np.any(errors < 0) or np.isnan(errors).all()):
+        found = "NaN" if np.isnan(errors).all() else np.nanmin(errors)
+        raise ValueError(f"std holds {found}; expected standard deviations of zero or more")
+    try:
+        return errors.__array_namespace__().broadcast_to(errors, shape)
+    except (ValueError, TypeError):
+        raise ValueError(
+            f"std has shape {errors.shape}; expected a scalar or a shape that broadcasts to {shape}"
+        ) from None
+
+
+def checked(model: Model, observations: Observations, has_std: bool = True) -> Observations:
+    """`observations`, once their values have passed."""
+    values, std = observations.values, observations.std
+    if is_traced(values):
+        if not has_std:
+            raise ValueError("std is missing; expected the standard deviation of the observation error")
+        return observations
+    if count := np.isinf(values).sum():
+        raise ValueError(
+            f"observations hold {count} infinite values; expected finite ones, with NaN where unseen"
+        )
+    if not is_traced(std) and (count := np.sum(np.isnan(std) & ~np.isnan(values))):
+        found = f"is NaN at {count} observations" if has_std else "is missing"
+        raise ValueError(f"std {found}; expected the standard deviation of the observation error")
+    if not is_traced((model, observations)):
+        _warn_if_strange(model, observations)
+    return observations
+
+
+def on_land(model: Model, observations: Observations) -> int:
+    """How many gridded observations fall where the model has no state."""
+    if not isinstance(observations, Gridded) or is_traced((model, observations.values)):
+        return 0
+    return int(np.sum(~np.isnan(observations.values) & ~like_a_state(model, model.sea)))
+
+
+def _check_shape(model: Model, observations: Observations, shape: tuple[int, ...]) -> None:
+    frame, hint = model.state_shape, ""
+    if isinstance(observations, Indirect):
+        frame, hint = observations.output_shape(model), ", as the operator returns for a frame"
+    elif not isinstance(observations, Gridded):
+        frame = shape[1:]
+    if not shape or shape[1:] != frame:
+        expected = ", ".join(map(str, ("time", *frame)))
+        raise ValueError(
+            f"observations have shape {shape}; expected ({expected}){hint}{shape_hint(shape, frame)}"
+        )
+    if not shape[0]:
+        raise ValueError("observations have no frames; expected at least one")
+
+
+def shape_hint(shape: tuple[int, ...], frame: tuple[int, ...], frames: int | None = None) -> str:
+    """A sentence on how `shape` could be made to hold frames of shape `frame`, if there is a way."""
+    if shape == frame:
+        return ". A single frame needs a time axis of length 1" if frames in (None, 1) else ""
+    for axis, length in enumerate(shape):
+        if sorted(shape[:axis] + shape[axis + 1 :]) == sorted(frame) and frames in (None, length):
+            return ". Its transpose would fit"
+    return ""
+
+
+def like_a_state(model: Model, field: Any) -> np.ndarray:
+    """`(channel, *space)` as a NumPy array `(*state)`."""
+    return np.moveaxis(np.asarray(field), 0, -1).reshape(model.state_shape)
+
+
+def _warn_if_strange(model: Model, observations: Observations) -> None:
+    scaling = model.normalisation
+    if isinstance(observations, Gridded):
+        mean, scale = like_a_state(model, scaling.centre), like_a_state(model, scaling.unit)
+        scale = np.where(like_a_state(model, model.sea), scale, np.nan)
+    elif isinstance(observations, Interpolated):
+        mean, scale = (
+            np.sum(np.ravel(x)[observations.cells] * np.asarray(observations.weights), -1)
+            for x in (scaling.centre, scaling.unit)
+        )
+    else:
+        return
+    values = np.asarray(observations.values)
+    with np.errstate(all="ignore"):
+        distance = (np.abs(values - mean) - 5 * np.asarray(observations.std)) / scale
+    far = distance > 10
+    if far.sum() > 0.02 * np.sum(~np.isnan(distance)) or np.any(distance > 50):
+        worst = np.unravel_index(np.nanargmax(distance), distance.shape)
+        usual, size = (np.broadcast_to(x, values.shape)[worst] for x in (mean, scale))
+        warnings.warn(
+            f"{far.sum()} observations are far outside the model's climate, such as {values[worst]:.6g} "
+            f"where it has {usual:.6g} ± {size:.3g}. Are they in the units of the training data?",
+            stacklevel=2,
+        )

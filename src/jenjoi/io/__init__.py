@@ -1,1 +1,0 @@
-"""Files and labelled data. Importing this package loads neither xarray nor orbax."""

@@ -1,0 +1,191 @@
+"""How a field moves on: by a trained network, by the user's own denoiser, or by the user's simulator.
+
+All arrays are fields. Pasts are `(member, past, channel, *space)`, and futures likewise.
+"""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jenjoi.diffusion.guidance import Evidence
+from jenjoi.diffusion.moment_matching import moment_matching
+from jenjoi.diffusion.samplers import Denoiser
+from jenjoi.networks.base import Network
+
+if TYPE_CHECKING:
+    from jenjoi.model.model import Model
+
+# At this noise level a noisy future says nothing, and its denoiser is the forecast.
+BLIND = 1e3
+# The levels at which the future's denoiser is trained besides, in units of the first guess's error.
+FUTURE_LEVELS = (0.01, 10.0)
+
+# For a user's denoiser, which only knows whole windows, the past is imposed by guidance.
+_HELD_PAST = 0.003
+_GUIDED_LEVELS = (1.0, 0.02, 6)
+_GUIDED_ITERATIONS = 4
+
+
+@dataclasses.dataclass(frozen=True)
+class Simulator:
+    """`step` takes one frame, `(*state)` in the user's units, to the next."""
+
+    step: Callable[[Array], Array]
+
+
+@dataclasses.dataclass(frozen=True)
+class Dynamics(abc.ABC):
+    """What a filter may ask of a model. Each kind forecasts; `Model.tasks` says which also denoise."""
+
+    model: "Model"
+
+    @staticmethod
+    def of(model: "Model") -> "Dynamics":
+        """The kind that suits `model.network`."""
+        if isinstance(model.network, Network):
+            return Learned(model)
+        return Simulated(model) if isinstance(model.network, Simulator) else GivenDenoiser(model)
+
+    @abc.abstractmethod
+    def expected_future(self, past: Array) -> Array:
+        """E[future | past]."""
+
+    def driven_future(self, past: Array, controls: Array) -> Array:
+        """The future under the model error that standard normal `controls`, shaped like it, stand for."""
+        error = self.model.forecast_error.apply(jnp.sqrt, controls)
+        return self.expected_future(past) + self.model.sea * error
+
+    def denoise(self, noisy: Array, sigma: Array | float) -> Array:
+        """E[window | window + σ ε = `noisy`]."""
+        raise ValueError("a simulator has no denoiser; expected a model from jenjoi.train or from_denoiser")
+
+    def future_denoiser(self, past: Array) -> Denoiser:
+        """(noisy, σ) to E[future | `past`, future + σ ε = noisy]. Here, by guiding `denoise` to that past."""
+        model, climate = self.model, self.model.surrogate.past
+        assert climate is not None
+        held = Evidence(lambda window: past - window[:, : model.past], jnp.float32(_HELD_PAST**2))
+
+        def precondition(residual: Array, sigma: Array) -> Array:
+            return climate.given_noise(sigma).apply(
+                lambda variances: 1 / (variances + held.variance), residual
+            )
+
+        guided = moment_matching(self.denoise, held, precondition, _GUIDED_ITERATIONS)
+        return lambda noisy, sigma: guided(jnp.concatenate([past, noisy], axis=1), sigma)[:, model.past :]
+
+    def past_denoiser(self) -> Denoiser | None:
+        """The denoiser of the past frames alone, if there is one. Here, that of their Gaussian climate."""
+        climate = self.model.surrogate.past
+        if climate is None:
+            return None
+        return lambda noisy, sigma: climate.apply(lambda variances: variances / (variances + sigma**2), noisy)
+
+    def _on_devices(self, noisy: Array, sigma: Array | float, given: Any = None) -> Array:
+        def denoised(model: "Model", noisy: Array, sigma: Array, given: Any) -> Array:
+            return type(self)(model)._denoised(noisy, sigma, given)
+
+        sigma, split = jnp.asarray(sigma, jnp.float32).reshape(-1, 1), self.model.placement.split
+        if len(sigma) > 1:
+            return split(denoised, self.model, noisy, sigma, given)
+        return split(lambda same, x, g: denoised(same[0], x, same[1], g), (self.model, sigma), noisy, given)
+
+    def _denoised(self, noisy: Array, sigma: Array, given: Any) -> Array:
+        raise NotImplementedError
+
+
+class Learned(Dynamics):
+    """The Gaussian surrogate, corrected by a network. A forecast is one pass."""
+
+    def expected_future(self, past: Array) -> Array:
+        nothing = jnp.zeros((len(past), *self.model.forecast_error.shape), past.dtype)
+        return self.future_denoiser(past)(nothing, jnp.float32(BLIND))
+
+    def denoise(self, noisy: Array, sigma: Array | float) -> Array:
+        return self._on_devices(noisy, sigma)
+
+    def future_denoiser(self, past: Array) -> Denoiser:
+        model = self.model
+        guess = model.placement.split(lambda guess, past: guess(past), model.surrogate.regression, past)
+        return lambda noisy, sigma: (
+            model.sea * (guess + self._on_devices(noisy - guess, sigma, (past, guess)))
+        )
+
+    def past_denoiser(self) -> Denoiser | None:
+        marginal = self.model.marginal
+        return None if marginal is None else marginal.replace(placement=self.model.placement).denoise
+
+    def _denoised(self, noisy: Array, sigma: Array, given: tuple[Array, Array] | None) -> Array:
+        model = self.model
+        assert isinstance(model.network, Network)
+        covariance, level = model.surrogate.window, sigma[:, 0]
+        if given is not None:
+            covariance = model.surrogate.residual
+            level = jnp.where(level > 1.001 * FUTURE_LEVELS[1] * jnp.sqrt(covariance.variance), BLIND, level)
+        total = covariance.eigenvalues + sigma**2
+        gains = [covariance.eigenvalues / total, jnp.sqrt(covariance.eigenvalues) / total]
+        shrunk, whitened = covariance.apply_each(gains, noisy)
+        inputs = [shrunk, whitened] if given is None else [given[0], given[1] + shrunk, whitened]
+        inputs = [x.reshape(len(x), -1, *model.space) for x in inputs]
+        place = model.place_features()
+        inputs.append(jnp.broadcast_to(place, (len(noisy), *place.shape)))
+        outputs, task = noisy.shape[1] * noisy.shape[2], "joint" if given is None else "future"
+        raw = model.network.apply(
+            {"params": model.params},
+            jnp.concatenate(inputs, axis=1),
+            level,
+            outputs,
+            task,
+            model.placement.dtype,
+        )
+        correction = covariance.apply(
+            lambda eigenvalues: sigma * jnp.sqrt(eigenvalues / (eigenvalues + sigma**2)),
+            jnp.asarray(raw).reshape(noisy.shape),
+        )
+        return shrunk + correction
+
+
+class GivenDenoiser(Dynamics):
+    """The user's own denoiser of whole windows."""
+
+    def expected_future(self, past: Array) -> Array:
+        # Noise-free denoising from the linear forecast: the mean for a Gaussian, and else near a mode.
+        denoiser, sigmas = self.future_denoiser(past), jnp.geomspace(*_GUIDED_LEVELS, dtype=jnp.float32)
+        guess = self.model.surrogate.regression(past)
+        return jax.lax.scan(lambda x, sigma: (denoiser(x, sigma), None), guess, sigmas)[0]
+
+    def denoise(self, noisy: Array, sigma: Array | float) -> Array:
+        return self._on_devices(noisy, sigma)
+
+    def _denoised(self, noisy: Array, sigma: Array, given: None) -> Array:
+        model = self.model
+        assert callable(model.network)
+        # The user's function speaks the user's units, and its model has a single scale.
+        sigmas = jnp.broadcast_to(sigma[:, 0] * model.scale.ravel()[0], len(noisy))
+        states = model.channels_last(model.normalisation.to_values(noisy))
+        return model.to_fields(jax.vmap(model.network, (None, 0, 0))(model.params, states, sigmas))
+
+
+class Simulated(Dynamics):
+    """The user's simulator, which takes its white model error at every frame."""
+
+    def expected_future(self, past: Array) -> Array:
+        return self.driven_future(past, jnp.zeros((len(past), *self.model.forecast_error.shape), past.dtype))
+
+    def driven_future(self, past: Array, controls: Array) -> Array:
+        simulator = self.model.network
+        assert isinstance(simulator, Simulator)
+
+        def rollout(model: "Model", start: Array, controls: Array) -> Array:
+            def frame(fields: Array, control: Array) -> tuple[Array, Array]:
+                states = jax.vmap(simulator.step)(model.to_states(fields, land=0.0))
+                fields = model.to_fields(states + model.params["noise"] * model.channels_last(control))
+                return (fields.astype(jnp.float32),) * 2
+
+            return jax.lax.scan(frame, start, controls.swapaxes(0, 1))[1].swapaxes(0, 1)
+
+        return self.model.placement.split(rollout, self.model, past[:, -1], controls)

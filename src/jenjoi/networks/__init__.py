@@ -1,0 +1,1 @@
+"""The architectures that correct the surrogate."""

@@ -1,0 +1,158 @@
+"""The kinds of observation, and how each becomes a likelihood."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from flax import struct
+from jax import Array
+
+from jenjoi.model.model import Model
+from jenjoi.observations.likelihood import Likelihood
+
+# Errors are floored here, relative to the model's scale, so that std = 0 is allowed.
+_SMALLEST_STD = 1e-5
+
+
+class Observations(struct.PyTreeNode):
+    """`values` and the standard deviation `std` of their errors, both `(time, ...)`."""
+
+    values: Any
+    std: Any
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, frames: slice) -> Self:
+        return jax.tree.map(lambda x: x[frames], self)
+
+    def padded(self, frames: int) -> Self:
+        """The same, followed by `frames` frames with nothing seen."""
+        longer = jax.tree.map(lambda x: jnp.pad(x, [(0, frames)] + [(0, 0)] * (x.ndim - 1), "edge"), self)
+        return longer.replace(values=longer.values.at[len(self) :].set(jnp.nan))
+
+    def followed_by(self, later: "Observations") -> Self | None:
+        """Both records as one, or None if they are of different kinds."""
+        same = len({jax.tree.structure(self), jax.tree.structure(later)}) == 1
+        if not same or self.values.shape[1:] != later.values.shape[1:]:
+            return None
+        return jax.tree.map(lambda x, y: jnp.concatenate([x, y]), self, later)
+
+    def likelihood(self, model: Model, *, first_frame: Array | int = 0) -> Likelihood:
+        """Normalise, so that floors and thresholds mean the same in any units."""
+        predict, centre, unit = self._normalised(model)
+        values, std = self._arranged(model, self.values), self._arranged(model, self.std)
+        # An infinite error says nothing, and neither does a report whose unit is zero: it is on land.
+        mask = ~jnp.isnan(values) & jnp.isfinite(std) & (unit > 0)
+        unit = jnp.where(mask, unit, 1)
+        return Likelihood(
+            predict=lambda windows: jnp.where(mask, predict(model.sea * windows[:, -len(self) :]) / unit, 0),
+            target=jnp.where(mask, (values - centre) / unit, 0).astype(jnp.float32),
+            variance=jnp.where(mask, jnp.clip(std / unit, _SMALLEST_STD, 1e15) ** 2, 1).astype(jnp.float32),
+            mask=mask,
+            standard_noise=lambda key, count: self._noise(model, key, (count, *mask.shape)),
+            located=not isinstance(self, Indirect),
+            frames=first_frame + jnp.arange(len(self), dtype=jnp.int32),
+        )
+
+    def _noise(self, model: Model, key: Array, shape: tuple[int, ...]) -> Array:
+        return jax.random.normal(key, shape, jnp.float32)
+
+    def _arranged(self, model: Model, array: Array) -> Array:
+        return jnp.broadcast_to(array, self.values.shape)
+
+    def _normalised(self, model: Model) -> tuple[Callable[[Array], Array], Array, Array]:
+        """A map from future fields to h(state) − centre, the centre, and the typical size of that."""
+        raise NotImplementedError
+
+
+class Gridded(Observations):
+    """Cells of the model's own grid: `values` and `std` are `(time, *state)`."""
+
+    def _arranged(self, model: Model, array: Array) -> Array:
+        return model.channels_first(super()._arranged(model, array))
+
+    def _normalised(self, model: Model) -> tuple[Callable[[Array], Array], Array, Array]:
+        scaling = model.normalisation
+        return scaling.departures, scaling.centre, model.sea * scaling.unit
+
+
+class Interpolated(Observations):
+    """Weighted sums of a few cells, as a table's points become: `values` and `std` are `(time, slot)`.
+
+    `cells`, indices into the flattened `(channel, *space)`, and `weights` are `(time, slot, corner)`.
+    """
+
+    cells: Array
+    weights: Array
+
+    def followed_by(self, later: Observations) -> Self | None:
+        if not isinstance(later, Interpolated):
+            return None
+        slots = max(self.values.shape[1], later.values.shape[1])
+        return Observations.followed_by(self._widened(slots), later._widened(slots))
+
+    def _noise(self, model: Model, key: Array, shape: tuple[int, ...]) -> Array:
+        # A report on a cell gets the draw that `Gridded` has there, and empty slots shift no draws.
+        count, frames, slots = shape
+        on_cells = jax.random.normal(key, (count, frames, model.mean.size), jnp.float32)
+        between = jax.random.normal(jax.random.fold_in(key, 1), (slots, count, frames), jnp.float32)
+        on_cells = on_cells[:, jnp.arange(frames)[:, None], self.cells[..., 0]]
+        return jnp.where(self.weights[..., 0] == 1, on_cells, jnp.moveaxis(between, 0, -1))
+
+    def _widened(self, slots: int) -> Self:
+        used = self.values.shape[1]
+        wider = jax.tree.map(
+            lambda x: jnp.pad(x, [(0, 0), (0, slots - used)] + [(0, 0)] * (x.ndim - 2)), self
+        )
+        return wider.replace(values=wider.values.at[:, used:].set(jnp.nan))
+
+    def _normalised(self, model: Model) -> tuple[Callable[[Array], Array], Array, Array]:
+        frame, scaling = jnp.arange(len(self))[:, None, None], model.normalisation
+
+        def predict(fields: Array) -> Array:
+            departures = scaling.departures(fields).reshape(*fields.shape[:2], -1)
+            return jnp.sum(self.weights * departures[:, frame, self.cells], axis=-1)
+
+        centre, unit = (
+            jnp.sum(self.weights * x.ravel()[self.cells], -1) for x in (scaling.centre, scaling.unit)
+        )
+        return predict, centre, unit
+
+
+class Indirect(Observations):
+    """Values of `operator(state)`, or of `operator(state, arguments[t])`, as `jenjoi.filter` builds them.
+
+    The operator is any differentiable JAX function of one frame in the user's units. It finds zeros on land.
+    """
+
+    arguments: Any
+    operator: Callable[..., Array] = struct.field(pytree_node=False)
+
+    def output_shape(self, model: Model) -> tuple[int, ...]:
+        """The shape of the operator's value for one frame."""
+        extra = () if self.arguments is None else (jax.tree.map(lambda x: x[0], self.arguments),)
+        return jax.eval_shape(
+            self.operator, jax.ShapeDtypeStruct(model.state_shape, jnp.float32), *extra
+        ).shape
+
+    def _normalised(self, model: Model) -> tuple[Callable[[Array], Array], Array, Array]:
+        extra = () if self.arguments is None else (self.arguments,)
+
+        def observe(fields: Array) -> Array:
+            frames = jax.vmap(self.operator)
+            return jax.vmap(lambda x: frames(x, *extra))(model.to_states(fields, land=0.0)).astype(
+                jnp.float32
+            )
+
+        # Only the model's climate can say what size of value is ordinary for an unknown operator.
+        window = model.surrogate.window
+        states = window.sample(jax.random.key(0), 16)[:, -1:]
+        climate = observe(jnp.broadcast_to(states, (16, len(self), *window.shape[1:])))
+        climate = jnp.where(jnp.isfinite(climate), climate, jnp.nan)
+        centre, unit = (
+            jnp.nan_to_num(jnp.nanmean(climate, axis=0)),
+            jnp.nan_to_num(jnp.nanstd(climate, axis=0)),
+        )
+        return lambda fields: observe(fields) - centre, centre, jnp.where(unit > 0, unit, self.std)

@@ -1,0 +1,52 @@
+"""One window of observations, in the form in which a method uses them."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+from jax import Array
+
+from jenjoi.linalg.kalman import LinearObservations
+
+
+@dataclasses.dataclass(frozen=True)
+class Likelihood:
+    """y = h(window) + noise, for one window, with each observation divided by its typical size.
+
+    Attributes:
+        predict: h, from windows `(member, frame, channel, *space)` to what would be seen of their last
+            `future` frames, `(member, future, ...)`. It is zero off the `mask`.
+        target: y, `(future, ...)`, and zero off the mask.
+        variance: That of the noise, shaped like y, and one off the mask.
+        mask: True where something was observed.
+        located: Whether each entry is a weighted mean of nearby cells, and so has a place.
+        frames: The numbers of the `future` frames. With times they count time steps from the
+            model's first training frame, and else from the start of the run.
+    """
+
+    predict: Callable[[Array], Array]
+    target: Array
+    variance: Array
+    mask: Array
+    standard_noise: Callable[[Array, int], Array]
+    located: bool
+    frames: Array
+
+    @property
+    def seen(self) -> Array:
+        """Another name for `mask`."""
+        return self.mask
+
+    def noise(self, key: Array, count: int) -> Array:
+        """`count` draws of unit variance for each observation, and zero where there is none."""
+        return self.mask * self.standard_noise(key, count)
+
+    def misfits(self, windows: Array) -> Array:
+        """The innovation y − h(x) of each member."""
+        return self.target - self.predict(windows)
+
+    def linearised(self, window: Array) -> LinearObservations:
+        """The operator's tangent at one `window`, `(frame, channel, *space)`."""
+        _, tangent = jax.linearize(lambda x: self.predict(x[None])[0], window)
+        transpose = jax.linear_transpose(tangent, window)
+        return LinearObservations(jax.vmap(tangent), jax.vmap(lambda u: transpose(u)[0]), self.variance)

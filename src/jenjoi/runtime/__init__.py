@@ -1,0 +1,1 @@
+"""Devices, memory, arrays and files: what the machine gives."""

@@ -1,0 +1,1 @@
+"""Checkpoints, their formats, and the folders from which long runs resume."""

@@ -1,0 +1,88 @@
+"""Models and filter states on disk. `docs/files.md` describes the format."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from jenjoi.methods.kernel import State
+from jenjoi.model.model import Model
+from jenjoi.networks.base import Network
+from jenjoi.runtime.atomic import recover, refuse_to_overwrite
+from jenjoi.runtime.placement import is_first_process
+from jenjoi.storage import format1
+from jenjoi.storage.format2 import build, describe
+
+_BUNDLED = Path(__file__).parent.parent / "pretrained"
+
+
+def save(item: Model | State, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    """Write a model, or a `result.state`, to the folder `path`.
+
+    `overwrite` allows replacing an earlier checkpoint, but never a folder that holds anything else.
+    Code is never saved: give your own denoiser, or your own network's class, to `load` again.
+    In a job of several processes, the first one writes.
+    """
+    from jenjoi.storage import store
+
+    if not isinstance(item, Model | State):
+        raise ValueError(f"cannot save a {type(item).__name__}; expected a model or a result's state")
+    if isinstance(item, Model) and not item.tasks:
+        raise ValueError("cannot save a simulator, which is code; call jenjoi.from_simulator again instead")
+    if not is_first_process():
+        return
+    folder = Path(path).expanduser()
+    check_destination(folder, overwrite)
+    arrays: dict[str, Any] = {}
+    store.write(
+        folder,
+        {"kind": "model" if isinstance(item, Model) else "state", "item": describe(item, arrays)},
+        arrays,
+    )
+
+
+def check_destination(folder: Path, overwrite: bool, option: str = "overwrite=True") -> None:
+    """Raise if saving to `folder` would destroy something."""
+    from jenjoi.storage import store
+
+    refuse_to_overwrite(folder, overwrite, option)
+    if folder.is_file() or (folder.is_dir() and set(os.listdir(folder)) - {store.DESCRIPTION, "arrays"}):
+        raise ValueError(f"{folder} holds something other than a jenjoi checkpoint; choose another path")
+
+
+def load(
+    name: str | os.PathLike[str],
+    *,
+    denoiser: Callable[..., Any] | None = None,
+    network: Network | type[Network] | None = None,
+) -> Any:
+    """Open a bundled model by name, or the model or state in a folder written by `save`.
+
+    A bundled name wins over a folder of that name; write "./ks" for the folder. With
+    "-conditional" after it, it gives that model's `conditional()` part. `denoiser` is the function
+    of a model made by `from_denoiser`, and `network` the class of an architecture of your own,
+    whose settings are then read from the folder.
+    """
+    from jenjoi.storage import store
+
+    bundled = sorted(path.parent.name for path in _BUNDLED.glob(f"*/{store.DESCRIPTION}"))
+    conditional = {f"{joint}-conditional": joint for joint in bundled}
+    if name in conditional:
+        return load(conditional[str(name)]).conditional()
+    folder = _BUNDLED / name if name in bundled else Path(name).expanduser()
+    recover(folder)
+    if not folder.is_dir():
+        raise ValueError(
+            f"unknown model {str(name)!r}; expected a folder written by jenjoi.save, "
+            f"or one of {[*bundled, *conditional]}"
+        )
+    description, arrays = store.read(folder)
+    try:
+        return build(saved_item(description), arrays, network or denoiser)
+    except (KeyError, TypeError, AttributeError, StopIteration) as error:
+        raise ValueError(f"{folder} is damaged, or is neither a model nor a state: {error!r}") from error
+
+
+def saved_item(description: dict[str, Any]) -> Any:
+    """What a folder of any format describes, in today's format."""
+    return format1.upgraded(description["item"]) if description["format"] == 1 else description["item"]

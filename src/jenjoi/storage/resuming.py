@@ -1,0 +1,110 @@
+"""The progress of a long run, kept in a folder so that the same call can pick it up."""
+
+import json
+import os
+import shutil
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+
+from jenjoi.methods.driver import Result
+from jenjoi.methods.kernel import Info, info_from
+from jenjoi.observations import Observations
+from jenjoi.runtime.arrays import digest
+from jenjoi.runtime.atomic import sweep
+from jenjoi.runtime.placement import is_first_process
+from jenjoi.storage import store
+from jenjoi.storage.checkpoints import saved_item
+from jenjoi.storage.format2 import build, describe
+
+Tree = TypeVar("Tree")
+
+
+class RunFolder:
+    """Numbered snapshots of a pytree. `identity` says which run they belong to; another run's are refused."""
+
+    def __init__(self, folder: str | os.PathLike[str], identity: dict[str, Any]) -> None:
+        self._folder = Path(folder)
+        self._identity = identity
+
+    def latest(self, fresh: Tree) -> Tree:
+        """The last snapshot, with the structure of `fresh`, or `fresh` if there is none."""
+        _sweep(self._folder, "snapshot")
+        if not (snapshots := self._snapshots()):
+            return fresh
+        description, arrays = store.read(snapshots[-1])
+        require_same(self._folder, description.get("identity", {}), self._identity)
+        leaves, structure = jax.tree.flatten(fresh)
+        restored = (arrays[str(i)] for i in range(len(leaves)))
+        return jax.tree.unflatten(
+            structure,
+            (
+                new.item() if isinstance(old, int | float) else jax.numpy.asarray(new)
+                for old, new in zip(leaves, restored, strict=True)
+            ),
+        )
+
+    def keep(self, tree: Any) -> None:
+        """Add a snapshot, and only then drop the earlier ones."""
+        if not is_first_process():
+            return
+        earlier = self._snapshots()
+        number = int(earlier[-1].name.removeprefix("snapshot-")) + 1 if earlier else 0
+        arrays = {str(i): leaf for i, leaf in enumerate(jax.tree.leaves(tree))}
+        store.write(
+            self._folder / f"snapshot-{number:08d}", {"kind": "run", "identity": self._identity}, arrays
+        )
+        for snapshot in earlier:
+            shutil.rmtree(snapshot)
+
+    def _snapshots(self) -> list[Path]:
+        return sorted(self._folder.glob("snapshot-" + "[0-9]" * 8))
+
+
+class ChunkFolder:
+    """The finished chunks of a filter run. Each knows its run and its observations; others are refused."""
+
+    def __init__(self, folder: str | os.PathLike[str], identity: dict[str, Any]) -> None:
+        self._folder, self._identity = Path(folder), identity
+        _sweep(self._folder, "chunk")
+        # Listed once, before the first process can add to it, so that all processes compute the same chunks.
+        self._finished = set(self._folder.glob("chunk-*"))
+
+    def recall(
+        self, number: int, records: Sequence[Observations], compute: Callable[[], list[Result]]
+    ) -> list[Result]:
+        """The result of chunk `number`: read if it is there, and else computed and written."""
+        path = self._folder / f"chunk-{number:08d}"
+        identity = {**self._identity, "observations": digest(records)}
+        if path in self._finished:
+            description, arrays = store.read(path)
+            require_same(self._folder, description.get("identity", {}), identity)
+            ensemble, mean, spread, state, info = build(saved_item(description), arrays)
+            names = description.get("diagnostics", Info._fields)
+            return [Result(ensemble, mean, spread, state, info_from(dict(zip(names, info, strict=True))))]
+        (result,), arrays = compute(), {}
+        if is_first_process():
+            item = describe(
+                (result.ensemble, result.mean, result.spread, result.state, tuple(result.info)), arrays
+            )
+            about = {"kind": "chunk", "identity": identity, "diagnostics": result.info._fields}
+            store.write(path, about | {"item": item}, arrays)
+        return [result]
+
+
+def require_same(place: Path, found: dict[str, Any], expected: dict[str, Any]) -> None:
+    """Refuse to go on with a run that had other settings."""
+    if changed := [
+        name for name, value in json.loads(json.dumps(expected)).items() if found.get(name) != value
+    ]:
+        raise ValueError(
+            f"{place} holds a run with different {', '.join(changed)}; "
+            "repeat the original call, or choose another folder"
+        )
+
+
+def _sweep(folder: Path, kind: str) -> None:
+    if is_first_process():
+        sweep(folder, f"{kind}-{'[0-9]' * 8}")

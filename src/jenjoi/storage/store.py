@@ -1,0 +1,106 @@
+"""A folder of named arrays and a JSON description. The only module that knows orbax."""
+
+import contextlib
+import hashlib
+import json
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import orbax.checkpoint as ocp
+
+from jenjoi.runtime.atomic import replacing
+
+FORMAT = 2
+DESCRIPTION = "jenjoi.json"
+
+
+def write(folder: Path, description: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """Write `folder` whole or not at all."""
+    arrays = {name: np.asarray(array) for name, array in arrays.items()}
+    index = {name: [a.dtype.name, a.shape, _digest(a)] for name, a in arrays.items()}
+    with replacing(folder) as new:
+        new.mkdir()
+        try:
+            with _checkpointer() as checkpointer:
+                # Orbax refuses empty arrays; the index is enough to rebuild them.
+                checkpointer.save(new / "arrays", {name: a for name, a in arrays.items() if a.size})
+        except ValueError as error:  # How tensorstore reports a full disk.
+            raise OSError(f"cannot write {folder}: {str(error).partition(' [')[0]}") from error
+        for marker in new.glob("arrays/commit_success.txt"):
+            marker.write_bytes(b"")  # Orbax records the writer's own path there, and models get shared.
+        text = json.dumps({"format": FORMAT, **description, "arrays": index})
+        (new / DESCRIPTION).write_text(text + "\n", encoding="utf-8")
+
+
+def read(folder: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The description and the arrays, checked against their digests. Nothing in the folder is run."""
+    try:
+        description = json.loads((folder / DESCRIPTION).read_text(encoding="utf-8"))
+        version, index = int(description["format"]), description.get("arrays")
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise ValueError(
+            f"{folder} is not a jenjoi checkpoint, or is truncated: cannot read {DESCRIPTION}"
+        ) from error
+    if version > FORMAT:
+        raise ValueError(f"{folder} has format {version}, newer than this release's {FORMAT}; upgrade jenjoi")
+    try:
+        arrays = {name: np.zeros(shape, dtype) for name, (dtype, shape, _) in index.items()}
+        with _checkpointer() as checkpointer:
+            arrays |= checkpointer.restore(
+                folder.resolve() / "arrays", {n: a for n, a in arrays.items() if a.size}
+            )
+        arrays = {name: np.asarray(array) for name, array in arrays.items()}
+    except Exception as error:  # Orbax and tensorstore raise many kinds.
+        raise ValueError(f"{folder} is truncated or damaged: its arrays cannot be read") from error
+    for name, array in arrays.items():
+        if _digest(array) != index[name][2]:
+            raise ValueError(f"{folder} is truncated or damaged: array {name} does not match its digest")
+    return description, arrays
+
+
+class _PatientHandler(ocp.type_handlers.NumpyHandler):
+    """Reads one array at a time, and keeps failed writes for `_checkpointer` to raise once all have ended.
+
+    Orbax raises at the first failure while the other arrays go on in the background. They would
+    recreate a folder that has been cleaned up, and each would print a traceback.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.failures: list[Exception] = []
+
+    async def _open_and_write(self, *args: Any, **kwargs: Any) -> None:
+        try:
+            await super()._open_and_write(*args, **kwargs)
+        except Exception as error:
+            self.failures.append(error)
+
+    async def deserialize(self, infos: Sequence[Any], args: Sequence[Any] | None = None) -> list[np.ndarray]:
+        arrays: list[np.ndarray] = []
+        for info in infos:
+            arrays += await super().deserialize([info])
+        return arrays
+
+
+@contextlib.contextmanager
+def _checkpointer() -> Iterator[ocp.Checkpointer]:
+    # Every process holds whole arrays, so one reads or writes without waiting for the others.
+    this = jax.process_index()
+    alone = ocp.options.MultiprocessingOptions(this, {this}, barrier_sync_key_prefix=f"process-{this}")
+    arrays = _PatientHandler()
+    unused = ocp.type_handlers.get_type_handler(jax.Array)  # Orbax warns if there is none.
+    registry = ocp.type_handlers.create_type_handler_registry((np.ndarray, arrays), (jax.Array, unused))
+    trees = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone, type_handler_registry=registry)
+    try:
+        with ocp.Checkpointer(trees, multiprocessing_options=alone) as checkpointer:
+            yield checkpointer
+    finally:
+        if arrays.failures:  # The cause of whatever else went wrong after it.
+            raise arrays.failures[0]
+
+
+def _digest(array: np.ndarray) -> str:
+    return hashlib.sha256(array.tobytes()).hexdigest()[:16]

@@ -1,0 +1,1 @@
+"""From past frames to a calibrated model."""

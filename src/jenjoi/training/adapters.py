@@ -1,0 +1,86 @@
+"""Models made from what users already have: a denoiser, or a simulator."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jenjoi.model.dynamics import Simulator
+from jenjoi.model.model import Model
+from jenjoi.runtime.arrays import as_floats
+from jenjoi.training.calibration import calibrated_on_twins
+from jenjoi.training.record import Periodic, read_record, surrogate_model
+
+_CALIBRATION_WINDOWS = 96
+
+
+def from_denoiser(
+    denoiser: Callable[[Any, Array, Array], Array],
+    params: Any,
+    data: Any,
+    past: int = 2,
+    future: int = 1,
+    *,
+    periodic: Periodic = False,
+    channels: bool = False,
+    validation: float = 0.15,
+    calibrate: bool = True,
+) -> Model:
+    """Make a model for `jenjoi.filter` from a denoiser of your own.
+
+    `denoiser(params, noisy, sigma)` estimates a clean window from `noisy` = window + `sigma` · ε.
+    Windows are `(past + future, *state)`, `sigma` is a scalar, and both are in the data's units.
+    It must be a differentiable JAX function. `data`, read as `train` reads it, supplies the
+    normalisation, the surrogate and the calibration; a few hundred windows are enough.
+    """
+    record = read_record(data, periodic, channels)
+    dataset = record.dataset(past, future, validation, single_scale=True)
+    _require_shape(
+        "denoiser",
+        "a window",
+        (past + future, *record.state_shape),
+        lambda x: denoiser(params, x, jnp.float32(1)),
+    )
+    model = surrogate_model(record, dataset, past, denoiser).replace(params=params, tasks=("joint",))
+    return calibrated_on_twins(model, dataset, _CALIBRATION_WINDOWS * calibrate)
+
+
+def from_simulator(
+    step: Callable[[Array], Array],
+    data: Any,
+    future: int = 1,
+    *,
+    noise: Any = 0.0,
+    periodic: Periodic = False,
+    channels: bool = False,
+) -> Model:
+    """Make a model for the classical filters, x ← `step`(x) + `noise` · ε, with one past frame.
+
+    Args:
+        step: A JAX function from one frame, `(*state)`, to the next. 4DVar differentiates it.
+        data: A run of the simulator, read as `train` reads it. It supplies the normalisation, and the
+            climate behind cold starts and 4DVar's background; a few hundred frames are enough.
+        future: Frames assimilated at a time.
+        noise: The standard deviation of the white model error per frame; it broadcasts to a state.
+        periodic, channels: As for `train`.
+    """
+    record, noise = read_record(data, periodic, channels), as_floats(noise, "noise")
+    _require_shape("step", "a frame", record.state_shape, step)
+    fits = noise.ndim <= len(record.state_shape) and all(
+        size in (1, whole) for size, whole in zip(noise.shape[::-1], record.state_shape[::-1], strict=False)
+    )
+    if not fits or not np.all(np.isfinite(noise) & (noise >= 0)):
+        raise ValueError(
+            f"noise is {noise}; expected values of zero or more that broadcast to {record.state_shape}"
+        )
+    model = surrogate_model(record, record.dataset(1, future, 0.15), 1, Simulator(step))
+    return model.replace(params={"noise": jnp.asarray(noise)}, tasks=())
+
+
+def _require_shape(name: str, what: str, shape: tuple[int, ...], function: Callable[[Array], Any]) -> None:
+    found = jax.eval_shape(function, jax.ShapeDtypeStruct(shape, jnp.float32))
+    if getattr(found, "shape", None) != shape:
+        raise ValueError(f"{name} returns {jax.tree.map(jnp.shape, found)}; expected {what}, {shape}")

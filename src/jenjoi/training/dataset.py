@@ -1,0 +1,139 @@
+"""Training data made ready: split in time, normalised, with its gaps bridged."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+_MOST_SAMPLED_NUMBERS = 2**25
+_MOST_SAMPLED_WINDOWS = 8192
+
+
+@dataclasses.dataclass(frozen=True)
+class Dataset:
+    """All trajectories end to end.
+
+    Attributes:
+        fields: Normalised frames, `(frame, channel, *space)`, with gaps interpolated and land at zero.
+        known: Where `fields` holds a real value.
+        training, validation: The first frames of the usable windows. No frame is in both sets,
+            unless the data is too short for that.
+        mean, scale, sea: As in `Model`.
+        pages: For data larger than memory, of which the above is an even sample: functions that
+            each read `fields`, `known` and `training` of another such sample.
+    """
+
+    fields: np.ndarray
+    known: np.ndarray
+    training: np.ndarray
+    validation: np.ndarray
+    window: int
+    mean: np.ndarray
+    scale: np.ndarray
+    sea: np.ndarray
+    homogeneous: bool
+    pages: tuple[Callable[[], tuple[np.ndarray, ...]], ...] = ()
+
+    def sample(self, starts: np.ndarray) -> np.ndarray:
+        """Evenly spread windows, as many as a covariance needs and memory allows."""
+        size = self.window * self.fields[0].size
+        count = min(len(starts), _MOST_SAMPLED_WINDOWS, max(64, _MOST_SAMPLED_NUMBERS // size))
+        chosen = starts[np.linspace(0, len(starts) - 1, count).astype(int)]
+        return self.fields[chosen[:, None] + np.arange(self.window)]
+
+    def page(self, trajectories: list[np.ndarray], frames: int) -> tuple[np.ndarray, ...]:
+        """Other `trajectories`, normalised like these, and repeated up to `frames` for one shape."""
+        known = ~np.isnan(np.concatenate(trajectories)) & self.sea
+        fields = np.concatenate([_bridge_gaps((x - self.mean) / self.scale) for x in trajectories]) * self.sea
+        parts = (fields, known, _usable_starts(trajectories, known, self.window))
+        return tuple(np.resize(part, (frames, *part.shape[1:])) for part in parts)
+
+
+def build_dataset(
+    trajectories: list[np.ndarray],
+    window: int,
+    periodic: tuple[bool, ...],
+    validation: float,
+    homogeneous: bool | None = None,
+    single_scale: bool = False,
+) -> Dataset:
+    """Prepare trajectories `(time, channel, *space)` that have NaN where a value is missing.
+
+    The last `validation` share of the windows is held out: the end of the record, or the last
+    trajectories. `single_scale` normalises all cells and channels by one number.
+    """
+    values = np.concatenate(trajectories)
+    known = ~np.isnan(values)
+    sea = known.any(axis=0)
+    if not sea.reshape(len(sea), -1).any(axis=1).all():
+        raise ValueError("data has a field that is NaN everywhere; expected some values in each")
+    training, held_out = _split(_usable_starts(trajectories, known, window), window, validation)
+    earlier, later = values[: training[-1] + window], values[held_out[0] :]
+
+    if homogeneous is None:
+        homogeneous = all(periodic) and bool(sea.all()) and not _place_matters(earlier, later)
+    mean, variance = _climate(earlier, per_cell=not homogeneous)
+    scale = np.sqrt(np.full_like(variance, variance.mean()) if single_scale else variance)
+    mean, scale = mean.astype(np.float32), scale.astype(np.float32)
+    fields = np.concatenate([_bridge_gaps((x - mean) / scale) for x in trajectories], dtype=np.float32)
+    return Dataset(fields, known, training, held_out, window, mean, scale, sea, homogeneous)
+
+
+def _usable_starts(trajectories: list[np.ndarray], known: np.ndarray, window: int) -> np.ndarray:
+    ends = np.cumsum([len(x) for x in trajectories])
+    starts = np.concatenate(
+        [np.arange(end - len(x), end - window + 1) for x, end in zip(trajectories, ends, strict=True)]
+    )
+    if not len(starts):
+        raise ValueError(
+            f"data has at most {max(map(len, trajectories))} frames in a trajectory; "
+            f"expected at least past + future = {window}"
+        )
+    # An interpolated frame is smoother in time than a real one, and would teach false dynamics.
+    present = (known.reshape(len(known), -1).sum(axis=1) > 0)[starts[:, None] + np.arange(window)].sum(axis=1)
+    return starts[present == present.max()]
+
+
+def _split(starts: np.ndarray, window: int, share: float) -> tuple[np.ndarray, np.ndarray]:
+    held_out = starts[-max(1, round(share * len(starts))) :]
+    training = starts[starts + window <= held_out[0]]
+    return (training if len(training) else starts), held_out
+
+
+def _climate(values: np.ndarray, per_cell: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Mean and variance, `(channel, *space)`; a cell without data takes its channel's."""
+    known = ~np.isnan(values)
+    space = tuple(range(1, values.ndim - 1))
+    counts = known.sum(axis=0)
+
+    def average(x: np.ndarray, by_cell: bool) -> np.ndarray:
+        sums = np.sum(x, axis=0, where=known, dtype=np.float64)
+        overall = sums.sum(space, keepdims=True) / np.maximum(counts.sum(space, keepdims=True), 1)
+        return np.where((counts > 0) & by_cell, sums / np.maximum(counts, 1), overall)
+
+    mean = average(values, per_cell)
+    squares = (values - mean.astype(values.dtype)) ** 2
+    # The channel's share keeps a quiet or constant cell from being blown up.
+    variance = 0.9 * average(squares, per_cell) + 0.1 * average(squares, False)
+    rounding = (1e-6 * np.abs(mean).max(space, keepdims=True)) ** 2
+    return mean, np.maximum(variance, np.where(rounding > 0, rounding, variance == 0))
+
+
+def _place_matters(earlier: np.ndarray, later: np.ndarray) -> bool:
+    """Whether a mean and variance per cell explain later frames better than one pair for all."""
+
+    def surprise(per_cell: bool) -> float:
+        mean, variance = _climate(earlier, per_cell)
+        return float(np.nanmean((later - mean) ** 2 / variance + np.log(variance)))
+
+    return surprise(True) < surprise(False) - 0.02
+
+
+def _bridge_gaps(fields: np.ndarray) -> np.ndarray:
+    """Interpolate each cell linearly in time; one with no value at all takes the mean, zero."""
+    columns = fields.reshape(len(fields), -1)
+    missing = np.isnan(columns)
+    time = np.arange(len(columns))
+    for cell in np.flatnonzero(missing.any(axis=0) & ~missing.all(axis=0)):
+        columns[:, cell] = np.interp(time, time[~missing[:, cell]], columns[~missing[:, cell], cell])
+    return np.nan_to_num(columns).reshape(fields.shape)

@@ -1,0 +1,115 @@
+"""The training loop: the clock, validation, early stopping and the progress bar."""
+
+import functools
+import logging
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jax import Array
+from tqdm.auto import tqdm
+
+from jenjoi.model.model import Model
+from jenjoi.training.dataset import Dataset
+from jenjoi.training.objective import TASK_WEIGHTS, Frames, Learner, learn, start_learning, validate
+
+_WARM_UP_STEPS = 50
+_STEPS_BETWEEN_CLOCKS = 10
+_VALIDATION_BATCHES = 12
+_FEWEST_STEPS_PER_PAGE = 10
+# Training stops once this many validations in a row, and this share of all steps, bring nothing.
+_PATIENCE = 6
+_PATIENT_SHARE = 0.4
+
+_log = logging.getLogger("jenjoi")
+
+
+class Progress(struct.PyTreeNode):
+    """A training run so far: the optimiser, the best averaged weights, and the seconds spent."""
+
+    learner: Learner
+    best_params: Any
+    best_loss: float = math.inf
+    best_step: int = 0
+    stale: int = 0
+    seconds: float = 0.0
+
+
+def begin(model: Model) -> Progress:
+    """A run that has taken no step."""
+    return Progress(start_learning(model.params), model.params)
+
+
+def optimise(
+    model: Model,
+    dataset: Dataset,
+    run: Progress,
+    key: Array,
+    *,
+    steps: float,
+    seconds: float,
+    batch: int,
+    learning_rate: float,
+    show: bool,
+    on_validation: Callable[[Progress], None],
+) -> Model:
+    """Go on with `run` until `steps` or `seconds` are spent, and return the best model seen.
+
+    The learning rate falls linearly to zero with whichever budget runs out first.
+    """
+    placement, step, earlier = model.placement, int(run.learner.step), run.seconds
+    first = Frames(jnp.asarray(dataset.fields), jnp.asarray(dataset.known), jnp.asarray(dataset.training))
+    placed, learner, first, key = placement.to_mesh((model, run.learner, first, jax.random.key_data(key)))
+    held_out = first.replace(starts=placement.to_mesh(jnp.asarray(dataset.validation)))
+    stopwatch, elapsed = placement.stopwatch(), earlier
+
+    @functools.lru_cache(maxsize=1)
+    def page(number: int) -> Frames:
+        return (
+            placement.to_mesh(Frames(*map(jnp.asarray, dataset.pages[number]()))) if dataset.pages else first
+        )
+
+    def training() -> Frames:
+        # About one pass over each page in turn. The step alone decides, so that a run resumes exactly.
+        turn = step // max(_FEWEST_STEPS_PER_PAGE, len(dataset.training) // batch)
+        return page(turn % max(1, len(dataset.pages)))
+
+    def spent() -> float:
+        return max(step / steps, elapsed / seconds) if steps and seconds > 0 else 1.0
+
+    def exhausted() -> bool:
+        return run.stale >= _PATIENCE and step - run.best_step > _PATIENT_SHARE * step
+
+    def validated() -> Progress:
+        losses = validate(placed.replace(params=learner.average), held_out, batch, _VALIDATION_BATCHES)
+        losses, local = placement.from_mesh((losses, learner))
+        loss = float(jnp.asarray(TASK_WEIGHTS) @ losses / sum(TASK_WEIGHTS))
+        bar.set_postfix_str(f"step {step}, validation loss {loss:.3f}")
+        _log.info(
+            "step %d: validation loss %.4f; error / surrogate's by task %s", step, loss, jnp.exp(losses / 2)
+        )
+        now = run.replace(learner=local, seconds=elapsed, stale=run.stale + 1)
+        if loss < run.best_loss:
+            return now.replace(best_params=local.average, best_loss=loss, best_step=step, stale=0)
+        return now
+
+    layout = "{l_bar}{bar}| {elapsed}<{remaining}{postfix}"
+    with tqdm(total=100, desc="training", disable=not show, bar_format=layout) as bar:
+        if not step and spent() < 1:
+            run = validated()
+        checked = step
+        while spent() < 1 and not exhausted():
+            for _ in range(int(min(_STEPS_BETWEEN_CLOCKS, steps - step))):
+                rate = learning_rate * min(1, (step + 1) / _WARM_UP_STEPS) * max(0.0, 1 - spent())
+                learner, step = learn(placed, learner, training(), key, np.float32(rate), batch), step + 1
+            jax.block_until_ready(learner)
+            elapsed = earlier + stopwatch()
+            bar.update(int(100 * min(spent(), 1)) - bar.n)
+            if step - checked >= min(max(100, step // 20), 2000) or spent() >= 1:
+                run, checked = validated(), step
+                on_validation(run)
+    return model.replace(params=run.best_params)

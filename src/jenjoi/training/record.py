@@ -1,0 +1,145 @@
+"""From the user's past frames to a dataset, and to a model that is its Gaussian surrogate alone."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jenjoi.grid import Grid
+from jenjoi.model.labels import Labels
+from jenjoi.model.model import Model
+from jenjoi.model.surrogate import Surrogate
+from jenjoi.networks.base import Network
+from jenjoi.networks.flow import Flow
+from jenjoi.networks.patch import default_network
+from jenjoi.runtime.arrays import as_floats, is_labelled, require_count
+from jenjoi.runtime.memory import machine_memory
+from jenjoi.training.dataset import Dataset, build_dataset
+from jenjoi.training.paging import paged_dataset
+
+Periodic = bool | str | Sequence[bool] | Sequence[str]
+
+_BYTES_PER_VALUE = 32  # While it is normalised, and then in its copies on the host and the device.
+
+
+@dataclasses.dataclass(frozen=True)
+class Record:
+    """Trajectories `(time, *state)`, which may still be on disk, and what is known of their grid."""
+
+    trajectories: list[Any]
+    periodic: tuple[bool, ...]
+    labels: Labels | None
+
+    @property
+    def state_shape(self) -> tuple[int, ...]:
+        return tuple(self.trajectories[0].shape[1:])
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(self.state_shape[: len(self.periodic)], self.periodic)
+
+    def read(self, index: int, frames: slice) -> np.ndarray:
+        """Some frames of one trajectory, as `(time, channel, *space)`."""
+        states = as_floats(self.trajectories[index][frames], "data")
+        if np.isinf(states).any():
+            raise ValueError("data has infinite values; expected finite ones, with NaN for a gap")
+        return np.moveaxis(states, -1, 1) if len(self.state_shape) > len(self.periodic) else states[:, None]
+
+    def dataset(
+        self,
+        past: int,
+        future: int,
+        validation: float,
+        homogeneous: bool | None = None,
+        memory: float | None = None,
+        single_scale: bool = False,
+    ) -> Dataset:
+        """The record made ready for training, in at most about `memory` GB."""
+        require_count(past, "past")
+        require_count(future, "future")
+        if not 0 < validation < 1:
+            raise ValueError(f"validation is {validation}; expected a share between 0 and 1")
+        budget = min(machine_memory() / 2, 1e15) if memory is None else 1e9 * memory
+        return paged_dataset(
+            self.read,
+            [x.shape[0] for x in self.trajectories],
+            past + future,
+            validation,
+            int(budget / (_BYTES_PER_VALUE * math.prod(self.state_shape))),
+            lambda parts, share: build_dataset(
+                parts, past + future, self.periodic, share, homogeneous, single_scale
+            ),
+        )
+
+
+def read_record(data: Any, periodic: Periodic, channels: bool) -> Record:
+    """`data` as `jenjoi.train` takes it. Arrays and files are not read yet."""
+    labels, several = None, isinstance(data, list | tuple)
+    trajectories: list[Any]
+    if is_labelled(data) or (several and any(map(is_labelled, data))):
+        from jenjoi.data.archives import read_archive
+
+        trajectories, labels = read_archive(data if several else [data], channels)
+        channels = len(trajectories[0].shape) > 1 + len(labels.dims)
+    else:
+        parts = data if several or len(getattr(data, "shape", ())) else np.atleast_1d(as_floats(data, "data"))
+        trajectories = [x if hasattr(x, "shape") else as_floats(x, "data") for x in parts]
+
+    shapes = sorted({tuple(x.shape[1:]) for x in trajectories})
+    if len(shapes) != 1 or not 1 <= len(shapes[0]) - channels <= 3 or 0 in shapes[0]:
+        raise ValueError(
+            f"data has frames of shape {shapes}; expected (trajectory, time, *state) with one state shape "
+            f"and 1 to 3 space axes{', then the channels' * channels}. For a single trajectory, pass [data]"
+        )
+    wraps = _periodic_axes(periodic, len(shapes[0]) - channels, labels)
+    return Record([x for x in trajectories if x.shape[0]] or trajectories, wraps, labels)
+
+
+def surrogate_model(
+    record: Record, dataset: Dataset, past: int, network: Any, flow: Flow | None = None
+) -> Model:
+    """A model with no weights yet. `network` is an architecture, None for the default, or a user's own."""
+    windows, held_out = dataset.sample(dataset.training), dataset.sample(dataset.validation)
+    if network is None:
+        network = default_network(
+            windows.shape[1:], record.periodic, sum(x.shape[0] for x in record.trajectories)
+        )
+    own = not isinstance(network, Network)
+    surrogate = Surrogate.fit(windows, held_out, past, record.grid, dataset.homogeneous, own, flow)
+    return Model(
+        params=None,
+        mean=jnp.asarray(dataset.mean),
+        scale=jnp.asarray(dataset.scale),
+        sea=jnp.asarray(dataset.sea),
+        surrogate=surrogate,
+        forecast_error=surrogate.residual,
+        bandwidth=jnp.asarray(dataset.sea.shape[1:], jnp.float32) / 4,
+        ensemble_weight=jnp.full((), 0.5, jnp.float32),
+        relaxation=jnp.zeros((), jnp.float32),
+        past=int(past),
+        future=int(dataset.window - past),
+        state_shape=record.state_shape,
+        periodic=record.periodic,
+        homogeneous=dataset.homogeneous,
+        network=network,
+        labels=record.labels,
+    )
+
+
+def _periodic_axes(periodic: Periodic, axes: int, labels: Labels | None) -> tuple[bool, ...]:
+    if isinstance(periodic, bool | np.bool_):
+        return (bool(periodic),) * axes
+    items = [periodic] if isinstance(periodic, str) or not np.iterable(periodic) else list(periodic)
+    if all(isinstance(item, str) for item in items):
+        dims = labels.dims if labels else ("x", "y", "z")[:axes]
+        if not set(items) <= set(dims):
+            raise ValueError(f"periodic names {items}; expected some of the space dimensions {list(dims)}")
+        return tuple(dim in items for dim in dims)
+    if len(items) != axes:
+        raise ValueError(
+            f"periodic is {periodic}; expected one bool, or one for each of the {axes} space axes"
+        )
+    return tuple(map(bool, items))

@@ -1,0 +1,244 @@
+"""From past trajectories to a calibrated model."""
+
+import hashlib
+import math
+import os
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from tqdm.auto import tqdm
+
+from jenjoi.model.model import Model
+from jenjoi.model.surrogate import fit_covariance
+from jenjoi.networks.base import Network
+from jenjoi.networks.flow import Flow, Symbols
+from jenjoi.runtime.arrays import as_key, require_count
+from jenjoi.runtime.placement import Devices, Placement, is_first_process
+from jenjoi.training.calibration import calibrated_on_twins
+from jenjoi.training.dataset import Dataset
+from jenjoi.training.flow_fit import FlowFit, fit_steps, initial_fit
+from jenjoi.training.loop import begin, optimise
+from jenjoi.training.objective import initial_params
+from jenjoi.training.record import Periodic, Record, read_record, surrogate_model
+
+_DEFAULT_STEPS = 10_000
+_CALIBRATION_SHARE = 0.25
+_CALIBRATION_WINDOWS = 384
+_MARGINAL_SHARE = 1 / 8
+_FLOW_STEPS_BETWEEN_SNAPSHOTS = 500
+
+# From a stage's name and its fresh state: the state to start from, and the function that keeps later ones.
+Resume = Callable[[str, Any], tuple[Any, Callable[[Any], None]]]
+
+
+def train(
+    data: Any,
+    past: int = 2,
+    future: int = 1,
+    *,
+    periodic: Periodic = False,
+    channels: bool = False,
+    steps: int | None = None,
+    minutes: float | None = None,
+    key: Array | None = None,
+    network: Network | None = None,
+    flow: FlowFit | None = None,
+    conditional: bool = False,
+    marginal: bool = False,
+    batch: int = 32,
+    learning_rate: float = 0.01,
+    validation: float = 0.15,
+    homogeneous: bool | None = None,
+    period: Sequence[int] | None = None,
+    calibrate: bool = True,
+    checkpoint: str | os.PathLike[str] | None = None,
+    memory: float | None = None,
+    devices: Devices = None,
+    dtype: Any = "float32",
+    progress: bool | None = None,
+) -> Model:
+    """Learn a diffusion model of windows of `past + future` frames.
+
+    Fits the Gaussian surrogate, trains the network on what that misses, keeps the averaged weights
+    with the best validation loss, and calibrates the `transform` filter on the held-out frames.
+
+    Args:
+        data: `(trajectory, time, *state)`, a list of `(time, *state)` arrays, or an xarray object or
+            a list of them. Any units; NaN marks a gap, and a cell that is always NaN is land.
+        past: Frames that a forecast starts from.
+        future: Frames assimilated at a time.
+        periodic: Whether space wraps: one bool, one per space axis, or the names of the dimensions that do.
+        channels: Whether the last axis holds several fields. A Dataset's variables always do.
+        steps: The most optimiser steps; 10,000 without a time budget. With 0 the model is its surrogate.
+        minutes: The most wall-clock time, calibration included. The result then depends on the machine.
+        key: A JAX key.
+        network: A `PatchNetwork` or a `UNet`. By default the former, sized to the data.
+        flow: For a periodic field that is advected far in a frame, how to fit an equation to it first.
+        conditional: Learn only the future given the past, for `cond_ar` and `cond_pf`.
+        marginal: Also learn the past frames alone, for `noisy_conditional`, in an eighth as many steps.
+        batch: Windows per step, at least 8.
+        learning_rate: The peak rate of the Muon optimiser.
+        validation: The share of the windows, the latest, that is held out.
+        homogeneous: Whether every place behaves alike. By default this is tested on periodic domains.
+        period: If places behave alike only every so many cells, as under a periodic forcing, that
+            number for each space axis.
+        calibrate: Whether to tune the localisation, which takes a compilation and about twenty short runs.
+        checkpoint: A folder in which to keep the run's progress, and from which the same call resumes.
+        memory: GB for frames; by default half the machine's. Memory-mapped arrays and lazily opened
+            xarray objects that need more are read a part at a time.
+        devices: Split each batch across "all" devices, this many, or a list of them.
+        dtype: "bfloat16" runs the network's blocks in that type. Weights stay in float32.
+        progress: Whether to show a progress bar. By default, only in a terminal or notebook.
+    """
+    placement = Placement.of(devices, dtype)
+    elapsed, budget = placement.stopwatch(), 60 * (minutes or math.inf)
+    require_count(batch, "batch", 8)
+    if steps is not None:
+        require_count(steps, "steps", 0)
+    for name, value in [("minutes", minutes), ("learning_rate", learning_rate), ("memory", memory)]:
+        if value is not None and not 0 < value < math.inf:
+            raise ValueError(f"{name} is {value}; expected a positive number")
+    if conditional and marginal:
+        raise ValueError("marginal needs a joint model; leave out conditional")
+    weights_key, batch_key = jax.random.split(as_key(key))
+    show = (_interactive() if progress is None else progress) and is_first_process()
+
+    record = read_record(data, periodic, channels)
+    period = _checked_structure(record, network, flow, period)
+    dataset = record.dataset(past, future, validation, True if period else homogeneous, memory)
+    if period and not dataset.sea.all():
+        raise ValueError("data has land; flow and period expect a value in every cell")
+    settings = {
+        "steps": steps,
+        "minutes": minutes,
+        "batch": batch,
+        "learning_rate": learning_rate,
+        "key": jax.random.key_data(batch_key).tolist(),
+        "dtype": placement.dtype,
+        "network": repr(network),
+        "flow": repr(flow),
+        "windows": [int(past), int(future), conditional, period],
+    }
+    resume = _resumer(checkpoint, dataset, settings)
+    most_steps = steps if steps is not None else math.inf if minutes else _DEFAULT_STEPS
+
+    def trained(model: Model, stage: str, steps: float, share: float) -> Model:
+        model = model.replace(params=initial_params(model, weights_key))
+        run, keep = resume(stage, begin(model))
+        return optimise(
+            model.replace(placement=placement),
+            dataset,
+            run,
+            batch_key,
+            steps=steps,
+            seconds=(budget - elapsed()) * share,
+            batch=batch,
+            learning_rate=learning_rate,
+            show=show,
+            on_validation=keep,
+        ).replace(placement=Placement())
+
+    guess = (
+        _fitted_flow(flow, dataset, period, future, weights_key, placement, resume, show)
+        if flow and period
+        else None
+    )
+    model = surrogate_model(record, dataset, past, network, guess)
+    model = model.replace(period=period, tasks=("future",) if conditional else model.tasks)
+    of_past = None
+    if marginal:
+        of_past = trained(
+            _marginal(model, dataset), "marginal", np.ceil(_MARGINAL_SHARE * most_steps), _MARGINAL_SHARE
+        )
+    calibrate = calibrate and not conditional
+    model = trained(model, "", most_steps, 1 - _CALIBRATION_SHARE * calibrate)
+    # A short trial run should not wait long for its calibration.
+    windows = _CALIBRATION_WINDOWS if steps is None else min(_CALIBRATION_WINDOWS, max(48, steps // 10))
+    return calibrated_on_twins(model, dataset, windows * calibrate, lambda: budget - elapsed(), show).replace(
+        marginal=of_past
+    )
+
+
+def _checked_structure(
+    record: Record, network: Any, flow: Any, period: Sequence[int] | None
+) -> tuple[int, ...] | None:
+    """`period` as a tuple; a flow implies one."""
+    wraps, axes = record.periodic, len(record.periodic)
+    if not isinstance(network, Network | None) or not isinstance(flow, FlowFit | None):
+        raise ValueError("expected a PatchNetwork or a UNet as network, and a FlowFit as flow")
+    if network is not None and (network.periodic != wraps or len(getattr(network, "patch", wraps)) != axes):
+        raise ValueError(
+            f"network has periodic {network.periodic}; expected the data's, {wraps}, and as many patch sizes"
+        )
+    if period is None and flow is None:
+        return None
+    if not all(wraps):
+        raise ValueError(f"periodic is {wraps}; flow and period expect every space axis to wrap")
+    cells, space = np.ravel(period or (1,) * axes).tolist(), record.state_shape[:axes]
+    if len(cells) != axes or any(
+        not isinstance(p, int) or p < 1 or n % p for p, n in zip(cells, space, strict=True)
+    ):
+        raise ValueError(
+            f"period is {period}; expected one whole number for each axis, which divides {space}"
+        )
+    return tuple(cells)
+
+
+def _fitted_flow(
+    settings: FlowFit,
+    dataset: Dataset,
+    period: tuple[int, ...],
+    future: int,
+    key: Array,
+    placement: Placement,
+    resume: Resume,
+    show: bool,
+) -> Flow:
+    symbols = Symbols(dataset.sea.shape, period, settings.substeps)
+    (done, fit), keep = resume("flow", (0, initial_fit(symbols, key)))
+    fits = fit_steps(symbols, fit, dataset, key, done, settings.steps, placement)
+    for step, fit in enumerate(
+        tqdm(fits, "fitting the flow", settings.steps, initial=done, disable=not show), done + 1
+    ):
+        if step % _FLOW_STEPS_BETWEEN_SNAPSHOTS == 0 or step == settings.steps:
+            keep((step, placement.from_mesh(fit)))
+    return jax.jit(symbols.apply, static_argnums=1)(placement.from_mesh(fit[0]), future)
+
+
+def _marginal(model: Model, dataset: Dataset) -> Model:
+    """An untrained joint model whose whole window is `model`'s past."""
+    pasts = [dataset.sample(starts)[:, : model.past] for starts in (dataset.training, dataset.validation)]
+    climate = fit_covariance(pasts[0], pasts[1], model.grid, model.homogeneous)
+    surrogate = model.surrogate.replace(window=climate, regression=None, residual=None)
+    return model.replace(
+        past=0, future=model.past, surrogate=surrogate, forecast_error=None, tasks=("joint",), labels=None
+    )
+
+
+def _resumer(folder: str | os.PathLike[str] | None, dataset: Dataset, settings: dict[str, Any]) -> Resume:
+    if folder is None:
+        return lambda stage, fresh: (fresh, lambda state: None)
+    from jenjoi.storage.resuming import RunFolder
+
+    data = hashlib.sha256(np.ascontiguousarray(dataset.fields).data).hexdigest()
+    identity = {
+        **settings,
+        "data": [data, len(dataset.pages)],
+        "validation": len(dataset.validation),
+        "homogeneous": dataset.homogeneous,
+    }
+
+    def resume(stage: str, fresh: Any) -> tuple[Any, Callable[[Any], None]]:
+        runs = RunFolder(Path(folder) / stage, identity)
+        return runs.latest(fresh), runs.keep
+
+    return resume
+
+
+def _interactive() -> bool:
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
