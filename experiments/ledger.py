@@ -42,8 +42,9 @@ class Ledger:
 
     def summary(self) -> pd.DataFrame:
         """Mean scores by case and method."""
-        table = pd.DataFrame(self.runs.values()).rename(columns={"crps": "CRPS"})
+        names = {"crps": "CRPS", "late crps": "CRPS, second half"}
+        table = pd.DataFrame(self.runs.values()).rename(columns=names)
         groups = table.assign(method=table["method"].map(rows.title)).groupby(["case", "method"], sort=False)
-        summary = groups[["CRPS", "skill", "spread", "seconds"]].mean()
-        summary.insert(3, "spread/skill", summary["spread"] / summary["skill"])
-        return summary.assign(trajectories=groups.size())
+        summary = groups[[name for name in (*names.values(), "skill", "spread") if name in table]].mean()
+        summary["spread/skill"] = summary["spread"] / summary["skill"]
+        return summary.assign(seconds=groups["seconds"].mean(), trajectories=groups.size())

@@ -118,6 +118,7 @@ def _scores(system: System, job: Job, ensemble: np.ndarray, truth: np.ndarray) -
         "members": job.row.members,
         "steps": job.row.steps,
         **reporting.scores(ensemble[:, skip:], truth[skip:]),
+        "late crps": float(by_frame[job.frames // 2 :].mean()),
         "worst frame": float(metrics.skill(ensemble, truth, axis=space)[skip:].max()),
         "curve": [float(by_frame[first : first + stride].mean()) for first in range(0, job.frames, stride)],
     }

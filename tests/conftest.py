@@ -33,7 +33,7 @@ def pytest_configure(config):
 
 def pytest_runtest_setup(item):
     # Unoptimised programs compile in half the time and run in four times as much, which suits small grids.
-    quick = not {"ks_model", "ks_twin"} & set(item.fixturenames)
+    quick = not {"ks_model", "ks_twin", "system"} & set(item.fixturenames)
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(quick)
     jax.config.update("jax_disable_most_optimizations", quick)
 

@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -117,16 +118,19 @@ def test_the_demo_scores_its_own_files(run):
     printed = run("demo --frames 60")
     scores = json.loads(run("score jenjoi-demo/analysis.nc jenjoi-demo/truth.nc --json"))["u"]
     assert f"CRPS {scores['crps']:.4g}" in printed
-    assert scores["crps"] < 0.02
+    blind = float(re.search(r"without them: CRPS (\S+)", printed)[1])
+    assert scores["crps"] < blind / 3
 
 
-def test_the_ks_experiment_writes_its_scores_and_figure(tmp_path):
-    flags = ["--config=experiments/configs/ks.py", f"--config.workdir={tmp_path}", "--config.frames=10"]
-    flags += ["--config.method=transform", "--config.pattern=sine"]
-    subprocess.run(
-        [sys.executable, "-m", "experiments.ks", *flags], check=True, cwd=Path(__file__).parents[1]
-    )
-    (row,) = json.loads((tmp_path / "results.json").read_text())["runs"]
-    assert (row["case"], row["method"]) == ("sine 0.5", "transform")
-    assert row["crps"] < 0.01
+def test_the_first_run_finds_the_truth_and_writes_its_scores_and_figure(tmp_path):
+    def run(*changes):
+        flags = ["--config=experiments/configs/ks.py", f"--config.workdir={tmp_path}", "--config.frames=60"]
+        command = [sys.executable, "-m", "experiments.ks", *flags, "--config.method=transform", *changes]
+        subprocess.run(command, check=True, cwd=Path(__file__).parents[1])
+        (row,) = json.loads((tmp_path / "results.json").read_text())["runs"]
+        return row
+
+    seeing, blind = run(), run("--config.pattern=forecast")
+    assert (seeing["case"], blind["case"]) == ("bernoulli 0.5", "forecast 0.5")
+    assert seeing["late crps"] < blind["late crps"] / 3
     assert (tmp_path / "figure.png").read_bytes().startswith(b"\x89PNG")

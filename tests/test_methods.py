@@ -1,5 +1,7 @@
 """What the two filters achieve."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -30,33 +32,65 @@ def test_enjoi_gives_the_same_dense_and_matrix_free(exact_model):
     assert np.std(dense - free) < 2e-3 * np.std(dense)
 
 
-def test_enjoi_tracks_the_truth_at_the_papers_settings(ks_model, ks_twin):
-    initial, observations, truth = ks_twin
-    result = jenjoi.filter(ks_model, observations[:10], 0.5, initial, 4, "enjoi")
-    assert metrics.crps(result.ensemble, truth[:10]) < 0.04 < np.abs(initial[-1] - truth[:10]).mean() / 3
+@pytest.fixture(scope="module")
+def gaussian_model():
+    """With no training, a model is the Gaussian of its data."""
+    record = linear_gaussian.simulate(np.random.default_rng(0), 4000)
+    return jenjoi.train([record], 1, 1, periodic=True, steps=0, marginal=True, calibrate=False)
 
 
-def test_transform_tracks_the_truth_with_honest_innovations(ks_model, ks_twin):
-    initial, observations, truth = ks_twin
-    result = jenjoi.filter(ks_model, observations, 0.5, initial)
-    # This twin's first noise happens to look like an error of the start, and draws inflation.
-    assert metrics.crps(result.ensemble, truth) < 0.025
+@pytest.mark.parametrize("name", jenjoi.methods.NAMES)
+def test_every_filter_uses_its_observations(gaussian_model, name):
+    random = np.random.default_rng(2)
+    truth = linear_gaussian.simulate(random, 12)
+    observations, method = truth + 0.3 * random.standard_normal(truth.shape), jenjoi.methods.resolve(name)
+    method = dataclasses.replace(method, steps=32) if hasattr(method, "steps") else method
+    members = 200 if name == "bootstrap" else 10
+    seeing, blind = (
+        metrics.skill(jenjoi.filter(gaussian_model, y, 0.3, None, members, method).ensemble[:, 4:], truth[4:])
+        for y in (observations, np.nan * observations)
+    )
+    assert seeing < 0.6 * blind
+
+
+def test_enjoi_finds_the_truth_at_the_papers_settings(ks_model, ks_twin):
+    _, observations, truth = ks_twin
+    result = jenjoi.filter(ks_model, observations[:10], 0.5, None, 4, "enjoi")
+    assert metrics.skill(result.ensemble[:, 5:], truth[5:10]) < 0.3 * truth.std()
+
+
+def test_transform_finds_the_truth_with_honest_innovations(ks_model, ks_twin):
+    _, observations, truth = ks_twin
+    result = jenjoi.filter(ks_model, observations, 0.5)
+    assert metrics.skill(result.ensemble[:, 40:], truth[40:]) < 0.1 * truth.std()
     assert result.info.innovation.mean() == pytest.approx(1, abs=0.1)
     np.testing.assert_array_equal(result.info.observed, np.isfinite(observations).reshape(12, -1).sum(axis=1))
 
 
-def test_transform_keeps_an_exact_start_unless_the_noise_raises_a_false_alarm(ks_model, ks_twin):
+def test_transform_holds_the_truth_long_after_a_forecast_has_lost_it(ks_model):
+    keys = jax.random.split(jax.random.key(8), 3)
+    initial, truth = np.split(np.asarray(ks.simulate(keys[0], 484)), [4])
+    observations = patterns.observe(keys[1], truth, patterns.bernoulli(keys[2], truth.shape), 0.1)
+    seeing, blind = (
+        metrics.crps(list(jenjoi.stream(ks_model, y, 0.1, initial, chunk=60))[-1].ensemble, truth[-60:])
+        for y in (observations, np.nan * observations)
+    )
+    assert seeing < 0.01 < blind / 10
+
+
+def test_noise_seldom_raises_a_false_alarm_and_an_error_of_the_start_does(ks_model, ks_twin):
     initial, _, truth = ks_twin
-    alarms = 0
-    for where, noise, key in jax.random.split(jax.random.key(0), (12, 3)):
-        observations = patterns.observe(noise, truth, patterns.bernoulli(where, truth.shape), 0.5)
-        result = jenjoi.filter(ks_model, np.array(observations), 0.5, initial, key=key)
-        if result.info.inflation.max() > 1.1:
-            alarms += 1
-        else:
-            assert metrics.crps(result.ensemble, truth) < 0.005
-            assert metrics.crps(result.ensemble[:, 40:], truth[40:]) < 0.01
-    assert alarms <= 1
+
+    def alarm(keys, start):
+        observations = patterns.observe(keys[1], truth, patterns.bernoulli(keys[0], truth.shape), 0.5)
+        return (
+            jenjoi.filter(ks_model, np.array(observations), 0.5, start, key=keys[2]).info.inflation.max()
+            > 1.1
+        )
+
+    keys = jax.random.split(jax.random.key(0), (12, 3))
+    assert sum(alarm(each, initial) for each in keys) <= 1
+    assert all(alarm(each, np.roll(initial, 2, axis=1)) for each in keys[:3])
 
 
 @pytest.mark.parametrize("start", ["blurred", "wrong", "cold"])
@@ -87,9 +121,9 @@ def test_with_nothing_observed_the_spread_settles_at_the_climates(ks_model, ks_t
 def test_exact_observations_are_fitted(ks_model, ks_twin):
     initial, noisy, truth = ks_twin
     seen = np.isfinite(noisy)
-    result = jenjoi.filter(ks_model, np.where(seen, truth, np.nan), 0.0, initial)
+    result = jenjoi.filter(ks_model, np.where(seen, truth, np.nan), 0.0, 0.9 * initial)
     assert np.abs(result.ensemble - truth)[:, seen].max() < 1e-3
-    assert metrics.skill(result.ensemble, truth) < 0.01
+    assert metrics.skill(result.ensemble[:, 30:], truth[30:]) < 0.01
 
 
 def test_no_matrix_of_cells_by_cells_and_no_callback(ks_model, ks_twin):

@@ -7,23 +7,35 @@ import numpy as np
 import pytest
 
 import jenjoi
-from jenjoi.systems import arz, kolmogorov
+from jenjoi.systems import arz, kolmogorov, patterns
 
 
-def young_turbulence(key):
-    """A short spin-up, since the full one takes too long for a test."""
-    return kolmogorov._coarse(kolmogorov.solve(kolmogorov._random_velocity(key), 10))[5:]
+@pytest.fixture(scope="module", params=["arz", "kolmogorov"])
+def system(request):
+    """A bundled model, and two windows of its system."""
+    key = jax.random.key(91)
+    if request.param == "arz":
+        return jenjoi.load("arz"), arz.simulate(key, 66)[48:]
+    # A short spin-up, since the full one takes too long for a test.
+    return jenjoi.load("kolmogorov"), kolmogorov._coarse(
+        kolmogorov.solve(kolmogorov._random_velocity(key), 13)
+    )[5:]
 
 
-@pytest.mark.parametrize(
-    ("name", "simulate"), [("arz", lambda key: arz.simulate(key, 60)[48:]), ("kolmogorov", young_turbulence)]
-)
-def test_a_bundled_model_forecasts_far_better_than_persistence(name, simulate):
-    model = jenjoi.load(name)
-    past, future = np.split(model.to_fields(simulate(jax.random.key(91)))[None], [model.past], axis=1)
-    assert np.std(jax.jit(model.dynamics.expected_future)(past) - future) < 0.3 * np.std(
-        past[:, -1:] - future
-    )
+def test_a_bundled_model_forecasts_far_better_than_persistence(system):
+    model, run = system
+    past, future = np.split(model.to_fields(run[: model.past + model.future])[None], [model.past], axis=1)
+    error = jax.jit(model.dynamics.expected_future)(past) - future
+    assert np.std(error) < 0.3 * np.std(past[:, -1:] - future)
+
+
+def test_a_bundled_model_finds_its_system_from_a_cold_start(system):
+    model, run = system
+    truth, keys = run[model.past :], jax.random.split(jax.random.key(0))
+    std = 0.1 * truth.std()
+    observations = patterns.observe(keys[0], truth, patterns.bernoulli(keys[1], truth.shape), std)
+    result = jenjoi.filter(model, observations, std)
+    assert jenjoi.metrics.skill(result.ensemble[:, -1], truth[-1]) < 0.4 * truth.std()
 
 
 def test_the_bundled_weights_stay_small():

@@ -6,6 +6,7 @@ import xarray as xr
 from scipy.integrate import solve_ivp
 
 import jenjoi
+from jenjoi.methods import Transform
 from jenjoi.methods.forecast import renoised
 from jenjoi.networks.patch import PatchNetwork
 from jenjoi.storage.resuming import RunFolder
@@ -106,6 +107,17 @@ def test_projection_returns_members_to_the_datas_range(ring_model):
     assert np.mean((projected < -0.1) | (projected > 1.1)) < 0.1
 
 
+def test_the_filters_projection_keeps_its_members_in_the_datas_range(ring_model):
+    truth = chaotic_ring(41)[-1]
+    observations = truth + 0.2 * np.random.default_rng(0).standard_normal(truth.shape)
+    plain, projected = (
+        jenjoi.filter(ring_model, observations, 0.2, method=Transform(0, 1.0, projection=level)).ensemble
+        for level in (0, 1.5)
+    )
+    assert np.mean(np.abs(projected - 0.5) > 0.55) < 0.5 * np.mean(np.abs(plain - 0.5) > 0.55)
+    assert jenjoi.metrics.skill(projected, truth) < 0.8 * truth.std()
+
+
 def test_an_interrupted_run_resumes_to_the_same_weights(ring_model, tmp_path, monkeypatch):
     keep = RunFolder.keep
 
@@ -196,6 +208,15 @@ def test_the_marginal_model_beats_its_surrogate(ks_model, ks_twin):
     noisy = pasts + 0.3 * np.random.default_rng(0).standard_normal(pasts.shape)
     error = np.mean((jax.jit(jenjoi.Model.denoise)(marginal, noisy, 0.3) - pasts) ** 2)
     assert error < 0.8 * marginal.surrogate.window.given_noise(0.3).variance
+
+
+def test_a_marginal_model_is_learned_beside_the_joint_one():
+    data = np.random.default_rng(0).choice([-1.0, 1.0], (20, 60, 12))
+    model = jenjoi.train(data, steps=800, homogeneous=True, marginal=True, calibrate=False, **SMALL)
+    pasts = model.to_fields(data[-1])[:, None]
+    noisy = pasts + 0.4 * np.random.default_rng(1).standard_normal(pasts.shape)
+    wiener_error = 0.4**2 / (1 + 0.4**2)
+    assert np.mean((jax.jit(model.dynamics.past_denoiser())(noisy, 0.4) - pasts) ** 2) < 0.7 * wiener_error
 
 
 def test_validation_is_later_and_shares_no_frame():

@@ -42,8 +42,9 @@ def defaults(system: str) -> ConfigDict:
 
 
 def table(config: ConfigDict, rows: str, cases: dict[str, dict[str, Any]]) -> ConfigDict:
-    """`config` as a table of `rows` by `cases`, on ten trajectories."""
+    """`config` as a table of `rows` by `cases`, on ten trajectories that start from the truth."""
     config.workdir += "-table"
+    config.start = "exact"
     config.trajectories, config.method, config.slow_frames = 10, rows, _NO_LIMIT
     config.cases = tuple((name, tuple(overrides.items())) for name, overrides in cases.items())
     return config

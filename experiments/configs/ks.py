@@ -1,4 +1,4 @@
-"""One short trajectory, filtered by both methods. Override any field: --config.noise=2"""
+"""Both methods find and hold one trajectory, from a cold start. Override any field: --config.noise=2"""
 
 from ml_collections import ConfigDict
 
@@ -8,7 +8,7 @@ from jenjoi.systems import ks
 
 def get_config() -> ConfigDict:
     config = common.defaults("ks")
-    config.frames = 60
+    config.frames, config.start = 120, "cold"
     config.physics = ConfigDict({"length": ks.LENGTH, "frame_time": ks.FRAME_TIME})
 
     config.observing = ("pattern", "probability")  # The names of this system's observation settings.

@@ -21,12 +21,14 @@ def run(args: Namespace) -> None:
         check_file(path, args.overwrite)
     model = jenjoi.load("ks")
     truth_key, where, noise, key = jax.random.split(jax.random.key(args.seed), 4)
-    initial, truth = np.split(np.asarray(ks.simulate(truth_key, model.past + args.frames)), [model.past])
+    truth = np.asarray(ks.simulate(truth_key, args.frames))
     observations = patterns.observe(noise, truth, patterns.bernoulli(where, truth.shape, 0.1), 0.5)
-    print("Kuramoto-Sivashinsky: a tenth of the cells observed, with noise 0.5")
-    result = jenjoi.filter(model, observations, 0.5, initial, key=key, progress=True)
+    print("Kuramoto-Sivashinsky from a cold start: a tenth of the cells observed, with noise 0.5")
+    result = jenjoi.filter(model, observations, 0.5, key=key, progress=True)
+    blind = jenjoi.filter(model, np.nan * observations, 0.5, key=key, progress=True)
     for path, states in zip(paths, (truth, observations, result.ensemble), strict=False):
         write_chunks(path, [as_dataset(model, states, 0)], path.stem)
     plot.fields(result.ensemble, truth, observations).savefig(paths[-1], dpi=130)
-    print_scores({"u": scores_of(result.ensemble, truth)})
+    runs = {"with the observations": result, "without them": blind}
+    print_scores({name: scores_of(each.ensemble, truth) for name, each in runs.items()})
     print(f"wrote {', '.join(names)} to {args.out}")

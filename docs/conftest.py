@@ -1,0 +1,29 @@
+"""The tests run the manual's examples, each page in order and in an empty folder of its own."""
+
+import contextlib
+import shlex
+
+import pytest
+from sybil import Sybil
+from sybil.parsers.markdown import CodeBlockParser, PythonCodeBlockParser
+
+from jenjoi.cli import main
+
+
+def run_commands(example):
+    for line in example.parsed.splitlines():
+        program, *arguments = shlex.split(line)
+        assert (program, main(arguments)) == ("jenjoi", 0), line
+
+
+@pytest.fixture(scope="module")
+def empty_folder(tmp_path_factory):
+    with contextlib.chdir(tmp_path_factory.mktemp("page")):
+        yield
+
+
+pytest_collect_file = Sybil(
+    [PythonCodeBlockParser(), CodeBlockParser("sh", run_commands)],
+    filenames=["tutorial.md", "python.md", "methods.md", "own-filter.md"],
+    fixtures=["empty_folder"],
+).pytest()
