@@ -3,6 +3,7 @@
 import contextlib
 import shlex
 
+import jax
 import pytest
 from sybil import Sybil
 from sybil.parsers.markdown import CodeBlockParser, PythonCodeBlockParser
@@ -18,6 +19,7 @@ def run_commands(example):
 
 @pytest.fixture(scope="module")
 def empty_folder(tmp_path_factory):
+    jax.config.update("jax_disable_most_optimizations", False)
     with contextlib.chdir(tmp_path_factory.mktemp("page")):
         yield
 

@@ -15,7 +15,7 @@ from absl import flags
 import jenjoi
 from experiments import reporting
 from experiments.baselines import BASELINES
-from jenjoi.data.formats.netcdf import open_gridded
+from jenjoi.data.formats.gridded import open_gridded
 
 _MEMBERS = 10
 

@@ -16,7 +16,8 @@ from experiments.jobs import Job
 from experiments.ledger import Ledger
 from experiments.twins import System, Twin
 from jenjoi import metrics
-from jenjoi.runtime.placement import Placement, is_first_process, join_job
+from jenjoi.runtime.cluster import join_job
+from jenjoi.runtime.placement import Placement, is_first_process
 from jenjoi.training.search import Settings
 
 

@@ -53,6 +53,13 @@ def exact_model():
 
 
 @pytest.fixture(scope="session")
+def gaussian_model():
+    """With no training, a model is the Gaussian of its data."""
+    record = linear_gaussian.simulate(np.random.default_rng(0), 4000)
+    return jenjoi.train([record], 1, 1, periodic=True, steps=0, marginal=True, calibrate=False)
+
+
+@pytest.fixture(scope="session")
 def ks_twin():
     """Initial frames, observations with noise 0.5, and the truth, for 60 frames."""
     keys = jax.random.split(jax.random.key(77), 3)

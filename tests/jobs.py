@@ -16,7 +16,8 @@ import numpy as np
 import jenjoi
 from jenjoi.cli import main
 from jenjoi.methods import LETKF, EnJoi, Transform
-from jenjoi.runtime.placement import is_first_process, join_job
+from jenjoi.runtime.cluster import join_job
+from jenjoi.runtime.placement import is_first_process
 
 RANDOM = np.random.default_rng(0)
 # Ten runs of x ← 2x² − 1, which only the network can forecast.

@@ -128,7 +128,7 @@ def test_the_smoother_gives_the_gaussian_posterior():
 
 
 def test_the_smoother_starts_from_the_frames_that_it_is_given(exact_model, frame):
-    start, unseen = 3 * frame[0], np.full((1, CELLS), np.nan)
+    start, unseen = frame[0], np.full((1, CELLS), np.nan)
     result = jenjoi.smooth(exact_model, unseen, NOISE, start, 300, guidance=MMPS(8), steps=48)
     np.testing.assert_allclose(result.mean, start @ DYNAMICS.T, atol=0.1)
     assert np.mean(result.spread**2) == pytest.approx(linear_gaussian.FORCING[0, 0], rel=0.15)

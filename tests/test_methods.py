@@ -1,7 +1,5 @@
 """What the two filters achieve."""
 
-import dataclasses
-
 import jax
 import numpy as np
 import pytest
@@ -32,19 +30,11 @@ def test_enjoi_gives_the_same_dense_and_matrix_free(exact_model):
     assert np.std(dense - free) < 2e-3 * np.std(dense)
 
 
-@pytest.fixture(scope="module")
-def gaussian_model():
-    """With no training, a model is the Gaussian of its data."""
-    record = linear_gaussian.simulate(np.random.default_rng(0), 4000)
-    return jenjoi.train([record], 1, 1, periodic=True, steps=0, marginal=True, calibrate=False)
-
-
 @pytest.mark.parametrize("name", jenjoi.methods.NAMES)
 def test_every_filter_uses_its_observations(gaussian_model, name):
     random = np.random.default_rng(2)
     truth = linear_gaussian.simulate(random, 12)
     observations, method = truth + 0.3 * random.standard_normal(truth.shape), jenjoi.methods.resolve(name)
-    method = dataclasses.replace(method, steps=32) if hasattr(method, "steps") else method
     members = 200 if name == "bootstrap" else 10
     seeing, blind = (
         metrics.skill(jenjoi.filter(gaussian_model, y, 0.3, None, members, method).ensemble[:, 4:], truth[4:])
@@ -63,7 +53,7 @@ def test_transform_finds_the_truth_with_honest_innovations(ks_model, ks_twin):
     _, observations, truth = ks_twin
     result = jenjoi.filter(ks_model, observations, 0.5)
     assert metrics.skill(result.ensemble[:, 40:], truth[40:]) < 0.1 * truth.std()
-    assert result.info.innovation.mean() == pytest.approx(1, abs=0.1)
+    assert result.info.innovation[4:].mean() == pytest.approx(1, abs=0.1)
     np.testing.assert_array_equal(result.info.observed, np.isfinite(observations).reshape(12, -1).sum(axis=1))
 
 

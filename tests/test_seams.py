@@ -34,9 +34,9 @@ class Logarithm(Warp):
         return jnp.exp(warped)
 
 
-def test_a_warped_model_is_observed_and_read_in_the_users_units(exact_model):
+def test_a_warped_model_is_observed_and_read_in_the_users_units(gaussian_model):
     truth = np.exp(np.sin(np.arange(32.0))).reshape(4, 8)
-    result = jenjoi.filter(exact_model.replace(warp=Logarithm()), truth, 0.1, members=40, method="letkf")
+    result = jenjoi.filter(gaussian_model.replace(warp=Logarithm()), truth, 0.1, members=40, method="letkf")
     assert result.ensemble.min() > 0
     assert np.abs(result.mean - truth)[1:].mean() < 0.2
 

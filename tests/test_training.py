@@ -134,7 +134,7 @@ def test_an_interrupted_run_resumes_to_the_same_weights(ring_model, tmp_path, mo
     jax.tree.map(
         np.testing.assert_array_equal, jenjoi.train(chaotic_ring(40), **options).params, ring_model.params
     )
-    assert [path.name for path in tmp_path.iterdir()] == ["snapshot-00000003"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["begun", "finished", "snapshot-00000003"]
 
 
 def test_training_on_noise_stops_early_and_keeps_no_overfit(caplog):
@@ -210,9 +210,10 @@ def test_the_marginal_model_beats_its_surrogate(ks_model, ks_twin):
     assert error < 0.8 * marginal.surrogate.window.given_noise(0.3).variance
 
 
-def test_a_marginal_model_is_learned_beside_the_joint_one():
-    data = np.random.default_rng(0).choice([-1.0, 1.0], (20, 60, 12))
-    model = jenjoi.train(data, steps=800, homogeneous=True, marginal=True, calibrate=False, **SMALL)
+def test_a_marginal_model_is_learned_beside_the_joint_one(monkeypatch):
+    monkeypatch.setattr("jenjoi.training.train._MARGINAL_SHARE", 1)
+    data = np.random.default_rng(0).choice([-1.0, 1.0], (40, 60, 12))
+    model = jenjoi.train(data, steps=400, homogeneous=True, marginal=True, calibrate=False, **SMALL)
     pasts = model.to_fields(data[-1])[:, None]
     noisy = pasts + 0.4 * np.random.default_rng(1).standard_normal(pasts.shape)
     wiener_error = 0.4**2 / (1 + 0.4**2)

@@ -79,6 +79,7 @@ def _started(problem: Problem) -> State:
     if not isinstance(state, State):
         model = problem.model.replace(labels=None)
         state = driver.start(model, problem.method, state, problem.members, problem.key)
+    state = state.replace(last_window=None, latest=None)
     if (frame := problem.frame) is None:
         return state
     if state.unfinished is not None:

@@ -1,6 +1,5 @@
 """The loop around every compiled program: chunks, devices, checkpoints, labels and failures."""
 
-import dataclasses
 import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -17,7 +16,7 @@ from jenjoi.methods import State
 from jenjoi.methods.driver import Result
 from jenjoi.model.model import Model
 from jenjoi.observations import Observations
-from jenjoi.runtime.arrays import digest, is_traced
+from jenjoi.runtime.arrays import code_digest, digest, is_traced
 from jenjoi.runtime.placement import Placement
 
 # From a chunk's number, its observations and a way to compute it: the results, which may be an earlier run's.
@@ -44,6 +43,7 @@ def results(
     progress: bool = False,
 ) -> Iterator[list[Result]]:
     """Run `engine` on `sources` of one length, about `chunk` frames at a time."""
+    problems = [problem.starting(source) for problem, source in zip(problems, sources, strict=True)]
     first, length = problems[0], sources[0].frames
     future, state = first.model.future, first.initial
     require_memory(first.model, len(problems) * min(chunk or length, length), first.members)
@@ -54,7 +54,6 @@ def results(
     # A program with a callback cannot be cached on disk, so a bar moves by chunks if there are several.
     by_window = progress and len(edges) == 2
     recall = _recall(checkpoint, first, {"chunk": size, "keep": keep_members, "dtype": placement.dtype})
-    problems = [dataclasses.replace(p, clock=s.clock(0)) for p, s in zip(problems, sources, strict=True)]
 
     def computed(problems: Sequence[Problem], records: Sequence[Observations], bar: int) -> list[Result]:
         found = engine(problems, records, placement, bar if by_window else None)
@@ -81,7 +80,7 @@ def _labelled(model: Model, result: Result, source: Source, record: Observations
         ensemble=None if result.ensemble is None else source.label(result.ensemble, frames),
         mean=source.label(result.mean, frames),
         spread=source.label(result.spread, frames),
-        state=result.state.replace(clock=source.clock(frames.stop)),
+        state=result.state.replace(clock=source.clock(frames.stop), latest=source.latest(frames.stop)),
         dropped=ashore + (0 if frames.start else source.dropped),
     )
 
@@ -107,6 +106,14 @@ def _recall(folder: str | os.PathLike[str] | None, problem: Problem, settings: d
         return lambda number, records, compute: compute()
     from jenjoi.storage.resuming import ChunkFolder
 
-    identity = {"model": digest(problem.model), "method": repr(problem.method), "members": problem.members}
+    model = problem.model
+    identity = {"model": digest(model), "method": repr(problem.method), "members": problem.members}
     identity |= {"initial": digest(problem.initial), "key": jax.random.key_data(problem.key).tolist()}
-    return ChunkFolder(folder, identity | settings).recall
+    if not model.has_network:
+        past = jax.ShapeDtypeStruct((1, model.past, *model.mean.shape), np.float32)
+        identity["simulator or denoiser"] = code_digest(
+            lambda m, x: m.dynamics.expected_future(x), model, past
+        )
+    if any(model.periodic) or problem.clock is not None:
+        identity["grid or times"] = [model.periodic, problem.clock]
+    return ChunkFolder(folder, identity | settings, model.state_shape).recall

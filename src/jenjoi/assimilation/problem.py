@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from jax import Array
@@ -35,11 +35,21 @@ class Problem:
         labels = self.model.labels
         if self.clock is None or labels is None or not labels.time_step:
             return None
-        return round((self.clock - labels.time_origin) / labels.time_step)
+        from jenjoi.data.timeline import Timeline
+
+        return int(Timeline.of(labels, labels.time_origin).nearest(self.clock))
 
     def following(self, state: State) -> "Problem":
         """The problem that goes on from `state`."""
         return dataclasses.replace(self, initial=state.replace(clock=None), clock=state.clock)
+
+    def starting(self, source: Source) -> "Problem":
+        """The problem at the first frame of `source`, which may be the last one of the initial state."""
+        state = self.initial
+        if source.reopens:
+            before, earlier = state.unfinished or state.last_window
+            state = before.replace(unfinished=(before, earlier[:-1])) if len(earlier) > 1 else before
+        return dataclasses.replace(self, initial=state, clock=source.clock(0))
 
     @classmethod
     def of(cls, model: Model, method: str | Method, initial: Any, members: int | None, key: Any) -> "Problem":
@@ -63,20 +73,29 @@ class Problem:
         """The record of `observations`, of any kind."""
         model, clock = self.model, self.clock
         if operator is None and is_labelled(observations):
-            from jenjoi.data.grids import grid_source
+            from jenjoi.data import columns, coordinates, grids, stations
 
-            return grid_source(model, observations, std, clock, start, end)
+            labels = coordinates.labels_of(model)
+            if not stations.holds_stations(labels, observations) or model.labels is None:
+                return grids.grid_source(model, observations, std, clock, start, end)
+            observations = stations.station_table(labels, observations, columns.Reading())
         if operator is None and is_table(observations):
             from jenjoi.data.points import table_source
 
-            return table_source(model, observations, std, clock, start, end)
+            state, last = self.initial, cast(Any, None)
+            if isinstance(state, State) and state.latest is not None:
+                window = state.unfinished or state.last_window
+                last = window and (window[1][-1:], state.latest)
+            return table_source(model, observations, std, clock, start, end, last)
         if start is not None or end is not None:
             raise ValueError("start and end need observations with times: a table or an xarray object")
         source = array_source(model, observations, std, operator)
         if clock is None:
             return source
-        step = model.labels.time_step if model.labels and model.labels.time_step else 1.0
-        return dataclasses.replace(source, clock=lambda frame: clock + frame * step)
+        from jenjoi.data import coordinates, timeline
+
+        line = timeline.Timeline.of(coordinates.labels_of(model), clock)
+        return dataclasses.replace(source, clock=lambda frame: float(line.at(frame)))
 
 
 def require_memory(model: Model, frames: int, members: int) -> None:

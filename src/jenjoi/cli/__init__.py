@@ -8,8 +8,10 @@ from typing import Any
 
 import jenjoi
 from jenjoi.cli.arguments import build_parser
+from jenjoi.runtime.cluster import join_job
 from jenjoi.runtime.compilations import cache_compilations
-from jenjoi.runtime.placement import is_first_process, join_job
+from jenjoi.runtime.memory import machine_memory
+from jenjoi.runtime.placement import is_first_process
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -23,6 +25,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             importlib.import_module(f"jenjoi.cli.{args.command}").run(args)
         except (ValueError, OSError, jenjoi.DivergenceError) as error:
             _say("error", error)
+            return 1
+        except MemoryError:
+            _say("error", f"the input needs more than the limit of {machine_memory() / 1e9:.1f} GB of memory")
             return 1
         except KeyboardInterrupt:
             _say("error", "interrupted")

@@ -37,7 +37,12 @@ def build_parser() -> argparse.ArgumentParser:
         "jenjoi train data.nc --variable slp --minutes 10 --out model",
     )
     add = train.add_argument
-    add("data", type=Path, nargs="+", help="NetCDF files, or .npy files of shape (time, *state)")
+    add(
+        "data",
+        type=Path,
+        nargs="+",
+        help="NetCDF, Zarr or GRIB, in any order; or .npy of shape (time, *state)",
+    )
     add("--out", type=Path, required=True, help="folder to write the model to")
     add("--past", type=int, default=2, help="frames that a forecast starts from (default: %(default)s)")
     add("--future", type=int, default=1, help="frames assimilated at a time (default: %(default)s)")
@@ -63,7 +68,7 @@ def build_parser() -> argparse.ArgumentParser:
     add(
         "observations",
         type=Path,
-        help="NetCDF or .npy with NaN where unseen, or a table of time, coordinates and value",
+        help="a grid with NaN where unseen, a station NetCDF file, or a table of time, place and value",
     )
     add(
         "--out", type=Path, required=True, help="NetCDF file to write, with dimensions (member, time, *space)"
@@ -83,7 +88,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--save-state",
         type=Path,
         metavar="DIR",
-        help="save the state after the last observation, for --initial",
+        help="save the last state, for --initial; the one before is kept as DIR.previous",
     )
     add(
         "--chunk",
@@ -100,6 +105,29 @@ def build_parser() -> argparse.ArgumentParser:
     add("--decimal", choices=[".", ","], metavar="MARK", help="a table's decimal mark, where it is ambiguous")
     add(
         "--date-order", choices=["dmy", "mdy"], help="a table's order of day and month, where it is ambiguous"
+    )
+    add(
+        "--timezone",
+        metavar="ZONE",
+        help="that of a table's times, such as UTC+10 or Europe/Paris (default: UTC)",
+    )
+    add(
+        "--stations",
+        type=Path,
+        metavar="FILE",
+        help="a table of the stations' positions, if the reports lack them",
+    )
+    add(
+        "--variable",
+        action="append",
+        metavar="[MODEL=]NAME",
+        help="the file's name for a variable of the model",
+    )
+    add(
+        "--units",
+        action="append",
+        metavar="[MODEL=]UNITS",
+        help="the file's units, if it states none or the wrong ones",
     )
 
     score = command("score", "compare an analysis with the truth", "jenjoi score analysis.nc truth.nc")

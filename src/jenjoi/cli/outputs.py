@@ -9,7 +9,7 @@ import jenjoi
 from jenjoi.data.coordinates import labels_of
 from jenjoi.data.formats.netcdf import time_of
 from jenjoi.data.labelling import labelled
-from jenjoi.data.times import Timeline
+from jenjoi.data.timeline import Timeline
 from jenjoi.runtime.arrays import is_labelled
 
 
@@ -17,12 +17,10 @@ def as_dataset(model: jenjoi.Model, states: Any, first: int, clock: float | None
     """`states` with labels. Bare arrays are numbered from frame `first`, or timed to end at `clock`."""
     labels = labels_of(model)
     if not is_labelled(states):
-        frames, step = states.shape[-len(model.state_shape) - 1], labels.time_step or 1.0
-        line = (
-            Timeline(first, 1, frames, None)
-            if clock is None
-            else Timeline(clock - frames * step, step, frames, labels.calendar)
-        )
+        frames = states.shape[-len(model.state_shape) - 1]
+        line = Timeline(first, 1, frames, None)
+        if clock is not None:
+            line = Timeline.of(labels, float(Timeline.of(labels, clock).at(-frames)), frames)
         states = labelled(labels, states, line.times(slice(None)), model.has_channels)
     if isinstance(states, xr.Dataset):
         return states
@@ -43,11 +41,18 @@ def continuing(last: xr.Dataset, ahead: xr.Dataset) -> xr.Dataset:
     return xr.Dataset(fields, {time: when})
 
 
-def kept(chunk: xr.Dataset, keep: str) -> xr.Dataset:
+def kept(model: jenjoi.Model, result: jenjoi.Result, keep: str, first: int) -> xr.Dataset:
+    """The members of `result`, or its mean and its spread."""
     if keep == "members":
-        return chunk
-    moments = {
-        "mean": chunk.mean("member", keep_attrs=True),
-        "spread": chunk.std("member", skipna=False, keep_attrs=True),
-    }
-    return xr.Dataset({f"{name}_{kind}": values[name] for name in chunk for kind, values in moments.items()})
+        return as_dataset(model, result.ensemble, first, result.state.clock)
+    mean, spread = (as_dataset(model, x, first, result.state.clock) for x in (result.mean, result.spread))
+    moments = {}
+    for name in mean:
+        attrs = mean[name].attrs
+        title = attrs.get("long_name", str(attrs.get("standard_name", name)).replace("_", " "))
+        moments[f"{name}_mean"] = mean[name].assign_attrs(long_name=f"ensemble mean of {title}")
+        # A spread is no air temperature, and must not be found as one.
+        moments[f"{name}_spread"] = own = spread[name].copy(deep=False)
+        own.attrs = {key: attrs[key] for key in ("units", "grid_mapping") if key in attrs}
+        own.attrs["long_name"] = f"ensemble standard deviation of {title}"
+    return xr.Dataset(moments)

@@ -1,11 +1,15 @@
 """Checks on the paths that a command will write to."""
 
+import os
 from pathlib import Path
 
-from jenjoi.runtime.atomic import refuse_to_overwrite
+from jenjoi.runtime.atomic import refuse_to_overwrite, require_writable
 
 
 def check_file(path: Path, overwrite: bool, *inputs: Path | None) -> None:
+    require_writable(path)
+    if os.path.lexists(path) and not path.is_file() and not path.is_dir():
+        raise ValueError(f"{path} is a device, a pipe or a broken link; expected the name of a file to write")
     if path.is_dir():
         raise ValueError(f"{path} is a folder; expected the name of a file to write")
     if path.exists() and any(

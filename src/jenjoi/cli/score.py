@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from jenjoi import metrics
-from jenjoi.data.formats.netcdf import open_gridded
+from jenjoi.data.decoding import with_time_axis
+from jenjoi.data.formats.gridded import open_gridded
 from jenjoi.data.labelling import read_labels
 from jenjoi.runtime.arrays import is_labelled
 
@@ -22,6 +23,7 @@ def with_truth(
 ) -> dict[str, tuple[Any, Any]]:
     analysis = open_gridded(analysis_path, variables)
     truth: Any = truth_path and open_gridded(truth_path)
+    truth = with_time_axis(truth, integer_dates=False) if is_labelled(truth) else truth
     if not is_labelled(analysis):
         return {
             "u": (

@@ -6,16 +6,16 @@ import jax
 
 import jenjoi
 from jenjoi.cli.paths import check_apart
-from jenjoi.data.formats.netcdf import open_gridded
+from jenjoi.data.formats.gridded import open_parts
 from jenjoi.runtime.arrays import is_labelled
 from jenjoi.runtime.placement import is_first_process
 from jenjoi.storage.checkpoints import check_destination
 
 
 def run(args: Namespace) -> None:
+    parts = open_parts(args.data, args.variable)
     check_destination(args.out, args.overwrite, "--overwrite")
     check_apart(args.checkpoint, args.out)
-    parts = [open_gridded(path, args.variable) for path in args.data]
     if args.trajectories:
         parts = [trajectory for part in parts for trajectory in ([part] if is_labelled(part) else part)]
     model = jenjoi.train(

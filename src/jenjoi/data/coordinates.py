@@ -1,30 +1,13 @@
-"""Finding dimensions by name, and places on a grid by coordinate."""
+"""Places along one axis of a grid, by coordinate."""
 
 import json
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
+from jenjoi.data.names import LATITUDES, LONGITUDES
 from jenjoi.model.labels import Labels
 from jenjoi.model.model import Model
-
-TIME_NAMES = (
-    "time",
-    "valid_time",
-    "datetime",
-    "date_time",
-    "timestamp",
-    "valid",
-    "date",
-    "timestep",
-    "times",
-    "frame",
-    "t",
-)
-ENSEMBLE_NAMES = ("member", "trajectory", "realization", "ensemble", "number", "run", "sample")
-_LONGITUDES = ("lon", "longitude", "long", "lng")
-_SYNONYMS = (TIME_NAMES, _LONGITUDES, ("lat", "latitude"))
 
 
 def labels_of(model: Model) -> Labels:
@@ -38,36 +21,50 @@ def labels_of(model: Model) -> Labels:
     )
 
 
-def find(name: str, candidates: Iterable[Any], synonyms: Iterable[str] = ()) -> Any:
-    """The candidate that is `name`, or is so but for case, or is another word for it; else None."""
-    candidates = list(candidates)
-    if name in candidates:
-        return name
-    plain = {str(candidate).casefold(): candidate for candidate in candidates}
-    words = [
-        name.casefold(),
-        *synonyms,
-        *(word for group in _SYNONYMS if name.casefold() in group for word in group),
-    ]
-    return next((plain[word] for word in words if word in plain), None)
+def attribute(labels: Labels, name: str, key: str) -> Any:
+    """What the archive said of the variable or coordinate `name`, or None."""
+    return json.loads(labels.attrs).get(name, {}).get(key)
 
 
 def is_longitude(labels: Labels, axis: int) -> bool:
-    units = json.loads(labels.attrs).get(labels.dims[axis], {}).get("units", "")
-    return labels.dims[axis].casefold() in _LONGITUDES or str(units).casefold() in (
-        "degrees_east",
-        "degree_east",
-    )
+    return _is_angle(labels, axis, LONGITUDES, "east")
 
 
-def positions(
-    labels: Labels, axis: int, values: np.ndarray, periodic: bool, tolerance: float = 1e-4
-) -> np.ndarray:
-    """Coordinate `values` as fractional cell numbers; NaN outside a bounded axis.
+def is_latitude(labels: Labels, axis: int) -> bool:
+    return _is_angle(labels, axis, LATITUDES, "north")
 
-    A value within `tolerance` cells of a cell is taken to be on it.
-    """
-    grid, values = np.array(labels.coords[axis], float), np.asarray(values, float)
+
+def _is_angle(labels: Labels, axis: int, names: tuple[str, ...], direction: str) -> bool:
+    units = str(attribute(labels, labels.dims[axis], "units")).casefold()
+    return labels.dims[axis].casefold() in names or units in (f"degrees_{direction}", f"degree_{direction}")
+
+
+def circles_the_globe(labels: Labels, axis: int) -> bool:
+    """Whether the axis is longitude, and its last cell is a neighbour of its first."""
+    grid = np.unwrap(labels.coords[axis], period=360)
+    if not is_longitude(labels, axis) or len(grid) < 4:
+        return False
+    steps = np.abs(np.diff(grid))
+    return bool(0.5 * steps.min() < 360 - np.ptp(grid) < 1.5 * np.median(steps) > steps.max())
+
+
+def seam_shifts(labels: Labels) -> tuple[int, ...] | None:
+    """For a region that the sorting of its longitudes has cut in two, the cell at which it begins."""
+
+    def shift(axis: int) -> int:
+        steps = np.abs(np.diff(labels.coords[axis]))
+        if not is_longitude(labels, axis) or len(steps) < 2 or np.ptp(np.sign(np.diff(labels.coords[axis]))):
+            return 0
+        around = 360 - steps.sum()
+        return int(steps.argmax()) + 1 if 0 < around < 1.5 * np.median(steps) < steps.max() else 0
+
+    shifts = tuple(map(shift, range(len(labels.dims))))
+    return shifts if any(shifts) else None
+
+
+def positions(labels: Labels, axis: int, values: np.ndarray, periodic: bool, shift: int = 0) -> np.ndarray:
+    """Coordinate `values` as fractional cell numbers from cell `shift` on; NaN outside a bounded axis."""
+    grid, values = np.roll(np.array(labels.coords[axis], float), -shift), np.asarray(values, float)
     if is_longitude(labels, axis):
         grid = np.unwrap(grid, period=360)
         middle = (grid[0] + grid[-1]) / 2
@@ -80,8 +77,12 @@ def positions(
     if periodic:
         grid = np.append(grid, grid[-1] + spacing)
         values = (values - grid[0]) % (grid[-1] - grid[0]) + grid[0]
+    elif is_latitude(labels, axis) and any(circles_the_globe(labels, a) for a in range(len(labels.dims))):
+        # The last row of a global grid stands for the cap beyond it.
+        low, high = np.where(np.abs(grid[[0, -1]]) + spacing >= 90, grid[[0, -1]], [-np.inf, np.inf])
+        values = np.clip(values, low, high)
     # Coordinates are often stored in float32, so one on the edge may miss it by that rounding.
-    slack = tolerance * spacing + 2e-7 * np.abs(grid).max()
+    slack = 1e-4 * spacing + 2e-7 * np.abs(grid).max()
     inside = (values >= grid[0] - slack) & (values <= grid[-1] + slack)
     cells = np.interp(values, grid, np.arange(len(grid)))
     cells = np.where(np.abs(cells - np.round(cells)) < slack / spacing, np.round(cells), cells)
@@ -89,13 +90,18 @@ def positions(
 
 
 def cell_order(labels: Labels, axis: int, values: np.ndarray, name: str) -> np.ndarray:
-    """The order that puts coordinate `values` on the grid; they must be that grid's."""
-    grid = labels.coords[axis]
-    cells = positions(labels, axis, values, periodic=False, tolerance=0.02)
-    if not np.array_equal(np.sort(cells), np.arange(len(grid))):
+    """The order that puts coordinate `values` on the grid; they must be its own, but for a repeated seam."""
+    grid, values = np.array(labels.coords[axis], float), np.asarray(values, float)
+    slack = 2e-7 * np.abs(grid).max() + (0.02 * np.abs(np.diff(grid)).min() if len(grid) > 1 else 0)
+    ours, theirs = (
+        ((x - grid[0] + slack) % 360) if is_longitude(labels, axis) else x for x in (grid, values)
+    )
+    repeated = is_longitude(labels, axis) and len(values) > 1 and abs(np.ptp(values) - 360) <= slack
+    theirs = theirs[:-1] if repeated else theirs
+    if len(theirs) != len(ours) or not np.allclose(np.sort(theirs), np.sort(ours), 0, slack):
         raise ValueError(
             f"{name} is on another grid: {labels.dims[axis]} has {len(values)} values from "
             f"{min(values, default=0):g} to {max(values, default=0):g}; "
             f"expected {len(grid)} from {grid[0]:g} to {grid[-1]:g}"
         )
-    return np.argsort(cells)
+    return np.argsort(theirs)[np.argsort(np.argsort(ours))]

@@ -6,19 +6,22 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jenjoi.data import times
-from jenjoi.data.coordinates import ENSEMBLE_NAMES, find, labels_of
+from jenjoi.data import times, units
+from jenjoi.data.coordinates import attribute, labels_of
+from jenjoi.data.decoding import with_time_axis
 from jenjoi.data.labelling import (
     arranged,
-    decoded,
     labelled,
     read_labels,
     sorted_times,
     time_dimension,
+    values_of,
     variables_in,
     with_times_of,
 )
-from jenjoi.data.source import Source, broadcast_std, checked
+from jenjoi.data.names import ENSEMBLE_NAMES, find
+from jenjoi.data.source import Source, broadcast_std, checked, usual_range
+from jenjoi.data.timeline import CalendarTimeline, Timeline, run_timeline, strays
 from jenjoi.model.labels import Labels
 from jenjoi.model.model import Model
 from jenjoi.observations import Gridded, Observations
@@ -27,7 +30,7 @@ from jenjoi.runtime.arrays import as_floats, is_labelled
 
 def grid_source(model: Model, data: Any, std: Any, clock: float | None, start: Any, end: Any) -> Source:
     """The observations in `data`. A time that it lacks becomes a frame with nothing seen."""
-    data = decoded(data)
+    data = _decoded_for(model.labels, data)
     labels = _labels_for(model, data, "observations")
     time = time_dimension(data, "observations", labels.dims)
     variables = variables_in(labels, data, "observations")
@@ -44,11 +47,16 @@ def grid_source(model: Model, data: Any, std: Any, clock: float | None, start: A
     if time in data.coords:
         numbers = times.in_calendar(data[time].values, labels.calendar, "observations")
         _require_step(labels, np.sort(numbers))
+        if end is None and (wrong := strays(labels, numbers, None)).any():
+            raise ValueError(
+                f"observations have a frame at {data[time].values[wrong][0]}, far from all others; "
+                "correct its time, or give end if it is right"
+            )
     else:
-        numbers = (labels.time_origin if clock is None else clock) + (labels.time_step or 1.0) * np.arange(
-            data.sizes[time]
+        numbers = Timeline.of(labels, labels.time_origin if clock is None else clock).at(
+            np.arange(data.sizes[time])
         )
-    line = times.timeline(labels, numbers.min(initial=np.inf), numbers, clock, start, end)
+    line = run_timeline(labels, numbers.min(initial=np.inf), numbers, clock, start, end)
     frame = line.nearest(numbers)
     if clock is not None and start is None and np.any(frame < 0):
         raise ValueError(
@@ -56,20 +64,29 @@ def grid_source(model: Model, data: Any, std: Any, clock: float | None, start: A
             "pass the later ones, or that time as start"
         )
 
-    def gathered(arrays: list[xr.DataArray | None], frames: slice) -> np.ndarray:
+    def observed(channel: int, array: xr.DataArray) -> np.ndarray:
+        return values_of(
+            labels, labels.variables[channel], array, "observations", usual_range(model, channel)
+        )
+
+    def error(channel: int, array: xr.DataArray) -> np.ndarray:
+        return as_floats(array.isel(dict.fromkeys(array.dims[1 + len(model.space) :], 0)).values, "std")
+
+    def gathered(arrays: list[xr.DataArray | None], values: Any, frames: slice) -> np.ndarray:
         rows = np.flatnonzero((frame >= frames.start) & (frame < frames.stop))
         out = np.full((frames.stop - frames.start, *model.space, len(arrays)), np.nan, np.float32)
         for channel, array in enumerate(arrays):
             if array is not None and len(rows):
-                out[frame[rows] - frames.start, ..., channel] = as_floats(array[rows].values, "observations")
+                out[frame[rows] - frames.start, ..., channel] = values(channel, array[rows])
         return out.reshape(len(out), *model.state_shape)
 
     def read(frames: slice) -> Observations:
-        return checked(model, Gridded(gathered(variables, frames), gathered(errors, frames)), std is not None)
+        given = Gridded(gathered(variables, observed, frames), gathered(errors, error, frames))
+        return checked(model, given, std is not None)
 
     def label(states: Any, frames: slice) -> Any:
         rows = np.flatnonzero((frame >= frames.start) & (frame < frames.stop))
-        whole = time in data.coords and len(rows) == frames.stop - frames.start
+        whole = time in data.coords and len(rows) == frames.stop - frames.start and not labels.periods
         when = data[time].values[rows[np.argsort(frame[rows])]] if whole else line.times(frames)
         return labelled(
             dataclasses.replace(labels, dataset=isinstance(data, xr.Dataset)),
@@ -85,7 +102,7 @@ def grid_source(model: Model, data: Any, std: Any, clock: float | None, start: A
 def labelled_source(model: Model, source: Source, first: float) -> Source:
     """`source` with the model's labels, and its first frame at time `first`."""
     labels = labels_of(model)
-    line = times.Timeline(first, labels.time_step or 1.0, source.frames, labels.calendar)
+    line = Timeline.of(labels, first, source.frames)
     return dataclasses.replace(
         source,
         label=lambda states, frames: labelled(labels, states, line.times(frames), model.has_channels),
@@ -95,7 +112,7 @@ def labelled_source(model: Model, source: Source, first: float) -> Source:
 
 def read_initial(model: Model, data: Any) -> tuple[np.ndarray, float | None]:
     """The last `past` frames of `data`, and the time of the frame after them, if it has times."""
-    data = decoded(data)
+    data = _decoded_for(model.labels, data)
     labels = _labels_for(model, data, "initial")
     members = [str(dim) for dim in data.dims if str(dim).casefold() in ENSEMBLE_NAMES]
     time = time_dimension(data, "initial", (*labels.dims, *members))
@@ -104,7 +121,9 @@ def read_initial(model: Model, data: Any) -> tuple[np.ndarray, float | None]:
     for name, variable in zip(labels.variables, variables_in(labels, data, "initial"), strict=True):
         if variable is None:
             raise ValueError(f"initial lacks the variable {name}; expected {list(labels.variables)}")
-        fields.append(arranged(labels, variable, [*members, time], "initial").values)
+        fields.append(
+            values_of(labels, name, arranged(labels, variable, [*members, time], "initial"), "initial")
+        )
     clock = None
     if time in data.coords and data.sizes[time] and model.labels and (step := model.labels.time_step):
         numbers = times.in_calendar(data[time].values, labels.calendar, "initial")
@@ -113,7 +132,8 @@ def read_initial(model: Model, data: Any) -> tuple[np.ndarray, float | None]:
                 f"initial has frames that are not one time step, "
                 f"{times.describe_step(step, labels.calendar)}, apart"
             )
-        clock = float(numbers[-1] + step)
+        line = Timeline.of(labels, labels.time_origin)
+        clock = float(line.at(line.nearest(numbers[-1]) + 1) if labels.periods else numbers[-1] + step)
     return (np.stack(fields, axis=-1) if model.has_channels else fields[0]), clock
 
 
@@ -126,12 +146,15 @@ def matched_truth(ensemble: Any, truth: Any) -> tuple[np.ndarray, np.ndarray]:
     member = find("member", ensemble.dims, ENSEMBLE_NAMES)
     if member is None:
         raise ValueError(f"ensemble has dimensions {list(ensemble.dims)}; expected one named member")
-    labels, truth = read_labels(ensemble, "ensemble", stacked), decoded(truth)
+    labels = read_labels(ensemble, "ensemble", stacked)
+    truth = _decoded_for(labels, truth)
     time = time_dimension(truth, "truth", labels.dims)
     rows = np.arange(ensemble.sizes[labels.time])
     if time in truth.coords and labels.time in ensemble.coords:
         wanted, calendar = times.to_numbers(ensemble[labels.time].values)
         held = times.in_calendar(truth[time].values, calendar, "truth")
+        if isinstance(line := Timeline.of(labels, labels.time_origin), CalendarTimeline):
+            held = line.at(line.nearest(held))
         rows = _nearest(held, wanted, labels.time_step or 0.0)
         if np.all(rows < 0):
             raise ValueError("truth shares no time with the ensemble")
@@ -139,16 +162,12 @@ def matched_truth(ensemble: Any, truth: Any) -> tuple[np.ndarray, np.ndarray]:
         raise ValueError(f"truth has {truth.sizes[time]} frames; expected the ensemble's {len(rows)}")
 
     members, truths = [], []
-    for ours, theirs in zip(
-        variables_in(labels, ensemble, "ensemble"), variables_in(labels, truth, "truth"), strict=True
-    ):
+    both = variables_in(labels, ensemble, "ensemble"), variables_in(labels, truth, "truth")
+    for name, ours, theirs in zip(labels.variables, *both, strict=True):
         if ours is not None and theirs is not None:
             members.append(arranged(labels, ours, [member, labels.time], "ensemble").values)
-            truths.append(
-                as_floats(
-                    arranged(labels, theirs, [time], "truth")[np.maximum(rows, 0)].values, "truth"
-                ).copy()
-            )
+            theirs = arranged(labels, theirs, [time], "truth")[np.maximum(rows, 0)]
+            truths.append(values_of(labels, name, theirs, "truth").copy())
             truths[-1][rows < 0] = np.nan
     return (members[0], truths[0]) if len(members) == 1 else (np.stack(members, -1), np.stack(truths, -1))
 
@@ -157,6 +176,11 @@ def _nearest(held: np.ndarray, wanted: np.ndarray, step: float) -> np.ndarray:
     order = np.argsort(held)
     rows = order[np.round(np.interp(wanted, held[order], np.arange(len(held)))).astype(int)]
     return np.where(np.abs(held[rows] - wanted) <= times.TOLERANCE * step, rows, -1)
+
+
+def _decoded_for(labels: Labels | None, data: Any) -> Any:
+    """Numbers such as 20011231 are dates, unless the model's own times are plain numbers."""
+    return with_time_axis(data, labels is None or labels.calendar is not None or labels.time_step is None)
 
 
 def _labels_for(model: Model, data: Any, name: str) -> Labels:
@@ -185,12 +209,18 @@ def _errors(
     if isinstance(std, dict | xr.Dataset) or (is_labelled(std) and labels.channel_dim in std.dims):
         stds = variables_in(labels, std, "std")
     elif isinstance(data, xr.DataArray) and not is_labelled(std):
-        stds = variables_in(labels, data.copy(deep=False, data=broadcast_std(std, data.shape)), "std")
+        errors = data.copy(deep=False, data=broadcast_std(std, data.shape))
+        errors.attrs = {}
+        stds = variables_in(labels, errors, "std")
     else:
         stds = [std] * len(variables)
 
-    def like(variable: xr.DataArray, error: Any) -> xr.DataArray:
+    def like(name: str, variable: xr.DataArray, error: Any) -> xr.DataArray:
         if is_labelled(error):
+            # Units of another kind are left over from arithmetic, as on a latitude that std varies by.
+            stated, wanted = error.attrs.get("units"), attribute(labels, name, "units")
+            if stated != wanted and units.converts(stated, wanted):
+                error = error * units.conversion(stated, wanted, "std").slope
             if not set(error.dims) <= set(variable.dims):
                 raise ValueError(
                     f"std has dimensions {list(error.dims)}; expected some of {list(variable.dims)}"
@@ -198,13 +228,17 @@ def _errors(
             error = error.reindex_like(variable).variable.set_dims(dict(variable.sizes)).values
         return variable.copy(deep=False, data=broadcast_std(error, variable.shape))
 
-    return [None if v is None else like(v, e) for v, e in zip(variables, stds, strict=True)]
+    each = zip(labels.variables, variables, stds, strict=True)
+    return [None if variable is None else like(name, variable, error) for name, variable, error in each]
 
 
 def _require_step(labels: Labels, numbers: np.ndarray) -> None:
     if labels.time_step is None or not len(numbers):
         return
+    line = Timeline.of(labels, labels.time_origin)
     steps = np.diff(numbers) / labels.time_step
+    if isinstance(line, CalendarTimeline) and np.all(periods := np.diff(line.nearest(numbers))):
+        steps = periods
     if np.any(steps == 0) or np.isnan(steps).any():
         raise ValueError("observations have repeated or missing times; expected one frame for each time")
     uneven = np.abs(steps - np.round(steps)) > times.TOLERANCE

@@ -25,6 +25,8 @@ class Source:
         label: Turns states `(..., time, *state)` of a slice into what the user should get.
         clock: The time of the frame with a given number, if times are known.
         dropped: Reports that could not be used.
+        latest: The time of the latest report before the frame with a given number, for a table.
+        reopens: Whether its first frame is the last one of the initial state, done again with more reports.
     """
 
     frames: int
@@ -32,6 +34,8 @@ class Source:
     label: Callable[[Any, slice], Any] = lambda states, frames: states
     clock: Callable[[int], float | None] = lambda frame: None
     dropped: int = 0
+    latest: Callable[[int], float | None] = lambda frame: None
+    reopens: bool = False
 
 
 def array_source(model: Model, observations: Any, std: Any, operator: Callable[..., Any] | None) -> Source:
@@ -124,7 +128,16 @@ def shape_hint(shape: tuple[int, ...], frame: tuple[int, ...], frames: int | Non
 
 def like_a_state(model: Model, field: Any) -> np.ndarray:
     """`(channel, *space)` as a NumPy array `(*state)`."""
-    return np.moveaxis(np.asarray(field), 0, -1).reshape(model.state_shape)
+    field = np.roll(np.asarray(field), model.shifts or 0, tuple(range(1, np.ndim(field))))
+    return np.moveaxis(field, 0, -1).reshape(model.state_shape)
+
+
+def usual_range(model: Model, channel: int) -> tuple[float, float]:
+    """The values between which nearly all of a variable's climate lies."""
+    centre, unit, sea = (
+        np.asarray(x)[channel] for x in (model.normalisation.centre, model.normalisation.unit, model.sea)
+    )
+    return float((centre - 3 * unit)[sea].min()), float((centre + 3 * unit)[sea].max())
 
 
 def _warn_if_strange(model: Model, observations: Observations) -> None:

@@ -1,17 +1,15 @@
 """Times of any calendar as plain numbers: seconds, unless they were numbers to begin with."""
 
-import dataclasses
 from typing import Any
 
 import cftime
 import numpy as np
 import pandas as pd
 
-from jenjoi.model.labels import Labels
-
 EPOCH = "seconds since 1970-01-01"
 STANDARD = "proleptic_gregorian"
 DURATION = "duration"
+DAY = 86400.0
 # How far a gridded time may lie from its frame, in frames. Calendar months differ by a tenth.
 TOLERANCE = 0.12
 
@@ -27,12 +25,13 @@ def to_numbers(times: Any) -> tuple[np.ndarray, str | None]:
         calendar = STANDARD if first.calendar in ("standard", "gregorian") else first.calendar
         return np.asarray(cftime.date2num(times, EPOCH, first.calendar), float), calendar
     try:
-        dates = pd.to_datetime(times, utc=True, format="ISO8601").tz_localize(None).to_numpy("datetime64[us]")
+        # One by one, since pandas 2 gives a time without a zone that of the one before.
+        dates = times if times.dtype.kind == "M" else np.array(list(map(_in_utc, times)), "datetime64[us]")
     except (ValueError, TypeError):
         raise ValueError(
             f"cannot read times such as {times.flat[0]!r}; expected dates like 2001-12-31, or numbers"
         ) from None
-    return (dates - np.datetime64(0, "s")) / np.timedelta64(1, "s"), STANDARD
+    return (dates.astype("datetime64[us]") - np.datetime64(0, "s")) / np.timedelta64(1, "s"), STANDARD
 
 
 def from_numbers(numbers: np.ndarray, calendar: str | None) -> np.ndarray:
@@ -59,7 +58,7 @@ def in_calendar(times: Any, calendar: str | None, name: str) -> np.ndarray:
     try:
         dates = [
             cftime.datetime(t.year, t.month, t.day, t.hour, t.minute, t.second, calendar=calendar)
-            for t in pd.to_datetime(distinct, unit="s")
+            for t in from_numbers(distinct, STANDARD).tolist()
         ]
     except ValueError as error:
         raise ValueError(f"{name} has a date that the model's {calendar} calendar lacks: {error}") from None
@@ -80,60 +79,29 @@ def describe_step(step: float, calendar: str | None) -> str:
     return f"{step:g}" if calendar is None else str(pd.Timedelta(seconds=step))
 
 
-@dataclasses.dataclass(frozen=True)
-class Timeline:
-    """`frames` equally spaced times."""
-
-    first: float
-    step: float
-    frames: int
-    calendar: str | None
-
-    def at(self, frame: Any) -> Any:
-        return self.first + frame * self.step
-
-    def nearest(self, numbers: Any) -> np.ndarray:
-        """The number of the nearest frame; a time halfway between two goes to the later."""
-        return np.floor((numbers - self.first) / self.step + 0.5).astype(int)
-
-    def times(self, frames: slice) -> np.ndarray:
-        return from_numbers(self.at(np.arange(*frames.indices(self.frames))), self.calendar)
+def month_numbers(numbers: np.ndarray, calendar: str) -> np.ndarray:
+    """The calendar month of each time, counted from January 1970."""
+    dates = from_numbers(np.asarray(numbers), calendar)
+    if calendar == STANDARD:
+        return dates.astype("datetime64[M]").astype(int)
+    return np.vectorize(lambda date: 12 * (date.year - 1970) + date.month - 1, [int])(dates)
 
 
-def timeline(
-    labels: Labels, origin: float, numbers: np.ndarray, clock: float | None, start: Any, end: Any
-) -> Timeline:
-    """The frames of a run over observations at `numbers`, in step with a frame at `origin`.
+def month_starts(months: np.ndarray, calendar: str) -> np.ndarray:
+    """When each of those months begins."""
+    if calendar == STANDARD:
+        return np.asarray(months).astype("datetime64[M]").astype("datetime64[s]").astype(float)
 
-    It begins at `start`, or at `clock`, where the initial state leaves off, or at the first observation.
-    """
-    grid = Timeline(origin if clock is None else clock, labels.time_step or 1.0, 0, labels.calendar)
+    def start(month: int) -> float:
+        date = cftime.datetime(1970 + month // 12, month % 12 + 1, 1, calendar=calendar)
+        return float(cftime.date2num(date, EPOCH, calendar))
 
-    def frame(time: Any, name: str) -> int:
-        if isinstance(time, str) and labels.calendar is None:
-            time = float(time)
-        return int(grid.nearest(in_calendar([time], labels.calendar, name))[0])
+    return np.vectorize(start, [float])(months)
 
-    if not len(numbers) and (end is None or (start is None and clock is None)):
-        raise ValueError("the observations hold no times; give start and end to say which frames are wanted")
-    first = (
-        frame(start, "start")
-        if start is not None
-        else 0
-        if clock is not None
-        else int(grid.nearest(numbers.min()))
-    )
-    last = frame(end, "end") if end is not None else int(grid.nearest(numbers.max()))
-    begins, ends, resumes = from_numbers(grid.at(np.array([first, last, 0])), labels.calendar)
-    if clock is not None and first != 0:
-        raise ValueError(f"start is {begins}, but initial leaves off at {resumes}; leave start out")
-    if clock is not None and last < first and end is None:
-        raise ValueError(f"the observations end before initial leaves off, at {resumes}; expected later ones")
-    if last < first:
-        raise ValueError(
-            f"the run would start at {begins} and end at {ends}; expected observations from its start on"
-        )
-    return Timeline(float(grid.at(first)), grid.step, last - first + 1, labels.calendar)
+
+def _in_utc(time: Any) -> np.datetime64:
+    text = str(time) if isinstance(time, str) else time
+    return pd.to_datetime(text, utc=True, format="ISO8601").tz_localize(None).to_datetime64()
 
 
 def _kind(calendar: str | None) -> str:

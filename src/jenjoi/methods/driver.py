@@ -11,7 +11,7 @@ from jax import Array
 
 from jenjoi.methods.kernel import Info, Method, State
 from jenjoi.model.model import Model
-from jenjoi.observations import Observations
+from jenjoi.observations import Interpolated, Observations
 
 
 class Result(struct.PyTreeNode):
@@ -56,7 +56,7 @@ def run(
         before, earlier = state.unfinished
         if (joined := earlier.followed_by(observations)) is not None:
             state, observations, repeated = before, joined, len(earlier)
-    state = method.adopt(model, state.replace(unfinished=None))
+    state = method.adopt(model, state.replace(unfinished=None, last_window=None))
     frames = len(observations)
     missing = -frames % model.future
     windows = jax.tree.map(
@@ -80,5 +80,7 @@ def run(
         unfinished = (before, observations[frames + missing - model.future :])
         window = jnp.roll(state.window, missing, axis=1)
         state = state.replace(window=window, frame=state.frame - missing, unfinished=unfinished)
+    elif isinstance(observations, Interpolated):
+        state = state.replace(last_window=(before, observations[-model.future :]))
     ensemble = emitted.swapaxes(0, 1).reshape(len(state.window), -1, *model.state_shape)[:, repeated:frames]
     return model.placement.whole(Result(ensemble, ensemble.mean(axis=0), ensemble.std(axis=0), state, info))

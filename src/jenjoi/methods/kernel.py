@@ -38,6 +38,9 @@ class State(struct.PyTreeNode):
             so far. The next run does that window again, whole, and so repeats an unbroken run.
         clock: For labelled runs, the time of the next frame, in the units of the model's time step.
         frame: The number of the next frame, as `Likelihood.frames` counts them.
+        last_window: After reports from a table, what `unfinished` would hold, for a window that is whole.
+            The next table may have more reports for its last frame, as when files are cut at midnight.
+        latest: The time of the latest of those reports.
     """
 
     window: Array
@@ -46,6 +49,8 @@ class State(struct.PyTreeNode):
     unfinished: tuple["State", Observations] | None = None
     clock: float | None = struct.field(pytree_node=False, default=None)
     frame: Array | int = struct.field(default=0, kw_only=True)
+    last_window: tuple["State", Observations] | None = struct.field(default=None, kw_only=True)
+    latest: float | None = struct.field(pytree_node=False, default=None, kw_only=True)
 
 
 class Info(NamedTuple):

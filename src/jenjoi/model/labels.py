@@ -19,6 +19,9 @@ class Labels:
         attrs: A JSON object with the attributes of each variable and coordinate, by name.
         dataset: Whether the archive was a Dataset rather than a DataArray.
         channel_dim: The dimension along which a DataArray held its variables, if it did.
+        periods: For frames that are calendar months, seasons or years: the months in one; the month,
+            from 0, in which one begins; and for each length of a period, how far into it its stamp lies.
+        geography: A JSON object with the grid's 2-D latitudes and longitudes, its projection and its level.
     """
 
     variables: tuple[str, ...]
@@ -31,3 +34,5 @@ class Labels:
     attrs: str = "{}"
     dataset: bool = False
     channel_dim: str | None = None
+    periods: tuple[int, int, tuple[tuple[float, float], ...]] | None = None
+    geography: str = "{}"

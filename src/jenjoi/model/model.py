@@ -49,6 +49,8 @@ class Model(struct.PyTreeNode):
         placement: The devices and the precision of the current run. It is never saved.
         warp: A change of variable that comes before `mean` and `scale`, or None.
         settings: What other calibrations found: a dict of arrays for each method, under its own name.
+        shifts: For a region whose longitudes wrap inside the user's arrays, the cell of a state at which
+            fields begin, along each space axis. Neighbours on the Earth are then neighbours in a field.
     """
 
     params: Any
@@ -75,6 +77,7 @@ class Model(struct.PyTreeNode):
     placement: Placement = struct.field(pytree_node=False, default=Placement())
     warp: Warp | None = struct.field(default=None, kw_only=True)
     settings: dict[str, dict[str, Array]] = struct.field(default_factory=dict, kw_only=True)
+    shifts: tuple[int, ...] | None = struct.field(pytree_node=False, default=None, kw_only=True)
 
     def __repr__(self) -> str:
         weights = sum(np.size(leaf) for leaf in jax.tree.leaves(self.params))
@@ -118,11 +121,13 @@ class Model(struct.PyTreeNode):
     def channels_first(self, states: Array) -> Array:
         """`(..., *state)` to `(..., channel, *space)`, with the values unchanged."""
         axis = -len(self.periodic) - 1
-        return jnp.moveaxis(states, -1, axis) if self.has_channels else jnp.expand_dims(states, axis)
+        fields = jnp.moveaxis(states, -1, axis) if self.has_channels else jnp.expand_dims(states, axis)
+        return jnp.roll(fields, np.negative(self.shifts), range(axis + 1, 0)) if self.shifts else fields
 
     def channels_last(self, fields: Array) -> Array:
         """`(..., channel, *space)` to `(..., *state)`, with the values unchanged."""
         axis = -len(self.periodic) - 1
+        fields = jnp.roll(fields, self.shifts, range(axis + 1, 0)) if self.shifts else fields
         return jnp.moveaxis(fields, axis, -1) if self.has_channels else jnp.squeeze(fields, axis)
 
     def to_fields(self, states: Array) -> Array:

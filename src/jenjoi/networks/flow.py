@@ -72,12 +72,14 @@ class Symbols(nn.Module):
         features = np.concatenate([2 * k, k / np.maximum(size, 1e-9)], axis=-1)
         h = jnp.stack([np.concatenate([sign * features, 2 * size], axis=-1) for sign in (1, -1)])
         for _ in range(3):
-            h = nn.silu(nn.Dense(48)(h))
+            h = nn.silu(nn.Dense(48, precision="highest")(h))
 
         def matrices(inputs: int) -> Array:
             # Even real parts and odd imaginary ones take real fields to real fields.
             even, odd = jnp.split(
-                nn.Dense(2 * channels * inputs, kernel_init=nn.initializers.zeros)(h), 2, -1
+                nn.Dense(2 * channels * inputs, precision="highest", kernel_init=nn.initializers.zeros)(h),
+                2,
+                -1,
             )
             return jax.lax.complex(even[0] + even[1], odd[0] - odd[1]).T.reshape(channels, inputs, -1) / 4
 

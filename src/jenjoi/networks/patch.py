@@ -28,7 +28,7 @@ class PatchNetwork(Network):
     def __call__(self, fields: Array, sigma: Array, outputs: int, task: str, dtype: str = "float32") -> Array:
         level = level_features(sigma).reshape(len(sigma), *[1] * len(self.patch), -1)
         level = nn.silu(nn.Dense(32, name=f"{task}_level")(level))
-        h = nn.Dense(self.width, name=f"{task}_in")(self._to_patches(fields))
+        h = nn.Dense(self.width, precision="highest", name=f"{task}_in")(self._to_patches(fields))
         for block, dilation in enumerate(self.dilations):
             modulation = nn.Dense(2 * self.width, kernel_init=nn.initializers.zeros, name=f"modulate_{block}")
             gain, shift = jnp.split(modulation(level), 2, axis=-1)
@@ -40,7 +40,10 @@ class PatchNetwork(Network):
             )
             h = h + nn.Dense(self.width, dtype=dtype, name=f"project_{block}")(value * nn.silu(gate))
         last = nn.Dense(
-            outputs * math.prod(self.patch), kernel_init=nn.initializers.zeros, name=f"{task}_out"
+            outputs * math.prod(self.patch),
+            precision="highest",
+            kernel_init=nn.initializers.zeros,
+            name=f"{task}_out",
         )
         return self._from_patches(last(h), fields.shape[2:])
 

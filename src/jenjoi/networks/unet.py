@@ -48,12 +48,15 @@ class UNet(Network):
             for axis in range(1, h.ndim - 1):
                 h = jnp.repeat(h, 2, axis, total_repeat_length=finer.shape[axis])
             h = finer + self._convolve(h, finer.shape[-1], f"double_{depth}", dtype)
-        last = nn.Dense(outputs, kernel_init=nn.initializers.zeros, name=f"{task}_out")
+        last = nn.Dense(outputs, precision="highest", kernel_init=nn.initializers.zeros, name=f"{task}_out")
         return jnp.moveaxis(last(residual(h, "up_0")), -1, 1)
 
     def _convolve(self, h: Array, width: int, name: str, dtype: str, stride: int = 1) -> Array:
         for axis, wraps in enumerate(self.periodic, start=1):
             padding = [(int(i == axis),) * 2 for i in range(h.ndim)]
             h = jnp.pad(h, padding, mode="wrap" if wraps else "constant")
-        layer = nn.Conv(width, (3,) * len(self.periodic), stride, "VALID", dtype=dtype, name=name)
+        precision = "highest" if name.endswith("_in") else None
+        layer = nn.Conv(
+            width, (3,) * len(self.periodic), stride, "VALID", dtype=dtype, precision=precision, name=name
+        )
         return layer(h).astype(jnp.float32)

@@ -1,6 +1,7 @@
 """Reading whatever the user calls an array."""
 
 import hashlib
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -43,6 +44,12 @@ def digest(tree: Any) -> str:
     for leaf in jax.tree.leaves(tree):
         hashed.update(np.asarray(leaf).tobytes())
     return hashed.hexdigest()[:16]
+
+
+def code_digest(function: Callable[..., Any], *arguments: Any) -> str:
+    """A short name for what `function` computes, with the constants that it closes over."""
+    program = jax.jit(lambda *given: function(*given)).trace(*arguments).lower(lowering_platforms=("cpu",))
+    return hashlib.sha256(program.as_text().encode()).hexdigest()[:16]
 
 
 def require_count(value: Any, name: str, at_least: int = 1) -> None:

@@ -3,10 +3,35 @@
 import contextlib
 import glob
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
+
+
+def local_path(path: str | os.PathLike[str]) -> Path:
+    """`path` with ~ expanded. A URL is refused, since it would become a local folder with a name like gs:."""
+    if re.match(r"(?:[a-z][a-z0-9+]+):/", os.fspath(path)) and not os.path.exists(
+        os.fspath(path).partition("/")[0]
+    ):
+        raise ValueError(f"{path} is a URL; expected a local path. Mount a bucket first, as gcsfuse does")
+    return Path(path).expanduser()
+
+
+def require_writable(path: Path) -> None:
+    """Raise now if `replacing(path)` would fail later."""
+    path = local_path(path).resolve()
+    if _is_mount_point(path):
+        raise ValueError(
+            f"{path} is a mount point, which cannot be replaced; choose a path inside a mounted folder"
+        )
+    existing = next(folder for folder in path.parents if os.path.lexists(folder))
+    try:
+        with tempfile.TemporaryDirectory(prefix=".probe.", dir=existing) as probe:
+            (Path(probe) / path.parent.relative_to(existing) / f".{path.name}.12345678").mkdir(parents=True)
+    except OSError as error:
+        raise ValueError(f"cannot write {path}: {error.strerror} ({existing})") from None
 
 
 def refuse_to_overwrite(path: Path, overwrite: bool, option: str = "overwrite=True") -> None:
@@ -29,6 +54,7 @@ def replacing(path: Path) -> Iterator[Path]:
         if new.is_dir() and path.is_dir():
             path.rename(old)  # One folder cannot replace another in a single step.
         new.replace(path)
+        _sync_folder(path.parent)
     finally:
         if old.exists() and not path.exists():
             old.rename(path)
@@ -55,3 +81,21 @@ def _flush(path: Path) -> None:
     for file in filter(Path.is_file, [path, *path.rglob("*")]):
         with file.open("rb+") as opened:
             os.fsync(opened.fileno())
+    for folder in filter(Path.is_dir, [path, *path.rglob("*")]):
+        _sync_folder(folder)
+
+
+def _sync_folder(folder: Path) -> None:
+    with contextlib.suppress(OSError):  # Windows and some network file systems cannot.
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def _is_mount_point(path: Path) -> bool:
+    # A container's bind mounts may lie on the same device as their parent, and only the table shows them.
+    table = Path("/proc/self/mounts")
+    mounts = table.read_text(errors="replace").splitlines() if table.exists() else []
+    return os.path.ismount(path) or str(path).replace(" ", r"\040") in (line.split()[1] for line in mounts)

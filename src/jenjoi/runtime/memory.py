@@ -2,16 +2,51 @@
 
 import math
 import os
+import re
+from collections.abc import Iterator
 from pathlib import Path
+
+_ROOT = Path("/")
 
 
 def machine_memory() -> float:
-    """The bytes that this process may use."""
-    limit = Path("/sys/fs/cgroup/memory.max")  # A batch job's share of its node.
-    share = (
-        int(text) if os.access(limit, os.R_OK) and (text := limit.read_text().strip()).isdigit() else math.inf
+    """The bytes that this process may use: its share of its node, its container or its batch job."""
+    physical = (
+        os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else math.inf
     )
-    return min(
-        share,
-        os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else math.inf,
-    )
+    return min(min([physical, *_group_limits()]) / tasks_on_this_node(), _address_space())
+
+
+def tasks_on_this_node() -> int:
+    """How many processes of this job share the node."""
+    # Slurm writes 4(x2),3 for two nodes with four tasks and one with three.
+    listed = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
+    by_node = [int(tasks) for tasks, nodes in listed for _ in range(int(nodes or 1))]
+    node = int(os.environ.get("SLURM_NODEID", "0"))
+    return by_node[node] if node < len(by_node) else int(os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE", "1"))
+
+
+def _group_limits() -> Iterator[int]:
+    """The limits of this process's control group and of those above it, in either version."""
+    groups = [
+        ("", "/"),
+        *re.findall(r"(?m)^\d+:(|[^:]*\bmemory\b[^:]*):(.*)$", _text(_ROOT / "proc/self/cgroup")),
+    ]
+    for controller, group in groups:
+        base, name = ("memory", "memory.limit_in_bytes") if controller else ("", "memory.max")
+        own = Path(group.lstrip("/"))
+        for folder in (own, *own.parents):
+            if (limit := _text(_ROOT / "sys/fs/cgroup" / base / folder / name)).isdigit():
+                yield int(limit)
+
+
+def _address_space() -> float:
+    limit = re.search(r"Max address space +(\d+)", _text(_ROOT / "proc/self/limits"))
+    return int(limit[1]) if limit else math.inf
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text().strip()
+    except OSError:
+        return ""

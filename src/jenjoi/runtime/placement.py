@@ -1,7 +1,6 @@
 """Where the network runs and in what precision: one device, several, or those of several processes."""
 
 import dataclasses
-import os
 import time
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -82,12 +81,16 @@ class Placement:
             return tree
         return jax.tree.map(lambda x: jnp.asarray(np.asarray(x)), tree)
 
+    def agreed(self, tree: Tree) -> Tree:
+        """The first process's `tree`. Processes round differently, and must not decide differently."""
+        if self.mesh is None or not self.mesh.is_multi_process:
+            return tree
+        return jax.tree.map(jnp.asarray, multihost_utils.broadcast_one_to_all(tree))
+
     def stopwatch(self) -> Callable[[], float]:
         """Seconds since now. All processes read the first one's, so that they stop at the same step."""
         began = time.monotonic()
-        if self.mesh is None or not self.mesh.is_multi_process:
-            return lambda: time.monotonic() - began
-        return lambda: float(multihost_utils.broadcast_one_to_all(np.float32(time.monotonic() - began)))
+        return lambda: float(self.agreed(np.float32(time.monotonic() - began)))
 
     @property
     def _everywhere(self) -> NamedSharding:
@@ -98,20 +101,6 @@ class Placement:
 def is_first_process() -> bool:
     """Whether this is the process that prints and writes."""
     return jax.process_index() == 0
-
-
-def join_job(devices: Devices) -> None:
-    """For entry points: with `devices` "all", connect to the job's other processes, if there are any.
-
-    Slurm is detected. Elsewhere, set JAX_COORDINATOR_ADDRESS, JAX_NUM_PROCESSES and JAX_PROCESS_ID.
-    """
-    if devices != "all" or jax.distributed.is_initialized():
-        return
-    count, number = (os.environ.get(name) for name in ("JAX_NUM_PROCESSES", "JAX_PROCESS_ID"))
-    if count and number:
-        jax.distributed.initialize(num_processes=int(count), process_id=int(number))
-    elif int(os.environ.get("SLURM_STEP_NUM_TASKS", "1")) > 1:
-        jax.distributed.initialize()
 
 
 def _chosen(devices: Devices) -> list[Any]:

@@ -8,7 +8,7 @@ from typing import Any
 from jenjoi.methods.kernel import State
 from jenjoi.model.model import Model
 from jenjoi.networks.base import Network
-from jenjoi.runtime.atomic import recover, refuse_to_overwrite
+from jenjoi.runtime.atomic import local_path, recover, refuse_to_overwrite, require_writable
 from jenjoi.runtime.placement import is_first_process
 from jenjoi.storage import format1
 from jenjoi.storage.format2 import build, describe
@@ -31,7 +31,7 @@ def save(item: Model | State, path: str | os.PathLike[str], *, overwrite: bool =
         raise ValueError("cannot save a simulator, which is code; call jenjoi.from_simulator again instead")
     if not is_first_process():
         return
-    folder = Path(path).expanduser()
+    folder = local_path(path)
     check_destination(folder, overwrite)
     arrays: dict[str, Any] = {}
     store.write(
@@ -45,6 +45,7 @@ def check_destination(folder: Path, overwrite: bool, option: str = "overwrite=Tr
     """Raise if saving to `folder` would destroy something."""
     from jenjoi.storage import store
 
+    require_writable(folder)
     refuse_to_overwrite(folder, overwrite, option)
     if folder.is_file() or (folder.is_dir() and set(os.listdir(folder)) - {store.DESCRIPTION, "arrays"}):
         raise ValueError(f"{folder} holds something other than a jenjoi checkpoint; choose another path")
@@ -69,7 +70,7 @@ def load(
     conditional = {f"{joint}-conditional": joint for joint in bundled}
     if name in conditional:
         return load(conditional[str(name)]).conditional()
-    folder = _BUNDLED / name if name in bundled else Path(name).expanduser()
+    folder = _BUNDLED / name if name in bundled else local_path(name)
     recover(folder)
     if not folder.is_dir():
         raise ValueError(

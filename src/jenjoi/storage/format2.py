@@ -34,9 +34,13 @@ RECORDS: dict[str, tuple[Any, str]] = {
         Model,
         "params mean scale sea surrogate forecast_error bandwidth ensemble_weight relaxation past future "
         "state_shape periodic homogeneous network labels tasks period marginal projection tolerance "
-        "warp settings",
+        "warp settings shifts",
     ),
-    "labels": (Labels, "variables dims coords time calendar time_step time_origin attrs dataset channel_dim"),
+    "labels": (
+        Labels,
+        "variables dims coords time calendar time_step time_origin attrs dataset channel_dim "
+        "periods geography",
+    ),
     "grid": (Grid, "shape periodic"),
     "patch_network": (PatchNetwork, "patch periodic width dilations"),
     "unet": (UNet, "periodic widths blocks"),
@@ -45,7 +49,7 @@ RECORDS: dict[str, tuple[Any, str]] = {
     "regression": (Regression, "matrices patterns responses grid"),
     "spectral_covariance": (SpectralCovariance, "eigenvalues shape eigenvectors grid"),
     "eof_covariance": (EOFCovariance, "eigenvalues shape patterns"),
-    "state": (State, "window key memory unfinished clock frame"),
+    "state": (State, "window key memory unfinished clock frame last_window latest"),
     "gridded": (Gridded, "values std"),
     "interpolated": (Interpolated, "values std cells weights"),
 }

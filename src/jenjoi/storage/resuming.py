@@ -11,9 +11,9 @@ import jax
 
 from jenjoi.methods.driver import Result
 from jenjoi.methods.kernel import Info, info_from
-from jenjoi.observations import Observations
-from jenjoi.runtime.arrays import digest
-from jenjoi.runtime.atomic import sweep
+from jenjoi.observations import Indirect, Observations
+from jenjoi.runtime.arrays import code_digest, digest
+from jenjoi.runtime.atomic import local_path, require_writable, sweep
 from jenjoi.runtime.placement import is_first_process
 from jenjoi.storage import store
 from jenjoi.storage.checkpoints import saved_item
@@ -26,7 +26,8 @@ class RunFolder:
     """Numbered snapshots of a pytree. `identity` says which run they belong to; another run's are refused."""
 
     def __init__(self, folder: str | os.PathLike[str], identity: dict[str, Any]) -> None:
-        self._folder = Path(folder)
+        self._folder = local_path(folder)
+        require_writable(self._folder / "snapshot")
         self._identity = identity
 
     def latest(self, fresh: Tree) -> Tree:
@@ -59,6 +60,22 @@ class RunFolder:
         for snapshot in earlier:
             shutil.rmtree(snapshot)
 
+    def item(self, name: str, code: Any = None) -> Any:
+        """The model that `keep_item` wrote under `name`, or None."""
+        if is_first_process():
+            sweep(self._folder, name)
+        if not (self._folder / name).exists():
+            return None
+        description, arrays = store.read(self._folder / name)
+        require_same(self._folder, description.get("identity", {}), self._identity)
+        return build(saved_item(description), arrays, code)
+
+    def keep_item(self, name: str, model: Any) -> None:
+        if is_first_process():
+            arrays: dict[str, Any] = {}
+            about = {"kind": "model", "identity": self._identity, "item": describe(model, arrays)}
+            store.write(self._folder / name, about, arrays)
+
     def _snapshots(self) -> list[Path]:
         return sorted(self._folder.glob("snapshot-" + "[0-9]" * 8))
 
@@ -66,8 +83,11 @@ class RunFolder:
 class ChunkFolder:
     """The finished chunks of a filter run. Each knows its run and its observations; others are refused."""
 
-    def __init__(self, folder: str | os.PathLike[str], identity: dict[str, Any]) -> None:
-        self._folder, self._identity = Path(folder), identity
+    def __init__(
+        self, folder: str | os.PathLike[str], identity: dict[str, Any], state_shape: tuple[int, ...]
+    ) -> None:
+        self._folder, self._identity, self._state_shape = local_path(folder), identity, state_shape
+        require_writable(self._folder / "chunk")
         _sweep(self._folder, "chunk")
         # Listed once, before the first process can add to it, so that all processes compute the same chunks.
         self._finished = set(self._folder.glob("chunk-*"))
@@ -78,6 +98,10 @@ class ChunkFolder:
         """The result of chunk `number`: read if it is there, and else computed and written."""
         path = self._folder / f"chunk-{number:08d}"
         identity = {**self._identity, "observations": digest(records)}
+        if isinstance(record := records[0], Indirect):
+            extra = () if record.arguments is None else (jax.tree.map(lambda x: x[0], record.arguments),)
+            frame = jax.ShapeDtypeStruct(self._state_shape, "float32")
+            identity["operator"] = code_digest(record.operator, frame, *extra)
         if path in self._finished:
             description, arrays = store.read(path)
             require_same(self._folder, description.get("identity", {}), identity)
@@ -96,9 +120,8 @@ class ChunkFolder:
 
 def require_same(place: Path, found: dict[str, Any], expected: dict[str, Any]) -> None:
     """Refuse to go on with a run that had other settings."""
-    if changed := [
-        name for name, value in json.loads(json.dumps(expected)).items() if found.get(name) != value
-    ]:
+    expected = json.loads(json.dumps(expected))
+    if changed := [name for name in expected | found if found.get(name) != expected.get(name)]:
         raise ValueError(
             f"{place} holds a run with different {', '.join(changed)}; "
             "repeat the original call, or choose another folder"

@@ -3,6 +3,9 @@
 import contextlib
 import hashlib
 import json
+import re
+import shutil
+import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -24,15 +27,19 @@ def write(folder: Path, description: dict[str, Any], arrays: dict[str, Any]) -> 
     with replacing(folder) as new:
         new.mkdir()
         try:
-            with _checkpointer() as checkpointer:
+            with _plainly_named(new / "arrays") as place, _checkpointer() as checkpointer:
                 # Orbax refuses empty arrays; the index is enough to rebuild them.
-                checkpointer.save(new / "arrays", {name: a for name, a in arrays.items() if a.size})
+                checkpointer.save(place, {name: a for name, a in arrays.items() if a.size})
         except ValueError as error:  # How tensorstore reports a full disk.
             raise OSError(f"cannot write {folder}: {str(error).partition(' [')[0]}") from error
         for marker in new.glob("arrays/commit_success.txt"):
             marker.write_bytes(b"")  # Orbax records the writer's own path there, and models get shared.
         text = json.dumps({"format": FORMAT, **description, "arrays": index})
         (new / DESCRIPTION).write_text(text + "\n", encoding="utf-8")
+        try:
+            read(new)
+        except ValueError as error:
+            raise OSError(f"cannot write {folder}: what was written does not read back") from error
 
 
 def read(folder: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -48,10 +55,8 @@ def read(folder: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         raise ValueError(f"{folder} has format {version}, newer than this release's {FORMAT}; upgrade jenjoi")
     try:
         arrays = {name: np.zeros(shape, dtype) for name, (dtype, shape, _) in index.items()}
-        with _checkpointer() as checkpointer:
-            arrays |= checkpointer.restore(
-                folder.resolve() / "arrays", {n: a for n, a in arrays.items() if a.size}
-            )
+        with _plainly_named(folder.resolve() / "arrays") as place, _checkpointer() as checkpointer:
+            arrays |= checkpointer.restore(place, {n: a for n, a in arrays.items() if a.size})
         arrays = {name: np.asarray(array) for name, array in arrays.items()}
     except Exception as error:  # Orbax and tensorstore raise many kinds.
         raise ValueError(f"{folder} is truncated or damaged: its arrays cannot be read") from error
@@ -59,6 +64,20 @@ def read(folder: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         if _digest(array) != index[name][2]:
             raise ValueError(f"{folder} is truncated or damaged: array {name} does not match its digest")
     return description, arrays
+
+
+@contextlib.contextmanager
+def _plainly_named(folder: Path) -> Iterator[Path]:
+    """`folder`, or a stand-in for it if Orbax would take its path for a pattern or a URL."""
+    if re.fullmatch(r"[\w ./+=,@-]*", folder.as_posix().removeprefix(folder.drive)):
+        yield folder
+        return
+    with tempfile.TemporaryDirectory() as scratch:
+        if existed := folder.exists():
+            shutil.copytree(folder, Path(scratch) / folder.name)
+        yield Path(scratch) / folder.name
+        if not existed:
+            shutil.move(Path(scratch) / folder.name, folder)
 
 
 class _PatientHandler(ocp.type_handlers.NumpyHandler):

@@ -19,7 +19,7 @@ from jenjoi.model.model import Model
 from jenjoi.model.surrogate import fit_covariance
 from jenjoi.observations import Gridded
 from jenjoi.runtime.arrays import as_floats
-from jenjoi.runtime.placement import Devices, is_first_process
+from jenjoi.runtime.placement import Devices, Placement, is_first_process
 from jenjoi.training.dataset import Dataset
 from jenjoi.training.search import GRID, Settings, best_settings, run_scores
 
@@ -80,10 +80,8 @@ def calibrate(
             results = filter_many(settings.put_in(model), later, std, list(initial), key=key, devices=devices)
         except DivergenceError:
             return [(math.inf, 1.0, 1.0)]
-        return [
-            run_scores(model.to_fields(result.ensemble), truth)
-            for result, truth in zip(results, fields, strict=True)
-        ]
+        pairs = zip(results, fields, strict=True)
+        return Placement.of(devices).agreed([run_scores(model.to_fields(r.ensemble), x) for r, x in pairs])
 
     grid = GRID | {"tolerance": (1.0, 2.0, 4.0)}
     return best_settings(measure, grid, show=progress and is_first_process()).put_in(model)
@@ -95,6 +93,7 @@ def calibrated_on_twins(
     windows: int,
     seconds_left: Callable[[], float] = lambda: math.inf,
     show: bool = False,
+    placement: Placement | None = None,
 ) -> Model:
     """`model` with its forecast error measured, and the settings that filter held-out frames best.
 
@@ -112,7 +111,8 @@ def calibrated_on_twins(
 
     def measure(settings: Settings) -> list[Array]:
         candidate = settings.put_in(measured(settings.trust)).replace(labels=None)
-        return [_twin_score(candidate, dataset.fields[r], dataset.known[r], i) for i, r in enumerate(runs)]
+        scores = [_twin_score(candidate, dataset.fields[r], dataset.known[r], i) for i, r in enumerate(runs)]
+        return (placement or Placement()).agreed(scores)
 
     grid = GRID | {"relaxation": _RELAXATIONS, "trust": _TRUST if model.has_network else (1.0,)}
     best = best_settings(measure, grid, seconds_left, show)

@@ -8,6 +8,8 @@ import numpy as np
 _MOST_SAMPLED_NUMBERS = 2**25
 _MOST_SAMPLED_WINDOWS = 8192
 
+Climate = tuple[np.ndarray, np.ndarray, np.ndarray]  # The mean, the scale and the sea of `Model`.
+
 
 @dataclasses.dataclass(frozen=True)
 class Dataset:
@@ -56,6 +58,7 @@ def build_dataset(
     validation: float,
     homogeneous: bool | None = None,
     single_scale: bool = False,
+    climate: Climate | None = None,
 ) -> Dataset:
     """Prepare trajectories `(time, channel, *space)` that have NaN where a value is missing.
 
@@ -74,9 +77,9 @@ def build_dataset(
         homogeneous = all(periodic) and bool(sea.all()) and not _place_matters(earlier, later)
     mean, variance = _climate(earlier, per_cell=not homogeneous)
     scale = np.sqrt(np.full_like(variance, variance.mean()) if single_scale else variance)
-    mean, scale = mean.astype(np.float32), scale.astype(np.float32)
+    mean, scale, sea = climate or (mean.astype(np.float32), scale.astype(np.float32), sea)
     fields = np.concatenate([_bridge_gaps((x - mean) / scale) for x in trajectories], dtype=np.float32)
-    return Dataset(fields, known, training, held_out, window, mean, scale, sea, homogeneous)
+    return Dataset(fields * sea, known & sea, training, held_out, window, mean, scale, sea, homogeneous)
 
 
 def _usable_starts(trajectories: list[np.ndarray], known: np.ndarray, window: int) -> np.ndarray:

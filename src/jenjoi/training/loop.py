@@ -84,10 +84,13 @@ def optimise(
     def exhausted() -> bool:
         return run.stale >= _PATIENCE and step - run.best_step > _PATIENT_SHARE * step
 
+    def losses_of(params: Any) -> tuple[float, Array]:
+        losses = validate(placed.replace(params=params), held_out, batch, _VALIDATION_BATCHES)
+        losses = placement.agreed(placement.from_mesh(losses))
+        return float(jnp.asarray(TASK_WEIGHTS) @ losses / sum(TASK_WEIGHTS)), losses
+
     def validated() -> Progress:
-        losses = validate(placed.replace(params=learner.average), held_out, batch, _VALIDATION_BATCHES)
-        losses, local = placement.from_mesh((losses, learner))
-        loss = float(jnp.asarray(TASK_WEIGHTS) @ losses / sum(TASK_WEIGHTS))
+        (loss, losses), local = losses_of(learner.average), placement.from_mesh(learner)
         bar.set_postfix_str(f"step {step}, validation loss {loss:.3f}")
         _log.info(
             "step %d: validation loss %.4f; error / surrogate's by task %s", step, loss, jnp.exp(losses / 2)
@@ -101,6 +104,8 @@ def optimise(
     with tqdm(total=100, desc="training", disable=not show, bar_format=layout) as bar:
         if not step and spent() < 1:
             run = validated()
+        elif spent() < 1:  # With other memory, other frames are held out.
+            run = run.replace(best_loss=losses_of(placement.to_mesh(run.best_params))[0])
         checked = step
         while spent() < 1 and not exhausted():
             for _ in range(int(min(_STEPS_BETWEEN_CLOCKS, steps - step))):

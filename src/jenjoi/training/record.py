@@ -1,6 +1,7 @@
 """From the user's past frames to a dataset, and to a model that is its Gaussian surrogate alone."""
 
 import dataclasses
+import hashlib
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -8,6 +9,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jenjoi.data.coordinates import circles_the_globe, seam_shifts
+from jenjoi.data.missing import without_codes
 from jenjoi.grid import Grid
 from jenjoi.model.labels import Labels
 from jenjoi.model.model import Model
@@ -17,12 +20,14 @@ from jenjoi.networks.flow import Flow
 from jenjoi.networks.patch import default_network
 from jenjoi.runtime.arrays import as_floats, is_labelled, require_count
 from jenjoi.runtime.memory import machine_memory
-from jenjoi.training.dataset import Dataset, build_dataset
+from jenjoi.training.dataset import Climate, Dataset, build_dataset
 from jenjoi.training.paging import paged_dataset
 
 Periodic = bool | str | Sequence[bool] | Sequence[str]
 
 _BYTES_PER_VALUE = 32  # While it is normalised, and then in its copies on the host and the device.
+_FEWEST_WINDOWS = 8
+_HASHED_VALUES = 2**22
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,6 +37,7 @@ class Record:
     trajectories: list[Any]
     periodic: tuple[bool, ...]
     labels: Labels | None
+    shifts: tuple[int, ...] | None = None
 
     @property
     def state_shape(self) -> tuple[int, ...]:
@@ -46,7 +52,21 @@ class Record:
         states = as_floats(self.trajectories[index][frames], "data")
         if np.isinf(states).any():
             raise ValueError("data has infinite values; expected finite ones, with NaN for a gap")
-        return np.moveaxis(states, -1, 1) if len(self.state_shape) > len(self.periodic) else states[:, None]
+        fields = np.moveaxis(states, -1, 1) if len(self.state_shape) > len(self.periodic) else states[:, None]
+        if self.labels is None:
+            fields = np.stack([without_codes(field, "data") for field in fields.swapaxes(0, 1)], axis=1)
+        return np.roll(fields, np.negative(self.shifts), range(2, fields.ndim)) if self.shifts else fields
+
+    def digest(self) -> str:
+        """A name for the values, which is the same on every machine."""
+        hashed, block = hashlib.sha256(), max(1, _HASHED_VALUES // math.prod(self.state_shape))
+        for index, trajectory in enumerate(self.trajectories):
+            hashed.update(str(trajectory.shape).encode())
+            for first in range(0, trajectory.shape[0], block):
+                hashed.update(
+                    np.nan_to_num(self.read(index, slice(first, first + block)), nan=np.inf).tobytes()
+                )
+        return hashed.hexdigest()
 
     def dataset(
         self,
@@ -56,13 +76,24 @@ class Record:
         homogeneous: bool | None = None,
         memory: float | None = None,
         single_scale: bool = False,
+        climate: Climate | None = None,
     ) -> Dataset:
-        """The record made ready for training, in at most about `memory` GB."""
+        """The record made ready for training in about `memory` GB, normalised by `climate` if given."""
         require_count(past, "past")
         require_count(future, "future")
         if not 0 < validation < 1:
             raise ValueError(f"validation is {validation}; expected a share between 0 and 1")
         budget = min(machine_memory() / 2, 1e15) if memory is None else 1e9 * memory
+        needed = (
+            _BYTES_PER_VALUE
+            * math.prod(self.state_shape)
+            * min(_FEWEST_WINDOWS * (past + future), sum(x.shape[0] for x in self.trajectories))
+        )
+        if needed > machine_memory():
+            raise ValueError(
+                f"data has frames of {self.state_shape}, which take {needed / 1e9:,.1f} GB to train on, "
+                f"but the limit here is {machine_memory() / 1e9:,.1f} GB; use a smaller grid"
+            )
         return paged_dataset(
             self.read,
             [x.shape[0] for x in self.trajectories],
@@ -70,13 +101,16 @@ class Record:
             validation,
             int(budget / (_BYTES_PER_VALUE * math.prod(self.state_shape))),
             lambda parts, share: build_dataset(
-                parts, past + future, self.periodic, share, homogeneous, single_scale
+                parts, past + future, self.periodic, share, homogeneous, single_scale, climate
             ),
         )
 
 
-def read_record(data: Any, periodic: Periodic, channels: bool) -> Record:
-    """`data` as `jenjoi.train` takes it. Arrays and files are not read yet."""
+def read_record(data: Any, periodic: Periodic, channels: bool, network: Any = None) -> Record:
+    """`data` as `jenjoi.train` takes it. Arrays and files are not read yet.
+
+    Longitudes that circle the globe wrap, unless `periodic` or the `network` has a bool for each axis.
+    """
     labels, several = None, isinstance(data, list | tuple)
     trajectories: list[Any]
     if is_labelled(data) or (several and any(map(is_labelled, data))):
@@ -95,7 +129,11 @@ def read_record(data: Any, periodic: Periodic, channels: bool) -> Record:
             f"and 1 to 3 space axes{', then the channels' * channels}. For a single trajectory, pass [data]"
         )
     wraps = _periodic_axes(periodic, len(shapes[0]) - channels, labels)
-    return Record([x for x in trajectories if x.shape[0]] or trajectories, wraps, labels)
+    by_axis = np.ndim(periodic) and not all(isinstance(item, str) for item in np.ravel(periodic))
+    if labels is not None and not by_axis and getattr(network, "periodic", None) != wraps:
+        wraps = tuple(given or circles_the_globe(labels, axis) for axis, given in enumerate(wraps))
+    shifts = None if labels is None else seam_shifts(labels)
+    return Record([x for x in trajectories if x.shape[0]] or trajectories, wraps, labels, shifts)
 
 
 def surrogate_model(
@@ -126,6 +164,7 @@ def surrogate_model(
         homogeneous=dataset.homogeneous,
         network=network,
         labels=record.labels,
+        shifts=record.shifts,
     )
 
 

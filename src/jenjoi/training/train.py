@@ -1,11 +1,9 @@
 """From past trajectories to a calibrated model."""
 
-import hashlib
 import math
 import os
 import sys
-from collections.abc import Callable, Sequence
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -18,6 +16,7 @@ from jenjoi.model.surrogate import fit_covariance
 from jenjoi.networks.base import Network
 from jenjoi.networks.flow import Flow, Symbols
 from jenjoi.runtime.arrays import as_key, require_count
+from jenjoi.runtime.memory import machine_memory
 from jenjoi.runtime.placement import Devices, Placement, is_first_process
 from jenjoi.training.calibration import calibrated_on_twins
 from jenjoi.training.dataset import Dataset
@@ -25,15 +24,13 @@ from jenjoi.training.flow_fit import FlowFit, fit_steps, initial_fit
 from jenjoi.training.loop import begin, optimise
 from jenjoi.training.objective import initial_params
 from jenjoi.training.record import Periodic, Record, read_record, surrogate_model
+from jenjoi.training.stages import Stages
 
 _DEFAULT_STEPS = 10_000
 _CALIBRATION_SHARE = 0.25
 _CALIBRATION_WINDOWS = 384
 _MARGINAL_SHARE = 1 / 8
 _FLOW_STEPS_BETWEEN_SNAPSHOTS = 500
-
-# From a stage's name and its fresh state: the state to start from, and the function that keeps later ones.
-Resume = Callable[[str, Any], tuple[Any, Callable[[Any], None]]]
 
 
 def train(
@@ -73,6 +70,7 @@ def train(
         past: Frames that a forecast starts from.
         future: Frames assimilated at a time.
         periodic: Whether space wraps: one bool, one per space axis, or the names of the dimensions that do.
+            Longitudes that circle the globe are found without it.
         channels: Whether the last axis holds several fields. A Dataset's variables always do.
         steps: The most optimiser steps; 10,000 without a time budget. With 0 the model is its surrogate.
         minutes: The most wall-clock time, calibration included. The result then depends on the machine.
@@ -88,7 +86,8 @@ def train(
         period: If places behave alike only every so many cells, as under a periodic forcing, that
             number for each space axis.
         calibrate: Whether to tune the localisation, which takes a compilation and about twenty short runs.
-        checkpoint: A folder in which to keep the run's progress, and from which the same call resumes.
+        checkpoint: A folder in which to keep the run's progress, and from which the same call resumes,
+            on any machine. Once the run has finished, that call returns the same model at once.
         memory: GB for frames; by default half the machine's. Memory-mapped arrays and lazily opened
             xarray objects that need more are read a part at a time.
         devices: Split each batch across "all" devices, this many, or a list of them.
@@ -108,11 +107,8 @@ def train(
     weights_key, batch_key = jax.random.split(as_key(key))
     show = (_interactive() if progress is None else progress) and is_first_process()
 
-    record = read_record(data, periodic, channels)
+    record = read_record(data, periodic, channels, network)
     period = _checked_structure(record, network, flow, period)
-    dataset = record.dataset(past, future, validation, True if period else homogeneous, memory)
-    if period and not dataset.sea.all():
-        raise ValueError("data has land; flow and period expect a value in every cell")
     settings = {
         "steps": steps,
         "minutes": minutes,
@@ -123,13 +119,27 @@ def train(
         "network": repr(network),
         "flow": repr(flow),
         "windows": [int(past), int(future), conditional, period],
+        "validation": validation,
+        "grid": [record.periodic, homogeneous],
     }
-    resume = _resumer(checkpoint, dataset, settings)
+    stages = Stages(checkpoint, record, settings, network)
+    outcome = f"finished{'-marginal' * marginal}{'-calibrated' * bool(calibrate)}"
+    if (model := stages.model(outcome)) is not None:
+        return model
+
+    # A run that resumes keeps its normalisation and surrogate, whatever this machine would make of the data.
+    begun = stages.model("begun")
+    memory = memory or float(placement.agreed(np.float32(min(machine_memory() / 2e9, 1e6))))
+    homogeneous = begun.homogeneous if begun else True if period else homogeneous
+    climate = (np.asarray(begun.mean), np.asarray(begun.scale), np.asarray(begun.sea)) if begun else None
+    dataset = record.dataset(past, future, validation, homogeneous, memory, climate=climate)
+    if period and not dataset.sea.all():
+        raise ValueError("data has land; flow and period expect a value in every cell")
     most_steps = steps if steps is not None else math.inf if minutes else _DEFAULT_STEPS
 
     def trained(model: Model, stage: str, steps: float, share: float) -> Model:
         model = model.replace(params=initial_params(model, weights_key))
-        run, keep = resume(stage, begin(model))
+        run, keep = stages.resumed(stage, begin(model))
         return optimise(
             model.replace(placement=placement),
             dataset,
@@ -143,13 +153,14 @@ def train(
             on_validation=keep,
         ).replace(placement=Placement())
 
-    guess = (
-        _fitted_flow(flow, dataset, period, future, weights_key, placement, resume, show)
-        if flow and period
-        else None
-    )
-    model = surrogate_model(record, dataset, past, network, guess)
-    model = model.replace(period=period, tasks=("future",) if conditional else model.tasks)
+    if (model := begun) is None:
+        guess = None
+        if flow and period:
+            guess = _fitted_flow(flow, dataset, period, future, weights_key, placement, stages, show)
+        model = placement.agreed(surrogate_model(record, dataset, past, network, guess))
+        model = stages.kept(
+            "begun", model.replace(period=period, tasks=("future",) if conditional else model.tasks)
+        )
     of_past = None
     if marginal:
         of_past = trained(
@@ -159,9 +170,10 @@ def train(
     model = trained(model, "", most_steps, 1 - _CALIBRATION_SHARE * calibrate)
     # A short trial run should not wait long for its calibration.
     windows = _CALIBRATION_WINDOWS if steps is None else min(_CALIBRATION_WINDOWS, max(48, steps // 10))
-    return calibrated_on_twins(model, dataset, windows * calibrate, lambda: budget - elapsed(), show).replace(
-        marginal=of_past
+    model = calibrated_on_twins(
+        model, dataset, windows * calibrate, lambda: budget - elapsed(), show, placement
     )
+    return stages.kept(outcome, placement.agreed(model.replace(marginal=of_past)))
 
 
 def _checked_structure(
@@ -196,11 +208,11 @@ def _fitted_flow(
     future: int,
     key: Array,
     placement: Placement,
-    resume: Resume,
+    stages: Stages,
     show: bool,
 ) -> Flow:
     symbols = Symbols(dataset.sea.shape, period, settings.substeps)
-    (done, fit), keep = resume("flow", (0, initial_fit(symbols, key)))
+    (done, fit), keep = stages.resumed("flow", (0, initial_fit(symbols, key)))
     fits = fit_steps(symbols, fit, dataset, key, done, settings.steps, placement)
     for step, fit in enumerate(
         tqdm(fits, "fitting the flow", settings.steps, initial=done, disable=not show), done + 1
@@ -218,26 +230,6 @@ def _marginal(model: Model, dataset: Dataset) -> Model:
     return model.replace(
         past=0, future=model.past, surrogate=surrogate, forecast_error=None, tasks=("joint",), labels=None
     )
-
-
-def _resumer(folder: str | os.PathLike[str] | None, dataset: Dataset, settings: dict[str, Any]) -> Resume:
-    if folder is None:
-        return lambda stage, fresh: (fresh, lambda state: None)
-    from jenjoi.storage.resuming import RunFolder
-
-    data = hashlib.sha256(np.ascontiguousarray(dataset.fields).data).hexdigest()
-    identity = {
-        **settings,
-        "data": [data, len(dataset.pages)],
-        "validation": len(dataset.validation),
-        "homogeneous": dataset.homogeneous,
-    }
-
-    def resume(stage: str, fresh: Any) -> tuple[Any, Callable[[Any], None]]:
-        runs = RunFolder(Path(folder) / stage, identity)
-        return runs.latest(fresh), runs.keep
-
-    return resume
 
 
 def _interactive() -> bool:

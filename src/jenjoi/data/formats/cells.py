@@ -1,34 +1,26 @@
-"""Numbers and dates as people type them. What could be read in two ways is refused, not guessed."""
+"""Numbers as people type them. What could be read in two ways is refused, not guessed."""
 
 import re
-import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 _MISSING = {
-    "",
-    "m",
-    "na",
-    "n/a",
-    "n.a.",
-    "#n/a",
-    "nan",
-    "nat",
-    "<na>",
-    "null",
-    "none",
-    "missing",
-    "-",
-    "--",
-    "–",
-    "—",
-    "?",
-    ".",
-}
+    "", "m", "mm", "na", "n/a", "n.a.", "#n/a", "nan", "nat", "<na>", "null", "none", "missing", "-", "--",
+    "---", "–", "—", "?", ".", "//", "///", "////", "*", "**", "***", "****",
+}  # fmt: skip
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+"
-_NUMERIC_DATE = r"^(\d{1,2})([./-]) ?(\d{1,2})[./-] ?(\d{4}|\d{2})(?!\d)\.?,?(.*)$"
+_ANGLE = (
+    r"(?i)^([NSEW]?) ?([+-]?[\d.,]+) ?(?:[°º] ?(?:([\d.,]+) ?['′] ?(?:([\d.,]+) ?(?:\"|′′))?)?)? ?([NSEW]?)$"
+)
+
+
+def each_distinct(column: pd.Series, parse: Callable[[pd.Series], Any]) -> Any:
+    """`parse(column)`, at the cost of its distinct cells. They keep their first row's label, for messages."""
+    codes = pd.factorize(column, use_na_sentinel=False)[0]
+    return parse(column.iloc[np.unique(codes, return_index=True)[1]]).iloc[codes].set_axis(column.index)
 
 
 def as_text(column: pd.Series) -> pd.Series:
@@ -46,7 +38,10 @@ def decimal_marks(columns: Iterable[pd.Series]) -> set[str]:
     marks = set()
     for column in columns:
         if not pd.api.types.is_numeric_dtype(column):
-            text = _digits(column)
+            # A few thousand distinct cells show a mark as well as all, and those with a comma are kept.
+            distinct = column.dropna().drop_duplicates().astype(str)
+            commas = distinct.str.contains(",", regex=False)
+            text = _digits(pd.concat([distinct[commas][:5000], distinct[~commas][:5000]]))
             for mark in ".,":
                 last = text.str.fullmatch(rf"[+-]?[\d.,]*{re.escape(mark)}\d*(?:[eE][+-]?\d+)?")
                 if (last & ~text.str.fullmatch(_GROUPED.format(re.escape(mark)))).any():
@@ -58,6 +53,35 @@ def numbers(column: pd.Series, decimal: str | None, elsewhere: set[str]) -> pd.S
     """`column` as floats. The mark is `decimal`, or the column's own, or the one proved `elsewhere`."""
     if pd.api.types.is_numeric_dtype(column):
         return column.astype(float)
+
+    def parse(distinct: pd.Series) -> pd.Series:
+        if "," in (decimal, *elsewhere):
+            return _spelled_numbers(distinct, decimal, elsewhere)
+        plain = pd.to_numeric(distinct, errors="coerce").astype(float)
+        return plain.fillna(_spelled_numbers(distinct[plain.isna()], decimal, elsewhere))
+
+    return each_distinct(column, parse)
+
+
+def angles(column: pd.Series, decimal: str | None, elsewhere: set[str]) -> pd.Series:
+    """`column` as degrees north or east, also from cells like 5.2W or 45°30'N."""
+    if pd.api.types.is_numeric_dtype(column):
+        return column.astype(float)
+
+    def parse(distinct: pd.Series) -> pd.Series:
+        text = as_text(distinct)
+        parts = text[text.str.contains(r"(?i)[NSEW°º]")].str.extract(_ANGLE).dropna(subset=1)
+        plain = numbers(distinct.drop(parts.index), decimal, elsewhere)
+        degrees, minutes, seconds = (
+            parts[i].fillna("0").str.replace(",", ".").astype(float) for i in (1, 2, 3)
+        )
+        sign = np.where((parts[0] + parts[4]).str.contains("(?i)[SW]") | parts[1].str.startswith("-"), -1, 1)
+        return plain.reindex(distinct.index).fillna(sign * (degrees.abs() + minutes / 60 + seconds / 3600))
+
+    return each_distinct(column, parse)
+
+
+def _spelled_numbers(column: pd.Series, decimal: str | None, elsewhere: set[str]) -> pd.Series:
     text = _digits(column)
     marks = {decimal} if decimal else decimal_marks([column]) or elsewhere
     doubtful = text.str.fullmatch(_GROUPED.format("[.,]" if marks else ","))
@@ -78,40 +102,11 @@ def numbers(column: pd.Series, decimal: str | None, elsewhere: set[str]) -> pd.S
     return _floats(column, text.str.replace(group, "", regex=False).str.replace(",", "."))
 
 
-def dates(column: pd.Series, day_first: bool | None) -> pd.Series:
-    """`column` as times in UTC; one without a zone is taken to be in it."""
-    if pd.api.types.is_datetime64_any_dtype(column):
-        return pd.to_datetime(column, utc=True).dt.tz_localize(None)
-    text = _year_first(column, as_text(column), day_first)
-    if (
-        plain := text.str.fullmatch(r"[+-]?[\d.,]+")
-        & ~text.str.fullmatch(r"\d{4}\.\d+\.\d+|(?:1[5-9]|2[0-2])\d{6}(?:\d{4}|\d{6})?")
-    ).any():
-        raise refusal(
-            column, plain, "is a number, but the model's times are dates; write them like 2001-12-31 18:00"
-        )
-    parsed = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce").dt.as_unit("us")
-    # The lenient parser would fill a missing year or day from today's date, or swap day and month.
-    spelled = parsed.isna() & text.str.contains(r"(?<!\d)\d{4}(?!\d)|\d-[A-Za-z]{3}-\d\d\b")
-    iso = text.str.extract(r"^\d{4}[./-](\d+)", expand=False).astype(float)
-    spelled &= ~(iso > 12) & ~text.str.contains(r"(?:UTC|GMT) ?[+-]\d")
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")  # An unknown time zone is only a warning to pandas.
-        try:
-            parsed[spelled] = pd.to_datetime(
-                text[spelled], format="mixed", utc=True, errors="coerce"
-            ).dt.as_unit("us")
-        except Warning:
-            raise refusal(column, spelled, "has a time zone by name; give its offset, like +01:00") from None
-    if parsed.isna().any():
-        raise refusal(column, parsed.isna(), "is not a date; expected one like 2001-12-31 18:00")
-    return parsed.dt.tz_localize(None).reindex(column.index)
-
-
 def refusal(column: pd.Series, wrong: pd.Series, reason: str) -> ValueError:
     """An error that names the first `wrong` cell."""
     row = wrong.index[np.argmax(wrong.to_numpy())]
-    return ValueError(f"{column.index.name or 'row'} {row}: {column.name} {column[row]!r} {reason}")
+    cell = column[[row]].tolist()[0]
+    return ValueError(f"{column.index.name or 'row'} {row}: {column.name} {cell!r} {reason}")
 
 
 def _digits(column: pd.Series) -> pd.Series:
@@ -124,25 +119,3 @@ def _floats(column: pd.Series, text: pd.Series) -> pd.Series:
     if values.isna().any():
         raise refusal(column, values.isna(), "is not a number")
     return values.astype(float).reindex(column.index)
-
-
-def _year_first(column: pd.Series, text: pd.Series, day_first: bool | None) -> pd.Series:
-    """Rewrite dates like 31/12/2001 as 2001-12-31."""
-    parts = text.str.extract(_NUMERIC_DATE).dropna()
-    if parts.empty:
-        return text
-    first, second = parts[0].astype(int), parts[2].astype(int)
-    if day_first is None:
-        day_first = bool((first > 12).any() or (parts[1] == ".").all())
-        if not day_first and not (second > 12).any() and (first != second).any():
-            raise refusal(
-                column,
-                first != second,
-                "is ambiguous: day or month could come first. Say which with --date-order or date_order=",
-            )
-    if (short := (parts[3].str.len() == 2)).any():
-        parts[3] = parts[3].where(~short, parts[3].map(lambda year: f"{19 if year >= '69' else 20}{year}"))
-    day, month = (parts[0], parts[2]) if day_first else (parts[2], parts[0])
-    return text.mask(
-        text.index.isin(parts.index), parts[3] + "-" + month.str.zfill(2) + "-" + day.str.zfill(2) + parts[4]
-    )

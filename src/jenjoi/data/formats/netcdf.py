@@ -1,5 +1,6 @@
-"""Opening the user's gridded files, and writing CF NetCDF a chunk at a time."""
+"""Writing CF NetCDF, a chunk at a time."""
 
+import re
 from collections.abc import Iterable
 from importlib.metadata import version
 from pathlib import Path
@@ -10,54 +11,28 @@ import numpy as np
 import xarray as xr
 
 from jenjoi.data import times
+from jenjoi.data.geography import coordinate_names
+from jenjoi.data.names import DEPTHS, HEIGHTS
 from jenjoi.runtime.atomic import replacing
 
-_SIGNATURES = (b"CDF", b"\x89HDF", b"\x93NUMPY")
-
-
-def is_gridded(path: Path) -> bool:
-    """Whether the file is NetCDF or .npy, whatever its name says."""
-    with path.open("rb") as file:
-        return file.read(6).startswith(_SIGNATURES)
-
-
-def open_gridded(path: Path, variables: list[str] | None = None) -> Any:
-    """A lazy Dataset, cut down to `variables`, or the memory-mapped array of a .npy file."""
-    with path.open("rb") as file:
-        start = file.read(6)
-    if not start.startswith(_SIGNATURES):
-        raise ValueError(f"{path} is neither NetCDF nor .npy")
-    try:
-        if start == _SIGNATURES[-1]:
-            return np.load(path, mmap_mode="r", allow_pickle=False)
-        data = xr.open_dataset(path, engine="netcdf4")
-    except (OSError, ValueError, EOFError) as error:
-        raise ValueError(f"{path} cannot be read, and may be truncated: {error}") from None
-    if start.startswith(b"CDF") and path.stat().st_size < _stored_bytes(data):
-        # The classic format has no length to check, and its library reads zeros past the end.
-        raise ValueError(f"{path} is truncated: it is shorter than the values that its header lists")
-    if unknown := [name for name in variables or [] if name not in data.data_vars]:
-        raise ValueError(f"unknown variable {unknown[0]!r}; {path} has {list(data.data_vars)}")
-    return data[variables] if variables else data
+_FORBIDDEN_NAME = r"^\W|[/\x00-\x1f\x7f]|\s$|^$|.{200}"
+_DEGREES = {"latitude": "degrees_north", "longitude": "degrees_east"}
 
 
 def write_chunks(path: Path, chunks: Iterable[xr.Dataset], title: str) -> None:
     """Join `chunks` along time in one file, which appears only once it is complete."""
     with replacing(path) as new:
-        for number, chunk in enumerate(chunks):
+        for number, chunk in enumerate(map(_with_legal_names, chunks)):
             time = time_of(chunk)
             numbers, calendar = times.to_numbers(chunk[time].values)
             if number:
                 _append(new, chunk, time, numbers)
                 continue
-            units = {} if calendar is None else {"units": "seconds", "dtype": "timedelta64[us]"}
-            units = (
-                units if calendar in (None, times.DURATION) else {"units": times.EPOCH, "calendar": calendar}
-            )
-            chunk = chunk.assign_coords(
-                {time: (time, numbers, {"standard_name": "time", "axis": "T", **units})}
-            )
-            chunk.attrs = {"Conventions": "CF-1.8", "source": f"jenjoi {version('jenjoi')}", "title": title}
+            chunk = _described(chunk.assign_coords({time: (time, numbers, _time_attrs(calendar))}))
+            source = f"jenjoi {version('jenjoi')}"
+            chunk.attrs = {"source": source, "title": title, "history": f"Made by {source}"}
+            # CF knows no time without a date.
+            chunk.attrs["Conventions"] = "none" if calendar in (None, times.DURATION) else "CF-1.8"
             encoding = {name: {"_FillValue": None} for name in chunk.coords}
             chunk.to_netcdf(new, engine="netcdf4", unlimited_dims=[time], encoding=encoding)
 
@@ -65,6 +40,58 @@ def write_chunks(path: Path, chunks: Iterable[xr.Dataset], title: str) -> None:
 def time_of(chunk: xr.Dataset) -> str:
     """The name of the time dimension of one of our outputs."""
     return next(str(dim) for dim in next(iter(chunk.values())).dims if dim != "member")
+
+
+def _time_attrs(calendar: str | None) -> dict[str, str]:
+    if calendar is None:
+        return {"long_name": "time, in the units of the training data"}
+    if calendar == times.DURATION:
+        return {"standard_name": "forecast_period", "units": "seconds", "dtype": "timedelta64[us]"}
+    return {"standard_name": "time", "axis": "T", "units": times.EPOCH, "calendar": calendar}
+
+
+def _with_legal_names(chunk: xr.Dataset) -> xr.Dataset:
+    """A name that NetCDF forbids, such as u (m/s), moves to the attribute `original_name`."""
+    for name in [str(name) for name in chunk.variables if re.search(_FORBIDDEN_NAME, str(name))]:
+        legal = re.sub(r"^(?![A-Za-z])", "v", re.sub(r"\W+", "_", name).strip("_")[:100])
+        while legal in chunk.variables:
+            legal += "_"
+        chunk = chunk.rename({name: legal})
+        chunk[legal].attrs = chunk[legal].attrs | {"original_name": name}
+    return chunk
+
+
+def _described(chunk: xr.Dataset) -> xr.Dataset:
+    """`chunk` with what CF 1.8 asks for and archives often lack."""
+    chunk = chunk.copy()
+    name: Any
+    for kind, degrees in _DEGREES.items():
+        for name in coordinate_names(chunk, kind):
+            chunk[name].attrs |= {"standard_name": kind, "units": degrees}
+            if kind == "longitude" and name in chunk.dims and np.ptp(np.sign(np.diff(chunk[name]))):
+                around = np.unwrap(chunk[name].values, period=360)
+                chunk[name] = (
+                    chunk[name].variable.to_base_variable().copy(data=around - 360 * (around.max() > 360))
+                )
+    for name, variable in list(chunk.variables.items()):
+        attrs = {key: _narrowed(value) for key, value in variable.attrs.items()}
+        if "grid_mapping_name" not in attrs and "standard_name" not in attrs:
+            attrs.setdefault("long_name", attrs.get("original_name", name))
+        if attrs.get("standard_name") == "realization":
+            attrs.setdefault("units", "1")
+        if str(name).casefold() in (*DEPTHS, *HEIGHTS) and name in chunk.coords:
+            attrs.setdefault("positive", "down" if str(name).casefold() in DEPTHS else "up")
+        if str(attrs.get("standard_name")).startswith("projection_") and np.abs(variable.values).max() > 4e4:
+            attrs.setdefault("units", "m")  # No map is so many kilometres wide.
+        chunk[name] = xr.Variable(variable.dims, _narrowed(variable.values), attrs)
+    return chunk.reset_coords([name for name in chunk.coords if "grid_mapping_name" in chunk[name].attrs])
+
+
+def _narrowed(value: Any) -> Any:
+    """CF 1.8 has no 64-bit integers."""
+    if isinstance(value, str) or np.asarray(value).dtype != np.int64:
+        return value
+    return np.asarray(value, np.int32 if np.all(np.abs(value) < 2**31) else float)
 
 
 def _append(path: Path, chunk: xr.Dataset, time: str, numbers: np.ndarray) -> None:
@@ -75,7 +102,3 @@ def _append(path: Path, chunk: xr.Dataset, time: str, numbers: np.ndarray) -> No
             file[str(name)][tuple(frames if dim == time else slice(None) for dim in variable.dims)] = (
                 variable.values
             )
-
-
-def _stored_bytes(data: xr.Dataset) -> int:
-    return sum(v.size * np.dtype(v.encoding.get("dtype", "i1")).itemsize for v in data.variables.values())

@@ -1,0 +1,47 @@
+"""The observations that a command is given, in whatever file."""
+
+from argparse import Namespace
+from typing import Any
+
+import jenjoi
+from jenjoi.data.columns import Reading
+from jenjoi.data.coordinates import labels_of
+from jenjoi.data.formats.containers import GRIDDED, members
+from jenjoi.data.formats.gridded import combined, opened
+from jenjoi.data.labelling import matching_variable
+from jenjoi.data.stations import holds_stations
+from jenjoi.data.tables import tables_in
+from jenjoi.runtime.arrays import is_labelled
+
+
+def read_observations(args: Namespace, model: jenjoi.Model) -> Any:
+    """A table, a Dataset or an array."""
+    labels, files = labels_of(model), members(args.observations)
+    options = (
+        args.decimal,
+        args.date_order,
+        args.timezone,
+        _by_variable(args.variable),
+        _by_variable(args.units),
+    )
+    reading = Reading.of(labels, *options)
+    parts = [part for file in files if file.kind in GRIDDED for part in opened(file)]
+    if not parts or (is_labelled(parts[0]) and model.labels and holds_stations(labels, parts[0])):
+        return tables_in(files, model, reading, args.stations)
+    data = combined(parts, str(args.observations))
+    if args.timezone or args.stations or (not is_labelled(data) and (args.variable or args.units)):
+        raise ValueError(f"{args.observations} is gridded, and takes none of the options for tables")
+    for ours, theirs in reading.variables.items():
+        if theirs not in data:
+            raise ValueError(f"unknown variable {theirs!r}; {args.observations} has {list(data.data_vars)}")
+        data[ours] = data[theirs]
+    for ours, units in reading.units.items():
+        if (theirs := matching_variable(labels, ours, data)) is not None:
+            data[theirs].attrs["units"] = units
+    return data
+
+
+def _by_variable(given: list[str] | None) -> Any:
+    if given and all("=" in each for each in given):
+        return dict(each.split("=", 1) for each in given)
+    return given[0] if given and len(given) == 1 else given

@@ -1,0 +1,128 @@
+"""Dates and time zones as people type them. What could be read in two ways is refused, not guessed."""
+
+import datetime
+import re
+import warnings
+import zoneinfo
+
+import pandas as pd
+
+from jenjoi.data.formats.cells import as_text, each_distinct, refusal
+
+_NUMERIC_DATE = r"^(\d{1,2})([./-]) ?(\d{1,2})[./-] ?(\d{4}|\d{2})(?!\d)\.?,?(.*)$"
+_COMPACT = r"^((?:1[5-9]|2[0-2])\d\d)(?:(\d\d)(?:(\d\d)(?:[T _]?(\d\d)(\d\d)?(\d\d)?)?)?)?(?:\.0)?$"
+_ZONED = r"[T ]\d[\d:.]* ?(?:[AaPp][Mm] ?)?(?:Z|UTC|GMT|[+-]\d\d?(?::?\d\d)?)$"
+# Names with one meaning. CST, IST and BST have several.
+_OFFSETS = {
+    "UTC": 0, "GMT": 0, "UT": 0, "Z": 0, "WET": 0, "WEST": 1, "CET": 1, "MEZ": 1, "CEST": 2, "MESZ": 2,
+    "EET": 2, "EEST": 3, "MSK": 3, "JST": 9, "KST": 9, "AWST": 8, "ACST": 9.5, "AEST": 10, "AEDT": 11,
+    "NZST": 12, "NZDT": 13, "EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7,
+    "HST": -10,
+}  # fmt: skip
+# Many use these three for the whole year's clock time, summer included.
+_SEASONAL = {"WET": "Europe/Lisbon", "CET": "Europe/Brussels", "EET": "Europe/Athens"}
+ZONE = rf"(?:(?:UTC|GMT) ?)?[+-]\d\d?(?::?\d\d|\.\d+)?\b|[A-Z][a-z]+/[A-Z][\w/]+|\b(?:{'|'.join(_OFFSETS)})\b"
+
+
+def as_written(column: pd.Series, day_first: bool | None) -> tuple[pd.Series, pd.Series]:
+    """`column` as times, and whether each states its zone. Those that do are in UTC."""
+    if pd.api.types.is_datetime64_any_dtype(column):
+        when = pd.to_datetime(column, utc=True).dt.tz_localize(None).dt.as_unit("us")
+        return when, pd.Series(column.dt.tz is not None, column.index)
+    found = each_distinct(column, lambda distinct: _parsed(distinct, day_first))
+    return found["when"].rename(column.name), found["zoned"]
+
+
+def from_zone(local: pd.Series, zone: str) -> pd.Series:
+    """Clock times in `zone`, such as UTC+10, EST or Europe/Paris, as times in UTC."""
+    zone = zone.strip().replace("−", "-")
+    if offset := re.fullmatch(r"(?i)(?:UTC|GMT)? ?([+-]?)(\d\d?(?:\.\d+)?)(?::?(\d\d))? ?h?", zone):
+        return local - int(f"{offset[1]}1") * datetime.timedelta(
+            hours=float(offset[2]), minutes=int(offset[3] or 0)
+        )
+    if (name := zone.upper()) in _OFFSETS:
+        utc = local - datetime.timedelta(hours=_OFFSETS[name])
+        if name in _SEASONAL and (summer := (utc != from_zone(local, _SEASONAL[name])) & local.notna()).any():
+            choice = f"UTC+{_OFFSETS[name]} or {_SEASONAL[name]}"
+            reason = f"may be in summer time. Give {choice} as --timezone or timezone="
+            raise refusal(local.astype(str), summer, reason)
+        return utc
+    try:
+        region = zoneinfo.ZoneInfo(zone)
+    except (KeyError, ValueError, OSError):
+        raise ValueError(
+            f"the time zone {zone!r} is unknown or ambiguous; give one like UTC+10 or Europe/Paris "
+            "as --timezone or timezone="
+        ) from None
+    placed = local.dt.tz_localize(region, ambiguous="NaT", nonexistent="NaT")
+    if (unclear := placed.isna() & local.notna()).any():
+        reason = f"falls where the clocks of {zone} change; give its offset, like +01:00"
+        raise refusal(local.astype(str), unclear, reason)
+    return placed.dt.tz_convert(None)
+
+
+def _parsed(column: pd.Series, day_first: bool | None) -> pd.DataFrame:
+    text = as_text(column)
+    text = _year_first(column, text[~text.str.fullmatch(r"-9{2,}(?:\.[09]*)?")], day_first)
+    parts = text.str.extract(_COMPACT).dropna(subset=0).fillna({1: "01", 2: "01", 3: "00", 4: "00", 5: "00"})
+    if len(parts):
+        compact = (
+            parts[0] + "-" + parts[1] + "-" + parts[2] + " " + parts[3] + ":" + parts[4] + ":" + parts[5]
+        )
+        text = text.mask(text.index.isin(parts.index), compact)
+    if (plain := text.str.fullmatch(r"[+-]?[\d.,]+") & ~text.str.fullmatch(r"\d{4}\.\d+\.\d+")).any():
+        raise refusal(
+            column, plain, "is a number, but the model's times are dates; write them like 2001-12-31 18:00"
+        )
+    text = text.str.replace(r"(?<=\d)_(?=\d)", " ", regex=True)
+    day_ends = text.str.contains(midnight := r"(?<=[T ])24(?=:?00)")
+    text, zoned = text.str.replace(midnight, "00", regex=True), text.str.contains(_ZONED)
+    # Apart, since pandas 2 gives a time without a zone that of the row before.
+    when = pd.concat([_in_utc(column, text[rows]) for rows in (zoned, ~zoned)]).reindex(column.index)
+    when += pd.to_timedelta(day_ends.reindex(column.index, fill_value=False).astype(int), "D").dt.as_unit(
+        "us"
+    )
+    return pd.DataFrame({"when": when, "zoned": zoned.reindex(column.index, fill_value=False).astype(bool)})
+
+
+def _in_utc(column: pd.Series, text: pd.Series) -> pd.Series:
+    parsed = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce").dt.as_unit("us")
+    rest = text[parsed.isna()]
+    # The lenient parser would fill a missing year or day from today's date, or swap day and month.
+    spelled = rest.str.contains(r"(?<!\d)\d{4}(?!\d)|\d-[A-Za-z]{3}-\d\d\b")
+    month = rest.str.extract(r"^\d{4}[./-](\d+)", expand=False).astype(float)
+    spelled &= ~(month > 12) & ~rest.str.contains(r"(?:UTC|GMT) ?[+-]\d")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")  # An unknown time zone is only a warning to pandas.
+        try:
+            lenient = pd.to_datetime(rest[spelled], format="mixed", utc=True, errors="coerce").dt.as_unit(
+                "us"
+            )
+        except Warning:
+            raise refusal(column, spelled, "has a time zone by name; give its offset, like +01:00") from None
+    parsed = parsed.fillna(lenient)
+    if parsed.isna().any():
+        raise refusal(column, parsed.isna(), "is not a date; expected one like 2001-12-31 18:00")
+    return parsed.dt.tz_localize(None)
+
+
+def _year_first(column: pd.Series, text: pd.Series, day_first: bool | None) -> pd.Series:
+    """Rewrite dates like 31/12/2001 as 2001-12-31."""
+    parts = text.str.extract(_NUMERIC_DATE).dropna()
+    if parts.empty:
+        return text
+    first, second = parts[0].astype(int), parts[2].astype(int)
+    if day_first is None:
+        day_first = bool((first > 12).any() or (parts[1] == ".").all())
+        if not day_first and not (second > 12).any() and (first != second).any():
+            raise refusal(
+                column,
+                first != second,
+                "is ambiguous: day or month could come first. Say which with --date-order or date_order=",
+            )
+    if (short := (parts[3].str.len() == 2)).any():
+        parts[3] = parts[3].where(~short, parts[3].map(lambda year: f"{19 if year >= '69' else 20}{year}"))
+    day, month = (parts[0], parts[2]) if day_first else (parts[2], parts[0])
+    return text.mask(
+        text.index.isin(parts.index), parts[3] + "-" + month.str.zfill(2) + "-" + day.str.zfill(2) + parts[4]
+    )

@@ -1,0 +1,55 @@
+"""The tables in a text file, a Parquet file or a workbook."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+
+from jenjoi.data.formats.containers import Member, require_small_table
+from jenjoi.data.formats.extras import extra
+from jenjoi.data.formats.text import HEADER_LINES, read_cells
+
+Recognised = Callable[[list[str]], int]
+
+
+def read_tables(file: Member, recognised: Recognised) -> list[pd.DataFrame]:
+    """One table, or one for each sheet. A header is the row with the most `recognised` names."""
+    if file.kind == "text":
+        require_small_table(file.name, file.path.stat().st_size)
+        return [read_cells(file, recognised)]
+    library = extra({"Parquet": "pyarrow.parquet", "xlsx": "openpyxl"}[file.kind], f"Reading {file.kind}")
+    if file.kind == "Parquet":
+        sizes = _undamaged(file, lambda: library.read_metadata(file.path))
+        require_small_table(file.name, 2 * sizes.num_rows * sizes.num_columns)
+        return [_undamaged(file, lambda: library.read_table(file.path).to_pandas())]
+    sheets = _undamaged(file, lambda: _sheets(library, file))
+    return [_under_header(rows, recognised) for rows in sheets if rows]
+
+
+def _undamaged(file: Member, read: Callable[[], Any]) -> Any:
+    try:
+        return read()
+    except MemoryError:
+        raise
+    except Exception as error:  # Each library has its own kinds.
+        raise ValueError(f"{file.name} is a truncated or damaged {file.kind} file: {error}") from None
+
+
+def _sheets(openpyxl: Any, file: Member) -> list[dict[int, tuple[Any, ...]]]:
+    """The rows that are not empty, by number."""
+    with file.path.open("rb") as opened, warnings.catch_warnings(action="ignore"):  # About styles.
+        book = openpyxl.load_workbook(opened, read_only=True, data_only=True)
+        return [
+            {n: row for n, row in enumerate(sheet.values, 1) if any(cell is not None for cell in row)}
+            for sheet in book.worksheets
+        ]
+
+
+def _under_header(rows: dict[int, tuple[Any, ...]], recognised: Recognised) -> pd.DataFrame:
+    cells = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="line"), dtype=object)
+    text = cells[:HEADER_LINES].map(lambda cell: "" if cell is None else str(cell))
+    first = max(range(len(text)), key=lambda row: recognised(list(text.iloc[row])))
+    table = cells.iloc[first + 1 :].set_axis(list(text.iloc[first]), axis=1).infer_objects()
+    table.attrs["title"] = "\n".join(" ".join(row) for row in text.to_numpy()[:first])
+    return table

@@ -1,0 +1,60 @@
+"""Numbers that stand for "no value"."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+_MAGNITUDES = [99.9, 99.99, 999, 999.9, 999.99, 8888, 9999, 9999.9, 32767, 32768, 65535, 99999, 999999, 2**31]
+_CODES = np.array([*_MAGNITUDES, *np.negative(_MAGNITUDES), -99, -9.99e8], np.float32)
+_HUGE = 1e19
+
+
+def without_codes(values: np.ndarray, name: str, usual: tuple[float, float] | None = None) -> np.ndarray:
+    """`values` with NaN for codes such as −9999 that no attribute declares.
+
+    999.9 is also a pressure, so a code counts only if it lies far outside the other values and the
+    `usual` range.
+    """
+    with np.errstate(over="ignore", invalid="ignore"):
+        suspect = np.isin(values.astype(np.float32), _CODES) | (
+            (np.abs(values) > _HUGE) & np.isfinite(values)
+        )
+    if not suspect.any():
+        return values
+    others = np.append(values[~suspect & np.isfinite(values)], usual or ())
+    if len(others):
+        margin = max(np.ptp(others) / 2, 0.1 * np.abs(others).max())
+        suspect &= (values < others.min() - margin) | (values > others.max() + margin)
+    elif np.ptp(values[suspect]):
+        return values
+    if suspect.any():
+        warnings.warn(f"took {values[suspect][0]:g} in {name} for a missing value", stacklevel=2)
+    return np.where(suspect, np.nan, values)
+
+
+def within_declared_limits(values: np.ndarray, attrs: dict[Any, Any], encoding: dict[Any, Any]) -> np.ndarray:
+    """`values` with NaN for NetCDF's default fill, and outside `valid_range`, `valid_min` and `valid_max`."""
+    from netCDF4 import default_fillvals
+
+    stored = np.dtype(encoding.get("dtype", values.dtype))
+    scale, offset = float(encoding.get("scale_factor", 1)), float(encoding.get("add_offset", 0))
+    packed = stored.kind in "iu"
+    slack = abs(scale) / 2 if packed else 0
+    fill = default_fillvals.get(stored.str[1:])
+    if fill is not None and stored.itemsize > 1 and not (packed and "_FillValue" in encoding):
+        values = np.where(np.isclose(values, scale * float(fill) + offset, 1e-7, slack), np.nan, values)
+
+    limits: Any = np.ravel(attrs.get("valid_range", ()))
+    limits = limits if len(limits) == 2 else [attrs.get(name) for name in ("valid_min", "valid_max")]
+    invalid = np.zeros(values.shape, bool)
+    for side, limit in zip((-1, 1), limits, strict=True):
+        if limit is None or (limit := np.ravel(limit)[0]).dtype.kind not in "iuf":
+            continue
+        # CF gives the limits of packed values in their packed type. Many files give them unpacked, as floats.
+        if packed and limit.dtype.kind in "iu":
+            limit, side = scale * float(limit) + offset, side * int(np.sign(scale))
+        invalid |= side * (values - float(limit)) > slack + 1e-6 * abs(float(limit))
+    # Limits that nothing meets have outlived some arithmetic on the values.
+    stale = invalid.any() and np.all(invalid | np.isnan(values)) and np.ptp(values[invalid]) > 0
+    return values if stale else np.where(invalid, np.nan, values)

@@ -1,0 +1,35 @@
+"""What people call time, place, level and station."""
+
+from collections.abc import Iterable
+from typing import Any
+
+TIME_NAMES = (
+    "time", "valid_time", "datetime", "date_time", "timestamp", "valid", "date", "timestep", "times", "frame",
+    "time_counter", "xtime", "t",
+)  # fmt: skip
+ENSEMBLE_NAMES = ("member", "trajectory", "realization", "ensemble", "number", "run", "sample")
+LONGITUDES = ("lon", "longitude", "long", "lng", "xlong", "nav_lon")
+LATITUDES = ("lat", "latitude", "xlat", "nav_lat")
+STATIONS = (
+    "station", "station_id", "stationid", "station_name", "stid", "stn", "site", "site_id", "id", "wmo",
+    "icao", "sensor", "buoy", "platform", "name",
+)  # fmt: skip
+PRESSURE_LEVELS = ("level", "lev", "plev", "pressure_level", "isobaricinhpa", "isobaric")
+DEPTHS = ("depth", "deptht", "zlev")
+HEIGHTS = ("height", "heightaboveground")
+LEVELS = (*PRESSURE_LEVELS, *DEPTHS, *HEIGHTS)
+_SYNONYMS = (TIME_NAMES, LONGITUDES, LATITUDES, PRESSURE_LEVELS, DEPTHS, HEIGHTS)
+
+
+def find(name: str, candidates: Iterable[Any], synonyms: Iterable[str] = ()) -> Any:
+    """The candidate that is `name`, or is so but for case, or is another word for it; else None."""
+    candidates = list(candidates)
+    if name in candidates:
+        return name
+    plain = {str(candidate).casefold(): candidate for candidate in candidates}
+    words = [
+        name.casefold(),
+        *synonyms,
+        *(word for group in _SYNONYMS if name.casefold() in group for word in group),
+    ]
+    return next((plain[word] for word in words if word in plain), None)

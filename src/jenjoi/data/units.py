@@ -1,0 +1,88 @@
+"""Units as files spell them, and the conversions between them."""
+
+import contextlib
+import functools
+import re
+from typing import Any, NamedTuple
+
+# Weather files write these in any case. Pint would read C as coulomb, mb as millibarn and Mm as megametre.
+_SYMBOLS = {
+    "c": "degC", "degc": "degC", "celsius": "degC", "centigrade": "degC", "f": "degF", "degf": "degF",
+    "fahrenheit": "degF", "k": "K", "degk": "K", "kelvin": "K", "pa": "Pa", "hpa": "hPa", "kpa": "kPa",
+    "mb": "mbar", "mbar": "mbar", "inhg": "inHg", "mmhg": "mmHg", "kt": "knot", "kts": "knot", "kn": "knot",
+    "kph": "km/hour", "kmh": "km/hour", "mps": "m/s", "gpm": "m", "h": "hour", "hr": "hour", "pct": "percent",
+    "fraction": "dimensionless",
+    **{name: name for name in ("mm", "cm", "m", "km", "s", "min", "in", "kg", "mph", "knots", "day")},
+}  # fmt: skip
+_WATER_DENSITY = "1000 kg / m**3"
+
+
+class Conversion(NamedTuple):
+    """wanted = `slope` · stated + `offset`. A standard deviation takes the slope alone."""
+
+    slope: float = 1.0
+    offset: float = 0.0
+
+    def __call__(self, values: Any) -> Any:
+        return values if self == (1, 0) else self.slope * values + self.offset
+
+    def back(self, values: Any) -> Any:
+        return (values - self.offset) / self.slope
+
+
+def conversion(stated: Any, wanted: Any, name: str) -> Conversion:
+    """From the `stated` units of `name` to the `wanted` ones. If either is not given, nothing changes."""
+    if not stated or not wanted or str(stated).strip().casefold() == str(wanted).strip().casefold():
+        return Conversion()
+    if (found := _convert(str(stated), str(wanted))) is None:
+        raise ValueError(f"{name} has the units {stated!r}, which do not convert to the model's {wanted!r}")
+    return found
+
+
+def converts(stated: Any, wanted: Any) -> bool:
+    """Whether both are units, of one kind."""
+    return bool(stated and wanted) and _convert(str(stated), str(wanted)) is not None
+
+
+def per_seconds(units: str, seconds: float) -> str:
+    """The units of a rate, for totals over that many `seconds`."""
+    factor, rest = _factor(units)
+    return f"{factor / seconds:.17g} {rest} s-1"
+
+
+@functools.cache
+def _convert(stated: str, wanted: str) -> Conversion | None:
+    # Pint's parser raises many kinds of error.
+    with contextlib.suppress(Exception):
+        registry = _registry()
+        (factor, theirs), (our_factor, ours) = _parsed(stated), _parsed(wanted)
+        ends = [registry.Quantity(factor * value, theirs) for value in (0.0, 1.0)]
+        if not ends[0].is_compatible_with(ours):  # A mass of water per area is a depth.
+            density = registry.Quantity(_WATER_DENSITY)
+            ends = [x / density if (x / density).is_compatible_with(ours) else x * density for x in ends]
+        zero, one = (end.to(ours).magnitude / our_factor for end in ends)
+        return Conversion(float(f"{one - zero:.12g}"), zero)
+    return None
+
+
+def _factor(text: str) -> tuple[float, str]:
+    text = re.sub(r"(?i)^tenths( of)?( an?)? ", "0.1 ", text.strip())
+    number = re.fullmatch(r"(\d*\.?\d+(?:[eE][+-]?\d+)?) ?\*?([^\d/].*|)", text)
+    return (float(number[1]), number[2]) if number else (1.0, text)
+
+
+def _parsed(text: str) -> tuple[float, Any]:
+    factor, text = _factor(text.replace("℃", "degC").replace("℉", "degF").replace("(0 - 1)", "1"))
+    text = re.sub(r"(?i)(?:[°º˚]|\bdeg(?:rees?)?)[ _.]*(?=(?:[cfk]|celsius|fahrenheit|kelvin)\b)", "", text)
+    text = re.sub(r"[A-Za-z]+", lambda word: _SYMBOLS.get(word[0].casefold(), word[0]), text)
+    text = re.sub(r"(?<=[A-Za-z])(?:\*\*|\^)?(-?\d)(?!\d)", r"**\1", text.replace("%", "percent"))
+    if re.search(r"\d\W*(?:\*\*|\^)", text):
+        raise ValueError("a tower of powers would take for ever")
+    return factor, _registry().parse_units(text)
+
+
+@functools.cache
+def _registry() -> Any:
+    import pint
+
+    return pint.UnitRegistry()

@@ -1,0 +1,55 @@
+"""Joining the other processes of a batch job."""
+
+import glob
+import importlib.util
+import os
+
+import jax
+
+from jenjoi.runtime.memory import tasks_on_this_node
+from jenjoi.runtime.placement import Devices
+
+
+def join_job(devices: Devices) -> None:
+    """For entry points: with `devices` "all", connect to the job's other processes, if there are any.
+
+    Slurm, Open MPI and Cloud TPU are detected. Elsewhere, set JAX_COORDINATOR_ADDRESS, JAX_NUM_PROCESSES
+    and JAX_PROCESS_ID.
+    """
+    if devices != "all" or jax.distributed.is_initialized():
+        return
+    count, number = (os.environ.get(name) for name in ("JAX_NUM_PROCESSES", "JAX_PROCESS_ID"))
+    if count and number:
+        jax.distributed.initialize(
+            num_processes=int(count), process_id=int(number), local_device_ids=_own_gpus()
+        )
+    elif max(int(os.environ.get(name, "1")) for name in ("SLURM_STEP_NUM_TASKS", "OMPI_COMM_WORLD_SIZE")) > 1:
+        jax.distributed.initialize(local_device_ids=_own_gpus())
+    elif _on_a_tpu_host():
+        jax.distributed.initialize()
+
+
+def _own_gpus() -> list[int] | None:
+    """This task's share of the GPUs that it sees. Left to itself, JAX takes one for each task."""
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+    count = len(visible.split(",")) if visible else int(os.environ.get("SLURM_GPUS_ON_NODE", "0"))
+    rank = os.environ.get("SLURM_LOCALID") or os.environ.get("OMPI_COMM_WORLD_LOCAL_RANK")
+    if not count or rank is None or "JAX_LOCAL_DEVICE_IDS" in os.environ:
+        return None
+    share = count // tasks_on_this_node()
+    if not share or "SLURM_GPUS_PER_TASK" in os.environ:  # It sees its own alone.
+        return list(range(count))
+    return list(range(share * int(rank), share * (int(rank) + 1)))
+
+
+def _on_a_tpu_host() -> bool:
+    if os.environ.get("JAX_PLATFORMS") == "cpu":
+        return False
+    if "," in os.environ.get("TPU_WORKER_HOSTNAMES", "") + os.environ.get("TPU_PROCESS_ADDRESSES", ""):
+        return True
+    chips = glob.glob("/dev/accel[0-9]*") + glob.glob("/dev/vfio/[0-9]*")
+    return (
+        bool(chips)
+        and importlib.util.find_spec("libtpu") is not None
+        and "TPU_SKIP_MDS_QUERY" not in os.environ
+    )
