@@ -8,7 +8,8 @@ import itertools
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import erf
+
+from jenjoi.verification import verify
 
 Gaussian = tuple[np.ndarray, np.ndarray]
 Baseline = Callable[[np.ndarray, np.ndarray, float], Gaussian]
@@ -56,10 +57,7 @@ def kalman_filter(record: np.ndarray, observations: np.ndarray, std: float) -> G
 
 def gaussian_crps(mean: np.ndarray, std: np.ndarray, truth: np.ndarray) -> float:
     """The closed form of the CRPS of a normal distribution, averaged."""
-    z = (truth - mean) / std
-    return float(
-        np.mean(std * (z * erf(z / np.sqrt(2)) + np.sqrt(2 / np.pi) * np.exp(-(z**2) / 2) - np.pi**-0.5))
-    )
+    return float(np.mean(verify.gaussian_crps(truth - mean, std)))
 
 
 def _eofs(record: np.ndarray) -> np.ndarray:

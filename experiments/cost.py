@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 
 import jenjoi
-from jenjoi.methods import EnJoi, Transform
+from jenjoi.methods import EnJoi
 from jenjoi.methods.background import Background
 
 _WINDOW_COPIES = 12  # Of the ensemble's window, alive at once in `transform`.
-_BASIS_COPIES = 2
+_USUAL_ITERATIONS = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,33 +48,35 @@ class Sizes:
         return 2.0 * self.cells * (inner / self.patch + self.width * self.channels * frames_in_and_out)
 
     def product_flops(self) -> float:
-        """One product with the background covariance: the tapered ensemble's, and two spectral ones."""
+        """One product with the background covariance: the tapered ensemble's, and a spectral one."""
         fields, fft_pair = self.future * self.channels, 8 * math.log2(self.cells)
-        return self.cells * (self.members * (4 * fields + fft_pair) + 2 * fields * (fft_pair + 4 * fields))
+        return self.cells * (self.members * (4 * fields + fft_pair) + fields * (fft_pair + 4 * fields))
 
     def window_flops(self, method: str) -> float:
         """On each device."""
-        members, vectors = (-(-count // self.devices) for count in (self.members, self.members + 1))
+        members = -(-self.members // self.devices)
         if method == "enjoi":
             return (4 * EnJoi().steps + 2) * members * self.pass_flops("joint")
-        passes = (1 + Transform().levels) * members * self.pass_flops("future")
-        return passes + Transform().iterations * vectors * self.product_flops()
+        local = (
+            2
+            * self.cells
+            * self.channels
+            * self.members**2
+            * (2 ** len(self.space) * (self.past + self.future) + 2 * self.future)
+        )
+        return 2 * members * self.pass_flops("future") + _USUAL_ITERATIONS * self.product_flops() + local
 
     def window_bytes(self) -> float:
         """The working memory of `transform` on each device. Only the network's part is shared out."""
-        frame = self.channels * self.cells
-        ensemble = _WINDOW_COPIES * self.members * (self.past + self.future) * frame
-        basis = _BASIS_COPIES * Transform().iterations * (self.members + 1) * self.future * frame
+        ensemble = _WINDOW_COPIES * self.members * (self.past + self.future) * self.channels * self.cells
         activations = (2 * len(self.space) + 4) * self.width * self.cells / self.patch
-        return 4.0 * (ensemble + basis + -(-self.members // self.devices) * activations)
+        return 4.0 * (ensemble + -(-self.members // self.devices) * activations)
 
 
 def xla_flops(model: jenjoi.Model, members: int) -> dict[str, float]:
     """XLA's count for one member's joint pass and for one product. It counts a loop's body only once."""
     windows = jnp.ones((members, *model.surrogate.window.shape))
-    background = Background(
-        model, windows, model.bandwidth, model.ensemble_weight, model.surrogate.window, jnp.zeros(())
-    )
+    background = Background(model, windows, model.bandwidth, model.surrogate.window, jnp.ones(()))
     programs: dict[str, Any] = {
         "pass": jax.jit(jenjoi.Model.denoise).lower(model, windows, 1.0),
         "product": jax.jit(background.on_future).lower(windows[:, model.past :]),

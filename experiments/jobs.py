@@ -7,7 +7,7 @@ from ml_collections import ConfigDict
 
 from experiments import twins
 from experiments.rows import Row
-from jenjoi.methods import NoisyConditional
+from jenjoi.methods import NoisyConditional, Transform
 from jenjoi.storage.format2 import fingerprint
 
 # The settings that decide a run's data and its scores, beside those of its row.
@@ -23,6 +23,7 @@ _OF_A_RUN = (
     "dtype",
     "curve_frames",
 )
+_TRANSFORM_REVISION = 2  # Raised whenever its algorithm changes. The other methods never do.
 _SAMPLER = "guidance volatile steps langevin_step"
 _ENJOI = "steps strength langevin_step bandwidth time_bandwidth floor dense_rows iterations"
 # The settings that ids have always listed, in their order. Later ones count only where they are changed.
@@ -70,6 +71,10 @@ class Job:
         settings = {name: value for name, value in self.config.to_dict().items() if name in _OF_A_RUN}
         observing = {name: self.config[name] for name in self.config.observing}
         model, method = self.row.model, self.row.method
+        if isinstance(method, Transform):
+            settings["revision"] = _TRANSFORM_REVISION
+        else:
+            model = model.replace(settings={}, extreme=None)
         weights = fingerprint(model if isinstance(method, NoisyConditional) else model.replace(marginal=None))
         return twins.digest([settings, observing, weights, _spelled(method), self.row.members, self.frames])
 

@@ -4,12 +4,14 @@ python -m experiments.real_data --case=slp --data=ncep_slp_natlantic.nc
 """
 
 import dataclasses
-import time
+import math
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
+import xarray as xr
 from absl import flags
 
 import jenjoi
@@ -18,13 +20,18 @@ from experiments.baselines import BASELINES
 from jenjoi.data.formats.gridded import open_gridded
 
 _MEMBERS = 10
+_ROWS: dict[str, dict[str, Any]] = {
+    "transform": {},
+    "transform, no inner members": {"method": jenjoi.methods.Transform(inner_members=0)},
+    "transform, lag 5": {"lag": 5},
+}
 
 
 @dataclasses.dataclass(frozen=True)
 class Case:
-    """A record `(time, *space)`, the share of it to train on, and several ways of observing it."""
+    """A record `(time, *state)`, the share of it to train on, and several ways of observing it."""
 
-    record: np.ndarray
+    record: xr.DataArray
     training_share: float
     observations: list[np.ndarray]
     std: float
@@ -35,12 +42,16 @@ def read_case(name: str, path: Path, sparse: Path | None, draws: int, seed: int)
     if name == "ngsim":
         # The sparse speeds differ from the full ones by 0.7 m/s over the training period.
         observations = open_gridded(sparse or path.with_name("NGSIM_90missing.npy")).T
-        return Case(np.array(open_gridded(path).T), 0.7, [observations] * draws, 0.7)
-    record, random = open_gridded(path, [name])[name].values, np.random.default_rng(seed)
-    std, observed = {"slp": 100.0, "sst": 0.1}[name], []
+        return Case(
+            xr.DataArray(np.array(open_gridded(path).T), dims=["time", "x"]), 0.7, [observations] * draws, 0.7
+        )
+    data, random = open_gridded(path).load(), np.random.default_rng(seed)
+    record = data.to_dataarray("channel").transpose(..., "channel") if name == "jet" else data[name]
+    (std, stations), observed = {"slp": (100.0, 12), "sst": (0.1, 0), "jet": (0.05, 30)}[name], []
     for _ in range(draws):
-        if name == "slp":
-            seen = random.permutation(record[0].size).reshape(record[0].shape) < 12
+        if stations:
+            seen = random.permutation(math.prod(record.shape[1:3])) < stations
+            seen = seen.reshape(*record.shape[1:3], *[1] * (record.ndim - 3))
         else:
             seen = random.random(record.shape) < 0.02
         observed.append(np.where(seen, record + std * random.standard_normal(record.shape), np.nan))
@@ -80,19 +91,22 @@ def main() -> None:
         end, split = split, round(case.training_share * split)
     record, truth = case.record[:split], case.record[split:end]
 
-    began = time.monotonic()
-    model = jenjoi.train([record], past=2, future=1, minutes=options.minutes, progress=True)
-    minutes = (time.monotonic() - began) / 60
+    workdir, channels = Path(options.workdir or f"runs/{options.case}"), "channel" in record.dims
+    model = jenjoi.train(
+        record, minutes=options.minutes, channels=channels, checkpoint=workdir / "training", progress=True
+    )
     runs = []
     for draw, observed in enumerate(case.observations):
-        observations = np.where(np.isnan(record).all(axis=0), np.nan, observed[split:end])
-        result = jenjoi.filter(
-            model, observations, case.std, members=_MEMBERS, key=jax.random.key(draw), progress=True
-        )
-        runs.append(baseline_scores(record, truth, observations, case.std))
-        runs[-1]["transform"] = reporting.scores(result.ensemble, truth)
+        observations = truth.copy(data=np.where(np.isnan(record).all(axis=0), np.nan, observed[split:end]))
+        runs.append(baseline_scores(record.values, truth.values, observations.values, case.std))
+        # The other rows are there to explain the first, and one draw does that.
+        for row, changes in list(_ROWS.items())[: 1 if draw else None]:
+            result = jenjoi.filter(
+                model, observations, case.std, members=_MEMBERS, key=jax.random.key(draw), **changes
+            )
+            runs[-1][row] = reporting.scores(result.ensemble, truth)
+            reporting.say(f"draw {draw + 1}: {row} has CRPS {runs[-1][row]['crps']:.4g}")
 
-    workdir = Path(options.workdir or f"runs/{options.case}")
     settings = {
         "bandwidth": model.bandwidth.tolist(),
         "ensemble_weight": float(model.ensemble_weight),
@@ -101,12 +115,13 @@ def main() -> None:
     report = {
         "frames": [split, end - split],
         "std": case.std,
-        "training minutes": minutes,
+        "training minutes": options.minutes,
         "calibration": settings,
     }
     reporting.write_json(workdir / "results.json", {**report, "hardware": reporting.hardware(), "runs": runs})
     jenjoi.save(model, workdir / "model", overwrite=True)
-    jenjoi.plot.fields(result.ensemble, truth, observations).savefig(workdir / "analysis.png", dpi=110)
+    drawn = (x.isel(channel=0, drop=True) if channels else x for x in (result.ensemble, truth, observations))
+    jenjoi.plot.fields(*drawn).savefig(workdir / "analysis.png", dpi=110)
     print(
         pd.concat(pd.DataFrame(run).T for run in runs)
         .groupby(level=0, sort=False)
@@ -117,11 +132,13 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    flags.DEFINE_enum("case", None, ["slp", "sst", "ngsim"], "Which record the file holds.", required=True)
+    flags.DEFINE_enum(
+        "case", None, ["slp", "sst", "ngsim", "jet"], "Which record the file holds.", required=True
+    )
     flags.DEFINE_string("data", None, "The NetCDF file, or NGSIM_full.npy.", required=True)
     flags.DEFINE_string("sparse", None, "NGSIM_90missing.npy, if it is not beside the full file.")
     flags.DEFINE_float("minutes", 10, "The most time to train for.")
-    flags.DEFINE_integer("draws", 3, "Runs, each with its own stations, noise and key.", lower_bound=1)
+    flags.DEFINE_integer("draws", 5, "Runs, each with its own stations, noise and key.", lower_bound=1)
     flags.DEFINE_bool(
         "validate", False, "Leave the test period out, and score the end of the training period."
     )

@@ -33,13 +33,18 @@ def pytest_configure(config):
 
 def pytest_runtest_setup(item):
     # Unoptimised programs compile in half the time and run in four times as much, which suits small grids.
-    quick = not {"ks_model", "ks_twin", "system"} & set(item.fixturenames)
+    quick = not {"ks_model", "ks_twin", "system", "optimised"} & set(item.fixturenames)
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(quick)
     jax.config.update("jax_disable_most_optimizations", quick)
 
 
 _CACHE = "JAX_COMPILATION_CACHE_DIR"
 FRAMES = 6  # Of every run on the weather model.
+
+
+@pytest.fixture
+def optimised():
+    """Marks a test whose runs are long enough to be worth the optimiser's time."""
 
 
 @pytest.fixture(scope="session")

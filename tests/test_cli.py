@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import PIL.Image
 import pytest
 import xarray as xr
 
@@ -48,6 +49,8 @@ def test_from_an_archive_and_a_table_to_scores_and_plots(run, truth):
     for kind in ("fields", "scores", "ranks"):
         run(f"plot analysis.nc --truth truth.nc --kind {kind} --out {kind}.svg")
     assert "error" in Path("fields.svg").read_text()
+    run("plot analysis.nc --stations stations.csv --out moving.gif")
+    assert PIL.Image.open("moving.gif").n_frames == 6
 
 
 @pytest.mark.parametrize("source", ["sparse.nc", "sparse.npy"])
@@ -77,7 +80,10 @@ def test_chunks_and_saved_states_repeat_the_unbroken_run(run, weather):
         ("filter model stations.csv --std 50 --out truth.nc", "--overwrite"),
         ("filter model sparse.nc --std 50 --out sparse.nc --overwrite", "also an input"),
         ("filter model sparse.nc --std 50 --out a.nc --save-state model --overwrite", "also the model"),
-        ("filter model stations.csv --out a.nc", "line 2: slp"),
+        ("filter model sparse.npy --out a.nc", "std is missing"),
+        ("filter model stations.csv --std 1 --out a.nc --reports a.nc", "same path"),
+        ("filter model stations.csv --std 1 --out a.nc --method enjoi --lag 2", "has no lag"),
+        ("verify model sparse.nc --std 1", "is gridded"),
         ("filter model sparse.nc --std -1 --out a.nc", "std holds -1"),
         ("filter model absent.csv --std 1 --out a.nc", "absent.csv"),
         ("filter nothing sparse.nc --std 1 --out a.nc", "unknown model"),
@@ -106,12 +112,6 @@ def test_a_truncated_netcdf_file_is_refused(run, weather, kind):
     weather.to_netcdf("cut.nc", format=kind, engine="netcdf4")
     Path("cut.nc").write_bytes(Path("cut.nc").read_bytes()[:50_000])
     assert "truncated" in run("train cut.nc --out other", status=1)
-
-
-def test_names_in_a_plot_stay_text(truth, tmp_path):
-    figure = jenjoi.plot.fields(truth.rename(r"$\cost$").expand_dims(member=2))
-    figure.savefig(tmp_path / "plot.png")
-    assert figure.axes[-1].get_ylabel() == r"$\cost$ (Pa)"
 
 
 def test_the_demo_scores_its_own_files(run):

@@ -12,10 +12,11 @@ from jenjoi.grid.taper import gaspari_cohn, taper_matrix
 from jenjoi.grid.waves import from_waves, to_waves
 from jenjoi.linalg.ensemble import EnsembleCovariance
 from jenjoi.linalg.eof import EOFCovariance
-from jenjoi.linalg.kalman import LinearObservations, transform_weights
+from jenjoi.linalg.kalman import LinearObservations, kalman_weights
 from jenjoi.linalg.krylov import conjugate_gradients, matrix_function
 from jenjoi.linalg.regression import Regression
 from jenjoi.linalg.spectral import SpectralCovariance
+from jenjoi.methods.local_transform import local_transform, reflected
 
 
 def normal(*shape, seed=0):
@@ -141,14 +142,35 @@ def test_a_short_lanczos_solve_has_the_least_residual():
     )
 
 
-def test_the_transform_gives_the_kalman_mean_and_covariance():
+def test_the_update_gives_the_kalman_mean_and_covariance():
     members, operator, target = normal(9, 5), normal(3, 5, seed=1), normal(3, seed=2)
     prior, variance = np.cov(members.T), np.array([0.1, 1, 4], np.float32)
     seen = LinearObservations(lambda x: x @ operator.T, lambda u: u @ operator, variance)
-    weights = transform_weights(jnp.asarray(target - members @ operator.T), lambda x: x @ prior, seen, 6)
-    analysis = members + np.asarray(weights) @ prior
+    misfits, departures = (
+        jnp.asarray(target - members @ operator.T),
+        (members - members.mean(0))[:, None, None],
+    )
     gain = prior @ operator.T @ np.linalg.inv(operator @ prior @ operator.T + np.diag(variance))
     np.testing.assert_allclose(
-        analysis.mean(0), members.mean(0) + gain @ (target - operator @ members.mean(0)), atol=1e-4
+        kalman_weights(misfits, lambda x: x @ prior, seen, 1e-12, 6) @ prior, misfits @ gain.T, atol=1e-4
     )
-    np.testing.assert_allclose(np.cov(analysis.T), prior - gain @ operator @ prior, atol=1e-4)
+    blocks = Grid((5,), (True,)).blocks(np.inf)
+    local = local_transform(blocks, departures, seen.adjoint(misfits / variance)[:, None, None], 1.0, 0.0)
+    analysis = blocks.recombined(reflected(local.root, normal(9, seed=3)), departures)[:, 0, 0]
+    np.testing.assert_allclose(np.cov(analysis.T), prior - gain @ operator @ prior, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("shape", "periodic"), [((50,), (True,)), ((17, 33), (False, True)), ((5, 6, 9), (False,) * 3)]
+)
+def test_blocks_interpolate_between_their_nodes_and_lose_no_cell(shape, periodic):
+    blocks, x = Grid(shape, periodic).blocks(1e6), normal(3, 2, *shape)
+    products = blocks.products(x, x)
+    gram = x.reshape(3, -1) @ x.reshape(3, -1).T
+    np.testing.assert_allclose(products, np.broadcast_to(gram, products.shape), rtol=1e-3, atol=0.02)
+    weights = normal(*products.shape, seed=1)
+    on_cells = blocks.on_cells(weights.reshape(*weights.shape[:-2], 9)).reshape(3, 3, *shape)
+    np.testing.assert_allclose(on_cells[(..., *[0] * len(shape))], weights[(0,) * len(shape)], atol=1e-6)
+    np.testing.assert_allclose(
+        blocks.recombined(weights, x), np.einsum("ij...,jf...->if...", on_cells, x), atol=1e-4
+    )

@@ -8,7 +8,8 @@ import jenjoi
 from experiments import linear_gaussian
 from jenjoi import metrics
 from jenjoi.methods import EnJoi, Transform
-from jenjoi.systems import ks, patterns
+from jenjoi.systems import ks, lorenz63, patterns
+from jenjoi.training.search import Settings
 
 
 def test_transform_tends_to_the_kalman_filter(exact_model):
@@ -106,6 +107,27 @@ def test_inflation_adapts_to_a_wrong_model(ks_model):
 def test_with_nothing_observed_the_spread_settles_at_the_climates(ks_model, ks_twin):
     *_, last = jenjoi.stream(ks_model, np.full((2040, 256), np.nan), 0.5, ks_twin[0], chunk=60)
     assert metrics.spread(last.ensemble) / np.sqrt(0.9) == pytest.approx(1.31, rel=0.12)
+
+
+def test_forecasting_again_tracks_a_nonlinear_system_better():
+    record, truth = np.split(np.asarray(lorenz63.simulate(jax.random.key(0), 3000)), [2000])
+    # The true equation stands in for a network, so that the test need not train one.
+    model = jenjoi.from_simulator(lambda x: lorenz63.solve(x, 2)[-1], [record])
+    model = model.replace(forecast_error=model.forecast_error.scaled(1e-6), tasks=("joint",))
+    observations = truth + 2**0.5 * np.random.default_rng(0).standard_normal(truth.shape)
+    initial = record[-1:] + 0.3 * np.random.default_rng(1).standard_normal((10, 1, 3))
+    model = Settings(0.98, 4.0, 0.05).put_in(model)
+    errors = [
+        metrics.skill(jenjoi.filter(m, observations, 2**0.5, initial).ensemble, truth, axis=1).mean()
+        for m in (model, Settings(0.98, 4.0, 0.05, again=1.0).put_in(model))
+    ]
+    assert errors[1] < 0.4 < errors[0]
+
+
+def test_inner_members_bring_ten_closer_to_the_kalman_filter(gaussian_model):
+    errors = [linear_gaussian.compare(gaussian_model, Transform(inner_members=n), 10, 30) for n in (0, 80)]
+    assert errors[1]["mean error"] < 0.75 * errors[0]["mean error"]
+    assert errors[1]["variance ratio"] == pytest.approx(1, abs=0.12)
 
 
 def test_exact_observations_are_fitted(ks_model, ks_twin):

@@ -252,7 +252,7 @@ def test_calibration_follows_the_first_processs_scores(six_hourly, monkeypatch):
     def trials(seed):
         """How many a process makes whose own scores are off by its own rounding."""
         random, agreed = np.random.default_rng(seed), []
-        monkeypatch.setattr("jenjoi.training.calibration._twin_score", lambda *_: 1 + random.random(3))
+        monkeypatch.setattr("jenjoi.training.calibration.twin_scores", lambda *_: 1 + random.random(3))
         monkeypatch.setattr(Placement, "agreed", lambda _, scores: agreed.append(1) or np.ones_like(scores))
         calibrated_on_twins(six_hourly[1], read_record([jobs.RECORD], False, False).dataset(1, 1, 0.15), 8)
         return len(agreed)

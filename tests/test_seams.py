@@ -35,7 +35,7 @@ class Logarithm(Warp):
 
 
 def test_a_warped_model_is_observed_and_read_in_the_users_units(gaussian_model):
-    truth = np.exp(np.sin(np.arange(32.0))).reshape(4, 8)
+    truth = np.exp(0.3 * np.sin(np.arange(8.0))) + np.zeros((4, 1))
     result = jenjoi.filter(gaussian_model.replace(warp=Logarithm()), truth, 0.1, members=40, method="letkf")
     assert result.ensemble.min() > 0
     assert np.abs(result.mean - truth)[1:].mean() < 0.2

@@ -3,8 +3,9 @@
 import jax
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
-from jenjoi.systems import arz, kolmogorov, patterns
+from jenjoi.systems import arz, kolmogorov, lorenz63, lorenz96, patterns
 
 CELLS = 32
 CENTRES, FACES = (2 * np.pi * (np.arange(CELLS) + offset) / CELLS for offset in (0.5, 1))
@@ -98,3 +99,24 @@ def test_probes_drive_at_the_speed_that_they_report():
     many = np.asarray(arz.probes(jax.random.key(0), fields, 0.05))
     assert 40 < np.isfinite(many).sum(axis=1).mean() <= 50
     assert np.nanstd(many) == pytest.approx(2, rel=0.25)
+
+
+@pytest.mark.parametrize(
+    ("system", "rate", "tolerance"),
+    [
+        (
+            lorenz63,
+            lambda _, s: [10 * (s[1] - s[0]), s[0] * (28 - s[2]) - s[1], s[0] * s[1] - 8 / 3 * s[2]],
+            1e-3,
+        ),
+        (
+            lorenz96,
+            lambda _, x: [(x[(i + 1) % 40] - x[i - 2]) * x[i - 1] - x[i] + 8 for i in range(40)],
+            0.02,
+        ),
+    ],
+)
+def test_the_lorenz_systems_agree_with_scipy(system, rate, tolerance):
+    run = np.asarray(system.simulate(jax.random.key(0), 3))
+    expected = solve_ivp(rate, (0, 2 * system.FRAME_TIME), run[0], rtol=1e-9, atol=1e-9).y[:, -1]
+    assert np.abs(run[2] - expected).max() < tolerance < 0.01 * np.abs(run[2] - run[0]).max()

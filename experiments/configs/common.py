@@ -29,7 +29,7 @@ def defaults(system: str) -> ConfigDict:
     config.method = "transform,enjoi"  # Rows, as experiments/rows.py names them.
     config.members = 10
     config.particles = 10
-    config.transform = ConfigDict({"levels": 2})
+    config.transform = ConfigDict({"levels": 0})
 
     # The paper's samplers are slow, so their rows can be held to less than the others.
     config.steps = 128

@@ -10,7 +10,7 @@ from typing import Any
 
 from jenjoi import methods, metrics, observations, systems
 from jenjoi.assimilation.api import filter, filter_many, forecast, smooth, stream
-from jenjoi.assimilation.pipeline import DivergenceError
+from jenjoi.assimilation.health import DivergenceError
 from jenjoi.methods.driver import Result
 from jenjoi.model.model import Model
 from jenjoi.networks.patch import PatchNetwork
@@ -46,13 +46,16 @@ __all__ = [
     "stream",
     "systems",
     "train",
+    "verify",
 ]
 
 
 def __getattr__(name: str) -> Any:
-    # These two need matplotlib and pandas, which are slow to import.
+    # These need matplotlib and pandas, which are slow to import.
     if name == "plot":
         return importlib.import_module("jenjoi.plot")
     if name == "read_table":
         return importlib.import_module("jenjoi.data.tables").read_table
+    if name == "verify":
+        return importlib.import_module("jenjoi.verification.verify").verify
     raise AttributeError(f"module 'jenjoi' has no attribute {name!r}")

@@ -37,6 +37,10 @@ def test_every_public_name_takes_the_calls_that_it_took():
             broken[name] = "is gone"
         elif name == "jenjoi.methods.NAMES":
             assert set(before) <= set(now[name])
+        elif name == "jenjoi.methods.Transform":  # Its default of two levels gave way to the calibration's.
+            broken[name] = list(
+                broken_calls([[*p[:2], "None"] if p[0] == "levels" else p for p in before], now[name])
+            )
         elif isinstance(before, list) and all(isinstance(item, list) for item in before):
             broken[name] = list(broken_calls(before, now[name]))
         elif before is not None and before != now[name]:

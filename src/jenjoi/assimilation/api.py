@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jenjoi.assimilation import engines, pipeline
+from jenjoi.assimilation.noise import PILOT_FRAMES, estimated_std
 from jenjoi.assimilation.problem import Problem
 from jenjoi.data.source import array_source, broadcast_std
 from jenjoi.methods import SDA, Guidance, JointAR, Method, State
@@ -33,6 +34,10 @@ def filter(
     devices: Devices = None,
     dtype: Any = "float32",
     progress: bool = False,
+    lag: int = 0,
+    screen: bool | None = None,
+    offsets: bool = False,
+    auxiliary: Any = None,
 ) -> Result:
     """Sample p(frame t | the observations up to the end of t's window), for every frame.
 
@@ -45,6 +50,7 @@ def filter(
             points (a DataFrame or a dict of columns); or a class of `jenjoi.observations`.
         std: The standard deviation of the observation error: a scalar, or anything that broadcasts to
             `observations`, or with labels a dict by variable. A table's own std column comes first.
+            For tables and xarray objects it can be left out, and is then estimated from the innovations.
         initial: The frames just before the first observation, `(past, *state)` or
             `(members, past, *state)`; an earlier `result.state`; or None for a cold start.
         members: The ensemble's size. By default that of `initial`, or 10.
@@ -57,6 +63,13 @@ def filter(
         devices: Split the members across "all" devices, this many, or a list of them. Any count works.
         dtype: "bfloat16" runs the network's blocks in that type; the filter's algebra stays in float32.
         progress: Whether to show a progress bar, which puts a host callback in the program.
+        lag: Let each frame also use the observations of this many frames after it. This smoother takes no
+            more network passes, and its memory grows with the lag. `transform` and `letkf` have it.
+        screen: Whether to leave out reports that the forecast and their neighbours show to be wrong, and
+            those of sensors that stick. By default yes, except that on arrays only `transform` does.
+        offsets: Whether to estimate a lasting offset for each station, known by its name or else its
+            position, and take it off its reports. The state keeps the estimates.
+        auxiliary: For a model that was trained with auxiliary fields that vary in time, those of these frames.
 
     Raises:
         ValueError: An input cannot be used. The message says which, and why.
@@ -65,6 +78,7 @@ def filter(
     (result,) = stream(
         model, observations, std, initial, members, method, key,
         chunk=None, operator=operator, start=start, end=end, devices=devices, dtype=dtype, progress=progress,
+        lag=lag, screen=screen, offsets=offsets, auxiliary=auxiliary,
     )  # fmt: skip
     return result
 
@@ -87,6 +101,10 @@ def stream(
     devices: Devices = None,
     dtype: Any = "float32",
     progress: bool = False,
+    lag: int = 0,
+    screen: bool | None = None,
+    offsets: bool = False,
+    auxiliary: Any = None,
 ) -> Iterator[Result]:
     """`filter`, about `chunk` frames at a time, for a record whose output would not fit in memory.
 
@@ -98,21 +116,32 @@ def stream(
         checkpoint: A folder to which each chunk is written as it finishes. The same call then reads
             those chunks back and goes on from there; a different call is refused.
     """
-    problem = Problem.of(model, method, initial, members, key)
+    problem = Problem.of(model, method, initial, members, key, lag)
     if keep not in ("members", "moments"):
         raise ValueError(f'keep is {keep!r}; expected "members" or "moments"')
     if chunk is not None:
         require_count(chunk, "chunk")
-    chunks = pipeline.results(
-        [problem],
-        [problem.source(observations, std, operator, start, end)],
-        Placement.of(devices, dtype),
-        chunk=chunk,
-        keep_members=keep == "members",
-        checkpoint=checkpoint,
-        progress=progress,
+    observations, placement = problem.tidied(observations, operator), Placement.of(devices, dtype)
+
+    def run(std: Any, **options: Any) -> Iterator[Result]:
+        source = problem.with_auxiliary(problem.source(observations, std, operator, start, end), auxiliary)
+        chunks = pipeline.results([problem.checking(source, screen, offsets)], [source], placement, **options)
+        return (result for (result,) in chunks)
+
+    options: dict[str, Any] = {"chunk": chunk, "keep_members": keep == "members", "checkpoint": checkpoint}
+    if std is not None or not (unknown := problem.variables_without_std(observations, operator)):
+        return run(std, progress=progress, **options)
+    # Once estimated, the errors stay with the state, as a day's reports are too few to estimate them again.
+    estimates = dict(getattr(problem.initial, "std", None) or ())
+    if new := [name for name in unknown if name not in estimates]:
+        estimates |= estimated_std(
+            model, new, lambda trial: next(run(estimates | trial, chunk=PILOT_FRAMES)).reports
+        )
+    kept = tuple(estimates.items())
+    return (
+        r.replace(std=estimates, state=r.state.replace(std=kept))
+        for r in run(estimates, progress=progress, **options)
     )
-    return (result for (result,) in chunks)
 
 
 def forecast(
@@ -125,6 +154,7 @@ def forecast(
     *,
     devices: Devices = None,
     dtype: Any = "float32",
+    auxiliary: Any = None,
 ) -> Result:
     """Run `frames` frames on from `initial`, usually a `result.state`, with nothing observed.
 
@@ -137,7 +167,9 @@ def forecast(
         from jenjoi.data.grids import labelled_source
 
         source = labelled_source(model, source, problem.clock)
-    ((result,),) = pipeline.results([problem], [source], Placement.of(devices, dtype))
+    ((result,),) = pipeline.results(
+        [problem], [problem.with_auxiliary(source, auxiliary)], Placement.of(devices, dtype)
+    )
     return result
 
 
@@ -187,6 +219,9 @@ def filter_many(
     *,
     devices: Devices = None,
     dtype: Any = "float32",
+    lag: int = 0,
+    screen: bool | None = None,
+    auxiliary: Any = None,
 ) -> list[Result]:
     """`filter` for several trajectories of one length, which are shared out among the `devices`.
 
@@ -197,7 +232,8 @@ def filter_many(
         std: A scalar, or anything that broadcasts to `observations`.
         initial: For each trajectory what `filter` takes, all of one kind; or None for cold starts.
         key: One key for each trajectory, or one to split.
-        model, members, method, devices, dtype: As for `filter`.
+        auxiliary: For each trajectory what `filter` takes.
+        model, members, method, devices, dtype, lag, screen: As for `filter`.
     """
     placement, observations = Placement.of(devices, dtype), as_floats(observations, "observations")
     if observations.ndim < 3 or not len(observations):
@@ -208,9 +244,12 @@ def filter_many(
     if isinstance(starts, State) or len(starts) != count or len(keys) != count:
         raise ValueError(f"expected one initial and one key for each of the {count} trajectories")
     problems = [
-        Problem.of(model, method, start, members, own) for start, own in zip(starts, keys, strict=True)
+        Problem.of(model, method, start, members, own, lag) for start, own in zip(starts, keys, strict=True)
     ]
     sources = [problem.source(*given) for problem, *given in zip(problems, observations, stds, strict=True)]
+    forcings = [None] * count if auxiliary is None else auxiliary
+    sources = [p.with_auxiliary(*given) for p, *given in zip(problems, sources, forcings, strict=True)]
+    problems = [problem.checking(sources[0], screen) for problem in problems]
     (results,) = pipeline.results(problems, sources, placement, engines.side_by_side)
     return results
 

@@ -4,8 +4,10 @@ An engine takes problems and a stretch of observations for each, and returns a r
 """
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +15,14 @@ import numpy as np
 
 from jenjoi.assimilation.problem import Problem, require_memory
 from jenjoi.assimilation.progress import advance
-from jenjoi.methods import JointAR, Method, State, driver, smoothing
+from jenjoi.methods import JointAR, Method, State, Transform, driver, smoothing
 from jenjoi.methods.driver import Result
+from jenjoi.methods.quality import Quality
 from jenjoi.model.model import Model
 from jenjoi.observations import Observations
+from jenjoi.observations.sensors import Sensors
+from jenjoi.runtime.arrays import is_traced
+from jenjoi.runtime.compilations import quickly_compiled
 from jenjoi.runtime.placement import Placement
 
 # The last argument is the number of a progress bar that the program should advance, or None.
@@ -31,7 +37,8 @@ def filtered(
     model = problem.model.replace(labels=None, placement=placement)
     model, state, record = placement.to_mesh((model, _started(problem), record))
     report = () if bar is None else (advance, bar)
-    return [placement.from_mesh(driver.run(model, problem.method, state, record, *report))]
+    run = _compiled(driver.run, problem, (model, state, record), "method", "on_window", "quality")
+    return [placement.from_mesh(run(model, problem.method, state, record, *report, quality=problem.quality))]
 
 
 def side_by_side(
@@ -45,7 +52,7 @@ def side_by_side(
         )
     stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *zip(states, records, strict=True))
     placed = placement.to_mesh((problems[0].model.replace(labels=None), *stacked))
-    together = placement.from_mesh(_mapped(problems[0].method, placement, *placed))
+    together = placement.from_mesh(_mapped(problems[0].method, problems[0].quality, placement, *placed))
     return [jax.tree.map(lambda x, i=i: x[i], together) for i in range(len(problems))]
 
 
@@ -74,12 +81,19 @@ class Smoothed:
         return [placement.from_mesh(result)]
 
 
+def _compiled(function: Any, problem: Problem, arguments: Any, *static: str) -> Any:
+    """`function`, compiled the quick way for `transform`. The other methods' numbers are kept to the bit."""
+    quick = isinstance(problem.method, Transform) and not is_traced(arguments)
+    return quickly_compiled(function.__wrapped__, *static) if quick else function
+
+
 def _started(problem: Problem) -> State:
     state = problem.initial
     if not isinstance(state, State):
         model = problem.model.replace(labels=None)
-        state = driver.start(model, problem.method, state, problem.members, problem.key)
-    state = state.replace(last_window=None, latest=None)
+        start = _compiled(driver.start, problem, (model, state, problem.key), "method", "members")
+        state = start(model, problem.method, state, problem.members, problem.key)
+    state = _with_room(state.replace(last_window=None, latest=None, std=None), problem.names)
     if (frame := problem.frame) is None:
         return state
     if state.unfinished is not None:
@@ -88,11 +102,29 @@ def _started(problem: Problem) -> State:
     return state.replace(frame=np.int32(frame))
 
 
-@partial(jax.jit, static_argnames=("method", "placement"))
+def _with_room(state: State, names: tuple[str, ...] | None) -> State:
+    """`state` with an entry for each of those sensors. Their names stay out of the compiled program."""
+    if names is None:
+        return state
+    room = next(n for n in (64 * 4**k for k in itertools.count()) if n >= len(names))
+    sensors = Sensors.fresh(room) if state.sensors is None else state.sensors.replace(names=None)
+    sensors = sensors if len(sensors.offset) == room + 1 else sensors.grown(room)
+    unfinished = state.unfinished and (_with_room(state.unfinished[0], names), state.unfinished[1])
+    return state.replace(sensors=sensors, unfinished=unfinished)
+
+
+@partial(jax.jit, static_argnames=("method", "quality", "placement"))
 def _mapped(
-    method: Method, placement: Placement, model: Model, states: State, records: Observations
+    method: Method,
+    quality: Quality | None,
+    placement: Placement,
+    model: Model,
+    states: State,
+    records: Observations,
 ) -> Result:
     def one(model: Model, state: State, record: Observations) -> Result:
-        return driver.run(model.replace(placement=Placement(None, placement.dtype)), method, state, record)
+        return driver.run(
+            model.replace(placement=Placement(None, placement.dtype)), method, state, record, quality=quality
+        )
 
     return placement.split(jax.vmap(one, (None, 0, 0)), model, states, records)

@@ -4,31 +4,25 @@ import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jenjoi.assimilation.engines import Engine, filtered
+from jenjoi.assimilation.health import Watch, raise_on_failure
+from jenjoi.assimilation.listing import Listing
 from jenjoi.assimilation.problem import Problem, require_memory
 from jenjoi.assimilation.progress import advance, progress_bar
 from jenjoi.data.source import Source, on_land
 from jenjoi.methods import State
 from jenjoi.methods.driver import Result
-from jenjoi.model.model import Model
 from jenjoi.observations import Observations
 from jenjoi.runtime.arrays import code_digest, digest, is_traced
 from jenjoi.runtime.placement import Placement
 
 # From a chunk's number, its observations and a way to compute it: the results, which may be an earlier run's.
 Recall = Callable[[int, Sequence[Observations], Callable[[], list[Result]]], list[Result]]
-
-
-class DivergenceError(FloatingPointError):
-    """A member stopped being finite. `result` holds the run, whose earlier windows are sound."""
-
-    def __init__(self, message: str, result: Result | None = None) -> None:
-        super().__init__(message)
-        self.result = result
 
 
 def results(
@@ -46,7 +40,9 @@ def results(
     problems = [problem.starting(source) for problem, source in zip(problems, sources, strict=True)]
     first, length = problems[0], sources[0].frames
     future, state = first.model.future, first.initial
-    require_memory(first.model, len(problems) * min(chunk or length, length), first.members)
+    require_memory(
+        first.model, len(problems) * min((chunk or length) + first.method.lag, length), first.members
+    )
     repeated = len(state.unfinished[1]) if isinstance(state, State) and state.unfinished else 0
     # Chunks end where windows do, so that no frame misses the later observations of its window.
     size = length + repeated if chunk is None else -(-chunk // future) * future
@@ -59,45 +55,87 @@ def results(
         found = engine(problems, records, placement, bar if by_window else None)
         return [result if keep_members else result.replace(ensemble=None) for result in found]
 
+    watches = [Watch(first.model) for _ in problems]
+    waiting: list[_Chunk] = []  # With a lag, later chunks still revise these.
+
+    def finished(chunk: _Chunk) -> list[Result]:
+        each = zip(problems, chunk.results, sources, chunk.records, strict=True)
+        return [_labelled(*parts, chunk.frames) for parts in each]
+
     with progress_bar(-(-(length + repeated) // future), progress) as bar:
         for number, frames in enumerate(map(slice, edges, edges[1:])):
             records = [source.read(frames) for source in sources]
             found = recall(number, records, partial(computed, problems, records, bar))
             advance(bar, 0 if by_window else len(found[0].info.failed))
-            finished = [
-                _labelled(first.model, *each, frames) for each in zip(found, sources, records, strict=True)
+            for watch, result in zip(watches, found, strict=True):
+                watch.look(result, frames.start)
+                if frames.stop == length:
+                    watch.summarise()
+            waiting = [_revised(chunk, found, frames.start) for chunk in waiting]
+            if number or getattr(state, "earlier", None) is None:
+                found = [result.replace(revised=None) for result in found]
+            waiting.append(latest := _Chunk(frames, records, found))
+            raise_on_failure(
+                found, (frames.start + repeated) // future, future, repeated, partial(finished, latest)
+            )
+            each = zip(problems, found, sources, strict=True)
+            problems = [
+                problem.following(_described(problem, r.state, source, frames.stop))
+                for problem, r, source in each
             ]
-            _raise_on_failure(finished, (frames.start + repeated) // future, future, repeated)
-            problems = [problem.following(r.state) for problem, r in zip(problems, finished, strict=True)]
-            yield finished
+            while waiting and (
+                frames.stop == length or waiting[0].frames.stop + first.method.lag <= frames.stop
+            ):
+                yield finished(waiting.pop(0))
 
 
-def _labelled(model: Model, result: Result, source: Source, record: Observations, frames: slice) -> Result:
-    """`result` in the form in which the observations came."""
-    if ashore := on_land(model, record):
-        warnings.warn(f"dropped {ashore} observations on land", stacklevel=3)
-    return result.replace(
-        ensemble=None if result.ensemble is None else source.label(result.ensemble, frames),
-        mean=source.label(result.mean, frames),
-        spread=source.label(result.spread, frames),
-        state=result.state.replace(clock=source.clock(frames.stop), latest=source.latest(frames.stop)),
-        dropped=ashore + (0 if frames.start else source.dropped),
+class _Chunk(NamedTuple):
+    frames: slice
+    records: list[Observations]
+    results: list[Result]
+
+
+def _revised(chunk: _Chunk, later: list[Result], start: int) -> _Chunk:
+    """`chunk` with the frames that a `later` one, which begins at frame `start`, has revised."""
+
+    def revised(result: Result, members: Any) -> Result:
+        first = start - members.shape[1] - chunk.frames.start
+        members = members[:, max(-first, 0) : len(result.mean) - first]
+        tail = slice(max(first, 0), None)
+        return result.replace(
+            ensemble=None if result.ensemble is None else result.ensemble.at[:, tail].set(members),
+            mean=result.mean.at[tail].set(members.mean(axis=0)),
+            spread=result.spread.at[tail].set(members.std(axis=0)),
+        )
+
+    return chunk._replace(
+        results=[revised(r, new.revised) for r, new in zip(chunk.results, later, strict=True)]
     )
 
 
-def _raise_on_failure(found: list[Result], earlier_windows: int, future: int, repeated: int) -> None:
-    """Outside `jit`, turn the first failure flag into an error."""
-    flags = [result.info.failed for result in found]
-    if is_traced(flags) or not np.any(flags):
-        return
-    trajectory, window = np.argwhere(flags)[0].tolist()
-    window += earlier_windows
-    several = len(found) > 1
-    raise DivergenceError(
-        f"a member{f' of trajectory {trajectory}' * several} turned non-finite in window {window}, "
-        f"which starts at frame {max(0, window * future - repeated)}; "
-        "check the observations and their units there",
-        jax.tree.map(lambda *parts: np.stack(parts), *found) if several else found[0],
+def _described(problem: Problem, state: State, source: Source, frame: int) -> State:
+    """`state` with what compiled programs know nothing of."""
+    sensors = state.sensors and state.sensors.replace(names=problem.names)
+    return state.replace(clock=source.clock(frame), latest=source.latest(frame), sensors=sensors)
+
+
+def _labelled(
+    problem: Problem, result: Result, source: Source, record: Observations, frames: slice
+) -> Result:
+    """`result` in the form in which the observations came."""
+    if ashore := on_land(problem.model, record):
+        warnings.warn(f"dropped {ashore} observations on land", stacklevel=3)
+    if not is_traced((result, record)):
+        result = result.replace(
+            rejected=int(result.rejected), _sequel=Listing(problem.model, source, frames, record, result)
+        )
+    return result.replace(
+        _record=None,
+        ensemble=None if result.ensemble is None else source.label(result.ensemble, frames),
+        mean=source.label(result.mean, frames),
+        spread=source.label(result.spread, frames),
+        state=_described(problem, result.state, source, frames.stop),
+        dropped=ashore + (0 if frames.start else source.dropped),
     )
 
 
@@ -114,6 +152,10 @@ def _recall(folder: str | os.PathLike[str] | None, problem: Problem, settings: d
         identity["simulator or denoiser"] = code_digest(
             lambda m, x: m.dynamics.expected_future(x), model, past
         )
+    if problem.quality is not None:
+        identity["screen or offsets"] = repr(problem.quality)
+    if problem.method.lag:
+        identity["lag"] = problem.method.lag
     if any(model.periodic) or problem.clock is not None:
         identity["grid or times"] = [model.periodic, problem.clock]
     return ChunkFolder(folder, identity | settings, model.state_shape).recall

@@ -2,14 +2,16 @@
 
 import dataclasses
 import math
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from jax import Array
 
 from jenjoi import methods
+from jenjoi.data.auxiliary import read_auxiliary
 from jenjoi.data.source import Source, array_source, like_a_state, shape_hint
 from jenjoi.methods import Method, State
+from jenjoi.methods.quality import Quality
 from jenjoi.model.model import Model
 from jenjoi.runtime.arrays import as_floats, as_key, is_labelled, is_table, is_traced, require_count
 from jenjoi.runtime.memory import machine_memory
@@ -20,7 +22,10 @@ _COPIES_OF_OUTPUT = 3  # The scan's output, its reordering, and the deviations b
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """`initial` is None, a state or an array, and `clock` the time of the next frame, if known."""
+    """`initial` is None, a state or an array, and `clock` the time of the next frame, if known.
+
+    `names` are those of the sensors in the state, if they are a table's.
+    """
 
     model: Model
     method: Method
@@ -28,6 +33,8 @@ class Problem:
     members: int
     key: Array
     clock: float | None
+    quality: Quality | None = None
+    names: tuple[str, ...] | None = None
 
     @property
     def frame(self) -> int | None:
@@ -49,15 +56,54 @@ class Problem:
         if source.reopens:
             before, earlier = state.unfinished or state.last_window
             state = before.replace(unfinished=(before, earlier[:-1])) if len(earlier) > 1 else before
-        return dataclasses.replace(self, initial=state, clock=source.clock(0))
+        # The season is unknown for frames that have no times.
+        model = self.model if source.clock(0) is not None else self.model.replace(cycles=None)
+        sensors = self.initial.sensors if isinstance(self.initial, State) else None
+        names = sensors and sensors.names
+        if self.quality is not None and sensors is not None and (names is None) != (source.names is None):
+            state = state.replace(sensors=None)  # Cells are no stations.
+        names = names if self.quality is None else source.names
+        return dataclasses.replace(self, model=model, initial=state, clock=source.clock(0), names=names)
+
+    def checking(self, source: Source, screen: bool | None = None, offsets: bool = False) -> "Problem":
+        """The problem with its quality control. On arrays, only `transform` is screened unasked."""
+        if screen is None:
+            screen = source.labelled or isinstance(self.method, methods.Transform)
+        wanted = screen or offsets or source.labelled
+        return dataclasses.replace(self, quality=Quality(bool(screen), bool(offsets)) if wanted else None)
+
+    def with_auxiliary(self, source: Source, given: Any) -> Source:
+        """`source` with the auxiliary fields of its frames, if the model and the method take any."""
+        model, response = self.model, self.model.response
+        if response is None or not isinstance(self.method, methods.Transform):
+            if given is not None and model.auxiliary is None and response is None:
+                raise ValueError("auxiliary is given, but the model was trained without any")
+            return source
+        if given is None:
+            raise ValueError("auxiliary is missing; the model was trained with fields that vary in time")
+        numbers = np.array([source.clock(frame) for frame in range(source.frames)], float)
+        fields = read_auxiliary(
+            given, model.labels, model.space, model.shifts, numbers, response.labels
+        ).varying
+        if fields is None or fields.shape[1] != len(response.mean):
+            raise ValueError(
+                f"expected {len(response.mean)} auxiliary fields for each of the {source.frames} frames"
+            )
+        return dataclasses.replace(
+            source, read=lambda frames: source.read(frames).replace(auxiliary=fields[frames])
+        )
 
     @classmethod
-    def of(cls, model: Model, method: str | Method, initial: Any, members: int | None, key: Any) -> "Problem":
+    def of(
+        cls, model: Model, method: str | Method, initial: Any, members: int | None, key: Any, lag: int = 0
+    ) -> "Problem":
         if not isinstance(model, Model):
             raise ValueError(
                 f"model is a {type(model).__name__}; expected one from jenjoi.load or jenjoi.train"
             )
         kernel, clock = methods.resolve(method), None
+        require_count(lag, "lag", 0)
+        kernel = dataclasses.replace(kernel, lag=int(lag)) if lag else kernel
         kernel.check(model)
         if isinstance(initial, State):
             initial, clock = initial.replace(clock=None), initial.clock
@@ -67,26 +113,60 @@ class Problem:
             initial, clock = read_initial(model, initial)
         return cls(model, kernel, *_checked_initial(model, initial, members, kernel), as_key(key), clock)
 
+    def tidied(self, observations: Any, operator: Any, tables_too: bool = True) -> Any:
+        """Stations in an xarray object as a table, and a table in the model's names. Anything else as it is."""
+        if operator is not None or not (is_labelled(observations) or is_table(observations)):
+            return observations
+        from jenjoi.data import columns, stations, tables, tidying
+
+        if (
+            is_labelled(observations)
+            and self.model.labels
+            and stations.holds_stations(self.model.labels, observations)
+        ):
+            observations = stations.station_table(self.model.labels, observations, columns.Reading())
+        if tables_too and is_table(observations):
+            return tidying.tidy(self.model, tables.flattened(observations), columns.Reading())
+        return observations
+
+    def variables_without_std(self, observations: Any, operator: Any) -> list[str]:
+        """Those that `tidied` observations report, with labels and with no error of their own."""
+        if operator is not None or not (
+            is_table(observations) or (is_labelled(observations) and self.model.labels)
+        ):
+            return []
+        from jenjoi.data import coordinates, labelling
+
+        labels = coordinates.labels_of(self.model)
+        if is_labelled(observations):
+            arrays = labelling.variables_in(labels, observations, "observations")
+            return [name for name, array in zip(labels.variables, arrays, strict=True) if array is not None]
+        given = [name for name in labels.variables if name in observations]
+        return [
+            n
+            for n in given
+            if (observations[n].notna() & np.isnan(observations.get(f"{n}_std", np.nan))).any()
+        ]
+
     def source(
         self, observations: Any, std: Any, operator: Any = None, start: Any = None, end: Any = None
     ) -> Source:
         """The record of `observations`, of any kind."""
         model, clock = self.model, self.clock
+        observations = self.tidied(observations, operator, tables_too=False)
         if operator is None and is_labelled(observations):
-            from jenjoi.data import columns, coordinates, grids, stations
+            from jenjoi.data.grids import grid_source
 
-            labels = coordinates.labels_of(model)
-            if not stations.holds_stations(labels, observations) or model.labels is None:
-                return grids.grid_source(model, observations, std, clock, start, end)
-            observations = stations.station_table(labels, observations, columns.Reading())
+            return grid_source(model, observations, std, clock, start, end)
         if operator is None and is_table(observations):
-            from jenjoi.data.points import table_source
+            from jenjoi.data.points import History, table_source
 
-            state, last = self.initial, cast(Any, None)
-            if isinstance(state, State) and state.latest is not None:
-                window = state.unfinished or state.last_window
-                last = window and (window[1][-1:], state.latest)
-            return table_source(model, observations, std, clock, start, end, last)
+            state, history = self.initial, History()
+            if isinstance(state, State):
+                window: Any = state.latest is not None and (state.unfinished or state.last_window)
+                history = History((state.sensors and state.sensors.names) or ())
+                history = history._replace(last=window[1][-1:], latest=state.latest) if window else history
+            return table_source(model, observations, std, clock, start, end, history)
         if start is not None or end is not None:
             raise ValueError("start and end need observations with times: a table or an xarray object")
         source = array_source(model, observations, std, operator)

@@ -14,8 +14,9 @@ import xarray as xr
 import jenjoi
 from jenjoi.cli import cycle
 from jenjoi.cli.inputs import read_observations
-from jenjoi.cli.outputs import continuing, kept
-from jenjoi.cli.paths import check_apart, check_file
+from jenjoi.cli.outputs import continuing, kept, write_csv
+from jenjoi.cli.paths import check_apart, check_distinct, check_file
+from jenjoi.data.formats.gridded import open_gridded
 from jenjoi.data.formats.netcdf import time_of, write_chunks
 from jenjoi.data.timeline import AlreadyFilteredError
 from jenjoi.runtime.atomic import sweep
@@ -25,25 +26,29 @@ _CHECKPOINTED_CHUNK = 500
 
 
 def run(args: Namespace) -> None:
-    check_file(args.out, args.overwrite, args.observations, args.initial, args.stations)
+    check_distinct(args.out, args.reports, args.save_state)
+    for path in filter(None, (args.out, args.reports)):
+        check_file(path, args.overwrite, args.observations, args.initial, args.stations, args.auxiliary)
     if args.save_state:
         cycle.check_state(args.save_state, args.overwrite, Path(args.model), args.out)
     check_apart(args.checkpoint, args.out, args.save_state, Path(args.model))
     if args.forecast < 0:
         raise ValueError(f"--forecast is {args.forecast}; expected a number of frames, 0 or more")
     model = jenjoi.load(args.model)
-    initial, results = _started(args, model, read_observations(args, model))
-    frames, state = 0, None
+    auxiliary = args.auxiliary and open_gridded(args.auxiliary)
+    initial, results = _started(args, model, read_observations(args, model), auxiliary)
+    frames, state, reports = 0, None, []
 
     def chunks() -> Iterator[xr.Dataset]:
         nonlocal frames, state
         for result in results:
             chunk, state = kept(model, result, args.keep, frames), result.state
             frames += chunk.sizes[time_of(chunk)]
+            reports.extend([result.reports] if args.reports else [])
             yield chunk
         if args.forecast:
             options = {"method": args.method, "devices": args.devices, "dtype": args.dtype}
-            ahead = jenjoi.forecast(model, args.forecast, state, **options)
+            ahead = jenjoi.forecast(model, args.forecast, state, auxiliary=auxiliary, **options)
             yield continuing(chunk, kept(model, ahead, args.keep, frames))
 
     if not is_first_process():
@@ -52,12 +57,18 @@ def run(args: Namespace) -> None:
     if args.checkpoint:
         sweep(args.out.parent, glob.escape(args.out.name))
     write_chunks(args.out, chunks(), f"{args.method} analysis")
+    if args.reports:
+        write_csv(args.reports, reports)
+    for name, std in (state and args.std is None and state.std) or ():
+        print(f"estimated the std of {name} as {std:g}")
     if args.save_state and state is not None:
         cycle.save_state(state, args.save_state, initial, args.overwrite)
     print(f"wrote {frames + args.forecast} frames to {args.out}")
 
 
-def _started(args: Namespace, model: jenjoi.Model, observations: Any) -> tuple[Any, Iterator[jenjoi.Result]]:
+def _started(
+    args: Namespace, model: jenjoi.Model, observations: Any, auxiliary: Any
+) -> tuple[Any, Iterator[jenjoi.Result]]:
     """The run's initial frames or state, and its results. A cycle's last day can be run again."""
 
     def starting_from(path: Path | None) -> tuple[Any, Iterator[jenjoi.Result]]:
@@ -67,6 +78,7 @@ def _started(args: Namespace, model: jenjoi.Model, observations: Any) -> tuple[A
             chunk=args.chunk if args.chunk is not None or not args.checkpoint else _CHECKPOINTED_CHUNK,
             keep=args.keep, checkpoint=args.checkpoint, start=args.start, end=args.end,
             devices=args.devices, dtype=args.dtype, progress=not args.quiet,
+            lag=args.lag, screen=args.screen, offsets=args.offsets, auxiliary=auxiliary,
         )  # fmt: skip
 
     try:

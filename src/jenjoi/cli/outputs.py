@@ -1,8 +1,10 @@
-"""Results as the datasets that the commands write."""
+"""Results as the datasets and tables that the commands write."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 import jenjoi
@@ -11,6 +13,7 @@ from jenjoi.data.formats.netcdf import time_of
 from jenjoi.data.labelling import labelled
 from jenjoi.data.timeline import Timeline
 from jenjoi.runtime.arrays import is_labelled
+from jenjoi.runtime.atomic import replacing
 
 
 def as_dataset(model: jenjoi.Model, states: Any, first: int, clock: float | None = None) -> xr.Dataset:
@@ -56,3 +59,21 @@ def kept(model: jenjoi.Model, result: jenjoi.Result, keep: str, first: int) -> x
         own.attrs = {key: attrs[key] for key in ("units", "grid_mapping") if key in attrs}
         own.attrs["long_name"] = f"ensemble standard deviation of {title}"
     return xr.Dataset(moments)
+
+
+def write_csv(path: Path, tables: list[pd.DataFrame]) -> None:
+    """Write `tables` as one. Text that a spreadsheet would run as a formula gets an apostrophe before it."""
+
+    def inert(cell: Any) -> Any:
+        return (
+            f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+        )
+
+    table = pd.concat(tables)
+    text = {
+        name: table[name].astype(object).map(inert)
+        for name in table
+        if table[name].dtype.kind not in "iufbMm"
+    }
+    with replacing(path) as new:
+        table.assign(**text).rename(columns=inert).to_csv(new, index=False, float_format="%.8g")

@@ -23,3 +23,9 @@ def check_apart(checkpoint: Path | None, *others: Path | None) -> None:
     for other in others:
         if checkpoint and other and checkpoint.resolve().is_relative_to(other.resolve()):
             raise ValueError(f"--checkpoint {checkpoint} lies in {other}; choose a folder of its own")
+
+
+def check_distinct(*outputs: Path | None) -> None:
+    given = [path.resolve() for path in outputs if path is not None]
+    if len(set(given)) < len(given):
+        raise ValueError("two outputs have the same path; choose another for one of them")

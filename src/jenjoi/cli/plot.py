@@ -2,25 +2,68 @@
 
 import warnings
 from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
 
 from jenjoi import plot
 from jenjoi.cli.paths import check_file
 from jenjoi.cli.score import with_truth
+from jenjoi.data.columns import Header
+from jenjoi.data.formats import cells
+from jenjoi.data.formats.containers import GRIDDED, members
+from jenjoi.data.formats.gridded import opened
+from jenjoi.data.formats.tabular import read_tables
+from jenjoi.data.names import TIME_NAMES, find
 from jenjoi.runtime.atomic import replacing
 
 
 def run(args: Namespace) -> None:
-    check_file(args.out, args.overwrite, args.analysis, args.truth)
+    check_file(args.out, args.overwrite, args.analysis, args.truth, args.stations)
     if args.kind != "fields" and args.truth is None:
         raise ValueError(f"--kind {args.kind} needs --truth")
     (name, (ensemble, truth)), *others = with_truth(args.analysis, args.truth, args.variable).items()
     if others:
         warnings.warn(f"drawing {name}; --variable chooses among {[name, *dict(others)]}", stacklevel=1)
-    figure = (
-        plot.fields(ensemble, truth, frame=args.frame)
-        if args.kind == "fields"
-        else getattr(plot, args.kind)(ensemble, truth)
-    )
+    stations = args.stations and _places(args.stations, ensemble)
     with replacing(args.out) as new:
-        figure.savefig(new, dpi=130, format=args.out.suffix[1:] or "png")
+        if args.kind != "fields":
+            getattr(plot, args.kind)(ensemble, truth).savefig(
+                new, dpi=130, format=args.out.suffix[1:] or "png"
+            )
+        elif args.out.suffix.casefold() == ".gif":
+            plot.animation(ensemble, truth, stations).save(new, "pillow", dpi=70)
+        else:
+            figure = plot.fields(ensemble, truth, stations, frame=args.frame)
+            figure.savefig(new, dpi=130, format=args.out.suffix[1:] or "png")
     print(f"wrote {args.out}")
+
+
+def _places(path: Path, ensemble: Any) -> pd.DataFrame:
+    """The coordinates in a table of reports or of stations."""
+    wanted = ["lat", "lon", *map(str, getattr(ensemble, "dims", "xyz"))]
+
+    def columns(header: Any) -> dict[str, int]:
+        names = [Header.of(name).name for name in header]
+        return {
+            name: names.index(found)
+            for name in wanted
+            if name not in TIME_NAMES and (found := find(name, names))
+        }
+
+    file = members(path)[0]
+    if file.kind in GRIDDED:
+        table = pd.DataFrame(
+            {
+                name: v.values
+                for name, v in opened(file)[0].variables.items()
+                if columns([name]) and v.ndim == 1
+            }
+        )
+    else:
+        table = read_tables(file, lambda header: len(columns(header)))[0]
+    marks = cells.decimal_marks(table.iloc[:, i] for i in columns(table.columns).values())
+    return pd.DataFrame(
+        {name: cells.angles(table.iloc[:, i], None, marks) for name, i in columns(table.columns).items()}
+    )

@@ -6,7 +6,7 @@ import jax
 
 import jenjoi
 from jenjoi.cli.paths import check_apart
-from jenjoi.data.formats.gridded import open_parts
+from jenjoi.data.formats.gridded import open_gridded, open_parts
 from jenjoi.runtime.arrays import is_labelled
 from jenjoi.runtime.placement import is_first_process
 from jenjoi.storage.checkpoints import check_destination
@@ -32,6 +32,7 @@ def run(args: Namespace) -> None:
         devices=args.devices,
         dtype=args.dtype,
         progress=not args.quiet,
+        auxiliary=args.auxiliary and open_gridded(args.auxiliary),
     )
     jenjoi.save(model, args.out, overwrite=args.overwrite)
     if is_first_process():

@@ -96,7 +96,7 @@ def grid_source(model: Model, data: Any, std: Any, clock: float | None, start: A
         )
 
     dated = model_has_times and (time in data.coords or clock is not None)
-    return Source(line.frames, read, label, lambda n: float(line.at(n)) if dated else None)
+    return Source(line.frames, read, label, lambda n: float(line.at(n)) if dated else None, labelled=True)
 
 
 def labelled_source(model: Model, source: Source, first: float) -> Source:
@@ -105,6 +105,7 @@ def labelled_source(model: Model, source: Source, first: float) -> Source:
     line = Timeline.of(labels, first, source.frames)
     return dataclasses.replace(
         source,
+        labelled=True,
         label=lambda states, frames: labelled(labels, states, line.times(frames), model.has_channels),
         clock=lambda frame: float(line.at(frame)),
     )

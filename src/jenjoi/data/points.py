@@ -1,16 +1,15 @@
 """Point reports placed on the model's grid and frames."""
 
 import itertools
-import math
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jenjoi.data import times
+from jenjoi.data import placing, times
 from jenjoi.data.columns import Reading
-from jenjoi.data.coordinates import labels_of, positions
+from jenjoi.data.coordinates import labels_of
 from jenjoi.data.formats.cells import refusal
 from jenjoi.data.grids import labelled_source
 from jenjoi.data.source import Source, broadcast_std, checked
@@ -23,10 +22,24 @@ from jenjoi.observations import Interpolated, Observations
 
 # Frames hold this many reports, or four times as many and so on, so that a new count seldom compiles.
 _FEWEST_SLOTS = 64
-_AXES = ["x", "y", "z"]
+_TILE = 16  # Reports are sorted by squares of this many cells a side, so that neighbours share a group.
 
-# The reports of an initial state's last frame, and the time of the latest of them.
-LastFrame = tuple[Interpolated, float]
+
+class History(NamedTuple):
+    """What an initial state knows of earlier tables: its sensors' names, and the reports of its last frame."""
+
+    names: tuple[str, ...] = ()
+    last: Interpolated | None = None
+    latest: float = -np.inf
+
+
+class _Placed(NamedTuple):
+    frame: np.ndarray
+    value: np.ndarray
+    std: np.ndarray
+    cells: np.ndarray
+    weights: np.ndarray
+    station: np.ndarray
 
 
 def table_source(
@@ -36,74 +49,89 @@ def table_source(
     clock: float | None,
     start: Any,
     end: Any,
-    last: LastFrame | None = None,
+    history: History | None = None,
 ) -> Source:
     """The reports in `table`, each at its nearest frame and interpolated linearly between cells.
 
-    If some belong to the `last` frame of the initial state and are later than all that it had, the
+    If some belong to the last frame of the initial state and are later than all that it had, the
     source begins with that frame again.
     """
-    labels = labels_of(model)
-    table = tidy(model, flattened(table), Reading())
-    reports, known = _reports(model, labels, table, std), table[labels.time].notna().to_numpy()
-    numbers = np.full(len(table), np.nan)
-    numbers[known] = times.in_calendar(table[labels.time][known].to_numpy(), labels.calendar, "the table")
+    labels, table, history = labels_of(model), tidy(model, flattened(table), Reading()), history or History()
+    numbers = row_numbers(labels, table)
     if model.labels is None and start is None and clock is None:
         start = 0  # Times are then frame numbers.
     mistyped = _mistyped(labels, table, numbers, clock, start, end)
-    usable = known & ~mistyped
+    usable, reopens = ~np.isnan(numbers) & ~mistyped, False
     if (
-        reopens := clock is not None
-        and last is not None
-        and _reopens(labels, numbers[usable], clock, start, last[1])
+        clock is not None
+        and history.last is not None
+        and _reopens(labels, numbers[usable], clock, start, history.latest)
     ):
-        assert clock is not None and last is not None
-        clock, usable = float(Timeline.of(labels, clock).at(-1)), usable & (numbers > last[1])
+        clock, usable, reopens = (
+            float(Timeline.of(labels, clock).at(-1)),
+            usable & (numbers > history.latest),
+            True,
+        )
     line = run_timeline(labels, labels.time_origin, numbers[usable], clock, start, end)
     frames = np.full(len(table), -1)
     frames[usable] = line.nearest(numbers[usable])
-    row = reports["row"].to_numpy()
-    reports["frame"], reports["time"] = frames[row], numbers[row]
 
-    cells, weights = _stencils(model, reports.fillna(0))
-    used = _unless_dropped(
+    reports = _reports(labels, table, std)
+    row, channel, value, error = (reports[name].to_numpy() for name in ("row", "channel", "value", "std"))
+    where, frame = placing.cell_positions(model, table)[row], frames[row]
+    cells, weights = placing.stencils(model, where, channel)
+    fates = _fates(
         {
             "with no time or place": table[[labels.time, *labels.dims]].isna().any(axis=1).to_numpy()[row],
-            "outside the domain": reports[_AXES[: len(model.space)]].isna().any(axis=1).to_numpy(),
+            "outside the domain": np.isnan(where).any(axis=1),
             "on land": weights.sum(axis=1) == 0,
             "with a mistyped time": mistyped[row],
-            "outside the period": ~reports["frame"].between(0, line.frames - 1).to_numpy(),
+            "outside the period": (frame < 0) | (frame >= line.frames),
         }
     )
-    reports = reports[used]
-    placed = [reports["frame"].to_numpy(), *(reports[name].to_numpy(float) for name in ("value", "std"))]
-    placed += [cells[used], weights[used].astype(np.float32)]
-    if reopens and last is not None:
-        earlier = (np.asarray(x)[0] for x in (last[0].values, last[0].std, last[0].cells, last[0].weights))
-        seen = ~np.isnan(last[0].values[0])
-        placed = [
-            np.concatenate(pair)
-            for pair in zip([np.zeros(seen.sum(), int), *(x[seen] for x in earlier)], placed, strict=True)
-        ]
-    read = _reader(model, *_combined(*placed))
+    used, stations = fates.isna(), placing.station_labels(model, table)[row]
+    sensors, names = placing.sensor_numbers(model, stations[used], channel[used], history.names)
+    placed = _Placed(frame[used], value[used], error[used], cells[used], weights[used], sensors)
+    if reopens and history.last is not None:
+        placed = _Placed(*map(np.concatenate, zip(placed, _unpacked(history.last), strict=True)))
+    placed, owner = _combined(model, placed)
+    slots, slot = (
+        np.arange(len(placed.frame)) - np.searchsorted(placed.frame, placed.frame),
+        np.full(len(row), -1),
+    )
+    slot[used] = slots[owner[: used.sum()]]
 
-    def latest(frame: int) -> float:
-        return float(np.max(reports["time"][reports["frame"] < frame].to_numpy(), initial=line.at(frame - 2)))
+    def listing(chunk: slice) -> pd.DataFrame:
+        rows = np.where(used, (frame >= chunk.start) & (frame < chunk.stop), not chunk.start)
+        about = {
+            "station": stations[rows],
+            "variable": pd.Categorical.from_codes(channel[rows], labels.variables),
+        }
+        about |= {"value": value[rows], "std": error[rows], "status": fates[rows]}
+        return (
+            table[[labels.time, *labels.dims]]
+            .iloc[row[rows]]
+            .assign(**about, frame=frame[rows] - chunk.start, slot=slot[rows])
+        )
 
-    source = Source(line.frames, read, dropped=int(np.sum(~used)), latest=latest, reopens=reopens)
+    def latest(before: int) -> float:
+        return float(np.max(numbers[row[used & (frame < before)]], initial=line.at(before - 2)))
+
+    extras: dict[str, Any] = {"latest": latest, "reopens": reopens, "names": names, "listing": listing}
+    source = Source(line.frames, _reader(model, placed, slots), dropped=int(np.sum(~used)), **extras)
     return labelled_source(model, source, line.first)
 
 
-def _reports(model: Model, labels: Labels, table: pd.DataFrame, std: Any) -> pd.DataFrame:
-    """One row per value that is not missing, with its position in cells along each axis."""
-    with np.errstate(invalid="ignore"):
-        where = {
-            _AXES[axis]: positions(labels, axis, table[dim].to_numpy(), model.periodic[axis], shift)
-            for (axis, dim), shift in zip(
-                enumerate(labels.dims), model.shifts or itertools.repeat(0), strict=False
-            )
-        }
-    parts = [pd.DataFrame(dict.fromkeys(["row", "channel", "value", "std", *where], np.zeros(0, int)))]
+def row_numbers(labels: Labels, table: pd.DataFrame) -> np.ndarray:
+    """The time of each row of a tidy table, as a number in the model's calendar."""
+    numbers, known = np.full(len(table), np.nan), table[labels.time].notna().to_numpy()
+    numbers[known] = times.in_calendar(table[labels.time][known].to_numpy(), labels.calendar, "the table")
+    return numbers
+
+
+def _reports(labels: Labels, table: pd.DataFrame, std: Any) -> pd.DataFrame:
+    """One row for each value that is not missing."""
+    parts = [pd.DataFrame(dict.fromkeys(["row", "channel", "value", "std"], np.zeros(0, int)))]
     for channel, name in enumerate(labels.variables):
         if name not in table:
             continue
@@ -124,9 +152,7 @@ def _reports(model: Model, labels: Labels, table: pd.DataFrame, std: Any) -> pd.
             "value": values.to_numpy(),
             "std": errors.to_numpy(),
         }
-        parts.append(
-            pd.DataFrame(columns | where)[values.notna().to_numpy() & np.isfinite(errors.to_numpy())]
-        )
+        parts.append(pd.DataFrame(columns)[values.notna().to_numpy() & np.isfinite(errors.to_numpy())])
     return pd.concat(parts[1:] or parts, ignore_index=True)
 
 
@@ -161,54 +187,53 @@ def _reopens(labels: Labels, numbers: np.ndarray, clock: float, start: Any, late
     return bool(np.any((line.nearest(numbers) == -1) & (numbers > latest)))
 
 
-def _unless_dropped(causes: dict[str, np.ndarray]) -> np.ndarray:
-    """The reports to which none of the `causes` applies. The others are counted in a warning."""
+def _fates(causes: dict[str, np.ndarray]) -> pd.Categorical:
+    """The first of the `causes` that applies to each report, if any. They are counted in a warning."""
     first = np.select(list(causes.values()), range(len(causes)), -1)
     if counts := [f"{count} {cause}" for i, cause in enumerate(causes) if (count := np.sum(first == i))]:
         warnings.warn(
             f"dropped {np.sum(first >= 0)} of {len(first)} reports: {', '.join(counts)}", stacklevel=3
         )
-    return first < 0
+    return pd.Categorical.from_codes(first, [f"dropped {cause}" for cause in causes])
 
 
-def _combined(frame: Any, value: Any, std: Any, cells: Any, weights: Any) -> tuple[np.ndarray, ...]:
-    """One report per place and frame, sorted: the mean of those there, weighted by precision."""
-    keys = pd.DataFrame(np.column_stack([frame, cells[:, 0], -weights]))
-    group = keys.groupby([keys[column] for column in keys]).ngroup().to_numpy()
-    first, precision = np.unique(group, return_index=True)[1], 1 / np.maximum(std, 1e-100) ** 2
-    total = np.bincount(group, precision)
-    return (
-        frame[first],
-        np.bincount(group, precision * value) / total,
-        total**-0.5,
-        cells[first],
-        weights[first],
+def _unpacked(frame: Interpolated) -> _Placed:
+    seen = ~np.isnan(frame.values[0])
+    stations = np.full(frame.values.shape, -1) if frame.stations is None else frame.stations
+    parts = (np.zeros(frame.values.shape, int), frame.values, frame.std, frame.cells, frame.weights, stations)
+    return _Placed(*(np.asarray(part)[0][seen] for part in parts))
+
+
+def _combined(model: Model, reports: _Placed) -> tuple[_Placed, np.ndarray]:
+    """One report per station, place and frame, sorted: their mean, weighted by precision. And each one's new row."""
+    _, *place = np.unravel_index(reports.cells[:, 0], model.mean.shape)
+    tiles = [cell // _TILE for cell in place]
+    keys = pd.DataFrame(
+        np.column_stack([reports.frame, *tiles, reports.cells[:, 0], -reports.weights, reports.station])
     )
+    group = keys.groupby([keys[column] for column in keys]).ngroup().to_numpy()
+    first, precision = np.unique(group, return_index=True)[1], 1 / np.maximum(reports.std, 1e-100) ** 2
+    total = np.bincount(group, precision)
+    value = np.bincount(group, precision * reports.value) / total
+    return _Placed(*(part[first] for part in reports))._replace(value=value, std=total**-0.5), group
 
 
-def _reader(model: Model, frame: Any, value: Any, std: Any, cells: Any, weights: Any) -> Any:
+def _reader(model: Model, reports: _Placed, slot: np.ndarray) -> Any:
     """A function from a slice of frames to their reports, in as many slots for each frame."""
-    slot = np.arange(len(frame)) - np.searchsorted(frame, frame)
     slots = next(n for n in (_FEWEST_SLOTS * 4**k for k in itertools.count()) if n > slot.max(initial=0))
 
     def read(frames: slice) -> Observations:
-        rows = slice(*np.searchsorted(frame, [frames.start, frames.stop]))
+        rows = slice(*np.searchsorted(reports.frame, [frames.start, frames.stop]))
 
         def spread_out(values: np.ndarray, empty: float, dtype: type) -> Any:
             out: np.ndarray = np.full((frames.stop - frames.start, slots, *values.shape[1:]), empty, dtype)
-            out[frame[rows] - frames.start, slot[rows]] = values[rows]
+            out[reports.frame[rows] - frames.start, slot[rows]] = values[rows]
             return out
 
-        values, errors = (spread_out(x, np.nan, np.float32) for x in (value, std))
-        stencils = spread_out(cells, 0, np.int32), spread_out(weights, 0, np.float32)
-        return checked(model, Interpolated(values, errors, *stencils))
+        values, errors = (spread_out(x, np.nan, np.float32) for x in (reports.value, reports.std))
+        around = spread_out(reports.cells, 0, np.int32), spread_out(reports.weights, 0, np.float32)
+        return checked(
+            model, Interpolated(values, errors, *around, stations=spread_out(reports.station, -1, np.int32))
+        )
 
     return read
-
-
-def _stencils(model: Model, reports: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-    """The cells around each report and their weights, `(report, corner)`. Only the sea counts."""
-    cells, weights = model.grid.stencils(reports[_AXES[: len(model.space)]].to_numpy(float))
-    cells = cells + math.prod(model.space) * reports["channel"].to_numpy(int)[:, None]
-    wet = weights * np.asarray(model.sea).ravel()[cells]
-    return cells, wet / np.maximum(wet.sum(axis=1, keepdims=True), 1e-30)

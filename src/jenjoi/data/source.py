@@ -27,6 +27,9 @@ class Source:
         dropped: Reports that could not be used.
         latest: The time of the latest report before the frame with a given number, for a table.
         reopens: Whether its first frame is the last one of the initial state, done again with more reports.
+        names: For a table, those of the sensors, in the order of `Interpolated.stations`.
+        listing: For a table, the reports of a slice of frames, with the frame and the slot of each.
+        labelled: Whether it came as a table or an xarray object.
     """
 
     frames: int
@@ -36,6 +39,9 @@ class Source:
     dropped: int = 0
     latest: Callable[[int], float | None] = lambda frame: None
     reopens: bool = False
+    names: tuple[str, ...] | None = None
+    listing: Callable[[slice], Any] | None = None
+    labelled: bool = False
 
 
 def array_source(model: Model, observations: Any, std: Any, operator: Callable[..., Any] | None) -> Source:

@@ -23,9 +23,10 @@ def holds_stations(labels: Labels, data: Any) -> bool:
     if all(find(dim, data.dims) is not None for dim in labels.dims):
         return False
     data = decoded(data)
+    if len(_place_names(labels, data)) < len(labels.dims):
+        return find("station", data.dims, STATIONS) is not None
     places = [_variable(data)[name] for name in _place_names(labels, data).values()]
-    listed = "featureType" in data.attrs or len({dim for place in places for dim in place.dims}) <= 1
-    return (bool(places) and listed) or find("station", data.dims, STATIONS) is not None
+    return "featureType" in data.attrs or len({dim for place in places for dim in place.dims}) <= 1
 
 
 def station_table(labels: Labels, data: Any, reading: Reading) -> pd.DataFrame:

@@ -41,7 +41,7 @@ def tidy(model: Model, table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
         return cells.numbers(roles.cells(table, role), reading.decimal, marks)
 
     keys = pd.DataFrame({labels.time: row_times(labels, table, roles, reading, marks)}, table.index)
-    keys = keys.assign(**_places(labels, table, roles, reading, marks))
+    keys = keys.assign(**places(labels, table, roles, reading, marks))
     tidied, used = keys.copy(), pd.Series(False, table.index)
     for variable, (role, rows, stated) in _variables(labels, table, roles, reading).items():
         rows &= _at_level(labels, variable, roles, numbers)
@@ -71,6 +71,18 @@ def tidy(model: Model, table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
     return tidied[used]
 
 
+def tidy_places(model: Model, table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
+    """The time and the place of each row, whatever else it holds."""
+    labels = labels_of(model)
+    roles = Roles(labels, table.columns, reading)
+    if lacking := set(missing_columns(labels, roles)) & {labels.time, *roles.place}:
+        raise ValueError(
+            f"the points have no column for {', '.join(sorted(lacking))}; they have {list(table.columns)}"
+        )
+    when = {labels.time: row_times(labels, table, roles, reading, set())}
+    return pd.DataFrame(when | places(labels, table, roles, reading, set()), table.index)
+
+
 def missing_columns(labels: Labels, roles: Roles) -> list[str]:
     """What a table needs and lacks."""
     lacking = [labels.time] * (not has_times(labels, roles)) + [
@@ -90,11 +102,11 @@ def station_names(column: pd.Series) -> pd.Series:
     return text.where(column.notna() & (text != "")).astype(object)
 
 
-def _places(
+def places(
     labels: Labels, table: pd.DataFrame, roles: Roles, reading: Reading, marks: set[str]
 ) -> dict[str, Any]:
     """Each report's coordinate along each of the model's dimensions."""
-    places = {}
+    found = {}
     for role in roles.place:
         axis = labels.dims.index(role) if role in labels.dims else None
         column, remark = roles.cells(table, role), roles.remark(role)
@@ -103,17 +115,17 @@ def _places(
             degrees = cells.angles(column, reading.decimal, marks)
             degrees = np.degrees(degrees) if remark.casefold().startswith("rad") else degrees
             degrees = -degrees if re.search(r"(?i)(?:^|[°_ ]|deg)(?:w|west|s|south)$", remark) else degrees
-            places[role] = degrees.where(degrees.abs() <= (720 if east else 90))
+            found[role] = degrees.where(degrees.abs() <= (720 if east else 90))
         else:
             values = _conversion(labels, role, remark, role)(cells.numbers(column, reading.decimal, marks))
             usual = min(labels.coords[axis]), max(labels.coords[axis])
-            places[role] = without_codes(values.to_numpy(), role, usual)
-    if "<lat>" in places:
-        lat, lon = places.pop("<lat>").to_numpy(), places.pop("<lon>").to_numpy()
+            found[role] = without_codes(values.to_numpy(), role, usual)
+    if "<lat>" in found:
+        lat, lon = found.pop("<lat>").to_numpy(), found.pop("<lon>").to_numpy()
         for dim, values in geography.native_coordinates(labels, lat, lon).items():
             # Infinity is outside any domain, where NaN would be no place at all.
-            places[dim] = np.where(np.isnan(values) & ~np.isnan(lat + lon), np.inf, values)
-    return {dim: places[dim] for dim in labels.dims}
+            found[dim] = np.where(np.isnan(values) & ~np.isnan(lat + lon), np.inf, values)
+    return {dim: found[dim] for dim in labels.dims}
 
 
 def _variables(

@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jenjoi.grid import waves
+from jenjoi.grid.blocks import Blocks
 from jenjoi.grid.taper import Taper, taper_matrix
 
 
@@ -42,6 +43,10 @@ class Grid:
         `bandwidth` is one number or one per axis, and ρ is zero from twice that distance on.
         """
         return Taper(self.shape, bandwidth, self.periodic)
+
+    def blocks(self, bandwidth: ArrayLike) -> Blocks:
+        """A coarse grid, for sums under the same ρ and for weights that vary slowly in space."""
+        return Blocks(self.shape, self.periodic, bandwidth)
 
     def localisation_matrix(self, bandwidth: ArrayLike) -> Array:
         """The same ρ as a matrix of cells × cells, for small grids."""

@@ -38,6 +38,10 @@ class Covariance(struct.PyTreeNode):
         """The product with the block of C that covers the last `frames` frames, cheaper than C's own."""
         raise NotImplementedError
 
+    def coloured(self, noise: Array) -> Array:
+        """Draws from N(0, C), made of standard normal `noise`."""
+        return self.apply(jnp.sqrt, noise)
+
     def apply(self, function: Spectrum, x: Array) -> Array:
         """V f(λ) Vᵀ x. The identity multiplies by C, the reciprocal solves, and the root colours noise."""
         return self.decode(function(self.eigenvalues) * self.encode(x))
@@ -53,7 +57,7 @@ class Covariance(struct.PyTreeNode):
 
     def sample(self, key: Array, count: int) -> Array:
         """Independent draws from N(0, C), `(count, frame, channel, *space)`."""
-        return self.apply(jnp.sqrt, jax.random.normal(key, (count, *self.shape), jnp.float32))
+        return self.coloured(jax.random.normal(key, (count, *self.shape), jnp.float32))
 
     def scaled(self, factor: Array | float) -> "Covariance":
         """factor · C."""

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from functools import reduce
+from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jenjoi.grid import Grid
 from jenjoi.grid.taper import taper_matrix
 
 _MOST_PRODUCTS_AT_ONCE = 2**24
-_LONGEST_UNROLLED_SUM = 32
+_LONGEST_UNROLLED_SUM = 48
 
 
 def anomalies(members: Array) -> Array:
@@ -49,17 +49,18 @@ class EnsembleCovariance:
         """P x = Σᵢ aᵢ ∘ taper(aᵢ ∘ x), for x of shape `(batch, frame, channel, *space)`."""
         at_once = max(1, _MOST_PRODUCTS_AT_ONCE // self.factors.size)
         if len(x) <= at_once:
-            return jax.vmap(self._multiply_one)(x)
-        return jax.lax.map(self._multiply_one, x, batch_size=at_once)
+            return jax.vmap(partial(self.cross, self.factors))(x)
+        return jax.lax.map(partial(self.cross, self.factors), x, batch_size=at_once)
 
-    def _multiply_one(self, x: Array) -> Array:
+    def cross(self, others: Array, x: Array) -> Array:
+        """Σᵢ bᵢ ∘ taper(aᵢ ∘ x) for one x, where the bᵢ are the same members' `others` frames."""
         if self.time_bandwidth is None:
             flat = self.factors.reshape(len(self.factors), -1, *x.shape[2:])
             products = _inner(flat.swapaxes(0, 1), x.reshape(flat.shape[1:]))[:, None, None]
         else:
             products = _inner(jnp.moveaxis(self.factors, 2, 0), x.swapaxes(0, 1))[:, :, None]
             products = jnp.einsum("st,nt...->ns...", self._time_taper(), products, precision="highest")
-        return _inner(self.factors, self._taper(products))  # type: ignore[attr-defined]
+        return _inner(others, self._taper(products))  # type: ignore[attr-defined]
 
     def diagonal(self) -> Array:
         """The variances, `(frame, channel, *space)`."""

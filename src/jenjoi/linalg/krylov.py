@@ -1,4 +1,4 @@
-"""Matrix-free solvers. Each takes a batch of right-hand sides and runs a fixed number of iterations."""
+"""Matrix-free solvers. Each takes a batch of right-hand sides."""
 
 from collections.abc import Callable
 
@@ -36,6 +36,29 @@ def conjugate_gradients(matrix: Linear, b: Array, precondition: Linear, iteratio
 
     descent = precondition(b)
     return jax.lax.fori_loop(0, iterations, iterate, (jnp.zeros_like(b), b, descent, dot(b, descent)))[0]
+
+
+def conjugate_residuals(matrix: Linear, b: Array, tolerance: float, iterations: int) -> Array:
+    """Approximate A⁻¹ b for a symmetric A ⪰ I, until the residual's square is `tolerance` times b's.
+
+    The iterates are those of MINRES, which, unlike conjugate gradients, does not overshoot when stopped early.
+    """
+
+    def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        done, x, residual, direction, image, size = carry
+        product = matrix(residual)
+        new_size = dot(residual, product)
+        kept = ratio(new_size, size)
+        direction, image = residual + kept * direction, product + kept * image
+        step = ratio(new_size, dot(image, image))
+        return done + 1, x + step * direction, residual - step * image, direction, image, new_size
+
+    def unfinished(carry: tuple[Array, ...]) -> Array:
+        return (carry[0] < iterations) & (jnp.vdot(carry[2], carry[2]) > goal)
+
+    goal, zero = tolerance * jnp.vdot(b, b), jnp.zeros_like(b)
+    start = (jnp.int32(0), zero, b, zero, zero, jnp.zeros((len(b), *[1] * (b.ndim - 1)), b.dtype))
+    return jax.lax.while_loop(unfinished, iterate, start)[1]
 
 
 def matrix_function(function: Linear, matrix: Linear, b: Array, iterations: int) -> Array:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jenjoi.linalg.covariance import Covariance
-from jenjoi.linalg.ensemble import EnsembleCovariance, anomalies
+from jenjoi.linalg.ensemble import EnsembleCovariance
 from jenjoi.model.model import Model
 
 # Sparse observations leave more of their error at large scales than dense ones would.
@@ -22,42 +22,34 @@ def static_covariance(model: Model, variance: Array) -> Covariance:
     climate = model.surrogate.window
     sigmas = jnp.geomspace(1e-4, 1e3, 22, dtype=jnp.float32)
     left = climate.given_noise(sigmas[:, None]).variance
-    static = climate.given_noise(
-        jnp.exp(jnp.interp(jnp.log(_BROADNESS * variance), jnp.log(left), jnp.log(sigmas)))
-    )
+    # Piecewise linear in the logarithms: each rung that the variance has passed adds its share of a step.
+    rungs = jnp.log(left)
+    passed = jnp.clip((jnp.log(_BROADNESS * variance) - rungs[:-1]) / (jnp.diff(rungs) + 1e-9), 0, 1)
+    static = climate.given_noise(1e-4 * 10 ** (passed.sum() / 3))
     return static.scaled(1 / static.variance)
 
 
 class Background:
-    """B = w · taper ∘ P + ((1 − w) v + `added`) · `static` + Q.
+    """B = taper ∘ P + `amplitude` · `static` · `amplitude`, where P is the sample covariance of `anomalies`.
 
-    P is the covariance of the members' `expected` windows, v its mean variance, w the `weight`, and
-    Q the model's forecast error. Q enters as a matrix, not through samples, so it adds no sampling noise.
+    The anomalies are `(member, frame, channel, *space)`, and their frames end with a whole window.
     """
 
     def __init__(
-        self, model: Model, expected: Array, bandwidth: Array, weight: Array, static: Covariance, added: Array
+        self, model: Model, anomalies: Array, bandwidth: Array, static: Covariance, amplitude: Array
     ) -> None:
-        factors = anomalies(expected) / math.sqrt(len(expected) - 1)
-        variance = jnp.sum(factors**2) / (factors.shape[1] * model.sea.sum())
-        factors = jnp.sqrt(weight) * factors
-        self._model, self._static = model, static
-        self._amplitude = model.sea * jnp.sqrt((1 - weight) * variance + added)
-        self._ensemble = EnsembleCovariance(factors, model.grid, bandwidth)
-        self._future_ensemble = EnsembleCovariance(factors[:, model.past :], model.grid, bandwidth)
+        self._model, self._static, self._amplitude = model, static, model.sea * amplitude
+        self._factors = anomalies / math.sqrt(len(anomalies) - 1)
+        self._ensemble = EnsembleCovariance(self._factors[:, -model.future :], model.grid, bandwidth)
         self._future_static = static.last_frames(model.future)
-        self._forecast_error = model.forecast_error.last_frames(model.future)
 
     def on_future(self, x: Array) -> Array:
         """The product with B's block for the future frames, which are all that is observed."""
-        static = self._amplitude * self._future_static(self._amplitude * x)
-        return self._future_ensemble.multiply(x) + static + self._model.sea * self._forecast_error(x)
+        return self._ensemble.multiply(x) + self._amplitude * self._future_static(self._amplitude * x)
 
-    def to_window(self, x: Array) -> Array:
-        """B times `x`, future frames `(batch, future, channel, *space)`, for the whole window."""
-        past = self._model.past
-        window = jnp.pad(x, [(0, 0), (past, 0)] + [(0, 0)] * (x.ndim - 2))
-        product = self._ensemble.multiply(window) + self._amplitude * self._static.multiply(
-            self._amplitude * window
-        )
-        return product.at[:, past:].add(self._model.sea * self._forecast_error(x))
+    def increments(self, x: Array) -> tuple[Array, Array]:
+        """B times `x`, `(future, channel, *space)`: the ensemble's part on all frames, the static on the window."""
+        window = jnp.pad(self._amplitude * x, [(self._model.past, 0)] + [(0, 0)] * (x.ndim - 1))
+        return self._ensemble.cross(self._factors, x), self._amplitude * self._static.multiply(window[None])[
+            0
+        ]

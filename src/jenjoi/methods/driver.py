@@ -10,8 +10,25 @@ from flax import struct
 from jax import Array
 
 from jenjoi.methods.kernel import Info, Method, State
+from jenjoi.methods.quality import REJECTED, Quality, Record
 from jenjoi.model.model import Model
 from jenjoi.observations import Interpolated, Observations
+
+
+class Sequel:
+    """What a result needs in order to list its reports and to be read at points. It is no part of the pytree."""
+
+    def reports(self, result: "Result") -> Any:
+        raise ValueError("reports are listed for results of jenjoi.filter and jenjoi.stream, outside jit")
+
+    def at(self, result: "Result", points: Any) -> Any:
+        raise ValueError("only a result that was made outside jit can be read at points")
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Sequel)
+
+    def __hash__(self) -> int:
+        return 0
 
 
 class Result(struct.PyTreeNode):
@@ -25,6 +42,10 @@ class Result(struct.PyTreeNode):
         state: Pass it as `initial=` to go on.
         info: Diagnostics, one entry per window.
         dropped: The number of observations that fell on land, or outside the domain or the period.
+        rejected: The number that screening left out.
+        std: If it was not given, the estimated observation error of each variable, by name.
+        revised: For a run with a lag that goes on from a state: the members of the `lag` frames before
+            its first, which its observations have improved. Otherwise None.
     """
 
     ensemble: Any
@@ -33,6 +54,32 @@ class Result(struct.PyTreeNode):
     state: State
     info: Info
     dropped: int = 0
+    rejected: Any = struct.field(default=0, kw_only=True)
+    std: Any = struct.field(default=None, kw_only=True)
+    revised: Any = struct.field(default=None, kw_only=True)
+    _record: Record | None = struct.field(default=None, kw_only=True, repr=False)
+    _sequel: Sequel = struct.field(pytree_node=False, default=Sequel(), kw_only=True, repr=False)
+
+    def checked(self, record: Record | None) -> "Result":
+        """For the driver: the result with what quality control did."""
+        return (
+            self
+            if record is None
+            else self.replace(_record=record, rejected=jnp.sum(record.status >= REJECTED))
+        )
+
+    @property
+    def reports(self) -> Any:
+        """A DataFrame with a row for each report: its time, place, variable, `value` and `std`; the `forecast`
+        and the `analysis` there; its station's `offset`; and its `status`, which says what became of it."""
+        return self._sequel.reports(self)
+
+    def at(self, points: Any) -> Any:
+        """The members, `(member, point)`, at the places and times in the table `points`, as an xarray object.
+
+        They are interpolated as reports are. A point on land, or outside the domain or the period, gets NaN.
+        """
+        return self._sequel.at(self, points)
 
 
 @partial(jax.jit, static_argnames=("method", "members"))
@@ -41,7 +88,7 @@ def start(model: Model, method: Method, initial: Array | None, members: int, key
     return method.init(model, initial, members, key)
 
 
-@partial(jax.jit, static_argnames=("method", "on_window"))
+@partial(jax.jit, static_argnames=("method", "on_window", "quality"))
 def run(
     model: Model,
     method: Method,
@@ -49,6 +96,7 @@ def run(
     observations: Observations,
     on_window: Callable[[Array], None] | None = None,
     ticket: int = 0,
+    quality: Quality | None = None,
 ) -> Result:
     """Filter `observations` from `state`. The host is told of each window by `on_window(ticket)`."""
     repeated = 0
@@ -64,23 +112,33 @@ def run(
         observations.padded(missing),
     )
 
-    def step(
-        carry: tuple[State, State], window: Observations
-    ) -> tuple[tuple[State, State], tuple[Array, Info]]:
-        state, emitted, info = method.step(model, carry[1], window)
+    samples = None if quality is None else quality.samples(model, observations)
+    state = state.replace(sensors=state.sensors if quality is None else quality.sensors(state, observations))
+
+    def step(carry: tuple[State, State], window: Observations) -> tuple[tuple[State, State], Any]:
+        before, sensors, record = carry[1], carry[1].sensors, None
+        if quality is not None and sensors is not None:
+            window, sensors, record = quality.applied(model, before, sensors, window, samples)
+        state, emitted, info = method.step(model, before, window)
         if on_window is not None:
             jax.debug.callback(on_window, ticket)
-        return (carry[1], state), (emitted, info)
+        return (before, state.replace(sensors=sensors)), (emitted, info, record)
 
-    emitted: Array
-    info: Info
-    (before, state), (emitted, info) = jax.lax.scan(step, (state, state), windows)
+    (before, state), (emitted, info, record) = jax.lax.scan(step, (state, state), windows)
+    record = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[repeated:frames], record)
+    ensemble = emitted.swapaxes(0, 1).reshape(len(state.window), -1, *model.state_shape)
+    if state.earlier is not None:
+        ensemble = jnp.concatenate([ensemble, model.to_states(state.earlier)], axis=1)
+    revised, ensemble = jnp.split(ensemble[:, repeated : frames + method.lag], [method.lag], axis=1)
     if missing:
         # The window is wound back too, for a next run whose observations cannot be joined to these.
         unfinished = (before, observations[frames + missing - model.future :])
         window = jnp.roll(state.window, missing, axis=1)
-        state = state.replace(window=window, frame=state.frame - missing, unfinished=unfinished)
+        waiting = None if state.earlier is None else jnp.roll(state.earlier, missing, axis=1)
+        state = state.replace(
+            window=window, earlier=waiting, frame=state.frame - missing, unfinished=unfinished
+        )
     elif isinstance(observations, Interpolated):
         state = state.replace(last_window=(before, observations[-model.future :]))
-    ensemble = emitted.swapaxes(0, 1).reshape(len(state.window), -1, *model.state_shape)[:, repeated:frames]
-    return model.placement.whole(Result(ensemble, ensemble.mean(axis=0), ensemble.std(axis=0), state, info))
+    result = Result(ensemble, ensemble.mean(axis=0), ensemble.std(axis=0), state, info).checked(record)
+    return model.placement.whole(result.replace(revised=revised) if method.lag else result)

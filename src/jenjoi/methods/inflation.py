@@ -5,35 +5,40 @@ directions that an error of covariance C would take. It is far more sensitive th
 error is smooth and the noise is not. The members stand in for the truth to give T's mean and variance.
 """
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jenjoi.grid.blocks import Blocks
 from jenjoi.linalg.covariance import Covariance
 from jenjoi.linalg.ensemble import anomalies
 from jenjoi.linalg.kalman import LinearObservations
-from jenjoi.linalg.krylov import Linear, ratio
+from jenjoi.linalg.krylov import ratio
 
-Noise = Callable[[Array, int], Array]
-
-
+SIGNALS, PROBES = 4, 16
 _MEMORY = 0.98  # Share of the running statistics that outlives a window.
 _ALARM = 5.0  # Standard errors at which one window is enough.
 _DRIFT_ALARM = 3.5  # The same for the running mean.
-_DRIFT_GAIN = 1.5
-_MOST_PROBES = 16
+_DRIFT_GAIN, _HYSTERESIS = 3.0, 0.9
 _MOST_VARIANCE = 2.0  # That of a state drawn independently from the climate.
 
 
+class Probes(NamedTuple):
+    """`PROBES` standard normal draws for each observation, and `SIGNALS` futures drawn from C."""
+
+    noise: Array
+    signals: Array
+
+
 def missing_variance(
-    key: Array,
     misfits: Array,
     operator: LinearObservations,
-    draw_noise: Noise,
+    probes: Probes,
     static: Covariance,
-    smooth: Linear,
+    blocks: Blocks,
     memory: Array,
     tolerance: Array | None = None,
 ) -> tuple[Array, Array]:
@@ -43,7 +48,7 @@ def missing_variance(
     smaller lasting excess that only many windows show, as under model error. With a
     `tolerance`, a T that is that many times as large counts as expected.
     """
-    expected, variance, slope, observed = _statistics(key, misfits, operator, draw_noise, static, smooth)
+    expected, variance, slope, observed = _statistics(misfits, operator, probes, static, blocks)
     if tolerance is not None:
         expected, variance = tolerance * expected, tolerance**2 * variance
     excess = ratio(observed - expected, slope)
@@ -58,45 +63,43 @@ def missing_variance(
     evidence = ratio(slope * (jnp.minimum(observed, threshold) - expected), variance)
     total = _MEMORY * memory[0] + evidence
     weight = _MEMORY * memory[1] + precision
-    noise = _MEMORY**2 * memory[2] + precision
+    scatter = _MEMORY**2 * memory[2] + precision
     # The same long tail, fading as windows are averaged.
     alarm = _DRIFT_ALARM + (_DRIFT_ALARM**2 - 1) * jnp.sqrt(skew * ratio(precision, weight))
-    lasting = _DRIFT_GAIN * jax.nn.relu(total - alarm * jnp.sqrt(noise)) / (weight + 1)
-    return jnp.clip(sudden + lasting, 0, _MOST_VARIANCE), jnp.stack([total, weight, noise])
+    chance = alarm * jnp.sqrt(scatter)
+    lasting = _DRIFT_GAIN * jax.nn.relu(total - chance) / (weight + 1)
+    # Once an excess has shown itself, less evidence keeps it, or the spread would stay short by all of `chance`.
+    total += (1 - _MEMORY) * _HYSTERESIS * chance * (total > chance)
+    return jnp.clip(sudden + lasting, 0, _MOST_VARIANCE), jnp.stack([total, weight, scatter])
 
 
 def _statistics(
-    key: Array,
     misfits: Array,
     operator: LinearObservations,
-    draw_noise: Noise,
+    probes: Probes,
     static: Covariance,
-    smooth: Linear,
-) -> tuple[Array, Array, Array, Array]:
+    blocks: Blocks,
+) -> Array:
     """T's mean and variance if the ensemble is right, its rise per unit of variance, and its value."""
-    members, probes = len(misfits), min(len(misfits), _MOST_PROBES)
-    noise, errors = jax.random.split(key)
+    members = len(misfits)
     departures = anomalies(misfits) * ((members + 1) / (members - 1)) ** 0.5
     weight = 1 / (operator.variance + jnp.mean(departures**2, axis=0))
     # Fresh noise for more probes than members steadies the mean, where the noise dominates it.
-    departures = departures[jnp.arange(_MOST_PROBES) % probes]
-    null = departures + jnp.sqrt(operator.variance) * draw_noise(noise, _MOST_PROBES)
-    future = jax.eval_shape(operator.adjoint, misfits).shape[1]
-    signal = operator.forward(static.sample(errors, 4)[:, -future:])
-    vectors = jnp.concatenate([misfits.mean(axis=0, keepdims=True), signal, null])
-    on_grid = operator.adjoint(weight * vectors)
-    z = static.apply(
-        jnp.sqrt, jnp.zeros((len(vectors), *static.shape), jnp.float32).at[:, -future:].set(on_grid)
+    owners = np.arange(PROBES) % members
+    null = departures[owners] + jnp.sqrt(operator.variance) * probes.noise
+    vectors = jnp.concatenate([misfits.mean(axis=0, keepdims=True), operator.forward(probes.signals), null])
+    # An error changes little within a window, so its frames are added up.
+    z = operator.adjoint(weight * vectors).sum(axis=1, keepdims=True)
+    products = blocks.products(z, static.last_frames(1)(z))
+
+    sizes = jax.nn.relu(jnp.diagonal(products, axis1=-2, axis2=-1))
+    groups = np.repeat(np.eye(3, dtype=np.float32), [1, SIGNALS, PROBES], axis=0)
+    observed, slope, expected = jnp.moveaxis(
+        jnp.matmul(sizes, groups / groups.sum(0), precision="highest"), -1, 0
     )
-
-    def local_dot(x: Array, y: Array) -> Array:
-        return smooth(jnp.sum(x * y, axis=(1, 2)))
-
-    sizes = jax.nn.relu(local_dot(z, z))
     # For independent zero-mean Gaussians, Var ‖z‖² = 2 E (zᵢ · zⱼ)².
-    cross = jnp.concatenate([local_dot(z[5:], jnp.roll(z[5:], shift, axis=0)) for shift in (1, 3, 5)])
-    expected, slope = sizes[5:].mean(axis=0), sizes[1:5].mean(axis=0)
-    variance = 2 * (1 + 1 / _MOST_PROBES) * jnp.mean(cross**2, axis=0)
+    apart = np.pad(owners[:, None] != owners, (1 + SIGNALS, 0))
+    variance = 2 * (1 + 1 / PROBES) * jnp.sum(apart * products**2, axis=(-2, -1)) / int(apart.sum())
     # Far from any observation, all four are rounding error.
     informed = slope > 1e-4 * slope.max()
-    return expected, informed * variance, informed * slope, sizes[0]
+    return blocks.on_cells(jnp.stack([expected, informed * variance, informed * slope, observed], axis=-1))

@@ -17,6 +17,7 @@ from jenjoi.linalg.krylov import ratio
 from jenjoi.methods.forecast import climate_windows
 from jenjoi.model.model import Model
 from jenjoi.observations import Likelihood, Observations
+from jenjoi.observations.sensors import Sensors
 
 # By its tasks, what a model is and which methods suit it.
 _KINDS: dict[tuple[str, ...], tuple[str, str]] = {
@@ -41,6 +42,9 @@ class State(struct.PyTreeNode):
         last_window: After reports from a table, what `unfinished` would hold, for a window that is whole.
             The next table may have more reports for its last frame, as when files are cut at midnight.
         latest: The time of the latest of those reports.
+        earlier: With a lag, the members' last `lag` frames, which later observations still revise.
+        sensors: The stations' offsets, and what screening remembers.
+        std: The name and the observation error of each variable for which that was estimated.
     """
 
     window: Array
@@ -50,6 +54,9 @@ class State(struct.PyTreeNode):
     clock: float | None = struct.field(pytree_node=False, default=None)
     frame: Array | int = struct.field(default=0, kw_only=True)
     last_window: tuple["State", Observations] | None = struct.field(default=None, kw_only=True)
+    earlier: Array | None = struct.field(default=None, kw_only=True)
+    sensors: Sensors | None = struct.field(default=None, kw_only=True)
+    std: tuple[tuple[str, float], ...] | None = struct.field(pytree_node=False, default=None, kw_only=True)
     latest: float | None = struct.field(pytree_node=False, default=None, kw_only=True)
 
 
@@ -94,10 +101,16 @@ class Method:
     Attributes:
         fewest_members: The smallest ensemble that it can run with.
         needs: What the model must be able to denoise, out of `Model.tasks`; nothing, if forecasts do.
+        smooths: Whether it can have a lag. `analyse` then finds that many more frames before `past`, and
+            returns them, updated, before the window.
+        lag: How many later frames' observations each frame waits for. `jenjoi.filter(lag=)` sets it.
     """
 
     fewest_members: ClassVar[int] = 2
     needs: ClassVar[tuple[str, ...]] = ("joint",)
+    smooths: ClassVar[bool] = False
+
+    lag: int = dataclasses.field(default=0, kw_only=True, repr=False)
 
     def check(self, model: Model) -> None:
         """Raise a ValueError if the method cannot run on `model`."""
@@ -107,6 +120,8 @@ class Method:
             raise ValueError(
                 f"{type(self).__name__} needs a {wanted} model, but this is {found}; use {others}"
             )
+        if self.lag and not self.smooths:
+            raise ValueError(f"{type(self).__name__} has no lag; use transform or letkf, or jenjoi.smooth")
         bandwidth = getattr(self, "bandwidth", 1.0)
         if np.size(bandwidth) not in (1, len(model.space)):
             raise ValueError(
@@ -139,10 +154,19 @@ class Method:
         held = jax.tree.leaves(state.memory)
         fits = [(x.shape, x.dtype) for x in fresh] == [(jnp.shape(x), jnp.result_type(x)) for x in held]
         memory = jax.tree.unflatten(structure, held) if fits else self.initial_memory(model, state.window)
-        return state.replace(memory=memory, frame=jnp.asarray(state.frame, jnp.int32))
+        earlier = state.window[:, :0] if state.earlier is None else state.earlier[:, -self.lag :]
+        earlier = (
+            jnp.pad(earlier, [(0, 0), (self.lag - earlier.shape[1], 0)] + [(0, 0)] * model.mean.ndim)
+            if self.lag
+            else None
+        )
+        return state.replace(memory=memory, frame=jnp.asarray(state.frame, jnp.int32), earlier=earlier)
 
     def step(self, model: Model, state: State, observations: Observations) -> tuple[State, Array, Info]:
-        """Assimilate `future` frames of observations, and emit those frames, `(members, future, *state)`."""
+        """Assimilate `future` frames of observations, and emit those frames, `(members, future, *state)`.
+
+        With a lag, the frames that it emits are that many earlier.
+        """
         if not isinstance(observations, Observations) or len(observations) != model.future:
             raise ValueError(
                 f"step takes {model.future} frames of observations with their errors, such as "
@@ -154,10 +178,23 @@ class Method:
             state.window[:, -model.past :],
             observations.likelihood(model, first_frame=state.frame),
         )
-        window, memory, info = self.analyse(model, past, state.memory, likelihood, use)
-        info = info._replace(failed=~jnp.isfinite(window).all())
-        state = State(model.sea * window, jax.random.key_data(key), memory, frame=state.frame + model.future)
-        return state, model.to_states(window[:, model.past :]), info
+        past = past if state.earlier is None else jnp.concatenate([state.earlier, past], axis=1)
+        frames, memory, info = self.analyse(model, past, state.memory, likelihood, use)
+        info = info._replace(failed=~jnp.isfinite(frames).all())
+        earlier = self.carried(model, frames)[:, : self.lag] if self.lag else None
+        window, frame = model.sea * frames[:, self.lag :], state.frame + model.future
+        state = State(window, jax.random.key_data(key), memory, frame=frame, earlier=earlier)
+        return state, model.to_states(self._waiting(model, frames)[:, : model.future]), info
+
+    def carried(self, model: Model, frames: Array) -> Array:
+        """What the next call of `analyse` takes as its `past`, out of the `frames` that this one returned."""
+        return jnp.concatenate(
+            [self._waiting(model, frames)[:, model.future :], frames[:, -model.past :]], axis=1
+        )
+
+    def _waiting(self, model: Model, frames: Array) -> Array:
+        """The frames that have not been emitted yet."""
+        return jnp.concatenate([frames[:, : self.lag], frames[:, -model.future :]], axis=1)
 
     def analyse(
         self, model: Model, past: Array, memory: Any, likelihood: Likelihood, key: Array

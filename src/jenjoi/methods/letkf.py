@@ -36,6 +36,7 @@ class LETKF(Method):
     """
 
     needs: ClassVar[tuple[str, ...]] = ()
+    smooths: ClassVar[bool] = True
 
     bandwidth: float | tuple[float, ...] | None = None
     inflation: float = 1.02
@@ -48,7 +49,7 @@ class LETKF(Method):
         self, model: Model, past: Array, memory: Any, likelihood: Likelihood, key: Array
     ) -> tuple[Array, Any, Info]:
         members, (noise, turn) = len(past), jax.random.split(key)
-        forecast = sampled_window(model, past, noise)
+        earlier, forecast = past[:, : self.lag], sampled_window(model, past[:, self.lag :], noise)
         misfits = likelihood.misfits(forecast) / jnp.sqrt(likelihood.variance)
         rows = jnp.concatenate([-anomalies(misfits), misfits.mean(axis=0, keepdims=True)])
         products = self._local_products(model, likelihood, rows, forecast[0])
@@ -59,9 +60,13 @@ class LETKF(Method):
             shift = vectors @ (vectors.mT @ products[..., :members, members:] / values[..., None])
             root = vectors * jnp.sqrt((members - 1) / values)[..., None, :] @ vectors.mT
             # Where nothing is seen, nothing has made the spread too small.
-            root *= jnp.where(likelihood.mask.any(), self.inflation, 1)
-            weights = shift + (root @ _rotation(turn, members) if self.rotate else root)
-            window = forecast.mean(axis=0) + jnp.einsum("ifc...,...ij->jfc...", anomalies(forecast), weights)
+            inflation = jnp.where(likelihood.mask.any(), self.inflation, 1)
+            root = root @ _rotation(turn, members) if self.rotate else root
+            parts = [(earlier, shift + root), (forecast, shift + inflation * root)]
+            window = jnp.concatenate(
+                [x.mean(axis=0) + jnp.einsum("ifc...,...ij->jfc...", anomalies(x), w) for x, w in parts],
+                axis=1,
+            )
         return window, memory, diagnose(likelihood, forecast, self.inflation**2)
 
     def _local_products(self, model: Model, likelihood: Likelihood, rows: Array, window: Array) -> Array:

@@ -1,32 +1,30 @@
 """The transform filter, which is this project's and not the paper's. `docs/methods.md` derives it."""
 
 import dataclasses
+import itertools
 import math
-from functools import partial
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jenjoi.diffusion.samplers import ancestral
-from jenjoi.grid.taper import Taper
-from jenjoi.linalg.ensemble import anomalies, centred
-from jenjoi.linalg.kalman import LinearObservations, kalman_increment, transform_weights, white_increment
-from jenjoi.linalg.krylov import ratio
-from jenjoi.methods.background import Background, static_covariance
-from jenjoi.methods.forecast import renoised
-from jenjoi.methods.inflation import missing_variance
+from jenjoi.linalg.covariance import Covariance
+from jenjoi.linalg.ensemble import anomalies
+from jenjoi.linalg.kalman import LinearObservations, kalman_weights
+from jenjoi.linalg.krylov import conjugate_gradients, ratio
+from jenjoi.methods import forcing, refinement, reserve
+from jenjoi.methods.background import static_covariance
+from jenjoi.methods.hybrid import ROUGHLY, Prior, hybrid_update
+from jenjoi.methods.inflation import PROBES, SIGNALS, Probes, missing_variance
 from jenjoi.methods.kernel import Info, Method, diagnose
+from jenjoi.methods.tuning import Tuning, looseness, tuning
 from jenjoi.model.model import Model
 from jenjoi.observations import Likelihood
 
-CALIBRATED_MEMBERS = 10
 # This share of the forecast's variance counts as white, which bounds the solves' condition number.
 _WHITE_SHARE = 1e-3
-# Where resampling starts and ends, in units of the model's forecast error.
-_RESAMPLING_LEVELS = (1.0, 0.3)
-_PROJECTION_LEVELS = (1.0, 0.3, 0.1)
-_SMALLEST_PROJECTION = 0.02  # Its last level is then the lowest that the network is trained on.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,143 +32,181 @@ class Transform(Method):
     """Follows the exact factorisation p(past, future | y) = p(past | y) · p(future | past, y).
 
     1. Forecast each member's future from its past.
-    2. Update the windows with an ensemble transform Kalman filter.
-    3. Resample each future by guided diffusion, from its updated past.
+    2. Update the pasts with a hybrid ensemble transform Kalman filter.
+    3. Forecast again from the updated pasts, and condition the forecast's error on the observations.
 
     The settings that default to None come from the model's calibration. Those of step 2 are adjusted
     to the ensemble's size, so that a large one tends to the plain Kalman filter.
 
     Attributes:
-        levels: Noise levels of step 3, one network pass each; 0 leaves that step out.
+        levels: After step 3, resample each future by guided diffusion through this many noise levels,
+            one network pass each. By default none.
         bandwidth: Of the Gaspari-Cohn taper, in cells; one number or one per space axis.
         ensemble_weight: The ensemble's share of the covariance, 0 to 1. The rest is static.
         relaxation: The share of the variance lost in step 2 that is given back as spread.
-        projection: After step 2, add noise of this many times the update's size, and denoise the
+        projection: After step 3, add noise of this many times the update's size, and denoise the
             window. It undoes what a linear update does to sharp fronts; 0 leaves it out.
         adaptive: Whether to add the error that the innovations show to be missing.
-        iterations: Lanczos iterations of step 2; step 3 takes half as many at each level.
+        iterations: The most iterations of a solve for the members. That for their mean may take twice as many.
+        forecast_again: Whether step 3 runs the network. If not, it takes step 2's linear update of the future.
+        inner_members: Run this many members, and return some that stand for them; 0 runs no extra ones.
     """
 
-    levels: int = 2
+    smooths: ClassVar[bool] = True
+
+    levels: int | None = None
     bandwidth: float | tuple[float, ...] | None = None
     ensemble_weight: float | None = None
     relaxation: float | None = None
     projection: float | None = None
     adaptive: bool = True
     iterations: int = 16
+    forecast_again: bool | None = dataclasses.field(default=None, kw_only=True)
+    inner_members: int | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        self._require(0, "levels", "relaxation", "projection")
+        self._require(0, "levels", "relaxation", "projection", "inner_members")
         self._require(0, "ensemble_weight", at_most=1)
         self._require(1e-6, "bandwidth")
         self._require(2, "iterations")
 
-    def initial_memory(self, model: Model, window: Array) -> Array:
-        """The running statistics of the adaptive inflation, `(3, *space)`."""
-        return jnp.zeros((3, *model.space), jnp.float32)
+    def initial_memory(self, model: Model, window: Array) -> Any:
+        """The adaptive inflation's running statistics, `(3, *space)`, and any inner members' anomalies."""
+        statistics = jnp.zeros((3, *model.space), jnp.float32)
+        count = model.inner_members if self.inner_members is None else self.inner_members
+        if count <= len(window):
+            return statistics
+        past = jnp.pad(window[:, -model.past :], [(0, 0), (self.lag, 0)] + [(0, 0)] * model.mean.ndim)
+        return statistics, reserve.mixtures(past, count)
 
     def analyse(
-        self, model: Model, past: Array, memory: Array, likelihood: Likelihood, key: Array
+        self, model: Model, past: Array, memory: Any, likelihood: Likelihood, key: Array
+    ) -> tuple[Array, Any, Info]:
+        if not isinstance(memory, tuple):
+            return self._analysed(model, past, memory, likelihood, key)
+        (statistics, inner), members = memory, len(past)
+
+        def with_inner() -> tuple[Array, Any, Info]:
+            frames, kept, info = self._analysed(model, past.mean(axis=0) + inner, statistics, likelihood, key)
+            return (
+                reserve.representatives(frames, members),
+                (kept, self.carried(model, anomalies(frames))),
+                info,
+            )
+
+        def without() -> tuple[Array, Any, Info]:
+            frames, kept, info = self._analysed(model, past, statistics, likelihood, key)
+            return frames, (kept, reserve.mixtures(self.carried(model, frames), len(inner))), info
+
+        if self.inner_members or "variances" not in model.settings.get("transform", {}):
+            return with_inner()
+        # Small errors lie in few directions, which the returned members span alone.
+        variance = jnp.mean(inner[:, -model.past :] ** 2, where=model.sea)
+        return jax.lax.cond(looseness(model, variance) > 0.5, with_inner, without)
+
+    def _analysed(
+        self, model: Model, frames: Array, memory: Array, likelihood: Likelihood, key: Array
     ) -> tuple[Array, Array, Info]:
-        keys = jax.random.split(key, 5)
-        bandwidth, weight, relaxation = self._settings(model, len(past))
-        smooth = model.grid.localisation(bandwidth)
+        members, keys, ahead = len(frames), _keys(key, 5), slice(model.past, None)
+        earlier, past = jnp.split(frames, [self.lag], axis=1)
+        shapes = (members, *model.forecast_error.shape), (SIGNALS, *model.surrogate.window.shape), (members,)
+        errors, signals, mirror = _draws(keys[0], *shapes)
+        noise, drive = likelihood.noise(keys[1], max(members, PROBES)), forcing.drive(model, likelihood)
 
-        expected = jnp.concatenate([past, model.dynamics.expected_future(past)], axis=1)
-        unforeseen = model.sea * centred(model.forecast_error.sample(keys[0], len(past)))
-        forecast = expected.at[:, model.past :].add(unforeseen)
-        misfits, operator = _linearised(likelihood, forecast[:, model.past :])
-        variance = jnp.sum(anomalies(forecast) ** 2) / ((len(past) - 1) * forecast.shape[1] * model.sea.sum())
-
-        added = jnp.zeros(model.space, jnp.float32)
+        # Step 1.
+        expected = jnp.concatenate([past, drive.forecast(past)], axis=1)
+        errors = model.sea * anomalies(drive.error.coloured(errors))
+        variance = jnp.sum(anomalies(expected) ** 2) / ((members - 1) * expected.shape[1] * model.sea.sum())
+        settings, total = self._tuning(model, members, variance), variance + drive.error.variance
+        misfits, operator = likelihood.around(expected[:, ahead] + errors)
+        added, static = jnp.zeros(model.space, jnp.float32), static_covariance(model, total)
         if self.adaptive:
-            static = static_covariance(model, variance)
+            probes = Probes(noise[:PROBES], static.coloured(signals)[:, ahead])
+            blocks = model.grid.blocks(settings.bandwidth)
             added, memory = missing_variance(
-                keys[1], misfits, operator, likelihood.noise, static, smooth, memory, model.tolerance
+                misfits, operator, probes, static, blocks, memory, model.tolerance
             )
-        info = diagnose(likelihood, forecast, 1 + added.mean() / variance)
-        static = static_covariance(model, variance + added.mean())
-        inflation = model.sea * jnp.sqrt(added) * centred(static.sample(keys[2], len(past)))
-        forecast, misfits = forecast + inflation, misfits - operator.forward(inflation[:, model.past :])
+        info = diagnose(likelihood, expected[:, ahead] + errors, 1 + added.mean() / total)
+        widened, static = _widened(model, expected, static, total, added, keys[2])
 
-        white = _WHITE_SHARE * (variance + added.mean()) + 1e-10
+        # Step 2.
+        white = _WHITE_SHARE * (total + added.mean()) + 1e-10
         softened = operator._replace(variance=operator.variance + white)
-        background = Background(model, expected, bandwidth, weight, static, added)
-        product = partial(model.placement.split, lambda _, x: background.on_future(x), None)
-        window = forecast + background.to_window(
-            transform_weights(misfits, product, softened, self.iterations)
-        )
-        increment = jnp.sqrt(jnp.mean((window - forecast) ** 2, where=model.sea))
-        window = _relaxed(window, forecast, relaxation, smooth)
-        projection = model.projection if self.projection is None else self.projection or None
-        if projection is not None:
-            window = _projected(model, window, projection * increment, jax.random.fold_in(key, 5))
+        prior = Prior(earlier, expected, widened, variance, static, added, drive)
+        misfits = likelihood.misfits(widened[:, ahead])
+        earlier, updated = hybrid_update(model, prior, misfits, softened, settings, mirror, self.iterations)
 
-        past, future = jnp.split(window, [model.past], axis=1)
+        # Step 3. Added variance stands for an error that a new forecast would know nothing of.
+        past, again = (
+            model.sea * updated[:, : model.past],
+            settings.again & ~added.any() & likelihood.mask.any(),
+        )
+        future = errors + jax.lax.cond(again, drive.forecast, lambda _: updated[:, ahead], past)
+        perturbations = jnp.sqrt(operator.variance) * anomalies(noise[:members])
+        misfits = likelihood.misfits(future) + perturbations
+        future += drive.covariance(
+            kalman_weights(misfits, drive.covariance, softened, ROUGHLY, self.iterations)
+        )
+        analysis = jnp.concatenate([past, future], axis=1)
+
+        if (
+            projection := model.projection if self.projection is None else self.projection or None
+        ) is not None:
+            size = jnp.sqrt(jnp.mean((analysis - expected.at[:, ahead].add(errors)) ** 2, where=model.sea))
+            analysis = refinement.projected(model, analysis, projection * size, keys[3])
         if self.levels:
-            future = self._resampled(model, past, future, likelihood, white, keys[3])
-        misfits, operator = _linearised(likelihood, future)
-        misfits += jnp.sqrt(operator.variance) * centred(likelihood.noise(keys[4], len(past)))
-        return (
-            jnp.concatenate([past, future + white_increment(misfits, white, operator)], axis=1),
-            memory,
-            info,
-        )
-
-    def _settings(self, model: Model, members: int) -> tuple[Array, Array, Array]:
-        # Sampling noise in a covariance falls as 1 / (members − 1), and so does the need for each remedy.
-        noise = (CALIBRATED_MEMBERS - 1) / (members - 1)
-        calibrated = (
-            model.bandwidth / math.sqrt(noise),
-            jnp.maximum(1 - (1 - model.ensemble_weight) * noise, 0),
-            model.relaxation * min(noise, 2),
-        )
-        chosen = (self.bandwidth, self.ensemble_weight, self.relaxation)
-        bandwidth, weight, relaxation = (
-            ours if theirs is None else jnp.asarray(theirs, jnp.float32)
-            for ours, theirs in zip(calibrated, chosen, strict=True)
-        )
-        return bandwidth, weight, relaxation
-
-    def _resampled(
-        self, model: Model, past: Array, future: Array, likelihood: Likelihood, white: Array, key: Array
-    ) -> Array:
-        """A Markov move that keeps p(future | past, y): add noise to `future`, and denoise it guided by y."""
-        denoiser = model.dynamics.future_denoiser(past)
-
-        def draw(key: Array, noisy: Array, sigma: Array) -> Array:
-            # A Kalman update on perturbed observations makes a draw given `noisy` one given y too.
-            state_key, noise_key = jax.random.split(key)
-            unresolved = model.forecast_error.given_noise(sigma)
-            prior = denoiser(noisy, sigma) + model.sea * centred(unresolved.sample(state_key, len(noisy)))
-            misfits, operator = _linearised(likelihood, prior)
-            operator = operator._replace(variance=operator.variance + white)
-            misfits += jnp.sqrt(operator.variance) * centred(likelihood.noise(noise_key, len(noisy)))
-            covariance = unresolved.last_frames(model.future)
-            return prior + kalman_increment(
-                misfits, lambda x: model.sea * covariance(x), operator, self.iterations // 2
+            analysis = refinement.resampled(
+                model, analysis, likelihood, white, self.levels, self.iterations, keys[4]
             )
+        # The white share alone can fit observations that are more exact than it.
+        misfits = (likelihood.misfits(analysis) + perturbations) * white / softened.variance
+        analysis = analysis.at[:, ahead].add(_fitting(misfits, operator, likelihood.located))
+        return jnp.concatenate([earlier, analysis], axis=1), memory, info
 
-        sigmas = jnp.sqrt(model.forecast_error.variance) * jnp.geomspace(*_RESAMPLING_LEVELS, self.levels)
-        return ancestral(draw, key, future, sigmas)
+    def _tuning(self, model: Model, members: int, variance: Array) -> Tuning:
+        chosen = {name: getattr(self, name) for name in ("bandwidth", "ensemble_weight", "relaxation")}
+        given = {name: jnp.asarray(value, jnp.float32) for name, value in chosen.items() if value is not None}
+        given |= {} if self.forecast_again is None else {"again": jnp.bool_(self.forecast_again)}
+        return tuning(model, members, variance)._replace(**given)
 
 
-def _linearised(likelihood: Likelihood, futures: Array) -> tuple[Array, LinearObservations]:
-    """The members' misfits, and the operator's tangent at their mean; what that misses counts as noise."""
-    misfits, operator = likelihood.misfits(futures), likelihood.linearised(futures.mean(axis=0))
-    curvature = jnp.mean((anomalies(misfits) + operator.forward(anomalies(futures))) ** 2, axis=0)
-    return misfits, operator._replace(variance=operator.variance + curvature)
+def _keys(key: Array, count: int) -> list[Array]:
+    """Different keys give independent streams, and these need no loop to be compiled, as splitting does."""
+    data = jax.random.key_data(key)
+    return [
+        jax.random.wrap_key_data(data + np.uint32(i), impl=jax.random.key_impl(key)) for i in range(count)
+    ]
 
 
-def _projected(model: Model, windows: Array, level: Array, key: Array) -> Array:
-    """`windows` made like the data's again; one that was hardly updated is left as it is."""
-    sigmas = jnp.maximum(level, _SMALLEST_PROJECTION) * jnp.array(_PROJECTION_LEVELS, jnp.float32)
-    return jax.lax.cond(
-        level > _SMALLEST_PROJECTION, lambda x: renoised(model, x, sigmas, key), lambda x: x, windows
+def _draws(key: Array, *shapes: tuple[int, ...]) -> list[Array]:
+    """Standard normal arrays. One call compiles and runs faster than several."""
+    sizes = [math.prod(shape) for shape in shapes]
+    parts = jnp.split(
+        jax.random.normal(key, (sum(sizes),), jnp.float32), list(itertools.accumulate(sizes[:-1]))
     )
+    return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
 
 
-def _relaxed(analysis: Array, forecast: Array, relaxation: Array, smooth: Taper) -> Array:
-    """Widen the analysis where the update narrowed it, as a small ensemble overdoes, and nowhere else."""
-    before, after = (smooth(jnp.sum(anomalies(x) ** 2, axis=(0, 1, 2))) for x in (forecast, analysis))
-    return analysis + relaxation * jnp.clip(ratio(before - after, before), 0, 1) * anomalies(analysis)
+def _widened(
+    model: Model, windows: Array, static: Covariance, variance: Array, added: Array, key: Array
+) -> tuple[Array, Covariance]:
+    """`windows` with random errors of the `added` variance, and the static covariance of errors that large."""
+
+    def widened() -> tuple[Array, Array]:
+        broader = static_covariance(model, variance + added.mean())
+        draws = anomalies(broader.sample(key, len(windows)))
+        return windows + model.sea * jnp.sqrt(added) * draws, broader.eigenvalues
+
+    windows, eigenvalues = jax.lax.cond(added.any(), widened, lambda: (windows, static.eigenvalues))
+    return windows, static.replace(eigenvalues=eigenvalues)
+
+
+def _fitting(misfits: Array, operator: LinearObservations, located: bool) -> Array:
+    """About the smallest change of the future that removes the `misfits`."""
+
+    def overlap(u: Array) -> Array:
+        return operator.forward(operator.adjoint(u))
+
+    if located:  # Its weights are positive, so that dividing by the rows' sums cannot overshoot.
+        return operator.adjoint(ratio(misfits, overlap(jnp.ones_like(misfits[:1]))))
+    return operator.adjoint(conjugate_gradients(lambda u: overlap(u) + 0.01 * u, misfits, lambda r: r, 4))

@@ -12,6 +12,7 @@ from jax import Array
 from jenjoi.grid import Grid
 from jenjoi.linalg.covariance import Covariance
 from jenjoi.model.dynamics import Dynamics, Simulator
+from jenjoi.model.forcing import Cycles, Response
 from jenjoi.model.labels import Labels
 from jenjoi.model.normalisation import Normalisation, Warp, WarpedNormalisation
 from jenjoi.model.surrogate import Surrogate
@@ -49,6 +50,11 @@ class Model(struct.PyTreeNode):
         placement: The devices and the precision of the current run. It is never saved.
         warp: A change of variable that comes before `mean` and `scale`, or None.
         settings: What other calibrations found: a dict of arrays for each method, under its own name.
+        cycles: What the season and the hour add to `transform`'s forecast, if the archive showed any.
+        response: What auxiliary fields that vary in time add to it.
+        auxiliary: Fixed auxiliary fields, normalised, `(field, *space)`, which the network is told.
+        extreme: The largest size of a field in the archive, if known.
+        inner_members: The calibrated number of members that `transform` runs, if more than it returns.
         shifts: For a region whose longitudes wrap inside the user's arrays, the cell of a state at which
             fields begin, along each space axis. Neighbours on the Earth are then neighbours in a field.
     """
@@ -77,6 +83,11 @@ class Model(struct.PyTreeNode):
     placement: Placement = struct.field(pytree_node=False, default=Placement())
     warp: Warp | None = struct.field(default=None, kw_only=True)
     settings: dict[str, dict[str, Array]] = struct.field(default_factory=dict, kw_only=True)
+    cycles: Cycles | None = struct.field(default=None, kw_only=True)
+    response: Response | None = struct.field(default=None, kw_only=True)
+    auxiliary: Array | None = struct.field(default=None, kw_only=True)
+    extreme: Array | None = struct.field(default=None, kw_only=True)
+    inner_members: int = struct.field(pytree_node=False, default=0, kw_only=True)
     shifts: tuple[int, ...] | None = struct.field(pytree_node=False, default=None, kw_only=True)
 
     def __repr__(self) -> str:
@@ -181,4 +192,5 @@ class Model(struct.PyTreeNode):
         ]
         for turn in np.meshgrid(*turns, indexing="ij"):
             features.append(jnp.asarray(np.stack([np.sin(2 * np.pi * turn), np.cos(2 * np.pi * turn)])))
+        features += [] if self.auxiliary is None else [self.auxiliary]
         return jnp.concatenate(features, dtype=jnp.float32)

@@ -16,10 +16,14 @@ _SMALLEST_STD = 1e-5
 
 
 class Observations(struct.PyTreeNode):
-    """`values` and the standard deviation `std` of their errors, both `(time, ...)`."""
+    """`values` and the standard deviation `std` of their errors, both `(time, ...)`.
+
+    `auxiliary` is what `jenjoi.filter` makes of its argument of that name, `(time, field, *space)`.
+    """
 
     values: Any
     std: Any
+    auxiliary: Any = struct.field(default=None, kw_only=True)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -42,7 +46,7 @@ class Observations(struct.PyTreeNode):
     def likelihood(self, model: Model, *, first_frame: Array | int = 0) -> Likelihood:
         """Normalise, so that floors and thresholds mean the same in any units."""
         predict, centre, unit = self._normalised(model)
-        values, std = self._arranged(model, self.values), self._arranged(model, self.std)
+        values, std = self.arranged(model, self.values), self.arranged(model, self.std)
         # An infinite error says nothing, and neither does a report whose unit is zero: it is on land.
         mask = ~jnp.isnan(values) & jnp.isfinite(std) & (unit > 0)
         unit = jnp.where(mask, unit, 1)
@@ -54,13 +58,22 @@ class Observations(struct.PyTreeNode):
             standard_noise=lambda key, count: self._noise(model, key, (count, *mask.shape)),
             located=not isinstance(self, Indirect),
             frames=first_frame + jnp.arange(len(self), dtype=jnp.int32),
+            linear=not isinstance(self, Indirect) and model.warp is None,
+            auxiliary=self.auxiliary,
+            centre=centre,
+            unit=unit,
         )
 
     def _noise(self, model: Model, key: Array, shape: tuple[int, ...]) -> Array:
         return jax.random.normal(key, shape, jnp.float32)
 
-    def _arranged(self, model: Model, array: Array) -> Array:
+    def arranged(self, model: Model, array: Array) -> Array:
+        """An array like `values`, laid out as the likelihood's are."""
         return jnp.broadcast_to(array, self.values.shape)
+
+    def restored(self, model: Model, array: Array) -> Array:
+        """The inverse of `arranged`."""
+        return array
 
     def _normalised(self, model: Model) -> tuple[Callable[[Array], Array], Array, Array]:
         """A map from future fields to h(state) − centre, the centre, and the typical size of that."""
@@ -70,8 +83,11 @@ class Observations(struct.PyTreeNode):
 class Gridded(Observations):
     """Cells of the model's own grid: `values` and `std` are `(time, *state)`."""
 
-    def _arranged(self, model: Model, array: Array) -> Array:
-        return model.channels_first(super()._arranged(model, array))
+    def arranged(self, model: Model, array: Array) -> Array:
+        return model.channels_first(super().arranged(model, array))
+
+    def restored(self, model: Model, array: Array) -> Array:
+        return model.channels_last(array)
 
     def _normalised(self, model: Model) -> tuple[Callable[[Array], Array], Array, Array]:
         scaling = model.normalisation
@@ -82,15 +98,19 @@ class Interpolated(Observations):
     """Weighted sums of a few cells, as a table's points become: `values` and `std` are `(time, slot)`.
 
     `cells`, indices into the flattened `(channel, *space)`, and `weights` are `(time, slot, corner)`.
+    `stations`, `(time, slot)`, numbers the station of each report, or is −1.
     """
 
     cells: Array
     weights: Array
+    stations: Any = struct.field(default=None, kw_only=True)
 
     def followed_by(self, later: Observations) -> Self | None:
         if not isinstance(later, Interpolated):
             return None
         slots = max(self.values.shape[1], later.values.shape[1])
+        if self.stations is None and later.stations is not None:  # Saved in format 1.
+            return self.replace(stations=jnp.full(self.values.shape, -1, jnp.int32)).followed_by(later)
         return Observations.followed_by(self._widened(slots), later._widened(slots))
 
     def _noise(self, model: Model, key: Array, shape: tuple[int, ...]) -> Array:
@@ -104,9 +124,10 @@ class Interpolated(Observations):
     def _widened(self, slots: int) -> Self:
         used = self.values.shape[1]
         wider = jax.tree.map(
-            lambda x: jnp.pad(x, [(0, 0), (0, slots - used)] + [(0, 0)] * (x.ndim - 2)), self
+            lambda x: jnp.pad(x, [(0, 0), (0, slots - used)] + [(0, 0)] * (x.ndim - 2)),
+            self.replace(auxiliary=None),
         )
-        return wider.replace(values=wider.values.at[:, used:].set(jnp.nan))
+        return wider.replace(values=wider.values.at[:, used:].set(jnp.nan), auxiliary=self.auxiliary)
 
     def _normalised(self, model: Model) -> tuple[Callable[[Array], Array], Array, Array]:
         frame, scaling = jnp.arange(len(self))[:, None, None], model.normalisation

@@ -4,8 +4,10 @@ import dataclasses
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
+from jenjoi.linalg.ensemble import anomalies
 from jenjoi.linalg.kalman import LinearObservations
 
 
@@ -22,6 +24,9 @@ class Likelihood:
         located: Whether each entry is a weighted mean of nearby cells, and so has a place.
         frames: The numbers of the `future` frames. With times they count time steps from the
             model's first training frame, and else from the start of the run.
+        linear: Whether h is known to be linear.
+        auxiliary: The fields that are given for those frames, `(future, field, *space)`, if any.
+        centre, unit: An observation in the user's units is `centre` + `unit` · y.
     """
 
     predict: Callable[[Array], Array]
@@ -31,6 +36,10 @@ class Likelihood:
     standard_noise: Callable[[Array, int], Array]
     located: bool
     frames: Array
+    linear: bool = False
+    auxiliary: Array | None = None
+    centre: Array | float = 0.0
+    unit: Array | float = 1.0
 
     @property
     def seen(self) -> Array:
@@ -50,3 +59,11 @@ class Likelihood:
         _, tangent = jax.linearize(lambda x: self.predict(x[None])[0], window)
         transpose = jax.linear_transpose(tangent, window)
         return LinearObservations(jax.vmap(tangent), jax.vmap(lambda u: transpose(u)[0]), self.variance)
+
+    def around(self, futures: Array) -> tuple[Array, LinearObservations]:
+        """The members' misfits, and the operator's tangent at their mean; what that misses counts as noise."""
+        misfits, operator = self.misfits(futures), self.linearised(futures.mean(axis=0))
+        if self.linear:
+            return misfits, operator
+        curvature = jnp.mean((anomalies(misfits) + operator.forward(anomalies(futures))) ** 2, axis=0)
+        return misfits, operator._replace(variance=operator.variance + curvature)

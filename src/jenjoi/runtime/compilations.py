@@ -1,13 +1,27 @@
-"""JAX's cache of compiled programs on disk. Entry points turn it on; the library leaves it to its caller."""
+"""Spending less time in the compiler."""
 
+import functools
 import os
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import jax
+import numpy as np
+
+# A filter is hundreds of small loops, which gain nothing from the optimiser's dearer passes.
+_QUICK = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+    "xla_llvm_disable_expensive_passes": True,
+}
 
 
 def cache_compilations() -> None:
-    """Keep programs in the user's cache folder, unless JAX_COMPILATION_CACHE_DIR names another."""
+    """Keep programs in the user's cache folder, unless JAX_COMPILATION_CACHE_DIR names another.
+
+    Entry points call this. The library leaves it to its caller.
+    """
     if jax.config.values["jax_compilation_cache_dir"] is None:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "jenjoi"
         try:
@@ -15,3 +29,28 @@ def cache_compilations() -> None:
         except OSError:
             return  # Compute nodes often have a read-only home, and a cache is only a saving.
         jax.config.update("jax_compilation_cache_dir", str(folder))
+
+
+def quickly_compiled(function: Callable[..., Any], *static: str) -> Callable[..., Any]:
+    """`jax.jit(function)`, which on CPU compiles in about half the time. Inside a caller's `jit` it cannot."""
+    outermost = not isinstance(jax.lax.neg(np.float32(0)), jax.core.Tracer)
+    quick = (
+        outermost
+        and jax.default_backend() == "cpu"
+        and not jax.config.values["jax_disable_most_optimizations"]
+    )
+    return _jitted(function, static, quick and _knows_the_options())
+
+
+@functools.cache
+def _jitted(function: Callable[..., Any], static: tuple[str, ...], quick: bool) -> Callable[..., Any]:
+    return jax.jit(function, static_argnames=static, compiler_options=_QUICK if quick else None)
+
+
+@functools.cache
+def _knows_the_options() -> bool:
+    try:
+        jax.jit(jax.lax.neg).lower(np.float32(0)).compile(_QUICK)
+    except RuntimeError:  # They are XLA's own, and a later one may have other names.
+        return False
+    return True

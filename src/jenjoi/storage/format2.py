@@ -19,6 +19,7 @@ from jenjoi.linalg.regression import Regression
 from jenjoi.linalg.spectral import SpectralCovariance
 from jenjoi.methods.kernel import State
 from jenjoi.model.dynamics import Simulator
+from jenjoi.model.forcing import Cycles, Response
 from jenjoi.model.labels import Labels
 from jenjoi.model.model import Model
 from jenjoi.model.surrogate import Surrogate
@@ -27,6 +28,7 @@ from jenjoi.networks.flow import Flow
 from jenjoi.networks.patch import PatchNetwork
 from jenjoi.networks.unet import UNet
 from jenjoi.observations import Gridded, Indirect, Interpolated
+from jenjoi.observations.sensors import Sensors
 
 # The only things that a file can ask to have built.
 RECORDS: dict[str, tuple[Any, str]] = {
@@ -34,13 +36,16 @@ RECORDS: dict[str, tuple[Any, str]] = {
         Model,
         "params mean scale sea surrogate forecast_error bandwidth ensemble_weight relaxation past future "
         "state_shape periodic homogeneous network labels tasks period marginal projection tolerance "
-        "warp settings shifts",
+        "warp settings cycles response auxiliary extreme inner_members shifts",
     ),
     "labels": (
         Labels,
         "variables dims coords time calendar time_step time_origin attrs dataset channel_dim "
         "periods geography",
     ),
+    "cycles": (Cycles, "periods centre bias log_size"),
+    "response": (Response, "regression mean scale error labels"),
+    "sensors": (Sensors, "offset offset_variance last repeats habit recent names"),
     "grid": (Grid, "shape periodic"),
     "patch_network": (PatchNetwork, "patch periodic width dilations"),
     "unet": (UNet, "periodic widths blocks"),
@@ -49,9 +54,9 @@ RECORDS: dict[str, tuple[Any, str]] = {
     "regression": (Regression, "matrices patterns responses grid"),
     "spectral_covariance": (SpectralCovariance, "eigenvalues shape eigenvectors grid"),
     "eof_covariance": (EOFCovariance, "eigenvalues shape patterns"),
-    "state": (State, "window key memory unfinished clock frame last_window latest"),
-    "gridded": (Gridded, "values std"),
-    "interpolated": (Interpolated, "values std cells weights"),
+    "state": (State, "window key memory unfinished clock frame last_window latest earlier sensors std"),
+    "gridded": (Gridded, "values std auxiliary"),
+    "interpolated": (Interpolated, "values std cells weights auxiliary stations"),
 }
 _NAMES = {kind: name for name, (kind, _) in RECORDS.items()}
 

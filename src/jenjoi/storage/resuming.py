@@ -10,7 +10,8 @@ from typing import Any, TypeVar
 import jax
 
 from jenjoi.methods.driver import Result
-from jenjoi.methods.kernel import Info, info_from
+from jenjoi.methods.kernel import info_from
+from jenjoi.methods.quality import Record
 from jenjoi.observations import Indirect, Observations
 from jenjoi.runtime.arrays import code_digest, digest
 from jenjoi.runtime.atomic import local_path, require_writable, sweep
@@ -97,7 +98,7 @@ class ChunkFolder:
     ) -> list[Result]:
         """The result of chunk `number`: read if it is there, and else computed and written."""
         path = self._folder / f"chunk-{number:08d}"
-        identity = {**self._identity, "observations": digest(records)}
+        identity = {**self._identity, "format": store.FORMAT, "observations": digest(records)}
         if isinstance(record := records[0], Indirect):
             extra = () if record.arguments is None else (jax.tree.map(lambda x: x[0], record.arguments),)
             frame = jax.ShapeDtypeStruct(self._state_shape, "float32")
@@ -105,14 +106,21 @@ class ChunkFolder:
         if path in self._finished:
             description, arrays = store.read(path)
             require_same(self._folder, description.get("identity", {}), identity)
-            ensemble, mean, spread, state, info = build(saved_item(description), arrays)
-            names = description.get("diagnostics", Info._fields)
-            return [Result(ensemble, mean, spread, state, info_from(dict(zip(names, info, strict=True))))]
+            ensemble, mean, spread, state, info, revised, record = build(saved_item(description), arrays)
+            info = info_from(dict(zip(description["diagnostics"], info, strict=True)))
+            result = Result(ensemble, mean, spread, state, info, revised=revised)
+            return [result.checked(record and Record(*record))]
         (result,), arrays = compute(), {}
         if is_first_process():
-            item = describe(
-                (result.ensemble, result.mean, result.spread, result.state, tuple(result.info)), arrays
+            parts = (
+                result.ensemble,
+                result.mean,
+                result.spread,
+                result.state,
+                tuple(result.info),
+                result.revised,
             )
+            item = describe((*parts, result._record and tuple(result._record)), arrays)
             about = {"kind": "chunk", "identity": identity, "diagnostics": result.info._fields}
             store.write(path, about | {"item": item}, arrays)
         return [result]

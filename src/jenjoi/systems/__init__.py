@@ -1,5 +1,5 @@
 """Simulators that make truths for twin experiments, and patterns in which to observe them."""
 
-from jenjoi.systems import arz, kolmogorov, ks, patterns
+from jenjoi.systems import arz, kolmogorov, ks, lorenz63, lorenz96, patterns
 
-__all__ = ["arz", "kolmogorov", "ks", "patterns"]
+__all__ = ["arz", "kolmogorov", "ks", "lorenz63", "lorenz96", "patterns"]

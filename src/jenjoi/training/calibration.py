@@ -2,41 +2,41 @@
 
 import functools
 import math
+import warnings
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jenjoi.assimilation.api import filter_many
-from jenjoi.assimilation.pipeline import DivergenceError
+from jenjoi.assimilation.api import filter, filter_many
+from jenjoi.assimilation.health import DivergenceError
 from jenjoi.data.source import broadcast_std
-from jenjoi.methods.driver import run, start
-from jenjoi.methods.transform import CALIBRATED_MEMBERS, Transform
+from jenjoi.methods import Transform
+from jenjoi.methods.tuning import CALIBRATED_MEMBERS, DETERMINISTIC_VARIANCE
 from jenjoi.model.model import Model
-from jenjoi.model.surrogate import fit_covariance
-from jenjoi.observations import Gridded
 from jenjoi.runtime.arrays import as_floats
 from jenjoi.runtime.placement import Devices, Placement, is_first_process
 from jenjoi.training.dataset import Dataset
-from jenjoi.training.search import GRID, Settings, best_settings, run_scores
+from jenjoi.training.forcing_fit import with_forecast_error
+from jenjoi.training.search import GRID, STARTS, SURE_GAIN, Settings, best_settings, by_error_size, run_scores
+from jenjoi.training.twins import LOOSE, TIGHT, Network, twin_scores, twins
 
-# The twin experiment: the share of cells seen per frame, by number of space axes, and their error.
-_DENSITY = {1: 0.1, 2: 0.02, 3: 0.01}
-_FEWEST_SEEN = 4
-_NOISE = 0.15
-_SWEEP_WINDOWS = 16
-_LONGEST_RUN = 128
-_MOST_RUNS = 4
-_MOST_VALUES = 1_500_000
-_FILTER = Transform(levels=0, iterations=10)  # A third of the default's cost, with nearly its scores.
-
-# A long run needs more than these short ones do. Too much costs a few percent; too little loses the truth.
-_RELAXATIONS, _RELAXATION_MARGIN = (0.0, 0.05, 0.1, 0.2), 2
+_MOST_VALUES = 150_000  # In one run.
+_FEWEST_WINDOWS, _MOST_WINDOWS = (
+    12,
+    1500,
+)  # A state of a few numbers gives so noisy a score that it takes more.
 # A network fitted to little data can win one step ahead and still lose when it is iterated.
-_TRUST = (1.0, 0.7, 0.4)
+_TRUST = (0.1, 0.4, 0.7, 1.0)
+# Errors that are large, or that come from a partly unpredictable field, lie in more directions than ten
+# members span. On grids small enough to afford it, the filter then runs more.
+_INNER_MEMBERS = {"unpredictable": 40, "large errors": 24}
+_MOST_CELLS_FOR_THEM = 8192
+_LARGE_VARIANCE = 0.05
+_FOLDS = 3
 
 
 def calibrate(
@@ -48,6 +48,7 @@ def calibrate(
     key: Array | None = None,
     devices: Devices = None,
     progress: bool = False,
+    auxiliary: Any = None,
 ) -> Model:
     """Tune `transform` to your own observing network, in about twenty runs of it.
 
@@ -55,12 +56,19 @@ def calibrate(
     yours are very unlike those. Give frames that neither trained the model nor will test it.
 
     Args:
-        truths: `(trajectory, time, *state)`. Each run starts from its first `past` frames.
+        truths: `(trajectory, time, *state)`. Each run starts from its first `past` frames. With None,
+            `observations` is a table, and stations that are withheld in turn take the truth's place.
         observations: Of the same frames, with NaN where nothing was seen.
         std: A scalar, or anything that broadcasts to `observations`.
+        auxiliary: For each trajectory, those of its frames, if the model takes any.
         key, devices: As for `filter_many`.
         progress: Whether to show a progress bar.
     """
+    grid, show = GRID | {"tolerance": (1.0, 2.0, 4.0)}, progress and is_first_process()
+    if truths is None:
+        return _calibrated_on_stations(
+            model, observations, std, grid, show, key=key, devices=devices, auxiliary=auxiliary
+        )
     truths, observations = as_floats(truths, "truths"), as_floats(observations, "observations")
     if truths.shape != observations.shape or truths.shape[2:] != model.state_shape:
         raise ValueError(
@@ -71,20 +79,49 @@ def calibrate(
         raise ValueError(f"truths have {truths.shape[1]} frames; expected more than the {model.past} initial")
     initial, truths = np.split(truths, [model.past], axis=1)
     later, std = (x[:, model.past :] for x in (observations, broadcast_std(std, observations.shape)))
+    given = None if auxiliary is None else [each[model.past :] for each in auxiliary]
     fields = model.to_fields(
         jnp.asarray(truths)
     )  # Normalised, so that channels in different units count alike.
 
     def measure(settings: Settings) -> Any:
         try:
-            results = filter_many(settings.put_in(model), later, std, list(initial), key=key, devices=devices)
+            results = filter_many(
+                settings.put_in(model), later, std, list(initial), key=key, devices=devices, auxiliary=given
+            )
         except DivergenceError:
             return [(math.inf, 1.0, 1.0)]
         pairs = zip(results, fields, strict=True)
         return Placement.of(devices).agreed([run_scores(model.to_fields(r.ensemble), x) for r, x in pairs])
 
-    grid = GRID | {"tolerance": (1.0, 2.0, 4.0)}
-    return best_settings(measure, grid, show=progress and is_first_process()).put_in(model)
+    with warnings.catch_warnings(action="ignore"):  # Some trials are meant to lose the truth.
+        return best_settings(measure, grid, show=show).put_in(model)
+
+
+def _calibrated_on_stations(
+    model: Model, table: Any, std: Any, grid: Any, show: bool, **options: Any
+) -> Model:
+    from jenjoi.verification.folds import folded, is_trusted, withheld_members
+
+    reports = folded(model, filter(model, table, std, **options), _FOLDS)
+    trusted, error = is_trusted(reports), reports["std"].to_numpy()
+    # In each variable's own variation, and with the stations' error among the members'.
+    unit = reports.groupby("variable", observed=True)["value"].transform("std").to_numpy() + 1e-30
+    noise = error * np.random.default_rng(0).standard_normal((CALIBRATED_MEMBERS, len(error)))
+
+    def measure(settings: Settings) -> Any:
+        try:
+            members = (
+                withheld_members(settings.put_in(model), reports, **options) + noise - noise.mean(axis=0)
+            )
+        except DivergenceError:
+            return [(math.inf, 1.0, 1.0)]
+        scores = run_scores(
+            jnp.asarray(members / unit)[:, trusted], jnp.asarray(reports["value"].to_numpy() / unit)[trusted]
+        )
+        return Placement.of(options["devices"]).agreed([scores])
+
+    return best_settings(measure, grid, show=show).put_in(model)
 
 
 def calibrated_on_twins(
@@ -97,81 +134,76 @@ def calibrated_on_twins(
 ) -> Model:
     """`model` with its forecast error measured, and the settings that filter held-out frames best.
 
-    Each setting is tried on about `windows` windows; with 0 none is tried. The search stops early
-    to end within `seconds_left`.
+    Each setting is tried on two runs of at most `windows` windows; with 0 none is tried. The search stops
+    early to end within `seconds_left`.
     """
 
     @functools.cache
     def measured(trust: float) -> Model:
-        return _with_forecast_error(model if trust == 1 else model.trusting(trust), dataset)
+        return with_forecast_error(model if trust == 1 else model.trusting(trust), dataset)
 
     if not windows:
         return measured(1.0)
-    runs = _held_out_runs(model, dataset, windows)
-
-    def measure(settings: Settings) -> list[Array]:
-        candidate = settings.put_in(measured(settings.trust)).replace(labels=None)
-        scores = [_twin_score(candidate, dataset.fields[r], dataset.known[r], i) for i, r in enumerate(runs)]
-        return (placement or Placement()).agreed(scores)
-
-    grid = GRID | {"relaxation": _RELAXATIONS, "trust": _TRUST if model.has_network else (1.0,)}
-    best = best_settings(measure, grid, seconds_left, show)
-    return best._replace(relaxation=_RELAXATION_MARGIN * best.relaxation).put_in(measured(best.trust))
-
-
-def _with_forecast_error(model: Model, dataset: Dataset) -> Model:
-    def errors(starts: np.ndarray) -> np.ndarray:
-        past, future = np.split(dataset.sample(starts), [model.past], axis=1)
-        batches = np.resize(past, (-(-len(past) // 32), 32, *past.shape[1:]))
-        return future - np.concatenate([_forecast(model, batch) for batch in batches])[: len(past)]
-
-    unseen = errors(dataset.validation)
-    covariance = fit_covariance(errors(dataset.training), unseen, model.grid, model.homogeneous)
-    # The network has seen the training windows, so only the others show how large its errors are.
-    size = max(float(np.mean(unseen**2)), 1e-10) / covariance.variance
-    return model.replace(forecast_error=covariance.scaled(size))
-
-
-@jax.jit
-def _forecast(model: Model, past: Array) -> Array:
-    return model.dynamics.expected_future(past)
-
-
-def _held_out_runs(model: Model, dataset: Dataset, windows: int) -> list[np.ndarray]:
-    """The frame numbers of a few unbroken held-out stretches of one length, repeated if they are few."""
-    breaks = np.flatnonzero(np.diff(dataset.validation) > 1) + 1
-    stretches = [np.arange(s[0], s[-1] + dataset.window) for s in np.split(dataset.validation, breaks)]
-    windows = min(windows, max(8, _MOST_VALUES // (dataset.fields[0].size * model.future)))
-    each = min(_LONGEST_RUN, windows, (max(map(len, stretches)) - model.past) // model.future)
-    length = model.past + each * model.future
-    runs = [s[i : i + length] for s in stretches for i in range(0, len(s) - length + 1, length)]
-    count = min(_MOST_RUNS, windows // each)
-    return [runs[i * len(runs) // count] for i in range(count)]
-
-
-def _coverage(model: Model, frames: int, seed: Array) -> Array:
-    """Relative density of the observations: even in odd runs, and else a sweeping quarter of the first axis.
-
-    Real networks have wide gaps, and only a gap tests distant covariances and repeated forecasts.
-    """
-    turns = (
-        np.arange(frames)[:, None] / (_SWEEP_WINDOWS * model.future)
-        + np.arange(model.space[0]) / model.space[0]
+    agreed = (placement or Placement()).agreed
+    windows = min(
+        windows,
+        max(_FEWEST_WINDOWS, _MOST_VALUES // (dataset.fields[0].size * model.future)),
+        _MOST_WINDOWS * (3 if model.mean.size < CALIBRATED_MEMBERS else 1),
     )
-    swath = (turns + 0.3 * seed) % 1 < 0.25
-    return jnp.where(seed % 2, 1, 2 * swath).reshape(frames, 1, -1, *[1] * (len(model.space) - 1))
 
+    def searched(
+        networks: tuple[Network, ...],
+        grid: Any,
+        starts: Any,
+        share: float,
+        inner: int = 0,
+        gain: float = SURE_GAIN,
+    ) -> tuple[Settings, float]:
+        """The best settings for those networks, found in that share of the time, and the variance that they leave.
 
-@jax.jit
-def _twin_score(model: Model, truth: Array, known: Array, seed: Array) -> Array:
-    """The scores of a run on synthetic observations of `truth`."""
-    where, noise, key = jax.random.split(jax.random.key(seed), 3)
-    density = max(_DENSITY[len(model.space)], _FEWEST_SEEN / truth[0].size)
-    initial, truth = truth[: model.past], jnp.where(known, truth, jnp.nan)[model.past :]
-    mask = jax.random.uniform(where, truth.shape, jnp.float32) < density * _coverage(model, len(truth), seed)
-    values = model.to_states(
-        jnp.where(mask, truth + _NOISE * jax.random.normal(noise, truth.shape, jnp.float32), jnp.nan)
+        That is the variance of the run that comes closest to the other kind of network.
+        """
+        runs, method = (
+            twins(model, dataset, networks, windows // (2 if inner else 1)),
+            Transform(inner_members=inner),
+        )
+        variances: dict[Settings, float] = {}
+        spared = (1 - share) * min(seconds_left(), 1e9)
+
+        def measure(settings: Settings) -> Any:
+            # A run is a chain of small steps, which one core does as fast as two. The first one compiles.
+            with ThreadPoolExecutor(2 if variances else 1) as pool:
+                score = functools.partial(twin_scores, settings.put_in(measured(settings.trust)), method)
+                scores = np.asarray(agreed(list(pool.map(lambda run: np.asarray(score(run)), runs))))
+            variances[settings] = float(scores[:, 1].max() if networks is TIGHT else scores[:, 1].min())
+            return scores
+
+        best = best_settings(measure, grid, lambda: seconds_left() - spared, show, gain=gain, starts=starts)
+        return best, variances.get(best, math.nan)
+
+    affordable = model.mean.size <= _MOST_CELLS_FOR_THEM
+    if agreed(measured(1.0).forecast_error.variance) > DETERMINISTIC_VARIANCE:
+        best, _ = searched(
+            LOOSE,
+            ({"trust": _TRUST} if model.has_network else {}) | GRID,
+            STARTS["unpredictable"],
+            1,
+            gain=SURE_GAIN / 4,
+        )
+        return best.put_in(measured(best.trust)).replace(
+            inner_members=affordable * _INNER_MEMBERS["unpredictable"]
+        )
+
+    small, little = searched(TIGHT, GRID | {"projection": (0.0,)}, STARTS["deterministic"], 0.5)
+    wary = small._replace(
+        reach=GRID["reach"][max(GRID["reach"].index(small.reach) - 2, 0)], weight=0.85, doubt=0.3
     )
-    observations = Gridded(values, jnp.broadcast_to(model.channels_last(_NOISE * model.scale), values.shape))
-    state = start(model, _FILTER, model.to_states(initial), CALIBRATED_MEMBERS, key)
-    return run_scores(model.to_fields(run(model, _FILTER, state, observations).ensemble), truth)
+    _, much = searched(LOOSE, {}, [small], 1)
+    inner = _INNER_MEMBERS["large errors"] * (
+        affordable and much > _LARGE_VARIANCE and model.mean.size > CALIBRATED_MEMBERS
+    )
+    large, much = searched(LOOSE, GRID | {"doubt": (0.3, 0.0)}, [wary, small], 1, inner)
+    model = small._replace(projection=large.projection).put_in(measured(1.0))
+    if not little * much > 0:  # Time ran out.
+        return model
+    return by_error_size(model, small, large, (little, much)).replace(inner_members=inner)

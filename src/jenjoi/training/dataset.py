@@ -23,6 +23,9 @@ class Dataset:
         mean, scale, sea: As in `Model`.
         pages: For data larger than memory, of which the above is an even sample: functions that
             each read `fields`, `known` and `training` of another such sample.
+        positions: The number of each frame in the whole record.
+        numbers: For dated frames, the number of each as `Likelihood.frames` counts them.
+        auxiliary: Given fields that vary in time, `(frame, field, *space)`, in the user's units.
     """
 
     fields: np.ndarray
@@ -35,13 +38,19 @@ class Dataset:
     sea: np.ndarray
     homogeneous: bool
     pages: tuple[Callable[[], tuple[np.ndarray, ...]], ...] = ()
+    positions: np.ndarray | None = None
+    numbers: np.ndarray | None = None
+    auxiliary: np.ndarray | None = None
 
     def sample(self, starts: np.ndarray) -> np.ndarray:
         """Evenly spread windows, as many as a covariance needs and memory allows."""
+        return self.fields[self.sampled_frames(starts)]
+
+    def sampled_frames(self, starts: np.ndarray) -> np.ndarray:
+        """The indices of those windows' frames, `(sample, window)`."""
         size = self.window * self.fields[0].size
         count = min(len(starts), _MOST_SAMPLED_WINDOWS, max(64, _MOST_SAMPLED_NUMBERS // size))
-        chosen = starts[np.linspace(0, len(starts) - 1, count).astype(int)]
-        return self.fields[chosen[:, None] + np.arange(self.window)]
+        return starts[np.linspace(0, len(starts) - 1, count).astype(int), None] + np.arange(self.window)
 
     def page(self, trajectories: list[np.ndarray], frames: int) -> tuple[np.ndarray, ...]:
         """Other `trajectories`, normalised like these, and repeated up to `frames` for one shape."""

@@ -29,8 +29,16 @@ def paged_dataset(
     makes a dataset of what is in memory. The trajectories are cut into pieces and the latest are
     held out. The others are dealt into pages like cards, so that each page spans the whole period.
     """
+    offsets = np.cumsum([0, *lengths])
+
+    def built(pieces: list[Piece], share: float) -> Dataset:
+        positions = [offsets[index] + np.arange(frames.start, frames.stop) for index, frames in pieces]
+        return dataclasses.replace(
+            build([read(*piece) for piece in pieces], share), positions=np.concatenate(positions)
+        )
+
     if sum(lengths) <= capacity or max(lengths) < window:
-        return build([read(index, slice(None)) for index in range(len(lengths))], validation)
+        return built([(index, slice(0, length)) for index, length in enumerate(lengths)], validation)
     size = max(_FEWEST_WINDOW_LENGTHS * window, min(capacity // _PIECES_PER_PAGE, _LONGEST_PIECE))
     size = min(size, max(lengths))
     pieces = [
@@ -39,21 +47,18 @@ def paged_dataset(
         for first in range(0, length - window + 1, size)
     ]
 
-    def read_all(pieces: list[Piece]) -> list[np.ndarray]:
-        return [read(*piece) for piece in pieces]
-
     def windows(pieces: list[Piece]) -> int:
         return sum(frames.stop - frames.start - window + 1 for _, frames in pieces)
 
     if len(pieces) < 2:
-        return build(read_all(pieces), validation)
+        return built(pieces, validation)
     split = min(max(1, round((1 - validation) * len(pieces))), len(pieces) - 1)
     count = -(-len(pieces) // max(2, capacity // size))
     pages = [pieces[first:split:count] for first in range(min(count, split))]
     held_out = pieces[split::count]
-    dataset = build(read_all(pages[0] + held_out), windows(held_out) / windows(pages[0] + held_out))
+    dataset = built(pages[0] + held_out, windows(held_out) / windows(pages[0] + held_out))
 
     def load(page: list[Piece]) -> tuple[np.ndarray, ...]:
-        return dataset.page(read_all(page), size * len(pages[0]))
+        return dataset.page([read(*piece) for piece in page], size * len(pages[0]))
 
     return dataclasses.replace(dataset, pages=tuple(functools.partial(load, page) for page in pages))

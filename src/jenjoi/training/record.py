@@ -57,6 +57,13 @@ class Record:
             fields = np.stack([without_codes(field, "data") for field in fields.swapaxes(0, 1)], axis=1)
         return np.roll(fields, np.negative(self.shifts), range(2, fields.ndim)) if self.shifts else fields
 
+    @property
+    def times(self) -> np.ndarray:
+        """Those of all frames, end to end; NaN if they have none."""
+        if self.labels is None or self.labels.time_step is None:
+            return np.full(sum(x.shape[0] for x in self.trajectories), np.nan)
+        return np.concatenate([x.numbers for x in self.trajectories])
+
     def digest(self) -> str:
         """A name for the values, which is the same on every machine."""
         hashed, block = hashlib.sha256(), max(1, _HASHED_VALUES // math.prod(self.state_shape))
@@ -165,6 +172,7 @@ def surrogate_model(
         network=network,
         labels=record.labels,
         shifts=record.shifts,
+        extreme=jnp.float32(np.abs(dataset.fields).max()),
     )
 
 

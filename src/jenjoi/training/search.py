@@ -4,7 +4,7 @@ import functools
 import itertools
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jax import Array
 from tqdm.auto import tqdm
 
 from jenjoi import metrics
-from jenjoi.methods.transform import CALIBRATED_MEMBERS
+from jenjoi.methods.tuning import CALIBRATED_MEMBERS
 from jenjoi.model.model import Model
 
 
@@ -26,27 +26,65 @@ class Settings(NamedTuple):
     projection: float = 0.0
     tolerance: float = 1.0
     trust: float = 1.0
+    again: float = 0.0
+    doubt: float = 0.0
+
+    def bandwidth(self, model: Model) -> float:
+        return max(1.0, self.reach * max(model.space))
 
     def put_in(self, model: Model) -> Model:
-        """`model` with all of them but `trust`."""
+        """`model` with all of them but `trust`, for errors of any size."""
         return model.replace(
             ensemble_weight=jnp.float32(self.weight),
-            bandwidth=jnp.full(len(model.space), max(1.0, self.reach * max(model.space)), jnp.float32),
+            bandwidth=jnp.full(len(model.space), self.bandwidth(model), jnp.float32),
             relaxation=jnp.float32(self.relaxation),
             projection=jnp.float32(self.projection) if self.projection else None,
             tolerance=jnp.float32(self.tolerance),
+            settings=model.settings
+            | {
+                "transform": {
+                    name: jnp.full(2, getattr(self, name), jnp.float32) for name in ("again", "doubt")
+                }
+            },
         )
 
 
+def by_error_size(model: Model, small: Settings, large: Settings, variances: Sequence[float]) -> Model:
+    """`model`, whose attributes stay, with the settings for errors of the two `variances`."""
+    # Twins that came out alike must not make the settings jump between them.
+    middle, apart = math.sqrt(math.prod(variances)), math.sqrt(max(variances[1] / variances[0], 9))
+    corrections = {
+        "variances": [middle / apart, middle * apart],
+        "log_widening": [math.log(s.bandwidth(model) / model.bandwidth.max()) for s in (small, large)],
+        "weight_shift": [s.weight - model.ensemble_weight for s in (small, large)],
+        "relaxation_shift": [s.relaxation - model.relaxation for s in (small, large)],
+        "again": [small.again, large.again],
+        "doubt": [small.doubt, large.doubt],
+    }
+    found = {name: jnp.array(pair, jnp.float32) for name, pair in corrections.items()}
+    return model.replace(settings=model.settings | {"transform": found})
+
+
 GRID: dict[str, tuple[float, ...]] = {
+    "relaxation": (0.7, 0.45, 0.3, 0.2, 0.15, 0.1, 0.05, 0.0),
+    "weight": (0.0, 0.25, 0.5, 0.7, 0.85, 0.95, 0.98, 1.0),
+    "reach": (1 / 128, 1 / 64, 1 / 32, 1 / 16, 3 / 32, 1 / 8, 3 / 16, 1 / 4, 3 / 8, 1 / 2, 1.0, 4.0),
+    "again": (0.0, 1.0),
     "projection": (0.0, 1.5, 3.0, 5.0),
-    "weight": (0.0, 0.25, 0.5, 0.75, 0.9, 1.0),
-    "reach": (1 / 128, 1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1.0),
-    "relaxation": (0.0, 0.1, 0.2, 0.4, 0.7),
 }
 # From a taper that is far too wide, the way downhill drops the ensemble, and then no width matters.
-_STARTS = (Settings(0.5, 1 / 2), Settings(0.9, 1 / 8), Settings(0.9, 1 / 32))
-_SPREAD_PENALTY = 0.5
+STARTS = {
+    "unpredictable": (Settings(0.5, 1 / 4, 0.1), Settings(0.7, 1 / 16, 0.1)),
+    "deterministic": (
+        Settings(0.95, 1 / 4, 0.15, again=1.0),
+        Settings(0.95, 1 / 32, 0.15),
+        Settings(0.98, 4.0, 0.05, again=1.0),
+    ),
+}
+# In a chaotic run a smaller gain may be luck, and the cliff beyond the best setting is steep.
+SURE_GAIN = 0.01
+# CRPS alone hardly notices a spread that is a fifth too small, which a long run would not survive.
+_SPREAD_PENALTY, _SAFE_VARIANCE = 0.2, 1.05
 
 _log = logging.getLogger("jenjoi")
 
@@ -62,54 +100,60 @@ def best_settings(
     grid: dict[str, tuple[float, ...]],
     seconds_left: Callable[[], float] = lambda: math.inf,
     show: bool = False,
+    *,
+    gain: float = SURE_GAIN,
+    starts: Sequence[Settings] = (*STARTS["unpredictable"], *STARTS["deterministic"]),
 ) -> Settings:
-    """Walk downhill on `grid`. `measure` gives the `run_scores` of a few runs.
+    """Walk downhill on `grid`, from the best of the `starts`. `measure` gives the `run_scores` of a few runs.
 
-    No trial starts that would overrun `seconds_left` if it took as long as the last.
+    Each step must lower the score by the share `gain`. No trial starts that would overrun `seconds_left`
+    if it took as long as the quickest so far.
     """
-    last_seconds = 0.0
+    durations: list[float] = []
 
     @functools.cache
     def score(settings: Settings) -> float:
-        nonlocal last_seconds
-        if (left := seconds_left()) <= last_seconds:
+        if (left := seconds_left()) <= (min(durations) if len(durations) > 1 else 0):
             return math.inf
         crps, variance, error = np.asarray(measure(settings)).T
-        last_seconds = left - seconds_left() if left < math.inf else 0.0
+        durations.append(left - seconds_left() if left < math.inf else 0.0)
         # Geometric means, so that the hardest run does not decide alone.
         crps, excess = np.exp(np.log(crps).mean()), np.log(variance / error).mean()
         _log.info("calibration: %s has CRPS %.5f and variance / error %.2f", settings, crps, np.exp(excess))
         bar.update()
-        # CRPS alone hardly notices a spread that is a fifth too small.
-        return float(np.nan_to_num(crps * (1 + _SPREAD_PENALTY * excess**2), nan=math.inf, posinf=math.inf))
+        penalty = _SPREAD_PENALTY * (excess - math.log(_SAFE_VARIANCE)) ** 2
+        return float(np.nan_to_num(crps * (1 + penalty), nan=math.inf, posinf=math.inf))
 
     with tqdm(desc="calibrating", unit=" settings", disable=not show) as bar:
-        start = min(_STARTS, key=score)
-        best = _downhill(score, start, grid)
-        if best.projection:
-            # Its noise can win the first step as a poor kind of inflation, and then hide the relaxation.
-            best = min(best, _downhill(score, start, grid | {"projection": (0.0,)}), key=score)
-    return best
+        # A projection's noise is a poor kind of inflation, which would hide the others. So it comes last.
+        plain = _downhill(
+            score, gain, min(starts, key=score), {k: v for k, v in grid.items() if k != "projection"}
+        )
+        best = _downhill(score, gain, plain, {k: v for k, v in grid.items() if k == "projection"})
+        return _downhill(score, gain, best, grid) if best.projection else best
 
 
 def _downhill(
-    score: Callable[[Settings], float], best: Settings, grid: dict[str, tuple[float, ...]]
+    score: Callable[[Settings], float], gain: float, best: Settings, grid: dict[str, tuple[float, ...]]
 ) -> Settings:
     previous = None
     while best != previous:
         previous = best
         for (name, values), direction in itertools.product(grid.items(), (1, -1)):
+            # The second forecast costs time, so it goes unless it gains something.
+            needed = 0 if (name, direction) == ("again", -1) else gain
             onward = values[::direction]
             for value in onward[onward.index(getattr(best, name)) + 1 :]:
-                if score(best) <= score(neighbour := best._replace(**{name: value})):
+                if not score(neighbour := best._replace(**{name: value})) < (1 - needed) * score(best):
                     break
                 best = neighbour
-        if best == previous:
+        if best == previous and {"reach", "relaxation"} <= set(grid):
             # A wider taper drains more spread, so it may pay only together with more relaxation.
             wider = best._replace(
-                reach=_next(grid["reach"], best.reach), relaxation=_next(grid["relaxation"], best.relaxation)
+                reach=_next(grid["reach"], best.reach),
+                relaxation=_next(grid["relaxation"][::-1], best.relaxation),
             )
-            best = min(best, wider, key=score)
+            best = wider if score(wider) < (1 - gain) * score(best) else best
     return best
 
 

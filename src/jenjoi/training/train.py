@@ -7,20 +7,23 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from tqdm.auto import tqdm
 
+from jenjoi.data.auxiliary import Auxiliary, read_auxiliary
 from jenjoi.model.model import Model
 from jenjoi.model.surrogate import fit_covariance
 from jenjoi.networks.base import Network
 from jenjoi.networks.flow import Flow, Symbols
-from jenjoi.runtime.arrays import as_key, require_count
+from jenjoi.runtime.arrays import as_key, digest, require_count
 from jenjoi.runtime.memory import machine_memory
 from jenjoi.runtime.placement import Devices, Placement, is_first_process
 from jenjoi.training.calibration import calibrated_on_twins
 from jenjoi.training.dataset import Dataset
 from jenjoi.training.flow_fit import FlowFit, fit_steps, initial_fit
+from jenjoi.training.forcing_fit import standardised, with_known_inputs
 from jenjoi.training.loop import begin, optimise
 from jenjoi.training.objective import initial_params
 from jenjoi.training.record import Periodic, Record, read_record, surrogate_model
@@ -28,7 +31,6 @@ from jenjoi.training.stages import Stages
 
 _DEFAULT_STEPS = 10_000
 _CALIBRATION_SHARE = 0.25
-_CALIBRATION_WINDOWS = 384
 _MARGINAL_SHARE = 1 / 8
 _FLOW_STEPS_BETWEEN_SNAPSHOTS = 500
 
@@ -58,6 +60,7 @@ def train(
     devices: Devices = None,
     dtype: Any = "float32",
     progress: bool | None = None,
+    auxiliary: Any = None,
 ) -> Model:
     """Learn a diffusion model of windows of `past + future` frames.
 
@@ -85,7 +88,7 @@ def train(
         homogeneous: Whether every place behaves alike. By default this is tested on periodic domains.
         period: If places behave alike only every so many cells, as under a periodic forcing, that
             number for each space axis.
-        calibrate: Whether to tune the localisation, which takes a compilation and about twenty short runs.
+        calibrate: Whether to tune the localisation, which takes a compilation and some dozens of short runs.
         checkpoint: A folder in which to keep the run's progress, and from which the same call resumes,
             on any machine. Once the run has finished, that call returns the same model at once.
         memory: GB for frames; by default half the machine's. Memory-mapped arrays and lazily opened
@@ -93,6 +96,10 @@ def train(
         devices: Split each batch across "all" devices, this many, or a list of them.
         dtype: "bfloat16" runs the network's blocks in that type. Weights stay in float32.
         progress: Whether to show a progress bar. By default, only in a terminal or notebook.
+        auxiliary: Fields that are given and never estimated: an xarray object, or an array `(*space)`, with
+            the time axes of `data` before that if they vary, and an axis after it for several. Fixed ones
+            are inputs of the network. Varying ones correct `transform`'s forecast linearly, and must be
+            given to `filter` too.
     """
     placement = Placement.of(devices, dtype)
     elapsed, budget = placement.stopwatch(), 60 * (minutes or math.inf)
@@ -109,6 +116,14 @@ def train(
 
     record = read_record(data, periodic, channels, network)
     period = _checked_structure(record, network, flow, period)
+    given = Auxiliary(None, None)
+    if auxiliary is not None:
+        given = read_auxiliary(auxiliary, record.labels, record.grid.shape, record.shifts, record.times)
+        homogeneous = homogeneous if given.fixed is None else False
+        if period and given.fixed is not None:
+            raise ValueError(
+                "flow and period expect all places to be alike; leave out the fixed auxiliary fields"
+            )
     settings = {
         "steps": steps,
         "minutes": minutes,
@@ -120,6 +135,7 @@ def train(
         "flow": repr(flow),
         "windows": [int(past), int(future), conditional, period],
         "validation": validation,
+        "auxiliary": checkpoint and digest(given[:2]),
         "grid": [record.periodic, homogeneous],
     }
     stages = Stages(checkpoint, record, settings, network)
@@ -133,6 +149,7 @@ def train(
     homogeneous = begun.homogeneous if begun else True if period else homogeneous
     climate = (np.asarray(begun.mean), np.asarray(begun.scale), np.asarray(begun.sea)) if begun else None
     dataset = record.dataset(past, future, validation, homogeneous, memory, climate=climate)
+    dataset = with_known_inputs(dataset, record, given)
     if period and not dataset.sea.all():
         raise ValueError("data has land; flow and period expect a value in every cell")
     most_steps = steps if steps is not None else math.inf if minutes else _DEFAULT_STEPS
@@ -158,6 +175,8 @@ def train(
         if flow and period:
             guess = _fitted_flow(flow, dataset, period, future, weights_key, placement, stages, show)
         model = placement.agreed(surrogate_model(record, dataset, past, network, guess))
+        if given.fixed is not None:
+            model = model.replace(auxiliary=jnp.asarray(standardised(given.fixed[None])[0][0]))
         model = stages.kept(
             "begun", model.replace(period=period, tasks=("future",) if conditional else model.tasks)
         )
@@ -169,10 +188,12 @@ def train(
     calibrate = calibrate and not conditional
     model = trained(model, "", most_steps, 1 - _CALIBRATION_SHARE * calibrate)
     # A short trial run should not wait long for its calibration.
-    windows = _CALIBRATION_WINDOWS if steps is None else min(_CALIBRATION_WINDOWS, max(48, steps // 10))
+    windows = _DEFAULT_STEPS if steps is None else max(32, steps // 4)
     model = calibrated_on_twins(
         model, dataset, windows * calibrate, lambda: budget - elapsed(), show, placement
     )
+    if model.response is not None:
+        model = model.replace(response=model.response.replace(labels=given.labels))
     return stages.kept(outcome, placement.agreed(model.replace(marginal=of_past)))
 
 

@@ -1,0 +1,136 @@
+"""Real station networks: bad reports, offsets, and the analysis at withheld stations.
+
+python -m experiments.stations --case=slp --data=ncep_slp_natlantic.nc --stations=slp_stations.csv --gridpp
+python -m experiments.stations --case=iberia --data=iberia_grid.nc --stations=iberia_stations.csv --gridpp
+python -m experiments.stations --case=scaling --data=ncep_slp_natlantic.nc
+"""
+
+import time
+import tracemalloc
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from absl import flags
+
+import jenjoi
+from experiments import reporting
+from jenjoi.data.formats.gridded import open_gridded
+from jenjoi.data.points import table_source
+
+# The first day that the model is not trained on, the first that is verified, and the stations' error.
+_CASES = {"slp": ("2008-01-01", "2008-01-01", 100.0), "iberia": ("1998-06-01", "2000-06-01", 1.0)}
+_WITHHELD_BAROMETERS = ["DE_BILT", "DUSSELDORF", "MAASTRICHT"]
+_BAD_SHARE = 0.01
+
+
+def bad_reports(model: jenjoi.Model, table: pd.DataFrame, std: float) -> dict[str, dict[str, float]]:
+    """The CRPS at three barometers, from six others of whose reports some are spoiled."""
+    withheld = table["station"].isin(_WITHHELD_BAROMETERS)
+    seen, held, random = table[~withheld], table[withheld].dropna(), np.random.default_rng(0)
+    bad = random.permutation(len(seen)) < _BAD_SHARE * len(seen)
+    in_hpa = seen["slp"].mask(bad, seen["slp"] / 100)
+    off = seen["slp"] + 1000 * bad * random.choice([-1, 1], len(seen))
+    rows = {}
+    for name, values, screen in [
+        ("clean", seen["slp"], True),
+        ("1% in hPa", in_hpa, True),
+        ("1% in hPa, unscreened", in_hpa, False),
+        ("1% off by 10 hPa", off, True),
+        ("1% off by 10 hPa, unscreened", off, False),
+    ]:
+        result = jenjoi.filter(model, seen.assign(slp=values), std, screen=screen)
+        crps = float(jenjoi.metrics.crps(result.at(held).values, held["slp"].to_numpy()))
+        rows[name] = {"CRPS, Pa": crps, "Rejected": result.rejected}
+    return rows
+
+
+def offsets(model: jenjoi.Model, table: pd.DataFrame, std: float, truth: Any) -> dict[str, dict[str, float]]:
+    """The CRPS against the gridded `truth`, with and without offsets."""
+    rows = {}
+    for name, learned in [("without offsets", False), ("with offsets", True)]:
+        result = jenjoi.filter(model, table, std, offsets=learned)
+        rows[name] = {
+            "CRPS, K": float(jenjoi.metrics.crps(result.ensemble, truth)),
+            "Rejected": result.rejected,
+        }
+    return rows
+
+
+def scaling(archive: Any, folder: Path) -> dict[str, dict[str, float]]:
+    """The time and the memory that it takes to read and place a table of ten thousand stations."""
+    model, random, rows = jenjoi.train(archive[:200], steps=0, calibrate=False), np.random.default_rng(0), {}
+    places = pd.DataFrame(
+        {dim: random.uniform(archive[dim].min(), archive[dim].max(), 10_000) for dim in ("lat", "lon")}
+    )
+    for days in (10, 30, 100):
+        table = pd.DataFrame({"time": pd.date_range("2009", periods=days)}).merge(
+            places.reset_index(names="station"), "cross"
+        )
+        table.assign(slp=random.normal(101_300, 800, len(table))).round(3).to_csv(
+            folder / "reports.csv", index=False
+        )
+
+        def read() -> None:
+            source = table_source(
+                model, jenjoi.read_table(folder / "reports.csv", model), 100, None, None, None
+            )
+            source.read(slice(0, source.frames))
+
+        began = time.perf_counter()
+        read()
+        seconds = time.perf_counter() - began
+        tracemalloc.start()
+        read()
+        rows[f"{len(table):,}"] = {"seconds": seconds, "peak MB": tracemalloc.get_traced_memory()[1] / 1e6}
+        tracemalloc.stop()
+    return rows
+
+
+def main() -> None:
+    options = flags.FLAGS
+    workdir = Path(options.workdir or f"runs/stations-{options.case}")
+    workdir.mkdir(parents=True, exist_ok=True)
+    (archive,) = open_gridded(Path(options.data)).load().values()
+    report: dict[str, Any] = {"hardware": reporting.hardware()}
+    warnings.simplefilter("ignore")  # Every run here is meant to meet bad reports.
+    if options.case == "scaling":
+        report["table"] = scaling(archive, workdir)
+    else:
+        split, first, std = _CASES[options.case]
+        earlier = archive[archive["time"] < np.datetime64(split)]
+        model = jenjoi.train(earlier, minutes=options.minutes, checkpoint=workdir / "training", progress=True)
+        table, last_winter = (
+            jenjoi.read_table(options.stations, model),
+            archive.sel(time=slice("2001-06", None)),
+        )
+        later, shifted = table[table["time"] >= split], options.case == "iberia"
+        report["table"] = (
+            offsets(model, later, std, last_winter) if shifted else bad_reports(model, later, std)
+        )
+        found = jenjoi.verify(model, table[table["time"] >= first], std, offsets=shifted, progress=True)
+        (workdir / "verification.html").write_text(found.to_html(), encoding="utf-8")
+        report["withheld"] = found.scores.loc[archive.name].to_dict("index")
+        if options.gridpp:
+            from experiments import gridpp_interpolation
+
+            report["withheld"]["gridpp"] = gridpp_interpolation.scores(
+                earlier, table[table["time"] < split], found
+            )
+    reporting.write_json(workdir / "results.json", report)
+    for name in set(report) - {"hardware"}:
+        print(pd.DataFrame(report[name]).T.to_string(float_format="{:.4g}".format))
+
+
+if __name__ == "__main__":
+    flags.DEFINE_enum("case", None, [*_CASES, "scaling"], "Which record the files hold.", required=True)
+    flags.DEFINE_string("data", None, "The gridded archive.", required=True)
+    flags.DEFINE_string("stations", None, "The table of reports.")
+    flags.DEFINE_float("minutes", 5, "The most time to train for.")
+    flags.DEFINE_bool(
+        "gridpp", False, "Also run gridpp's optimal interpolation, which needs pip install gridpp."
+    )
+    flags.DEFINE_string("workdir", None, "Where to write; by default runs/stations-<case>.")
+    reporting.launch(main)

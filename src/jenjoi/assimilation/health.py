@@ -1,0 +1,99 @@
+"""Signs that a run has gone wrong."""
+
+import warnings
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from jenjoi.data.source import like_a_state
+from jenjoi.methods.driver import Result
+from jenjoi.methods.quality import REJECTED, STATUSES
+from jenjoi.model.model import Model
+from jenjoi.runtime.arrays import is_traced
+
+_FAR = 20.0  # Standard deviations of the climate, unless the archive itself went half as far.
+_LARGE_INNOVATION = 5.0
+_LASTING_WINDOWS = 30
+
+
+class DivergenceError(FloatingPointError):
+    """A member stopped being finite. `result` holds the run, whose earlier windows are sound."""
+
+    def __init__(self, message: str, result: Result | None = None) -> None:
+        super().__init__(message)
+        self.result = result
+
+
+def raise_on_failure(
+    found: list[Result],
+    earlier_windows: int,
+    future: int,
+    repeated: int,
+    labelled: Callable[[], list[Result]],
+) -> None:
+    """Outside `jit`, turn the first failure flag into an error."""
+    flags = [result.info.failed for result in found]
+    if is_traced(flags) or not np.any(flags):
+        return
+    trajectory, window = np.argwhere(flags)[0].tolist()
+    window += earlier_windows
+    several = len(found) > 1
+    raise DivergenceError(
+        f"a member{f' of trajectory {trajectory}' * several} turned non-finite in window {window}, "
+        f"which starts at frame {max(0, window * future - repeated)}; "
+        "check the observations and their units there",
+        jax.tree.map(lambda *parts: np.stack(parts), *found) if several else labelled()[0],
+    )
+
+
+class Watch:
+    """Warns, once of each, if a run's members leave the climate or its innovations stay far too large."""
+
+    def __init__(self, model: Model) -> None:
+        self._model, self._recent, self._warned = model, np.zeros(0), set[str]()
+        self._statuses, self._seen = np.zeros(len(STATUSES), int), 0
+
+    def look(self, result: Result, first_frame: int) -> None:
+        """Take in the next chunk, before it is labelled."""
+        if is_traced((result, self._model)) or np.any(result.info.failed):
+            return
+        if result._record is not None:
+            self._statuses += np.bincount(np.ravel(result._record.status), minlength=len(STATUSES))
+            self._seen += int(np.sum(~np.isnan(result._record.forecast)))
+        scaling, mean = self._model.normalisation, np.asarray(result.mean)
+        centre, unit = (like_a_state(self._model, x) for x in (scaling.centre, scaling.unit))
+        far = np.nan_to_num((np.abs(mean - centre) + np.asarray(result.spread)) / unit)
+        if far.max() > max(_FAR, 2 * float(self._model.extreme or 0)):
+            worst = np.unravel_index(far.argmax(), far.shape)
+            self._warn(
+                "the members have left the model's climate",
+                f"at frame {first_frame + worst[0]} they reach {mean[worst]:.4g} ± {result.spread[worst]:.3g} "
+                f"where it has {centre[worst[1:]]:.4g} ± {unit[worst[1:]]:.3g}",
+            )
+        observed = np.asarray(result.info.innovation)[np.asarray(result.info.observed) > 0]
+        self._recent = np.append(self._recent[-_LASTING_WINDOWS:], observed)
+        if len(self._recent) >= _LASTING_WINDOWS:
+            lasting = np.median(
+                np.lib.stride_tricks.sliding_window_view(self._recent, _LASTING_WINDOWS), axis=1
+            )
+            if lasting.max() > _LARGE_INNOVATION:
+                self._warn(
+                    "the innovations stay far too large",
+                    f"for {_LASTING_WINDOWS} windows their variance was {lasting.max():.3g} times what the filter "
+                    "expects. It has lost the field, or std is too small",
+                )
+
+    def summarise(self) -> None:
+        """At the end of the run, say in one line what screening left out."""
+        if counts := [
+            f"{self._statuses[i]} {STATUSES[i]}" for i in range(REJECTED, len(STATUSES)) if self._statuses[i]
+        ]:
+            self._warn(
+                f"rejected {self._statuses[REJECTED:].sum()} of {self._seen} reports", ", ".join(counts)
+            )
+
+    def _warn(self, trouble: str, evidence: str) -> None:
+        if trouble not in self._warned:
+            self._warned.add(trouble)
+            warnings.warn(f"{trouble}: {evidence}", stacklevel=4)

@@ -1,0 +1,94 @@
+"""Blocks of cells: the coarse grid on which local sums and local transforms live."""
+
+import itertools
+import math
+from functools import reduce
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jenjoi.grid.taper import axis_taper
+
+_BLOCKS_ALONG_THE_LONGEST_AXIS = {1: 24, 2: 8, 3: 4}
+_LARGEST_SIDE = 8
+
+
+class Blocks:
+    """The grid cut into equal blocks. Values at their corners, the *nodes*, are `(*nodes, ...)`.
+
+    Every operation is a batch of small matrix products, so its cost is linear in the cells.
+    """
+
+    def __init__(self, shape: tuple[int, ...], periodic: tuple[bool, ...], bandwidth: ArrayLike) -> None:
+        side = min(math.ceil(max(shape) / _BLOCKS_ALONG_THE_LONGEST_AXIS[len(shape)]), _LARGEST_SIDE)
+        self._shape, self._periodic = shape, periodic
+        self._sides = [min(side, size) for size in shape]
+        self._counts = [-(-size // side) for size, side in zip(shape, self._sides, strict=True)]
+        self._tapers, self._shares = [], []
+        bandwidths = jnp.broadcast_to(jnp.asarray(bandwidth, jnp.float32), len(shape))
+        for axis, (size, side, wraps) in enumerate(zip(shape, self._sides, periodic, strict=True)):
+            edges = np.minimum(side * np.arange(self._counts[axis] + 1), size)
+            # A node lies on the first cell of its block, so blocks of one cell need no interpolation.
+            lags = (edges[:-1] if wraps else edges)[:, None] - (edges[:-1] + edges[1:] - 1) / 2
+            distinct, where = np.unique(np.abs(lags), return_inverse=True)
+            taper = axis_taper(distinct, size, jnp.maximum(bandwidths[axis], 0.75 * side), wraps)
+            self._tapers.append(taper[where.reshape(lags.shape)])
+            self._shares.append(
+                np.arange(side, dtype=np.float32) / np.diff(edges).astype(np.float32)[:, None]
+            )
+
+    def products(self, x: Array, y: Array) -> Array:
+        """Σ ρ xᵢ yⱼ around each node, `(*nodes, i, j)`, for `(i, ..., *space)` and `(j, ..., *space)`."""
+        x, y = (self._split(z).reshape(*self._counts, len(z), -1) for z in (x, y))
+        sums = jnp.matmul(x, y.mT, precision="highest")
+        for axis, taper in enumerate(self._tapers):
+            sums = jnp.moveaxis(jnp.tensordot(taper, sums, (1, axis), precision="highest"), 0, axis)
+        return sums
+
+    def recombined(self, weights: Array, x: Array) -> Array:
+        """Σⱼ wᵢⱼ xⱼ, `(i, ..., *space)`, with `weights`, `(*nodes, i, j)`, interpolated to each cell."""
+        corners, shares = self._corners(weights)
+        blocks = self._split(x)
+        flat = blocks.reshape(*self._counts, len(x), -1)
+        each = jnp.matmul(jnp.concatenate(corners, axis=-2), flat, precision="highest")
+        each = jnp.split(each.reshape(*self._counts, -1, *blocks.shape[-2:]), len(corners), axis=-3)
+        mixed = sum(part * share[..., None, None, :] for part, share in zip(each, shares, strict=True))
+        return self._joined(mixed).reshape(-1, *x.shape[1:])
+
+    def on_cells(self, values: Array) -> Array:
+        """`(*nodes, i)` interpolated to `(i, *space)`."""
+        corners, shares = self._corners(values)
+        parts = (part[..., None] * share[..., None, :] for part, share in zip(corners, shares, strict=True))
+        return self._joined(sum(parts)[..., None, :])[:, 0]
+
+    def _corners(self, values: Array) -> tuple[list[Array], list[np.ndarray]]:
+        """The values at each corner of the blocks, and its share in each cell, `(*counts, cell)`."""
+        corners, shares, axes = [], [], len(self._shape)
+        for corner in itertools.product(*(range(min(side, 2)) for side in self._sides)):
+            part, factors = values, []
+            for axis, far in enumerate(corner):
+                part = jnp.take(part, (np.arange(self._counts[axis]) + far) % values.shape[axis], axis)
+                share = self._shares[axis] if far else 1 - self._shares[axis]
+                factors.append(np.expand_dims(share, [a for a in range(2 * axes) if a % axes != axis]))
+            corners.append(part)
+            shares.append(reduce(np.multiply, factors).reshape(*self._counts, -1))
+        return corners, shares
+
+    def _split(self, x: Array) -> Array:
+        """`(i, ..., *space)` to `(*counts, i, field, cell)`."""
+        axes = len(self._shape)
+        x = x.reshape(len(x), -1, *self._shape)
+        x = jnp.pad(x, [(0, 0)] * 2 + [(0, -n % s) for n, s in zip(self._shape, self._sides, strict=True)])
+        x = x.reshape(*x.shape[:2], *itertools.chain(*zip(self._counts, self._sides, strict=True)))
+        x = x.transpose(*range(2, x.ndim, 2), 0, 1, *range(3, x.ndim, 2))
+        return x.reshape(*x.shape[: axes + 2], -1)
+
+    def _joined(self, blocks: Array) -> Array:
+        """`(*counts, i, field, cell)` to `(i, field, *space)`."""
+        axes = len(self._shape)
+        x = blocks.reshape(*blocks.shape[:-1], *self._sides)
+        x = x.transpose(axes, axes + 1, *itertools.chain(*((a, a + axes + 2) for a in range(axes))))
+        x = x.reshape(*x.shape[:2], *(n * s for n, s in zip(self._counts, self._sides, strict=True)))
+        return x[(..., *map(slice, self._shape))]

@@ -1,0 +1,156 @@
+"""Judging reports by the forecast and by their neighbours.
+
+A report's error is taken to be Gaussian, or with a small probability anything at all. Its weight is the
+posterior probability of the first. A wrong forecast surprises many reports alike, and a bad sensor only
+itself, so each report is measured against how surprised the others are.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jenjoi.grid import Grid
+from jenjoi.linalg.dense import positive_inverse
+from jenjoi.linalg.krylov import ratio
+
+GROUP = (
+    64  # Reports that are compared with one another. A table's come sorted so that they lie close together.
+)
+
+# In standard deviations: where both kinds of error are equally likely, by the forecast alone and with neighbours.
+_FORECAST_LIMIT, _NEIGHBOUR_LIMIT = 5.0, 3.5
+_FLOOR, _USUAL_SURPRISE = 0.05, -0.77  # The mean of log(z² + floor), for a standard normal z.
+_MEMORY = 0.7
+_NEIGHBOURS = 4
+_REPORTS_REMEMBERED, _SMALLEST_SCALE = 300, 0.4
+_MOST_REJECTED = GROUP // 4
+
+
+class Verdict(NamedTuple):
+    """For each report its `weight`, 0 to 1, and S⁻¹ d and the diagonal of S⁻¹; and the new `recent`.
+
+    That holds the recent mean of log(innovation² / its variance), and of the leave-one-out errors' squares
+    over their variances.
+    """
+
+    weight: Array
+    gradient: Array
+    precision: Array
+    recent: Array
+
+
+def by_forecast(
+    innovation: Array, variance: Array, mask: Array, recent: Array, leniency: Array, grid: Grid | None
+) -> Verdict:
+    """For cells of the `grid`, or without one for values that have no place."""
+    squares = innovation**2 / variance
+    surprise, count = mask * jnp.log(squares + _FLOOR), mask.sum()
+    others = _mean_of_others(surprise, mask, recent[0])
+    if grid is not None:
+        reach = (_NEIGHBOURS * mask[0].size / jnp.maximum(count, 1)) ** (1 / len(grid.shape)) / 1.4
+        both = jnp.stack([surprise, mask.astype(jnp.float32)])
+        near = grid.localisation(jnp.maximum(reach, 1.5))(both.sum(axis=(1, 2), keepdims=True)) - both
+        others = jnp.maximum(others, (near[0] + 0.2 * others) / (near[1] + 0.2))
+    weight = _weight(squares / _scale(others) / leniency, _FORECAST_LIMIT)
+    return Verdict(
+        weight, weight * innovation / variance, mask * weight / variance, _recent(surprise, mask, recent)
+    )
+
+
+def by_neighbours(
+    innovation: Array,
+    spread: Array,
+    noise: Array,
+    samples: Array,
+    mask: Array,
+    recent: Array,
+    leniency: Array,
+) -> Verdict:
+    """For points: each innovation against its best linear prediction from the others in its frame and group.
+
+    Their covariance is S = `spread` · correlation · `spread` + `noise`, with the correlation of the `samples`.
+    """
+    shape, size = innovation.shape, min(GROUP, innovation.shape[-1])
+    surprise = mask * jnp.log(innovation**2 / (spread**2 + noise) + _FLOOR)
+    scale = (
+        _scale(_mean_of_others(surprise, mask, recent[0]))
+        * leniency
+        * jnp.maximum(recent[1], _SMALLEST_SCALE)
+    )
+
+    def grouped(x: Array) -> Array:
+        padded = jnp.pad(x, [(0, 0), (0, -shape[1] % size)] + [(0, 0)] * (x.ndim - 2))
+        return padded.reshape(-1, size, *x.shape[2:])
+
+    samples = jnp.moveaxis(samples, 0, -1)
+    factors = (mask * ratio(spread, jnp.linalg.norm(samples, axis=-1)))[..., None] * samples
+    # A share of the forecast's error is a report's own, which also covers the samples' noise.
+    parts = map(grouped, (mask * innovation, 0.99 * factors, mask * (noise + 0.02 * spread**2), scale))
+    found = jax.lax.map(lambda group: _one_group(*group), tuple(parts))
+    weight, gradient, precision = (x.reshape(shape[0], -1)[:, : shape[1]] for x in found)
+    squares, count = mask * ratio(gradient**2, weight * precision), jnp.sum(mask & (weight > 0))
+    usual = recent[1] + (jnp.minimum(squares, 9 * recent[1]).sum() - count * recent[1]) / (
+        _REPORTS_REMEMBERED + count
+    )
+    return Verdict(
+        weight, mask * gradient, mask * precision, _recent(surprise, mask, recent).at[1].set(usual)
+    )
+
+
+def _one_group(innovation: Array, factors: Array, noise: Array, scale: Array) -> tuple[Array, Array, Array]:
+    inverse = positive_inverse(
+        jnp.matmul(factors, factors.T, precision="highest") + jnp.diag(jnp.where(noise > 0, noise, 1))
+    )
+
+    def squares(inverse: Array) -> Array:
+        """Of the leave-one-out errors, in their standard deviations. What the neighbours foretell is in doubt too."""
+        gradient, precision = jnp.matmul(inverse, innovation, precision="highest"), jnp.diag(inverse)
+        error = ratio(gradient, precision)
+        foretold = jnp.maximum(jnp.sign(innovation) * (innovation - error), 0)
+        return ratio(precision * error**2, scale + precision * (0.15 * foretold) ** 2)
+
+    def without_the_worst(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        inverse, kept, found = carry
+        # A bad report makes its neighbours look bad too, but it is the one further from the forecast.
+        worst = jnp.argmax(
+            (found > _NEIGHBOUR_LIMIT**2)
+            * (found + ratio(innovation**2, jnp.sum(factors**2, axis=1) + noise))
+        )
+        kept = kept.at[worst].set(False)
+        inverse = (
+            kept
+            * kept[:, None]
+            * (inverse - jnp.outer(inverse[worst], inverse[worst]) / inverse[worst, worst])
+        )
+        return inverse, kept, squares(inverse)
+
+    inverse, kept, found = jax.lax.while_loop(
+        lambda carry: (carry[2].max() > _NEIGHBOUR_LIMIT**2) & (jnp.sum(~carry[1]) < _MOST_REJECTED),
+        without_the_worst,
+        (inverse, jnp.ones(len(noise), bool), squares(inverse)),
+    )
+    weight = kept * _weight(found, _NEIGHBOUR_LIMIT)
+    return weight, weight * jnp.matmul(inverse, innovation, precision="highest"), weight * jnp.diag(inverse)
+
+
+def _weight(squares: Array, limit: float) -> Array:
+    """The probability of the Gaussian: 1 where it is nearly certain, and 0 where it is not the likelier."""
+    probability = jax.nn.sigmoid((limit**2 - squares) / 2)
+    return jnp.where(probability > 0.9, 1, jnp.where(probability >= 0.5, probability, 0))
+
+
+def _mean_of_others(surprise: Array, mask: Array, recent: Array) -> Array:
+    """That of this window's other reports, or that of the last few windows if it is larger."""
+    return jnp.maximum((surprise.sum() - surprise + recent) / (mask.sum() - mask + 1), recent)
+
+
+def _scale(surprise: Array) -> Array:
+    """The factor on the expected variance that a mean `surprise` shows. In logarithms, outliers weigh little."""
+    excess = surprise - _USUAL_SURPRISE
+    return jnp.exp(jnp.maximum(1.25 * (excess - 0.4), 0))
+
+
+def _recent(surprise: Array, mask: Array, recent: Array) -> Array:
+    return recent.at[0].add(mask.any() * (1 - _MEMORY) * (ratio(surprise.sum(), mask.sum()) - recent[0]))

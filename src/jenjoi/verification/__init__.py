@@ -1,0 +1,1 @@
+"""How good an analysis is, judged without a truth: at stations that it was not given."""

@@ -1,0 +1,79 @@
+"""Withholding stations in turn."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+from jenjoi.assimilation.api import filter
+from jenjoi.data import placing
+from jenjoi.data.coordinates import labels_of
+from jenjoi.methods.driver import Result
+from jenjoi.model.model import Model
+from jenjoi.runtime.arrays import require_count
+
+_NEAR = 1.0  # In cells. A station this close to a withheld one would give its answer away.
+_TRUSTED = ("used", "doubted")
+
+
+def folded(model: Model, whole: Result, folds: int) -> pd.DataFrame:
+    """The reports that the run with all stations could place, each with the `fold` in which it is withheld."""
+    require_count(folds, "folds", 2)
+    reports = whole.reports
+    if "station" not in reports:
+        raise ValueError(
+            "the observations are gridded; expected a table of stations, which can be withheld in turn"
+        )
+    reports = reports[~reports["status"].str.startswith("dropped")]
+    where = (
+        pd.DataFrame(placing.cell_positions(model, reports)).groupby(np.asarray(reports["station"])).mean()
+    )
+    sizes = np.where(model.periodic, model.space, 10 * np.array(model.space))
+    tree, groups = KDTree(where.to_numpy() % sizes, boxsize=sizes), np.full(len(where), -1)
+    # The most crowded station gathers its neighbours first. Chains of neighbours would swallow a dense network.
+    neighbours = tree.query_ball_point(tree.data, _NEAR)
+    for leader in sorted(range(len(where)), key=lambda station: -len(neighbours[station])):
+        if groups[leader] < 0:
+            groups[[station for station in neighbours[leader] if groups[station] < 0]] = groups.max() + 1
+    if groups.max(initial=0) < 1:
+        raise ValueError(
+            f"the table has {len(where)} stations within a cell of each other; expected some further apart"
+        )
+    fold = pd.Series(groups % folds, where.index)
+    return reports.assign(fold=fold.reindex(np.asarray(reports["station"])).to_numpy())
+
+
+def is_trusted(reports: pd.DataFrame) -> np.ndarray:
+    """Which reports passed screening in the run with all stations. Only those are fit to judge by."""
+    return reports["status"].isin(_TRUSTED).to_numpy()
+
+
+def withheld_members(
+    model: Model, reports: pd.DataFrame, on_fold: Callable[[], Any] = lambda: None, **options: Any
+) -> np.ndarray:
+    """The members at each of the `folded` reports, `(member, report)`, from a run without that report's fold."""
+    labels = labels_of(model)
+    table, variable = (
+        reports[[labels.time, *labels.dims, "station"]].reset_index(drop=True),
+        reports["variable"].to_numpy(),
+    )
+    for name in np.unique(variable):
+        table[name], table[f"{name}_std"] = (
+            np.where(variable == name, reports[part], np.nan) for part in ("value", "std")
+        )
+    period = {"start": table[labels.time].min()} if options.get("initial") is None else {}
+    options, members = period | {"end": table[labels.time].max()} | options, None
+    for fold in np.unique(reports["fold"]):
+        held = reports["fold"].to_numpy() == fold
+        with warnings.catch_warnings(action="ignore"):  # The run with all stations has given them.
+            found = filter(model, table[~held], **options).at(table[held])
+        members = np.zeros((found.sizes["member"], len(table))) if members is None else members
+        for name in np.unique(variable[held]):
+            own = found[name] if len(labels.variables) > 1 else found
+            members[:, held & (variable == name)] = own.values[:, variable[held] == name]
+        on_fold()
+    assert members is not None
+    return members

@@ -1,0 +1,176 @@
+"""The filter and its classical rivals, scored at withheld stations."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+from tqdm.auto import tqdm
+
+from jenjoi.assimilation.api import filter
+from jenjoi.data import placing
+from jenjoi.data.coordinates import labels_of
+from jenjoi.data.points import row_numbers
+from jenjoi.data.timeline import Timeline
+from jenjoi.model.labels import Labels
+from jenjoi.model.model import Model
+from jenjoi.verification.folds import folded, is_trusted, withheld_members
+from jenjoi.verification.rivals import Points, Rivals
+
+
+@dataclasses.dataclass(frozen=True)
+class Verification:
+    """What `jenjoi.verify` found, in the model's units.
+
+    Attributes:
+        scores: By variable and method: `crps`, `rmse`, `bias` and `spread/skill`, which is 1 if the spread,
+            with the stations' own error, is honest.
+        stations: By variable and station: its place and `fold`; its numbers of `reports` and of `rejected`
+            ones; its last `offset`; and the filter's scores there.
+        reports: Those of `result.reports` for the run with all stations, with the `withheld_mean`, the
+            `withheld_spread` and the report's `rank` among the members, from the run without it.
+        members: The ensemble's size.
+        labels: The model's names and units.
+    """
+
+    scores: pd.DataFrame
+    stations: pd.DataFrame = dataclasses.field(repr=False)
+    reports: pd.DataFrame = dataclasses.field(repr=False)
+    members: int = dataclasses.field(repr=False)
+    labels: Labels = dataclasses.field(repr=False)
+
+    def __repr__(self) -> str:
+        return self.scores.to_string(float_format="{:.4g}".format)
+
+    def to_html(self) -> str:
+        """One self-contained page: the scores, maps of the stations, a rank histogram and some series."""
+        from jenjoi.verification.page import page
+
+        return page(self)
+
+
+def verify(
+    model: Model, table: Any, std: Any = None, folds: int = 5, *, progress: bool = False, **options: Any
+) -> Verification:
+    """Withhold stations in turn, and score the analysis at them. No truth is needed.
+
+    Stations within a cell of each other are withheld together. Climatology, optimal interpolation and
+    the linear Kalman filter, all from the model's surrogate, get the same screened reports. Each method is
+    scored as a Gaussian with its mean and its variance plus the station's. Reports that the run with all
+    stations rejects are not scored, and its offsets are taken off. It takes `folds` + 1 runs of the filter.
+
+    Args:
+        table, std: As the observations and `std` of `jenjoi.filter`.
+        folds: The number of groups of stations.
+        progress: Whether to show a progress bar.
+        options: For `jenjoi.filter`, such as `offsets`, `lag`, `members`, `start` and `end`.
+    """
+    with tqdm(total=folds + 1, desc="verifying", unit=" runs", disable=not progress) as bar:
+        whole = filter(model, table, std, **options)
+        reports = folded(model, whole, folds)
+        bar.total = reports["fold"].nunique() + 1
+        bar.update()
+        members = withheld_members(model, reports, bar.update, **options)
+
+    trusted, value, error = (
+        is_trusted(reports),
+        (reports["value"] - reports["offset"]).to_numpy(),
+        reports["std"].to_numpy(),
+    )
+    # Members that stand for more have their spread set already.
+    variance = members.var(axis=0, ddof=0 if model.inner_members > len(members) else min(1, len(members) - 1))
+    name = options.get("method", "transform")
+    estimates = {name if isinstance(name, str) else type(name).__name__: (members.mean(axis=0), variance)}
+    estimates |= _rivals(model, reports, value, trusted)
+    terms = {name: _terms(mean, variance + error**2, value) for name, (mean, variance) in estimates.items()}
+    keys = reports[["variable", "station"]].astype(str).reset_index(drop=True)
+    every = pd.concat(
+        pd.concat([keys, each], axis=1)[trusted].assign(method=name) for name, each in terms.items()
+    )
+
+    noisy = members + error * np.random.default_rng(0).standard_normal(members.shape)
+    reports = reports.assign(
+        withheld_mean=members.mean(axis=0),
+        withheld_spread=np.sqrt(variance),
+        rank=np.sum(noisy < value, axis=0),
+    )
+    labels = labels_of(model)
+    about = pd.concat([keys, reports.drop(columns=list(keys)).reset_index(drop=True)], axis=1).assign(
+        rejected=~trusted
+    )
+    stations = (
+        about.sort_values(labels.time, kind="stable")
+        .groupby(list(keys))
+        .agg(
+            **{dim: (dim, "last") for dim in (*labels.dims, "fold")},
+            reports=("value", "size"),
+            rejected=("rejected", "sum"),
+            offset=("offset", "last"),
+        )
+    )
+    stations = stations.join(_scores(every[every["method"] == next(iter(terms))], list(keys)))
+    return Verification(_scores(every, ["variable", "method"]), stations, reports, len(members), labels)
+
+
+def gaussian_crps(error: np.ndarray, std: np.ndarray) -> np.ndarray:
+    """The CRPS of a normal distribution whose mean is off by `error`."""
+    z = error / np.maximum(std, 1e-30)
+    return error * (2 * ndtr(z) - 1) + std * (
+        np.sqrt(2 / np.pi) * np.exp(-np.minimum(z**2, 1e3) / 2) - np.pi**-0.5
+    )
+
+
+def _terms(mean: np.ndarray, variance: np.ndarray, value: np.ndarray) -> pd.DataFrame:
+    crps = gaussian_crps(mean - value, np.sqrt(variance))
+    return pd.DataFrame(
+        {"crps": crps, "square": (mean - value) ** 2, "bias": mean - value, "variance": variance}
+    )
+
+
+def _scores(terms: pd.DataFrame, by: list[str]) -> pd.DataFrame:
+    means = terms.groupby(by, sort=False)[["crps", "square", "bias", "variance"]].mean()
+    ratio = np.sqrt(means["variance"] / means["square"])
+    return pd.DataFrame(
+        {
+            "crps": means["crps"],
+            "rmse": np.sqrt(means["square"]),
+            "bias": means["bias"],
+            "spread/skill": ratio,
+        }
+    )
+
+
+def _rivals(model: Model, reports: pd.DataFrame, value: np.ndarray, trusted: np.ndarray) -> dict[str, Any]:
+    labels, scaling = labels_of(model), model.normalisation
+    channels = pd.Categorical(reports["variable"], labels.variables).codes.astype(int)
+    cells, weights = placing.stencils(model, placing.cell_positions(model, reports), channels)
+    centre, shares = (weights * np.ravel(x)[cells] for x in (scaling.centre, scaling.unit))
+    centre, unit = centre.sum(axis=1), shares.sum(axis=1)
+    frame = Timeline.of(labels, labels.time_origin).nearest(row_numbers(labels, reports))
+    points = Points(
+        frame - frame.min(),
+        cells,
+        shares / unit[:, None],
+        (value - centre) / unit,
+        (reports["std"].to_numpy() / unit) ** 2,
+    )
+
+    rivals, order, folds, found = (
+        Rivals(model),
+        np.argsort(frame, kind="stable"),
+        reports["fold"].to_numpy(),
+        {},
+    )
+    methods = {
+        "Kalman filter": rivals.kalman_filter,
+        "optimal interpolation": rivals.optimal_interpolation,
+        "climatology": rivals.climatology,
+    }
+    for name, method in methods.items():
+        mean, variance = np.zeros((2, len(value)))
+        for fold in np.unique(folds):
+            seen, held = order[((folds != fold) & trusted)[order]], order[folds[order] == fold]
+            mean[held], variance[held] = method(points.where(seen), points.where(held))
+        found[name] = centre + unit * mean, unit**2 * variance
+    return found
