@@ -16,6 +16,7 @@ nav:
       - Tutorial: tutorial.md
       - python.md
       - files.md
+      - stations.md
       - batch.md
       - own-filter.md
   - Background:

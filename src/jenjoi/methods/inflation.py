@@ -22,7 +22,7 @@ SIGNALS, PROBES = 4, 16
 _MEMORY = 0.98  # Share of the running statistics that outlives a window.
 _ALARM = 5.0  # Standard errors at which one window is enough.
 _DRIFT_ALARM = 3.5  # The same for the running mean.
-_DRIFT_GAIN, _HYSTERESIS = 3.0, 0.9
+_DRIFT_GAIN, _HYSTERESIS = 5.0, 0.95
 _MOST_VARIANCE = 2.0  # That of a state drawn independently from the climate.
 
 

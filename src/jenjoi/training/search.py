@@ -74,7 +74,7 @@ GRID: dict[str, tuple[float, ...]] = {
 }
 # From a taper that is far too wide, the way downhill drops the ensemble, and then no width matters.
 STARTS = {
-    "unpredictable": (Settings(0.5, 1 / 4, 0.1), Settings(0.7, 1 / 16, 0.1)),
+    "unpredictable": (Settings(0.25, 1 / 4, 0.1), Settings(0.5, 1 / 8, 0.1)),
     "deterministic": (
         Settings(0.95, 1 / 4, 0.15, again=1.0),
         Settings(0.95, 1 / 32, 0.15),
