@@ -80,7 +80,7 @@ class Job:
 
     def resized(self, frames: int, steps: int | None) -> "Job":
         """The same job, with that many frames and solver steps."""
-        settings = {"steps": steps} if self.row.slow else {}
+        settings: dict[str, Any] = {"steps": steps} if self.row.slow else {}
         row = dataclasses.replace(self.row, method=dataclasses.replace(self.row.method, **settings))
         return dataclasses.replace(self, row=row, frames=frames)
 

@@ -11,6 +11,7 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -21,7 +22,7 @@ import jenjoi
 from experiments import chaos, kolmogorov, ks, reporting, twins
 from experiments.configs import kolmogorov_table, ks_table
 
-# It uses only what the first release had. A call's compilation is what the first takes longer than the others.
+# It uses only what the first release had. Compilation is what the first call takes longer than the others.
 _MEASURE = """
 import json, os, sys, time, jax, jenjoi, numpy as np
 jax.config.update("jax_enable_compilation_cache", False)
@@ -31,18 +32,21 @@ if "record" in twin and not os.path.exists(name):
     jax.clear_caches()
 model, seconds, scores = jenjoi.load(name), [], []
 for repeat in range(repeats + 1):
-    initial, observations, truth = (twin[part][max(repeat - 1, 0)] for part in ("initial", "observations", "truth"))
+    index = max(repeat - 1, 0)
+    initial, observations, truth = (twin[part][index] for part in ("initial", "observations", "truth"))
     began = time.perf_counter()
     ensemble = jenjoi.filter(model, observations, twin["std"], initial).ensemble.block_until_ready()
     seconds.append(time.perf_counter() - began)
     scores.append(float(jenjoi.metrics.crps(ensemble, truth)))
 window = 1e3 * float(np.median(seconds[1:])) * model.future / len(truth)
-print(json.dumps({"ms per window": window, "compile s": seconds[0] - seconds[1], "crps": np.mean(scores[1:])}))
+compiling = seconds[0] - seconds[1]
+print(json.dumps({"ms per window": window, "compile s": compiling, "crps": np.mean(scores[1:])}))
 """
 
 
 def _prepared(name: str, repeats: int, folder: Path) -> Path:
     """A file with `repeats` twins of that system."""
+    extra: dict[str, Any]
     if name == "lorenz96":
         runs = [chaos.twin(name, "test", index) for index in range(repeats)]
         problems = [(truth[:2], seen[2:1302], truth[2:1302]) for truth, seen in runs]

@@ -69,7 +69,7 @@ def filter(
             those of sensors that stick. By default yes, except that on arrays only `transform` does.
         offsets: Whether to estimate a lasting offset for each station, known by its name or else its
             position, and take it off its reports. The state keeps the estimates.
-        auxiliary: For a model that was trained with auxiliary fields that vary in time, those of these frames.
+        auxiliary: For a model trained with auxiliary fields that vary in time, those of these frames.
 
     Raises:
         ValueError: An input cannot be used. The message says which, and why.
@@ -248,7 +248,9 @@ def filter_many(
     ]
     sources = [problem.source(*given) for problem, *given in zip(problems, observations, stds, strict=True)]
     forcings = [None] * count if auxiliary is None else auxiliary
-    sources = [p.with_auxiliary(*given) for p, *given in zip(problems, sources, forcings, strict=True)]
+    sources = [
+        p.with_auxiliary(own, given) for p, own, given in zip(problems, sources, forcings, strict=True)
+    ]
     problems = [problem.checking(sources[0], screen) for problem in problems]
     (results,) = pipeline.results(problems, sources, placement, engines.side_by_side)
     return results

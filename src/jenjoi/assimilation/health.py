@@ -68,8 +68,8 @@ class Watch:
             worst = np.unravel_index(far.argmax(), far.shape)
             self._warn(
                 "the members have left the model's climate",
-                f"at frame {first_frame + worst[0]} they reach {mean[worst]:.4g} ± {result.spread[worst]:.3g} "
-                f"where it has {centre[worst[1:]]:.4g} ± {unit[worst[1:]]:.3g}",
+                f"at frame {first_frame + worst[0]} they reach {mean[worst]:.4g} ± "
+                f"{result.spread[worst]:.3g} where it has {centre[worst[1:]]:.4g} ± {unit[worst[1:]]:.3g}",
             )
         observed = np.asarray(result.info.innovation)[np.asarray(result.info.observed) > 0]
         self._recent = np.append(self._recent[-_LASTING_WINDOWS:], observed)
@@ -80,8 +80,8 @@ class Watch:
             if lasting.max() > _LARGE_INNOVATION:
                 self._warn(
                     "the innovations stay far too large",
-                    f"for {_LASTING_WINDOWS} windows their variance was {lasting.max():.3g} times what the filter "
-                    "expects. It has lost the field, or std is too small",
+                    f"for {_LASTING_WINDOWS} windows their variance was {lasting.max():.3g} times what "
+                    "the filter expects. It has lost the field, or std is too small",
                 )
 
     def summarise(self) -> None:

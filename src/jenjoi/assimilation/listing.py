@@ -30,6 +30,7 @@ class Listing(Sequel):
         import pandas as pd
 
         record, given = self.plain._record, self.observations
+        index: tuple[np.ndarray, ...]
         if self.source.listing is not None:
             table = self.source.listing(self.frames)
             used, fates = table["status"].isna().to_numpy(), table.pop("status")

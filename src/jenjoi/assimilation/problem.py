@@ -59,7 +59,7 @@ class Problem:
         # The season is unknown for frames that have no times.
         model = self.model if source.clock(0) is not None else self.model.replace(cycles=None)
         sensors = self.initial.sensors if isinstance(self.initial, State) else None
-        names = sensors and sensors.names
+        names = None if sensors is None else sensors.names
         if self.quality is not None and sensors is not None and (names is None) != (source.names is None):
             state = state.replace(sensors=None)  # Cells are no stations.
         names = names if self.quality is None else source.names
@@ -114,7 +114,7 @@ class Problem:
         return cls(model, kernel, *_checked_initial(model, initial, members, kernel), as_key(key), clock)
 
     def tidied(self, observations: Any, operator: Any, tables_too: bool = True) -> Any:
-        """Stations in an xarray object as a table, and a table in the model's names. Anything else as it is."""
+        """Stations in an xarray object as a table, and a table in the model's names; the rest as it is."""
         if operator is not None or not (is_labelled(observations) or is_table(observations)):
             return observations
         from jenjoi.data import columns, stations, tables, tidying
@@ -165,7 +165,7 @@ class Problem:
             if isinstance(state, State):
                 window: Any = state.latest is not None and (state.unfinished or state.last_window)
                 history = History((state.sensors and state.sensors.names) or ())
-                history = history._replace(last=window[1][-1:], latest=state.latest) if window else history
+                history = History(history.names, window[1][-1:], state.latest or 0.0) if window else history
             return table_source(model, observations, std, clock, start, end, history)
         if start is not None or end is not None:
             raise ValueError("start and end need observations with times: a table or an xarray object")

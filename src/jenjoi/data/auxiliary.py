@@ -26,7 +26,7 @@ def read_auxiliary(
     numbers: np.ndarray,
     known: Labels | None = None,
 ) -> Auxiliary:
-    """`given` for frames at the times `numbers`. If the fields are `known`, they are matched by name and units."""
+    """`given` for frames at the times `numbers`. Fields that are `known` are matched by name and units."""
     found = (
         _labelled(given, grid, numbers, known)
         if is_labelled(given) and grid
@@ -57,8 +57,8 @@ def _plain(given: Any, space: tuple[int, ...], frames: int) -> Auxiliary:
                 None, module.broadcast_to(values.reshape(frames, 1, *[1] * len(space)), (frames, 1, *space))
             )
     raise ValueError(
-        f"auxiliary has shape {values.shape}; expected the grid's, {space}, with {frames} frames before it if "
-        "it varies in time, and with an axis after it for several fields"
+        f"auxiliary has shape {values.shape}; expected the grid's, {space}, with {frames} frames before "
+        "it if it varies in time, and with an axis after it for several fields"
     )
 
 
@@ -68,6 +68,7 @@ def _labelled(given: Any, grid: Labels, numbers: np.ndarray, known: Labels | Non
     from jenjoi.data.names import find
 
     given = with_time_axis(given, grid.calendar is not None)
+    fields: dict[str, Any]
     if known is not None:
         fields = dict(zip(known.variables, labelling.variables_in(known, given, "auxiliary"), strict=True))
     else:

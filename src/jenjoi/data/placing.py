@@ -18,7 +18,8 @@ def cell_positions(model: Model, table: pd.DataFrame) -> np.ndarray:
     axes = zip(labels.dims, model.periodic, shifts, strict=False)
     with np.errstate(invalid="ignore"):
         found = [
-            positions(labels, axis, table[dim].to_numpy(), *rest) for axis, (dim, *rest) in enumerate(axes)
+            positions(labels, axis, table[dim].to_numpy(), wraps, shift)
+            for axis, (dim, wraps, shift) in enumerate(axes)
         ]
     return np.stack(found, axis=1)
 
@@ -45,7 +46,7 @@ def station_labels(model: Model, table: pd.DataFrame) -> pd.Categorical:
 def sensor_numbers(
     model: Model, stations: pd.Categorical, channels: np.ndarray, known: tuple[str, ...]
 ) -> tuple[np.ndarray, tuple[str, ...]]:
-    """A number for each report's station and variable, and all their names. Those `known` keep their numbers."""
+    """A number for each report's station and variable, and all their names. Those `known` keep theirs."""
     variables = labels_of(model).variables
     pairs, codes, counts = np.unique(
         stations.codes.astype(int) * len(variables) + channels, False, True, True

@@ -26,7 +26,7 @@ _TILE = 16  # Reports are sorted by squares of this many cells a side, so that n
 
 
 class History(NamedTuple):
-    """What an initial state knows of earlier tables: its sensors' names, and the reports of its last frame."""
+    """What an initial state knows of earlier tables: its sensors' names, and its last frame's reports."""
 
     names: tuple[str, ...] = ()
     last: Interpolated | None = None
@@ -205,7 +205,7 @@ def _unpacked(frame: Interpolated) -> _Placed:
 
 
 def _combined(model: Model, reports: _Placed) -> tuple[_Placed, np.ndarray]:
-    """One report per station, place and frame, sorted: their mean, weighted by precision. And each one's new row."""
+    """The precision-weighted mean for each station, place and frame, sorted; and each report's new row."""
     _, *place = np.unravel_index(reports.cells[:, 0], model.mean.shape)
     tiles = [cell // _TILE for cell in place]
     keys = pd.DataFrame(

@@ -53,15 +53,15 @@ class Blocks:
         blocks = self._split(x)
         flat = blocks.reshape(*self._counts, len(x), -1)
         each = jnp.matmul(jnp.concatenate(corners, axis=-2), flat, precision="highest")
-        each = jnp.split(each.reshape(*self._counts, -1, *blocks.shape[-2:]), len(corners), axis=-3)
-        mixed = sum(part * share[..., None, None, :] for part, share in zip(each, shares, strict=True))
-        return self._joined(mixed).reshape(-1, *x.shape[1:])
+        parts = jnp.split(each.reshape(*self._counts, -1, *blocks.shape[-2:]), len(corners), axis=-3)
+        mixed = (part * share[..., None, None, :] for part, share in zip(parts, shares, strict=True))
+        return self._joined(reduce(jnp.add, mixed)).reshape(-1, *x.shape[1:])
 
     def on_cells(self, values: Array) -> Array:
         """`(*nodes, i)` interpolated to `(i, *space)`."""
         corners, shares = self._corners(values)
         parts = (part[..., None] * share[..., None, :] for part, share in zip(corners, shares, strict=True))
-        return self._joined(sum(parts)[..., None, :])[:, 0]
+        return self._joined(reduce(jnp.add, parts)[..., None, :])[:, 0]
 
     def _corners(self, values: Array) -> tuple[list[Array], list[np.ndarray]]:
         """The values at each corner of the blocks, and its share in each cell, `(*counts, cell)`."""

@@ -41,7 +41,7 @@ def conjugate_gradients(matrix: Linear, b: Array, precondition: Linear, iteratio
 def conjugate_residuals(matrix: Linear, b: Array, tolerance: float, iterations: int) -> Array:
     """Approximate A⁻¹ b for a symmetric A ⪰ I, until the residual's square is `tolerance` times b's.
 
-    The iterates are those of MINRES, which, unlike conjugate gradients, does not overshoot when stopped early.
+    The iterates are those of MINRES, which, unlike conjugate gradients, does not overshoot if cut short.
     """
 
     def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -57,7 +57,14 @@ def conjugate_residuals(matrix: Linear, b: Array, tolerance: float, iterations: 
         return (carry[0] < iterations) & (jnp.vdot(carry[2], carry[2]) > goal)
 
     goal, zero = tolerance * jnp.vdot(b, b), jnp.zeros_like(b)
-    start = (jnp.int32(0), zero, b, zero, zero, jnp.zeros((len(b), *[1] * (b.ndim - 1)), b.dtype))
+    start: tuple[Array, ...] = (
+        jnp.int32(0),
+        zero,
+        b,
+        zero,
+        zero,
+        jnp.zeros((len(b), *[1] * (b.ndim - 1)), b.dtype),
+    )
     return jax.lax.while_loop(unfinished, iterate, start)[1]
 
 

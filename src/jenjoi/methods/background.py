@@ -48,7 +48,7 @@ class Background:
         return self._ensemble.multiply(x) + self._amplitude * self._future_static(self._amplitude * x)
 
     def increments(self, x: Array) -> tuple[Array, Array]:
-        """B times `x`, `(future, channel, *space)`: the ensemble's part on all frames, the static on the window."""
+        """B times the future `x`: the ensemble's part on all frames, and the static part on the window."""
         window = jnp.pad(self._amplitude * x, [(self._model.past, 0)] + [(0, 0)] * (x.ndim - 1))
         return self._ensemble.cross(self._factors, x), self._amplitude * self._static.multiply(window[None])[
             0

@@ -16,7 +16,7 @@ from jenjoi.observations import Interpolated, Observations
 
 
 class Sequel:
-    """What a result needs in order to list its reports and to be read at points. It is no part of the pytree."""
+    """What a result needs to list its reports and to be read at points. It is no part of the pytree."""
 
     def reports(self, result: "Result") -> Any:
         raise ValueError("reports are listed for results of jenjoi.filter and jenjoi.stream, outside jit")
@@ -70,8 +70,8 @@ class Result(struct.PyTreeNode):
 
     @property
     def reports(self) -> Any:
-        """A DataFrame with a row for each report: its time, place, variable, `value` and `std`; the `forecast`
-        and the `analysis` there; its station's `offset`; and its `status`, which says what became of it."""
+        """A DataFrame with a row for each report: its time, place, variable, `value` and `std`; the
+        `forecast` and the `analysis` there; its station's `offset`; and its `status`."""
         return self._sequel.reports(self)
 
     def at(self, points: Any) -> Any:

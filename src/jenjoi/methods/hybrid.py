@@ -90,7 +90,7 @@ def hybrid_update(
 
 
 def _fading(model: Model, prior: Prior) -> Array:
-    """A taper in time. Each window's forecast error hides some of the past, and leaves only sampling noise."""
+    """A taper in time. Each window's forecast error hides some of the past behind sampling noise."""
     members, lag = prior.earlier.shape[:2]
     hidden = prior.drive.error.variance / (prior.variance + prior.drive.error.variance)
     rate = hidden * (CALIBRATED_MEMBERS - 1) / (members - 1) / model.future

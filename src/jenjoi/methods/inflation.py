@@ -68,7 +68,7 @@ def missing_variance(
     alarm = _DRIFT_ALARM + (_DRIFT_ALARM**2 - 1) * jnp.sqrt(skew * ratio(precision, weight))
     chance = alarm * jnp.sqrt(scatter)
     lasting = _DRIFT_GAIN * jax.nn.relu(total - chance) / (weight + 1)
-    # Once an excess has shown itself, less evidence keeps it, or the spread would stay short by all of `chance`.
+    # Once an excess has shown itself, less evidence keeps it, or the spread would stay `chance` short.
     total += (1 - _MEMORY) * _HYSTERESIS * chance * (total > chance)
     return jnp.clip(sudden + lasting, 0, _MOST_VARIANCE), jnp.stack([total, weight, scatter])
 

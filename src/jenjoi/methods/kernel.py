@@ -154,12 +154,10 @@ class Method:
         held = jax.tree.leaves(state.memory)
         fits = [(x.shape, x.dtype) for x in fresh] == [(jnp.shape(x), jnp.result_type(x)) for x in held]
         memory = jax.tree.unflatten(structure, held) if fits else self.initial_memory(model, state.window)
-        earlier = state.window[:, :0] if state.earlier is None else state.earlier[:, -self.lag :]
-        earlier = (
-            jnp.pad(earlier, [(0, 0), (self.lag - earlier.shape[1], 0)] + [(0, 0)] * model.mean.ndim)
-            if self.lag
-            else None
-        )
+        earlier = None
+        if self.lag:
+            kept = state.window[:, :0] if state.earlier is None else state.earlier[:, -self.lag :]
+            earlier = jnp.pad(kept, [(0, 0), (self.lag - kept.shape[1], 0)] + [(0, 0)] * model.mean.ndim)
         return state.replace(memory=memory, frame=jnp.asarray(state.frame, jnp.int32), earlier=earlier)
 
     def step(self, model: Model, state: State, observations: Observations) -> tuple[State, Array, Info]:

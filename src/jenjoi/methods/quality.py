@@ -26,7 +26,7 @@ _EXACT = 1e-9
 
 
 class Record(NamedTuple):
-    """What became of each observation, shaped like the values and in their units. `status` indexes `STATUSES`."""
+    """What became of each observation, in the values' shape and units. `status` indexes `STATUSES`."""
 
     status: Array
     forecast: Array

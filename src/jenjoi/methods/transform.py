@@ -47,8 +47,8 @@ class Transform(Method):
         projection: After step 3, add noise of this many times the update's size, and denoise the
             window. It undoes what a linear update does to sharp fronts; 0 leaves it out.
         adaptive: Whether to add the error that the innovations show to be missing.
-        iterations: The most iterations of a solve for the members. That for their mean may take twice as many.
-        forecast_again: Whether step 3 runs the network. If not, it takes step 2's linear update of the future.
+        iterations: The most iterations of a solve for the members. Their mean's may take twice as many.
+        forecast_again: Whether step 3 runs the network. If not, step 2's update of the future stands.
         inner_members: Run this many members, and return some that stand for them; 0 runs no extra ones.
     """
 
@@ -190,7 +190,7 @@ def _draws(key: Array, *shapes: tuple[int, ...]) -> list[Array]:
 def _widened(
     model: Model, windows: Array, static: Covariance, variance: Array, added: Array, key: Array
 ) -> tuple[Array, Covariance]:
-    """`windows` with random errors of the `added` variance, and the static covariance of errors that large."""
+    """`windows` with random errors of the `added` variance, and the static covariance for that size."""
 
     def widened() -> tuple[Array, Array]:
         broader = static_covariance(model, variance + added.mean())

@@ -61,7 +61,7 @@ class Response(struct.PyTreeNode):
         return jnp.concatenate([x.reshape(len(x), -1, 1, *x.shape[3:]) for x in (past, given)], axis=1)
 
     def __call__(self, past: Array, auxiliary: Array) -> Array:
-        """From `auxiliary` in the user's units, `([batch,] future, field, *space)`; NaN counts as its mean."""
+        """From `auxiliary` in the user's units, `([batch,] future, field, *space)`; NaN is its mean."""
         given = jnp.nan_to_num((auxiliary - self.mean) / self.scale)
         given = jnp.broadcast_to(given, (len(past), *given.shape[1 - past.ndim :]))
         return self.regression(self.predictors(past, given)).reshape(len(past), *self.error.shape)

@@ -61,7 +61,7 @@ class Likelihood:
         return LinearObservations(jax.vmap(tangent), jax.vmap(lambda u: transpose(u)[0]), self.variance)
 
     def around(self, futures: Array) -> tuple[Array, LinearObservations]:
-        """The members' misfits, and the operator's tangent at their mean; what that misses counts as noise."""
+        """The members' misfits, and the operator's tangent at their mean; what it misses is noise."""
         misfits, operator = self.misfits(futures), self.linearised(futures.mean(axis=0))
         if self.linear:
             return misfits, operator

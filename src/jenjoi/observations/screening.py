@@ -19,7 +19,7 @@ GROUP = (
     64  # Reports that are compared with one another. A table's come sorted so that they lie close together.
 )
 
-# In standard deviations: where both kinds of error are equally likely, by the forecast alone and with neighbours.
+# In standard deviations: where both kinds of error are equally likely, without and with neighbours.
 _FORECAST_LIMIT, _NEIGHBOUR_LIMIT = 5.0, 3.5
 _FLOOR, _USUAL_SURPRISE = 0.05, -0.77  # The mean of log(z² + floor), for a standard normal z.
 _MEMORY = 0.7
@@ -70,7 +70,7 @@ def by_neighbours(
 ) -> Verdict:
     """For points: each innovation against its best linear prediction from the others in its frame and group.
 
-    Their covariance is S = `spread` · correlation · `spread` + `noise`, with the correlation of the `samples`.
+    Their covariance is S = `spread` · correlation · `spread` + `noise`, with the `samples`' correlation.
     """
     shape, size = innovation.shape, min(GROUP, innovation.shape[-1])
     surprise = mask * jnp.log(innovation**2 / (spread**2 + noise) + _FLOOR)
@@ -105,7 +105,7 @@ def _one_group(innovation: Array, factors: Array, noise: Array, scale: Array) ->
     )
 
     def squares(inverse: Array) -> Array:
-        """Of the leave-one-out errors, in their standard deviations. What the neighbours foretell is in doubt too."""
+        """Of the leave-one-out errors, standardised. What the neighbours foretell is in doubt too."""
         gradient, precision = jnp.matmul(inverse, innovation, precision="highest"), jnp.diag(inverse)
         error = ratio(gradient, precision)
         foretold = jnp.maximum(jnp.sign(innovation) * (innovation - error), 0)
@@ -147,7 +147,7 @@ def _mean_of_others(surprise: Array, mask: Array, recent: Array) -> Array:
 
 
 def _scale(surprise: Array) -> Array:
-    """The factor on the expected variance that a mean `surprise` shows. In logarithms, outliers weigh little."""
+    """The factor on the expected variance that a mean `surprise` shows. Logarithms tame outliers."""
     excess = surprise - _USUAL_SURPRISE
     return jnp.exp(jnp.maximum(1.25 * (excess - 0.4), 0))
 

@@ -17,7 +17,7 @@ class Sensors(struct.PyTreeNode):
     """One entry for each station or cell, and a last one for reports that belong to none.
 
     Attributes:
-        offset, offset_variance: The estimate of each one's lasting error, in units of the climate's variation.
+        offset, offset_variance: Each one's estimated lasting error, in units of the climate's variation.
         last, repeats: Its latest value, and how many reports in a row have repeated that.
         habit: Of recent reports from all sensors, how many were repeats, and how many there were.
         recent: How large recent innovations were, as `screening.Verdict` describes.

@@ -78,7 +78,7 @@ def ranks(reports: pd.DataFrame, members: int) -> Figure:
 
 
 def series(reports: pd.DataFrame, stations: pd.DataFrame, time: str, name: str) -> Figure:
-    """The latest reports of three `stations`, which are sorted by their error, and the analysis without each."""
+    """The latest reports of three `stations`, sorted by their error, and the analysis without each."""
     scored = stations.dropna(subset="crps").index
     chosen = list(dict.fromkeys(scored[[0, len(scored) // 2, -1]]))
     figure = Figure(figsize=(11, 2.4 * len(chosen)), layout="constrained")

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 # A filter is hundreds of small loops, which gain nothing from the optimiser's dearer passes.
-_QUICK = {
+_QUICK: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
@@ -32,7 +32,7 @@ def cache_compilations() -> None:
 
 
 def quickly_compiled(function: Callable[..., Any], *static: str) -> Callable[..., Any]:
-    """`jax.jit(function)`, which on CPU compiles in about half the time. Inside a caller's `jit` it cannot."""
+    """`jax.jit(function)`, which on CPU compiles in about half the time, except inside another `jit`."""
     outermost = not isinstance(jax.lax.neg(np.float32(0)), jax.core.Tracer)
     quick = (
         outermost

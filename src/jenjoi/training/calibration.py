@@ -159,7 +159,7 @@ def calibrated_on_twins(
         inner: int = 0,
         gain: float = SURE_GAIN,
     ) -> tuple[Settings, float]:
-        """The best settings for those networks, found in that share of the time, and the variance that they leave.
+        """The best settings for those networks, found in that share of the time, and the variance left.
 
         That is the variance of the run that comes closest to the other kind of network.
         """

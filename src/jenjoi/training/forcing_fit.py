@@ -44,9 +44,11 @@ def with_known_inputs(dataset: Dataset, record: Record, auxiliary: Auxiliary) ->
 
 
 def standardised(fields: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`(sample, field, *space)` with mean 0 and variance 1 in each field and no NaN; that mean; that scale."""
+    """`(sample, field, *space)` with each field standardised and no NaN; that mean; that scale."""
     axes = (0, *range(2, fields.ndim))
-    mean, scale = (np.float32(f(fields, axes, float, keepdims=True)[0]) for f in (np.nanmean, np.nanstd))
+    mean, scale = (
+        f(fields, axes, float, keepdims=True)[0].astype(np.float32) for f in (np.nanmean, np.nanstd)
+    )
     scale = np.where(scale > 0, scale, 1)
     return np.nan_to_num((fields - mean) / scale), mean, scale
 

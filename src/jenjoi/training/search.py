@@ -89,7 +89,7 @@ _SPREAD_PENALTY, _SAFE_VARIANCE = 0.2, 1.05
 _log = logging.getLogger("jenjoi")
 
 
-def run_scores(ensemble: Array, truth: Array) -> Array:
+def run_scores(ensemble: Array, truth: Array | np.ndarray) -> Array:
     """The CRPS, the unbiased variance and the mean's squared error."""
     variance = metrics.spread(ensemble, truth) ** 2 * CALIBRATED_MEMBERS / (CALIBRATED_MEMBERS - 1)
     return jnp.stack([metrics.crps(ensemble, truth), variance, metrics.skill(ensemble, truth) ** 2])

@@ -18,7 +18,7 @@ from jenjoi.training.search import run_scores
 
 
 class Network(NamedTuple):
-    """The share of the cells seen in each frame, by number of space axes; their error; and whether they stay put."""
+    """The share of cells seen in a frame, by number of space axes; their error; whether they stay put."""
 
     densities: tuple[float, float, float]
     noise: float
@@ -73,7 +73,7 @@ def _twin(model: Model, dataset: Dataset, frames: np.ndarray, network: Network, 
     random, later = np.random.default_rng(seed), frames[model.past :]
     truth = np.where(dataset.known[later], dataset.fields[later], np.nan)
     noisy = truth + network.noise * random.standard_normal(truth.shape, np.float32)
-    values = model.to_states(np.where(_seen(model, network, len(truth), random), noisy, np.nan))
+    values = model.to_states(jnp.where(_seen(model, network, len(truth), random), noisy, np.nan))
     std = jnp.broadcast_to(model.channels_last(network.noise * model.normalisation.unit), values.shape)
     auxiliary = None if dataset.auxiliary is None else dataset.auxiliary[later]
 
@@ -84,7 +84,7 @@ def _twin(model: Model, dataset: Dataset, frames: np.ndarray, network: Network, 
     window = dataset.fields[np.pad(frames[: model.past], (model.future, 0), "edge")] + _FIRST_ERROR * (
         others[1:] - others[0]
     )
-    frame = np.int32(0 if dataset.numbers is None else dataset.numbers[later[0]])
+    frame = jnp.int32(0 if dataset.numbers is None else dataset.numbers[later[0]])
     state = State(jnp.asarray(window), jax.random.key_data(jax.random.key(seed)), None, frame=frame)
     return Twin(state, Gridded(values, std, auxiliary=auxiliary), truth)
 

@@ -20,7 +20,7 @@ _TRUSTED = ("used", "doubted")
 
 
 def folded(model: Model, whole: Result, folds: int) -> pd.DataFrame:
-    """The reports that the run with all stations could place, each with the `fold` in which it is withheld."""
+    """The reports that the run with all stations could place, each with the `fold` that withholds it."""
     require_count(folds, "folds", 2)
     reports = whole.reports
     if "station" not in reports:
@@ -33,7 +33,7 @@ def folded(model: Model, whole: Result, folds: int) -> pd.DataFrame:
     )
     sizes = np.where(model.periodic, model.space, 10 * np.array(model.space))
     tree, groups = KDTree(where.to_numpy() % sizes, boxsize=sizes), np.full(len(where), -1)
-    # The most crowded station gathers its neighbours first. Chains of neighbours would swallow a dense network.
+    # The most crowded station gathers its neighbours first. Chains would swallow a dense network.
     neighbours = tree.query_ball_point(tree.data, _NEAR)
     for leader in sorted(range(len(where)), key=lambda station: -len(neighbours[station])):
         if groups[leader] < 0:
@@ -54,7 +54,7 @@ def is_trusted(reports: pd.DataFrame) -> np.ndarray:
 def withheld_members(
     model: Model, reports: pd.DataFrame, on_fold: Callable[[], Any] = lambda: None, **options: Any
 ) -> np.ndarray:
-    """The members at each of the `folded` reports, `(member, report)`, from a run without that report's fold."""
+    """The members at each of the `folded` reports, `(member, report)`, from a run without its fold."""
     labels = labels_of(model)
     table, variable = (
         reports[[labels.time, *labels.dims, "station"]].reset_index(drop=True),

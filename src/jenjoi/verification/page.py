@@ -16,7 +16,8 @@ if TYPE_CHECKING:
 
 _MOST_ROWS = 200
 _STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; max-width: 70rem; margin: 2rem auto; padding: 0 1rem; color: #1c2430 }
+body { font: 16px/1.5 system-ui, sans-serif; max-width: 70rem; margin: 2rem auto;
+  padding: 0 1rem; color: #1c2430 }
 img { max-width: 100% } h2 { margin-top: 2.5rem } p { max-width: 48rem } div { overflow-x: auto }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .25rem .8rem; text-align: right; border-bottom: 1px solid #d8dde4 }
@@ -27,11 +28,14 @@ th:first-child, td:first-child { text-align: left }
 def page(found: "Verification") -> str:
     sections = "".join(_section(found, variable) for variable in found.scores.index.unique("variable"))
     return f"""<!DOCTYPE html>
-<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<html lang="en"><head><meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+  content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <title>Verification at withheld stations</title><style>{_STYLE}</style></head><body>
 <h1>Verification at withheld stations</h1>
-<p>The stations were split into {found.reports["fold"].nunique()} groups. Each group was withheld in turn, and the
+<p>The stations were split into {found.reports["fold"].nunique()} groups.
+Each group was withheld in turn, and the
 analysis from the others was compared with its reports.</p>
 {sections}</body></html>
 """
@@ -49,7 +53,8 @@ def _section(found: "Verification", variable: str) -> str:
 {_table(found.scores.loc[variable])}
 <h3>Stations</h3>
 {_image(stations.maps(own, found.labels, name), "Maps of each station's error, offset and rejected reports")}
-<p>{own["rejected"].sum():,} of {own["reports"].sum():,} reports were rejected. The stations are listed from the
+<p>{own["rejected"].sum():,} of {own["reports"].sum():,} reports were rejected.
+The stations are listed from the
 largest error down{f", as far as the first {_MOST_ROWS}" * (len(own) > _MOST_ROWS)}.</p>
 {_table(own[:_MOST_ROWS])}
 <h3>Rank histogram</h3>
@@ -62,9 +67,11 @@ largest error down{f", as far as the first {_MOST_ROWS}" * (len(own) > _MOST_ROW
 
 
 def _table(table: pd.DataFrame) -> str:
-    return f"<div>{table.reset_index().to_html(index=False, border=0, na_rep='', float_format='{:.4g}'.format)}</div>"
+    cells = table.reset_index().to_html(index=False, border=0, na_rep="", float_format="{:.4g}".format)
+    return f"<div>{cells}</div>"
 
 
 def _image(figure: Figure, description: str) -> str:
     figure.savefig(picture := io.BytesIO(), format="png", dpi=110)
-    return f'<img alt="{html.escape(description)}" src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">'
+    encoded = base64.b64encode(picture.getvalue()).decode()
+    return f'<img alt="{html.escape(description)}" src="data:image/png;base64,{encoded}">'

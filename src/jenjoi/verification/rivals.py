@@ -88,9 +88,9 @@ class Rivals:
                 seen.value[given] - operator @ state[-rank:],
             )
             if len(errors) > rank:  # The same information in as many rows as there are modes.
-                whitened = np.linalg.qr(
-                    np.column_stack([operator, innovation]) / np.sqrt(errors)[:, None], "r"
-                )[:rank]
+                whitened = np.linalg.qr(np.column_stack([operator, innovation]) / np.sqrt(errors)[:, None]).R[
+                    :rank
+                ]
                 operator, innovation, errors = whitened[:, :-1], whitened[:, -1], np.ones(rank)
             cross = operator @ covariance[-rank:]
             gain = np.linalg.solve(cross[:, -rank:] @ operator.T + np.diag(errors), cross).T
