@@ -42,6 +42,15 @@ _CACHE = "JAX_COMPILATION_CACHE_DIR"
 FRAMES = 6  # Of every run on the weather model.
 
 
+@pytest.fixture(scope="module", autouse=True)
+def few_programs():
+    """Each program maps hundreds of pieces of memory, and Linux allows a process only 65,530."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+
+
 @pytest.fixture
 def optimised():
     """Marks a test whose runs are long enough to be worth the optimiser's time."""

@@ -102,7 +102,7 @@ def test_the_kernel_by_hand_is_the_driver(weather_model, sparse):
         [],
     )
     state = state.replace(window=jnp.nan_to_num(state.window))
-    expected = jenjoi.filter(weather_model, sparse.values, 50.0, state).ensemble
+    expected = jenjoi.filter(weather_model, sparse.values, 50.0, state, screen=False).ensemble
     for frame in sparse.values:
         state, emitted, _ = step(weather_model, state, Gridded(frame[None], 50.0))
         frames.append(emitted)

@@ -4,6 +4,7 @@ CRPS, skill and spread follow the paper's appendix. Entries where the truth or t
 such as land, are left out. `axis` names the axes of the truth to average over: all by default.
 """
 
+import itertools
 from typing import Any
 
 import jax
@@ -11,7 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-__all__ = ["crps", "rank_histogram", "skill", "spread"]
+__all__ = [
+    "brier",
+    "crps",
+    "fractions_skill",
+    "power_spectrum",
+    "rank_histogram",
+    "skill",
+    "spread",
+    "variogram_score",
+]
 
 Axes = int | tuple[int, ...] | None
 
@@ -55,6 +65,63 @@ def rank_histogram(ensemble: Any, truth: Any) -> Array:
     return jax.lax.map(lambda rank: jnp.sum(share * ((lowest <= rank) & (rank <= highest))), ranks)
 
 
+def brier(ensemble: Any, truth: Any, threshold: float, axis: Axes = None) -> Array:
+    """The Brier score, mean((share of the members above `threshold` − whether the truth is)²)."""
+    ensemble, truth = _matched(ensemble, truth)
+    errors = ensemble - truth
+    misses = jnp.mean(ensemble > threshold, axis=0) - (truth > threshold)
+    return _average(misses**2 + 0 * errors.sum(axis=0), errors, axis)
+
+
+def fractions_skill(ensemble: Any, truth: Any, threshold: float, width: int) -> Array:
+    """The fractions skill score of Roberts and Lean (2008), 1 − Σ (f − o)² / (Σ f² + Σ o²), for one variable.
+
+    f and o are the shares of the members and of the truth above `threshold`, in each box of `width` cells
+    a side that fits in the domain. 1 is perfect, and 0 is no skill.
+    """
+    ensemble, truth = _matched(ensemble, truth)
+    if not 1 <= width <= min(truth.shape[1:], default=0):
+        raise ValueError(f"width is {width}; expected a number of cells that fits in {truth.shape[1:]}")
+    known, box = ~jnp.isnan(ensemble - truth).all(axis=0), (1, *[width] * (truth.ndim - 1))
+    shares = (jnp.mean(ensemble > threshold, axis=0), (truth > threshold).astype(jnp.float32))
+    f, o = (jax.lax.reduce_window(known * x, 0.0, jax.lax.add, box, (1,) * len(box), "VALID") for x in shares)
+    return 1 - jnp.sum((f - o) ** 2) / jnp.sum(f**2 + o**2)
+
+
+def variogram_score(
+    ensemble: Any, truth: Any, lags: tuple[int, ...] = (1, 2, 4, 8), order: float = 0.5
+) -> Array:
+    """The variogram score of Scheuerer and Hamill (2015), mean((|yᵢ − yⱼ|ᵖ − mean |xᵢ − xⱼ|ᵖ)²).
+
+    The pairs are the cells of one variable's frame that lie one of the `lags` apart along a space axis,
+    and p is the `order`. Unlike CRPS, it notices members that are too rough or too smooth.
+    """
+    ensemble, truth = _matched(ensemble, truth)
+    scores = []
+    for axis, lag in itertools.product(range(1 - truth.ndim, 0), lags):
+        moved = (jnp.moveaxis(z, axis, -1) for z in (ensemble, truth))
+        x, y = (jnp.abs(z[..., lag:] - z[..., :-lag]) ** order for z in moved)
+        scores.append(((y - x.mean(axis=0)) ** 2).ravel())
+    return jnp.nanmean(jnp.concatenate(scores))
+
+
+def power_spectrum(fields: Any, axes: int = 2) -> tuple[np.ndarray, np.ndarray]:
+    """Wavelengths in cells, and the mean power of `fields` at each, in their units squared.
+
+    The last `axes` are space, and the others are averaged over. A field's power is |FFT|² / cells, averaged
+    over rings of wavenumber, so that white noise has its variance. NaN counts as the field's mean.
+    """
+    values, space = np.asarray(_as_array(fields)), tuple(range(-axes, 0))
+    known = ~np.isnan(values)
+    mean = np.sum(values, space, where=known, keepdims=True) / np.maximum(known.sum(space, keepdims=True), 1)
+    power = np.abs(np.fft.fftn(np.where(known, values - mean, 0), axes=space, norm="ortho")) ** 2
+    shape = values.shape[-axes:]
+    wavenumber = np.linalg.norm(np.meshgrid(*map(np.fft.fftfreq, shape), indexing="ij"), axis=0)
+    rings, kept = np.round(wavenumber * max(shape)).astype(int).ravel(), np.arange(1, max(shape) // 2 + 1)
+    sums = np.bincount(rings, power.reshape(-1, rings.size).mean(axis=0))
+    return max(shape) / kept, sums[kept] / np.bincount(rings)[kept]
+
+
 def _average(values: Array, errors: Array, axis: Axes) -> Array:
     # Where only some members are NaN the filter has failed, and the score must show it.
     return jnp.mean(values, axis=axis, where=~jnp.isnan(errors).all(axis=0))
@@ -68,6 +135,10 @@ def _as_array(x: Any) -> Array:
 
 
 def _errors(ensemble: Any, truth: Any) -> Array:
+    return jnp.subtract(*_matched(ensemble, truth))
+
+
+def _matched(ensemble: Any, truth: Any) -> tuple[Array, Array]:
     if hasattr(ensemble, "dims") and hasattr(truth, "dims"):
         from jenjoi.data.grids import matched_truth
 
@@ -78,4 +149,4 @@ def _errors(ensemble: Any, truth: Any) -> Array:
             f"ensemble has shape {ensemble.shape} and truth {truth.shape}; "
             "expected (members, *shape) and (*shape)"
         )
-    return ensemble - truth
+    return ensemble, truth

@@ -10,7 +10,7 @@ from jax import Array
 
 from jenjoi.assimilation import engines, pipeline
 from jenjoi.assimilation.noise import PILOT_FRAMES, estimated_std
-from jenjoi.assimilation.problem import Problem
+from jenjoi.assimilation.problem import Problem, tidied
 from jenjoi.data.source import array_source, broadcast_std
 from jenjoi.methods import SDA, Guidance, JointAR, Method, State
 from jenjoi.methods.driver import Result
@@ -38,6 +38,7 @@ def filter(
     screen: bool | None = None,
     offsets: bool = False,
     auxiliary: Any = None,
+    interval: Any = None,
 ) -> Result:
     """Sample p(frame t | the observations up to the end of t's window), for every frame.
 
@@ -70,6 +71,8 @@ def filter(
         offsets: Whether to estimate a lasting offset for each station, known by its name or else its
             position, and take it off its reports. The state keeps the estimates.
         auxiliary: For a model trained with auxiliary fields that vary in time, those of these frames.
+        interval: For stations whose reports are means over the time up to their stamp, as hourly gauges'
+            are: its length, as a number of frames or a duration such as "1h".
 
     Raises:
         ValueError: An input cannot be used. The message says which, and why.
@@ -78,7 +81,7 @@ def filter(
     (result,) = stream(
         model, observations, std, initial, members, method, key,
         chunk=None, operator=operator, start=start, end=end, devices=devices, dtype=dtype, progress=progress,
-        lag=lag, screen=screen, offsets=offsets, auxiliary=auxiliary,
+        lag=lag, screen=screen, offsets=offsets, auxiliary=auxiliary, interval=interval,
     )  # fmt: skip
     return result
 
@@ -105,6 +108,7 @@ def stream(
     screen: bool | None = None,
     offsets: bool = False,
     auxiliary: Any = None,
+    interval: Any = None,
 ) -> Iterator[Result]:
     """`filter`, about `chunk` frames at a time, for a record whose output would not fit in memory.
 
@@ -121,16 +125,19 @@ def stream(
         raise ValueError(f'keep is {keep!r}; expected "members" or "moments"')
     if chunk is not None:
         require_count(chunk, "chunk")
-    observations, placement = problem.tidied(observations, operator), Placement.of(devices, dtype)
+    observations, placement = tidied(model, observations, operator), Placement.of(devices, dtype)
 
     def run(std: Any, **options: Any) -> Iterator[Result]:
-        source = problem.with_auxiliary(problem.source(observations, std, operator, start, end), auxiliary)
+        source = problem.source(observations, std, operator, start, end, interval)
+        source = problem.with_auxiliary(source, auxiliary)
         chunks = pipeline.results([problem.checking(source, screen, offsets)], [source], placement, **options)
         return (result for (result,) in chunks)
 
     options: dict[str, Any] = {"chunk": chunk, "keep_members": keep == "members", "checkpoint": checkpoint}
     if std is not None or not (unknown := problem.variables_without_std(observations, operator)):
         return run(std, progress=progress, **options)
+    if interval is not None:
+        raise ValueError("std is missing, and cannot be estimated for means over an interval; give it")
     # Once estimated, the errors stay with the state, as a day's reports are too few to estimate them again.
     estimates = dict(getattr(problem.initial, "std", None) or ())
     if new := [name for name in unknown if name not in estimates]:

@@ -63,7 +63,11 @@ class Watch:
             self._seen += int(np.sum(~np.isnan(result._record.forecast)))
         scaling, mean = self._model.normalisation, np.asarray(result.mean)
         centre, unit = (like_a_state(self._model, x) for x in (scaling.centre, scaling.unit))
-        far = np.nan_to_num((np.abs(mean - centre) + np.asarray(result.spread)) / unit)
+        spread = np.asarray(result.spread)
+        far = np.nan_to_num((np.abs(mean - centre) + spread) / unit)
+        if self._model.is_heavy_tailed:
+            ends = (self._model.channels_last(self._model.to_fields(mean + s)) for s in (-spread, spread))
+            far = np.maximum(*map(np.abs, ends))
         if far.max() > max(_FAR, 2 * float(self._model.extreme or 0)):
             worst = np.unravel_index(far.argmax(), far.shape)
             self._warn(
@@ -73,7 +77,8 @@ class Watch:
             )
         observed = np.asarray(result.info.innovation)[np.asarray(result.info.observed) > 0]
         self._recent = np.append(self._recent[-_LASTING_WINDOWS:], observed)
-        if len(self._recent) >= _LASTING_WINDOWS:
+        # In a long shower, errors outgrow those that the whole climate leads the Kalman step to expect.
+        if len(self._recent) >= _LASTING_WINDOWS and not self._model.is_heavy_tailed:
             lasting = np.median(
                 np.lib.stride_tricks.sliding_window_view(self._recent, _LASTING_WINDOWS), axis=1
             )

@@ -58,7 +58,7 @@ class Listing(Sequel):
         forecast, offset = (column(record and getattr(record, name)) for name in ("forecast", "offset"))
         return table.assign(forecast=forecast, analysis=analysis, offset=np.nan_to_num(offset), status=status)
 
-    def at(self, result: Result, points: Any) -> Any:
+    def at(self, result: Result, points: Any, interval: Any) -> Any:
         import xarray as xr
 
         from jenjoi.data import placing
@@ -66,7 +66,7 @@ class Listing(Sequel):
         from jenjoi.data.points import row_numbers
         from jenjoi.data.tables import flattened
         from jenjoi.data.tidying import tidy_places
-        from jenjoi.data.timeline import Timeline
+        from jenjoi.data.timeline import Timeline, frames_in
 
         if self.plain.ensemble is None:
             raise ValueError('the result kept no members; run it with keep="members"')
@@ -81,12 +81,14 @@ class Listing(Sequel):
             row_numbers(labels, table),
         )
         frame = line.nearest(np.nan_to_num(numbers, nan=line.first))
-        during = (frame >= 0) & (frame < len(self.plain.mean)) & ~np.isnan(numbers)
+        span = frames_in(labels, interval)
+        during = (frame >= span - 1) & (frame < len(self.plain.mean)) & ~np.isnan(numbers)
         fields, where, found = self._flat(self.plain.ensemble), placing.cell_positions(model, table), {}
         coords = {name: ("point", table[name].to_numpy()) for name in table}
         for channel, name in enumerate(labels.variables):
             cells, weights = placing.stencils(model, where, channel)
-            values = np.sum(weights * fields[:, np.where(during, frame, 0)[:, None], cells], axis=-1)
+            frames = np.where(during, frame - np.arange(span)[:, None], 0)[..., None]
+            values = np.sum(weights * fields[:, frames, cells], axis=-1).mean(axis=1)
             found[name] = xr.DataArray(
                 np.where(during & weights.any(axis=1), values, np.nan), coords, ["member", "point"], name
             )
@@ -101,8 +103,11 @@ class Listing(Sequel):
         """The ensemble's mean where each observation was made; unknown for those through an operator."""
         given = self.observations
         if isinstance(given, Interpolated):
-            frames = np.arange(len(given))[:, None, None]
-            return np.sum(given.weights * self._flat(self.plain.mean)[frames, given.cells], axis=-1)
+            span = 1 if given.spans is None else int(np.max(given.spans))
+            frames = np.maximum(np.arange(len(given)) - np.arange(span)[:, None], 0)[..., None, None]
+            return np.sum(given.weights * self._flat(self.plain.mean)[frames, given.cells], axis=-1).mean(
+                axis=0
+            )
         return self.plain.mean if isinstance(given, Gridded) else None
 
     def _places(self, result: Result, index: tuple[np.ndarray, ...]) -> dict[str, Any]:

@@ -113,22 +113,6 @@ class Problem:
             initial, clock = read_initial(model, initial)
         return cls(model, kernel, *_checked_initial(model, initial, members, kernel), as_key(key), clock)
 
-    def tidied(self, observations: Any, operator: Any, tables_too: bool = True) -> Any:
-        """Stations in an xarray object as a table, and a table in the model's names; the rest as it is."""
-        if operator is not None or not (is_labelled(observations) or is_table(observations)):
-            return observations
-        from jenjoi.data import columns, stations, tables, tidying
-
-        if (
-            is_labelled(observations)
-            and self.model.labels
-            and stations.holds_stations(self.model.labels, observations)
-        ):
-            observations = stations.station_table(self.model.labels, observations, columns.Reading())
-        if tables_too and is_table(observations):
-            return tidying.tidy(self.model, tables.flattened(observations), columns.Reading())
-        return observations
-
     def variables_without_std(self, observations: Any, operator: Any) -> list[str]:
         """Those that `tidied` observations report, with labels and with no error of their own."""
         if operator is not None or not (
@@ -149,11 +133,21 @@ class Problem:
         ]
 
     def source(
-        self, observations: Any, std: Any, operator: Any = None, start: Any = None, end: Any = None
+        self,
+        observations: Any,
+        std: Any,
+        operator: Any = None,
+        start: Any = None,
+        end: Any = None,
+        interval: Any = None,
     ) -> Source:
         """The record of `observations`, of any kind."""
         model, clock = self.model, self.clock
-        observations = self.tidied(observations, operator, tables_too=False)
+        observations = tidied(model, observations, operator, tables_too=False)
+        if interval is not None and (operator is not None or not is_table(observations)):
+            raise ValueError(
+                "interval needs reports of stations: a table, or an xarray object that lists them"
+            )
         if operator is None and is_labelled(observations):
             from jenjoi.data.grids import grid_source
 
@@ -166,7 +160,7 @@ class Problem:
                 window: Any = state.latest is not None and (state.unfinished or state.last_window)
                 history = History((state.sensors and state.sensors.names) or ())
                 history = History(history.names, window[1][-1:], state.latest or 0.0) if window else history
-            return table_source(model, observations, std, clock, start, end, history)
+            return table_source(model, observations, std, clock, start, end, history, interval)
         if start is not None or end is not None:
             raise ValueError("start and end need observations with times: a table or an xarray object")
         source = array_source(model, observations, std, operator)
@@ -176,6 +170,19 @@ class Problem:
 
         line = timeline.Timeline.of(coordinates.labels_of(model), clock)
         return dataclasses.replace(source, clock=lambda frame: float(line.at(frame)))
+
+
+def tidied(model: Model, observations: Any, operator: Any, tables_too: bool = True) -> Any:
+    """Stations in an xarray object as a table, and a table in the model's names; the rest as it is."""
+    if operator is not None or not (is_labelled(observations) or is_table(observations)):
+        return observations
+    from jenjoi.data import columns, stations, tables, tidying
+
+    if is_labelled(observations) and model.labels and stations.holds_stations(model.labels, observations):
+        observations = stations.station_table(model.labels, observations, columns.Reading())
+    if tables_too and is_table(observations):
+        return tidying.tidy(model, tables.flattened(observations), columns.Reading())
+    return observations
 
 
 def require_memory(model: Model, frames: int, members: int) -> None:

@@ -27,19 +27,25 @@ def build_parser() -> Parser:
             "train",
             "learn a model from an archive of frames",
             "data.nc --variable slp --minutes 10 --out model",
-            [_train, _variables, _job, _run],
+            [_train, _learning, _variables, _job, _auxiliary, _run],
+        ),
+        (
+            "fill",
+            "learn from a gappy record, and fill its gaps",
+            "gappy.nc --out filled.nc",
+            [_fill, _learning, _variables, _job, _run],
         ),
         (
             "filter",
             "reconstruct the field from observations",
             "model stations.csv --std 100 --out analysis.nc",
-            [_problem, _filter, _tables, _job, _run],
+            [_problem, _filter, _tables, _job, _auxiliary, _run],
         ),
         (
             "verify",
             "score the analysis at stations that are withheld in turn",
             "model stations.csv --out verification.html",
-            [_problem, _verify, _tables, _run],
+            [_problem, _verify, _tables, _auxiliary, _run],
         ),
         ("score", "compare an analysis with the truth", "analysis.nc truth.nc", [_score, _variables]),
         (
@@ -68,14 +74,35 @@ def _train(parser: Parser) -> None:
     add = parser.add_argument
     add("data", type=Path, nargs="+", help="NetCDF, Zarr or GRIB, in any order; or .npy, (time, *state)")
     add("--out", type=Path, required=True, help="folder to write the model to")
+    add("--trajectories", action="store_true", help="the .npy files have shape (trajectory, time, *state)")
+    add("--memory", type=float, metavar="GB", help="read a larger archive in parts (default: half of it)")
+    add("--std", type=float, help="the data are observations with this error, and may have wide gaps")
+    add("--grid", type=Path, metavar="FILE", help="the data are tables; this gives cells and time step")
+
+
+def _fill(parser: Parser) -> None:
+    add, kept = parser.add_argument, ["members", "moments"]
+    add("data", type=Path, help="NetCDF, Zarr, GRIB or .npy, with NaN in the gaps")
+    add("--out", type=Path, required=True, help="NetCDF file to write")
+    add("--std", type=float, help="the error of the values that are there (default: estimated)")
+    add("--keep", choices=kept, default="members", help="write every member, or mean and spread")
+    add("--save-model", type=Path, metavar="DIR", help="also keep the model, for jenjoi filter")
+
+
+def _learning(parser: Parser) -> None:
+    add = parser.add_argument
     add("--past", type=int, default=2, help="frames that a forecast starts from (default: %(default)s)")
     add("--future", type=int, default=1, help="frames assimilated at a time (default: %(default)s)")
     add("--minutes", type=float, help="most time to spend (default: 10, unless --steps is given)")
     add("--steps", type=int, help="most optimiser steps; without --minutes, the result is reproducible")
     add("--periodic", nargs="*", metavar="DIM", help="the dimensions that wrap; all, if none is named")
     add("--channels", action="store_true", help="the last axis holds several fields")
-    add("--trajectories", action="store_true", help="the .npy files have shape (trajectory, time, *state)")
-    add("--memory", type=float, metavar="GB", help="read a larger archive in parts (default: half of it)")
+    add(
+        "--bounds",
+        action="append",
+        metavar="[NAME=]LOW:HIGH",
+        help="such as 0: or ice=0:1, or none (default: found in the data)",
+    )
 
 
 def _problem(parser: Parser) -> None:
@@ -102,6 +129,7 @@ def _filter(parser: Parser) -> None:
         "--save-state", type=Path, metavar="DIR", help="for --initial; the one before is kept as DIR.previous"
     )
     add("--chunk", type=int, metavar="FRAMES", help="filter and write this many frames at a time")
+    add("--interval", metavar="LENGTH", help="reports are means over this long, such as 1h, up to their time")
     add("--keep", choices=kept, default="members", help="write every member, or mean and spread")
 
 
@@ -144,10 +172,14 @@ def _job(parser: Parser) -> None:
     add("--dtype", choices=["float32", "bfloat16"], default="float32", help="the network's precision")
 
 
+def _auxiliary(parser: Parser) -> None:
+    parser.add_argument(
+        "--auxiliary", type=Path, metavar="FILE", help="fields that are given and never estimated"
+    )
+
+
 def _run(parser: Parser) -> None:
-    add = parser.add_argument
-    add("--auxiliary", type=Path, metavar="FILE", help="fields that are given and never estimated")
-    add("--quiet", action="store_true", help="show no progress bar")
+    parser.add_argument("--quiet", action="store_true", help="show no progress bar")
     _seed(parser)
     _overwrite(parser)
 

@@ -79,6 +79,7 @@ def _started(
             keep=args.keep, checkpoint=args.checkpoint, start=args.start, end=args.end,
             devices=args.devices, dtype=args.dtype, progress=not args.quiet,
             lag=args.lag, screen=args.screen, offsets=args.offsets, auxiliary=auxiliary,
+            interval=args.interval,
         )  # fmt: skip
 
     try:

@@ -15,7 +15,7 @@ from jenjoi.data.grids import labelled_source
 from jenjoi.data.source import Source, broadcast_std, checked
 from jenjoi.data.tables import flattened
 from jenjoi.data.tidying import tidy
-from jenjoi.data.timeline import Timeline, frame_of, run_timeline, strays
+from jenjoi.data.timeline import Timeline, frame_of, frames_in, run_timeline, strays
 from jenjoi.model.labels import Labels
 from jenjoi.model.model import Model
 from jenjoi.observations import Interpolated, Observations
@@ -40,6 +40,7 @@ class _Placed(NamedTuple):
     cells: np.ndarray
     weights: np.ndarray
     station: np.ndarray
+    left: np.ndarray
 
 
 def table_source(
@@ -50,11 +51,12 @@ def table_source(
     start: Any,
     end: Any,
     history: History | None = None,
+    interval: Any = None,
 ) -> Source:
     """The reports in `table`, each at its nearest frame and interpolated linearly between cells.
 
     If some belong to the last frame of the initial state and are later than all that it had, the
-    source begins with that frame again.
+    source begins with that frame again. With an `interval`, each is the mean over that long up to its time.
     """
     labels, table, history = labels_of(model), tidy(model, flattened(table), Reading()), history or History()
     numbers = row_numbers(labels, table)
@@ -62,8 +64,10 @@ def table_source(
         start = 0  # Times are then frame numbers.
     mistyped = _mistyped(labels, table, numbers, clock, start, end)
     usable, reopens = ~np.isnan(numbers) & ~mistyped, False
+    span = frames_in(labels, interval)
     if (
-        clock is not None
+        span == 1
+        and clock is not None
         and history.last is not None
         and _reopens(labels, numbers[usable], clock, start, history.latest)
     ):
@@ -73,6 +77,8 @@ def table_source(
             True,
         )
     line = run_timeline(labels, labels.time_origin, numbers[usable], clock, start, end)
+    if span > 1 and start is None and clock is None:
+        line = Timeline.of(labels, float(line.at(1 - span)), line.frames + span - 1)
     frames = np.full(len(table), -1)
     frames[usable] = line.nearest(numbers[usable])
 
@@ -91,7 +97,11 @@ def table_source(
     )
     used, stations = fates.isna(), placing.station_labels(model, table)[row]
     sensors, names = placing.sensor_numbers(model, stations[used], channel[used], history.names)
-    placed = _Placed(frame[used], value[used], error[used], cells[used], weights[used], sensors)
+    placed = _Placed(
+        frame[used], value[used], error[used], cells[used], weights[used], sensors, 1 + 0 * sensors
+    )
+    if span > 1:
+        placed = _in_every_frame(placed, span, interval)
     if reopens and history.last is not None:
         placed = _Placed(*map(np.concatenate, zip(placed, _unpacked(history.last), strict=True)))
     placed, owner = _combined(model, placed)
@@ -118,7 +128,7 @@ def table_source(
         return float(np.max(numbers[row[used & (frame < before)]], initial=line.at(before - 2)))
 
     extras: dict[str, Any] = {"latest": latest, "reopens": reopens, "names": names, "listing": listing}
-    source = Source(line.frames, _reader(model, placed, slots), dropped=int(np.sum(~used)), **extras)
+    source = Source(line.frames, _reader(model, placed, slots, span), dropped=int(np.sum(~used)), **extras)
     return labelled_source(model, source, line.first)
 
 
@@ -201,7 +211,21 @@ def _unpacked(frame: Interpolated) -> _Placed:
     seen = ~np.isnan(frame.values[0])
     stations = np.full(frame.values.shape, -1) if frame.stations is None else frame.stations
     parts = (np.zeros(frame.values.shape, int), frame.values, frame.std, frame.cells, frame.weights, stations)
-    return _Placed(*(np.asarray(part)[0][seen] for part in parts))
+    return _Placed(*(np.asarray(part)[0][seen] for part in (*parts, np.ones(frame.values.shape, int))))
+
+
+def _in_every_frame(reports: _Placed, span: int, interval: Any) -> _Placed:
+    """`reports`, and then their copies in the `span` − 1 frames before each."""
+    named = pd.DataFrame({"station": reports.station, "frame": reports.frame})[reports.station >= 0]
+    gaps = named.sort_values("frame").groupby("station")["frame"].diff()
+    if (close := gaps[(gaps > 0) & (gaps < span)]).size:
+        raise ValueError(
+            f"interval is {interval}, or {span} frames, but a station reports again after {close.min():.0f}; "
+            "expected intervals that do not overlap"
+        )
+    copies = [reports._replace(frame=reports.frame - back, left=reports.left + back) for back in range(span)]
+    joined = _Placed(*map(np.concatenate, zip(*copies, strict=True)))
+    return _Placed(*(part[joined.frame >= 0] for part in joined))
 
 
 def _combined(model: Model, reports: _Placed) -> tuple[_Placed, np.ndarray]:
@@ -218,7 +242,7 @@ def _combined(model: Model, reports: _Placed) -> tuple[_Placed, np.ndarray]:
     return _Placed(*(part[first] for part in reports))._replace(value=value, std=total**-0.5), group
 
 
-def _reader(model: Model, reports: _Placed, slot: np.ndarray) -> Any:
+def _reader(model: Model, reports: _Placed, slot: np.ndarray, span: int) -> Any:
     """A function from a slice of frames to their reports, in as many slots for each frame."""
     slots = next(n for n in (_FEWEST_SLOTS * 4**k for k in itertools.count()) if n > slot.max(initial=0))
 
@@ -232,8 +256,8 @@ def _reader(model: Model, reports: _Placed, slot: np.ndarray) -> Any:
 
         values, errors = (spread_out(x, np.nan, np.float32) for x in (reports.value, reports.std))
         around = spread_out(reports.cells, 0, np.int32), spread_out(reports.weights, 0, np.float32)
-        return checked(
-            model, Interpolated(values, errors, *around, stations=spread_out(reports.station, -1, np.int32))
-        )
+        stations, left = spread_out(reports.station, -1, np.int32), spread_out(reports.left, 1, np.int32)
+        spans = np.stack([left, np.full_like(left, span)], axis=-1) if span > 1 else None
+        return checked(model, Interpolated(values, errors, *around, stations=stations, spans=spans))
 
     return read

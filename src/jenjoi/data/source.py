@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jenjoi.model.model import Model
@@ -140,21 +141,23 @@ def like_a_state(model: Model, field: Any) -> np.ndarray:
 
 def usual_range(model: Model, channel: int) -> tuple[float, float]:
     """The values between which nearly all of a variable's climate lies."""
-    centre, unit, sea = (
-        np.asarray(x)[channel] for x in (model.normalisation.centre, model.normalisation.unit, model.sea)
-    )
-    return float((centre - 3 * unit)[sea].min()), float((centre + 3 * unit)[sea].max())
+    reach, sea = (model.extreme or 3) if model.is_heavy_tailed else 3, np.asarray(model.sea)[channel]
+    low, high = (np.asarray(model.normalisation.to_values(jnp.float32(x)))[channel] for x in (-reach, reach))
+    return float(low[sea].min()), float(high[sea].max())
 
 
 def _warn_if_strange(model: Model, observations: Observations) -> None:
-    scaling = model.normalisation
+    centre, unit = model.normalisation.centre, model.normalisation.unit
+    if model.is_heavy_tailed:  # The archive's largest values are then many units away.
+        ends = (model.normalisation.to_values(jnp.float32(sign * (model.extreme or 3))) for sign in (-1, 1))
+        unit = jnp.maximum(*(jnp.abs(end - centre) for end in ends)) / 3
     if isinstance(observations, Gridded):
-        mean, scale = like_a_state(model, scaling.centre), like_a_state(model, scaling.unit)
+        mean, scale = like_a_state(model, centre), like_a_state(model, unit)
         scale = np.where(like_a_state(model, model.sea), scale, np.nan)
     elif isinstance(observations, Interpolated):
         mean, scale = (
             np.sum(np.ravel(x)[observations.cells] * np.asarray(observations.weights), -1)
-            for x in (scaling.centre, scaling.unit)
+            for x in (centre, unit)
         )
     else:
         return

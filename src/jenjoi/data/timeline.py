@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jenjoi.data import times
 from jenjoi.data.times import DAY
@@ -174,3 +175,18 @@ def strays(labels: Labels, numbers: np.ndarray, clock: float | None) -> np.ndarr
     while low < high and mistyped(high, high - 1):
         high -= 1
     return (numbers < distinct[groups[low][0]]) | (numbers > distinct[groups[high][-1]])
+
+
+def frames_in(labels: Labels, interval: Any) -> int:
+    """The number of frames in an `interval`: None for one, a number of them, or a duration such as "1h"."""
+    if interval is None:
+        return 1
+    try:
+        frames = float(str(interval))
+    except ValueError:
+        dated = labels.calendar is not None and labels.time_step
+        frames = pd.to_timedelta(interval, errors="coerce").total_seconds() / dated if dated else np.nan
+    if not (1 - 1e-6 < frames < np.inf and abs(frames - round(frames)) < 1e-3):
+        step = times.describe_step(labels.time_step or 1, labels.calendar)
+        raise ValueError(f"interval is {interval}; expected a whole number of the model's steps of {step}")
+    return round(frames)

@@ -2,10 +2,13 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jenjoi.linalg.krylov import Linear, conjugate_residuals, matrix_function
+
+_CHEAP_VALUES, _FINISHED = 256, 1e-8
 
 
 class LinearObservations(NamedTuple):
@@ -19,8 +22,12 @@ class LinearObservations(NamedTuple):
 def kalman_weights(
     misfits: Array, covariance: Linear, operator: LinearObservations, tolerance: float, iterations: int
 ) -> Array:
-    """Hᵀ (H B Hᵀ + R)⁻¹ misfit, for each of the `misfits`. B times it is the Kalman increment."""
-    weight = 1 / jnp.sqrt(operator.variance)
+    """Hᵀ (H B Hᵀ + R)⁻¹ misfit, for each of the `misfits`. B times it is the Kalman increment.
+
+    In float32, rounding moves an unfinished solve by about its `tolerance`. So a cheap one is finished.
+    """
+    weight, size = 1 / jnp.sqrt(operator.variance), jax.eval_shape(operator.adjoint, misfits[:1]).size
+    tolerance = tolerance if size > _CHEAP_VALUES else _FINISHED
     matrix = _whitened(covariance, operator)
     return operator.adjoint(weight * conjugate_residuals(matrix, weight * misfits, tolerance, iterations))
 

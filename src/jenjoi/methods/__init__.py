@@ -13,7 +13,10 @@ from jenjoi.diffusion.scaled import Scaled
 from jenjoi.diffusion.sda import SDA
 from jenjoi.methods.autoregressive import CondAR, JointAR
 from jenjoi.methods.bootstrap import Bootstrap
+from jenjoi.methods.daisi import DAISI
 from jenjoi.methods.enjoi import EnJoi
+from jenjoi.methods.ensf import EnSF
+from jenjoi.methods.flowdas import FlowDAS
 from jenjoi.methods.forecast import sampled_window
 from jenjoi.methods.kernel import Info, Method, State, diagnose
 from jenjoi.methods.letkf import LETKF
@@ -23,6 +26,7 @@ from jenjoi.methods.transform import Transform
 from jenjoi.methods.variational import En4DVar, FourDVar
 
 __all__ = [
+    "DAISI",
     "DPS",
     "LETKF",
     "MMPS",
@@ -33,7 +37,9 @@ __all__ = [
     "CondPF",
     "En4DVar",
     "EnJoi",
+    "EnSF",
     "Evidence",
+    "FlowDAS",
     "FourDVar",
     "Guidance",
     "Info",
@@ -61,6 +67,9 @@ _BY_NAME: dict[str, type[Method]] = {
     "4dvar": FourDVar,
     "en4dvar": En4DVar,
     "bootstrap": Bootstrap,
+    "ensf": EnSF,
+    "daisi": DAISI,
+    "flowdas": FlowDAS,
 }
 NAMES = tuple(_BY_NAME)
 

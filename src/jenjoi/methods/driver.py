@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from flax import struct
 from jax import Array
 
+from jenjoi.methods import intervals
 from jenjoi.methods.kernel import Info, Method, State
 from jenjoi.methods.quality import REJECTED, Quality, Record
 from jenjoi.model.model import Model
@@ -21,7 +22,7 @@ class Sequel:
     def reports(self, result: "Result") -> Any:
         raise ValueError("reports are listed for results of jenjoi.filter and jenjoi.stream, outside jit")
 
-    def at(self, result: "Result", points: Any) -> Any:
+    def at(self, result: "Result", points: Any, interval: Any) -> Any:
         raise ValueError("only a result that was made outside jit can be read at points")
 
     def __eq__(self, other: object) -> bool:
@@ -62,11 +63,9 @@ class Result(struct.PyTreeNode):
 
     def checked(self, record: Record | None) -> "Result":
         """For the driver: the result with what quality control did."""
-        return (
-            self
-            if record is None
-            else self.replace(_record=record, rejected=jnp.sum(record.status >= REJECTED))
-        )
+        if record is None:
+            return self
+        return self.replace(_record=record, rejected=jnp.sum(record.status >= REJECTED))
 
     @property
     def reports(self) -> Any:
@@ -74,12 +73,13 @@ class Result(struct.PyTreeNode):
         `forecast` and the `analysis` there; its station's `offset`; and its `status`."""
         return self._sequel.reports(self)
 
-    def at(self, points: Any) -> Any:
+    def at(self, points: Any, *, interval: Any = None) -> Any:
         """The members, `(member, point)`, at the places and times in the table `points`, as an xarray object.
 
         They are interpolated as reports are. A point on land, or outside the domain or the period, gets NaN.
+        With an `interval`, as `jenjoi.filter` takes it, they are means over that long before each time.
         """
-        return self._sequel.at(self, points)
+        return self._sequel.at(self, points, interval)
 
 
 @partial(jax.jit, static_argnames=("method", "members"))
@@ -114,12 +114,20 @@ def run(
 
     samples = None if quality is None else quality.samples(model, observations)
     state = state.replace(sensors=state.sensors if quality is None else quality.sensors(state, observations))
+    means = getattr(observations, "spans", None) is not None
+    if means and state.sensors is not None and state.sensors.owed is None:
+        state = state.replace(sensors=state.sensors.replace(owed=jnp.zeros_like(state.sensors.offset)))
 
-    def step(carry: tuple[State, State], window: Observations) -> tuple[tuple[State, State], Any]:
+    def step(carry: tuple[State, State], window: Any) -> tuple[tuple[State, State], Any]:
         before, sensors, record = carry[1], carry[1].sensors, None
         if quality is not None and sensors is not None:
             window, sensors, record = quality.applied(model, before, sensors, window, samples)
-        state, emitted, info = method.step(model, before, window)
+        if means and sensors is not None:
+            state, emitted, info = method.step(model, before, intervals.what_remains(model, window, sensors))
+            latest = method.emitted(model, state.window[:, model.past :]) if method.lag else emitted
+            sensors = intervals.settled(model, window, sensors, latest.mean(axis=0))
+        else:
+            state, emitted, info = method.step(model, before, window)
         if on_window is not None:
             jax.debug.callback(on_window, ticket)
         return (before, state.replace(sensors=sensors)), (emitted, info, record)
@@ -128,7 +136,7 @@ def run(
     record = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[repeated:frames], record)
     ensemble = emitted.swapaxes(0, 1).reshape(len(state.window), -1, *model.state_shape)
     if state.earlier is not None:
-        ensemble = jnp.concatenate([ensemble, model.to_states(state.earlier)], axis=1)
+        ensemble = jnp.concatenate([ensemble, method.emitted(model, state.earlier)], axis=1)
     revised, ensemble = jnp.split(ensemble[:, repeated : frames + method.lag], [method.lag], axis=1)
     if missing:
         # The window is wound back too, for a next run whose observations cannot be joined to these.

@@ -182,7 +182,11 @@ class Method:
         earlier = self.carried(model, frames)[:, : self.lag] if self.lag else None
         window, frame = model.sea * frames[:, self.lag :], state.frame + model.future
         state = State(window, jax.random.key_data(key), memory, frame=frame, earlier=earlier)
-        return state, model.to_states(self._waiting(model, frames)[:, : model.future]), info
+        return state, self.emitted(model, self._waiting(model, frames)[:, : model.future]), info
+
+    def emitted(self, model: Model, frames: Array) -> Array:
+        """The members' `frames` as the user gets them."""
+        return model.to_states(frames)
 
     def carried(self, model: Model, frames: Array) -> Array:
         """What the next call of `analyse` takes as its `past`, out of the `frames` that this one returned."""

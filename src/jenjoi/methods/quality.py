@@ -23,6 +23,7 @@ _CLIMATE_LIMIT = 8.0  # Standard deviations, unless the archive itself came near
 _GAUSSIAN_EXTREME = 7.0
 _SAMPLES, _MOST_SAMPLED_VALUES = 256, 2**25
 _EXACT = 1e-9
+_SHOWER_LENIENCY = 100.0
 
 
 class Record(NamedTuple):
@@ -78,8 +79,17 @@ class Quality:
 
         extreme = jnp.float32(0) if model.extreme is None else model.extreme
         absurd = jnp.abs(likelihood.target) > jnp.maximum(_CLIMATE_LIMIT, 1.5 * extreme) + 5 * jnp.sqrt(noise)
-        values = observations.arranged(model, observations.values).reshape(frames, -1)
-        sensors, stuck = sensors.noting(ids.reshape(frames, -1), values)
+        values, bounded = observations.arranged(model, observations.values), observations.on_a_bound(model)
+        overshoot = jnp.abs(values - likelihood.in_units(likelihood.target))
+        absurd |= bounded & (
+            overshoot > 5 * observations.arranged(model, observations.std) + 0.1 * likelihood.unit
+        )
+        # A sensor may rest on a bound, and a mean over several frames is repeated in each.
+        values = jnp.where(bounded, 0, values)
+        spans = getattr(observations, "spans", None)
+        counted = mask if spans is None else mask & (spans[..., 0] <= 1)
+        values = values if spans is None else jnp.where(counted, values, jnp.nan)
+        sensors, stuck = sensors.noting(ids.reshape(frames, -1), values.reshape(frames, -1))
         exact = likelihood.variance < _EXACT
         absurd, stuck = absurd & self.screen, stuck.reshape(mask.shape) & ~exact & self.screen
         judged = mask & ~absurd & ~stuck
@@ -87,6 +97,7 @@ class Quality:
         leniency = jnp.maximum(extreme / _GAUSSIAN_EXTREME, 1) ** 2 * (
             1 if model.tolerance is None else model.tolerance
         )
+        leniency *= _SHOWER_LENIENCY if model.is_heavy_tailed else 1
         leniency = jnp.where(exact | (not self.screen), 1e20, leniency)
 
         innovation = jnp.where(judged, innovation, 0)
@@ -112,7 +123,7 @@ class Quality:
             sensors = sensors.learning(ids, verdict.gradient, verdict.precision)
 
         weight = jnp.where(mask, judged * verdict.weight, 1)
-        status = jnp.select([~mask, stuck, absurd, weight == 0, weight < 1], [0, 4, 3, 2, 1], 0).astype(
+        status = jnp.select([~counted, stuck, absurd, weight == 0, weight < 1], [0, 4, 3, 2, 1], 0).astype(
             jnp.int8
         )
         shift, unit = likelihood.unit * offset, likelihood.unit
@@ -130,7 +141,7 @@ class Quality:
                 observations.std,
             ),
         )
-        forecast = jnp.where(mask, likelihood.centre + unit * predicted.mean(axis=0), jnp.nan)
+        forecast = jnp.where(counted, likelihood.in_units(predicted.mean(axis=0)), jnp.nan)
         return (
             passed,
             sensors,

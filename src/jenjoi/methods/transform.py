@@ -16,6 +16,7 @@ from jenjoi.linalg.kalman import LinearObservations, kalman_weights
 from jenjoi.linalg.krylov import conjugate_gradients, ratio
 from jenjoi.methods import forcing, refinement, reserve
 from jenjoi.methods.background import static_covariance
+from jenjoi.methods.coupling import coupled
 from jenjoi.methods.hybrid import ROUGHLY, Prior, hybrid_update
 from jenjoi.methods.inflation import PROBES, SIGNALS, Probes, missing_variance
 from jenjoi.methods.kernel import Info, Method, diagnose
@@ -34,6 +35,8 @@ class Transform(Method):
     1. Forecast each member's future from its past.
     2. Update the pasts with a hybrid ensemble transform Kalman filter.
     3. Forecast again from the updated pasts, and condition the forecast's error on the observations.
+    4. For a field that is far from Gaussian, draw each cell from the distribution that the model has learned
+       to expect of such an analysis.
 
     The settings that default to None come from the model's calibration. Those of step 2 are adjusted
     to the ensemble's size, so that a large one tends to the plain Kalman filter.
@@ -49,6 +52,7 @@ class Transform(Method):
         adaptive: Whether to add the error that the innovations show to be missing.
         iterations: The most iterations of a solve for the members. Their mean's may take twice as many.
         forecast_again: Whether step 3 runs the network. If not, step 2's update of the future stands.
+        quantiles: Whether step 4 runs, if the model has it.
         inner_members: Run this many members, and return some that stand for them; 0 runs no extra ones.
     """
 
@@ -62,6 +66,7 @@ class Transform(Method):
     adaptive: bool = True
     iterations: int = 16
     forecast_again: bool | None = dataclasses.field(default=None, kw_only=True)
+    quantiles: bool = dataclasses.field(default=True, kw_only=True)
     inner_members: int | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -103,6 +108,10 @@ class Transform(Method):
         # Small errors lie in few directions, which the returned members span alone.
         variance = jnp.mean(inner[:, -model.past :] ** 2, where=model.sea)
         return jax.lax.cond(looseness(model, variance) > 0.5, with_inner, without)
+
+    def emitted(self, model: Model, frames: Array) -> Array:
+        learned = model.quantiles is not None and self.quantiles
+        return model.to_states(coupled(model, frames) if learned else frames)
 
     def _analysed(
         self, model: Model, frames: Array, memory: Array, likelihood: Likelihood, key: Array

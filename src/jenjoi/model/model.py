@@ -14,7 +14,7 @@ from jenjoi.linalg.covariance import Covariance
 from jenjoi.model.dynamics import Dynamics, Simulator
 from jenjoi.model.forcing import Cycles, Response
 from jenjoi.model.labels import Labels
-from jenjoi.model.normalisation import Normalisation, Warp, WarpedNormalisation
+from jenjoi.model.normalisation import Bounds, Normalisation, Warp, WarpedNormalisation
 from jenjoi.model.surrogate import Surrogate
 from jenjoi.networks.base import Network
 from jenjoi.runtime.placement import Placement
@@ -48,13 +48,15 @@ class Model(struct.PyTreeNode):
         tolerance: The factor by which `jenjoi.calibrate` found that innovations may exceed their expected
             size before they draw inflation, as they do when observation errors are correlated.
         placement: The devices and the precision of the current run. It is never saved.
-        warp: A change of variable that comes before `mean` and `scale`, or None.
+        warp: The variables' bounds, and a change of variable that comes before `mean` and `scale`; or None.
         settings: What other calibrations found: a dict of arrays for each method, under its own name.
         cycles: What the season and the hour add to `transform`'s forecast, if the archive showed any.
         response: What auxiliary fields that vary in time add to it.
         auxiliary: Fixed auxiliary fields, normalised, `(field, *space)`, which the network is told.
         extreme: The largest size of a field in the archive, if known.
         inner_members: The calibrated number of members that `transform` runs, if more than it returns.
+        quantiles: For a field that is far from Gaussian, the weights of the network that gives `transform`
+            each cell's distribution. None where calibration found no gain in it.
         shifts: For a region whose longitudes wrap inside the user's arrays, the cell of a state at which
             fields begin, along each space axis. Neighbours on the Earth are then neighbours in a field.
     """
@@ -87,6 +89,7 @@ class Model(struct.PyTreeNode):
     response: Response | None = struct.field(default=None, kw_only=True)
     auxiliary: Array | None = struct.field(default=None, kw_only=True)
     extreme: Array | None = struct.field(default=None, kw_only=True)
+    quantiles: Any = struct.field(default=None, kw_only=True)
     inner_members: int = struct.field(pytree_node=False, default=0, kw_only=True)
     shifts: tuple[int, ...] | None = struct.field(pytree_node=False, default=None, kw_only=True)
 
@@ -128,6 +131,11 @@ class Model(struct.PyTreeNode):
     def has_network(self) -> bool:
         """Whether the model was trained here, and not made from a user's function."""
         return isinstance(self.network, Network)
+
+    @property
+    def is_heavy_tailed(self) -> bool:
+        """Whether a variable is modelled through a curve, as rain is through its logarithm."""
+        return isinstance(self.warp, Bounds) and bool(self.warp.curved)
 
     def channels_first(self, states: Array) -> Array:
         """`(..., *state)` to `(..., channel, *space)`, with the values unchanged."""

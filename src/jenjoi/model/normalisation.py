@@ -2,12 +2,13 @@
 
 import abc
 
+import jax.numpy as jnp
 from flax import struct
 from jax import Array
 
 
 class Warp(abc.ABC, struct.PyTreeNode):
-    """A change of variable that rises with the value, cell by cell, on `(..., channel, *space)`."""
+    """A change of variable that rises with the value, the same in every cell, on `(..., channel, *space)`."""
 
     @abc.abstractmethod
     def forward(self, values: Array) -> Array:
@@ -16,6 +17,51 @@ class Warp(abc.ABC, struct.PyTreeNode):
     @abc.abstractmethod
     def inverse(self, warped: Array) -> Array:
         """Back to them."""
+
+    def allowed(self, values: Array) -> Array:
+        """The nearest values that the variable can take."""
+        return values
+
+
+class Bounds(Warp):
+    """Each channel's limits, and for a skewed or heavy-tailed one a curve that evens it out.
+
+    Attributes:
+        lower, upper: `(channel, 1, ...)`, and infinite where there is none.
+        values, warped: The knots of the curves, `(curve, knot)`. Beyond its last knots a curve is straight.
+        curved: The channel of each curve. The other channels are only clipped.
+    """
+
+    lower: Array
+    upper: Array
+    values: Array
+    warped: Array
+    curved: tuple[int, ...] = struct.field(pytree_node=False)
+
+    def forward(self, values: Array) -> Array:
+        return self._along_curves(values, self.allowed(values), self.values, self.warped)
+
+    def inverse(self, warped: Array) -> Array:
+        values = self._along_curves(warped, warped, self.warped, self.values)
+        # Rounding must not turn a dry cell into one with a trace of rain.
+        step = (
+            jnp.zeros(len(self.lower)).at[jnp.array(self.curved, int)].set(jnp.diff(self.values).min(axis=1))
+        )
+        slack = 1e-3 * step.reshape(self.lower.shape).astype(values.dtype)
+        values = jnp.where(values < self.lower + slack, self.lower, values)
+        return jnp.where(values > self.upper - slack, self.upper, values)
+
+    def allowed(self, values: Array) -> Array:
+        return jnp.clip(values, self.lower, self.upper)
+
+    def _along_curves(self, straight: Array, curved: Array, knots: Array, images: Array) -> Array:
+        channels, inputs = (jnp.moveaxis(jnp.asarray(x), -self.lower.ndim, 0) for x in (straight, curved))
+        for curve, channel in enumerate(self.curved):
+            x, y = knots[curve], images[curve]
+            channels = channels.at[channel].set(
+                jnp.interp(inputs[channel], x, y, "extrapolate", "extrapolate")
+            )
+        return jnp.moveaxis(channels, 0, -self.lower.ndim)
 
 
 class Normalisation(struct.PyTreeNode):
@@ -29,10 +75,6 @@ class Normalisation(struct.PyTreeNode):
 
     def to_values(self, fields: Array) -> Array:
         return self.mean + self.scale * fields
-
-    def departures(self, fields: Array) -> Array:
-        """`to_values`(fields) − `centre`. Subtracting would lose a small anomaly of a large value."""
-        return self.scale * fields
 
     @property
     def centre(self) -> Array:
@@ -56,13 +98,10 @@ class WarpedNormalisation(Normalisation):
     def to_values(self, fields: Array) -> Array:
         return self.warp.inverse(super().to_values(fields))
 
-    def departures(self, fields: Array) -> Array:
-        return self.to_values(fields) - self.centre
-
     @property
     def centre(self) -> Array:
         return self.warp.inverse(self.mean)
 
     @property
     def unit(self) -> Array:
-        return (self.warp.inverse(self.mean + self.scale) - self.warp.inverse(self.mean - self.scale)) / 2
+        return (self.to_values(jnp.float32(1)) - self.to_values(jnp.float32(-1))) / 2

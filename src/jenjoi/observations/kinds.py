@@ -49,20 +49,54 @@ class Observations(struct.PyTreeNode):
         values, std = self.arranged(model, self.values), self.arranged(model, self.std)
         # An infinite error says nothing, and neither does a report whose unit is zero: it is on land.
         mask = ~jnp.isnan(values) & jnp.isfinite(std) & (unit > 0)
-        unit = jnp.where(mask, unit, 1)
+        unit, located = jnp.where(mask, unit, 1), not isinstance(self, Indirect)
+        warp, slope = model.warp if located else None, 1.0
+        if warp is not None:
+            # Reports are moved to the model's variable, in which they are linear, and their errors with them.
+            reach = jnp.maximum(std, 1e-3 * (jnp.abs(values) + unit))
+            middle = self.by_channel(model, warp.allowed, values)
+            low, high = (self.by_channel(model, warp.allowed, middle + step) for step in (-reach, reach))
+            rise = self.by_channel(model, warp.forward, high) - self.by_channel(model, warp.forward, low)
+            slope = jnp.where(mask, (high - low) / rise, 1)
+            values = self.by_channel(model, warp.forward, values)
+
+        def in_units(y: Array) -> Array:
+            return (
+                centre + unit * y if warp is None else self.by_channel(model, warp.inverse, centre + unit * y)
+            )
+
+        variance = jnp.clip(std / (slope * unit), _SMALLEST_STD, 1e15) ** 2 + self._unresolved(model)
         return Likelihood(
             predict=lambda windows: jnp.where(mask, predict(model.sea * windows[:, -len(self) :]) / unit, 0),
             target=jnp.where(mask, (values - centre) / unit, 0).astype(jnp.float32),
-            variance=jnp.where(mask, jnp.clip(std / unit, _SMALLEST_STD, 1e15) ** 2, 1).astype(jnp.float32),
+            variance=jnp.where(mask, variance, 1).astype(jnp.float32),
             mask=mask,
             standard_noise=lambda key, count: self._noise(model, key, (count, *mask.shape)),
-            located=not isinstance(self, Indirect),
+            located=located,
             frames=first_frame + jnp.arange(len(self), dtype=jnp.int32),
-            linear=not isinstance(self, Indirect) and model.warp is None,
+            linear=located,
             auxiliary=self.auxiliary,
-            centre=centre,
-            unit=unit,
+            in_units=in_units,
+            unit=slope * unit,
         )
+
+    def by_channel(self, model: Model, function: Callable[[Array], Array], array: Array) -> Array:
+        """`function`, which takes `(..., channel, *space)`, of each entry of an `arranged` array."""
+        return function(array)
+
+    def on_a_bound(self, model: Model) -> Array:
+        """Which values lie on or beyond a bound of their variable, `arranged`."""
+        values = self.arranged(model, self.values)
+        if model.warp is None or isinstance(self, Indirect):
+            return jnp.zeros(values.shape, bool)
+        lower, upper = (
+            self.by_channel(model, model.warp.allowed, values + end) for end in (-jnp.inf, jnp.inf)
+        )
+        return (values <= lower) | (values >= upper)
+
+    def _unresolved(self, model: Model) -> Array | float:
+        """The variance, as a field's, of what the operator leaves out."""
+        return 0.0
 
     def _noise(self, model: Model, key: Array, shape: tuple[int, ...]) -> Array:
         return jax.random.normal(key, shape, jnp.float32)
@@ -90,8 +124,7 @@ class Gridded(Observations):
         return model.channels_last(array)
 
     def _normalised(self, model: Model) -> tuple[Callable[[Array], Array], Array, Array]:
-        scaling = model.normalisation
-        return scaling.departures, scaling.centre, model.sea * scaling.unit
+        return lambda fields: model.scale * fields, model.mean, model.sea * model.scale
 
 
 class Interpolated(Observations):
@@ -99,11 +132,15 @@ class Interpolated(Observations):
 
     `cells`, indices into the flattened `(channel, *space)`, and `weights` are `(time, slot, corner)`.
     `stations`, `(time, slot)`, numbers the station of each report, or is −1.
+
+    A mean over several frames is repeated in each of them. `spans`, `(time, slot, 2)`, then counts the
+    frames of its interval that are left, this one included, and all of them.
     """
 
     cells: Array
     weights: Array
     stations: Any = struct.field(default=None, kw_only=True)
+    spans: Any = struct.field(default=None, kw_only=True)
 
     def followed_by(self, later: Observations) -> Self | None:
         if not isinstance(later, Interpolated):
@@ -112,6 +149,23 @@ class Interpolated(Observations):
         if self.stations is None and later.stations is not None:  # Saved in format 1.
             return self.replace(stations=jnp.full(self.values.shape, -1, jnp.int32)).followed_by(later)
         return Observations.followed_by(self._widened(slots), later._widened(slots))
+
+    def by_channel(self, model: Model, function: Callable[[Array], Array], array: Array) -> Array:
+        channels, own = len(model.mean), self.cells[..., :1] // model.mean[0].size
+        each = jnp.repeat(array[..., None], channels, axis=-1)
+        found = function(each.reshape(*each.shape, *[1] * len(model.space))).reshape(each.shape)
+        return jnp.take_along_axis(found, own, axis=-1)[..., 0]
+
+    def _unresolved(self, model: Model) -> Array | float:
+        """How far a frame lies from the mean of those that are left, if the field wanders steadily."""
+        if self.spans is None:
+            return 0.0
+        left = jnp.maximum(self.spans[..., 0], 1).astype(jnp.float32)
+        step = jnp.minimum(model.surrogate.residual.variance / model.future, 1)
+        wandering = step * (left - 1) * (2 * left - 1) / (6 * left)
+        found = wandering / (1 + wandering)
+        # A mean that lies on a bound holds every frame there.
+        return found * ~self.on_a_bound(model)
 
     def _noise(self, model: Model, key: Array, shape: tuple[int, ...]) -> Array:
         # A report on a cell gets the draw that `Gridded` has there, and empty slots shift no draws.
@@ -130,15 +184,13 @@ class Interpolated(Observations):
         return wider.replace(values=wider.values.at[:, used:].set(jnp.nan), auxiliary=self.auxiliary)
 
     def _normalised(self, model: Model) -> tuple[Callable[[Array], Array], Array, Array]:
-        frame, scaling = jnp.arange(len(self))[:, None, None], model.normalisation
+        frame = jnp.arange(len(self))[:, None, None]
 
         def predict(fields: Array) -> Array:
-            departures = scaling.departures(fields).reshape(*fields.shape[:2], -1)
+            departures = (model.scale * fields).reshape(*fields.shape[:2], -1)
             return jnp.sum(self.weights * departures[:, frame, self.cells], axis=-1)
 
-        centre, unit = (
-            jnp.sum(self.weights * x.ravel()[self.cells], -1) for x in (scaling.centre, scaling.unit)
-        )
+        centre, unit = (jnp.sum(self.weights * x.ravel()[self.cells], -1) for x in (model.mean, model.scale))
         return predict, centre, unit
 
 

@@ -26,7 +26,8 @@ class Likelihood:
             model's first training frame, and else from the start of the run.
         linear: Whether h is known to be linear.
         auxiliary: The fields that are given for those frames, `(future, field, *space)`, if any.
-        centre, unit: An observation in the user's units is `centre` + `unit` · y.
+        in_units: From values like y to the user's units.
+        unit: The slope of that at each observation.
     """
 
     predict: Callable[[Array], Array]
@@ -38,7 +39,7 @@ class Likelihood:
     frames: Array
     linear: bool = False
     auxiliary: Array | None = None
-    centre: Array | float = 0.0
+    in_units: Callable[[Array], Array] = lambda y: y
     unit: Array | float = 1.0
 
     @property

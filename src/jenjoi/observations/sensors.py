@@ -22,6 +22,7 @@ class Sensors(struct.PyTreeNode):
         habit: Of recent reports from all sensors, how many were repeats, and how many there were.
         recent: How large recent innovations were, as `screening.Verdict` describes.
         names: For tables, each entry's station and variable.
+        owed: Within the interval of a mean, by how much the frames so far fall short of it, in its units.
     """
 
     offset: Array
@@ -31,6 +32,7 @@ class Sensors(struct.PyTreeNode):
     habit: Array
     recent: Array
     names: tuple[str, ...] | None = struct.field(pytree_node=False, default=None)
+    owed: Array | None = None
 
     @classmethod
     def fresh(cls, count: int) -> "Sensors":
@@ -49,7 +51,8 @@ class Sensors(struct.PyTreeNode):
         """With room for `count` sensors; the new ones come last."""
         fresh, kept = self.fresh(count), len(self.offset) - 1
         each = {name: getattr(fresh, name).at[:kept].set(getattr(self, name)[:kept]) for name in _BY_SENSOR}
-        return self.replace(**each)
+        owed = None if self.owed is None else jnp.pad(self.owed[:kept], (0, count + 1 - kept))
+        return self.replace(**each, owed=owed)
 
     def noting(self, ids: Array, values: Array) -> tuple["Sensors", Array]:
         """Take in `values`, `(frame, report)`, and say which of them come from a stuck sensor.

@@ -22,6 +22,7 @@ from jenjoi.model.dynamics import Simulator
 from jenjoi.model.forcing import Cycles, Response
 from jenjoi.model.labels import Labels
 from jenjoi.model.model import Model
+from jenjoi.model.normalisation import Bounds
 from jenjoi.model.surrogate import Surrogate
 from jenjoi.networks.base import Network
 from jenjoi.networks.flow import Flow
@@ -36,16 +37,17 @@ RECORDS: dict[str, tuple[Any, str]] = {
         Model,
         "params mean scale sea surrogate forecast_error bandwidth ensemble_weight relaxation past future "
         "state_shape periodic homogeneous network labels tasks period marginal projection tolerance "
-        "warp settings cycles response auxiliary extreme inner_members shifts",
+        "warp settings cycles response auxiliary extreme inner_members shifts quantiles",
     ),
     "labels": (
         Labels,
         "variables dims coords time calendar time_step time_origin attrs dataset channel_dim "
         "periods geography",
     ),
+    "bounds": (Bounds, "lower upper values warped curved"),
     "cycles": (Cycles, "periods centre bias log_size"),
     "response": (Response, "regression mean scale error labels"),
-    "sensors": (Sensors, "offset offset_variance last repeats habit recent names"),
+    "sensors": (Sensors, "offset offset_variance last repeats habit recent names owed"),
     "grid": (Grid, "shape periodic"),
     "patch_network": (PatchNetwork, "patch periodic width dilations"),
     "unet": (UNet, "periodic widths blocks"),
@@ -56,7 +58,7 @@ RECORDS: dict[str, tuple[Any, str]] = {
     "eof_covariance": (EOFCovariance, "eigenvalues shape patterns"),
     "state": (State, "window key memory unfinished clock frame last_window latest earlier sensors std"),
     "gridded": (Gridded, "values std auxiliary"),
-    "interpolated": (Interpolated, "values std cells weights auxiliary stations"),
+    "interpolated": (Interpolated, "values std cells weights auxiliary stations spans"),
 }
 _NAMES = {kind: name for name, (kind, _) in RECORDS.items()}
 

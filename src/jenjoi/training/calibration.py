@@ -25,17 +25,15 @@ from jenjoi.training.search import GRID, STARTS, SURE_GAIN, Settings, best_setti
 from jenjoi.training.twins import LOOSE, TIGHT, Network, twin_scores, twins
 
 _MOST_VALUES = 150_000  # In one run.
-_FEWEST_WINDOWS, _MOST_WINDOWS = (
-    12,
-    1500,
-)  # A state of a few numbers gives so noisy a score that it takes more.
+_FEWEST_WINDOWS, _MOST_WINDOWS = 12, 1500
 # A network fitted to little data can win one step ahead and still lose when it is iterated.
 _TRUST = (0.1, 0.4, 0.7, 1.0)
 # Errors that are large, or that come from a partly unpredictable field, lie in more directions than ten
 # members span. On grids small enough to afford it, the filter then runs more.
-_INNER_MEMBERS = {"unpredictable": 40, "large errors": 24}
+_INNER_MEMBERS = 40
 _MOST_CELLS_FOR_THEM = 8192
 _LARGE_VARIANCE = 0.05
+_LUCK = 0.15
 _FOLDS = 3
 
 
@@ -148,7 +146,7 @@ def calibrated_on_twins(
     windows = min(
         windows,
         max(_FEWEST_WINDOWS, _MOST_VALUES // (dataset.fields[0].size * model.future)),
-        _MOST_WINDOWS * (3 if model.mean.size < CALIBRATED_MEMBERS else 1),
+        _MOST_WINDOWS,
     )
 
     def searched(
@@ -182,6 +180,9 @@ def calibrated_on_twins(
         return best, variances.get(best, math.nan)
 
     affordable = model.mean.size <= _MOST_CELLS_FOR_THEM
+    if model.is_heavy_tailed and agreed(measured(1.0).forecast_error.variance) > DETERMINISTIC_VARIANCE:
+        grid = {name: GRID[name] for name in ("projection", "weight", "reach")}
+        return searched(LOOSE, grid, STARTS["heavy tails"], 1)[0].put_in(measured(1.0))
     if agreed(measured(1.0).forecast_error.variance) > DETERMINISTIC_VARIANCE:
         best, _ = searched(
             LOOSE,
@@ -190,19 +191,25 @@ def calibrated_on_twins(
             1,
             gain=SURE_GAIN / 4,
         )
-        return best.put_in(measured(best.trust)).replace(
-            inner_members=affordable * _INNER_MEMBERS["unpredictable"]
-        )
+        return best.put_in(measured(best.trust)).replace(inner_members=affordable * _INNER_MEMBERS)
+
+    if model.mean.size < CALIBRATED_MEMBERS:
+        best, _ = searched(TIGHT, GRID | {"projection": (0.0,)}, STARTS["few numbers"], 1, gain=_LUCK / 3)
+        return best.put_in(measured(1.0))
 
     small, little = searched(TIGHT, GRID | {"projection": (0.0,)}, STARTS["deterministic"], 0.5)
     wary = small._replace(
-        reach=GRID["reach"][max(GRID["reach"].index(small.reach) - 2, 0)], weight=0.85, doubt=0.3
+        reach=GRID["reach"][max(GRID["reach"].index(small.reach) - 2, 0)],
+        weight=0.85,
+        relaxation=0.1,
+        again=1.0,
+        doubt=0.3,
     )
     _, much = searched(LOOSE, {}, [small], 1)
-    inner = _INNER_MEMBERS["large errors"] * (
-        affordable and much > _LARGE_VARIANCE and model.mean.size > CALIBRATED_MEMBERS
-    )
-    large, much = searched(LOOSE, GRID | {"doubt": (0.3, 0.0)}, [wary, small], 1, inner)
+    inner = _INNER_MEMBERS * (affordable and much > _LARGE_VARIANCE)
+    # Runs that now and then lose the truth score a tenth better or worse by luck alone.
+    starts, gain = ([wary], _LUCK) if much > _LARGE_VARIANCE else ([wary, small], SURE_GAIN)
+    large, much = searched(LOOSE, GRID | {"doubt": (0.3, 0.0)}, starts, 1, inner, gain)
     model = small._replace(projection=large.projection).put_in(measured(1.0))
     if not little * much > 0:  # Time ran out.
         return model

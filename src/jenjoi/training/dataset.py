@@ -68,6 +68,7 @@ def build_dataset(
     homogeneous: bool | None = None,
     single_scale: bool = False,
     climate: Climate | None = None,
+    heavy_tailed: bool = False,
 ) -> Dataset:
     """Prepare trajectories `(time, channel, *space)` that have NaN where a value is missing.
 
@@ -83,8 +84,8 @@ def build_dataset(
     earlier, later = values[: training[-1] + window], values[held_out[0] :]
 
     if homogeneous is None:
-        homogeneous = all(periodic) and bool(sea.all()) and not _place_matters(earlier, later)
-    mean, variance = _climate(earlier, per_cell=not homogeneous)
+        homogeneous = shares_statistics(earlier, later, all(periodic) and bool(sea.all()), heavy_tailed)
+    mean, variance = climate_of(earlier, per_cell=not homogeneous)
     scale = np.sqrt(np.full_like(variance, variance.mean()) if single_scale else variance)
     mean, scale, sea = climate or (mean.astype(np.float32), scale.astype(np.float32), sea)
     fields = np.concatenate([_bridge_gaps((x - mean) / scale) for x in trajectories], dtype=np.float32)
@@ -112,7 +113,7 @@ def _split(starts: np.ndarray, window: int, share: float) -> tuple[np.ndarray, n
     return (training if len(training) else starts), held_out
 
 
-def _climate(values: np.ndarray, per_cell: bool) -> tuple[np.ndarray, np.ndarray]:
+def climate_of(values: np.ndarray, per_cell: bool) -> tuple[np.ndarray, np.ndarray]:
     """Mean and variance, `(channel, *space)`; a cell without data takes its channel's."""
     known = ~np.isnan(values)
     space = tuple(range(1, values.ndim - 1))
@@ -131,14 +132,18 @@ def _climate(values: np.ndarray, per_cell: bool) -> tuple[np.ndarray, np.ndarray
     return mean, np.maximum(variance, np.where(rounding > 0, rounding, variance == 0))
 
 
-def _place_matters(earlier: np.ndarray, later: np.ndarray) -> bool:
-    """Whether a mean and variance per cell explain later frames better than one pair for all."""
+def shares_statistics(earlier: np.ndarray, later: np.ndarray, seamless: bool, heavy_tailed: bool) -> bool:
+    """Whether one mean and variance for all cells explain later frames as well as a pair for each.
+
+    Walls and coasts make places differ in other ways too, so unless `seamless` it must do clearly better.
+    A few storms make a heavy-tailed field look different from place to place, so there it need not.
+    """
 
     def surprise(per_cell: bool) -> float:
-        mean, variance = _climate(earlier, per_cell)
+        mean, variance = climate_of(earlier, per_cell)
         return float(np.nanmean((later - mean) ** 2 / variance + np.log(variance)))
 
-    return surprise(True) < surprise(False) - 0.02
+    return surprise(False) < surprise(True) + (0.1 if heavy_tailed else 0.02 if seamless else -0.05)
 
 
 def _bridge_gaps(fields: np.ndarray) -> np.ndarray:

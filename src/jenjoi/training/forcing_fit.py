@@ -120,7 +120,6 @@ def _periods(labels: Labels) -> list[float]:
 def _cycles(periods: list[float], numbers: np.ndarray, errors: np.ndarray) -> Cycles | None:
     """The cycles that the record is long enough to show, and that predict the stretches left out of a fit."""
     flat = errors.reshape(len(errors), -1)
-    sizes = 0.5 * np.log(np.mean(flat**2, axis=1, keepdims=True) + 1e-20)
     long_enough = [period for period in periods if np.ptp(numbers) >= _FEWEST_CYCLES * period]
     harmonics = [
         (period / k, cycle) for cycle, period in enumerate(long_enough) for k in (1, 2) if period / k >= 2
@@ -130,9 +129,9 @@ def _cycles(periods: list[float], numbers: np.ndarray, errors: np.ndarray) -> Cy
     lengths, owners = zip(*harmonics, strict=True)
     waves = np.asarray(Cycles.waves(lengths, numbers))
     centre = waves.mean(axis=0)
-    bias, log_size = (
-        _helpful_fit(waves - centre, np.tile(owners, 2), x - x.mean(axis=0)) for x in (flat, sizes)
-    )
+    bias = _helpful_fit(waves - centre, np.tile(owners, 2), flat - flat.mean(axis=0))
+    sizes = 0.5 * np.log(np.mean((flat - (waves - centre) @ bias) ** 2, axis=1, keepdims=True) + 1e-20)
+    log_size = _helpful_fit(waves - centre, np.tile(owners, 2), sizes - sizes.mean())
     if not bias.any() and not log_size.any():
         return None
     return Cycles(

@@ -14,12 +14,14 @@ from jenjoi.data.missing import without_codes
 from jenjoi.grid import Grid
 from jenjoi.model.labels import Labels
 from jenjoi.model.model import Model
+from jenjoi.model.normalisation import Bounds
 from jenjoi.model.surrogate import Surrogate
 from jenjoi.networks.base import Network
 from jenjoi.networks.flow import Flow
 from jenjoi.networks.patch import default_network
 from jenjoi.runtime.arrays import as_floats, is_labelled, require_count
 from jenjoi.runtime.memory import machine_memory
+from jenjoi.training.bounds_fit import fitted_bounds
 from jenjoi.training.dataset import Climate, Dataset, build_dataset
 from jenjoi.training.paging import paged_dataset
 
@@ -38,6 +40,7 @@ class Record:
     periodic: tuple[bool, ...]
     labels: Labels | None
     shifts: tuple[int, ...] | None = None
+    warp: Bounds | None = None
 
     @property
     def state_shape(self) -> tuple[int, ...]:
@@ -46,6 +49,10 @@ class Record:
     @property
     def grid(self) -> Grid:
         return Grid(self.state_shape[: len(self.periodic)], self.periodic)
+
+    @property
+    def is_heavy_tailed(self) -> bool:
+        return self.warp is not None and bool(self.warp.curved)
 
     def read(self, index: int, frames: slice) -> np.ndarray:
         """Some frames of one trajectory, as `(time, channel, *space)`."""
@@ -56,6 +63,30 @@ class Record:
         if self.labels is None:
             fields = np.stack([without_codes(field, "data") for field in fields.swapaxes(0, 1)], axis=1)
         return np.roll(fields, np.negative(self.shifts), range(2, fields.ndim)) if self.shifts else fields
+
+    def warped(self, index: int, frames: slice) -> np.ndarray:
+        """The same after the change of variable."""
+        fields = self.read(index, frames)
+        if self.warp is None:
+            return fields
+        return np.array(self.warp.forward(jnp.asarray(fields)), np.float32)
+
+    def bounded(self, bounds: Any) -> "Record":
+        """The record with the `bounds` that `train` takes, or else those that an even sample of it shows."""
+        lengths = [x.shape[0] for x in self.trajectories]
+        stride = -(-sum(lengths) // max(8, _HASHED_VALUES // math.prod(self.state_shape)))
+        firsts = -np.cumsum([0, *lengths[:-1]]) % max(stride, 1)
+        parts = [
+            self.read(index, slice(first, None, stride))
+            for index, (first, length) in enumerate(zip(firsts.tolist(), lengths, strict=True))
+            if first < length and bounds is not False
+        ]
+        if not parts:
+            return self
+        fields = np.concatenate(parts)
+        numbered = [f"u{i}" for i in range(fields.shape[1])] if fields.shape[1] > 1 else ["u"]
+        names = self.labels.variables if self.labels else numbered
+        return dataclasses.replace(self, warp=fitted_bounds(fields, names, bounds))
 
     @property
     def times(self) -> np.ndarray:
@@ -86,10 +117,7 @@ class Record:
         climate: Climate | None = None,
     ) -> Dataset:
         """The record made ready for training in about `memory` GB, normalised by `climate` if given."""
-        require_count(past, "past")
-        require_count(future, "future")
-        if not 0 < validation < 1:
-            raise ValueError(f"validation is {validation}; expected a share between 0 and 1")
+        require_window(past, future, validation)
         budget = min(machine_memory() / 2, 1e15) if memory is None else 1e9 * memory
         needed = (
             _BYTES_PER_VALUE
@@ -102,15 +130,29 @@ class Record:
                 f"but the limit here is {machine_memory() / 1e9:,.1f} GB; use a smaller grid"
             )
         return paged_dataset(
-            self.read,
+            self.warped,
             [x.shape[0] for x in self.trajectories],
             past + future,
             validation,
             int(budget / (_BYTES_PER_VALUE * math.prod(self.state_shape))),
             lambda parts, share: build_dataset(
-                parts, past + future, self.periodic, share, homogeneous, single_scale, climate
+                parts,
+                past + future,
+                self.periodic,
+                share,
+                homogeneous,
+                single_scale,
+                climate,
+                self.is_heavy_tailed,
             ),
         )
+
+
+def require_window(past: int, future: int, validation: float) -> None:
+    require_count(past, "past")
+    require_count(future, "future")
+    if not 0 < validation < 1:
+        raise ValueError(f"validation is {validation}; expected a share between 0 and 1")
 
 
 def read_record(data: Any, periodic: Periodic, channels: bool, network: Any = None) -> Record:
@@ -172,6 +214,7 @@ def surrogate_model(
         network=network,
         labels=record.labels,
         shifts=record.shifts,
+        warp=record.warp,
         extreme=jnp.float32(np.abs(dataset.fields).max()),
     )
 

@@ -18,7 +18,10 @@ from jenjoi.model.model import Model
 
 
 class Settings(NamedTuple):
-    """`reach` is the bandwidth as a share of the longest axis; `trust` is that of `Model.trusting`."""
+    """`reach` is the bandwidth as a share of the longest axis; `trust` is that of `Model.trusting`.
+
+    `error` is a factor on the variance of the forecast's error.
+    """
 
     weight: float
     reach: float
@@ -28,12 +31,13 @@ class Settings(NamedTuple):
     trust: float = 1.0
     again: float = 0.0
     doubt: float = 0.0
+    error: float = 1.0
 
     def bandwidth(self, model: Model) -> float:
         return max(1.0, self.reach * max(model.space))
 
     def put_in(self, model: Model) -> Model:
-        """`model` with all of them but `trust`, for errors of any size."""
+        """`model` with all of them but `trust` and `error`, for errors of any size."""
         return model.replace(
             ensemble_weight=jnp.float32(self.weight),
             bandwidth=jnp.full(len(model.space), self.bandwidth(model), jnp.float32),
@@ -70,11 +74,14 @@ GRID: dict[str, tuple[float, ...]] = {
     "weight": (0.0, 0.25, 0.5, 0.7, 0.85, 0.95, 0.98, 1.0),
     "reach": (1 / 128, 1 / 64, 1 / 32, 1 / 16, 3 / 32, 1 / 8, 3 / 16, 1 / 4, 3 / 8, 1 / 2, 1.0, 4.0),
     "again": (0.0, 1.0),
-    "projection": (0.0, 1.5, 3.0, 5.0),
+    "projection": (0.0, 1.5, 3.0, 5.0, 8.0),
 }
 # From a taper that is far too wide, the way downhill drops the ensemble, and then no width matters.
 STARTS = {
     "unpredictable": (Settings(0.25, 1 / 4, 0.1), Settings(0.5, 1 / 8, 0.1)),
+    "heavy tails": (Settings(0.5, 3 / 16, 0.3, 5.0), Settings(0.5, 3 / 16, 0.3)),
+    # The members span such a state, and its few innovations are often large by chance.
+    "few numbers": (Settings(1.0, 4.0, tolerance=2.0, again=1.0, doubt=0.1),),
     "deterministic": (
         Settings(0.95, 1 / 4, 0.15, again=1.0),
         Settings(0.95, 1 / 32, 0.15),
@@ -141,7 +148,7 @@ def _downhill(
         previous = best
         for (name, values), direction in itertools.product(grid.items(), (1, -1)):
             # The second forecast costs time, so it goes unless it gains something.
-            needed = 0 if (name, direction) == ("again", -1) else gain
+            needed = max(gain - SURE_GAIN, 0) if (name, direction) == ("again", -1) else gain
             onward = values[::direction]
             for value in onward[onward.index(getattr(best, name)) + 1 :]:
                 if not score(neighbour := best._replace(**{name: value})) < (1 - needed) * score(best):

@@ -4,7 +4,6 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-from jenjoi.model.model import Model
 from jenjoi.runtime.atomic import local_path
 from jenjoi.training.record import Record
 
@@ -27,15 +26,15 @@ class Stages:
         runs = RunFolder(self._folder / stage, self._identity)
         return runs.latest(fresh), runs.keep
 
-    def model(self, name: str) -> Model | None:
-        """The model that was `kept` under `name`, if any."""
+    def model(self, name: str) -> Any:
+        """The model, or the tree of models and arrays, that was `kept` under `name`, if any."""
         if self._folder is None:
             return None
         from jenjoi.storage.resuming import RunFolder
 
         return RunFolder(self._folder, self._identity).item(name, self._network)
 
-    def kept(self, name: str, model: Model) -> Model:
+    def kept(self, name: str, model: Any) -> Any:
         if self._folder is not None:
             from jenjoi.storage.resuming import RunFolder
 

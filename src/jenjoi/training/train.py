@@ -1,8 +1,10 @@
 """From past trajectories to a calibrated model."""
 
+import dataclasses
 import math
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,20 +19,25 @@ from jenjoi.model.model import Model
 from jenjoi.model.surrogate import fit_covariance
 from jenjoi.networks.base import Network
 from jenjoi.networks.flow import Flow, Symbols
-from jenjoi.runtime.arrays import as_key, digest, require_count
+from jenjoi.runtime.arrays import as_key, digest, is_table, require_count
 from jenjoi.runtime.memory import machine_memory
 from jenjoi.runtime.placement import Devices, Placement, is_first_process
 from jenjoi.training.calibration import calibrated_on_twins
 from jenjoi.training.dataset import Dataset
+from jenjoi.training.expectation import Plan, learned_from
 from jenjoi.training.flow_fit import FlowFit, fit_steps, initial_fit
 from jenjoi.training.forcing_fit import standardised, with_known_inputs
+from jenjoi.training.gappy import read_gappy
 from jenjoi.training.loop import begin, optimise
 from jenjoi.training.objective import initial_params
-from jenjoi.training.record import Periodic, Record, read_record, surrogate_model
+from jenjoi.training.quantile_fit import is_far_from_gaussian, with_quantiles
+from jenjoi.training.record import Periodic, Record, read_record, require_window, surrogate_model
 from jenjoi.training.stages import Stages
 
 _DEFAULT_STEPS = 10_000
 _CALIBRATION_SHARE = 0.25
+_QUANTILE_SHARE = 0.45
+_MUCH_MISSING = 0.2
 _MARGINAL_SHARE = 1 / 8
 _FLOW_STEPS_BETWEEN_SNAPSHOTS = 500
 
@@ -61,6 +68,9 @@ def train(
     dtype: Any = "float32",
     progress: bool | None = None,
     auxiliary: Any = None,
+    bounds: Any = None,
+    std: Any = None,
+    grid: Any = None,
 ) -> Model:
     """Learn a diffusion model of windows of `past + future` frames.
 
@@ -85,7 +95,7 @@ def train(
         batch: Windows per step, at least 8.
         learning_rate: The peak rate of the Muon optimiser.
         validation: The share of the windows, the latest, that is held out.
-        homogeneous: Whether every place behaves alike. By default this is tested on periodic domains.
+        homogeneous: Whether every place behaves alike. By default this is tested on the held-out frames.
         period: If places behave alike only every so many cells, as under a periodic forcing, that
             number for each space axis.
         calibrate: Whether to tune the localisation, which takes a compilation and some dozens of short runs.
@@ -100,6 +110,15 @@ def train(
             the time axes of `data` before that if they vary, and an axis after it for several. Fixed ones
             are inputs of the network. Varying ones correct `transform`'s forecast linearly, and must be
             given to `filter` too.
+        bounds: `(lower, upper)` in the data's units, with None for an open end; a dict of such pairs by
+            variable; or False for neither bounds nor a change of variable. By default they are found in
+            the data, and a warning says what was found.
+        std: If `data` is observations, however gappy, and no clean archive: the standard deviation of their
+            error, as a scalar, an array that broadcasts to a frame, or a dict by variable. The model is
+            then learned by smoothing and refitting in turn, and its `settings["held_out"]["rmse"]` is each
+            variable's error at observations that were held out.
+        grid: For `data` that is a table of points: an xarray object with the cells, the variables' names
+            and units, and the time step. Its NaN are land, unless it has nothing else.
     """
     placement = Placement.of(devices, dtype)
     elapsed, budget = placement.stopwatch(), 60 * (minutes or math.inf)
@@ -113,6 +132,38 @@ def train(
         raise ValueError("marginal needs a joint model; leave out conditional")
     weights_key, batch_key = jax.random.split(as_key(key))
     show = (_interactive() if progress is None else progress) and is_first_process()
+
+    if std is not None or grid is not None or is_table(data):
+        others = {"flow": flow, "conditional": conditional, "marginal": marginal, "period": period}
+        if unusable := [name for name, value in others.items() if value] + ["auxiliary"] * (
+            auxiliary is not None
+        ):
+            raise ValueError(f"{unusable[0]} needs a clean archive; leave it out, or leave out std")
+        if placement.mesh is not None and placement.mesh.is_multi_process:
+            raise ValueError("learning from observations runs in one process; give it that one's devices")
+        require_window(past, future, validation)
+        gappy = read_gappy(data, std, grid, (past, future), periodic, channels, network, homogeneous, bounds)
+        _checked_structure(gappy.record, network, None, None)
+        most = math.inf if steps is None else steps
+        plan = Plan(
+            past,
+            future,
+            network,
+            most,
+            budget,
+            batch,
+            learning_rate,
+            validation,
+            calibrate,
+            weights_key,
+            placement,
+        )
+        about = {"plan": repr(dataclasses.replace(plan, placement=Placement(None, placement.dtype)))}
+        about |= {"std or bounds": checkpoint and digest([gappy.pieces[0].seen, gappy.climate])}
+        stages = Stages(checkpoint, gappy.record, about, network)
+        return stages.model("finished") or stages.kept(
+            "finished", learned_from(gappy, plan, stages, elapsed, show)
+        )
 
     record = read_record(data, periodic, channels, network)
     period = _checked_structure(record, network, flow, period)
@@ -138,18 +189,27 @@ def train(
         "auxiliary": checkpoint and digest(given[:2]),
         "grid": [record.periodic, homogeneous],
     }
-    stages = Stages(checkpoint, record, settings, network)
+    stages = Stages(
+        checkpoint, record, settings | ({} if bounds is None else {"bounds": repr(bounds)}), network
+    )
     outcome = f"finished{'-marginal' * marginal}{'-calibrated' * bool(calibrate)}"
     if (model := stages.model(outcome)) is not None:
         return model
 
     # A run that resumes keeps its normalisation and surrogate, whatever this machine would make of the data.
     begun = stages.model("begun")
+    record = dataclasses.replace(record, warp=begun.warp) if begun else record.bounded(bounds)
     memory = memory or float(placement.agreed(np.float32(min(machine_memory() / 2e9, 1e6))))
     homogeneous = begun.homogeneous if begun else True if period else homogeneous
     climate = (np.asarray(begun.mean), np.asarray(begun.scale), np.asarray(begun.sea)) if begun else None
     dataset = record.dataset(past, future, validation, homogeneous, memory, climate=climate)
     dataset = with_known_inputs(dataset, record, given)
+    if (missing := 1 - dataset.known.sum() / (len(dataset.known) * dataset.sea.sum())) > _MUCH_MISSING:
+        warnings.warn(
+            f"{missing:.0%} of the data is missing, and is interpolated in time. Give std, the error of the "
+            "values that are there, to learn from them as observations",
+            stacklevel=2,
+        )
     if period and not dataset.sea.all():
         raise ValueError("data has land; flow and period expect a value in every cell")
     most_steps = steps if steps is not None else math.inf if minutes else _DEFAULT_STEPS
@@ -186,12 +246,16 @@ def train(
             _marginal(model, dataset), "marginal", np.ceil(_MARGINAL_SHARE * most_steps), _MARGINAL_SHARE
         )
     calibrate = calibrate and not conditional
-    model = trained(model, "", most_steps, 1 - _CALIBRATION_SHARE * calibrate)
+    skewed = calibrate and most_steps > 0 and is_far_from_gaussian(model, dataset)
+    model = trained(model, "", most_steps, 1 - _CALIBRATION_SHARE * calibrate - _QUANTILE_SHARE * skewed)
     # A short trial run should not wait long for its calibration.
     windows = _DEFAULT_STEPS if steps is None else max(32, steps // 4)
+    spared = skewed * _QUANTILE_SHARE * min(budget, 1e9)
     model = calibrated_on_twins(
-        model, dataset, windows * calibrate, lambda: budget - elapsed(), show, placement
+        model, dataset, windows * calibrate, lambda: budget - spared - elapsed(), show, placement
     )
+    if skewed:
+        model = with_quantiles(model, dataset, windows, lambda: budget - elapsed(), show, placement)
     if model.response is not None:
         model = model.replace(response=model.response.replace(labels=given.labels))
     return stages.kept(outcome, placement.agreed(model.replace(marginal=of_past)))

@@ -53,7 +53,7 @@ def twins(model: Model, dataset: Dataset, networks: tuple[Network, ...], windows
     runs = [s[i : i + length] for s in stretches for i in range(0, len(s) - length + 1, length)]
     count = len(networks) * min(windows // each, _MOST_REPEATS * len(runs))
     return [
-        _twin(model, dataset, runs[i * len(runs) // count], networks[i % len(networks)], i)
+        twin_on(model, dataset, runs[i * len(runs) // count], networks[i % len(networks)], i)
         for i in range(count)
     ]
 
@@ -69,11 +69,12 @@ def _scores(model: Model, method: Transform, twin: Twin) -> Array:
     return run_scores(ensemble[:, first:], twin.truth[first:])
 
 
-def _twin(model: Model, dataset: Dataset, frames: np.ndarray, network: Network, seed: int) -> Twin:
+def twin_on(model: Model, dataset: Dataset, frames: np.ndarray, network: Network, seed: int) -> Twin:
+    """The run over those `frames` of the dataset, whose first ones are its past."""
     random, later = np.random.default_rng(seed), frames[model.past :]
     truth = np.where(dataset.known[later], dataset.fields[later], np.nan)
-    noisy = truth + network.noise * random.standard_normal(truth.shape, np.float32)
-    values = model.to_states(jnp.where(_seen(model, network, len(truth), random), noisy, np.nan))
+    noise = model.channels_last(jnp.asarray(random.standard_normal(truth.shape, np.float32)))
+    values = model.to_states(jnp.where(_seen(model, network, len(truth), random), truth, np.nan))
     std = jnp.broadcast_to(model.channels_last(network.noise * model.normalisation.unit), values.shape)
     auxiliary = None if dataset.auxiliary is None else dataset.auxiliary[later]
 
@@ -86,7 +87,7 @@ def _twin(model: Model, dataset: Dataset, frames: np.ndarray, network: Network, 
     )
     frame = jnp.int32(0 if dataset.numbers is None else dataset.numbers[later[0]])
     state = State(jnp.asarray(window), jax.random.key_data(jax.random.key(seed)), None, frame=frame)
-    return Twin(state, Gridded(values, std, auxiliary=auxiliary), truth)
+    return Twin(state, Gridded(values + std * noise, std, auxiliary=auxiliary), truth)
 
 
 def _seen(model: Model, network: Network, frames: int, random: np.random.Generator) -> np.ndarray:

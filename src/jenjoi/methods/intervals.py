@@ -1,0 +1,41 @@
+"""Reports that are means over several frames, taken one frame at a time.
+
+Each frame is shown the mean that the rest of the interval must have, given what the frames before it got.
+Its error includes how far one frame strays from such a mean. That is zero for the last, so the mean is met.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jenjoi.model.model import Model
+from jenjoi.observations import Interpolated
+from jenjoi.observations.sensors import Sensors
+
+
+def what_remains(model: Model, reports: Interpolated, sensors: Sensors) -> Interpolated:
+    """One window's `reports`, as means over the frames that were left when it began."""
+    left, length = jnp.moveaxis(jnp.maximum(reports.spans, 1), -1, 0)
+    frame = jnp.arange(len(reports))[:, None]
+    assert sensors.owed is not None
+    values = reports.values + (length - left > frame) * sensors.owed[reports.stations] / (left + frame)
+    if model.warp is not None:
+        values = jnp.where(
+            reports.on_a_bound(model), reports.values, reports.by_channel(model, model.warp.allowed, values)
+        )
+    return reports.replace(values=values, std=reports.std * length / jnp.sqrt(left))
+
+
+def settled(model: Model, reports: Interpolated, sensors: Sensors, mean: Array) -> Sensors:
+    """`sensors` after a window whose analysis has that `mean`, `(future, *state)`."""
+    fields = jnp.nan_to_num(model.channels_first(mean)).reshape(len(mean), -1)
+    found = jnp.sum(reports.weights * fields[jnp.arange(len(mean))[:, None, None], reports.cells], axis=-1)
+
+    def frame(owed: Array, given: tuple[Array, ...]) -> tuple[Array, None]:
+        stations, spans, shortfall = given
+        so_far = jnp.where(spans[:, 0] < spans[:, 1], owed[stations], 0) + jnp.nan_to_num(shortfall)
+        return owed.at[jnp.where(jnp.isnan(shortfall), -1, stations)].set(so_far).at[-1].set(0), None
+
+    assert sensors.owed is not None
+    given = (reports.stations, reports.spans, reports.values - found)
+    return sensors.replace(owed=jax.lax.scan(frame, sensors.owed, given)[0])

@@ -1,0 +1,109 @@
+"""Learning from observations alone."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import jenjoi
+from experiments.linear_gaussian import CELLS, DYNAMICS, FORCING, simulate
+from jenjoi import metrics
+from jenjoi.cli import main
+from jenjoi.training import expectation
+from jenjoi.training.gappy import noise_level
+from jenjoi.training.record import read_record
+
+pytestmark = pytest.mark.usefixtures("optimised")
+
+RANDOM = np.random.default_rng(0)
+TRUTH = simulate(RANDOM, 2400)
+NOISY = TRUTH + 0.4 * RANDOM.standard_normal(TRUTH.shape)
+GAPPY = np.where(RANDOM.random(TRUTH.shape) < 0.6, NOISY, np.nan)
+QUICKLY = {"periodic": True, "steps": 0, "calibrate": False}
+
+
+def parameters(model):
+    """The dynamics, and the variance of the error, in the data's units."""
+    dynamics = np.asarray(model.dynamics.expected_future(np.eye(CELLS, dtype=np.float32)[:, None, None]))
+    return dynamics[:, 0, 0].T, float(model.forecast_error.variance * model.scale.mean() ** 2)
+
+
+class Killed(Exception):
+    pass
+
+
+def test_linear_dynamics_and_their_error_are_recovered_across_a_kill(tmp_path, monkeypatch):
+    spoiled, refitted, rounds = GAPPY.copy(), expectation._refitted, []
+    spoiled[[100, 900], 3] = 500
+
+    def counted(search, *arguments):
+        rounds.append(len(search.scores))
+        if rounds == [1, 2, 3]:
+            raise Killed
+        return refitted(search, *arguments)
+
+    monkeypatch.setattr(expectation, "_refitted", counted)
+    with pytest.raises(Killed), pytest.warns(UserWarning, match="left out 2 values"):
+        jenjoi.train([spoiled], 1, 1, std=0.4, checkpoint=tmp_path, **QUICKLY)
+    dynamics, error = parameters(jenjoi.train([spoiled], 1, 1, std=0.4, checkpoint=tmp_path, **QUICKLY))
+    assert rounds[:5] == [1, 2, 3, 3, 4]
+    # Three standard errors, for 10,000 reports with this noise.
+    np.testing.assert_allclose(dynamics, DYNAMICS, atol=0.04)
+    assert error == pytest.approx(FORCING[0, 0], rel=0.12)
+
+    with pytest.warns(UserWarning, match="40% of the data is missing.*Give std"):
+        dynamics, error = parameters(jenjoi.train([GAPPY], 1, 1, **QUICKLY))
+    assert np.abs(dynamics - DYNAMICS).max() > 0.1
+
+
+def test_far_from_every_station_the_spread_says_so(monkeypatch):
+    monkeypatch.setattr(expectation, "_MOST_ROUNDS", 6)
+    monkeypatch.setattr(expectation, "_TUNING_ROUNDS", ())
+    coords = {"time": pd.date_range("2001", periods=len(TRUTH)), "x": np.arange(float(CELLS))}
+    field = xr.DataArray(NOISY, coords, name="u")
+    table = field[:, :3].to_dataframe().reset_index()
+    model = jenjoi.train(table, 1, 1, std=0.4, grid=field[:2] * np.nan, **QUICKLY)
+    result = jenjoi.filter(model, table[-900:], 0.4, members=40)
+    skill, spread = (f(result.ensemble.values, TRUTH[-300:], 0) for f in (metrics.skill, metrics.spread))
+    assert skill[:3].max() < 0.4 and spread[5:7].min() > 2 * spread[:3].max()
+    assert np.all(spread[5:7] > 0.8 * skill[5:7])
+
+
+def test_fill_needs_nothing_but_the_file(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(expectation, "_MOST_ROUNDS", 7)
+    monkeypatch.setattr(expectation, "_LINEAR_ROUNDS", 2)
+    monkeypatch.setattr(expectation, "_TUNING_ROUNDS", ())
+    monkeypatch.setattr(expectation, "tuned", lambda *arguments: arguments[5][0])
+    xr.DataArray(GAPPY, dims=["time", "x"], name="u").to_netcdf(tmp_path / "gappy.nc")
+    command = ["fill", tmp_path / "gappy.nc", "--out", tmp_path / "filled.nc", "--past", 1, "--steps", 8]
+    assert main([*map(str, command), "--periodic", "--quiet"]) == 0
+    members, hidden = (
+        xr.load_dataarray(tmp_path / "filled.nc").values,
+        np.where(np.isnan(GAPPY), TRUTH, np.nan),
+    )
+    bridged = pd.DataFrame(GAPPY).interpolate(limit_direction="both").to_numpy()
+    assert metrics.skill(members, hidden) < 0.85 * metrics.skill(bridged[None], hidden)
+    said = capsys.readouterr().out
+    assert "estimated the std" in said and 0.5 < float(said.split("included: u ")[1].split()[0]) < 0.9
+
+
+def test_the_noise_of_a_smooth_field_is_estimated():
+    waves = np.sin(np.arange(400)[:, None] / 9 + np.arange(40)) + 0.2 * RANDOM.standard_normal((400, 40))
+    assert noise_level(read_record([waves], False, False)) == pytest.approx([0.2], rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "message"),
+    [
+        (pd.DataFrame({"time": [0], "x": [0], "u": [1]}), {"std": 1}, "grid is missing"),
+        ([GAPPY], {"std": 1, "grid": np.zeros((2, 8))}, "xarray object"),
+        ([GAPPY], {"std": -1}, "std holds"),
+        ([GAPPY], {"std": {"v": 1}}, "std names"),
+        ([GAPPY[:6]], {"std": 1}, "frames in a row"),
+        ([GAPPY * np.nan], {"std": 1}, "0 values of u"),
+        ([GAPPY], {"std": 1, "marginal": True}, "marginal needs a clean archive"),
+    ],
+)
+def test_what_cannot_be_learned_from_is_refused(data, options, message):
+    with pytest.raises(ValueError, match=message):
+        jenjoi.train(data, **options)

@@ -1,0 +1,180 @@
+"""Fields that are bounded or far from Gaussian, and reports that are means over several frames."""
+
+import warnings
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from scipy import ndimage, special
+
+import jenjoi
+from experiments import linear_gaussian
+from jenjoi import metrics
+from jenjoi.cli import main
+from jenjoi.methods import Transform
+from jenjoi.runtime.placement import Placement
+from jenjoi.training.bounds_fit import fitted_bounds
+from jenjoi.training.quantile_fit import is_far_from_gaussian, with_quantiles
+from jenjoi.training.record import read_record
+
+NORMAL = np.random.default_rng(0).standard_normal((2000, 1, 8))
+INF = np.inf
+
+
+def quietly(function, *arguments, **options):
+    with warnings.catch_warnings(action="ignore"):
+        return function(*arguments, **options)
+
+
+@pytest.mark.parametrize(
+    ("values", "limits", "curved"),
+    [
+        (np.expm1(np.maximum(NORMAL - 0.5, 0) * 2), (0, INF), True),
+        (np.exp(1.5 * NORMAL), (0, INF), True),
+        (-np.expm1(np.maximum(NORMAL - 0.5, 0) * 2), (-INF, 0), True),
+        (np.clip(0.5 + NORMAL, 0, 1), (0, 1), False),
+        (np.minimum(85 + 9 * NORMAL, 100), (-INF, 100), False),
+        (np.maximum(NORMAL, -1.8), (-1.8, INF), False),
+        (np.sinh(2 * NORMAL), (-INF, INF), True),
+    ],
+    ids=["rain", "concentration", "melt", "ice", "humidity", "freezing sea", "heavy tails"],
+)
+def test_bounds_and_tails_are_found_and_announced(values, limits, curved):
+    with pytest.warns(UserWarning, match="found that q"):
+        found = fitted_bounds(values, ["q"], None)
+    assert (found.lower.item(), found.upper.item()) == pytest.approx(limits)
+    assert bool(found.curved) == curved
+    again = np.asarray(found.inverse(found.forward(values.astype(np.float32))))
+    np.testing.assert_allclose(again, values, rtol=1e-4, atol=1e-3)
+    assert np.all(again[values == 0] == 0)
+    assert abs(pd.Series(np.ravel(found.forward(values))).kurt()) < 6
+
+
+@pytest.mark.parametrize(
+    "values", [NORMAL, 280 + NORMAL, np.round(5 + NORMAL), np.sin(9 * NORMAL), NORMAL * (np.arange(8) > 1)]
+)
+def test_an_ordinary_field_is_left_alone(values):
+    assert fitted_bounds(values, ["q"], None) is None
+
+
+def test_stated_bounds_overrule_the_data():
+    both = np.concatenate([np.maximum(NORMAL, 0), NORMAL], axis=1)
+    assert fitted_bounds(both, "ab", False) is None
+    found = fitted_bounds(both, "ab", {"a": False, 1: (None, 9)})
+    assert (found.lower.ravel().tolist(), found.upper.ravel().tolist()) == ([-INF, -INF], [INF, 9])
+    with pytest.warns(UserWarning, match="of b lies outside"):
+        fitted_bounds(both, "ab", (0, None))
+    for wrong in [(1, 0), 0, ("low", None), {"c": (0, 1)}]:
+        with pytest.raises(ValueError, match="bounds"):
+            fitted_bounds(both, "ab", wrong)
+
+
+@pytest.fixture(scope="module")
+def rain():
+    """Showers that drift round a ring, every five minutes."""
+    values = np.expm1(np.maximum(linear_gaussian.simulate(np.random.default_rng(0), 3000), 0))
+    coords = {"time": pd.date_range("2001", periods=3000, freq="5min"), "x": np.arange(8.0)}
+    return xr.DataArray(values, coords, name="rain", attrs={"units": "mm/h"})
+
+
+def with_learned_quantiles(data, windows):
+    model = quietly(jenjoi.train, [data], 1, 1, periodic=True, steps=0, calibrate=False)
+    dataset = quietly(read_record([data], True, False).bounded, None).dataset(1, 1, 0.15)
+    assert is_far_from_gaussian(model, dataset)
+    return with_quantiles(model, dataset, windows, lambda: INF, False, Placement())
+
+
+@pytest.fixture(scope="module")
+def rain_model(rain):
+    jax.config.update("jax_disable_most_optimizations", False)
+    return with_learned_quantiles(rain[:2700], 640)
+
+
+def test_members_of_rain_are_dry_as_often_as_it_is(rain_model, rain, tmp_path):
+    jenjoi.save(rain_model, tmp_path / "model")
+    model, truth = jenjoi.load(tmp_path / "model"), rain.values[2700:]
+    gauges = np.where(np.arange(8) % 4 == 0, truth, np.nan)
+    members, blind = (np.asarray(jenjoi.filter(model, y, 0.05).ensemble) for y in (gauges, np.nan * gauges))
+    assert members.min() == 0
+    assert np.mean(members == 0) == pytest.approx(np.mean(truth == 0), rel=0.15)
+    assert metrics.crps(members, truth) < 0.65 * metrics.crps(blind, truth)
+    assert np.mean(np.abs(members - truth)[..., ::4]) < 0.05
+    assert members.std(axis=0)[truth > 1].mean() > 3 * members.std(axis=0)[truth == 0].mean()
+
+
+def test_negative_rain_is_rejected_and_a_downpour_is_not(rain_model, rain):
+    gauges = np.where(np.arange(8) % 4 == 0, rain.values[2700:], np.nan)
+    gauges[100, 0], gauges[200, 4] = -5, rain.max()
+    reports = quietly(jenjoi.filter, rain_model, gauges, 0.05).reports
+    assert reports[reports["status"] != "used"]["value"].tolist() == [-5]
+
+
+@pytest.mark.usefixtures("optimised")
+def test_both_modes_of_a_posterior_get_their_weights():
+    # Each frame sits at +1 or −1 throughout, whatever came before. One reading y gives odds of exp(2 y / σ²).
+    random = np.random.default_rng(0)
+    data = random.choice([-1.0, 1.0], (6000, 1)) + 0.08 * random.standard_normal((6000, 8))
+    model, readings = with_learned_quantiles(data, 6400), np.repeat([-0.4, 0.0, 0.25], 10)
+    observations = np.where(np.arange(8) == 0, readings[:, None], np.nan)
+    learned, kalman = (
+        np.asarray(jenjoi.filter(model, observations, 0.9, members=40, method=method, screen=False).ensemble)
+        for method in (Transform(), Transform(quantiles=False))
+    )
+    weights = np.mean(learned > 0, axis=(0, 2)).reshape(3, 10).mean(axis=1)
+    np.testing.assert_allclose(weights, special.expit(2 * readings[::10] / 0.9**2), atol=0.07)
+    assert np.mean(np.abs(learned) < 0.5) < 0.12 < 0.4 < np.mean(np.abs(kalman) < 0.5)
+    assert np.mean(np.abs(np.sign(learned).mean(axis=-1))) > 0.85  # A member keeps to one mode.
+
+
+def hourly(rain):
+    means = rain[2701:2821, ::2].resample(time="1h", closed="right", label="right").mean()
+    return means.to_dataframe().reset_index()
+
+
+def test_hourly_means_are_met_by_the_frames_of_their_hour(rain_model, rain, tmp_path):
+    table, truth = hourly(rain), rain[2701:2821]
+    result = jenjoi.filter(rain_model, table, 0.001, interval="1h")
+    np.testing.assert_array_equal(result.mean["time"], truth["time"])
+    means = result.at(table, interval=12).mean("member")
+    assert np.mean(np.abs(means - table["rain"].to_numpy())) < 0.12 * table["rain"].mean()
+    np.testing.assert_allclose(result.reports["analysis"], means, atol=1e-4)
+    instants = quietly(jenjoi.filter, rain_model, table, 0.001, start=truth["time"].values[0])
+    assert metrics.crps(result.ensemble, truth) < 0.85 * metrics.crps(instants.ensemble, truth)
+
+    parts = list(jenjoi.stream(rain_model, table, 0.001, interval=12, chunk=40))
+    np.testing.assert_allclose(np.concatenate([part.mean for part in parts]), result.mean, atol=1e-4)
+
+
+@pytest.mark.parametrize(("interval", "message"), [("7min", "whole"), ("soon", "whole"), ("2h", "overlap")])
+def test_an_interval_that_cannot_be_is_refused(rain_model, rain, interval, message):
+    with pytest.raises(ValueError, match=message):
+        jenjoi.filter(rain_model, hourly(rain), 0.1, interval=interval)
+    with pytest.raises(ValueError, match="stations"):
+        jenjoi.filter(rain_model, rain[:24], 0.1, interval="1h")
+
+
+def test_the_command_takes_bounds(rain, tmp_path, monkeypatch):
+    given = []
+    monkeypatch.setattr(jenjoi, "train", lambda *_, bounds, **__: given.append(bounds) or int("stop"))
+    rain[:50].to_netcdf(tmp_path / "rain.nc")
+    for words in (["0:"], ["none"], ["rain=:1", "snow=none"]):
+        main(
+            [
+                "train",
+                str(tmp_path / "rain.nc"),
+                "--out",
+                str(tmp_path / "m"),
+                *(f"--bounds={w}" for w in words),
+            ]
+        )
+    assert given == [("0", None), False, {"rain": (None, "1"), "snow": False}]
+
+
+def test_a_short_record_shares_its_statistics_on_a_bounded_domain():
+    fields = ndimage.gaussian_filter(
+        np.random.default_rng(0).standard_normal((60, 7, 9)), (3, 1, 1), mode="wrap"
+    )
+    assert read_record([fields], False, False).dataset(1, 1, 0.2).homogeneous
+    assert not read_record([fields + np.arange(9)], False, False).dataset(1, 1, 0.2).homogeneous
