@@ -17,11 +17,15 @@ nav:
       - python.md
       - files.md
       - stations.md
+      - rain.md
+      - gappy.md
       - batch.md
       - own-filter.md
   - Background:
       - methods.md
       - results.md
+      - results-real.md
+      - results-paper.md
       - experiments.md
       - glossary.md
       - references.md

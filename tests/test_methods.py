@@ -7,9 +7,9 @@ import pytest
 import jenjoi
 from experiments import linear_gaussian
 from jenjoi import metrics
-from jenjoi.methods import EnJoi, Transform
+from jenjoi.methods import EnJoi, JointPF, Scaled, Transform
 from jenjoi.systems import ks, lorenz63, patterns
-from jenjoi.training.search import Settings
+from jenjoi.training.search import STARTS
 
 
 def test_transform_tends_to_the_kalman_filter(exact_model):
@@ -36,6 +36,8 @@ def test_every_filter_uses_its_observations(gaussian_model, name):
     random = np.random.default_rng(2)
     truth = linear_gaussian.simulate(random, 12)
     observations, method = truth + 0.3 * random.standard_normal(truth.shape), jenjoi.methods.resolve(name)
+    if name == "joint_pf":  # As the paper runs it. Ten steady particles hardly follow.
+        method = JointPF(Scaled(), volatile=True)
     members = 200 if name == "bootstrap" else 10
     seeing, blind = (
         metrics.skill(jenjoi.filter(gaussian_model, y, 0.3, None, members, method).ensemble[:, 4:], truth[4:])
@@ -116,10 +118,10 @@ def test_forecasting_again_tracks_a_nonlinear_system_better():
     model = model.replace(forecast_error=model.forecast_error.scaled(1e-6), tasks=("joint",))
     observations = truth + 2**0.5 * np.random.default_rng(0).standard_normal(truth.shape)
     initial = record[-1:] + 0.3 * np.random.default_rng(1).standard_normal((10, 1, 3))
-    model = Settings(0.98, 4.0, 0.05).put_in(model)
+    (settings,) = STARTS["few numbers"]
     errors = [
         metrics.skill(jenjoi.filter(m, observations, 2**0.5, initial).ensemble, truth, axis=1).mean()
-        for m in (model, Settings(0.98, 4.0, 0.05, again=1.0).put_in(model))
+        for m in (settings._replace(again=0.0).put_in(model), settings.put_in(model))
     ]
     assert errors[1] < 0.4 < errors[0]
 

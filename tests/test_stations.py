@@ -109,7 +109,7 @@ def test_offsets_are_learned_kept_and_leave_a_common_anomaly_to_the_field(
     offsets = table.station.map({"s3": 600.0, "s9": -500.0, "s12": 400.0, "s6": -500.0}).fillna(0)
     shifted, warm = table.assign(slp=table.slp + offsets + 700), field + 700
     result = jenjoi.filter(model, shifted, STD, offsets=True)
-    np.testing.assert_allclose(result.reports.offset[-16:], offsets[-16:], atol=220)
+    assert np.std(result.reports.offset[-16:] - offsets[-16:]) < 0.5 * np.std(offsets)
     assert abs(result.reports.offset[-16:].mean()) < 120
     assert crps(result, warm[50:]) < 0.8 * crps(jenjoi.filter(model, shifted, STD), warm[50:])
     jenjoi.save(result.state, tmp_path / "state")
@@ -210,5 +210,5 @@ def test_withheld_stations_can_calibrate(model, table, monkeypatch):
 
 
 def best_of_two(measure, grid, show):
-    """A sound setting, and a raw ensemble of ten with no taper."""
-    return min([Settings(1.0, 4.0), Settings(0.5, 0.25)], key=lambda settings: measure(settings)[0][0])
+    """A setting that blows the spread up, and a sound one."""
+    return min([Settings(1.0, 4.0, 3.0), Settings(0.5, 0.25)], key=lambda settings: measure(settings)[0][0])

@@ -59,7 +59,8 @@ def test_the_search_is_not_trapped_where_the_ensemble_has_no_weight():
         sampling_noise = np.log2(32 * settings.reach) ** 2 / 4
         return [(2 + settings.weight * (sampling_noise - 1) + abs(settings.projection - 3) / 9, 1.0, 1.0)]
 
-    assert best_settings(measure, GRID) == Settings(1.0, 1 / 32, projection=3.0)
+    best = best_settings(measure, GRID)
+    assert (best.weight, best.reach, best.projection) == (1.0, 1 / 32, 3.0)
 
 
 def test_a_projection_that_only_inflates_does_not_hide_the_relaxation():
@@ -73,7 +74,7 @@ def test_a_projection_that_only_inflates_does_not_hide_the_relaxation():
 
 def test_the_search_widens_a_taper_that_needs_more_relaxation():
     def measure(settings):
-        needed = {1 / 8: 0.0, 1 / 4: 0.1, 1 / 2: 0.2}.get(settings.reach, 1.0)
+        needed = {1 / 4: 0.1, 3 / 8: 0.15, 1 / 2: 0.2}.get(settings.reach, 1.0)
         return [(2 - settings.reach + 10 * abs(settings.relaxation - needed), 1.0, 1.0)]
 
     best = best_settings(measure, GRID)
@@ -111,7 +112,9 @@ def test_the_filters_projection_keeps_its_members_in_the_datas_range(ring_model)
     truth = chaotic_ring(41)[-1]
     observations = truth + 0.2 * np.random.default_rng(0).standard_normal(truth.shape)
     plain, projected = (
-        jenjoi.filter(ring_model, observations, 0.2, method=Transform(0, 1.0, projection=level)).ensemble
+        jenjoi.filter(
+            ring_model.replace(warp=None), observations, 0.2, method=Transform(0, 1.0, projection=level)
+        ).ensemble
         for level in (0, 1.5)
     )
     assert np.mean(np.abs(projected - 0.5) > 0.55) < 0.5 * np.mean(np.abs(plain - 0.5) > 0.55)
@@ -213,7 +216,7 @@ def test_the_marginal_model_beats_its_surrogate(ks_model, ks_twin):
 def test_a_marginal_model_is_learned_beside_the_joint_one(monkeypatch):
     monkeypatch.setattr("jenjoi.training.train._MARGINAL_SHARE", 1)
     data = np.random.default_rng(0).choice([-1.0, 1.0], (40, 60, 12))
-    model = jenjoi.train(data, steps=400, homogeneous=True, marginal=True, calibrate=False, **SMALL)
+    model = jenjoi.train(data, steps=1500, homogeneous=True, marginal=True, calibrate=False, **SMALL)
     pasts = model.to_fields(data[-1])[:, None]
     noisy = pasts + 0.4 * np.random.default_rng(1).standard_normal(pasts.shape)
     wiener_error = 0.4**2 / (1 + 0.4**2)

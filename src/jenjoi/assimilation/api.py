@@ -139,7 +139,7 @@ def stream(
     if interval is not None:
         raise ValueError("std is missing, and cannot be estimated for means over an interval; give it")
     # Once estimated, the errors stay with the state, as a day's reports are too few to estimate them again.
-    estimates = dict(getattr(problem.initial, "std", None) or ())
+    estimates = dict(problem.initial.std or ()) if isinstance(problem.initial, State) else {}
     if new := [name for name in unknown if name not in estimates]:
         estimates |= estimated_std(
             model, new, lambda trial: next(run(estimates | trial, chunk=PILOT_FRAMES)).reports

@@ -4,10 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import ndtri
+from jax.scipy.special import ndtr, ndtri
 
+from jenjoi.linalg.krylov import ratio
 from jenjoi.model.model import Model
-from jenjoi.networks.quantiles import NORMAL_QUANTILES, QuantileNetwork, surroundings
+from jenjoi.networks.quantiles import LEVELS, NORMAL_QUANTILES, QuantileNetwork, surroundings
 
 
 def coupled(model: Model, frames: Array) -> Array:
@@ -15,18 +16,28 @@ def coupled(model: Model, frames: Array) -> Array:
 
     In each cell, the member of rank r out of N takes the learned quantile at (r − ½) / N. So the values
     are a stratified sample of that distribution, and neighbours in space and time keep their order.
+    The two outermost range over their strata, the further the more they stood out, or there would
+    never be a downpour.
     """
     members, network = len(frames), QuantileNetwork(len(model.mean))
-    wanted = ndtri((np.arange(members) + 0.5) / members)
-    basis = np.eye(len(NORMAL_QUANTILES))
-    reading = np.stack([np.interp(wanted, NORMAL_QUANTILES, column) for column in basis]).astype(np.float32)
-    beyond = (wanted - np.clip(wanted, *NORMAL_QUANTILES[[0, -1]])).astype(np.float32)
+    draws = np.random.default_rng(0).standard_normal((1000, members))
+    largest = (draws.max(axis=1) - draws.mean(axis=1)) / draws.std(axis=1, ddof=1)
+    usual, scatter = np.float32(largest.mean()), np.float32(largest.std() + 1e-3)
 
     def frame(fields: Array) -> Array:
         mean, spread = fields.mean(axis=0), fields.std(axis=0, ddof=1)
-        levels = network.apply({"params": model.quantiles}, surroundings(mean, spread, model.sea, model.grid))
-        levels = jnp.matmul(jnp.asarray(levels), reading, precision="highest") + beyond
         ranks = jnp.sum(fields[:, None] > fields, axis=1)
-        return mean + spread * jnp.take_along_axis(jnp.moveaxis(levels, (-1, -2), (0, 1)), ranks, axis=0)
+        outlying = ndtr((jnp.abs(ratio(fields - mean, spread)) - usual) / scatter)
+        within = jnp.select([ranks == 0, ranks == members - 1], [1 - outlying, outlying], 0.5)
+        wanted = ndtri(jnp.clip((ranks + within) / members, LEVELS[0], LEVELS[-1]))
+        place = jnp.interp(wanted, NORMAL_QUANTILES, np.arange(len(LEVELS), dtype=np.float32))
+        below = jnp.minimum(place.astype(int), len(LEVELS) - 2)
+
+        found = network.apply({"params": model.quantiles}, surroundings(mean, spread, model.sea, model.grid))
+        quantiles = jnp.moveaxis(jnp.asarray(found), (-1, -2), (0, 1))
+        low, high = (jnp.take_along_axis(quantiles, index, axis=0) for index in (below, below + 1))
+        # A tail that is learned in logarithms must not outdo all that the archive has seen.
+        limit = jnp.maximum(jnp.inf if model.extreme is None else model.extreme, jnp.abs(mean) + spread)
+        return jnp.clip(mean + spread * (low + (place - below) * (high - low)), -limit, limit)
 
     return jax.lax.map(frame, frames.swapaxes(0, 1)).swapaxes(0, 1)

@@ -181,7 +181,8 @@ def calibrated_on_twins(
 
     affordable = model.mean.size <= _MOST_CELLS_FOR_THEM
     if model.is_heavy_tailed and agreed(measured(1.0).forecast_error.variance) > DETERMINISTIC_VARIANCE:
-        grid = {name: GRID[name] for name in ("projection", "weight", "reach")}
+        # The quantiles that follow mend the spread and the members' looks.
+        grid = {name: GRID[name] for name in ("weight", "reach")}
         return searched(LOOSE, grid, STARTS["heavy tails"], 1)[0].put_in(measured(1.0))
     if agreed(measured(1.0).forecast_error.variance) > DETERMINISTIC_VARIANCE:
         best, _ = searched(

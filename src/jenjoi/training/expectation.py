@@ -37,9 +37,9 @@ LAG = 4
 _STEPS_PER_ROUND, _MOST_ROUNDS, _PATIENCE = 700, 36, 6
 _LINEAR_ROUNDS, _TRIAL_ROUNDS = 5, 3
 _CLEAR_GAIN, _TIE = 0.02, 0.003
-_TUNING_ROUNDS = (1, 7, 15, 25)
+_TUNING_ROUNDS = (5, 9, 14, 20, 27)
 _CALIBRATION_SHARE = 0.15
-_GUESSES = (Settings(0.5, 1 / 8), Settings(0.85, 3 / 16, 0.05), Settings(1.0, 4.0))
+_GUESSES = (Settings(0.5, 3 / 32), Settings(0.85, 3 / 16, 0.05), Settings(1.0, 4.0))
 _GRID = {name: GRID[name] for name in ("weight", "reach", "relaxation")}
 _ERRORS = (0.1, 0.25, 0.5, 0.7, 1.0, 1.4, 2.0, 4.0)
 
@@ -103,9 +103,9 @@ def learned_from(gappy: Gappy, plan: Plan, stages: Stages, elapsed: Callable[[],
             if len(search.scores) in _TUNING_ROUNDS:
                 spared, guesses = (
                     0.85 * min(left(), 1e9),
-                    [settings, *_GUESSES[: 3 * (len(search.scores) == 1)]],
+                    [settings, *_GUESSES[: 3 * (len(search.scores) == _TUNING_ROUNDS[0])]],
                 )
-                grid = {"error": _ERRORS[2:-1]} | _GRID
+                grid = {"error": _ERRORS[2:5]} | _GRID
                 settings = tuned(
                     search.model,
                     method,

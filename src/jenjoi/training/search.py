@@ -74,12 +74,12 @@ GRID: dict[str, tuple[float, ...]] = {
     "weight": (0.0, 0.25, 0.5, 0.7, 0.85, 0.95, 0.98, 1.0),
     "reach": (1 / 128, 1 / 64, 1 / 32, 1 / 16, 3 / 32, 1 / 8, 3 / 16, 1 / 4, 3 / 8, 1 / 2, 1.0, 4.0),
     "again": (0.0, 1.0),
-    "projection": (0.0, 1.5, 3.0, 5.0, 8.0),
+    "projection": (0.0, 1.5, 3.0, 5.0),
 }
 # From a taper that is far too wide, the way downhill drops the ensemble, and then no width matters.
 STARTS = {
     "unpredictable": (Settings(0.25, 1 / 4, 0.1), Settings(0.5, 1 / 8, 0.1)),
-    "heavy tails": (Settings(0.5, 3 / 16, 0.3, 5.0), Settings(0.5, 3 / 16, 0.3)),
+    "heavy tails": (Settings(0.5, 3 / 16, 0.3),),
     # The members span such a state, and its few innovations are often large by chance.
     "few numbers": (Settings(1.0, 4.0, tolerance=2.0, again=1.0, doubt=0.1),),
     "deterministic": (
