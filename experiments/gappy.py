@@ -13,6 +13,8 @@ import time
 from pathlib import Path
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -20,13 +22,14 @@ from absl import flags
 from scipy import interpolate, ndimage
 
 import jenjoi
-from experiments import chaos, reporting
+from experiments import chaos, linear_gaussian, reporting
 from jenjoi.data.formats.gridded import open_gridded
 from jenjoi.training.expectation import LAG
 
 _FRAMES, _MEMBERS = 10_000, 30
 _COVER, _SEA_NOISE, _SPEED_NOISE = 0.6, 0.1, 0.7
-_DINEOF = [(40, 0.01), (40, 0.3)]  # Its most modes, and the strength of its filter in time.
+_SEA_FRAMES = 1461  # Four years. The time that DINEOF takes grows with the square of that.
+_DINEOF = [(4, 0.3), (12, 0.3), (40, 0.01)]  # Its most modes, and the strength of its filter in time.
 
 
 def half_seen(truth: np.ndarray, seed: int) -> np.ndarray:
@@ -59,6 +62,67 @@ def lorenz96(case: str, workdir: Path) -> dict[str, dict[str, float]]:
             zip(["RMSE", "Spread / skill", "Minutes"], [*np.mean(runs, 0), minutes], strict=True)
         )
     return rows
+
+
+def likeliest(observations: np.ndarray, std: float) -> tuple[np.ndarray, np.ndarray]:
+    """The dynamics' three diagonals and the error's variance by exact likelihood, and their errors."""
+    neighbours = [np.roll(np.eye(linear_gaussian.CELLS), shift, axis=0) for shift in (-1, 0, 1)]
+
+    def surprise(numbers: Any) -> Any:
+        dynamics = jnp.tensordot(numbers[:3], np.array(neighbours), 1)
+        forcing = numbers[3] * neighbours[1] + numbers[4] * (neighbours[0] + neighbours[2])
+
+        def step(prior: Any, frame: Any) -> Any:
+            (mean, covariance), seen = prior, ~jnp.isnan(frame)
+            cross, innovation = seen[:, None] * covariance, jnp.where(seen, frame - mean, 0)
+            total = cross * seen + jnp.diag(jnp.where(seen, std**2, 1))
+            gain = jnp.linalg.solve(total, cross).T
+            cost = innovation @ jnp.linalg.solve(total, innovation) + jnp.linalg.slogdet(total)[1]
+            covariance = dynamics @ (covariance - gain @ cross) @ dynamics.T + forcing
+            return (dynamics @ (mean + gain @ innovation), covariance), cost / 2
+
+        return jax.lax.scan(step, (jnp.zeros(len(forcing)), neighbours[1]), observations)[1].sum()
+
+    found, derivatives = (
+        np.array([0, 0.6, 0.35, 0.15, 0.06]),
+        jax.jit(lambda x: (jax.grad(surprise)(x), jax.hessian(surprise)(x))),
+    )
+    for _ in range(5):
+        slope, curvature = derivatives(found)
+        found = found - np.linalg.solve(curvature, slope)
+    return found[:4], np.sqrt(np.diag(np.linalg.inv(curvature)))[:4]
+
+
+def linear_parameters(model: jenjoi.Model) -> np.ndarray:
+    """Those four numbers of a model of the ring, whose past is one frame."""
+    nudged = np.eye(linear_gaussian.CELLS, dtype=np.float32)[:, None, None]
+    dynamics = np.asarray(model.dynamics.expected_future(nudged))[:, 0, 0]
+    diagonals = [np.roll(dynamics, -shift, axis=1).diagonal().mean() for shift in (-1, 0, 1)]
+    return np.array([*diagonals, model.forecast_error.variance * model.scale.mean() ** 2])
+
+
+def linear(case: str, workdir: Path) -> dict[str, dict[str, float]]:
+    """A linear-Gaussian ring, of which 60% is seen with noise 0.4."""
+    random = np.random.default_rng(1 - flags.FLAGS.validate)
+    truth = linear_gaussian.simulate(random, 2400)
+    gappy = np.where(
+        random.random(truth.shape) < 0.6, truth + 0.4 * random.standard_normal(truth.shape), np.nan
+    )
+    model = jenjoi.train(
+        [gappy], 1, 1, std=0.4, periodic=True, minutes=flags.FLAGS.minutes, checkpoint=workdir / "training"
+    )
+    best, error = likeliest(gappy, 0.4)
+    rows = {
+        "truth": [*linear_gaussian.DYNAMICS[:3, 1], linear_gaussian.FORCING[0, 0]],
+        "with std": linear_parameters(model),
+        "without std": linear_parameters(
+            jenjoi.train([gappy], 1, 1, periodic=True, steps=0, calibrate=False)
+        ),
+        "maximum likelihood": best,
+        "its standard error": error,
+    }
+    columns = ["From downstream", "From itself", "From upstream", "Error variance"]
+    return {name: dict(zip(columns, map(float, row), strict=True)) for name, row in rows.items()}
 
 
 def clouds(shape: tuple[int, ...], seed: int) -> np.ndarray:
@@ -98,7 +162,7 @@ def filled(case: str, workdir: Path) -> dict[str, dict[str, float]]:
     """Errors on the hidden cells. Each rival takes the setting that does best on those very cells."""
     options = flags.FLAGS
     if case == "clouds":
-        truth, std = open_gridded(Path(options.data))["sst"].values, _SEA_NOISE
+        truth, std = open_gridded(Path(options.data))["sst"][-_SEA_FRAMES:].values, _SEA_NOISE
         gappy = truth + std * np.random.default_rng(0).standard_normal(truth.shape)
         gappy = np.where(clouds(truth.shape, int(options.validate)), np.nan, gappy)
     else:
@@ -137,13 +201,15 @@ def main() -> None:
     workdir = Path(flags.FLAGS.workdir or f"runs/gappy-{case}")
     if case in ("clouds", "ngsim") and not flags.FLAGS.data:
         raise ValueError(f"--data is missing; the case {case} reads a file")
-    rows = (lorenz96 if case in ("half", "noisy") else filled)(case, workdir)
+    rows = {"half": lorenz96, "noisy": lorenz96, "linear": linear}.get(case, filled)(case, workdir)
     reporting.write_json(workdir / "results.json", {"hardware": reporting.hardware(), "table": rows})
     print(pd.DataFrame(rows).T.to_string(float_format="{:.4g}".format))
 
 
 if __name__ == "__main__":
-    flags.DEFINE_enum("case", None, ["half", "noisy", "clouds", "ngsim"], "What to learn.", required=True)
+    flags.DEFINE_enum(
+        "case", None, ["half", "noisy", "linear", "clouds", "ngsim"], "What to learn.", required=True
+    )
     flags.DEFINE_string("data", None, "The NetCDF file; or NGSIM_full.npy, with the sparse file beside it.")
     flags.DEFINE_float("minutes", 12, "The most time to train for.")
     flags.DEFINE_bool("pydineof", False, "Also run DINEOF, which needs pip install pydineof.")

@@ -16,8 +16,9 @@ from experiments.cost import Sizes
 
 RESULTS = Path(__file__).parent / "results"
 DOCS = Path(__file__).parents[1] / "docs"
-PAGES = [DOCS / name for name in ("results.md", "batch.md")]
+PAGES = [DOCS / name for name in ("results.md", "results-real.md", "results-paper.md", "batch.md")]
 FIGURES = ("ks_table", "ks_scenarios", "arz_table", "kolmogorov_table")
+_RECORDS = {"slp": "Pressure, Pa", "sst": "Temperature, °C", "ngsim": "Speed, m/s", "jet": "Jet, m/s"}
 
 
 def render(page: str) -> str:
@@ -133,20 +134,66 @@ def _spread_over_skill(runs: pd.DataFrame) -> str:
 
 def _real() -> str:
     rows = []
-    for case, name in [("slp", "Pressure, Pa"), ("sst", "Temperature, °C"), ("ngsim", "Speed, m/s")]:
-        runs = pd.concat(pd.DataFrame(run).T for run in _read(case)["runs"])
-        for method, row in runs.groupby(level=0, sort=False).mean().iterrows():
-            row = row.fillna({"centred crps": row["crps"], "centred skill": row["skill"]})
-            scores = [_figure(row[score]) for score in ("crps", "centred crps", "centred skill")]
-            label = f"`{method}`" if method == "transform" else method
-            rows.append([name, label, *scores, f"{row['spread'] / row['skill']:.2f}"])
+    for case, name in _RECORDS.items():
+        runs = pd.concat({draw: pd.DataFrame(run).T for draw, run in enumerate(_read(case)["runs"])})
+        runs = runs.fillna({"centred crps": runs["crps"], "centred skill": runs["skill"]}).swaplevel()
+        for method, own in runs.groupby(level=0, sort=False):
+            ratios = (own["centred crps"].droplevel(0) / runs["centred crps"]["Kalman filter"]).dropna()
+            scores = [
+                _mean_and_error(own["centred crps"]),
+                _mean_and_error(ratios) * (method != "Kalman filter"),
+            ]
+            rows.append(
+                [
+                    name,
+                    _marked(method),
+                    *scores,
+                    _figure(own["centred skill"].mean()),
+                    _spread_over_skill(own),
+                ]
+            )
             name = ""
-    return _markdown(["Field", "Method", "CRPS", "CRPS, centred", "RMSE of the mean", "Spread / skill"], rows)
+    header = ["Field", "Method", "CRPS", "Over the Kalman filter's", "RMSE of the mean", "Spread / skill"]
+    return _markdown(header, rows)
+
+
+def _chaos() -> str:
+    runs, rows = pd.DataFrame(_read("chaos")["runs"]).query("seed == 0"), []
+    for case, own in runs.groupby("case", sort=False):
+        for method, row in own.groupby("method", sort=False):
+            spread = _spread_over_skill(row) if row["spread"].notna().all() else ""
+            pace = [_figure(x) for x in (row["ms per frame"].min(), row["ms per frame"].iloc[0])]
+            rows.append([case, _marked(method), _mean_and_error(row["rmse"]), spread, *pace])
+            case = ""
+    return _markdown(
+        ["Case", "Method", "RMSE", "Spread / skill", "ms per frame", "The same, first run"], rows
+    )
+
+
+def _seeds() -> str:
+    runs = pd.DataFrame(_read("chaos")["runs"]).query("method == 'transform'")
+    crps = runs.pivot_table("crps", "case", "seed", sort=False).dropna()
+    rows = [[case, *map(_figure, row), f"{row.max() / row.min() - 1:.1%}"] for case, row in crps.iterrows()]
+    return _markdown(["CRPS by seed", *map(str, crps.columns), "Worst over best"], rows)
+
+
+def _rain() -> str:
+    report = _read("rain")
+    means = pd.concat(pd.DataFrame(run).T for run in report["runs"]).groupby(level=0, sort=False).mean()
+    pace = f"`transform` takes {report['seconds per frame']:.2f} s for a frame."
+    return f"{_by_row(means.to_dict('index'), 'Method')}\n{pace}\n"
+
+
+def _marked(row: str) -> str:
+    return re.sub(r"^(transform|letkf)\b", r"`\1`", row)
 
 
 def _by_row(rows: dict[str, dict[str, float]], corner: str) -> str:
     columns = list(next(iter(rows.values())))
-    return _markdown([corner, *columns], [[name, *map(_figure, row.values())] for name, row in rows.items()])
+    return _markdown(
+        [corner, *columns],
+        [[_marked(name), *(_figure(row[c]) for c in columns)] for name, row in rows.items()],
+    )
 
 
 def _benchmark() -> str:
@@ -177,6 +224,10 @@ _TABLES: dict[str, Callable[..., str]] = {
     "linear-gaussian": lambda: _by_row(_read("linear_gaussian"), "Method"),
     "benchmark": _benchmark,
     "real": _real,
+    "chaos": _chaos,
+    "seeds": _seeds,
+    "rain": _rain,
+    "rows": lambda name, part, *corner: _by_row(_read(name)[part], " ".join(corner)),
     "cost": lambda: _by_row(_read("benchmark")["cost model"], "Cells"),
     "global-grid": _global_grid,
 }

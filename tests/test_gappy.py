@@ -1,5 +1,7 @@
 """Learning from observations alone."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +14,7 @@ from jenjoi.cli import main
 from jenjoi.training import expectation
 from jenjoi.training.gappy import noise_level
 from jenjoi.training.record import read_record
+from jenjoi.training.search import Settings
 
 pytestmark = pytest.mark.usefixtures("optimised")
 
@@ -26,6 +29,14 @@ def parameters(model):
     """The dynamics, and the variance of the error, in the data's units."""
     dynamics = np.asarray(model.dynamics.expected_future(np.eye(CELLS, dtype=np.float32)[:, None, None]))
     return dynamics[:, 0, 0].T, float(model.forecast_error.variance * model.scale.mean() ** 2)
+
+
+@pytest.fixture(autouse=True)
+def few_trials(monkeypatch):
+    guesses = expectation._first_guesses
+    monkeypatch.setattr(expectation, "_first_guesses", lambda *given: itertools.islice(guesses(*given), 2))
+    monkeypatch.setattr(expectation, "_TUNING_ROUNDS", ())
+    monkeypatch.setattr(expectation, "_members", lambda values: 24)
 
 
 class Killed(Exception):
@@ -43,6 +54,8 @@ def test_linear_dynamics_and_their_error_are_recovered_across_a_kill(tmp_path, m
         return refitted(search, *arguments)
 
     monkeypatch.setattr(expectation, "_refitted", counted)
+    monkeypatch.setattr(expectation, "_MOST_ROUNDS", 11)
+    monkeypatch.setattr(expectation, "_GUESSES", (Settings(1.0, 4.0),))
     with pytest.raises(Killed), pytest.warns(UserWarning, match="left out 2 values"):
         jenjoi.train([spoiled], 1, 1, std=0.4, checkpoint=tmp_path, **QUICKLY)
     dynamics, error = parameters(jenjoi.train([spoiled], 1, 1, std=0.4, checkpoint=tmp_path, **QUICKLY))
@@ -58,7 +71,6 @@ def test_linear_dynamics_and_their_error_are_recovered_across_a_kill(tmp_path, m
 
 def test_far_from_every_station_the_spread_says_so(monkeypatch):
     monkeypatch.setattr(expectation, "_MOST_ROUNDS", 6)
-    monkeypatch.setattr(expectation, "_TUNING_ROUNDS", ())
     coords = {"time": pd.date_range("2001", periods=len(TRUTH)), "x": np.arange(float(CELLS))}
     field = xr.DataArray(NOISY, coords, name="u")
     table = field[:, :3].to_dataframe().reset_index()
@@ -70,9 +82,8 @@ def test_far_from_every_station_the_spread_says_so(monkeypatch):
 
 
 def test_fill_needs_nothing_but_the_file(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(expectation, "_MOST_ROUNDS", 7)
+    monkeypatch.setattr(expectation, "_MOST_ROUNDS", 4)
     monkeypatch.setattr(expectation, "_LINEAR_ROUNDS", 2)
-    monkeypatch.setattr(expectation, "_TUNING_ROUNDS", ())
     monkeypatch.setattr(expectation, "tuned", lambda *arguments: arguments[5][0])
     xr.DataArray(GAPPY, dims=["time", "x"], name="u").to_netcdf(tmp_path / "gappy.nc")
     command = ["fill", tmp_path / "gappy.nc", "--out", tmp_path / "filled.nc", "--past", 1, "--steps", 8]

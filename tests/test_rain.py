@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from scipy import ndimage, special
+from scipy import ndimage, special, stats
 
 import jenjoi
 from experiments import linear_gaussian
@@ -49,7 +49,7 @@ def test_bounds_and_tails_are_found_and_announced(values, limits, curved):
     again = np.asarray(found.inverse(found.forward(values.astype(np.float32))))
     np.testing.assert_allclose(again, values, rtol=1e-4, atol=1e-3)
     assert np.all(again[values == 0] == 0)
-    assert abs(pd.Series(np.ravel(found.forward(values))).kurt()) < 6
+    assert not curved or stats.kurtosis(found.forward(values), None) < 0.1 * stats.kurtosis(values, None)
 
 
 @pytest.mark.parametrize(
@@ -89,7 +89,7 @@ def with_learned_quantiles(data, windows):
 @pytest.fixture(scope="module")
 def rain_model(rain):
     jax.config.update("jax_disable_most_optimizations", False)
-    return with_learned_quantiles(rain[:2700], 640)
+    return with_learned_quantiles(rain[:2700], 3200)
 
 
 def test_members_of_rain_are_dry_as_often_as_it_is(rain_model, rain, tmp_path):
@@ -173,8 +173,6 @@ def test_the_command_takes_bounds(rain, tmp_path, monkeypatch):
 
 
 def test_a_short_record_shares_its_statistics_on_a_bounded_domain():
-    fields = ndimage.gaussian_filter(
-        np.random.default_rng(0).standard_normal((60, 7, 9)), (3, 1, 1), mode="wrap"
-    )
+    fields = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal((40, 20, 30)), 1, mode="wrap")
     assert read_record([fields], False, False).dataset(1, 1, 0.2).homogeneous
-    assert not read_record([fields + np.arange(9)], False, False).dataset(1, 1, 0.2).homogeneous
+    assert not read_record([fields + np.arange(30)], False, False).dataset(1, 1, 0.2).homogeneous

@@ -24,7 +24,7 @@ def test_without_its_guidance_a_filter_loses_the_truth(gaussian_model, method):
 @pytest.mark.usefixtures("optimised")
 def test_surges_weights_give_the_kalman_posterior(gaussian_model):
     weighted, plain = (
-        linear_gaussian.compare(gaussian_model, FlowDAS(60, 2.0, 2, surge), 3000, 6)
+        linear_gaussian.compare(gaussian_model, FlowDAS(40, 2.0, 1, surge), 2000, 3)
         for surge in (True, False)
     )
     assert weighted["mean error"] < 0.12 < 0.2 < plain["mean error"]

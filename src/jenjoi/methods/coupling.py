@@ -10,6 +10,8 @@ from jenjoi.linalg.krylov import ratio
 from jenjoi.model.model import Model
 from jenjoi.networks.quantiles import LEVELS, NORMAL_QUANTILES, QuantileNetwork, surroundings
 
+_REACH = 0.8  # Of the outermost strata. The last of a learned tail rests on too few storms.
+
 
 def coupled(model: Model, frames: Array) -> Array:
     """Ensemble copula coupling (Schefzik, Thorarinsdottir and Gneiting 2013) of `(member, frame, ...)`.
@@ -27,7 +29,7 @@ def coupled(model: Model, frames: Array) -> Array:
     def frame(fields: Array) -> Array:
         mean, spread = fields.mean(axis=0), fields.std(axis=0, ddof=1)
         ranks = jnp.sum(fields[:, None] > fields, axis=1)
-        outlying = ndtr((jnp.abs(ratio(fields - mean, spread)) - usual) / scatter)
+        outlying = _REACH * ndtr((jnp.abs(ratio(fields - mean, spread)) - usual) / scatter)
         within = jnp.select([ranks == 0, ranks == members - 1], [1 - outlying, outlying], 0.5)
         wanted = ndtri(jnp.clip((ranks + within) / members, LEVELS[0], LEVELS[-1]))
         place = jnp.interp(wanted, NORMAL_QUANTILES, np.arange(len(LEVELS), dtype=np.float32))

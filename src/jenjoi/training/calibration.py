@@ -122,6 +122,11 @@ def _calibrated_on_stations(
     return best_settings(measure, grid, show=show).put_in(model)
 
 
+def affordable_inner_members(model: Model) -> int:
+    """How many members `transform` should run where ten are too few; 0 on a large grid."""
+    return _INNER_MEMBERS * (model.mean.size <= _MOST_CELLS_FOR_THEM)
+
+
 def calibrated_on_twins(
     model: Model,
     dataset: Dataset,
@@ -179,7 +184,6 @@ def calibrated_on_twins(
         best = best_settings(measure, grid, lambda: seconds_left() - spared, show, gain=gain, starts=starts)
         return best, variances.get(best, math.nan)
 
-    affordable = model.mean.size <= _MOST_CELLS_FOR_THEM
     if model.is_heavy_tailed and agreed(measured(1.0).forecast_error.variance) > DETERMINISTIC_VARIANCE:
         # The quantiles that follow mend the spread and the members' looks.
         grid = {name: GRID[name] for name in ("weight", "reach")}
@@ -192,7 +196,7 @@ def calibrated_on_twins(
             1,
             gain=SURE_GAIN / 4,
         )
-        return best.put_in(measured(best.trust)).replace(inner_members=affordable * _INNER_MEMBERS)
+        return best.put_in(measured(best.trust)).replace(inner_members=affordable_inner_members(model))
 
     if model.mean.size < CALIBRATED_MEMBERS:
         best, _ = searched(TIGHT, GRID | {"projection": (0.0,)}, STARTS["few numbers"], 1, gain=_LUCK / 3)
@@ -207,7 +211,7 @@ def calibrated_on_twins(
         doubt=0.3,
     )
     _, much = searched(LOOSE, {}, [small], 1)
-    inner = _INNER_MEMBERS * (affordable and much > _LARGE_VARIANCE)
+    inner = affordable_inner_members(model) * (much > _LARGE_VARIANCE)
     # Runs that now and then lose the truth score a tenth better or worse by luck alone.
     starts, gain = ([wary], _LUCK) if much > _LARGE_VARIANCE else ([wary, small], SURE_GAIN)
     large, much = searched(LOOSE, GRID | {"doubt": (0.3, 0.0)}, starts, 1, inner, gain)

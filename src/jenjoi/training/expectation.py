@@ -19,9 +19,10 @@ from jax import Array
 from tqdm.auto import tqdm
 
 from jenjoi.methods import Transform
-from jenjoi.methods.tuning import CALIBRATED_MEMBERS
+from jenjoi.methods.tuning import CALIBRATED_MEMBERS, DETERMINISTIC_VARIANCE
 from jenjoi.model.model import Model
 from jenjoi.runtime.placement import Placement
+from jenjoi.training.calibration import affordable_inner_members
 from jenjoi.training.dataset import Dataset, build_dataset
 from jenjoi.training.forcing_fit import with_forecast_error
 from jenjoi.training.gappy import Gappy
@@ -37,11 +38,12 @@ LAG = 4
 _STEPS_PER_ROUND, _MOST_ROUNDS, _PATIENCE = 700, 36, 6
 _LINEAR_ROUNDS, _TRIAL_ROUNDS = 5, 3
 _CLEAR_GAIN, _TIE = 0.02, 0.003
-_TUNING_ROUNDS = (5, 9, 14, 20, 27)
+_TUNING_ROUNDS = (5, 9, 15, 23)
 _CALIBRATION_SHARE = 0.15
 _GUESSES = (Settings(0.5, 3 / 32), Settings(0.85, 3 / 16, 0.05), Settings(1.0, 4.0))
 _GRID = {name: GRID[name] for name in ("weight", "reach", "relaxation")}
-_ERRORS = (0.1, 0.25, 0.5, 0.7, 1.0, 1.4, 2.0, 4.0)
+# Members jump a little between frames wherever the smoother inflates, which a refit takes for model error.
+_ERRORS = (0.03, 0.1, 0.25, 0.5, 0.7, 1.0, 1.4, 2.0, 4.0)
 
 _log = logging.getLogger("jenjoi")
 
@@ -82,11 +84,10 @@ class _Search:
 
 def learned_from(gappy: Gappy, plan: Plan, stages: Stages, elapsed: Callable[[], float], show: bool) -> Model:
     """The model that explains the held-out observations best. Its `settings["held_out"]` has their error."""
-    cells, method = gappy.climate[0].size, Transform(lag=LAG, inner_members=0)
-    kept = int(np.clip(2**21 // (len(gappy.pieces) * gappy.pieces[0].binned.size), 1, 4))
-    members = 48 if cells <= 16 else 16
+    values, method = len(gappy.pieces) * gappy.pieces[0].binned.size, Transform(lag=LAG, inner_members=0)
+    kept = int(np.clip(2**21 // values, 1, 4))
     saved = stages.model("round")
-    search = _Search(**saved) if saved else _begun(gappy, plan, method, members, kept)
+    search = _Search(**saved) if saved else _begun(gappy, plan, method, _members(values), kept)
     earlier, longest = search.seconds, 0.0
 
     def left(share: float = 1 - _CALIBRATION_SHARE * plan.calibrate) -> float:
@@ -105,7 +106,8 @@ def learned_from(gappy: Gappy, plan: Plan, stages: Stages, elapsed: Callable[[],
                     0.85 * min(left(), 1e9),
                     [settings, *_GUESSES[: 3 * (len(search.scores) == _TUNING_ROUNDS[0])]],
                 )
-                grid = {"error": _ERRORS[2:5]} | _GRID
+                errors = {"error": tuple(error for error in _ERRORS if error <= 1)}
+                grid = _GRID if search.phase == "polish" else errors | _GRID
                 settings = tuned(
                     search.model,
                     method,
@@ -123,6 +125,11 @@ def learned_from(gappy: Gappy, plan: Plan, stages: Stages, elapsed: Callable[[],
             # A later round that ties has had more time to forget the first guess.
             if score < (1 + _TIE) * min(search.scores, default=math.inf):
                 search.best, search.best_settings, search.errors = search.model, tuple(settings), found.errors
+            if search.phase == "polish":
+                # A refit moves the error's size slowly. The innovations show at once how far it is off.
+                settings = settings._replace(
+                    error=settings.error * float(np.clip(found.innovation, 0.85, 1.2)) ** 2
+                )
             search.scores, search.settings = [*search.scores, score], tuple(settings)
             phase = _next_phase(search, plan.steps) if left() > longest else "done"
             if phase != search.phase:
@@ -137,6 +144,11 @@ def learned_from(gappy: Gappy, plan: Plan, stages: Stages, elapsed: Callable[[],
     if search.errors is None:
         raise ValueError("no model could follow the observations; check std and the data's units")
     return _calibrated(search, gappy, plan, lambda: left(1.0))
+
+
+def _members(values: int) -> int:
+    """Those of the smoother, for a record of that many values."""
+    return 40 if values <= 200_000 else 16
 
 
 def _next_phase(search: _Search, steps: float) -> str:
@@ -238,6 +250,10 @@ def _first_guesses(gappy: Gappy, plan: Plan) -> Iterator[Any]:
 def _calibrated(search: _Search, gappy: Gappy, plan: Plan, seconds_left: Callable[[], float]) -> Model:
     """The best model, with the settings of a filter that returns the usual number of members."""
     model, settings = search.best, Settings(*search.best_settings)
+    unpredictable = settings.error * model.forecast_error.variance > DETERMINISTIC_VARIANCE
+    model = model.replace(inner_members=affordable_inner_members(model) * bool(unpredictable))
+    if settings.error not in _ERRORS:
+        model, settings = with_settings(model, settings), settings._replace(error=1.0)
     if plan.calibrate:
         starts, grid = [x[:CALIBRATED_MEMBERS] for x in search.starts], {"error": _ERRORS} | _GRID
         settings = tuned(model, Transform(), gappy.pieces, starts, grid, [settings], seconds_left)

@@ -19,7 +19,7 @@ from jenjoi.training.record import Periodic, Record, read_record
 
 _PIECES, _PIECE_LENGTHS = 8, (24, 500)
 _MOST_VALUES = 2**23
-_HELD_OUT_SHARE, _BLOCKS_PER_AXIS = 0.1, 6
+_HELD_OUT_SHARE, _BLOCKS_PER_AXIS = 0.1, 4
 _GROSS = 3.0  # A value this many times the climate's range beyond it is no measurement.
 _FEWEST_REPORTS = 100
 _COVERED = 0.9  # With a smaller share of the cells ever seen, the stations count as fixed.
@@ -101,7 +101,7 @@ def read_gappy(
     random, pieces = np.random.default_rng(0), []
     for part in parts:
         # A fixed station is held out for long, or its own last report would give the answer away.
-        hidden = _hidden(frame, part, 2 if covered else size // 4, random)
+        hidden = _hidden(frame, part, 3 if covered else size // 4, random)
         seen, held = (part.replace(values=jnp.where(out, np.nan, part.values)) for out in (hidden, ~hidden))
         seen, held = seen.padded(size - len(part)), held.padded(size - len(part))
         pieces.append(Piece(seen, held, _binned(frame, seen), len(part)))

@@ -79,7 +79,7 @@ def with_quantiles(
             break
         frames, liveliness = stretches[run % _HELD_OUT_EVERY == 0]
         density, noise = (math.exp(random.uniform(*np.log(ends))) for ends in _ranges(model))
-        network = Network((density,) * 3, noise, fixed=run % 4 > 0)
+        network = Network((density,) * 3, noise, fixed=run % 4 > 0, fewest=1)
         twin = twin_on(model, dataset, random.choice(frames, p=liveliness), network, run)
         runs.append(quickly_compiled(_analysed)(bare, twin))
     seen, unseen = (
@@ -93,12 +93,13 @@ def with_quantiles(
     learned = QuantileNetwork(len(model.mean)).apply({"params": params}, unseen.features)
     share = float(placement.agreed(_loss(unseen, learned) / _loss(unseen, NORMAL_QUANTILES)))
     _log.info("after %d trial runs, the quantiles' loss is %.3f of the Gaussian's", len(runs), share)
-    return model.replace(quantiles=params) if share < 1 - _SURE_GAIN else model
+    # Where the Gaussian ties, it still leaves a damp film on what should be dry.
+    return model.replace(quantiles=params) if share < 1 - _SURE_GAIN * (not model.is_heavy_tailed) else model
 
 
 def _ranges(model: Model) -> list[tuple[float, float]]:
     """Those of the share of the cells that is seen, and of the error."""
-    return [(0.03, 1.0) if len(model.space) == 1 else (0.004, 0.12), (0.05, 1.5)]
+    return [(0.03, 1.0) if len(model.space) == 1 else (0.004, 0.12), (0.05, 2.5)]
 
 
 def _stretches(model: Model, dataset: Dataset, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -142,12 +143,17 @@ def _analysed(model: Model, twin: Twin) -> _Cells:
     return _Cells(*(x.reshape(-1, x.shape[-1])[chosen] for x in (features, *parts)))
 
 
-def _loss(cells: _Cells, levels: Any) -> Array:
-    """The pinball loss, whose mean over the levels is half the CRPS. Any value past a bound is on it."""
+def _loss(cells: _Cells, levels: Any, training: bool = False) -> Array:
+    """The pinball loss, whose mean over the levels is half the CRPS.
+
+    In training, a truth on a bound counts as well beyond it. Quantiles would else hover round the bound,
+    and half of the dry ones come out damp.
+    """
     mean, spread, truth, low, high = (x[..., None] for x in cells[1:])
     quantiles, known, truth = mean + spread * levels, ~jnp.isnan(truth), jnp.nan_to_num(truth)
-    met = ((truth <= low + 1e-4) & (quantiles < low)) | ((truth >= high - 1e-4) & (quantiles > high))
-    error = jnp.where(known & ~met, truth - quantiles, 0)
+    if training:
+        truth += 0.5 * spread * (1.0 * (truth >= high - 1e-4) - (truth <= low + 1e-4))
+    error = known * (truth - (quantiles if training else jnp.clip(quantiles, low, high)))
     return jnp.mean(jnp.maximum(LEVELS * error, (LEVELS - 1) * error))
 
 
@@ -162,7 +168,9 @@ def _fitted(cells: _Cells, steps: int) -> Any:
         params, state = carry
         rows = jax.random.randint(key, (_BATCH,), 0, len(cells.mean))
         batch = jax.tree.map(lambda x: x[rows], cells)
-        gradient = jax.grad(lambda p: _loss(batch, network.apply({"params": p}, batch.features)))(params)
+        gradient = jax.grad(
+            lambda p: _loss(batch, network.apply({"params": p}, batch.features), training=True)
+        )(params)
         updates, state = optimiser.update(gradient, state, params)
         return (optax.apply_updates(params, updates), state), None
 

@@ -32,12 +32,14 @@ class Reanalysis(NamedTuple):
         starts: For each piece, all members' first windows, from which the next run begins.
         score: Their CRPS as Gaussians, less most of what their own error alone would give.
         errors: Their root mean square error in the user's units, `(channel,)`.
+        innovation: The mean of `Info.innovation`, over the observations that were not held out.
     """
 
     members: list[np.ndarray]
     starts: list[np.ndarray]
     score: float
     errors: np.ndarray
+    innovation: float
 
 
 def reanalysis(
@@ -57,7 +59,7 @@ def reanalysis(
 
     first = one(0)  # This one compiles. A run is a chain of small steps, so that two go side by side.
     with ThreadPoolExecutor(2) as pool:
-        members, windows, sums = zip(first, *pool.map(one, range(1, len(pieces))), strict=True)
+        members, windows, sums, innovations = zip(first, *pool.map(one, range(1, len(pieces))), strict=True)
     counts, crps, floor, squares = np.sum(sums, axis=0)
     score = max(crps.sum() - 0.9 * floor.sum(), 0.05 * crps.sum()) / max(counts.sum(), 1)
     return Reanalysis(
@@ -65,6 +67,7 @@ def reanalysis(
         list(windows),
         float(np.nan_to_num(score, nan=math.inf)),
         np.sqrt(squares / np.maximum(counts, 1)),
+        float(np.divide(*np.sum(innovations, axis=0))),
     )
 
 
@@ -105,7 +108,7 @@ def _run(
     held_out: Observations,
     start: Array,
     seed: Array,
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, ...]:
     state = State(start, jax.random.key_data(jax.random.key(seed)), None)
     result = driver.run(model, method, state, seen, quality=Quality(screen=True))
     fields, likelihood = model.to_fields(result.ensemble), held_out.likelihood(model)
@@ -122,5 +125,7 @@ def _run(
     sums = jnp.stack(
         [jnp.sum(parts, 1, where=channel[SPIN_UP:].ravel() == c) for c in range(len(numbers))], 1
     )
+    counts = result.info.observed[SPIN_UP:]
+    innovations = jnp.stack([jnp.sum(counts * result.info.innovation[SPIN_UP:]), counts.sum() + 1e-9])
     # The first frames stand in for those before them, which nobody has seen.
-    return fields[:kept], jnp.broadcast_to(fields[:, :1], start.shape), sums
+    return fields[:kept], jnp.broadcast_to(fields[:, :1], start.shape), sums, innovations

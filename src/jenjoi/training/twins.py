@@ -23,6 +23,7 @@ class Network(NamedTuple):
     densities: tuple[float, float, float]
     noise: float
     fixed: bool
+    fewest: int = 3
 
 
 # Those that leave small errors, and those that leave large ones. Fixed stations leave lasting gaps, and only
@@ -30,7 +31,6 @@ class Network(NamedTuple):
 TIGHT = (Network((1.0, 0.25, 0.1), 0.3, False), Network((0.5, 0.1, 0.05), 0.1, False))
 LOOSE = (Network((0.25, 0.02, 0.01), 0.3, True), Network((0.08, 0.02, 0.01), 0.2, False))
 
-_FEWEST_SEEN = 3
 _MOST_REPEATS = 3  # Of one stretch, each time with other noise.
 _FIRST_ERROR = 0.05
 _SPIN_UP_SHARE = 0.1
@@ -93,7 +93,7 @@ def twin_on(model: Model, dataset: Dataset, frames: np.ndarray, network: Network
 def _seen(model: Model, network: Network, frames: int, random: np.random.Generator) -> np.ndarray:
     """The mask, `(frames, channel, *space)`."""
     shape, cells = (frames, *model.mean.shape), math.prod(model.mean.shape)
-    density = max(network.densities[len(model.space) - 1], min(_FEWEST_SEEN / cells, 2 / 3))
+    density = max(network.densities[len(model.space) - 1], min(network.fewest / cells, 2 / 3))
     if network.fixed:
         return np.broadcast_to(random.permutation(cells).reshape(shape[1:]) < round(density * cells), shape)
     return random.random(shape) < density
