@@ -64,13 +64,13 @@ def lorenz96(case: str, workdir: Path) -> dict[str, dict[str, float]]:
     return rows
 
 
-def likeliest(observations: np.ndarray, std: float) -> tuple[np.ndarray, np.ndarray]:
-    """The dynamics' three diagonals and the error's variance by exact likelihood, and their errors."""
-    neighbours = [np.roll(np.eye(linear_gaussian.CELLS), shift, axis=0) for shift in (-1, 0, 1)]
+def standard_errors(observations: np.ndarray, std: float) -> np.ndarray:
+    """The least that any estimate of `linear_parameters` can have, from the exact likelihood's curvature."""
+    cells = linear_gaussian.CELLS
+    lags = np.subtract.outer(np.arange(cells), np.arange(cells)) % cells
 
     def surprise(numbers: Any) -> Any:
-        dynamics = jnp.tensordot(numbers[:3], np.array(neighbours), 1)
-        forcing = numbers[3] * neighbours[1] + numbers[4] * (neighbours[0] + neighbours[2])
+        dynamics, forcing = numbers[lags], numbers[cells + np.minimum(lags, cells - lags)]
 
         def step(prior: Any, frame: Any) -> Any:
             (mean, covariance), seen = prior, ~jnp.isnan(frame)
@@ -81,24 +81,18 @@ def likeliest(observations: np.ndarray, std: float) -> tuple[np.ndarray, np.ndar
             covariance = dynamics @ (covariance - gain @ cross) @ dynamics.T + forcing
             return (dynamics @ (mean + gain @ innovation), covariance), cost / 2
 
-        return jax.lax.scan(step, (jnp.zeros(len(forcing)), neighbours[1]), observations)[1].sum()
+        return jax.lax.scan(step, (jnp.zeros(cells), jnp.eye(cells)), observations)[1].sum()
 
-    found, derivatives = (
-        np.array([0, 0.6, 0.35, 0.15, 0.06]),
-        jax.jit(lambda x: (jax.grad(surprise)(x), jax.hessian(surprise)(x))),
-    )
-    for _ in range(5):
-        slope, curvature = derivatives(found)
-        found = found - np.linalg.solve(curvature, slope)
-    return found[:4], np.sqrt(np.diag(np.linalg.inv(curvature)))[:4]
+    truth = np.append(linear_gaussian.DYNAMICS[:, 0], linear_gaussian.FORCING[: cells // 2 + 1, 0])
+    curvature = jax.jit(jax.jacfwd(jax.jacfwd(surprise)))(truth)
+    return np.sqrt(np.diag(np.linalg.inv(curvature)))[: cells + 1]
 
 
 def linear_parameters(model: jenjoi.Model) -> np.ndarray:
-    """Those four numbers of a model of the ring, whose past is one frame."""
-    nudged = np.eye(linear_gaussian.CELLS, dtype=np.float32)[:, None, None]
-    dynamics = np.asarray(model.dynamics.expected_future(nudged))[:, 0, 0]
-    diagonals = [np.roll(dynamics, -shift, axis=1).diagonal().mean() for shift in (-1, 0, 1)]
-    return np.array([*diagonals, model.forecast_error.variance * model.scale.mean() ** 2])
+    """What one cell of the ring passes on to each, itself first; and the variance of the error."""
+    nudged = np.eye(linear_gaussian.CELLS, dtype=np.float32)[:1, None, None]
+    passed = np.ravel(model.dynamics.expected_future(nudged))
+    return np.append(passed, model.forecast_error.variance * model.scale.mean() ** 2)
 
 
 def linear(case: str, workdir: Path) -> dict[str, dict[str, float]]:
@@ -111,18 +105,21 @@ def linear(case: str, workdir: Path) -> dict[str, dict[str, float]]:
     model = jenjoi.train(
         [gappy], 1, 1, std=0.4, periodic=True, minutes=flags.FLAGS.minutes, checkpoint=workdir / "training"
     )
-    best, error = likeliest(gappy, 0.4)
+    error = standard_errors(gappy, 0.4)
+    true = np.append(linear_gaussian.DYNAMICS[:, 0], linear_gaussian.FORCING[0, 0])
+    bridged = jenjoi.train([gappy], 1, 1, periodic=True, steps=0, calibrate=False)
     rows = {
-        "truth": [*linear_gaussian.DYNAMICS[:3, 1], linear_gaussian.FORCING[0, 0]],
         "with std": linear_parameters(model),
-        "without std": linear_parameters(
-            jenjoi.train([gappy], 1, 1, periodic=True, steps=0, calibrate=False)
-        ),
-        "maximum likelihood": best,
-        "its standard error": error,
+        "without std": linear_parameters(bridged),
     }
-    columns = ["From downstream", "From itself", "From upstream", "Error variance"]
-    return {name: dict(zip(columns, map(float, row), strict=True)) for name, row in rows.items()}
+    return {
+        name: {
+            "Dynamics, worst error in standard errors": float(np.max(np.abs(found - true)[:-1] / error[:-1])),
+            "Error variance": float(found[-1]),
+            "Its error in standard errors": float((found - true)[-1] / error[-1]),
+        }
+        for name, found in rows.items()
+    }
 
 
 def clouds(shape: tuple[int, ...], seed: int) -> np.ndarray:

@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 
 import jenjoi
+from experiments.gappy import linear_parameters
 from experiments.linear_gaussian import CELLS, DYNAMICS, FORCING, simulate
 from jenjoi import metrics
 from jenjoi.cli import main
@@ -23,12 +24,6 @@ TRUTH = simulate(RANDOM, 2400)
 NOISY = TRUTH + 0.4 * RANDOM.standard_normal(TRUTH.shape)
 GAPPY = np.where(RANDOM.random(TRUTH.shape) < 0.6, NOISY, np.nan)
 QUICKLY = {"periodic": True, "steps": 0, "calibrate": False}
-
-
-def parameters(model):
-    """The dynamics, and the variance of the error, in the data's units."""
-    dynamics = np.asarray(model.dynamics.expected_future(np.eye(CELLS, dtype=np.float32)[:, None, None]))
-    return dynamics[:, 0, 0].T, float(model.forecast_error.variance * model.scale.mean() ** 2)
 
 
 @pytest.fixture(autouse=True)
@@ -58,15 +53,14 @@ def test_linear_dynamics_and_their_error_are_recovered_across_a_kill(tmp_path, m
     monkeypatch.setattr(expectation, "_GUESSES", (Settings(1.0, 4.0),))
     with pytest.raises(Killed), pytest.warns(UserWarning, match="left out 2 values"):
         jenjoi.train([spoiled], 1, 1, std=0.4, checkpoint=tmp_path, **QUICKLY)
-    dynamics, error = parameters(jenjoi.train([spoiled], 1, 1, std=0.4, checkpoint=tmp_path, **QUICKLY))
+    found = linear_parameters(jenjoi.train([spoiled], 1, 1, std=0.4, checkpoint=tmp_path, **QUICKLY))
     assert rounds[:5] == [1, 2, 3, 3, 4]
-    # Three standard errors, for 10,000 reports with this noise.
-    np.testing.assert_allclose(dynamics, DYNAMICS, atol=0.04)
-    assert error == pytest.approx(FORCING[0, 0], rel=0.12)
+    # Three standard errors, which `experiments.gappy.standard_errors` puts at 0.037 and 0.0044.
+    np.testing.assert_allclose(found[:-1], DYNAMICS[:, 0], atol=0.11)
+    assert found[-1] == pytest.approx(FORCING[0, 0], abs=0.013)
 
     with pytest.warns(UserWarning, match="40% of the data is missing.*Give std"):
-        dynamics, error = parameters(jenjoi.train([GAPPY], 1, 1, **QUICKLY))
-    assert np.abs(dynamics - DYNAMICS).max() > 0.1
+        assert linear_parameters(jenjoi.train([GAPPY], 1, 1, **QUICKLY))[-1] > FORCING[0, 0] + 0.05
 
 
 def test_far_from_every_station_the_spread_says_so(monkeypatch):

@@ -20,9 +20,10 @@ from jenjoi.linalg.krylov import ratio
 
 SIGNALS, PROBES = 4, 16
 _MEMORY = 0.98  # Share of the running statistics that outlives a window.
+_SHORT_MEMORY = 0.9
 _ALARM = 5.0  # Standard errors at which one window is enough.
 _DRIFT_ALARM = 3.5  # The same for the running mean.
-_DRIFT_GAIN, _HYSTERESIS = 5.0, 0.95
+_DRIFT_GAIN, _HYSTERESIS = 2.0, 0.95
 _MOST_VARIANCE = 2.0  # That of a state drawn independently from the climate.
 
 
@@ -58,19 +59,23 @@ def missing_variance(
     threshold = expected * (1 - skew + _ALARM * jnp.sqrt(skew)) ** 3
     sudden = excess * jnp.clip(ratio(observed - threshold, 0.25 * threshold), 0, 1)
 
-    # What the sudden part has dealt with must not linger in the running mean.
+    # Evidence counts relative to the most telling of the last few windows. As errors shrink after a bad
+    # start, what it calls for then shrinks with them.
     precision = ratio(slope**2, variance)
-    evidence = ratio(slope * (jnp.minimum(observed, threshold) - expected), variance)
-    total = _MEMORY * memory[0] + evidence
-    weight = _MEMORY * memory[1] + precision
-    scatter = _MEMORY**2 * memory[2] + precision
+    sharpest = jnp.maximum(jnp.where(precision > 0, _SHORT_MEMORY, 1) * memory[1], precision)
+    share, unit = ratio(precision, sharpest), ratio(jnp.ones_like(sharpest), jnp.sqrt(sharpest))
+    # What the sudden part has dealt with must not linger in the running mean.
+    total = _MEMORY * memory[0] + unit * ratio(
+        slope * (jnp.minimum(observed, threshold) - expected), variance
+    )
+    scatter = _MEMORY**2 * memory[2] + share
     # The same long tail, fading as windows are averaged.
-    alarm = _DRIFT_ALARM + (_DRIFT_ALARM**2 - 1) * jnp.sqrt(skew * ratio(precision, weight))
+    alarm = _DRIFT_ALARM + (_DRIFT_ALARM**2 - 1) * jnp.sqrt(skew * ratio(share, 2 * scatter))
     chance = alarm * jnp.sqrt(scatter)
-    lasting = _DRIFT_GAIN * jax.nn.relu(total - chance) / (weight + 1)
+    lasting = _DRIFT_GAIN * unit * jax.nn.relu(total - chance) / (2 * scatter + unit**2 + 1e-20)
     # Once an excess has shown itself, less evidence keeps it, or the spread would stay `chance` short.
     total += (1 - _MEMORY) * _HYSTERESIS * chance * (total > chance)
-    return jnp.clip(sudden + lasting, 0, _MOST_VARIANCE), jnp.stack([total, weight, scatter])
+    return jnp.clip(sudden + lasting, 0, _MOST_VARIANCE), jnp.stack([total, sharpest, scatter])
 
 
 def _statistics(
