@@ -124,6 +124,7 @@ def prepare(folder: Path) -> float:
                 bandwidth=bundled.bandwidth,
                 ensemble_weight=bundled.ensemble_weight,
                 relaxation=bundled.relaxation,
+                settings=bundled.settings,
             )
         jenjoi.save(model, folder / f"model-{cells}", overwrite=True)
 

@@ -9,9 +9,13 @@ import pandas as pd
 import pytest
 
 import jenjoi
+from jenjoi.methods import Transform
+from jenjoi.methods.forcing import drive
+from jenjoi.observations import Gridded
 
 FOLDER = Path(__file__).parent / "fixtures" / "format-1"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
+SECOND = FOLDER.with_name("format-2")
 
 
 @pytest.mark.parametrize("name", ["weather", "ring"])
@@ -46,3 +50,30 @@ def test_a_format_1_state_goes_on_from_inside_its_window():
     assert result.info.observed.tolist() == [2]  # The saved report of June 3, and this one.
     assert result.mean.sel(time="2001-06-04", lat=45, lon=5).item() == pytest.approx(101_300, abs=30)
     assert result.mean.units == "Pa"
+
+
+@jax.jit
+def second_outputs(model):
+    """What a model's bounds, cycles, response and quantiles make of fixed fields."""
+    fields = np.sin(np.arange(24, dtype=np.float32)).reshape(4, 1, 1, 6)
+    given = Gridded(np.zeros((1, 6)), 1.0, auxiliary=fields[0]).likelihood(model, first_frame=5)
+    forecast = drive(model, given).forecast(fields)
+    return model.to_states(forecast), Transform().emitted(model, forecast)
+
+
+def test_a_format_2_model_computes_what_it_did():
+    model, expected = jenjoi.load(SECOND / "rain"), json.loads((SECOND / "expected.json").read_text())
+    np.testing.assert_allclose(second_outputs(model)[0], expected["forecast"], atol=1e-4)
+    np.testing.assert_allclose(second_outputs(model)[1], expected["members"], atol=1e-3)
+    assert (model.inner_members, model.settings["transform"]["doubt"][0]) == (6, pytest.approx(0.3))
+
+
+def test_a_format_2_state_keeps_its_lag_and_its_stations():
+    state, expected = jenjoi.load(SECOND / "state"), json.loads((SECOND / "expected.json").read_text())
+    assert state.sensors.names == ("rain: north", "rain: south")
+    np.testing.assert_allclose(state.sensors.offset[:2], expected["offsets"], atol=1e-6)
+    report = {"time": [pd.Timestamp("2001-01-20 04:00")], "x": [1], "station": ["north"], "rain": [2.0]}
+    options = {"method": "letkf", "lag": 2, "offsets": True, "screen": False}
+    result = jenjoi.filter(jenjoi.load(SECOND / "rain"), report, 0.01, state, **options)
+    assert result.revised.shape == (4, 2, 6)
+    assert result.reports["offset"].item() * expected["offsets"][0] > 0
