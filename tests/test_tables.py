@@ -244,3 +244,8 @@ def test_a_column_that_may_matter_is_not_dropped_in_silence(read, text, message)
 )  # fmt: skip
 def test_units_convert_as_files_spell_them(stated, wanted, value, expected):
     assert conversion(stated, wanted, "x")(value) == pytest.approx(expected, rel=1e-5, abs=1e-6)
+
+
+def test_a_guessed_code_page_is_announced(read):
+    with pytest.warns(UserWarning, match="not UTF-8"):
+        read(("Москва\n" + CLEAN).encode("cp1251"))

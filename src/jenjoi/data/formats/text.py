@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import sys
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -85,6 +86,7 @@ def _decode(file: Member) -> str:
     except UnicodeDecodeError:
         if encoding != "utf-8":
             raise ValueError(f"{file.name} is truncated, or is not text in {encoding}") from None
-        # Code pages agree on digits and Latin letters, and no other cell is used.
+        # Code pages agree on digits and Latin letters, so at worst a name is misspelled.
+        warnings.warn(f"{file.name} is not UTF-8; read as Windows-1252, which may garble names", stacklevel=2)
         text = raw.decode("cp1252", errors="replace")
     return text.replace("\ufeff", "").rstrip("\x1a\x00")
