@@ -110,7 +110,9 @@ def main() -> None:
         report["table"] = (
             offsets(model, later, std, last_winter) if shifted else bad_reports(model, later, std)
         )
-        found = jenjoi.verify(model, table[table["time"] >= first], std, offsets=shifted, progress=True)
+        found = jenjoi.verify(
+            model, table[table["time"] >= first], std if shifted else None, offsets=shifted, progress=True
+        )
         (workdir / "verification.html").write_text(found.to_html(), encoding="utf-8")
         report["withheld"] = found.scores.loc[archive.name].to_dict("index")
         if options.gridpp:

@@ -74,6 +74,7 @@ def assert_same_work(folder, expected, processes):
         jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y, atol=2e-3), found, expected[1])
 
 
+@pytest.mark.slow
 def test_four_devices_share_the_network_and_agree_with_one(folder, on_one_device):
     printed = finish(launch("spread_out", folder, JAX_NUM_CPU_DEVICES="4"))
     assert_same_work(folder, on_one_device, 1)
@@ -81,6 +82,7 @@ def test_four_devices_share_the_network_and_agree_with_one(folder, on_one_device
     assert printed.split() == ["8,48"]
 
 
+@pytest.mark.slow
 def test_two_processes_agree_with_one(folder, on_one_device):
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"
@@ -98,6 +100,7 @@ def test_two_processes_agree_with_one(folder, on_one_device):
     assert_same_work(folder, on_one_device, 2)
 
 
+@pytest.mark.slow
 def test_many_trajectories_are_each_their_own_run(model, on_one_device):
     key = jax.random.split(jax.random.key(0), 3)[2]
     alone = jenjoi.filter(model, jobs.OBSERVATIONS[2], 0.3, jobs.RECORD[:1], method=LETKF(), key=key)
@@ -110,6 +113,7 @@ def test_a_placement_that_cannot_be_is_refused(model, options):
         jobs.filter(model, "transform", **options)
 
 
+@pytest.mark.slow
 def test_a_killed_job_resumes_to_the_unbroken_result(unbroken, tmp_path):
     # Between two snapshots; inside the saving of one; and inside the saving of the second chunk.
     kills = [
@@ -181,6 +185,7 @@ def test_no_lapack_call_is_batched_which_could_deadlock_the_cpu_pool(model, meth
     assert {shape.count("x") for shape in matrices} == {1}
 
 
+@pytest.mark.slow
 def test_bfloat16_changes_the_network_a_little_and_nothing_else(model, on_one_device):
     rough = jobs.filter(model, EnJoi(steps=3), dtype="bfloat16")
     assert rough.dtype == np.float32

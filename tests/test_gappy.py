@@ -38,6 +38,7 @@ class Killed(Exception):
     pass
 
 
+@pytest.mark.slow
 def test_linear_dynamics_and_their_error_are_recovered_across_a_kill(tmp_path, monkeypatch):
     spoiled, refitted, rounds = GAPPY.copy(), expectation._refitted, []
     spoiled[[100, 900], 3] = 500
@@ -63,6 +64,7 @@ def test_linear_dynamics_and_their_error_are_recovered_across_a_kill(tmp_path, m
         assert linear_parameters(jenjoi.train([GAPPY], 1, 1, **QUICKLY))[-1] > FORCING[0, 0] + 0.05
 
 
+@pytest.mark.slow
 def test_far_from_every_station_the_spread_says_so(monkeypatch):
     monkeypatch.setattr(expectation, "_MOST_ROUNDS", 6)
     coords = {"time": pd.date_range("2001", periods=len(TRUTH)), "x": np.arange(float(CELLS))}
@@ -75,6 +77,7 @@ def test_far_from_every_station_the_spread_says_so(monkeypatch):
     assert np.all(spread[5:7] > 0.8 * skill[5:7])
 
 
+@pytest.mark.slow
 def test_fill_needs_nothing_but_the_file(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(expectation, "_MOST_ROUNDS", 4)
     monkeypatch.setattr(expectation, "_LINEAR_ROUNDS", 2)

@@ -60,6 +60,7 @@ def test_transform_finds_the_truth_with_honest_innovations(ks_model, ks_twin):
     np.testing.assert_array_equal(result.info.observed, np.isfinite(observations).reshape(12, -1).sum(axis=1))
 
 
+@pytest.mark.slow
 def test_transform_holds_the_truth_long_after_a_forecast_has_lost_it(ks_model):
     keys = jax.random.split(jax.random.key(8), 3)
     initial, truth = np.split(np.asarray(ks.simulate(keys[0], 484)), [4])
@@ -126,6 +127,7 @@ def test_forecasting_again_tracks_a_nonlinear_system_better():
     assert errors[1] < 0.4 < errors[0]
 
 
+@pytest.mark.slow
 def test_inner_members_bring_ten_closer_to_the_kalman_filter(gaussian_model):
     errors = [linear_gaussian.compare(gaussian_model, Transform(inner_members=n), 10, 30) for n in (0, 80)]
     assert errors[1]["mean error"] < 0.75 * errors[0]["mean error"]

@@ -133,6 +133,7 @@ def hourly(rain):
     return means.to_dataframe().reset_index()
 
 
+@pytest.mark.slow
 def test_hourly_means_are_met_by_the_frames_of_their_hour(rain_model, rain, tmp_path):
     table, truth = hourly(rain), rain[2701:2821]
     result = jenjoi.filter(rain_model, table, 0.001, interval="1h")

@@ -203,6 +203,7 @@ def test_the_page_and_the_csv_keep_names_as_text(model, table, tmp_path, monkeyp
     assert pd.read_csv("r.csv").station[0] == "'" + MARKUP
 
 
+@pytest.mark.slow
 def test_withheld_stations_can_calibrate(model, table, monkeypatch):
     monkeypatch.setattr("jenjoi.training.calibration._FOLDS", 2)
     monkeypatch.setattr("jenjoi.training.calibration.best_settings", best_of_two)

@@ -48,6 +48,7 @@ def test_the_network_learns_what_the_surrogate_cannot(ring_model):
     assert np.sqrt(ring_model.forecast_error.variance) == pytest.approx(float(errors[0]), rel=0.3)
 
 
+@pytest.mark.slow
 def test_calibration_finds_that_errors_are_local(ring_model):
     archive = read_record(chaotic_ring(40), True, False).dataset(1, 1, 0.15, True)
     assert calibrated_on_twins(ring_model, archive, 48).bandwidth[0] < 3
@@ -87,6 +88,7 @@ def test_the_search_starts_no_trial_that_would_overrun():
     assert len(tried) == 2
 
 
+@pytest.mark.slow
 def test_calibrating_on_ones_own_sensors_lowers_the_error(ring_model):
     truths = chaotic_ring(42)[40:]
     observations = truths + 0.1 * np.random.default_rng(0).standard_normal((2, 1, 12))
@@ -168,6 +170,7 @@ def test_an_untrained_denoiser_is_the_wiener_filter():
     np.testing.assert_allclose(jax.jit(model.denoise)(noisy, 2.0), noisy / 5, atol=0.06)
 
 
+@pytest.mark.slow
 def test_one_variable_informs_another_through_gaps(weather):
     data = xr.Dataset({"slp": weather, "height": ((weather - 101_000) / 12).assign_attrs(units="m")}).copy(
         deep=True
@@ -200,6 +203,7 @@ def test_a_flow_learns_burgers_equation_and_its_forcing():
     assert (model.tasks, len(model.place_features())) == (("future",), 2)
 
 
+@pytest.mark.slow
 def test_a_small_unet_learns_on_an_odd_grid():
     options = SMALL | {"network": jenjoi.UNet((True,), (16, 8), blocks=1), "batch": 8, "conditional": True}
     model = jenjoi.train(chaotic_ring(40)[..., :11], steps=240, homogeneous=True, **options)

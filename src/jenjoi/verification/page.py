@@ -58,7 +58,8 @@ The stations are listed from the
 largest error down{f", as far as the first {_MOST_ROWS}" * (len(own) > _MOST_ROWS)}.</p>
 {_table(own[:_MOST_ROWS])}
 <h3>Rank histogram</h3>
-<p>It is flat if the spread is honest. A U means too little spread, and a slope means a bias.</p>
+<p>It is flat if the spread is honest. A U means too little spread,
+a dome too much, and a slope means a bias.</p>
 {_image(stations.ranks(reports, found.members), "Rank histogram")}
 <h3>Series</h3>
 <p>The worst, a middling and the best station, each with the analysis that did not know of it.</p>
