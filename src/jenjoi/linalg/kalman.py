@@ -27,7 +27,7 @@ def kalman_weights(
     In float32, rounding moves an unfinished solve by about its `tolerance`. So a cheap one is finished.
     """
     weight, size = 1 / jnp.sqrt(operator.variance), jax.eval_shape(operator.adjoint, misfits[:1]).size
-    tolerance = tolerance if size > _CHEAP_VALUES else _FINISHED
+    tolerance, iterations = (tolerance, iterations) if size > _CHEAP_VALUES else (_FINISHED, 2 * iterations)
     matrix = _whitened(covariance, operator)
     return operator.adjoint(weight * conjugate_residuals(matrix, weight * misfits, tolerance, iterations))
 

@@ -50,7 +50,8 @@ class Transform(Method):
         projection: After step 3, add noise of this many times the update's size, and denoise the
             window. It undoes what a linear update does to sharp fronts; 0 leaves it out.
         adaptive: Whether to add the error that the innovations show to be missing.
-        iterations: The most iterations of a solve for the members. Their mean's may take twice as many.
+        iterations: The most iterations of a solve for the members. Their mean's may take twice as many,
+            and on a grid of up to 256 values each may take twice that.
         forecast_again: Whether step 3 runs the network. If not, step 2's update of the future stands.
         quantiles: Whether step 4 runs, if the model has it.
         inner_members: Run this many members, and return some that stand for them; 0 runs no extra ones.
