@@ -90,7 +90,7 @@ def standard_errors(observations: np.ndarray, std: float) -> np.ndarray:
 
 def linear_parameters(model: jenjoi.Model) -> np.ndarray:
     """What one cell of the ring passes on to each, itself first; and the variance of the error."""
-    nudged = np.eye(linear_gaussian.CELLS, dtype=np.float32)[:1, None, None]
+    nudged = jnp.eye(linear_gaussian.CELLS, dtype=np.float32)[:1, None, None]
     passed = np.ravel(model.dynamics.expected_future(nudged))
     return np.append(passed, model.forecast_error.variance * model.scale.mean() ** 2)
 

@@ -81,7 +81,11 @@ class FlowDAS(Method):
             chosen = jnp.where(resample, parents(choosing, log_weights), jnp.arange(members))
             return (moved[chosen], past[chosen], jnp.where(resample, 0, log_weights)), size
 
-        start = (jnp.repeat(past[:, -1:], model.future, axis=1), past, jnp.zeros(members, jnp.float32))
+        start: tuple[Array, ...] = (
+            jnp.repeat(past[:, -1:], model.future, axis=1),
+            past,
+            jnp.zeros(members, jnp.float32),
+        )
         inputs = (jnp.arange(self.steps, dtype=jnp.float32), jax.random.split(key, self.steps))
         (future, past, _), sizes = jax.lax.scan(step, start, inputs)
         window = jnp.concatenate([past, future], axis=1)

@@ -50,7 +50,7 @@ class Observations(struct.PyTreeNode):
         # An infinite error says nothing, and neither does a report whose unit is zero: it is on land.
         mask = ~jnp.isnan(values) & jnp.isfinite(std) & (unit > 0)
         unit, located = jnp.where(mask, unit, 1), not isinstance(self, Indirect)
-        warp, slope = model.warp if located else None, 1.0
+        warp, slope = model.warp if located else None, jnp.float32(1)
         if warp is not None:
             # Reports are moved to the model's variable, in which they are linear, and their errors with them.
             reach = jnp.maximum(std, 1e-3 * (jnp.abs(values) + unit))

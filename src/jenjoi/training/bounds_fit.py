@@ -112,7 +112,8 @@ def _curve(values: np.ndarray, limits: Limits) -> np.ndarray | None:
         return None
     middle = np.median(values)
     knee = 2 * np.median(np.abs(values - middle)[values != middle])
-    warped = np.linspace(*np.arcsinh((np.array([values.min(), values.max()]) - middle) / knee), _KNOTS)
+    least, most = np.arcsinh((np.array([values.min(), values.max()]) - middle) / knee)
+    warped = np.linspace(least, most, _KNOTS)
     return np.stack([middle + knee * np.sinh(warped), warped])
 
 

@@ -211,7 +211,8 @@ def _dataset(gappy: Gappy, plan: Plan, members: Any, skipped: int = SPIN_UP) -> 
 
 def _begun(gappy: Gappy, plan: Plan, method: Transform, members: int, kept: int) -> _Search:
     """The search at the first model, with members from its climate."""
-    some, tried = sample_of(gappy.pieces, 0.2), []
+    some = sample_of(gappy.pieces, 0.2)
+    tried: list[tuple[float, Model, list[np.ndarray]]] = []
     for fields in _first_guesses(gappy, plan):
         model = _linear(gappy, plan, _dataset(gappy, plan, fields, 0), plan.network)
         starts = [np.asarray(model.sea * model.surrogate.window.sample(plan.key, members))] * len(
@@ -229,7 +230,8 @@ def _first_guesses(gappy: Gappy, plan: Plan) -> Iterator[Any]:
     (mean, scale, sea), grid, warp = gappy.climate, gappy.record.grid, gappy.record.warp
     if gappy.covered:
         binned = (
-            p.binned[: p.frames] if warp is None else warp.forward(p.binned[: p.frames]) for p in gappy.pieces
+            p.binned[: p.frames] if warp is None else warp.forward(jnp.asarray(p.binned[: p.frames]))
+            for p in gappy.pieces
         )
         yield [np.asarray((x - mean) / scale)[None] for x in binned]
     frames = int(np.clip(2**19 // sea.size, 60, 2000))
@@ -238,10 +240,10 @@ def _first_guesses(gappy: Gappy, plan: Plan) -> Iterator[Any]:
         # Three scales together give a spectrum with a tail, which later rounds can reshape.
         widths = np.maximum(share * max(grid.shape) / np.array([1, 3, 9]), 0.1)
         parts = [
-            np.asarray(grid.localisation(w)(np.roll(noise, 7 * i, 0)[:: (-1) ** i]))
+            np.asarray(grid.localisation(w)(jnp.roll(noise, 7 * i, 0)[:: (-1) ** i]))
             for i, w in enumerate(widths)
         ]
-        fields = sum(size * x / x.std(axis=0) for size, x in zip((0.92, 0.36, 0.14), parts, strict=True))
+        fields: Any = sum(size * x / x.std(axis=0) for size, x in zip((0.92, 0.36, 0.14), parts, strict=True))
         for frame in range(1, frames):
             fields[frame] = memory * fields[frame - 1] + math.sqrt(1 - memory**2) * fields[frame]
         yield [fields[None]]

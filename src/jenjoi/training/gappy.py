@@ -84,7 +84,9 @@ def read_gappy(
     parts = _without_gross_errors(frame, parts)
 
     binned = [_binned(frame, part) for part in parts]
-    record = dataclasses.replace(record, trajectories=[np.asarray(frame.channels_last(x)) for x in binned])
+    record = dataclasses.replace(
+        record, trajectories=[np.asarray(frame.channels_last(jnp.asarray(x))) for x in binned]
+    )
     record = record.bounded(bounds)
     values = np.concatenate([record.warped(index, slice(None)) for index in range(len(parts))])
     ever = ~np.isnan(values).all(axis=0)
@@ -92,8 +94,10 @@ def read_gappy(
     counts = np.sum(~np.isnan(values), axis=0)
     covered = bool(np.mean(counts[sea] > 2) > _COVERED)
     if homogeneous is None:
+        earlier, later = np.split(values, [len(values) * 4 // 5])
         homogeneous = np.quantile(counts[sea], 1 - _COVERED) < 30 or shares_statistics(
-            *np.split(values, [len(values) * 4 // 5]),
+            earlier,
+            later,
             all(record.periodic) and bool(sea.all()),
             record.is_heavy_tailed,
         )

@@ -130,7 +130,7 @@ def _analysed(model: Model, twin: Twin) -> _Cells:
         )
 
     mean, spread = (x.reshape(twin.truth.shape) for x in jax.lax.scan(step, state, windows)[1])
-    features = jax.lax.map(lambda pair: surroundings(*pair, model.sea, model.grid), (mean, spread))
+    features = jax.lax.map(lambda pair: surroundings(pair[0], pair[1], model.sea, model.grid), (mean, spread))
     scaling, known = model.normalisation, ~jnp.isnan(twin.truth)
     stakes = jnp.sum(
         known * (scaling.to_values(mean + spread) - scaling.to_values(mean)) / scaling.unit, axis=1
@@ -138,8 +138,11 @@ def _analysed(model: Model, twin: Twin) -> _Cells:
     stakes = jnp.sqrt(jnp.nan_to_num(stakes).ravel()) + 1e-3 * known.any(axis=1).ravel()
     chosen = jax.random.choice(jax.random.wrap_key_data(state.key), len(stakes), (_CELLS_PER_RUN,), p=stakes)
     # A bound that is open stays infinite, and one that is not lies where readings pile up.
-    ends = [scaling.to_fields(scaling.to_values(jnp.full_like(mean[0], end))) for end in (-1e6, 1e6)]
-    parts = (jnp.moveaxis(jnp.broadcast_to(x, mean.shape), 1, -1) for x in (mean, spread, twin.truth, *ends))
+    low, high = (scaling.to_fields(scaling.to_values(jnp.full_like(mean[0], end))) for end in (-1e6, 1e6))
+    parts = (
+        jnp.moveaxis(jnp.broadcast_to(x, mean.shape), 1, -1)
+        for x in (mean, spread, jnp.asarray(twin.truth), low, high)
+    )
     return _Cells(*(x.reshape(-1, x.shape[-1])[chosen] for x in (features, *parts)))
 
 

@@ -158,7 +158,9 @@ def train(
             weights_key,
             placement,
         )
-        about = {"plan": repr(dataclasses.replace(plan, placement=Placement(None, placement.dtype)))}
+        about: dict[str, Any] = {
+            "plan": repr(dataclasses.replace(plan, placement=Placement(None, placement.dtype)))
+        }
         about |= {"std or bounds": checkpoint and digest([gappy.pieces[0].seen, gappy.climate])}
         stages = Stages(checkpoint, gappy.record, about, network)
         return stages.model("finished") or stages.kept(
