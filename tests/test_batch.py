@@ -119,7 +119,7 @@ def test_a_killed_job_resumes_to_the_unbroken_result(unbroken, tmp_path):
     kills = [
         ("jenjoi.training.loop.learn", 150),
         ("jenjoi.runtime.atomic._flush", 2),
-        ("jenjoi.runtime.atomic._flush", 4),
+        ("jenjoi.runtime.atomic._flush", 5),
     ]
     for kill in kills:
         finish(launch("killed", tmp_path, *kill), -signal.SIGKILL)
