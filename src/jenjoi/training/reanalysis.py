@@ -32,7 +32,8 @@ class Reanalysis(NamedTuple):
         starts: For each piece, all members' first windows, from which the next run begins.
         score: Their CRPS as Gaussians, less most of what their own error alone would give.
         errors: Their root mean square error in the user's units, `(channel,)`.
-        innovation: The mean of `Info.innovation`, over the observations that were not held out.
+        innovation: The mean of `Info.innovation`, over the observations that were not held out, less
+            what a finite ensemble adds to it.
     """
 
     members: list[np.ndarray]
@@ -67,7 +68,7 @@ def reanalysis(
         list(windows),
         float(np.nan_to_num(score, nan=math.inf)),
         np.sqrt(squares / np.maximum(counts, 1)),
-        float(np.divide(*np.sum(innovations, axis=0))),
+        float(np.divide(*np.sum(innovations, axis=0))) / (1 + 1 / len(starts[0])),
     )
 
 
