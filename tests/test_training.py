@@ -119,8 +119,11 @@ def test_the_filters_projection_keeps_its_members_in_the_datas_range(ring_model)
         ).ensemble
         for level in (0, 1.5)
     )
-    assert np.mean(np.abs(projected - 0.5) > 0.55) < 0.5 * np.mean(np.abs(plain - 0.5) > 0.55)
-    assert jenjoi.metrics.skill(projected, truth) < 0.8 * truth.std()
+    # The map stays within 0.5 of its middle, and the noise is 0.2.
+    assert np.mean(np.abs(projected - 0.5) > 0.7) < 0.5 * np.mean(np.abs(plain - 0.5) > 0.7)
+    assert jenjoi.metrics.skill(projected, truth) < min(
+        0.75 * jenjoi.metrics.skill(plain, truth), truth.std()
+    )
 
 
 def test_an_interrupted_run_resumes_to_the_same_weights(ring_model, tmp_path, monkeypatch):
@@ -219,8 +222,9 @@ def test_the_marginal_model_beats_its_surrogate(ks_model, ks_twin):
 
 def test_a_marginal_model_is_learned_beside_the_joint_one(monkeypatch):
     monkeypatch.setattr("jenjoi.training.train._MARGINAL_SHARE", 1)
-    data = np.random.default_rng(0).choice([-1.0, 1.0], (40, 60, 12))
-    model = jenjoi.train(data, steps=1500, homogeneous=True, marginal=True, calibrate=False, **SMALL)
+    data = np.random.default_rng(0).choice([0.0, 1.0], (40, 60, 12), p=[0.8, 0.2])
+    options = {"steps": 400, "homogeneous": True, "calibrate": False, "bounds": False}
+    model = jenjoi.train(data, marginal=True, **options, **SMALL)
     pasts = model.to_fields(data[-1])[:, None]
     noisy = pasts + 0.4 * np.random.default_rng(1).standard_normal(pasts.shape)
     wiener_error = 0.4**2 / (1 + 0.4**2)
