@@ -104,7 +104,7 @@ def main() -> None:
             result = jenjoi.filter(
                 model, observations, case.std, members=_MEMBERS, key=jax.random.key(draw), **changes
             )
-            runs[-1][row] = reporting.scores(result.ensemble, truth)
+            runs[-1][row] = reporting.scores(result.ensemble, truth, weights=1)  # As the baselines are.
             reporting.say(f"draw {draw + 1}: {row} has CRPS {runs[-1][row]['crps']:.4g}")
 
     settings = {

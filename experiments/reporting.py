@@ -17,9 +17,12 @@ from jenjoi.runtime.compilations import cache_compilations
 from jenjoi.runtime.placement import is_first_process
 
 
-def scores(ensemble: Any, truth: Any) -> dict[str, float]:
+def scores(ensemble: Any, truth: Any, weights: Any = None) -> dict[str, float]:
     """CRPS, skill and spread."""
-    return {f.__name__: float(f(ensemble, truth)) for f in (metrics.crps, metrics.skill, metrics.spread)}
+    return {
+        f.__name__: float(f(ensemble, truth, weights=weights))
+        for f in (metrics.crps, metrics.skill, metrics.spread)
+    }
 
 
 def hardware() -> dict[str, Any]:

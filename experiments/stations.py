@@ -53,7 +53,7 @@ def offsets(model: jenjoi.Model, table: pd.DataFrame, std: float, truth: Any) ->
     for name, learned in [("without offsets", False), ("with offsets", True)]:
         result = jenjoi.filter(model, table, std, offsets=learned)
         rows[name] = {
-            "CRPS, K": float(jenjoi.metrics.crps(result.ensemble, truth)),
+            "CRPS, K": float(jenjoi.metrics.crps(result.ensemble, truth, weights=1)),
             "Rejected": result.rejected,
         }
     return rows

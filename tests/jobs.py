@@ -1,17 +1,21 @@
 """Small batch jobs that the tests run in processes of their own: python tests/jobs.py JOB FOLDER ..."""
 
 import itertools
+import json
 import os
 import pickle
 import pydoc
 import re
 import resource
 import signal
+import socket
+import subprocess
 import sys
 from pathlib import Path
 
 import jax
 import numpy as np
+import xarray as xr
 
 import jenjoi
 from jenjoi.cli import main
@@ -23,7 +27,41 @@ RANDOM = np.random.default_rng(0)
 # Ten runs of x ← 2x² − 1, which only the network can forecast.
 RECORD = np.float32(np.cos(RANDOM.uniform(0, 7, (10, 1, 8)) * 2.0 ** np.arange(40)[:, None])).reshape(400, 8)
 OBSERVATIONS = np.where(RANDOM.random((3, 4, 8)) < 0.5, RECORD[1:13].reshape(3, 4, 8), np.nan)
+FEW = 6
 TRANSFORM = Transform(levels=1, adaptive=False, iterations=4)
+
+
+def launch(*arguments, stderr=None, **environment):
+    command = [sys.executable, __file__, *map(str, arguments)]
+    return subprocess.Popen(
+        command, env=os.environ | environment, stdout=subprocess.PIPE, stderr=stderr, text=True
+    )
+
+
+def finish(process, status=0):
+    try:
+        printed, _ = process.communicate(timeout=600)
+    finally:
+        process.kill()
+    assert process.returncode == status
+    return printed
+
+
+def two_processes(*arguments):
+    """What each printed, of two that are joined over loopback."""
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    job = {
+        "JAX_COORDINATOR_ADDRESS": address,
+        "JAX_COORDINATOR_BIND_ADDRESS": address,
+        "JAX_NUM_PROCESSES": "2",
+    }
+    processes = [launch(*arguments, JAX_PROCESS_ID=number, **job) for number in "01"]
+    try:
+        return [finish(process) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
 
 
 def train(steps=3, **options):
@@ -67,6 +105,45 @@ def spread_out(folder):
         print(*set(re.findall(r"= f32\[([\d,]+)\]\S* dot\(.*mix_0", program)))
     elif is_first_process():
         print("processes", jax.process_count())
+
+
+def split_space(folder):
+    """A run on four devices; and XLA's counts for stations on a plane of 256 × 256, on one and on four."""
+    sys.path.append(str(Path(__file__).parents[1]))
+    from experiments import large_grids
+
+    model, seen = jenjoi.load(folder / "model"), xr.load_dataarray(folder / "monday.nc")
+    result = jenjoi.filter(model, seen, large_grids.NOISE, members=FEW, devices=4)
+    (folder / "split").write_bytes(pickle.dumps(result.ensemble.values))
+    plane = jenjoi.train(
+        [large_grids.drifting((256, 256), 12)],
+        1,
+        1,
+        steps=0,
+        calibrate=False,
+        network=model.network.clone(periodic=(False, False)),
+    )
+    cells, weights = plane.grid.stencils(RANDOM.uniform(0, 255, (100, 2)))
+    reports = jenjoi.observations.Interpolated(*np.ones((2, 1, 100)), cells[None], weights[None])
+    programs = [large_grids.traced(plane, reports, devices) for devices in (1, 4)]
+    for platform in ("cuda", "tpu"):
+        text = programs[1].lower(lowering_platforms=(platform,)).as_text()
+        assert "sharding" in text and "callback" not in text and "lapack" not in text
+    print(json.dumps([large_grids.counted(program) for program in programs]))
+
+
+def two_days_in_parts(folder):
+    """A daily cycle by the command, whose second day is then run again from its checkpoint."""
+    from jenjoi.data import grids
+
+    shapes, values_of = set(), grids.values_of
+    grids.values_of = lambda *given: shapes.add(given[2].shape) or values_of(*given)
+    line = "filter {0}/model {0}/{1}.nc --std 0.3 --devices all --out {0}/{1}.zarr --save-state {0}/state"
+    line += f" --members {FEW} --overwrite --quiet"
+    again = ("tuesday", " --initial {0}/state --checkpoint {0}/chunks")
+    for day, more in [("monday", ""), again, again]:
+        assert main([word.format(folder, day) for word in (line + more).split()]) == 0
+    print("read", shapes)
 
 
 def long_job(folder):

@@ -4,9 +4,7 @@ import os
 import pickle
 import re
 import signal
-import socket
 import subprocess
-import sys
 import tracemalloc
 
 import jax
@@ -14,28 +12,13 @@ import jobs
 import numpy as np
 import pytest
 import xarray as xr
+from jobs import finish, launch, two_processes
 
 import jenjoi
 from jenjoi.methods import LETKF, EnJoi
 from jenjoi.runtime.arrays import digest
 from jenjoi.training.objective import Frames, learn, start_learning
 from jenjoi.training.record import read_record
-
-
-def launch(*arguments, stderr=None, **environment):
-    command = [sys.executable, jobs.__file__, *map(str, arguments)]
-    return subprocess.Popen(
-        command, env=os.environ | environment, stdout=subprocess.PIPE, stderr=stderr, text=True
-    )
-
-
-def finish(process, status=0):
-    try:
-        printed, _ = process.communicate(timeout=600)
-    finally:
-        process.kill()
-    assert process.returncode == status
-    return printed
 
 
 @pytest.fixture(scope="module")
@@ -84,19 +67,7 @@ def test_four_devices_share_the_network_and_agree_with_one(folder, on_one_device
 
 @pytest.mark.slow
 def test_two_processes_agree_with_one(folder, on_one_device):
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        address = f"127.0.0.1:{free.getsockname()[1]}"
-    job = {
-        "JAX_COORDINATOR_ADDRESS": address,
-        "JAX_COORDINATOR_BIND_ADDRESS": address,
-        "JAX_NUM_PROCESSES": "2",
-    }
-    processes = [launch("spread_out", folder, JAX_PROCESS_ID=number, **job) for number in "01"]
-    try:
-        assert ["processes 2" in finish(process) for process in processes] == [True, False]
-    finally:
-        for process in processes:
-            process.kill()
+    assert ["processes 2" in printed for printed in two_processes("spread_out", folder)] == [True, False]
     assert_same_work(folder, on_one_device, 2)
 
 

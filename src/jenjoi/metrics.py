@@ -2,6 +2,9 @@
 
 CRPS, skill and spread follow the paper's appendix. Entries where the truth or the ensemble is NaN,
 such as land, are left out. `axis` names the axes of the truth to average over: all by default.
+
+`weights`, which broadcast to the truth, weigh that average. By default, the cells of an xarray ensemble count
+by their areas if its coordinates show them, and all others alike; `weights=1` gives the plain mean.
 """
 
 import itertools
@@ -26,30 +29,30 @@ __all__ = [
 Axes = int | tuple[int, ...] | None
 
 
-def crps(ensemble: Any, truth: Any, axis: Axes = None) -> Array:
+def crps(ensemble: Any, truth: Any, axis: Axes = None, *, weights: Any = None) -> Array:
     """The continuous ranked probability score, mean(Σᵢ |xᵢ − y| / N − Σᵢⱼ |xᵢ − xⱼ| / 2N²)."""
-    errors = _errors(ensemble, truth)
+    errors, weights = _errors(ensemble, truth), _weights(ensemble, truth, weights)
     members = len(errors)
     # In sorted order the double sum is a single weighted one.
-    weights = (2 * jnp.arange(members) + 1 - members) / members**2
-    pairs = jnp.tensordot(weights.astype(errors.dtype), jnp.sort(errors, axis=0), 1, precision="highest")
-    return _average(jnp.abs(errors).mean(axis=0) - pairs, errors, axis)
+    factors = (2 * jnp.arange(members) + 1 - members) / members**2
+    pairs = jnp.tensordot(factors.astype(errors.dtype), jnp.sort(errors, axis=0), 1, precision="highest")
+    return _average(jnp.abs(errors).mean(axis=0) - pairs, errors, axis, weights)
 
 
-def skill(ensemble: Any, truth: Any, axis: Axes = None) -> Array:
+def skill(ensemble: Any, truth: Any, axis: Axes = None, *, weights: Any = None) -> Array:
     """The root mean square error of the ensemble's mean."""
     errors = _errors(ensemble, truth)
-    return jnp.sqrt(_average(errors.mean(axis=0) ** 2, errors, axis))
+    return jnp.sqrt(_average(errors.mean(axis=0) ** 2, errors, axis, _weights(ensemble, truth, weights)))
 
 
-def spread(ensemble: Any, truth: Any = None, axis: Axes = None) -> Array:
+def spread(ensemble: Any, truth: Any = None, axis: Axes = None, *, weights: Any = None) -> Array:
     """The root of the mean ensemble variance, with divisor N.
 
     A calibrated ensemble has spread / skill = √((N − 1) / (N + 1)), which is 0.90 for ten members.
     A `truth` only restricts the mean to where it is known.
     """
     errors = _as_array(ensemble) if truth is None else _errors(ensemble, truth)
-    return jnp.sqrt(_average(errors.var(axis=0), errors, axis))
+    return jnp.sqrt(_average(errors.var(axis=0), errors, axis, _weights(ensemble, truth, weights)))
 
 
 def rank_histogram(ensemble: Any, truth: Any) -> Array:
@@ -65,12 +68,13 @@ def rank_histogram(ensemble: Any, truth: Any) -> Array:
     return jax.lax.map(lambda rank: jnp.sum(share * ((lowest <= rank) & (rank <= highest))), ranks)
 
 
-def brier(ensemble: Any, truth: Any, threshold: float, axis: Axes = None) -> Array:
+def brier(ensemble: Any, truth: Any, threshold: float, axis: Axes = None, *, weights: Any = None) -> Array:
     """The Brier score, mean((share of the members above `threshold` − whether the truth is)²)."""
+    weights = _weights(ensemble, truth, weights)
     ensemble, truth = _matched(ensemble, truth)
     errors = ensemble - truth
     misses = jnp.mean(ensemble > threshold, axis=0) - (truth > threshold)
-    return _average(misses**2 + 0 * errors.sum(axis=0), errors, axis)
+    return _average(misses**2 + 0 * errors.sum(axis=0), errors, axis, weights)
 
 
 def fractions_skill(ensemble: Any, truth: Any, threshold: float, width: int) -> Array:
@@ -122,9 +126,26 @@ def power_spectrum(fields: Any, axes: int = 2) -> tuple[np.ndarray, np.ndarray]:
     return max(shape) / kept, sums[kept] / np.bincount(rings)[kept]
 
 
-def _average(values: Array, errors: Array, axis: Axes) -> Array:
+def _average(values: Array, errors: Array, axis: Axes, weights: Any) -> Array:
     # Where only some members are NaN the filter has failed, and the score must show it.
-    return jnp.mean(values, axis=axis, where=~jnp.isnan(errors).all(axis=0))
+    known = ~jnp.isnan(errors).all(axis=0)
+    if weights is None:
+        return jnp.mean(values, axis=axis, where=known)
+    try:
+        weights = jnp.broadcast_to(_as_array(weights), values.shape)
+    except ValueError:
+        raise ValueError(
+            f"weights have shape {np.shape(weights)}; expected one that broadcasts to {values.shape}"
+        ) from None
+    return jnp.sum(weights * values, axis, where=known) / jnp.sum(weights, axis, where=known)
+
+
+def _weights(ensemble: Any, truth: Any, given: Any) -> Any:
+    if not hasattr(ensemble, "dims") or not (given is None or hasattr(given, "dims")):
+        return given
+    from jenjoi.data.grids import cell_weights
+
+    return cell_weights(ensemble, truth, given)
 
 
 def _as_array(x: Any) -> Array:

@@ -1,5 +1,6 @@
 """The public ways to run a filter or the smoother. They read and check their inputs, then call pure code."""
 
+import dataclasses
 import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -61,7 +62,8 @@ def filter(
             `observations` are then `(time, *its output)`.
         start, end: For a table or an xarray object, the times of the first and last frame to return.
             An `end` after the last observation makes a forecast.
-        devices: Split the members across "all" devices, this many, or a list of them. Any count works.
+        devices: Split the work across "all" devices, this many, or a list of them. Any count works.
+            `transform` splits the cells of a grid of 128 × 128 or more, and otherwise the members.
         dtype: "bfloat16" runs the network's blocks in that type; the filter's algebra stays in float32.
         progress: Whether to show a progress bar, which puts a host callback in the program.
         lag: Let each frame also use the observations of this many frames after it. This smoother takes no
@@ -125,12 +127,13 @@ def stream(
         raise ValueError(f'keep is {keep!r}; expected "members" or "moments"')
     if chunk is not None:
         require_count(chunk, "chunk")
-    observations, placement = tidied(model, observations, operator), Placement.of(devices, dtype)
+    observations = tidied(model, observations, operator)
+    placement = engines.placement_for(model, problem.method, Placement.of(devices, dtype))
 
-    def run(std: Any, **options: Any) -> Iterator[Result]:
-        source = problem.source(observations, std, operator, start, end, interval)
+    def run(std: Any, on: Placement = placement, **options: Any) -> Iterator[Result]:
+        source = problem.source(observations, std, operator, start, end, interval, on.own)
         source = problem.with_auxiliary(source, auxiliary)
-        chunks = pipeline.results([problem.checking(source, screen, offsets)], [source], placement, **options)
+        chunks = pipeline.results([problem.checking(source, screen, offsets)], [source], on, **options)
         return (result for (result,) in chunks)
 
     options: dict[str, Any] = {"chunk": chunk, "keep_members": keep == "members", "checkpoint": checkpoint}
@@ -141,8 +144,9 @@ def stream(
     # Once estimated, the errors stay with the state, as a day's reports are too few to estimate them again.
     estimates = dict(problem.initial.std or ()) if isinstance(problem.initial, State) else {}
     if new := [name for name in unknown if name not in estimates]:
+        whole = dataclasses.replace(placement, gathers=True)
         estimates |= estimated_std(
-            model, new, lambda trial: next(run(estimates | trial, chunk=PILOT_FRAMES)).reports
+            model, new, lambda trial: next(run(estimates | trial, whole, chunk=PILOT_FRAMES)).reports
         )
     kept = tuple(estimates.items())
     return (
@@ -169,14 +173,14 @@ def forecast(
     """
     problem = Problem.of(model, method, initial, members, key)
     require_count(frames, "frames")
-    source = array_source(model, np.broadcast_to(np.nan, (frames, *model.state_shape)), None, None)
+    placement = engines.placement_for(model, problem.method, Placement.of(devices, dtype))
+    nothing = np.broadcast_to(np.nan, (frames, *model.state_shape))
+    source = array_source(model, nothing, None, None, placement.own)
     if problem.clock is not None:
         from jenjoi.data.grids import labelled_source
 
         source = labelled_source(model, source, problem.clock)
-    ((result,),) = pipeline.results(
-        [problem], [problem.with_auxiliary(source, auxiliary)], Placement.of(devices, dtype)
-    )
+    ((result,),) = pipeline.results([problem], [problem.with_auxiliary(source, auxiliary)], placement)
     return result
 
 

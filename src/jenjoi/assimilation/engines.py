@@ -15,6 +15,8 @@ import numpy as np
 
 from jenjoi.assimilation.problem import Problem, require_memory
 from jenjoi.assimilation.progress import advance
+from jenjoi.linalg.regression import Regression
+from jenjoi.linalg.spectral import SpectralCovariance
 from jenjoi.methods import JointAR, Method, State, Transform, driver, smoothing
 from jenjoi.methods.driver import Result
 from jenjoi.methods.quality import Quality
@@ -29,13 +31,32 @@ from jenjoi.runtime.placement import Placement
 Engine = Callable[[Sequence[Problem], Sequence[Observations], Placement, int | None], list[Result]]
 
 
+def placement_for(model: Model, method: Method, placement: Placement) -> Placement:
+    """`transform` splits the space of a large grid, if all of its model is local or spectral."""
+    parts = (model.surrogate.window, model.surrogate.residual, model.forecast_error)
+    suits = (
+        isinstance(method, Transform)
+        and model.grid.is_large
+        and len(model.space) > 1
+        and model.has_network
+        and isinstance(model.surrogate.regression, Regression)
+        and all(isinstance(part, SpectralCovariance) for part in parts)
+    )
+    shifts = model.shifts or (0,) * len(model.space)
+    axes = [axis for axis, shift in enumerate(shifts) if suits and not shift and axis != model.grid.vertical]
+    return placement.in_space(model.state_shape, len(model.space), axes)
+
+
 def filtered(
     problems: Sequence[Problem], records: Sequence[Observations], placement: Placement, bar: int | None
 ) -> list[Result]:
-    """One trajectory, whose members are split among the devices."""
+    """One trajectory, whose members or whose cells are split among the devices."""
     (problem,), (record,) = problems, records
     model = problem.model.replace(labels=None, placement=placement)
-    model, state, record = placement.to_mesh((model, _started(problem), record))
+    model = placement.to_mesh(model)
+    # A large grid's first ensemble may not fit on one device either.
+    state = _started(problem, model if placement.slab else None)
+    state, record = placement.to_mesh((state, record))
     report = () if bar is None else (advance, bar)
     run = _compiled(driver.run, problem, (model, state, record), "method", "on_window", "quality")
     return [placement.from_mesh(run(model, problem.method, state, record, *report, quality=problem.quality))]
@@ -87,13 +108,14 @@ def _compiled(function: Any, problem: Problem, arguments: Any, *static: str) -> 
     return quickly_compiled(function.__wrapped__, *static) if quick else function
 
 
-def _started(problem: Problem) -> State:
+def _started(problem: Problem, placed: Model | None = None) -> State:
     state = problem.initial
     if not isinstance(state, State):
-        model = problem.model.replace(labels=None)
-        start = _compiled(driver.start, problem, (model, state, problem.key), "method", "members")
-        state = start(model, problem.method, state, problem.members, problem.key)
-    state = _with_room(state.replace(last_window=None, latest=None, std=None), problem.names)
+        model = placed or problem.model.replace(labels=None)
+        state, key = model.placement.to_mesh(state), problem.key
+        start = _compiled(driver.start, problem, (model, state, key), "method", "members")
+        state = start(model, problem.method, state, problem.members, key)
+    state = _with_room(state.replace(last_window=None, latest=None, std=None, _slab=None), problem.names)
     if (frame := problem.frame) is None:
         return state
     if state.unfinished is not None:

@@ -14,12 +14,15 @@ from jenjoi.assimilation.health import Watch, raise_on_failure
 from jenjoi.assimilation.listing import Listing
 from jenjoi.assimilation.problem import Problem, require_memory
 from jenjoi.assimilation.progress import advance, progress_bar
-from jenjoi.data.source import Source, on_land
+from jenjoi.data.source import Source, cropped, on_land
 from jenjoi.methods import State
 from jenjoi.methods.driver import Result
 from jenjoi.observations import Observations
 from jenjoi.runtime.arrays import code_digest, digest, is_traced
 from jenjoi.runtime.placement import Placement
+from jenjoi.runtime.slabs import Slab
+
+_FIELDS = ("ensemble", "mean", "spread")
 
 # From a chunk's number, its observations and a way to compute it: the results, which may be an earlier run's.
 Recall = Callable[[int, Sequence[Observations], Callable[[], list[Result]]], list[Result]]
@@ -39,28 +42,27 @@ def results(
     """Run `engine` on `sources` of one length, about `chunk` frames at a time."""
     problems = [problem.starting(source) for problem, source in zip(problems, sources, strict=True)]
     first, length = problems[0], sources[0].frames
-    future, state = first.model.future, first.initial
-    require_memory(
-        first.model, len(problems) * min((chunk or length) + first.method.lag, length), first.members
-    )
+    future, state, slab = first.model.future, first.initial, placement.own
+    own = cropped(first.model, slab)
+    require_memory(own, len(problems) * min((chunk or length) + first.method.lag, length), first.members)
     repeated = len(state.unfinished[1]) if isinstance(state, State) and state.unfinished else 0
     # Chunks end where windows do, so that no frame misses the later observations of its window.
     size = length + repeated if chunk is None else -(-chunk // future) * future
     edges = [0, *range(size - repeated, length, size), length]
     # A program with a callback cannot be cached on disk, so a bar moves by chunks if there are several.
     by_window = progress and len(edges) == 2
-    recall = _recall(checkpoint, first, {"chunk": size, "keep": keep_members, "dtype": placement.dtype})
+    recall = _recall(checkpoint, first, {"chunk": size, "keep": keep_members, "dtype": placement.dtype}, slab)
 
     def computed(problems: Sequence[Problem], records: Sequence[Observations], bar: int) -> list[Result]:
         found = engine(problems, records, placement, bar if by_window else None)
         return [result if keep_members else result.replace(ensemble=None) for result in found]
 
-    watches = [Watch(first.model) for _ in problems]
+    watches = [Watch(own) for _ in problems]
     waiting: list[_Chunk] = []  # With a lag, later chunks still revise these.
 
     def finished(chunk: _Chunk) -> list[Result]:
         each = zip(problems, chunk.results, sources, chunk.records, strict=True)
-        return [_labelled(*parts, chunk.frames) for parts in each]
+        return [_labelled(*parts, chunk.frames, slab) for parts in each]
 
     with progress_bar(-(-(length + repeated) // future), progress) as bar:
         for number, frames in enumerate(map(slice, edges, edges[1:])):
@@ -80,7 +82,7 @@ def results(
             )
             each = zip(problems, found, sources, strict=True)
             problems = [
-                problem.following(_described(problem, r.state, source, frames.stop))
+                problem.following(_described(problem, r.state, source, frames.stop, slab))
                 for problem, r, source in each
             ]
             while waiting and (
@@ -113,17 +115,23 @@ def _revised(chunk: _Chunk, later: list[Result], start: int) -> _Chunk:
     )
 
 
-def _described(problem: Problem, state: State, source: Source, frame: int) -> State:
+def _described(problem: Problem, state: State, source: Source, frame: int, slab: Slab | None) -> State:
     """`state` with what compiled programs know nothing of."""
     sensors = state.sensors and state.sensors.replace(names=problem.names)
-    return state.replace(clock=source.clock(frame), latest=source.latest(frame), sensors=sensors)
+    return state.replace(clock=source.clock(frame), latest=source.latest(frame), sensors=sensors, _slab=slab)
 
 
 def _labelled(
-    problem: Problem, result: Result, source: Source, record: Observations, frames: slice
+    problem: Problem, result: Result, source: Source, record: Observations, frames: slice, slab: Slab | None
 ) -> Result:
-    """`result` in the form in which the observations came."""
-    if ashore := on_land(problem.model, record):
+    """`result` in the form in which the observations came.
+
+    Of a `slab`, it labels an outline of the whole grid, and keeps the values as its `_own`.
+    """
+    if slab is not None:
+        outlines = jax.tree.map(slab.outline, {name: getattr(result, name) for name in _FIELDS})
+        result = result.replace(**outlines, _own=result)
+    if ashore := on_land(cropped(problem.model, slab), record):
         warnings.warn(f"dropped {ashore} observations on land", stacklevel=3)
     if not is_traced((result, record)):
         result = result.replace(
@@ -134,12 +142,14 @@ def _labelled(
         ensemble=None if result.ensemble is None else source.label(result.ensemble, frames),
         mean=source.label(result.mean, frames),
         spread=source.label(result.spread, frames),
-        state=_described(problem, result.state, source, frames.stop),
+        state=_described(problem, result.state, source, frames.stop, slab),
         dropped=ashore + (0 if frames.start else source.dropped),
     )
 
 
-def _recall(folder: str | os.PathLike[str] | None, problem: Problem, settings: dict[str, object]) -> Recall:
+def _recall(
+    folder: str | os.PathLike[str] | None, problem: Problem, settings: dict[str, object], slab: Slab | None
+) -> Recall:
     if folder is None:
         return lambda number, records, compute: compute()
     from jenjoi.storage.resuming import ChunkFolder
@@ -158,4 +168,4 @@ def _recall(folder: str | os.PathLike[str] | None, problem: Problem, settings: d
         identity["lag"] = problem.method.lag
     if any(model.periodic) or problem.clock is not None:
         identity["grid or times"] = [model.periodic, problem.clock]
-    return ChunkFolder(folder, identity | settings, model.state_shape).recall
+    return ChunkFolder(folder, identity | settings, model.state_shape, slab).recall

@@ -15,6 +15,7 @@ from jenjoi.methods.quality import Quality
 from jenjoi.model.model import Model
 from jenjoi.runtime.arrays import as_floats, as_key, is_labelled, is_table, is_traced, require_count
 from jenjoi.runtime.memory import machine_memory
+from jenjoi.runtime.slabs import Slab
 
 _DEFAULT_MEMBERS = 10
 _COPIES_OF_OUTPUT = 3  # The scan's output, its reordering, and the deviations behind the spread.
@@ -140,8 +141,9 @@ class Problem:
         start: Any = None,
         end: Any = None,
         interval: Any = None,
+        slab: Slab | None = None,
     ) -> Source:
-        """The record of `observations`, of any kind."""
+        """The record of `observations`, of any kind. Of gridded ones, only the `slab` is read."""
         model, clock = self.model, self.clock
         observations = tidied(model, observations, operator, tables_too=False)
         if interval is not None and (operator is not None or not is_table(observations)):
@@ -151,7 +153,7 @@ class Problem:
         if operator is None and is_labelled(observations):
             from jenjoi.data.grids import grid_source
 
-            return grid_source(model, observations, std, clock, start, end)
+            return grid_source(model, observations, std, clock, start, end, slab)
         if operator is None and is_table(observations):
             from jenjoi.data.points import History, table_source
 
@@ -163,7 +165,7 @@ class Problem:
             return table_source(model, observations, std, clock, start, end, history, interval)
         if start is not None or end is not None:
             raise ValueError("start and end need observations with times: a table or an xarray object")
-        source = array_source(model, observations, std, operator)
+        source = array_source(model, observations, std, operator, slab)
         if clock is None:
             return source
         from jenjoi.data import coordinates, timeline
@@ -201,10 +203,10 @@ def _checked_initial(model: Model, initial: Any, members: int | None, method: Me
     frame, held = model.state_shape, None
     if isinstance(initial, State):
         expected = (model.past + model.future, *model.mean.shape)
-        if initial.window.shape[1:] != expected:
+        window = initial._slab.outline(initial.window) if initial._slab else initial.window
+        if window.shape[1:] != expected:
             raise ValueError(
-                f"initial is the state of a model with windows {initial.window.shape[1:]}; "
-                f"expected {expected}"
+                f"initial is the state of a model with windows {window.shape[1:]}; expected {expected}"
             )
         held = len(initial.window)
     elif initial is not None:

@@ -123,7 +123,12 @@ def _problem(parser: Parser) -> None:
 
 def _filter(parser: Parser) -> None:
     add, kept = parser.add_argument, ["members", "moments"]
-    add("--out", type=Path, required=True, help="NetCDF file to write, as (member, time, *space)")
+    add(
+        "--out",
+        type=Path,
+        required=True,
+        help="NetCDF file, or store.zarr, to write, as (member, time, *space)",
+    )
     add("--forecast", type=int, default=0, metavar="FRAMES", help="go on for this many frames after the last")
     add(
         "--save-state", type=Path, metavar="DIR", help="for --initial; the one before is kept as DIR.previous"

@@ -4,11 +4,13 @@ from pathlib import Path
 from typing import Any
 
 import jenjoi
+from jenjoi.data.formats.containers import is_zarr
 from jenjoi.data.formats.gridded import open_gridded
 from jenjoi.methods import State
 from jenjoi.runtime.atomic import local_path, recover
+from jenjoi.runtime.slabs import Slab
 from jenjoi.storage import store
-from jenjoi.storage.checkpoints import check_destination
+from jenjoi.storage.checkpoints import check_destination, opened
 
 
 def previous(folder: Path) -> Path:
@@ -16,13 +18,12 @@ def previous(folder: Path) -> Path:
     return folder.resolve().with_name(folder.resolve().name + ".previous")
 
 
-def read_initial(path: Path) -> Any:
-    """A saved state, or the frames in a gridded file."""
+def read_initial(path: Path, slab: Slab | None = None) -> Any:
+    """A saved state, of which the `slab` will do; or the frames in a gridded file."""
     recover(path := local_path(path))
     if not path.exists():
         raise ValueError(f"--initial {path} does not exist")
-    zarr = any((path / mark).exists() for mark in ("zarr.json", ".zgroup"))
-    return jenjoi.load(path) if path.is_dir() and not zarr else open_gridded(path)
+    return opened(path, slab=slab) if path.is_dir() and not is_zarr(path) else open_gridded(path)
 
 
 def check_state(folder: Path, overwrite: bool, *others: Path) -> None:
@@ -37,7 +38,6 @@ def check_state(folder: Path, overwrite: bool, *others: Path) -> None:
 def save_state(state: State, folder: Path, initial: Any, overwrite: bool) -> None:
     """Save `state`. If that replaces another, the state that this run began from is kept beside it."""
     if (folder / store.DESCRIPTION).exists():
-        jenjoi.save(
-            initial if isinstance(initial, State) else jenjoi.load(folder), previous(folder), overwrite=True
-        )
+        before = initial if isinstance(initial, State) else opened(folder, slab=state._slab)
+        jenjoi.save(before, previous(folder), overwrite=True)
     jenjoi.save(state, folder, overwrite=overwrite)

@@ -1,7 +1,9 @@
 """`jenjoi filter`: from observations to an analysis file."""
 
 import collections
+import dataclasses
 import glob
+import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator
@@ -12,23 +14,32 @@ import jax
 import xarray as xr
 
 import jenjoi
+from jenjoi.assimilation.engines import placement_for
 from jenjoi.cli import cycle
 from jenjoi.cli.inputs import read_observations
-from jenjoi.cli.outputs import continuing, kept, write_csv
-from jenjoi.cli.paths import check_apart, check_distinct, check_file
+from jenjoi.cli.outputs import continuing, kept, own_values, write_csv
+from jenjoi.cli.paths import check_apart, check_distinct, check_file, check_zarr
 from jenjoi.data.formats.gridded import open_gridded
 from jenjoi.data.formats.netcdf import time_of, write_chunks
+from jenjoi.data.formats.zarr_store import write_zarr
 from jenjoi.data.timeline import AlreadyFilteredError
+from jenjoi.methods import resolve
 from jenjoi.runtime.atomic import sweep
-from jenjoi.runtime.placement import is_first_process
+from jenjoi.runtime.placement import Placement, is_first_process
 
 _CHECKPOINTED_CHUNK = 500
 
 
 def run(args: Namespace) -> None:
     check_distinct(args.out, args.reports, args.save_state)
-    for path in filter(None, (args.out, args.reports)):
-        check_file(path, args.overwrite, args.observations, args.initial, args.stations, args.auxiliary)
+    inputs, zarr = (
+        (args.observations, args.initial, args.stations, args.auxiliary),
+        args.out.suffix == ".zarr",
+    )
+    if zarr:
+        check_zarr(args.out, args.overwrite, *inputs, Path(args.model), args.reports, args.save_state)
+    for path in filter(None, (not zarr and args.out, args.reports)):
+        check_file(path, args.overwrite, *inputs)
     if args.save_state:
         cycle.check_state(args.save_state, args.overwrite, Path(args.model), args.out)
     check_apart(args.checkpoint, args.out, args.save_state, Path(args.model))
@@ -36,48 +47,62 @@ def run(args: Namespace) -> None:
         raise ValueError(f"--forecast is {args.forecast}; expected a number of frames, 0 or more")
     model = jenjoi.load(args.model)
     auxiliary = args.auxiliary and open_gridded(args.auxiliary)
-    initial, results = _started(args, model, read_observations(args, model), auxiliary)
+    placement = placement_for(model, resolve(args.method), Placement.of(args.devices, args.dtype))
+    # A table of the reports needs the whole analysis.
+    placement = dataclasses.replace(placement, gathers=not zarr or bool(args.reports))
+    initial, results = _started(args, model, read_observations(args, model), auxiliary, placement)
     frames, state, reports = 0, None, []
 
-    def chunks() -> Iterator[xr.Dataset]:
+    def chunks() -> Iterator[tuple[xr.Dataset, list[Any]]]:
         nonlocal frames, state
         for result in results:
             chunk, state = kept(model, result, args.keep, frames), result.state
             frames += chunk.sizes[time_of(chunk)]
             reports.extend([result.reports] if args.reports else [])
-            yield chunk
+            yield chunk, own_values(model, result, chunk, args.keep)
         if args.forecast:
-            options = {"method": args.method, "devices": args.devices, "dtype": args.dtype}
+            options = {"method": args.method, "devices": placement}
             ahead = jenjoi.forecast(model, args.forecast, state, auxiliary=auxiliary, **options)
-            yield continuing(chunk, kept(model, ahead, args.keep, frames))
+            chunk = continuing(chunk, kept(model, ahead, args.keep, frames))
+            yield chunk, own_values(model, ahead, chunk, args.keep)
 
     if not is_first_process():
-        collections.deque(chunks(), maxlen=0)  # Its devices are needed, but not its copy of the output.
-        return
-    if args.checkpoint:
+        if placement.own is None:
+            collections.deque(chunks(), maxlen=0)  # Its devices are needed, but not its copy of the output.
+            return
+        warnings.showwarning = _warn_of_own_part
+    elif args.checkpoint:
         sweep(args.out.parent, glob.escape(args.out.name))
-    write_chunks(args.out, chunks(), f"{args.method} analysis")
+    if zarr:
+        write_zarr(args.out, chunks(), f"{args.method} analysis", placement.own)
+    else:
+        write_chunks(args.out, (chunk for chunk, _ in chunks()), f"{args.method} analysis")
     if args.reports:
         write_csv(args.reports, reports)
-    for name, std in (state and args.std is None and state.std) or ():
-        print(f"estimated the std of {name} as {std:g}")
     if args.save_state and state is not None:
         cycle.save_state(state, args.save_state, initial, args.overwrite)
-    print(f"wrote {frames + args.forecast} frames to {args.out}")
+    if is_first_process():
+        for name, std in (state and args.std is None and state.std) or ():
+            print(f"estimated the std of {name} as {std:g}")
+        print(f"wrote {frames + args.forecast} frames to {args.out}")
+
+
+def _warn_of_own_part(message: Any, *_: Any, **__: Any) -> None:
+    print(f"jenjoi: warning: process {jax.process_index()}: {message}", file=sys.stderr)
 
 
 def _started(
-    args: Namespace, model: jenjoi.Model, observations: Any, auxiliary: Any
+    args: Namespace, model: jenjoi.Model, observations: Any, auxiliary: Any, placement: Any
 ) -> tuple[Any, Iterator[jenjoi.Result]]:
     """The run's initial frames or state, and its results. A cycle's last day can be run again."""
 
     def starting_from(path: Path | None) -> tuple[Any, Iterator[jenjoi.Result]]:
-        initial = path and cycle.read_initial(path)
+        initial = path and cycle.read_initial(path, placement.own)
         return initial, jenjoi.stream(
             model, observations, args.std, initial, args.members, args.method, jax.random.key(args.seed),
             chunk=args.chunk if args.chunk is not None or not args.checkpoint else _CHECKPOINTED_CHUNK,
             keep=args.keep, checkpoint=args.checkpoint, start=args.start, end=args.end,
-            devices=args.devices, dtype=args.dtype, progress=not args.quiet,
+            devices=placement, progress=not args.quiet,
             lag=args.lag, screen=args.screen, offsets=args.offsets, auxiliary=auxiliary,
             interval=args.interval,
         )  # fmt: skip

@@ -61,6 +61,14 @@ def kept(model: jenjoi.Model, result: jenjoi.Result, keep: str, first: int) -> x
     return xr.Dataset(moments)
 
 
+def own_values(model: jenjoi.Model, result: jenjoi.Result, chunk: xr.Dataset, keep: str) -> list[Any]:
+    """What this process has of each variable of the `chunk` that was `kept` of `result`."""
+    if (own := result._own) is None:
+        return [field.values for field in chunk.values()]
+    arrays = [np.asarray(x) for x in ([own.ensemble] if keep == "members" else [own.mean, own.spread])]
+    return [x[..., i] if model.has_channels else x for i in range(len(model.mean)) for x in arrays]
+
+
 def write_csv(path: Path, tables: list[pd.DataFrame]) -> None:
     """Write `tables` as one. Text that a spreadsheet would run as a formula gets an apostrophe before it."""
 

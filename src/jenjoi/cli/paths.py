@@ -3,6 +3,8 @@
 import os
 from pathlib import Path
 
+from jenjoi.data.formats.containers import is_zarr
+from jenjoi.data.formats.extras import extra
 from jenjoi.runtime.atomic import refuse_to_overwrite, require_writable
 
 
@@ -16,6 +18,16 @@ def check_file(path: Path, overwrite: bool, *inputs: Path | None) -> None:
         source is not None and source.exists() and path.samefile(source) for source in inputs
     ):
         raise ValueError(f"{path} is also an input; choose another path")
+    refuse_to_overwrite(path, overwrite, "--overwrite")
+
+
+def check_zarr(path: Path, overwrite: bool, *others: Path | None) -> None:
+    extra("zarr", "writing Zarr")
+    require_writable(path)
+    if os.path.lexists(path) and not (path.is_dir() and (is_zarr(path) or not any(path.iterdir()))):
+        raise ValueError(f"{path} holds something other than a Zarr store; choose another path")
+    if any(other is not None and other.resolve().is_relative_to(path.resolve()) for other in others):
+        raise ValueError(f"{path} is also an input or another output, or holds one; choose another path")
     refuse_to_overwrite(path, overwrite, "--overwrite")
 
 

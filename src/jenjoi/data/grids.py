@@ -9,6 +9,7 @@ import xarray as xr
 from jenjoi.data import times, units
 from jenjoi.data.coordinates import attribute, labels_of
 from jenjoi.data.decoding import with_time_axis
+from jenjoi.data.geometry import surface_of
 from jenjoi.data.labelling import (
     arranged,
     labelled,
@@ -20,24 +21,30 @@ from jenjoi.data.labelling import (
     with_times_of,
 )
 from jenjoi.data.names import ENSEMBLE_NAMES, find
-from jenjoi.data.source import Source, broadcast_std, checked, usual_range
+from jenjoi.data.source import Source, broadcast_std, checked, cropped, usual_range
 from jenjoi.data.timeline import CalendarTimeline, Timeline, run_timeline, strays
 from jenjoi.model.labels import Labels
 from jenjoi.model.model import Model
 from jenjoi.observations import Gridded, Observations
 from jenjoi.runtime.arrays import as_floats, is_labelled
+from jenjoi.runtime.slabs import Slab
 
 
-def grid_source(model: Model, data: Any, std: Any, clock: float | None, start: Any, end: Any) -> Source:
-    """The observations in `data`. A time that it lacks becomes a frame with nothing seen."""
+def grid_source(
+    model: Model, data: Any, std: Any, clock: float | None, start: Any, end: Any, slab: Slab | None = None
+) -> Source:
+    """The observations in `data`, or in its `slab`. A time that it lacks becomes an empty frame."""
     data = _decoded_for(model.labels, data)
     labels = _labels_for(model, data, "observations")
     time = time_dimension(data, "observations", labels.dims)
     variables = variables_in(labels, data, "observations")
-    errors = _errors(labels, data, variables, std)
+    errors, own = _errors(labels, data, variables, std), cropped(model, slab)
 
     def in_order(array: xr.DataArray | None, name: str) -> xr.DataArray | None:
-        return None if array is None else arranged(labels, array, [time], name)
+        if array is None:
+            return None
+        array = arranged(labels, array, [time], name)
+        return array if slab is None else array.isel({array.dims[1 + slab.axis]: slab.cells})
 
     variables, errors = [in_order(v, "observations") for v in variables], [in_order(e, "std") for e in errors]
     model_has_times = (
@@ -74,15 +81,15 @@ def grid_source(model: Model, data: Any, std: Any, clock: float | None, start: A
 
     def gathered(arrays: list[xr.DataArray | None], values: Any, frames: slice) -> np.ndarray:
         rows = np.flatnonzero((frame >= frames.start) & (frame < frames.stop))
-        out = np.full((frames.stop - frames.start, *model.space, len(arrays)), np.nan, np.float32)
+        out = np.full((frames.stop - frames.start, *own.space, len(arrays)), np.nan, np.float32)
         for channel, array in enumerate(arrays):
             if array is not None and len(rows):
                 out[frame[rows] - frames.start, ..., channel] = values(channel, array[rows])
-        return out.reshape(len(out), *model.state_shape)
+        return out.reshape(len(out), *own.state_shape)
 
     def read(frames: slice) -> Observations:
         given = Gridded(gathered(variables, observed, frames), gathered(errors, error, frames))
-        return checked(model, given, std is not None)
+        return checked(own, given, std is not None)
 
     def label(states: Any, frames: slice) -> Any:
         rows = np.flatnonzero((frame >= frames.start) & (frame < frames.stop))
@@ -140,14 +147,7 @@ def read_initial(model: Model, data: Any) -> tuple[np.ndarray, float | None]:
 
 def matched_truth(ensemble: Any, truth: Any) -> tuple[np.ndarray, np.ndarray]:
     """Both as arrays, with `truth` at the ensemble's times and on its grid; NaN at a time that it lacks."""
-    stacked = isinstance(ensemble, xr.DataArray) and any(
-        ensemble[dim].dtype.kind in "OU" and not hasattr(ensemble[dim].values.flat[0], "calendar")
-        for dim in ensemble.dims
-    )
-    member = find("member", ensemble.dims, ENSEMBLE_NAMES)
-    if member is None:
-        raise ValueError(f"ensemble has dimensions {list(ensemble.dims)}; expected one named member")
-    labels = read_labels(ensemble, "ensemble", stacked)
+    member, labels = _members_and_labels(ensemble)
     truth = _decoded_for(labels, truth)
     time = time_dimension(truth, "truth", labels.dims)
     rows = np.arange(ensemble.sizes[labels.time])
@@ -171,6 +171,37 @@ def matched_truth(ensemble: Any, truth: Any) -> tuple[np.ndarray, np.ndarray]:
             truths.append(values_of(labels, name, theirs, "truth").copy())
             truths[-1][rows < 0] = np.nan
     return (members[0], truths[0]) if len(members) == 1 else (np.stack(members, -1), np.stack(truths, -1))
+
+
+def cell_weights(ensemble: Any, truth: Any, given: xr.DataArray | None) -> np.ndarray | None:
+    """The `given` weights, or else the cells' areas if they are known, laid out as a score's values are."""
+    if find("member", ensemble.dims, ENSEMBLE_NAMES) is None:
+        return None if given is None else given.values
+    try:
+        member, labels = _members_and_labels(ensemble)
+    except ValueError:  # It is no grid, as for the members at some points.
+        return None if given is None else given.values
+    first = next(iter(ensemble.values())) if isinstance(ensemble, xr.Dataset) else ensemble
+    if given is None:
+        if (surface := surface_of(labels, (False,) * len(labels.dims))) is None:
+            return None
+        given = xr.DataArray(surface.areas, dims=labels.dims)
+    dims = [dim for dim in first.dims if dim != member]
+    if is_labelled(truth):
+        several = sum(found is not None for found in variables_in(labels, truth, "truth")) > 1
+        dims = [labels.time, *labels.dims, *["variable"] * several]
+    return given.reindex_like(first).variable.set_dims(dims).values
+
+
+def _members_and_labels(ensemble: Any) -> tuple[str, Labels]:
+    stacked = isinstance(ensemble, xr.DataArray) and any(
+        ensemble[dim].dtype.kind in "OU" and not hasattr(ensemble[dim].values.flat[0], "calendar")
+        for dim in ensemble.dims
+    )
+    member = find("member", ensemble.dims, ENSEMBLE_NAMES)
+    if member is None:
+        raise ValueError(f"ensemble has dimensions {list(ensemble.dims)}; expected one named member")
+    return member, read_labels(ensemble, "ensemble", stacked)
 
 
 def _nearest(held: np.ndarray, wanted: np.ndarray, step: float) -> np.ndarray:

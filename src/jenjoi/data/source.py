@@ -14,6 +14,7 @@ import numpy as np
 from jenjoi.model.model import Model
 from jenjoi.observations import Gridded, Indirect, Interpolated, Observations
 from jenjoi.runtime.arrays import as_floats, is_traced
+from jenjoi.runtime.slabs import Slab
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,7 +46,9 @@ class Source:
     labelled: bool = False
 
 
-def array_source(model: Model, observations: Any, std: Any, operator: Callable[..., Any] | None) -> Source:
+def array_source(
+    model: Model, observations: Any, std: Any, operator: Callable[..., Any] | None, slab: Slab | None = None
+) -> Source:
     """Observations without labels: an array, or one of the classes of `jenjoi.observations`."""
     if isinstance(observations, Observations):
         if std is not None or operator is not None:
@@ -60,12 +63,22 @@ def array_source(model: Model, observations: Any, std: Any, operator: Callable[.
         values = as_floats(values, "observations")
     _check_shape(model, given, tuple(values.shape))
     errors = broadcast_std(std, tuple(values.shape))
+    if slab is not None and isinstance(given, Gridded):
+        model, (values, errors) = cropped(model, slab), slab.of((values, errors))
 
     def read(frames: slice) -> Observations:
         part = given.replace(values=values, std=errors)[frames]
         return checked(model, part.replace(values=as_floats(part.values, "observations")), std is not None)
 
     return Source(values.shape[0], read)
+
+
+def cropped(model: Model, slab: Slab | None) -> Model:
+    """`model` with the climate and the land of the `slab` alone, to check that part of the data by."""
+    if slab is None:
+        return model
+    mean, scale, sea = slab.of((model.mean, model.scale, model.sea))
+    return model.replace(mean=mean, scale=scale, sea=sea, state_shape=slab.shape + slab.channels)
 
 
 def broadcast_std(std: Any, shape: tuple[int, ...]) -> Any:

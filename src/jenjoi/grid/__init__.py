@@ -1,5 +1,7 @@
 """Space: where the cells lie, and everything that depends on that."""
 
 from jenjoi.grid.rectilinear import Grid
+from jenjoi.grid.rings import Rings
+from jenjoi.grid.surface import Surface
 
-__all__ = ["Grid"]
+__all__ = ["Grid", "Rings", "Surface"]

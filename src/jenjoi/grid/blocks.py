@@ -2,50 +2,65 @@
 
 import itertools
 import math
-from functools import reduce
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jenjoi.grid.taper import axis_taper
+from jenjoi.grid.taper import Smoother, axis_taper
+from jenjoi.runtime import splitting
 
 _BLOCKS_ALONG_THE_LONGEST_AXIS = {1: 24, 2: 8, 3: 4}
 _LARGEST_SIDE = 8
 
 
+class Places(NamedTuple):
+    """Along each axis, in cells: where sums are wanted, where their terms lie, and how far apart."""
+
+    targets: Sequence[np.ndarray]
+    sources: Sequence[np.ndarray]
+    sides: Sequence[int]
+
+
 class Blocks:
     """The grid cut into equal blocks. Values at their corners, the *nodes*, are `(*nodes, ...)`.
 
-    Every operation is a batch of small matrix products, so its cost is linear in the cells.
+    Every operation is a batch of small matrix products, so its cost is linear in the cells. `taper` makes
+    the function that sums values at the blocks' centres, `(*counts, ...)`, around each node.
     """
 
-    def __init__(self, shape: tuple[int, ...], periodic: tuple[bool, ...], bandwidth: ArrayLike) -> None:
+    def __init__(
+        self, shape: tuple[int, ...], periodic: tuple[bool, ...], taper: Callable[[Places], Smoother]
+    ) -> None:
         side = min(math.ceil(max(shape) / _BLOCKS_ALONG_THE_LONGEST_AXIS[len(shape)]), _LARGEST_SIDE)
-        self._shape, self._periodic = shape, periodic
-        self._sides = [min(side, size) for size in shape]
+        self._shape = shape
+        # A short axis, as of a few levels, keeps some nodes of its own.
+        self._sides = [min(side, size if len(shape) < 3 else -(-size // 4)) for size in shape]
         self._counts = [-(-size // side) for size, side in zip(shape, self._sides, strict=True)]
-        self._tapers, self._shares = [], []
-        bandwidths = jnp.broadcast_to(jnp.asarray(bandwidth, jnp.float32), len(shape))
-        for axis, (size, side, wraps) in enumerate(zip(shape, self._sides, periodic, strict=True)):
-            edges = np.minimum(side * np.arange(self._counts[axis] + 1), size)
+        nodes, centres, self._shares = [], [], []
+        for size, side, count, wraps in zip(shape, self._sides, self._counts, periodic, strict=True):
+            edges = np.minimum(side * np.arange(count + 1), size)
             # A node lies on the first cell of its block, so blocks of one cell need no interpolation.
-            lags = (edges[:-1] if wraps else edges)[:, None] - (edges[:-1] + edges[1:] - 1) / 2
-            distinct, where = np.unique(np.abs(lags), return_inverse=True)
-            taper = axis_taper(distinct, size, jnp.maximum(bandwidths[axis], 0.75 * side), wraps)
-            self._tapers.append(taper[where.reshape(lags.shape)])
+            nodes.append(edges[:-1] if wraps else edges)
+            centres.append((edges[:-1] + edges[1:] - 1) / 2)
             self._shares.append(
                 np.arange(side, dtype=np.float32) / np.diff(edges).astype(np.float32)[:, None]
             )
+        self._taper = taper(Places(nodes, centres, self._sides))
+
+    def at_each_node(self, function: Callable[[Array], Any], values: Array) -> Any:
+        """`function(values)`, which treats the nodes as a batch. Each device takes its own."""
+        return splitting.along(function, values, None, len(self._shape), first=0)
 
     def products(self, x: Array, y: Array) -> Array:
         """Σ ρ xᵢ yⱼ around each node, `(*nodes, i, j)`, for `(i, ..., *space)` and `(j, ..., *space)`."""
         x, y = (self._split(z).reshape(*self._counts, len(z), -1) for z in (x, y))
-        sums = jnp.matmul(x, y.mT, precision="highest")
-        for axis, taper in enumerate(self._tapers):
-            sums = jnp.moveaxis(jnp.tensordot(taper, sums, (1, axis), precision="highest"), 0, axis)
-        return sums
+        return self._taper(jnp.matmul(x, y.mT, precision="highest"))
 
     def recombined(self, weights: Array, x: Array) -> Array:
         """Σⱼ wᵢⱼ xⱼ, `(i, ..., *space)`, with `weights`, `(*nodes, i, j)`, interpolated to each cell."""
@@ -69,7 +84,9 @@ class Blocks:
         for corner in itertools.product(*(range(min(side, 2)) for side in self._sides)):
             part, factors = values, []
             for axis, far in enumerate(corner):
-                part = jnp.take(part, (np.arange(self._counts[axis]) + far) % values.shape[axis], axis)
+                part = jnp.roll(part, -far, axis) if values.shape[axis] == self._counts[axis] else part
+                first = far * (values.shape[axis] - self._counts[axis])
+                part = jax.lax.slice_in_dim(part, first, first + self._counts[axis], axis=axis)
                 share = self._shares[axis] if far else 1 - self._shares[axis]
                 factors.append(np.expand_dims(share, [a for a in range(2 * axes) if a % axes != axis]))
             corners.append(part)
@@ -83,7 +100,7 @@ class Blocks:
         x = jnp.pad(x, [(0, 0)] * 2 + [(0, -n % s) for n, s in zip(self._shape, self._sides, strict=True)])
         x = x.reshape(*x.shape[:2], *itertools.chain(*zip(self._counts, self._sides, strict=True)))
         x = x.transpose(*range(2, x.ndim, 2), 0, 1, *range(3, x.ndim, 2))
-        return x.reshape(*x.shape[: axes + 2], -1)
+        return splitting.held(x.reshape(*x.shape[: axes + 2], -1), axes, 0)
 
     def _joined(self, blocks: Array) -> Array:
         """`(*counts, i, field, cell)` to `(i, field, *space)`."""
@@ -91,4 +108,28 @@ class Blocks:
         x = blocks.reshape(*blocks.shape[:-1], *self._sides)
         x = x.transpose(axes, axes + 1, *itertools.chain(*((a, a + axes + 2) for a in range(axes))))
         x = x.reshape(*x.shape[:2], *(n * s for n, s in zip(self._counts, self._sides, strict=True)))
-        return x[(..., *map(slice, self._shape))]
+        return splitting.held(x[(..., *map(slice, self._shape))], axes)
+
+
+def product_taper(
+    shape: tuple[int, ...],
+    periodic: tuple[bool, ...],
+    bandwidth: ArrayLike | tuple[float, ...],
+    places: Places,
+) -> Smoother:
+    """For `Blocks`: one taper along each axis, which reaches at least the nearest centres."""
+    bandwidths, tapers = jnp.broadcast_to(jnp.asarray(bandwidth, jnp.float32), len(shape)), []
+    for axis, (nodes, centres, side) in enumerate(zip(*places, strict=True)):
+        distinct, where = np.unique(np.abs(nodes[:, None] - centres), return_inverse=True)
+        taper = axis_taper(distinct, shape[axis], jnp.maximum(bandwidths[axis], 0.75 * side), periodic[axis])
+        tapers.append(taper[where.reshape(len(nodes), -1)])
+
+    def tapered(axis: int, sums: Array, taper: Array) -> Array:
+        return jnp.moveaxis(jnp.tensordot(taper, sums, (1, axis), precision="highest"), 0, axis)
+
+    def smoothed(sums: Array) -> Array:
+        for axis, taper in enumerate(tapers):
+            sums = splitting.along(partial(tapered, axis), sums, axis, len(shape), taper, first=0)
+        return splitting.held(sums, len(shape), 0)
+
+    return smoothed

@@ -2,7 +2,8 @@
 
 import dataclasses
 import itertools
-from functools import reduce
+import math
+from functools import partial, reduce
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,8 +11,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jenjoi.grid import waves
-from jenjoi.grid.blocks import Blocks
-from jenjoi.grid.taper import Taper, taper_matrix
+from jenjoi.grid.blocks import Blocks, product_taper
+from jenjoi.grid.lengths import Bandwidth
+from jenjoi.grid.taper import Smoother, Taper, taper_matrix
+
+_LARGE = 128**2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,6 +31,21 @@ class Grid:
     periodic: tuple[bool, ...]
 
     @property
+    def is_large(self) -> bool:
+        """Whether it is trained on in tiles, fitted without EOFs, and split among devices."""
+        return math.prod(self.shape) >= _LARGE
+
+    @property
+    def vertical(self) -> int | None:
+        """The axis of levels, if the coordinates show one."""
+        return None
+
+    @property
+    def ring(self) -> int | None:
+        """The axis that circles the globe, if one does."""
+        return None
+
+    @property
     def areas(self) -> np.ndarray:
         """Each cell's size over the mean size, `(*space)`."""
         return np.ones(self.shape, np.float32)
@@ -37,21 +56,36 @@ class Grid:
         around = jnp.minimum(lags % sizes, -lags % sizes)
         return jnp.linalg.norm(jnp.where(np.array(self.periodic), around, lags), axis=-1)
 
-    def localisation(self, bandwidth: ArrayLike) -> Taper:
+    def in_cells(self, bandwidth: Bandwidth) -> float | tuple[float, ...]:
+        """A user's `bandwidth`, which may hold lengths such as "500 km", as `localisation` takes it."""
+        entries = bandwidth if isinstance(bandwidth, tuple) else (bandwidth,)
+        if any(isinstance(entry, str) for entry in entries):
+            raise ValueError(
+                f"bandwidth is {bandwidth!r}, but the model knows no lengths; give a number of cells, or "
+                "train on an xarray object with latitudes and longitudes, or with x and y in metres"
+            )
+        return tuple(map(float, entries)) if isinstance(bandwidth, tuple) else float(bandwidth)
+
+    def localisation(self, bandwidth: ArrayLike | tuple[float, ...]) -> Smoother:
         """The Gaspari-Cohn taper ρ, as a function from x, `(..., *space)`, to Σⱼ ρᵢⱼ xⱼ.
 
         `bandwidth` is one number or one per axis, and ρ is zero from twice that distance on.
         """
-        return Taper(self.shape, bandwidth, self.periodic)
+        return Taper(self.shape, jnp.asarray(bandwidth), self.periodic)
 
-    def blocks(self, bandwidth: ArrayLike) -> Blocks:
+    def blocks(self, bandwidth: ArrayLike | tuple[float, ...]) -> Blocks:
         """A coarse grid, for sums under the same ρ and for weights that vary slowly in space."""
-        return Blocks(self.shape, self.periodic, bandwidth)
+        return Blocks(self.shape, self.periodic, partial(product_taper, self.shape, self.periodic, bandwidth))
 
-    def localisation_matrix(self, bandwidth: ArrayLike) -> Array:
+    def localisation_matrix(self, bandwidth: ArrayLike | tuple[float, ...]) -> Array:
         """The same ρ as a matrix of cells × cells, for small grids."""
         bandwidths = jnp.broadcast_to(jnp.asarray(bandwidth, jnp.float32), len(self.shape))
         return reduce(jnp.kron, map(taper_matrix, self.shape, bandwidths, self.periodic))
+
+    @property
+    def wave_shape(self) -> tuple[int, ...]:
+        """The number of wavenumbers along each axis. `to_waves` lays them end to end."""
+        return waves.wave_shape((1, 1, *self.shape), self.periodic)[2:]
 
     def to_waves(self, fields: ArrayLike) -> Array:
         """`(batch, frame, channel, *space)` to `(batch, frame · channel, wavenumber)`, orthonormally."""

@@ -1,10 +1,17 @@
 """Gaspari-Cohn localisation, as a product with a taper matrix that is never formed for a large grid."""
 
+from collections.abc import Callable
+from functools import partial
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from scipy.fft import next_fast_len
+
+from jenjoi.runtime import splitting
+
+Smoother = Callable[[Array], Array]
 
 _IMAGES = 8
 _LONGEST_DENSE_AXIS = 128
@@ -42,6 +49,13 @@ def taper_matrix(size: int, bandwidth: ArrayLike, periodic: bool) -> Array:
     return axis_taper(cells, size, bandwidth, periodic)[np.abs(cells[:, None] - cells)]
 
 
+def interpolation(positions: np.ndarray, size: int, periodic: bool) -> np.ndarray:
+    """The `(position, size)` matrix that reads an axis of `size` cells linearly at `positions`."""
+    positions = positions if periodic else np.clip(positions, 0, size - 1)
+    lags = np.abs(positions[:, None] - np.arange(size))
+    return np.maximum(1 - (np.minimum(lags % size, -lags % size) if periodic else lags), 0).astype(np.float32)
+
+
 class Taper:
     """The product of one taper per space axis. Calling it multiplies `(..., *space)` by that matrix."""
 
@@ -60,10 +74,12 @@ class Taper:
 
     def __call__(self, x: Array) -> Array:
         for axis, ring, factor in self._axes:
-            x = jnp.moveaxis(x, axis, -1)
-            if factor.ndim == 2:
-                x = jnp.matmul(x, factor, precision="highest")
-            else:
-                x = jnp.fft.irfft(factor * jnp.fft.rfft(x, ring), ring)[..., : x.shape[-1]]
-            x = jnp.moveaxis(x, -1, axis)
-        return x
+            x = splitting.along(partial(_tapered, axis, ring), x, axis, len(self._axes), factor)
+        return splitting.held(x, len(self._axes))
+
+
+def _tapered(axis: int, ring: int, x: Array, factor: Array) -> Array:
+    x = jnp.moveaxis(x, axis, -1)
+    if factor.ndim == 2:
+        return jnp.moveaxis(jnp.matmul(x, factor, precision="highest"), -1, axis)
+    return jnp.moveaxis(jnp.fft.irfft(factor * jnp.fft.rfft(x, ring), ring)[..., : x.shape[-1]], -1, axis)

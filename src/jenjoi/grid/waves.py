@@ -9,6 +9,8 @@ import numpy as np
 import scipy.fft
 from jax import Array
 
+from jenjoi.runtime import splitting
+
 _LONGEST_DENSE_AXIS = 256
 
 
@@ -16,27 +18,32 @@ _LONGEST_DENSE_AXIS = 256
 def to_waves(x: Array, periodic: tuple[bool, ...]) -> Array:
     """`(batch, frame, channel, *space)` to `(batch, frame · channel, wavenumber)`, orthonormally."""
     rings, walls = _axes(periodic)
+    axes = len(periodic)
     for axis in walls:
-        x = _cosine_transform(x, axis, inverse=False)
-    if rings:
-        x = jnp.fft.rfftn(x, axes=rings, norm="ortho")
-    return x.reshape(x.shape[0], x.shape[1] * x.shape[2], -1)
+        x = splitting.along(partial(_cosine_transform, axis=axis, inverse=False), x, axis, axes)
+    for real, group in _groups(rings):
+        transform = partial(jnp.fft.rfftn if real else jnp.fft.fftn, axes=group, norm="ortho")
+        x = splitting.along(transform, x, group[0], axes)
+    return splitting.cut(splitting.cut(x, 3).reshape(x.shape[0], x.shape[1] * x.shape[2], -1), 2)
 
 
 def from_waves(waves: Array, shape: tuple[int, ...], periodic: tuple[bool, ...]) -> Array:
     """The inverse of `to_waves`, for fields of `shape` = `(frame, channel, *space)`."""
     rings, walls = _axes(periodic)
-    x = waves.reshape(len(waves), *_wave_shape(shape, periodic))
-    if rings:
-        x = jnp.fft.irfftn(x, [shape[axis - 1] for axis in rings], axes=rings, norm="ortho")
+    x, axes = splitting.cut(waves, 2).reshape(len(waves), *wave_shape(shape, periodic)), len(periodic)
+    x = splitting.cut(x, 3)
+    for real, group in _groups(rings)[::-1]:
+        sizes = [shape[axis - 1] for axis in group]
+        transform = partial(jnp.fft.irfftn if real else jnp.fft.ifftn, s=sizes, axes=group, norm="ortho")
+        x = splitting.along(transform, x, group[0], axes)
     for axis in walls:
-        x = _cosine_transform(x, axis, inverse=True)
-    return x
+        x = splitting.along(partial(_cosine_transform, axis=axis, inverse=True), x, axis, axes)
+    return splitting.held(x, axes)
 
 
 def average(values: Array, shape: tuple[int, ...], periodic: tuple[bool, ...]) -> Array:
     """The mean over all the modes of fields of `shape`, of `values` given for the waves that are kept."""
-    values = values.reshape(*values.shape[:-1], *_wave_shape(shape, periodic))
+    values = values.reshape(*values.shape[:-1], *wave_shape(shape, periodic))
     rings, _ = _axes(periodic)
     if rings:
         # A real transform keeps one of each conjugate pair.
@@ -54,11 +61,19 @@ def _cosine_transform(x: Array, axis: int, inverse: bool) -> Array:
     return jnp.moveaxis(jnp.tensordot(x, basis, (axis, int(inverse)), precision="highest"), -1, axis)
 
 
+def _groups(rings: list[int]) -> list[tuple[bool, list[int]]]:
+    """The axes of each Fourier transform in turn, and whether it is the real one."""
+    if splitting.split_axis() is None:
+        return [(True, rings)] if rings else []
+    return [(axis == rings[-1], [axis]) for axis in rings[::-1]]
+
+
 def _axes(periodic: tuple[bool, ...]) -> tuple[list[int], list[int]]:
     axes = list(enumerate(periodic, start=3))
     return [axis for axis, wraps in axes if wraps], [axis for axis, wraps in axes if not wraps]
 
 
-def _wave_shape(shape: tuple[int, ...], periodic: tuple[bool, ...]) -> tuple[int, ...]:
+def wave_shape(shape: tuple[int, ...], periodic: tuple[bool, ...]) -> tuple[int, ...]:
+    """That of the waves of fields `(frame, channel, *space)`. A real transform halves the last ring."""
     rings, _ = _axes(periodic)
     return tuple(size // 2 + 1 if [axis] == rings[-1:] else size for axis, size in enumerate(shape, start=1))

@@ -38,7 +38,7 @@ class EnsembleCovariance:
 
     factors: Array
     grid: Grid
-    bandwidth: ArrayLike
+    bandwidth: ArrayLike | tuple[float, ...]
     time_bandwidth: float | None = None
 
     def __post_init__(self) -> None:

@@ -53,10 +53,13 @@ def conjugate_residuals(matrix: Linear, b: Array, tolerance: float, iterations: 
         step = ratio(new_size, dot(image, image))
         return done + 1, x + step * direction, residual - step * image, direction, image, new_size
 
-    def unfinished(carry: tuple[Array, ...]) -> Array:
-        return (carry[0] < iterations) & (jnp.vdot(carry[2], carry[2]) > goal)
+    def squared(x: Array) -> Array:
+        return jnp.tensordot(x, x, x.ndim)  # Flattening x would gather a field that is split in space.
 
-    goal, zero = tolerance * jnp.vdot(b, b), jnp.zeros_like(b)
+    def unfinished(carry: tuple[Array, ...]) -> Array:
+        return (carry[0] < iterations) & (squared(carry[2]) > goal)
+
+    goal, zero = tolerance * squared(b), jnp.zeros_like(b)
     start: tuple[Array, ...] = (
         jnp.int32(0),
         zero,

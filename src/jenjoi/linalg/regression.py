@@ -1,5 +1,7 @@
 """The best linear forecast of the future frames from the past ones."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,7 @@ from jax import Array
 
 from jenjoi.grid import Grid
 from jenjoi.linalg.eof import leading_modes
-from jenjoi.linalg.spectral import mix, second_moments, single_precision
+from jenjoi.linalg.spectral import in_batches, mix, second_moments, single_precision
 
 
 class Regression(struct.PyTreeNode):
@@ -22,8 +24,10 @@ class Regression(struct.PyTreeNode):
     @jax.jit
     def __call__(self, past: Array) -> Array:
         """`(batch, past, channel, *space)` to `(batch, future, channel, *space)`."""
-        frames = len(self.matrices) // past.shape[2]
+        frames = len(self.matrices) * past.shape[1] // self.matrices.shape[1]
         future = self.grid.from_waves(mix(self.matrices, self.grid.to_waves(past)), frames)
+        if not len(self.patterns):
+            return future
         projections = jnp.matmul(past.reshape(len(past), -1), self.patterns.T, precision="highest")
         return future + jnp.matmul(projections, self.responses, precision="highest").reshape(future.shape)
 
@@ -31,7 +35,7 @@ class Regression(struct.PyTreeNode):
     def fit(cls, windows: np.ndarray, past: int, grid: Grid, noise: float) -> "Regression":
         """The homogeneous part alone, for a past that is known to within `noise`."""
         moments = second_moments(windows, grid)
-        split = past * windows.shape[2]
+        split = past * moments.shape[1] // windows.shape[1]
         gram = moments[:, :split, :split] + noise**2 * np.eye(split)
         matrices = np.linalg.solve(gram, moments[:, :split, split:]).conj().transpose(0, 2, 1)
         patterns = jnp.zeros((0, windows[0, :past].size), jnp.float32)
@@ -42,8 +46,7 @@ class Regression(struct.PyTreeNode):
         """Add a ridge regression of what is left on the past's EOFs, with the ridge that suits `held_out`."""
 
         def inputs_and_misses(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            misses = x[:, past:] - np.asarray(self(jnp.asarray(x[:, :past])))
-            return x[:, :past].reshape(len(x), -1), misses.reshape(len(x), -1)
+            return x[:, :past].reshape(len(x), -1), residuals(self, x, past).reshape(len(x), -1)
 
         inputs, misses = inputs_and_misses(windows)
         unseen_inputs, unseen_misses = inputs_and_misses(held_out)
@@ -59,3 +62,10 @@ class Regression(struct.PyTreeNode):
 
         ridge = min(np.logspace(-3, 4, 15), key=error)
         return self.replace(patterns=jnp.asarray(patterns), responses=jnp.asarray(responses(ridge)))
+
+
+def residuals(forecast: Callable[[Array], Array], windows: np.ndarray, past: int) -> np.ndarray:
+    """What `forecast` misses of the windows' futures."""
+    return np.concatenate(
+        [x[:, past:] - np.asarray(forecast(jnp.asarray(x[:, :past]))) for x in in_batches(windows)]
+    )

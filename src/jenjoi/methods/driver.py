@@ -14,6 +14,7 @@ from jenjoi.methods.kernel import Info, Method, State
 from jenjoi.methods.quality import REJECTED, Quality, Record
 from jenjoi.model.model import Model
 from jenjoi.observations import Interpolated, Observations
+from jenjoi.runtime import splitting
 
 
 class Sequel:
@@ -59,6 +60,7 @@ class Result(struct.PyTreeNode):
     std: Any = struct.field(default=None, kw_only=True)
     revised: Any = struct.field(default=None, kw_only=True)
     _record: Record | None = struct.field(default=None, kw_only=True, repr=False)
+    _own: "Result | None" = struct.field(default=None, kw_only=True, repr=False)
     _sequel: Sequel = struct.field(pytree_node=False, default=Sequel(), kw_only=True, repr=False)
 
     def checked(self, record: Record | None) -> "Result":
@@ -85,7 +87,8 @@ class Result(struct.PyTreeNode):
 @partial(jax.jit, static_argnames=("method", "members"))
 def start(model: Model, method: Method, initial: Array | None, members: int, key: Array) -> State:
     """`method.init`, compiled."""
-    return method.init(model, initial, members, key)
+    with splitting.within(model.placement.mesh):
+        return model.placement.held(method.init(model, initial, members, key))
 
 
 @partial(jax.jit, static_argnames=("method", "on_window", "quality"))
@@ -99,6 +102,19 @@ def run(
     quality: Quality | None = None,
 ) -> Result:
     """Filter `observations` from `state`. The host is told of each window by `on_window(ticket)`."""
+    with splitting.within(model.placement.mesh):
+        tell = None if on_window is None else partial(jax.debug.callback, on_window, ticket)
+        return model.placement.held(_scanned(model, method, state, observations, tell, quality))
+
+
+def _scanned(
+    model: Model,
+    method: Method,
+    state: State,
+    observations: Observations,
+    tell: Callable[[], None] | None,
+    quality: Quality | None,
+) -> Result:
     repeated = 0
     if state.unfinished is not None:
         before, earlier = state.unfinished
@@ -113,7 +129,9 @@ def run(
     )
 
     samples = None if quality is None else quality.samples(model, observations)
-    state = state.replace(sensors=state.sensors if quality is None else quality.sensors(state, observations))
+    state = state.replace(
+        sensors=state.sensors if quality is None else quality.sensors(model, state, observations)
+    )
     means = getattr(observations, "spans", None) is not None
     if means and state.sensors is not None and state.sensors.owed is None:
         state = state.replace(sensors=state.sensors.replace(owed=jnp.zeros_like(state.sensors.offset)))
@@ -128,9 +146,10 @@ def run(
             sensors = intervals.settled(model, window, sensors, latest.mean(axis=0))
         else:
             state, emitted, info = method.step(model, before, window)
-        if on_window is not None:
-            jax.debug.callback(on_window, ticket)
-        return (before, state.replace(sensors=sensors)), (emitted, info, record)
+        if tell is not None:
+            tell()
+        step = (before, state.replace(sensors=sensors)), (emitted, info, record)
+        return step if model.placement.slab is None else model.placement.held(step)
 
     (before, state), (emitted, info, record) = jax.lax.scan(step, (state, state), windows)
     record = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[repeated:frames], record)
@@ -149,4 +168,4 @@ def run(
     elif isinstance(observations, Interpolated):
         state = state.replace(last_window=(before, observations[-model.future :]))
     result = Result(ensemble, ensemble.mean(axis=0), ensemble.std(axis=0), state, info).checked(record)
-    return model.placement.whole(result.replace(revised=revised) if method.lag else result)
+    return result.replace(revised=revised) if method.lag else result

@@ -11,6 +11,7 @@ from jax import Array
 from jenjoi.diffusion.samplers import Denoiser, predictor_corrector
 from jenjoi.diffusion.scaled import scaled_guidance
 from jenjoi.diffusion.schedule import cosine_schedule
+from jenjoi.grid.lengths import Bandwidth
 from jenjoi.linalg.dense import positive_inverse
 from jenjoi.linalg.ensemble import EnsembleCovariance, anomalies
 from jenjoi.linalg.krylov import Linear, conjugate_gradients
@@ -30,7 +31,7 @@ class EnJoi(Method):
         steps: Solver steps per window. Each takes two forward and two backward passes.
         strength: γ, the size of the scaled guidance.
         langevin_step: τ; 0 leaves the correction out.
-        bandwidth: Of the Gaspari-Cohn taper, in cells; one number or one per space axis.
+        bandwidth: Of the Gaspari-Cohn taper, in cells or as "500 km"; one, or one per space axis.
         time_bandwidth: The same in frames. The paper takes 10 for KS, 1 for Kolmogorov flow, 5 for ARZ.
         floor: σ_min, relative to the model's scale.
         dense_rows: P is factorised if it has at most this many rows, and solved matrix-free otherwise.
@@ -40,7 +41,7 @@ class EnJoi(Method):
     steps: int = 128
     strength: float = 1.0
     langevin_step: float = 0.25
-    bandwidth: float | tuple[float, ...] = 3.0
+    bandwidth: Bandwidth = 3.0
     time_bandwidth: float = 10.0
     floor: float = 0.01
     dense_rows: int = 2048
@@ -72,7 +73,9 @@ class EnJoi(Method):
 
     def _background(self, model: Model, past: Array) -> EnsembleCovariance:
         factors = anomalies(past) / math.sqrt(len(past))
-        return EnsembleCovariance(factors, model.grid, jnp.asarray(self.bandwidth), self.time_bandwidth)
+        return EnsembleCovariance(
+            factors, model.grid, model.grid.in_cells(self.bandwidth), self.time_bandwidth
+        )
 
     def _background_precision(self, model: Model, past: Array) -> Linear:
         covariance, rows = self._background(model, past), past[0].size

@@ -12,12 +12,14 @@ import numpy as np
 from flax import struct
 from jax import Array
 
+from jenjoi.grid.lengths import kilometres
 from jenjoi.linalg.ensemble import anomalies
 from jenjoi.linalg.krylov import ratio
 from jenjoi.methods.forecast import climate_windows
 from jenjoi.model.model import Model
 from jenjoi.observations import Likelihood, Observations
 from jenjoi.observations.sensors import Sensors
+from jenjoi.runtime.slabs import Slab
 
 # By its tasks, what a model is and which methods suit it.
 _KINDS: dict[tuple[str, ...], tuple[str, str]] = {
@@ -58,6 +60,7 @@ class State(struct.PyTreeNode):
     sensors: Sensors | None = struct.field(default=None, kw_only=True)
     std: tuple[tuple[str, float], ...] | None = struct.field(pytree_node=False, default=None, kw_only=True)
     latest: float | None = struct.field(pytree_node=False, default=None, kw_only=True)
+    _slab: Slab | None = struct.field(pytree_node=False, default=None, kw_only=True, repr=False)
 
 
 class Info(NamedTuple):
@@ -127,6 +130,8 @@ class Method:
             raise ValueError(
                 f"bandwidth is {bandwidth}; expected one number, or one for each of {len(model.space)} axes"
             )
+        if isinstance(bandwidth, str | tuple):
+            model.grid.in_cells(bandwidth)
 
     def init(self, model: Model, initial: Array | None, members: int, key: Array) -> State:
         """Start from `(past, *state)` or `(members, past, *state)`, or from the model's climate if None."""
@@ -218,7 +223,9 @@ class Method:
     def _require(self, at_least: float, *names: str, at_most: float = math.inf) -> None:
         for name in names:
             value = getattr(self, name)
-            if value is not None and not all(at_least <= v <= at_most for v in np.ravel(value)):
+            entries = np.ravel(np.array(value, object))
+            numbers = (kilometres(v) if isinstance(v, str) and name == "bandwidth" else v for v in entries)
+            if value is not None and not all(at_least <= v <= at_most for v in numbers):
                 limits = f"at least {at_least}" if at_most == math.inf else f"{at_least} to {at_most}"
                 raise ValueError(f"{type(self).__name__}: {name} is {value}; expected {limits}")
             if np.ndim(value):

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import scipy.linalg
 from jax import Array
 
+from jenjoi.grid.lengths import Bandwidth
 from jenjoi.linalg.dense import eigh, random_orthogonal
 from jenjoi.linalg.ensemble import anomalies
 from jenjoi.methods.forecast import sampled_window
@@ -28,8 +29,8 @@ class LETKF(Method):
     It runs on a simulator, or on a learned model's mean forecast with its measured error added.
 
     Attributes:
-        bandwidth: Of the Gaspari-Cohn taper, in cells; by default the model's. `math.inf` gives the global
-            filter, which is the only one for observations through an operator.
+        bandwidth: Of the Gaspari-Cohn taper, in cells or as "500 km"; by default the model's. `math.inf`
+            gives the global filter, which is the only one for observations through an operator.
         inflation: The factor on the anomalies after each analysis.
         rotate: Whether to mix the members at random, keeping their mean and covariance. Without
             that, the spread gathers in a few outliers.
@@ -38,7 +39,7 @@ class LETKF(Method):
     needs: ClassVar[tuple[str, ...]] = ()
     smooths: ClassVar[bool] = True
 
-    bandwidth: float | tuple[float, ...] | None = None
+    bandwidth: Bandwidth | None = None
     inflation: float = 1.02
     rotate: bool = True
 
@@ -79,7 +80,7 @@ class LETKF(Method):
                 "an operator's values have no place to localise by; use LETKF(bandwidth=math.inf)"
             )
         smooth = model.grid.localisation(
-            model.bandwidth if self.bandwidth is None else jnp.asarray(self.bandwidth)
+            model.bandwidth if self.bandwidth is None else model.grid.in_cells(self.bandwidth)
         )
         to_grid = likelihood.linearised(window[model.past :]).adjoint
         products = jax.lax.map(lambda row: smooth(to_grid(row * rows).sum(axis=(1, 2))), rows)

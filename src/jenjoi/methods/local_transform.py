@@ -45,7 +45,7 @@ def local_transform(
     columns = jnp.concatenate([-anomalies(weights), futures, weights.mean(axis=0, keepdims=True)])
     products = blocks.products(futures, columns) / (members - 1)
     information, spread, innovation = jnp.split(products, [members, 2 * members], axis=-1)
-    values, vectors = eigh(share * information)
+    values, vectors = blocks.at_each_node(eigh, share * information)
     values = jnp.maximum(values, 0)
     with jax.default_matmul_precision("highest"):
         projected = vectors.mT @ jnp.concatenate([spread @ vectors, innovation], axis=-1)

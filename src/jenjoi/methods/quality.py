@@ -41,7 +41,7 @@ class Quality:
     screen: bool = False
     offsets: bool = False
 
-    def sensors(self, state: State, observations: Observations) -> Sensors:
+    def sensors(self, model: Model, state: State, observations: Observations) -> Sensors:
         """The state's memory of the sensors, if it suits these observations, and else a fresh one."""
         if (
             isinstance(observations, Interpolated)
@@ -49,9 +49,9 @@ class Quality:
             and state.sensors is not None
         ):
             return state.sensors
-        count = 0 if isinstance(observations, Interpolated) else math.prod(observations.values.shape[1:])
-        fits = state.sensors is not None and len(state.sensors.offset) == count + 1
-        return state.sensors if state.sensors is not None and fits else Sensors.fresh(count)
+        cells = observations.arranged(model, observations.values).shape[1:]
+        fresh = Sensors.fresh(0 if isinstance(observations, Interpolated) else cells)
+        return state.sensors if state.sensors and state.sensors.offset.shape == fresh.offset.shape else fresh
 
     def samples(self, model: Model, observations: Observations) -> Array | None:
         """Draws of the forecast's error, from which the correlation between any two points is read."""
@@ -64,11 +64,12 @@ class Quality:
         self, model: Model, state: State, sensors: Sensors, observations: Observations, samples: Array | None
     ) -> tuple[Observations, Sensors, Record]:
         """One window's observations as the method should see them."""
-        likelihood, frames = observations.likelihood(model, first_frame=state.frame), len(observations)
+        likelihood = observations.likelihood(model, first_frame=state.frame)
         drive, mask = forcing.drive(model, likelihood), likelihood.mask
         ids = _ids(observations, sensors, mask.shape)
         offset, doubt = (
-            x[ids] if self.offsets else jnp.float32(0) for x in (sensors.offset, sensors.offset_variance)
+            sensors.read(x, ids) if self.offsets else jnp.float32(0)
+            for x in (sensors.offset, sensors.offset_variance)
         )
 
         predicted = likelihood.predict(drive.forecast(state.window[:, -model.past :]))
@@ -89,9 +90,9 @@ class Quality:
         spans = getattr(observations, "spans", None)
         counted = mask if spans is None else mask & (spans[..., 0] <= 1)
         values = values if spans is None else jnp.where(counted, values, jnp.nan)
-        sensors, stuck = sensors.noting(ids.reshape(frames, -1), values.reshape(frames, -1))
+        sensors, stuck = sensors.noting(ids, values)
         exact = likelihood.variance < _EXACT
-        absurd, stuck = absurd & self.screen, stuck.reshape(mask.shape) & ~exact & self.screen
+        absurd, stuck = absurd & self.screen, stuck & ~exact & self.screen
         judged = mask & ~absurd & ~stuck
         # In a field with heavy tails of its own, a lone large value may well be real.
         leniency = jnp.maximum(extreme / _GAUSSIAN_EXTREME, 1) ** 2 * (
@@ -149,10 +150,10 @@ class Quality:
         )
 
 
-def _ids(observations: Observations, sensors: Sensors, shape: tuple[int, ...]) -> Array:
-    """Each report's entry in `sensors`."""
-    nobody = len(sensors.offset) - 1
+def _ids(observations: Observations, sensors: Sensors, shape: tuple[int, ...]) -> Array | None:
+    """Each report's entry in `sensors`, for stations."""
     if not isinstance(observations, Interpolated):
-        return jnp.broadcast_to(jnp.arange(nobody).reshape(shape[1:]), shape)
+        return None
+    nobody = len(sensors.offset) - 1
     stations = observations.stations
     return jnp.full(shape, nobody) if stations is None else jnp.where(stations < 0, nobody, stations)

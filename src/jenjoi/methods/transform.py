@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jenjoi.grid.lengths import Bandwidth
 from jenjoi.linalg.covariance import Covariance
 from jenjoi.linalg.ensemble import anomalies
 from jenjoi.linalg.kalman import LinearObservations, kalman_weights
@@ -44,7 +45,7 @@ class Transform(Method):
     Attributes:
         levels: After step 3, resample each future by guided diffusion through this many noise levels,
             one network pass each. By default none.
-        bandwidth: Of the Gaspari-Cohn taper, in cells; one number or one per space axis.
+        bandwidth: Of the Gaspari-Cohn taper, in cells or as "500 km"; one, or one per space axis.
         ensemble_weight: The ensemble's share of the covariance, 0 to 1. The rest is static.
         relaxation: The share of the variance lost in step 2 that is given back as spread.
         projection: After step 3, add noise of this many times the update's size, and denoise the
@@ -60,7 +61,7 @@ class Transform(Method):
     smooths: ClassVar[bool] = True
 
     levels: int | None = None
-    bandwidth: float | tuple[float, ...] | None = None
+    bandwidth: Bandwidth | None = None
     ensemble_weight: float | None = None
     relaxation: float | None = None
     projection: float | None = None
@@ -120,7 +121,7 @@ class Transform(Method):
         members, keys, ahead = len(frames), _keys(key, 5), slice(model.past, None)
         earlier, past = jnp.split(frames, [self.lag], axis=1)
         shapes = (members, *model.forecast_error.shape), (SIGNALS, *model.surrogate.window.shape), (members,)
-        errors, signals, mirror = _draws(keys[0], *shapes)
+        errors, signals, mirror = _draws(model, keys[0], *shapes)
         noise, drive = likelihood.noise(keys[1], max(members, PROBES)), forcing.drive(model, likelihood)
 
         # Step 1.
@@ -174,8 +175,11 @@ class Transform(Method):
         return jnp.concatenate([earlier, analysis], axis=1), memory, info
 
     def _tuning(self, model: Model, members: int, variance: Array) -> Tuning:
-        chosen = {name: getattr(self, name) for name in ("bandwidth", "ensemble_weight", "relaxation")}
-        given = {name: jnp.asarray(value, jnp.float32) for name, value in chosen.items() if value is not None}
+        chosen = {name: getattr(self, name) for name in ("ensemble_weight", "relaxation")}
+        given: dict[str, Any] = {
+            name: jnp.asarray(value, jnp.float32) for name, value in chosen.items() if value is not None
+        }
+        given |= {} if self.bandwidth is None else {"bandwidth": model.grid.in_cells(self.bandwidth)}
         given |= {} if self.forecast_again is None else {"again": jnp.bool_(self.forecast_again)}
         return tuning(model, members, variance)._replace(**given)
 
@@ -188,8 +192,11 @@ def _keys(key: Array, count: int) -> list[Array]:
     ]
 
 
-def _draws(key: Array, *shapes: tuple[int, ...]) -> list[Array]:
-    """Standard normal arrays. One call compiles and runs faster than several."""
+def _draws(model: Model, key: Array, *shapes: tuple[int, ...]) -> list[Array]:
+    """Standard normal arrays. One call compiles faster than several, but cannot be split in space."""
+    if model.grid.is_large:
+        keys = jax.random.split(key, len(shapes))
+        return [jax.random.normal(own, shape, jnp.float32) for own, shape in zip(keys, shapes, strict=True)]
     sizes = [math.prod(shape) for shape in shapes]
     parts = jnp.split(
         jax.random.normal(key, (sum(sizes),), jnp.float32), list(itertools.accumulate(sizes[:-1]))

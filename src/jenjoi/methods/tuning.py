@@ -1,7 +1,7 @@
 """The settings of the transform filter that a model's calibration holds, and how they follow the run."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,7 +17,7 @@ DETERMINISTIC_VARIANCE = 0.05**2
 class Tuning(NamedTuple):
     """What holds for one window. `Transform` describes the first three, and `local_transform` the doubt."""
 
-    bandwidth: Array
+    bandwidth: Any  # An array, or what the user gave.
     ensemble_weight: Array
     relaxation: Array
     doubt: Array

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jenjoi.grid.lengths import Bandwidth
 from jenjoi.linalg.ensemble import EnsembleCovariance, anomalies
 from jenjoi.linalg.kalman import LinearObservations, kalman_increment
 from jenjoi.linalg.krylov import Linear
@@ -94,11 +95,11 @@ class En4DVar(Variational):
     """B is the tapered covariance of the members' pasts.
 
     Attributes:
-        bandwidth: Of the Gaspari-Cohn taper, in cells; by default the model's.
+        bandwidth: Of the Gaspari-Cohn taper, in cells or as "500 km"; by default the model's.
         inflation: The factor on the pasts' anomalies before each window in which something is seen.
     """
 
-    bandwidth: float | tuple[float, ...] | None = None
+    bandwidth: Bandwidth | None = None
     inflation: float = 1.05
 
     def __post_init__(self) -> None:
@@ -113,5 +114,5 @@ class En4DVar(Variational):
         return window, memory, info._replace(inflation=jnp.float32(self.inflation**2))
 
     def background(self, model: Model, past: Array) -> Linear:
-        bandwidth = model.bandwidth if self.bandwidth is None else jnp.asarray(self.bandwidth)
+        bandwidth = model.bandwidth if self.bandwidth is None else model.grid.in_cells(self.bandwidth)
         return EnsembleCovariance(anomalies(past) / math.sqrt(len(past) - 1), model.grid, bandwidth).multiply

@@ -9,7 +9,7 @@ import numpy as np
 from flax import struct
 from jax import Array
 
-from jenjoi.grid import Grid
+from jenjoi.grid import Grid, Surface
 from jenjoi.linalg.covariance import Covariance
 from jenjoi.model.dynamics import Dynamics, Simulator
 from jenjoi.model.forcing import Cycles, Response
@@ -33,6 +33,7 @@ class Model(struct.PyTreeNode):
         surrogate: The Gaussian model that the network corrects.
         forecast_error: The covariance of future − `forecast`(past), at its size on held-out windows.
         bandwidth: The calibrated localisation bandwidth of `transform`, in cells, one per space axis.
+            On a `surface`, a horizontal cell counts as the mean distance between rows.
         ensemble_weight: The calibrated share of the ensemble in that method's covariance.
         relaxation: The calibrated share of the lost spread that the method gives back.
         state_shape: The shape of one frame as the user sees it.
@@ -59,6 +60,7 @@ class Model(struct.PyTreeNode):
             each cell's distribution. None where calibration found no gain in it.
         shifts: For a region whose longitudes wrap inside the user's arrays, the cell of a state at which
             fields begin, along each space axis. Neighbours on the Earth are then neighbours in a field.
+        surface: Where the cells lie on the Earth, if the archive's coordinates said so.
     """
 
     params: Any
@@ -92,6 +94,7 @@ class Model(struct.PyTreeNode):
     quantiles: Any = struct.field(default=None, kw_only=True)
     inner_members: int = struct.field(pytree_node=False, default=0, kw_only=True)
     shifts: tuple[int, ...] | None = struct.field(pytree_node=False, default=None, kw_only=True)
+    surface: Surface | None = struct.field(pytree_node=False, default=None, kw_only=True)
 
     def __repr__(self) -> str:
         weights = sum(np.size(leaf) for leaf in jax.tree.leaves(self.params))
@@ -108,7 +111,14 @@ class Model(struct.PyTreeNode):
     @property
     def grid(self) -> Grid:
         """Distances, localisation, the spectral basis, interpolation stencils and area weights."""
-        return Grid(self.space, self.periodic)
+        return self.surface or Grid(self.space, self.periodic)
+
+    @property
+    def alike_along(self) -> tuple[int, ...]:
+        """The periodic axes along which a field may be shifted, and stays as likely."""
+        if self.homogeneous:
+            return tuple(axis for axis, wraps in enumerate(self.periodic) if wraps)
+        return (self.surface.east,) if self.surface is not None and self.surface.zonal else ()
 
     @property
     def dynamics(self) -> Dynamics:
@@ -187,18 +197,28 @@ class Model(struct.PyTreeNode):
 
     def place_features(self) -> Array:
         """What the network is told of where it is, `(feature, *space)`; nothing, where all is alike."""
+        given = [] if self.auxiliary is None else [self.auxiliary]
+
+        def along(axis: int, *profiles: np.ndarray) -> Array:
+            lines = jnp.asarray(np.stack(profiles), jnp.float32)
+            others = [other + 1 for other in range(len(self.space)) if other != axis]
+            return jnp.broadcast_to(jnp.expand_dims(lines, others), (len(lines), *self.space))
+
+        def waves(axis: int, length: int) -> Array:
+            angles = 2 * np.pi * (np.arange(self.space[axis]) / length)
+            return along(axis, np.sin(angles), np.cos(angles))
+
         if self.homogeneous:
-            cells = zip(np.indices(self.space), self.period or (), strict=False)
-            waves = [wave(2 * np.pi * cell / p) for cell, p in cells if p > 1 for wave in (np.sin, np.cos)]
-            return jnp.asarray(np.reshape(waves, (-1, *self.space)), jnp.float32)
+            features = [waves(axis, cells) for axis, cells in enumerate(self.period or ()) if cells > 1]
+            return jnp.concatenate([jnp.zeros((0, *self.space)), *features, *given], dtype=jnp.float32)
         axes = tuple(range(1, self.mean.ndim))
         typical = self.scale.mean(axes, keepdims=True)
         centre = self.mean.mean(axes, keepdims=True)
         features = [jnp.tanh((self.mean - centre) / typical), jnp.log(self.scale / typical), 1.0 - self.sea]
-        turns = [
-            np.arange(n) / (n if wraps else 2 * n) for n, wraps in zip(self.space, self.periodic, strict=True)
-        ]
-        for turn in np.meshgrid(*turns, indexing="ij"):
-            features.append(jnp.asarray(np.stack([np.sin(2 * np.pi * turn), np.cos(2 * np.pi * turn)])))
-        features += [] if self.auxiliary is None else [self.auxiliary]
-        return jnp.concatenate(features, dtype=jnp.float32)
+        for axis, (size, wraps) in enumerate(zip(self.space, self.periodic, strict=True)):
+            if self.surface is not None and self.surface.ring is not None and axis == self.surface.north:
+                rows = np.array([self.surface.heights, self.surface.radii])
+                features.append(along(axis, *rows / np.abs(rows).max()))
+            elif axis not in self.alike_along:
+                features.append(waves(axis, size if wraps else 2 * size))
+        return jnp.concatenate(features + given, dtype=jnp.float32)

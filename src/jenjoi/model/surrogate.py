@@ -6,16 +6,17 @@ import numpy as np
 from flax import struct
 from jax import Array
 
-from jenjoi.grid import Grid
+from jenjoi.grid import Grid, Rings, Surface
 from jenjoi.linalg.covariance import Covariance
 from jenjoi.linalg.eof import EOFCovariance
-from jenjoi.linalg.regression import Regression
+from jenjoi.linalg.regression import Regression, residuals
 from jenjoi.linalg.spectral import SpectralCovariance
 from jenjoi.networks.flow import Flow
 
 # The regression expects this much error in the past. With less it extrapolates high-order time
 # differences, which any analysis increment upsets.
 _REGRESSION_NOISE = 0.05
+_MOST_RELATED_RINGS = 640
 
 
 class Surrogate(struct.PyTreeNode):
@@ -42,33 +43,55 @@ class Surrogate(struct.PyTreeNode):
         flow: Flow | None = None,
     ) -> "Surrogate":
         """Estimate from normalised windows `(sample, frame, channel, *space)`."""
-        regression = flow or Regression.fit(windows, past, grid, _REGRESSION_NOISE)
-        if isinstance(regression, Regression) and not homogeneous:
-            regression = regression.corrected(windows, held_out, past)
-
-        def residuals(x: np.ndarray) -> np.ndarray:
-            return x[:, past:] - np.asarray(regression(jnp.asarray(x[:, :past])))
-
+        regression = flow or _fit_regression(windows, held_out, past, grid, homogeneous)
+        misses = (residuals(regression, x, past) for x in (windows, held_out))
         return cls(
             fit_covariance(windows, held_out, grid, homogeneous),
             regression,
-            fit_covariance(residuals(windows), residuals(held_out), grid, homogeneous),
+            fit_covariance(next(misses), next(misses), grid, homogeneous),
             fit_covariance(windows[:, :past], held_out[:, :past], grid, homogeneous) if with_past else None,
         )
 
 
 def fit_covariance(fields: np.ndarray, held_out: np.ndarray, grid: Grid, homogeneous: bool) -> Covariance:
-    """The spectral or the EOF covariance of `fields`, whichever denoises `held_out` better."""
-    spectral = SpectralCovariance.fit(fields, grid)
-    if homogeneous:
-        return spectral
+    """A spectral or the EOF covariance of `fields`, whichever denoises `held_out` best."""
+    candidates: list[Covariance] = [SpectralCovariance.fit(fields, basis) for basis in _bases(fields, grid)]
+    if _suits_eofs(grid, homogeneous):
+        candidates.append(EOFCovariance.fit(fields, held_out))
+    if len(candidates) == 1:
+        return candidates[0]
     unseen = jnp.asarray(held_out)
-    sigmas = np.sqrt(float(spectral.variance)) * np.array([0.3, 1.0, 3.0])
+    sigmas = np.sqrt(float(candidates[0].variance)) * np.array([0.3, 1.0, 3.0])
 
     def error(covariance: Covariance) -> float:
         return sum(np.log(float(_denoising_error(covariance, unseen, float(sigma)))) for sigma in sigmas)
 
-    return min([spectral, EOFCovariance.fit(fields, held_out)], key=error)
+    return min(candidates, key=error)
+
+
+def _fit_regression(
+    windows: np.ndarray, held_out: np.ndarray, past: int, grid: Grid, homogeneous: bool
+) -> Regression:
+    fits = [Regression.fit(windows, past, basis, _REGRESSION_NOISE) for basis in _bases(windows, grid)]
+    fits = (
+        [fit.corrected(windows, held_out, past) for fit in fits] if _suits_eofs(grid, homogeneous) else fits
+    )
+    return min(fits, key=lambda fit: np.mean(residuals(fit, held_out, past) ** 2)) if fits[1:] else fits[0]
+
+
+def _bases(fields: np.ndarray, grid: Grid) -> list[Grid]:
+    """The grid's own waves; and a globe's rings, if there are samples enough to relate each pair of them."""
+    plain = Grid(grid.shape, grid.periodic)
+    if grid.ring is None or grid.is_large:
+        return [plain]
+    rings = Rings(grid.shape, grid.periodic, grid.ring)
+    fits = rings.count * fields.shape[1] * fields.shape[2] <= min(len(fields), _MOST_RELATED_RINGS)
+    return [plain, rings] if fits else [plain]
+
+
+def _suits_eofs(grid: Grid, homogeneous: bool) -> bool:
+    """EOFs need places that differ, and a grid small enough for a few hundred of them to matter."""
+    return not (homogeneous or grid.is_large or (isinstance(grid, Surface) and grid.zonal))
 
 
 @jax.jit

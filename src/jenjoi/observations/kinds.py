@@ -10,6 +10,7 @@ from jax import Array
 
 from jenjoi.model.model import Model
 from jenjoi.observations.likelihood import Likelihood
+from jenjoi.runtime import splitting
 
 # Errors are floored here, relative to the model's scale, so that std = 0 is allowed.
 _SMALLEST_STD = 1e-5
@@ -170,9 +171,9 @@ class Interpolated(Observations):
     def _noise(self, model: Model, key: Array, shape: tuple[int, ...]) -> Array:
         # A report on a cell gets the draw that `Gridded` has there, and empty slots shift no draws.
         count, frames, slots = shape
-        on_cells = jax.random.normal(key, (count, frames, model.mean.size), jnp.float32)
+        on_cells = jax.random.normal(key, (count, frames, *model.mean.shape), jnp.float32)
         between = jax.random.normal(jax.random.fold_in(key, 1), (slots, count, frames), jnp.float32)
-        on_cells = on_cells[:, jnp.arange(frames)[:, None], self.cells[..., 0]]
+        on_cells = _at(model, on_cells, jnp.arange(frames)[:, None], self.cells[..., 0])
         return jnp.where(self.weights[..., 0] == 1, on_cells, jnp.moveaxis(between, 0, -1))
 
     def _widened(self, slots: int) -> Self:
@@ -184,14 +185,19 @@ class Interpolated(Observations):
         return wider.replace(values=wider.values.at[:, used:].set(jnp.nan), auxiliary=self.auxiliary)
 
     def _normalised(self, model: Model) -> tuple[Callable[[Array], Array], Array, Array]:
-        frame = jnp.arange(len(self))[:, None, None]
+        frame, cells = jnp.arange(len(self))[:, None, None], jnp.unravel_index(self.cells, model.mean.shape)
 
         def predict(fields: Array) -> Array:
-            departures = (model.scale * fields).reshape(*fields.shape[:2], -1)
-            return jnp.sum(self.weights * departures[:, frame, self.cells], axis=-1)
+            return jnp.sum(self.weights * _at(model, model.scale * fields, frame, self.cells), axis=-1)
 
-        centre, unit = (jnp.sum(self.weights * x.ravel()[self.cells], -1) for x in (model.mean, model.scale))
+        centre, unit = (jnp.sum(self.weights * x[cells], -1) for x in (model.mean, model.scale))
         return predict, centre, unit
+
+
+def _at(model: Model, fields: Array, frames: Array, cells: Array) -> Array:
+    """`(member, frame, channel, *space)` at flat `cells`. Flattening would gather fields that are split."""
+    fields = splitting.held(fields, len(model.space))
+    return fields[:, frames, *jnp.unravel_index(cells, model.mean.shape)]
 
 
 class Indirect(Observations):

@@ -14,7 +14,7 @@ _FEWEST_REPEATS = 3
 
 
 class Sensors(struct.PyTreeNode):
-    """One entry for each station or cell, and a last one for reports that belong to none.
+    """One entry for each station, and a last one for reports that belong to none; or one for each cell.
 
     Attributes:
         offset, offset_variance: Each one's estimated lasting error, in units of the climate's variation.
@@ -35,8 +35,9 @@ class Sensors(struct.PyTreeNode):
     owed: Array | None = None
 
     @classmethod
-    def fresh(cls, count: int) -> "Sensors":
-        zeros = jnp.zeros(count + 1, jnp.float32)
+    def fresh(cls, shape: int | tuple[int, ...]) -> "Sensors":
+        """For a number of stations, or for cells of that shape."""
+        zeros = jnp.zeros(shape + 1 if isinstance(shape, int) else shape, jnp.float32)
         habit = jnp.array([1, 10], jnp.float32)
         return cls(
             zeros,
@@ -54,41 +55,52 @@ class Sensors(struct.PyTreeNode):
         owed = None if self.owed is None else jnp.pad(self.owed[:kept], (0, count + 1 - kept))
         return self.replace(**each, owed=owed)
 
-    def noting(self, ids: Array, values: Array) -> tuple["Sensors", Array]:
-        """Take in `values`, `(frame, report)`, and say which of them come from a stuck sensor.
+    def read(self, entries: Array, ids: Array | None) -> Array:
+        """The `entries` of the reports' sensors. Cells have no `ids`, as each report is its own cell's."""
+        return entries if ids is None else entries[ids]
+
+    def noting(self, ids: Array | None, values: Array) -> tuple["Sensors", Array]:
+        """Take in `values`, `(frame, ...)`, and say which of them come from a stuck sensor.
 
         A run of equal values counts once it is very unlikely at the rate at which all sensors repeat
         themselves, which allows for coarse rounding. Zero is exempt, as dry gauges and calm air stay there.
         """
-        nobody = len(self.last) - 1
 
         def frame(
-            carry: tuple[Array, Array, Array], given: tuple[Array, Array]
+            carry: tuple[Array, Array, Array], given: tuple[Array | None, Array]
         ) -> tuple[tuple[Array, Array, Array], Array]:
             (last, repeats, habit), (ids, values) = carry, given
-            counted = ~jnp.isnan(values) & (values != 0) & (ids < nobody)
-            run = jnp.where(counted & (values == last[ids]), repeats[ids] + 1, 0)
+            seen = ~jnp.isnan(values)
+            counted = seen & (values != 0) & (ids is None or ids < len(last) - 1)
+            run = jnp.where(counted & (values == self.read(last, ids)), self.read(repeats, ids) + 1, 0)
             stuck = (run >= _FEWEST_REPEATS) & ((habit[0] / habit[1]) ** run < _STUCK_ODDS)
             habit = (
                 0.995 * habit
                 + jnp.stack([jnp.sum((run > 0) & ~stuck), counted.sum()])
                 + jnp.array([0.005, 0.05], jnp.float32)
-            )
-            ids = jnp.where(jnp.isnan(values), nobody, ids)
-            return (last.at[ids].set(values), repeats.at[ids].set(run), habit.astype(jnp.float32)), stuck
+            ).astype(jnp.float32)
+            if ids is None:
+                return (jnp.where(seen, values, last), jnp.where(seen, run, repeats), habit), stuck
+            ids = jnp.where(seen, ids, len(last) - 1)
+            return (last.at[ids].set(values), repeats.at[ids].set(run), habit), stuck
 
         (last, repeats, habit), stuck = jax.lax.scan(
             frame, (self.last, self.repeats, self.habit), (ids, values)
         )
         return self.replace(last=last, repeats=repeats, habit=habit), stuck
 
-    def learning(self, ids: Array, gradient: Array, precision: Array) -> "Sensors":
+    def learning(self, ids: Array | None, gradient: Array, precision: Array) -> "Sensors":
         """A Kalman step for the offsets, from S⁻¹ d and the diagonal of S⁻¹, where S includes their variance.
 
         An anomaly that all stations share is cheap in S, and so it moves the field and hardly the offsets.
         """
-        variance = self.offset_variance[ids]
+        variance = self.read(self.offset_variance, ids)
         change = (precision > 0) * _DRIFT - _EVIDENCE_SHARE * variance**2 * precision
+        if ids is None:
+            return self.replace(
+                offset=self.offset + jnp.sum(variance * gradient / 2, axis=0),
+                offset_variance=jnp.maximum(variance + change.sum(axis=0), _DRIFT),
+            )
         return self.replace(
             offset=self.offset.at[ids].add(variance * gradient / 2).at[-1].set(0),
             offset_variance=jnp.maximum(self.offset_variance.at[ids].add(change), _DRIFT)

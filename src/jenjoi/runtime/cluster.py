@@ -1,13 +1,21 @@
-"""Joining the other processes of a batch job."""
+"""Joining the other processes of a batch job, and writing one folder with them."""
 
+import contextlib
 import glob
 import importlib.util
 import os
+from collections.abc import Iterator
+from pathlib import Path
 
 import jax
+import numpy as np
+from jax.experimental import multihost_utils
 
+from jenjoi.runtime.atomic import replacing
 from jenjoi.runtime.memory import tasks_on_this_node
-from jenjoi.runtime.placement import Devices
+from jenjoi.runtime.placement import Devices, is_first_process
+
+_LONGEST_PATH = 4096
 
 
 def join_job(devices: Devices) -> None:
@@ -27,6 +35,24 @@ def join_job(devices: Devices) -> None:
         jax.distributed.initialize(local_device_ids=_own_gpus())
     elif _on_a_tpu_host():
         jax.distributed.initialize()
+
+
+def wait_for_all() -> None:
+    """Return once every process has come this far."""
+    multihost_utils.sync_global_devices("jenjoi")
+
+
+@contextlib.contextmanager
+def replacing_together(path: Path) -> Iterator[Path]:
+    """`replacing`, for a folder that every process writes in. It appears once all of them have succeeded."""
+    with replacing(path) if is_first_process() else contextlib.nullcontext(Path()) as new:
+        if is_first_process():
+            new.mkdir()
+        name = np.frombuffer(os.fsencode(new).ljust(_LONGEST_PATH, b"\0"), np.uint8)
+        agreed = np.asarray(multihost_utils.broadcast_one_to_all(name), np.uint8)
+        yield Path(os.fsdecode(agreed.tobytes().rstrip(b"\0")))
+        wait_for_all()
+    wait_for_all()
 
 
 def _own_gpus() -> list[int] | None:

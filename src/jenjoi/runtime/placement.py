@@ -11,7 +11,9 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from jenjoi.runtime import splitting
 from jenjoi.runtime.arrays import is_traced
+from jenjoi.runtime.slabs import Slab
 
 Devices = int | str | Sequence[Any] | Mesh | None
 Tree = TypeVar("Tree")
@@ -22,14 +24,23 @@ _DTYPES = ("float32", "bfloat16")
 
 @dataclasses.dataclass(frozen=True)
 class Placement:
-    """A mesh with one axis, over which batches are split, and the type of the network's inner products."""
+    """A mesh with one axis, and the type of the network's inner products.
+
+    Attributes:
+        slab: If the mesh splits space and not batches, the cells that this process's devices hold.
+        gathers: Whether each process then gets whole results, or reads and keeps its own slab alone.
+    """
 
     mesh: Mesh | None = None
     dtype: str = "float32"
+    slab: Slab | None = None
+    gathers: bool = True
 
     @classmethod
-    def of(cls, devices: Devices, dtype: Any = "float32") -> "Placement":
+    def of(cls, devices: "Devices | Placement", dtype: Any = "float32") -> "Placement":
         """From the user's `devices`: None for one, "all", a number, a list of them, or a mesh."""
+        if isinstance(devices, Placement):
+            return devices
         name = getattr(dtype, "__name__", str(dtype))
         if name not in _DTYPES:
             raise ValueError(f"dtype is {name!r}; expected one of {list(_DTYPES)}")
@@ -42,12 +53,32 @@ class Placement:
             raise ValueError(f'devices {devices} leaves out some of the job\'s processes; pass "all"')
         return cls(Mesh(np.array(chosen), (_AXIS,), axis_types=(AxisType.Auto,)), name)
 
+    def in_space(self, state_shape: tuple[int, ...], axes: int, allowed: Sequence[int]) -> "Placement":
+        """The same devices, splitting one of the `allowed` space axes: the first that divides, if any."""
+        if self.mesh is None or not allowed:
+            return self
+        devices = sorted(self.mesh.devices.flat, key=lambda device: device.process_index)
+        axis = min(allowed, key=lambda axis: state_shape[axis] % len(devices) > 0)
+        width, left_over = divmod(state_shape[axis], len(devices))
+        own = [i for i, device in enumerate(devices) if device.process_index == jax.process_index()]
+        slab = Slab(
+            state_shape[:axes], state_shape[axes:], axis, own[0] * width, (own[-1] + 1) * width, width
+        )
+        mesh = Mesh(np.array(devices), (splitting.AXES[axis],), axis_types=(AxisType.Auto,))
+        # Uneven slabs can exist only inside a program, so its arguments and results are then whole.
+        return dataclasses.replace(self, mesh=mesh, slab=None if left_over else slab)
+
+    @property
+    def own(self) -> Slab | None:
+        """The slab of this process, if it keeps no more than that."""
+        return self.slab if self.mesh and self.mesh.is_multi_process and not self.gathers else None
+
     def split(self, function: Callable[..., Tree], shared: Any, *batched: Any) -> Tree:
         """`function(shared, *batched)`, with each device taking a share of the first axis.
 
         The batch is padded if it does not divide, and every device receives the whole result.
         """
-        if self.mesh is None:
+        if self.mesh is None or self.mesh.axis_names != (_AXIS,):
             return function(shared, *batched)
         size = len(jax.tree.leaves(batched)[0])
         padding = -size % self.mesh.size
@@ -64,22 +95,44 @@ class Placement:
 
     def whole(self, tree: Tree) -> Tree:
         """Inside a compiled program, ask for all of `tree` on every device."""
-        return tree if self.mesh is None else jax.lax.with_sharding_constraint(tree, self._everywhere)
+        return tree if self.mesh is None else jax.lax.with_sharding_constraint(tree, self._sharding())
+
+    def held(self, tree: Tree) -> Tree:
+        """Inside a compiled program, ask for `tree` as `to_mesh` lays it out."""
+        if self.mesh is None:
+            return tree
+        return jax.tree.map(lambda x: jax.lax.with_sharding_constraint(x, self._sharding(x)), tree)
 
     def to_mesh(self, tree: Tree) -> Tree:
-        """Copy `tree`, which every process holds, to every device."""
+        """Give each device its slab of the fields in `tree`, if space is split, and a copy of the rest."""
         if self.mesh is None or is_traced(tree):
             return tree
-        return jax.tree.map(
-            lambda x: jax.make_array_from_callback(np.shape(x), self._everywhere, np.asarray(x).__getitem__),
-            jax.tree.map(jnp.asarray, tree),
-        )
+
+        def placed(x: Any) -> jax.Array:
+            if isinstance(x, jax.Array) and self.slab and x.sharding == self._sharding(x):
+                return x
+            x, own = np.asarray(x, jnp.result_type(x)), self.own
+            if own is not None and own.axis_of_own(x) is not None:
+                outline = own.outline(x)
+                return jax.make_array_from_process_local_data(self._sharding(outline), x, outline.shape)
+            return jax.make_array_from_callback(x.shape, self._sharding(x), x.__getitem__)
+
+        return jax.tree.map(placed, tree)
 
     def from_mesh(self, tree: Tree) -> Tree:
-        """Ordinary arrays, from a `tree` that is whole on every device."""
+        """Ordinary arrays, from a `tree` that is laid out as by `to_mesh`."""
         if self.mesh is None or is_traced(tree):
             return tree
-        return jax.tree.map(lambda x: jnp.asarray(np.asarray(x)), tree)
+
+        def fetched(x: Any) -> Any:
+            if not isinstance(x, jax.Array) or x.is_fully_addressable or x.is_fully_replicated:
+                return np.asarray(x)
+            if self.own is None or (axis := self.own.axis_of_whole(x)) is None:
+                return multihost_utils.process_allgather(x, tiled=True)
+            shards = sorted(x.addressable_shards, key=lambda shard: shard.index[axis].start)
+            return np.concatenate([shard.data for shard in shards], axis)
+
+        return jax.tree.map(lambda x: jnp.asarray(fetched(x)), tree)
 
     def agreed(self, tree: Tree) -> Tree:
         """The first process's `tree`. Processes round differently, and must not decide differently."""
@@ -92,10 +145,11 @@ class Placement:
         began = time.monotonic()
         return lambda: float(self.agreed(np.float32(time.monotonic() - began)))
 
-    @property
-    def _everywhere(self) -> NamedSharding:
+    def _sharding(self, x: Any = None) -> NamedSharding:
         assert self.mesh is not None
-        return NamedSharding(self.mesh, PartitionSpec())
+        axis = None if self.slab is None else self.slab.axis_of_whole(x)
+        names = () if axis is None else (*[None] * axis, *self.mesh.axis_names)
+        return NamedSharding(self.mesh, PartitionSpec(*names))
 
 
 def is_first_process() -> bool:

@@ -10,6 +10,7 @@ from jenjoi.model.model import Model
 from jenjoi.networks.base import Network
 from jenjoi.runtime.atomic import local_path, recover, refuse_to_overwrite, require_writable
 from jenjoi.runtime.placement import is_first_process
+from jenjoi.runtime.slabs import Slab
 from jenjoi.storage import format1
 from jenjoi.storage.format2 import build, describe
 
@@ -23,16 +24,19 @@ def save(item: Model | State, path: str | os.PathLike[str], *, overwrite: bool =
     Code is never saved: give your own denoiser, or your own network's class, to `load` again.
     In a job of several processes, the first one writes.
     """
-    from jenjoi.storage import store
+    from jenjoi.storage import parts, store
 
     if not isinstance(item, Model | State):
         raise ValueError(f"cannot save a {type(item).__name__}; expected a model or a result's state")
     if isinstance(item, Model) and not item.tasks:
         raise ValueError("cannot save a simulator, which is code; call jenjoi.from_simulator again instead")
-    if not is_first_process():
+    slab = item._slab if isinstance(item, State) else None
+    if slab is None and not is_first_process():
         return
     folder = local_path(path)
     check_destination(folder, overwrite)
+    if slab is not None and isinstance(item, State):
+        return parts.write(folder, item, slab)
     arrays: dict[str, Any] = {}
     store.write(
         folder,
@@ -77,9 +81,19 @@ def load(
             f"unknown model {str(name)!r}; expected a folder written by jenjoi.save, "
             f"or one of {[*bundled, *conditional]}"
         )
-    description, arrays = store.read(folder)
+    return opened(folder, network or denoiser)
+
+
+def opened(folder: Path, code: Any = None, slab: Slab | None = None) -> Any:
+    """The model or state in `folder`. Of a state that was saved with this `slab` apart, only that is read."""
+    from jenjoi.storage import parts, store
+
     try:
-        return build(saved_item(description), arrays, network or denoiser)
+        if store.description_of(folder).get("kind") == parts.KIND:
+            description, arrays, slab = parts.read(folder, slab)
+            return build(saved_item(description), arrays).replace(_slab=slab)
+        description, arrays = store.read(folder)
+        return build(saved_item(description), arrays, code)
     except (KeyError, TypeError, AttributeError, StopIteration) as error:
         raise ValueError(f"{folder} is damaged, or is neither a model nor a state: {error!r}") from error
 

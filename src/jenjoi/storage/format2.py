@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jenjoi.grid import Grid
+from jenjoi.grid import Grid, Rings, Surface
 from jenjoi.linalg.eof import EOFCovariance
 from jenjoi.linalg.regression import Regression
 from jenjoi.linalg.spectral import SpectralCovariance
@@ -37,7 +37,7 @@ RECORDS: dict[str, tuple[Any, str]] = {
         Model,
         "params mean scale sea surrogate forecast_error bandwidth ensemble_weight relaxation past future "
         "state_shape periodic homogeneous network labels tasks period marginal projection tolerance "
-        "warp settings cycles response auxiliary extreme inner_members shifts quantiles",
+        "warp settings cycles response auxiliary extreme inner_members shifts quantiles surface",
     ),
     "labels": (
         Labels,
@@ -49,6 +49,8 @@ RECORDS: dict[str, tuple[Any, str]] = {
     "response": (Response, "regression mean scale error labels"),
     "sensors": (Sensors, "offset offset_variance last repeats habit recent names owed"),
     "grid": (Grid, "shape periodic"),
+    "rings": (Rings, "shape periodic east"),
+    "surface": (Surface, "shape periodic north east radii heights turn sizes zonal"),
     "patch_network": (PatchNetwork, "patch periodic width dilations"),
     "unet": (UNet, "periodic widths blocks"),
     "flow": (Flow, "entry rates forcing future substeps"),

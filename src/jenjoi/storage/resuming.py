@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
+from jax.experimental import multihost_utils
 
 from jenjoi.methods.driver import Result
 from jenjoi.methods.kernel import info_from
@@ -16,6 +17,7 @@ from jenjoi.observations import Indirect, Observations
 from jenjoi.runtime.arrays import code_digest, digest
 from jenjoi.runtime.atomic import local_path, require_writable, sweep
 from jenjoi.runtime.placement import is_first_process
+from jenjoi.runtime.slabs import Slab
 from jenjoi.storage import store
 from jenjoi.storage.checkpoints import saved_item
 from jenjoi.storage.format2 import build, describe
@@ -33,7 +35,8 @@ class RunFolder:
 
     def latest(self, fresh: Tree) -> Tree:
         """The last snapshot, with the structure of `fresh`, or `fresh` if there is none."""
-        _sweep(self._folder, "snapshot")
+        if is_first_process():
+            _sweep(self._folder, "snapshot")
         if not (snapshots := self._snapshots()):
             return fresh
         description, arrays = store.read(snapshots[-1])
@@ -82,16 +85,29 @@ class RunFolder:
 
 
 class ChunkFolder:
-    """The finished chunks of a filter run. Each knows its run and its observations; others are refused."""
+    """The finished chunks of a filter run. Each knows its run and its observations; others are refused.
+
+    A process that keeps only its `slab` has a folder of its own within.
+    """
 
     def __init__(
-        self, folder: str | os.PathLike[str], identity: dict[str, Any], state_shape: tuple[int, ...]
+        self,
+        folder: str | os.PathLike[str],
+        identity: dict[str, Any],
+        state_shape: tuple[int, ...],
+        slab: Slab | None = None,
     ) -> None:
         self._folder, self._identity, self._state_shape = local_path(folder), identity, state_shape
+        self._writes = slab is not None or is_first_process()
+        if slab is not None:
+            self._folder /= f"axis-{slab.axis}-cells-{slab.first}-{slab.last}"
         require_writable(self._folder / "chunk")
-        _sweep(self._folder, "chunk")
-        # Listed once, before the first process can add to it, so that all processes compute the same chunks.
-        self._finished = set(self._folder.glob("chunk-*"))
+        if self._writes:
+            _sweep(self._folder, "chunk")
+        # Listed once, before any process can add to it, so that all of them compute the same chunks.
+        self._finished = sorted(self._folder.glob("chunk-*"))
+        if slab is not None:
+            del self._finished[int(multihost_utils.process_allgather(len(self._finished)).min()) :]
 
     def recall(
         self, number: int, records: Sequence[Observations], compute: Callable[[], list[Result]]
@@ -111,7 +127,7 @@ class ChunkFolder:
             result = Result(ensemble, mean, spread, state, info, revised=revised)
             return [result.checked(record and Record(*record))]
         (result,), arrays = compute(), {}
-        if is_first_process():
+        if self._writes:
             parts = (
                 result.ensemble,
                 result.mean,
@@ -137,5 +153,4 @@ def require_same(place: Path, found: dict[str, Any], expected: dict[str, Any]) -
 
 
 def _sweep(folder: Path, kind: str) -> None:
-    if is_first_process():
-        sweep(folder, f"{kind}-{'[0-9]' * 8}")
+    sweep(folder, f"{kind}-{'[0-9]' * 8}")

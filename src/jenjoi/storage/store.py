@@ -42,18 +42,25 @@ def write(folder: Path, description: dict[str, Any], arrays: dict[str, Any]) -> 
             raise OSError(f"cannot write {folder}: what was written does not read back") from error
 
 
-def read(folder: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The description and the arrays, checked against their digests. Nothing in the folder is run."""
+def description_of(folder: Path) -> dict[str, Any]:
+    """The description alone."""
     try:
         description = json.loads((folder / DESCRIPTION).read_text(encoding="utf-8"))
-        version, index = int(description["format"]), description.get("arrays")
+        version = int(description["format"])
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise ValueError(
             f"{folder} is not a jenjoi checkpoint, or is truncated: cannot read {DESCRIPTION}"
         ) from error
     if version > FORMAT:
         raise ValueError(f"{folder} has format {version}, newer than this release's {FORMAT}; upgrade jenjoi")
+    return description
+
+
+def read(folder: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The description and the arrays, checked against their digests. Nothing in the folder is run."""
+    description = description_of(folder)
     try:
+        index = description["arrays"]
         arrays = {name: np.zeros(shape, dtype) for name, (dtype, shape, _) in index.items()}
         with _plainly_named(folder.resolve() / "arrays") as place, _checkpointer() as checkpointer:
             arrays |= checkpointer.restore(place, {n: a for n, a in arrays.items() if a.size})
@@ -106,7 +113,7 @@ class _PatientHandler(ocp.type_handlers.NumpyHandler):
 
 @contextlib.contextmanager
 def _checkpointer() -> Iterator[ocp.Checkpointer]:
-    # Every process holds whole arrays, so one reads or writes without waiting for the others.
+    # A folder belongs to one process, which reads or writes without waiting for the others.
     this = jax.process_index()
     alone = ocp.options.MultiprocessingOptions(this, {this}, barrier_sync_key_prefix=f"process-{this}")
     arrays = _PatientHandler()

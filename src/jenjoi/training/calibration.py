@@ -21,7 +21,16 @@ from jenjoi.runtime.arrays import as_floats
 from jenjoi.runtime.placement import Devices, Placement, is_first_process
 from jenjoi.training.dataset import Dataset
 from jenjoi.training.forcing_fit import with_forecast_error
-from jenjoi.training.search import GRID, STARTS, SURE_GAIN, Settings, best_settings, by_error_size, run_scores
+from jenjoi.training.search import (
+    GRID,
+    STARTS,
+    SURE_GAIN,
+    Settings,
+    best_settings,
+    by_error_size,
+    run_scores,
+    with_levels,
+)
 from jenjoi.training.twins import LOOSE, TIGHT, Network, twin_scores, twins
 
 _MOST_VALUES = 150_000  # In one run.
@@ -62,7 +71,7 @@ def calibrate(
         key, devices: As for `filter_many`.
         progress: Whether to show a progress bar.
     """
-    grid, show = GRID | {"tolerance": (1.0, 2.0, 4.0)}, progress and is_first_process()
+    grid, show = with_levels(GRID | {"tolerance": (1.0, 2.0, 4.0)}, model), progress and is_first_process()
     if truths is None:
         return _calibrated_on_stations(
             model, observations, std, grid, show, key=key, devices=devices, auxiliary=auxiliary
@@ -90,7 +99,9 @@ def calibrate(
         except DivergenceError:
             return [(math.inf, 1.0, 1.0)]
         pairs = zip(results, fields, strict=True)
-        return Placement.of(devices).agreed([run_scores(model.to_fields(r.ensemble), x) for r, x in pairs])
+        return Placement.of(devices).agreed(
+            [run_scores(model.to_fields(r.ensemble), x, model.grid.areas) for r, x in pairs]
+        )
 
     with warnings.catch_warnings(action="ignore"):  # Some trials are meant to lose the truth.
         return best_settings(measure, grid, show=show).put_in(model)
@@ -181,7 +192,9 @@ def calibrated_on_twins(
             variances[settings] = float(scores[:, 1].max() if networks is TIGHT else scores[:, 1].min())
             return scores
 
-        best = best_settings(measure, grid, lambda: seconds_left() - spared, show, gain=gain, starts=starts)
+        best = best_settings(
+            measure, with_levels(grid, model), lambda: seconds_left() - spared, show, gain=gain, starts=starts
+        )
         return best, variances.get(best, math.nan)
 
     if model.is_heavy_tailed and agreed(measured(1.0).forecast_error.variance) > DETERMINISTIC_VARIANCE:

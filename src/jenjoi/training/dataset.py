@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 _MOST_SAMPLED_NUMBERS = 2**25
-_MOST_SAMPLED_WINDOWS = 8192
+_FEWEST_SAMPLED_WINDOWS, _MOST_SAMPLED_WINDOWS = 8, 8192
 
 Climate = tuple[np.ndarray, np.ndarray, np.ndarray]  # The mean, the scale and the sea of `Model`.
 
@@ -49,7 +49,9 @@ class Dataset:
     def sampled_frames(self, starts: np.ndarray) -> np.ndarray:
         """The indices of those windows' frames, `(sample, window)`."""
         size = self.window * self.fields[0].size
-        count = min(len(starts), _MOST_SAMPLED_WINDOWS, max(64, _MOST_SAMPLED_NUMBERS // size))
+        count = min(
+            len(starts), _MOST_SAMPLED_WINDOWS, max(_FEWEST_SAMPLED_WINDOWS, _MOST_SAMPLED_NUMBERS // size)
+        )
         return starts[np.linspace(0, len(starts) - 1, count).astype(int), None] + np.arange(self.window)
 
     def page(self, trajectories: list[np.ndarray], frames: int) -> tuple[np.ndarray, ...]:
@@ -69,11 +71,13 @@ def build_dataset(
     single_scale: bool = False,
     climate: Climate | None = None,
     heavy_tailed: bool = False,
+    ring: int | None = None,
 ) -> Dataset:
     """Prepare trajectories `(time, channel, *space)` that have NaN where a value is missing.
 
     The last `validation` share of the windows is held out: the end of the record, or the last
-    trajectories. `single_scale` normalises all cells and channels by one number.
+    trajectories. `single_scale` normalises all cells and channels by one number. `ring` is the axis that
+    circles the globe, if any. Only the cells along it can then be found alike.
     """
     values = np.concatenate(trajectories)
     known = ~np.isnan(values)
@@ -83,9 +87,11 @@ def build_dataset(
     training, held_out = _split(_usable_starts(trajectories, known, window), window, validation)
     earlier, later = values[: training[-1] + window], values[held_out[0] :]
 
-    if homogeneous is None:
-        homogeneous = shares_statistics(earlier, later, all(periodic) and bool(sea.all()), heavy_tailed)
-    mean, variance = climate_of(earlier, per_cell=not homogeneous)
+    axes = tuple(range(len(periodic))) if ring is None or homogeneous else (ring,)
+    alike, seamless = homogeneous, all(periodic[axis] for axis in axes) and bool(sea.all())
+    alike = shares_statistics(earlier, later, axes, seamless, heavy_tailed) if alike is None else alike
+    mean, variance = climate_of(earlier, axes if alike else ())
+    homogeneous = alike and len(axes) == len(periodic)
     scale = np.sqrt(np.full_like(variance, variance.mean()) if single_scale else variance)
     mean, scale, sea = climate or (mean.astype(np.float32), scale.astype(np.float32), sea)
     fields = np.concatenate([_bridge_gaps((x - mean) / scale) for x in trajectories], dtype=np.float32)
@@ -113,37 +119,44 @@ def _split(starts: np.ndarray, window: int, share: float) -> tuple[np.ndarray, n
     return (training if len(training) else starts), held_out
 
 
-def climate_of(values: np.ndarray, per_cell: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Mean and variance, `(channel, *space)`; a cell without data takes its channel's."""
+def climate_of(values: np.ndarray, pooled: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Mean and variance, `(channel, *space)`, shared along the `pooled` space axes.
+
+    A cell without data takes its channel's.
+    """
     known = ~np.isnan(values)
     space = tuple(range(1, values.ndim - 1))
     counts = known.sum(axis=0)
 
-    def average(x: np.ndarray, by_cell: bool) -> np.ndarray:
+    def average(x: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
         sums = np.sum(x, axis=0, where=known, dtype=np.float64)
         overall = sums.sum(space, keepdims=True) / np.maximum(counts.sum(space, keepdims=True), 1)
-        return np.where((counts > 0) & by_cell, sums / np.maximum(counts, 1), overall)
+        total, count = (part.sum(axes, keepdims=True) for part in (sums, counts))
+        return np.broadcast_to(np.where(count > 0, total / np.maximum(count, 1), overall), sums.shape)
 
-    mean = average(values, per_cell)
+    shared = tuple(axis + 1 for axis in pooled)
+    mean = average(values, shared)
     squares = (values - mean.astype(values.dtype)) ** 2
     # The channel's share keeps a quiet or constant cell from being blown up.
-    variance = 0.9 * average(squares, per_cell) + 0.1 * average(squares, False)
+    variance = 0.9 * average(squares, shared) + 0.1 * average(squares, space)
     rounding = (1e-6 * np.abs(mean).max(space, keepdims=True)) ** 2
     return mean, np.maximum(variance, np.where(rounding > 0, rounding, variance == 0))
 
 
-def shares_statistics(earlier: np.ndarray, later: np.ndarray, seamless: bool, heavy_tailed: bool) -> bool:
-    """Whether one mean and variance for all cells explain later frames as well as a pair for each.
+def shares_statistics(
+    earlier: np.ndarray, later: np.ndarray, axes: tuple[int, ...], seamless: bool, heavy_tailed: bool
+) -> bool:
+    """Whether one mean and variance along the space `axes` explain later frames as well as each cell's own.
 
     Walls and coasts make places differ in other ways too, so unless `seamless` it must do clearly better.
     A few storms make a heavy-tailed field look different from place to place, so there it need not.
     """
 
-    def surprise(per_cell: bool) -> float:
-        mean, variance = climate_of(earlier, per_cell)
+    def surprise(pooled: tuple[int, ...]) -> float:
+        mean, variance = climate_of(earlier, pooled)
         return float(np.nanmean((later - mean) ** 2 / variance + np.log(variance)))
 
-    return surprise(False) < surprise(True) + (0.1 if heavy_tailed else 0.02 if seamless else -0.05)
+    return surprise(axes) < surprise(()) + (0.1 if heavy_tailed else 0.02 if seamless else -0.05)
 
 
 def _bridge_gaps(fields: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jenjoi.data.auxiliary import Auxiliary
+from jenjoi.grid import Grid
 from jenjoi.linalg.covariance import Covariance
 from jenjoi.linalg.regression import Regression
 from jenjoi.model.forcing import Cycles, Response
@@ -27,6 +28,7 @@ _DAYS_IN_A_YEAR = {
 }
 _FEWEST_CYCLES = 2
 _FOLDS = 4
+_MOST_VALUES_AT_ONCE = 2**21
 _RIDGE = 0.01
 _PREDICTOR_NOISE = 0.02
 
@@ -74,7 +76,8 @@ def with_forecast_error(model: Model, dataset: Dataset) -> Model:
 
 def _errors(model: Model, windows: np.ndarray) -> np.ndarray:
     past, future = np.split(windows, [model.past], axis=1)
-    batches, bare = np.resize(past, (-(-len(past) // 32), 32, *past.shape[1:])), model.replace(labels=None)
+    size, bare = int(np.clip(_MOST_VALUES_AT_ONCE // past[0].size, 1, 32)), model.replace(labels=None)
+    batches = np.resize(past, (-(-len(past) // size), size, *past.shape[1:]))
     return future - np.concatenate([_forecast(bare, batch) for batch in batches])[: len(past)]
 
 
@@ -99,8 +102,9 @@ def _response(model: Model, dataset: Dataset, frames: list[np.ndarray], errors: 
         np.concatenate([x, error.reshape(len(x), -1, *x.shape[2:])], axis=1)
         for x, error in zip(predictors, errors, strict=True)
     )
-    regression = Regression.fit(seen, predictors[0].shape[1], model.grid, _PREDICTOR_NOISE)
-    if not model.homogeneous:
+    plain = Grid(model.space, model.periodic)
+    regression = Regression.fit(seen, predictors[0].shape[1], plain, _PREDICTOR_NOISE)
+    if not model.homogeneous and not plain.is_large:
         regression = regression.corrected(seen, unseen, predictors[0].shape[1])
     return Response(regression, jnp.asarray(mean), jnp.asarray(scale), model.forecast_error)
 

@@ -93,15 +93,17 @@ def read_gappy(
     sea = ever if grid is None else np.asarray(frame.sea)
     counts = np.sum(~np.isnan(values), axis=0)
     covered = bool(np.mean(counts[sea] > 2) > _COVERED)
+    axes = tuple(range(len(record.periodic)))
     if homogeneous is None:
         earlier, later = np.split(values, [len(values) * 4 // 5])
         homogeneous = np.quantile(counts[sea], 1 - _COVERED) < 30 or shares_statistics(
             earlier,
             later,
+            axes,
             all(record.periodic) and bool(sea.all()),
             record.is_heavy_tailed,
         )
-    mean, variance = climate_of(values, per_cell=not homogeneous)
+    mean, variance = climate_of(values, axes if homogeneous else ())
     random, pieces = np.random.default_rng(0), []
     for part in parts:
         # A fixed station is held out for long, or its own last report would give the answer away.

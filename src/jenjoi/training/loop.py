@@ -16,6 +16,7 @@ from tqdm.auto import tqdm
 from jenjoi.model.model import Model
 from jenjoi.training.dataset import Dataset
 from jenjoi.training.objective import TASK_WEIGHTS, Frames, Learner, learn, start_learning, validate
+from jenjoi.training.tiles import Tiles
 
 _WARM_UP_STEPS = 50
 _STEPS_BETWEEN_CLOCKS = 10
@@ -62,15 +63,18 @@ def optimise(
     The learning rate falls linearly to zero with whichever budget runs out first.
     """
     placement, step, earlier = model.placement, int(run.learner.step), run.seconds
-    first = Frames(jnp.asarray(dataset.fields), jnp.asarray(dataset.known), jnp.asarray(dataset.training))
+    arrays = map(jnp.asarray, (dataset.fields, dataset.known, dataset.training))
+    first = Frames(*arrays).replace(tiles=Tiles.of(model))
     placed, learner, first, key = placement.to_mesh((model, run.learner, first, jax.random.key_data(key)))
     held_out = first.replace(starts=placement.to_mesh(jnp.asarray(dataset.validation)))
     stopwatch, elapsed = placement.stopwatch(), earlier
 
     @functools.lru_cache(maxsize=1)
     def page(number: int) -> Frames:
-        return (
-            placement.to_mesh(Frames(*map(jnp.asarray, dataset.pages[number]()))) if dataset.pages else first
+        if not dataset.pages:
+            return first
+        return placement.to_mesh(Frames(*map(jnp.asarray, dataset.pages[number]()))).replace(
+            tiles=first.tiles
         )
 
     def training() -> Frames:

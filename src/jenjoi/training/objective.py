@@ -12,6 +12,7 @@ from jax import Array
 from jenjoi.model.dynamics import BLIND, FUTURE_LEVELS
 from jenjoi.model.model import Model
 from jenjoi.networks.base import Network
+from jenjoi.training.tiles import Tiles
 
 # Noise on the given past teaches the forecast to forgive analysis increments.
 _PAST_NOISE = 0.01
@@ -32,6 +33,7 @@ class Frames(struct.PyTreeNode):
     fields: Array
     known: Array
     starts: Array
+    tiles: Tiles | None = None
 
 
 class Learner(struct.PyTreeNode):
@@ -106,18 +108,20 @@ def losses(model: Model, windows: Array, known: Array, key: Array) -> Array:
     return jnp.log(jnp.stack(parts))
 
 
-def _draw(model: Model, frames: Frames, key: Array, batch: int) -> tuple[Array, Array]:
+def _draw(model: Model, frames: Frames, key: Array, batch: int) -> tuple[Model, Array, Array]:
+    """A batch of windows, the weight of each value, and the model of the cells that they cover."""
     choice, shift = jax.random.split(key)
     index = jax.random.choice(choice, frames.starts, (batch,))[:, None] + jnp.arange(
         model.past + model.future
     )
+    if frames.tiles is not None:
+        return frames.tiles.drawn(model, frames.fields, frames.known, index, shift)
     windows, known = frames.fields[index], frames.known[index]
-    rings = [axis for axis, wraps in enumerate(model.grid.periodic) if wraps and model.homogeneous]
-    for axis in rings:
+    for axis in model.alike_along:
         offset = jax.random.randint(jax.random.fold_in(shift, axis), (), 0, model.space[axis])
         offset -= offset % (model.period[axis] if model.period else 1)
         windows, known = jnp.roll(windows, offset, axis + 3), jnp.roll(known, offset, axis + 3)
-    return windows, known
+    return model, windows, known
 
 
 def _optimiser() -> optax.GradientTransformation:
@@ -135,7 +139,7 @@ def learn(model: Model, learner: Learner, frames: Frames, key: Array, rate: Arra
     `key` is a key's data.
     """
     draw, noise = jax.random.split(jax.random.fold_in(jax.random.wrap_key_data(key), learner.step))
-    windows, known = _draw(model, frames, draw, batch)
+    model, windows, known = _draw(model, frames, draw, batch)
     weights = jnp.array(TASK_WEIGHTS, jnp.float32)
     gradient = jax.grad(lambda p: weights @ losses(model.replace(params=p), windows, known, noise))(
         learner.params
@@ -154,6 +158,6 @@ def validate(model: Model, frames: Frames, batch: int, batches: int) -> Array:
 
     def one(key: Array) -> Array:
         draw, noise = jax.random.split(key)
-        return jnp.exp(losses(model, *_draw(model, frames, draw, batch), noise))
+        return jnp.exp(losses(*_draw(model, frames, draw, batch), noise))
 
     return jnp.log(jax.lax.map(one, jax.random.split(jax.random.key(0), batches)).mean(axis=0))

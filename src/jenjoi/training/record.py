@@ -1,6 +1,7 @@
 """From the user's past frames to a dataset, and to a model that is its Gaussian surrogate alone."""
 
 import dataclasses
+import functools
 import hashlib
 import math
 from collections.abc import Sequence
@@ -11,7 +12,7 @@ import numpy as np
 
 from jenjoi.data.coordinates import circles_the_globe, seam_shifts
 from jenjoi.data.missing import without_codes
-from jenjoi.grid import Grid
+from jenjoi.grid import Grid, Surface
 from jenjoi.model.labels import Labels
 from jenjoi.model.model import Model
 from jenjoi.model.normalisation import Bounds
@@ -46,9 +47,17 @@ class Record:
     def state_shape(self) -> tuple[int, ...]:
         return tuple(self.trajectories[0].shape[1:])
 
+    @functools.cached_property
+    def surface(self) -> Surface | None:
+        if self.labels is None:
+            return None
+        from jenjoi.data.geometry import surface_of
+
+        return surface_of(self.labels, self.periodic)
+
     @property
     def grid(self) -> Grid:
-        return Grid(self.state_shape[: len(self.periodic)], self.periodic)
+        return self.surface or Grid(self.state_shape[: len(self.periodic)], self.periodic)
 
     @property
     def is_heavy_tailed(self) -> bool:
@@ -144,6 +153,7 @@ class Record:
                 single_scale,
                 climate,
                 self.is_heavy_tailed,
+                self.grid.ring,
             ),
         )
 
@@ -195,7 +205,11 @@ def surrogate_model(
             windows.shape[1:], record.periodic, sum(x.shape[0] for x in record.trajectories)
         )
     own = not isinstance(network, Network)
-    surrogate = Surrogate.fit(windows, held_out, past, record.grid, dataset.homogeneous, own, flow)
+    surface = record.surface
+    if surface is not None and surface.ring is not None:
+        climate = np.stack([dataset.mean, dataset.scale, dataset.sea])
+        surface = dataclasses.replace(surface, zonal=not np.ptp(climate, axis=2 + surface.ring).any())
+    surrogate = Surrogate.fit(windows, held_out, past, surface or record.grid, dataset.homogeneous, own, flow)
     return Model(
         params=None,
         mean=jnp.asarray(dataset.mean),
@@ -215,6 +229,7 @@ def surrogate_model(
         labels=record.labels,
         shifts=record.shifts,
         warp=record.warp,
+        surface=surface,
         extreme=jnp.float32(np.abs(dataset.fields).max()),
     )
 

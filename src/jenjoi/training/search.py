@@ -18,9 +18,9 @@ from jenjoi.model.model import Model
 
 
 class Settings(NamedTuple):
-    """`reach` is the bandwidth as a share of the longest axis; `trust` is that of `Model.trusting`.
+    """`reach` is the bandwidth as a share of the longest horizontal axis, and `depth` that of the vertical.
 
-    `error` is a factor on the variance of the forecast's error.
+    `trust` is that of `Model.trusting`, and `error` is a factor on the variance of the forecast's error.
     """
 
     weight: float
@@ -32,15 +32,18 @@ class Settings(NamedTuple):
     again: float = 0.0
     doubt: float = 0.0
     error: float = 1.0
+    depth: float = 1.0
 
-    def bandwidth(self, model: Model) -> float:
-        return max(1.0, self.reach * max(model.space))
+    def bandwidth(self, model: Model) -> np.ndarray:
+        """In cells, along each axis."""
+        upright, sizes = np.arange(len(model.space)) == model.grid.vertical, np.array(model.space)
+        return np.where(upright, self.depth * sizes, max(1.0, self.reach * sizes[~upright].max()))
 
     def put_in(self, model: Model) -> Model:
         """`model` with all of them but `trust` and `error`, for errors of any size."""
         return model.replace(
             ensemble_weight=jnp.float32(self.weight),
-            bandwidth=jnp.full(len(model.space), self.bandwidth(model), jnp.float32),
+            bandwidth=jnp.asarray(self.bandwidth(model), jnp.float32),
             relaxation=jnp.float32(self.relaxation),
             projection=jnp.float32(self.projection) if self.projection else None,
             tolerance=jnp.float32(self.tolerance),
@@ -59,13 +62,13 @@ def by_error_size(model: Model, small: Settings, large: Settings, variances: Seq
     middle, apart = math.sqrt(math.prod(variances)), math.sqrt(max(variances[1] / variances[0], 9))
     corrections = {
         "variances": [middle / apart, middle * apart],
-        "log_widening": [math.log(s.bandwidth(model) / model.bandwidth.max()) for s in (small, large)],
+        "log_widening": [np.log(s.bandwidth(model) / np.asarray(model.bandwidth)) for s in (small, large)],
         "weight_shift": [s.weight - model.ensemble_weight for s in (small, large)],
         "relaxation_shift": [s.relaxation - model.relaxation for s in (small, large)],
         "again": [small.again, large.again],
         "doubt": [small.doubt, large.doubt],
     }
-    found = {name: jnp.array(pair, jnp.float32) for name, pair in corrections.items()}
+    found = {name: jnp.asarray(np.array(pair), jnp.float32) for name, pair in corrections.items()}
     return model.replace(settings=model.settings | {"transform": found})
 
 
@@ -76,6 +79,7 @@ GRID: dict[str, tuple[float, ...]] = {
     "again": (0.0, 1.0),
     "projection": (0.0, 1.5, 3.0, 5.0),
 }
+_DEPTHS = (1 / 16, 1 / 8, 1 / 4, 1 / 2, 1.0, 4.0)
 # From a taper that is far too wide, the way downhill drops the ensemble, and then no width matters.
 STARTS = {
     "unpredictable": (Settings(0.25, 1 / 4, 0.1), Settings(0.5, 1 / 8, 0.1)),
@@ -96,10 +100,18 @@ _SPREAD_PENALTY, _SAFE_VARIANCE = 0.2, 1.05
 _log = logging.getLogger("jenjoi")
 
 
-def run_scores(ensemble: Array, truth: Array | np.ndarray) -> Array:
+def with_levels(grid: dict[str, tuple[float, ...]], model: Model) -> dict[str, tuple[float, ...]]:
+    """`grid`, which also tries the vertical bandwidth if it tries the horizontal and there is one."""
+    return grid | {"depth": _DEPTHS} if "reach" in grid and model.grid.vertical is not None else grid
+
+
+def run_scores(ensemble: Array, truth: Array | np.ndarray, areas: np.ndarray | None = None) -> Array:
     """The CRPS, the unbiased variance and the mean's squared error."""
-    variance = metrics.spread(ensemble, truth) ** 2 * CALIBRATED_MEMBERS / (CALIBRATED_MEMBERS - 1)
-    return jnp.stack([metrics.crps(ensemble, truth), variance, metrics.skill(ensemble, truth) ** 2])
+    crps, spread, skill = (
+        f(ensemble, truth, weights=areas) for f in (metrics.crps, metrics.spread, metrics.skill)
+    )
+    variance = spread**2 * CALIBRATED_MEMBERS / (CALIBRATED_MEMBERS - 1)
+    return jnp.stack([crps, variance, skill**2])
 
 
 def best_settings(

@@ -66,7 +66,7 @@ def twin_scores(model: Model, method: Transform, twin: Twin) -> Array:
 def _scores(model: Model, method: Transform, twin: Twin) -> Array:
     ensemble = model.to_fields(driver.run(model, method, twin.state, twin.observations).ensemble)
     first = int(_SPIN_UP_SHARE * len(twin.truth))
-    return run_scores(ensemble[:, first:], twin.truth[first:])
+    return run_scores(ensemble[:, first:], twin.truth[first:], model.surface and model.surface.areas)
 
 
 def twin_on(model: Model, dataset: Dataset, frames: np.ndarray, network: Network, seed: int) -> Twin:
@@ -95,5 +95,6 @@ def _seen(model: Model, network: Network, frames: int, random: np.random.Generat
     shape, cells = (frames, *model.mean.shape), math.prod(model.mean.shape)
     density = max(network.densities[len(model.space) - 1], min(network.fewest / cells, 2 / 3))
     if network.fixed:
-        return np.broadcast_to(random.permutation(cells).reshape(shape[1:]) < round(density * cells), shape)
-    return random.random(shape) < density
+        ranks = random.permutation(cells).reshape(shape[1:])
+        return np.broadcast_to(ranks < round(density * cells) * model.grid.areas, shape)
+    return random.random(shape) < density * model.grid.areas

@@ -88,8 +88,7 @@ def members(path: Path, name: str | None = None, depth: int = 0) -> list[Member]
 
 def _kind(path: Path) -> str:
     if path.is_dir():
-        marked = any((path / mark).exists() for mark in ("zarr.json", ".zgroup", ".zarray"))
-        return "Zarr" if marked else "a folder, and no Zarr store"
+        return "Zarr" if is_zarr(path) else "a folder, and no Zarr store"
     with path.open("rb") as file:
         return _kind_of(file.read(512))
 
@@ -155,3 +154,8 @@ def _scratch() -> str:
     folder = tempfile.mkdtemp(prefix="jenjoi-")
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
     return folder
+
+
+def is_zarr(folder: Path) -> bool:
+    """Whether `folder` is a Zarr store."""
+    return any((folder / mark).exists() for mark in ("zarr.json", ".zgroup", ".zarray"))

@@ -22,24 +22,36 @@ _DEGREES = {"latitude": "degrees_north", "longitude": "degrees_east"}
 def write_chunks(path: Path, chunks: Iterable[xr.Dataset], title: str) -> None:
     """Join `chunks` along time in one file, which appears only once it is complete."""
     with replacing(path) as new:
-        for number, chunk in enumerate(map(_with_legal_names, chunks)):
-            time = time_of(chunk)
-            numbers, calendar = times.to_numbers(chunk[time].values)
+        for number, chunk in enumerate(chunks):
+            chunk = as_cf(chunk, title)
             if number:
-                _append(new, chunk, time, numbers)
+                _append(new, chunk)
                 continue
-            chunk = _described(chunk.assign_coords({time: (time, numbers, _time_attrs(calendar))}))
-            source = f"jenjoi {version('jenjoi')}"
-            chunk.attrs = {"source": source, "title": title, "history": f"Made by {source}"}
-            # CF knows no time without a date.
-            chunk.attrs["Conventions"] = "none" if calendar in (None, times.DURATION) else "CF-1.8"
             encoding = {name: {"_FillValue": None} for name in chunk.coords}
-            chunk.to_netcdf(new, engine="netcdf4", unlimited_dims=[time], encoding=encoding)
+            chunk.to_netcdf(new, engine="netcdf4", unlimited_dims=[time_of(chunk)], encoding=encoding)
+
+
+def as_cf(chunk: xr.Dataset, title: str) -> xr.Dataset:
+    """`chunk` as it is written: with legal names, numbers for times, and CF's attributes."""
+    chunk = _with_legal_names(chunk)
+    time = time_of(chunk)
+    numbers, calendar = times.to_numbers(chunk[time].values)
+    chunk = _described(chunk.assign_coords({time: (time, numbers, _time_attrs(calendar))}))
+    source = f"jenjoi {version('jenjoi')}"
+    chunk.attrs = {"source": source, "title": title, "history": f"Made by {source}"}
+    # CF knows no time without a date.
+    chunk.attrs["Conventions"] = "none" if calendar in (None, times.DURATION) else "CF-1.8"
+    return chunk
 
 
 def time_of(chunk: xr.Dataset) -> str:
     """The name of the time dimension of one of our outputs."""
-    return next(str(dim) for dim in next(iter(chunk.values())).dims if dim != "member")
+    return next(str(dim) for field in chunk.values() for dim in field.dims if dim != "member")
+
+
+def fields_of(chunk: xr.Dataset) -> dict[str, xr.DataArray]:
+    """The variables of one of our outputs that vary in time."""
+    return {str(name): field for name, field in chunk.items() if time_of(chunk) in field.dims}
 
 
 def _time_attrs(calendar: str | None) -> dict[str, str]:
@@ -94,11 +106,13 @@ def _narrowed(value: Any) -> Any:
     return np.asarray(value, np.int32 if np.all(np.abs(value) < 2**31) else float)
 
 
-def _append(path: Path, chunk: xr.Dataset, time: str, numbers: np.ndarray) -> None:
+def _append(path: Path, chunk: xr.Dataset) -> None:
+    time = time_of(chunk)
+    numbers = chunk[time].values
     with netCDF4.Dataset(path, "a") as file:
         frames = slice(len(file[time]), len(file[time]) + len(numbers))
         file[time][frames] = numbers
-        for name, variable in chunk.data_vars.items():
-            file[str(name)][tuple(frames if dim == time else slice(None) for dim in variable.dims)] = (
+        for name, variable in fields_of(chunk).items():
+            file[name][tuple(frames if dim == time else slice(None) for dim in variable.dims)] = (
                 variable.values
             )
