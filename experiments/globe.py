@@ -78,6 +78,7 @@ class ShiftedKalmanFilter:
             cross = operator @ covariance[:rank]
             gain = np.linalg.solve(cross[:, :rank] @ operator.T + std**2 * np.eye(len(operator)), cross).T
             covariance = covariance - gain @ cross
+            covariance = (covariance + covariance.T) / 2
         state, means = np.zeros(len(covariance)), []
         for frame in observations:
             state = np.concatenate([self.dynamics @ state, state[:-rank]])

@@ -4,8 +4,8 @@ import os
 from pathlib import Path
 
 from jenjoi.data.formats.containers import is_zarr
-from jenjoi.data.formats.extras import extra
 from jenjoi.runtime.atomic import refuse_to_overwrite, require_writable
+from jenjoi.runtime.extras import extra
 
 
 def check_file(path: Path, overwrite: bool, *inputs: Path | None) -> None:

@@ -11,9 +11,9 @@ from scipy.spatial import KDTree
 
 from jenjoi.data import units
 from jenjoi.data.coordinates import attribute, is_latitude
-from jenjoi.data.formats.extras import extra
 from jenjoi.data.names import LATITUDES, LEVELS, LONGITUDES, find
 from jenjoi.model.labels import Labels
+from jenjoi.runtime.extras import extra
 
 _NEWTON_STEPS = 6
 # These describe how the source file stored or bounded its values, and would be false of ours.

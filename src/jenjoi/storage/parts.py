@@ -1,4 +1,4 @@
-"""A state that several processes save together: a folder of the usual kind for each one's slab."""
+"""A state that several processes save together: a folder for each one's slab."""
 
 import json
 from pathlib import Path
@@ -24,7 +24,7 @@ def write(folder: Path, state: State, slab: Slab) -> None:
     axes = {name: slab.axis_of_own(array) for name, array in arrays.items()}
     with replacing_together(folder) as new:
         about = {"kind": "part", "item": item, "axes": axes, "last": slab.last}
-        store.write(new / "arrays" / str(slab.first), about, arrays)
+        store.write(new / "arrays" / str(slab.first), about, arrays, part=True)
         if is_first_process():
             (new / store.DESCRIPTION).write_text(json.dumps(_layout(slab)) + "\n", encoding="utf-8")
 

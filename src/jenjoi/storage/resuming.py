@@ -98,7 +98,7 @@ class ChunkFolder:
         slab: Slab | None = None,
     ) -> None:
         self._folder, self._identity, self._state_shape = local_path(folder), identity, state_shape
-        self._writes = slab is not None or is_first_process()
+        self._part, self._writes = slab is not None, slab is not None or is_first_process()
         if slab is not None:
             self._folder /= f"axis-{slab.axis}-cells-{slab.first}-{slab.last}"
         require_writable(self._folder / "chunk")
@@ -138,7 +138,7 @@ class ChunkFolder:
             )
             item = describe((*parts, result._record and tuple(result._record)), arrays)
             about = {"kind": "chunk", "identity": identity, "diagnostics": result.info._fields}
-            store.write(path, about | {"item": item}, arrays)
+            store.write(path, about | {"item": item}, arrays, part=self._part)
         return [result]
 
 

@@ -15,25 +15,23 @@ import numpy as np
 import orbax.checkpoint as ocp
 
 from jenjoi.runtime.atomic import replacing
+from jenjoi.runtime.extras import extra
 
 FORMAT = 2
 DESCRIPTION = "jenjoi.json"
+_ZARR = "arrays.zarr"
 
 
-def write(folder: Path, description: dict[str, Any], arrays: dict[str, Any]) -> None:
-    """Write `folder` whole or not at all."""
+def write(folder: Path, description: dict[str, Any], arrays: dict[str, Any], *, part: bool = False) -> None:
+    """Write `folder` whole or not at all.
+
+    A process's `part` is Zarr, since Orbax lets only the first write.
+    """
     arrays = {name: np.asarray(array) for name, array in arrays.items()}
     index = {name: [a.dtype.name, a.shape, _digest(a)] for name, a in arrays.items()}
     with replacing(folder) as new:
         new.mkdir()
-        try:
-            with _plainly_named(new / "arrays") as place, _checkpointer() as checkpointer:
-                # Orbax refuses empty arrays; the index is enough to rebuild them.
-                checkpointer.save(place, {name: a for name, a in arrays.items() if a.size})
-        except ValueError as error:  # How tensorstore reports a full disk.
-            raise OSError(f"cannot write {folder}: {str(error).partition(' [')[0]}") from error
-        for marker in new.glob("arrays/commit_success.txt"):
-            marker.write_bytes(b"")  # Orbax records the writer's own path there, and models get shared.
+        (_write_zarr if part else _write_orbax)(new, arrays, folder)
         text = json.dumps({"format": FORMAT, **description, "arrays": index})
         (new / DESCRIPTION).write_text(text + "\n", encoding="utf-8")
         try:
@@ -59,11 +57,16 @@ def description_of(folder: Path) -> dict[str, Any]:
 def read(folder: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The description and the arrays, checked against their digests. Nothing in the folder is run."""
     description = description_of(folder)
+    zarr = extra("zarr", "a state that was saved in parts") if (folder / _ZARR).exists() else None
     try:
         index = description["arrays"]
         arrays = {name: np.zeros(shape, dtype) for name, (dtype, shape, _) in index.items()}
-        with _plainly_named(folder.resolve() / "arrays") as place, _checkpointer() as checkpointer:
-            arrays |= checkpointer.restore(place, {n: a for n, a in arrays.items() if a.size})
+        filled = {name: array for name, array in arrays.items() if array.size}
+        if zarr is not None:
+            arrays |= {name: zarr.open_array(folder / _ZARR / name, mode="r")[...] for name in filled}
+        else:
+            with _plainly_named(folder.resolve() / "arrays") as place, _checkpointer() as checkpointer:
+                arrays |= checkpointer.restore(place, filled)
         arrays = {name: np.asarray(array) for name, array in arrays.items()}
     except Exception as error:  # Orbax and tensorstore raise many kinds.
         raise ValueError(f"{folder} is truncated or damaged: its arrays cannot be read") from error
@@ -71,6 +74,24 @@ def read(folder: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         if _digest(array) != index[name][2]:
             raise ValueError(f"{folder} is truncated or damaged: array {name} does not match its digest")
     return description, arrays
+
+
+def _write_orbax(new: Path, arrays: dict[str, np.ndarray], folder: Path) -> None:
+    try:
+        with _plainly_named(new / "arrays") as place, _checkpointer() as checkpointer:
+            # Orbax refuses empty arrays; the index is enough to rebuild them.
+            checkpointer.save(place, {name: a for name, a in arrays.items() if a.size})
+    except ValueError as error:  # How tensorstore reports a full disk.
+        raise OSError(f"cannot write {folder}: {str(error).partition(' [')[0]}") from error
+    for marker in new.glob("arrays/commit_success.txt"):
+        marker.write_bytes(b"")  # Orbax records the writer's own path there, and models get shared.
+
+
+def _write_zarr(new: Path, arrays: dict[str, np.ndarray], folder: Path) -> None:
+    group = extra("zarr", f"writing {folder}").create_group(new / _ZARR)
+    for name, array in arrays.items():
+        if array.size:
+            group.create_array(name, shape=array.shape, dtype=array.dtype)[...] = array
 
 
 @contextlib.contextmanager
@@ -113,7 +134,7 @@ class _PatientHandler(ocp.type_handlers.NumpyHandler):
 
 @contextlib.contextmanager
 def _checkpointer() -> Iterator[ocp.Checkpointer]:
-    # A folder belongs to one process, which reads or writes without waiting for the others.
+    # Every process holds whole arrays, so one reads or writes without waiting for the others.
     this = jax.process_index()
     alone = ocp.options.MultiprocessingOptions(this, {this}, barrier_sync_key_prefix=f"process-{this}")
     arrays = _PatientHandler()

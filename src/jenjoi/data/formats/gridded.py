@@ -11,7 +11,7 @@ import xarray as xr
 
 from jenjoi.data.decoding import decoded
 from jenjoi.data.formats.containers import GRIDDED, Member, members
-from jenjoi.data.formats.extras import extra
+from jenjoi.runtime.extras import extra
 
 _RAW_TIMES: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
 

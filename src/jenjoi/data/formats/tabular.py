@@ -7,8 +7,8 @@ from typing import Any
 import pandas as pd
 
 from jenjoi.data.formats.containers import Member, require_small_table
-from jenjoi.data.formats.extras import extra
 from jenjoi.data.formats.text import HEADER_LINES, read_cells
+from jenjoi.runtime.extras import extra
 
 Recognised = Callable[[list[str]], int]
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jenjoi.data.formats.extras import extra
 from jenjoi.data.formats.netcdf import as_cf, fields_of, time_of
 from jenjoi.runtime.atomic import replacing
 from jenjoi.runtime.cluster import replacing_together, wait_for_all
+from jenjoi.runtime.extras import extra
 from jenjoi.runtime.placement import is_first_process
 from jenjoi.runtime.slabs import Slab
 

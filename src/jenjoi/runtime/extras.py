@@ -1,4 +1,4 @@
-"""Libraries that only some files need."""
+"""Libraries that only some files and formats need."""
 
 import importlib
 from typing import Any
