@@ -19,6 +19,7 @@ nav:
       - stations.md
       - rain.md
       - gappy.md
+      - globe.md
       - batch.md
       - own-filter.md
   - Background:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 import jenjoi
+from jenjoi.grid import Grid
 from jenjoi.methods import EnJoi
 from jenjoi.methods.background import Background
 
@@ -54,9 +55,8 @@ class Sizes:
 
     def window_flops(self, method: str) -> float:
         """On each device."""
-        members = -(-self.members // self.devices)
         if method == "enjoi":
-            return (4 * EnJoi().steps + 2) * members * self.pass_flops("joint")
+            return (4 * EnJoi().steps + 2) * -(-self.members // self.devices) * self.pass_flops("joint")
         local = (
             2
             * self.cells
@@ -64,13 +64,23 @@ class Sizes:
             * self.members**2
             * (2 ** len(self.space) * (self.past + self.future) + 2 * self.future)
         )
-        return 2 * members * self.pass_flops("future") + _USUAL_ITERATIONS * self.product_flops() + local
+        members, share = self._shares
+        algebra = _USUAL_ITERATIONS * self.product_flops() + local
+        return 2 * members * self.pass_flops("future") + share * algebra
 
     def window_bytes(self) -> float:
-        """The working memory of `transform` on each device. Only the network's part is shared out."""
+        """The working memory of `transform` on each device."""
         ensemble = _WINDOW_COPIES * self.members * (self.past + self.future) * self.channels * self.cells
         activations = (2 * len(self.space) + 4) * self.width * self.cells / self.patch
-        return 4.0 * (ensemble + -(-self.members // self.devices) * activations)
+        members, share = self._shares
+        return 4.0 * (share * ensemble + members * activations)
+
+    @property
+    def _shares(self) -> tuple[float, float]:
+        """In `transform`, a device's work in the network, counted in members, and its share of the rest."""
+        if len(self.space) > 1 and Grid(self.space, (False,) * len(self.space)).is_large:
+            return self.members / self.devices, 1 / self.devices
+        return -(-self.members // self.devices), 1.0
 
 
 def xla_flops(model: jenjoi.Model, members: int) -> dict[str, float]:

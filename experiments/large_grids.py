@@ -7,6 +7,7 @@ The field is red noise that drifts east and fades, and 2% of its cells are seen.
 process of its own.
 """
 
+import dataclasses
 import json
 import math
 import os
@@ -25,6 +26,7 @@ from scipy import fft
 
 import jenjoi
 from experiments import reporting
+from experiments.cost import Sizes
 from jenjoi.assimilation.engines import placement_for
 from jenjoi.methods import Transform, driver
 from jenjoi.methods.quality import Quality
@@ -134,13 +136,18 @@ def main() -> None:
                 name: _measured(square, source, name, periodic=True, minutes=options.minutes)
                 for name, source in {"before": Path(options.against), "now": ours}.items()
             }
+            rows = {name: {key: row[key] for key in ("s per frame", "CRPS")} for name, row in rows.items()}
         elif part == "growth":
             folders = {f"{x} × {y}": _prepared(workdir / str(x), (y, x), 24, 3, True) for y, x in _GLOBES}
             rows = {k: _measured(v, ours, "model", steps=30, calibrate=False) for k, v in folders.items()}
         else:
             model = jenjoi.train([drifting((256, 256), 60)], periodic=True, steps=0, calibrate=False)
             seen = np.load(square / "twin.npz")["seen"][:2]
-            rows = {str(n): counted(traced(model, Gridded(seen, NOISE + 0 * seen), n)) for n in (1, 2, 4)}
+            rows = {
+                str(n): counted(traced(model, Gridded(seen, NOISE + 0 * seen), n))
+                | {"The formula's MB": dataclasses.replace(Sizes.of(model), devices=n).window_bytes() / 1e6}
+                for n in (1, 2, 4)
+            }
         report[part] = rows
         reporting.write_json(path, report)
         print(pd.DataFrame(rows).T.to_string(float_format="{:.4g}".format), flush=True)

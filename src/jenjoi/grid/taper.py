@@ -1,7 +1,7 @@
 """Gaspari-Cohn localisation, as a product with a taper matrix that is never formed for a large grid."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 
 import jax.numpy as jnp
 import numpy as np
@@ -73,6 +73,14 @@ class Taper:
             self._axes.append((axis - len(space), ring, factor))
 
     def __call__(self, x: Array) -> Array:
+        axes, rings, factors = zip(*self._axes, strict=True)
+        if len(axes) > 1 and splitting.split_axis() is None and all(factor.ndim == 1 for factor in factors):
+            # One transform of all axes spares the transposes between them. It keeps half of the last alone.
+            each = zip(rings[:-1], factors[:-1], strict=True)
+            whole = [jnp.concatenate([half, half[1 : (ring + 1) // 2][::-1]]) for ring, half in each]
+            spectrum = reduce(lambda a, b: a[..., None] * b, [*whole, factors[-1]])
+            smooth = jnp.fft.irfftn(spectrum * jnp.fft.rfftn(x, rings, axes), rings, axes)
+            return smooth[(..., *map(slice, x.shape[-len(axes) :]))]
         for axis, ring, factor in self._axes:
             x = splitting.along(partial(_tapered, axis, ring), x, axis, len(self._axes), factor)
         return splitting.held(x, len(self._axes))

@@ -12,6 +12,7 @@ from jax import Array
 from jenjoi.methods import intervals
 from jenjoi.methods.kernel import Info, Method, State
 from jenjoi.methods.quality import REJECTED, Quality, Record
+from jenjoi.methods.transform import Transform
 from jenjoi.model.model import Model
 from jenjoi.observations import Interpolated, Observations
 from jenjoi.runtime import splitting
@@ -140,6 +141,8 @@ def _scanned(
         before, sensors, record = carry[1], carry[1].sensors, None
         if quality is not None and sensors is not None:
             window, sensors, record = quality.applied(model, before, sensors, window, samples)
+            if type(method) is not Transform:  # Another might change the members before it forecasts.
+                window = window.replace(_forecast=None)
         if means and sensors is not None:
             state, emitted, info = method.step(model, before, intervals.what_remains(model, window, sensors))
             latest = method.emitted(model, state.window[:, model.past :]) if method.lag else emitted

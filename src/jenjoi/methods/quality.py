@@ -72,7 +72,8 @@ class Quality:
             for x in (sensors.offset, sensors.offset_variance)
         )
 
-        predicted = likelihood.predict(drive.forecast(state.window[:, -model.past :]))
+        futures = drive.forecast(state.window[:, -model.past :])
+        predicted = likelihood.predict(futures)
         ensemble = jnp.sum(anomalies(predicted) ** 2, axis=0) / max(len(predicted) - 1, 1)
         # A few members often understate a single variance, and seldom the mean of many.
         ensemble = 0.7 * ensemble + 0.4 * jnp.sum(ensemble) / jnp.maximum(mask.sum(), 1)
@@ -135,6 +136,7 @@ class Quality:
         # A doubted report gets the error at which it pulls the analysis only `weight` times as far.
         doubt += jnp.where(weight > 0, ratio(1 - weight, verdict.precision), 0)
         passed = observations.replace(
+            _forecast=futures,
             values=jnp.where(restored(weight) > 0, observations.values - restored(shift), jnp.nan),
             std=jnp.where(
                 restored(doubt) > 0,

@@ -94,7 +94,8 @@ class Transform(Method):
         (statistics, inner), members = memory, len(past)
 
         def with_inner() -> tuple[Array, Any, Info]:
-            frames, kept, info = self._analysed(model, past.mean(axis=0) + inner, statistics, likelihood, key)
+            anew = dataclasses.replace(likelihood, _forecast=None)
+            frames, kept, info = self._analysed(model, past.mean(axis=0) + inner, statistics, anew, key)
             return (
                 reserve.representatives(frames, members),
                 (kept, self.carried(model, anomalies(frames))),
@@ -125,7 +126,8 @@ class Transform(Method):
         noise, drive = likelihood.noise(keys[1], max(members, PROBES)), forcing.drive(model, likelihood)
 
         # Step 1.
-        expected = jnp.concatenate([past, drive.forecast(past)], axis=1)
+        future = drive.forecast(past) if likelihood._forecast is None else likelihood._forecast
+        expected = jnp.concatenate([past, future], axis=1)
         errors = model.sea * anomalies(drive.error.coloured(errors))
         variance = jnp.sum(anomalies(expected) ** 2) / ((members - 1) * expected.shape[1] * model.sea.sum())
         settings, total = self._tuning(model, members, variance), variance + drive.error.variance

@@ -6,6 +6,7 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jax import Array
 
+from jenjoi.grid import Grid
 from jenjoi.networks.base import Network, level_features
 
 
@@ -79,7 +80,9 @@ class PatchNetwork(Network):
 def default_network(shape: tuple[int, ...], periodic: tuple[bool, ...], frames: int) -> PatchNetwork:
     """A network for windows of `shape` = `(frame, channel, *space)`, sized to an archive of `frames`."""
     space = shape[2:]
-    longest = {1: 8, 2: 4, 3: 2}[len(space)]
+    # A large grid is smoother from cell to cell, and needs the reach more than the detail.
+    coarse = len(space) == 2 and Grid(space, periodic).is_large
+    longest = 8 if coarse else {1: 8, 2: 4, 3: 2}[len(space)]
 
     def patch(size: int, wraps: bool) -> int:
         limit = max(1, min(longest, size // 6))
@@ -88,6 +91,8 @@ def default_network(shape: tuple[int, ...], periodic: tuple[bool, ...], frames: 
         return seamless[0] if wraps and seamless else limit
 
     patches = tuple(map(patch, space, periodic))
+    if coarse:
+        return PatchNetwork(patches, periodic, 96 if shape[1] == 1 else 192, (1, 1, 1))
     values = frames * math.prod(shape[1:])
     if values < 300_000:
         return PatchNetwork(patches, periodic, 32, (1, 2, 1))

@@ -25,6 +25,7 @@ class Observations(struct.PyTreeNode):
     values: Any
     std: Any
     auxiliary: Any = struct.field(default=None, kw_only=True)
+    _forecast: Any = struct.field(default=None, kw_only=True, repr=False)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -79,6 +80,7 @@ class Observations(struct.PyTreeNode):
             auxiliary=self.auxiliary,
             in_units=in_units,
             unit=slope * unit,
+            _forecast=self._forecast,
         )
 
     def by_channel(self, model: Model, function: Callable[[Array], Array], array: Array) -> Array:

@@ -41,6 +41,7 @@ class Likelihood:
     auxiliary: Array | None = None
     in_units: Callable[[Array], Array] = lambda y: y
     unit: Array | float = 1.0
+    _forecast: Array | None = None  # The members' expected futures, if screening has worked them out.
 
     @property
     def seen(self) -> Array:
