@@ -24,6 +24,7 @@ import jenjoi
 from experiments import reporting
 from experiments.cost import Sizes, xla_flops
 from jenjoi.methods import driver
+from jenjoi.observations.sensors import Sensors
 from jenjoi.systems import ks, patterns
 
 _MEMBERS, _NOISE = 10, 0.5
@@ -48,6 +49,8 @@ def measure(method: str, frames: int, cells: int, chunk: int | None, folder: Pat
     )
     size, began = chunk or frames, time.perf_counter()
     function = jax.jit(lambda model, seen, state: jenjoi.filter(model, seen, _NOISE, state, method=method))
+    if method == "transform":  # So that every chunk starts from a state of one kind.
+        state = state.replace(sensors=Sensors.fresh(model.mean.shape))
     program = function.lower(model, observations[:size], state).compile()
     compile_seconds, seconds, crps = time.perf_counter() - began, 0.0, []
     for first in range(0, frames, size):

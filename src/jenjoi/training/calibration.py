@@ -205,7 +205,7 @@ def calibrated_on_twins(
         best, _ = searched(
             LOOSE,
             ({"trust": _TRUST} if model.has_network else {}) | GRID,
-            STARTS["unpredictable"],
+            STARTS["unpredictable" if model.grid.ring is None else "globe"],
             1,
             gain=SURE_GAIN / 4,
         )

@@ -83,6 +83,8 @@ _DEPTHS = (1 / 16, 1 / 8, 1 / 4, 1 / 2, 1.0, 4.0)
 # From a taper that is far too wide, the way downhill drops the ensemble, and then no width matters.
 STARTS = {
     "unpredictable": (Settings(0.25, 1 / 4, 0.1), Settings(0.5, 1 / 8, 0.1)),
+    # A globe is many weather systems wide.
+    "globe": (Settings(0.25, 1 / 16, 0.3), Settings(0.5, 1 / 8, 0.1)),
     "heavy tails": (Settings(0.5, 3 / 16, 0.3),),
     # The members span such a state, and its few innovations are often large by chance.
     "few numbers": (Settings(1.0, 4.0, tolerance=2.0, again=1.0, doubt=0.1),),
