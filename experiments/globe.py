@@ -136,7 +136,8 @@ def main() -> None:
         result = jenjoi.filter(model, truth[["ps"]].copy(data={"ps": seen}), _NOISE, key=jax.random.key(seed))
         rows = {f"transform, {name}": (result.ensemble[name], name) for name in options.variables}
         if kalman is not None:
-            flat = baselines.optimal_interpolation(*(x.reshape(len(x), -1) for x in (earlier, seen)), _NOISE)
+            archive, reports = (x.reshape(len(x), -1) for x in (earlier, seen))
+            flat = baselines.optimal_interpolation(archive, reports, _NOISE)
             rows["Kalman filter with shifts, ps"] = members(*kalman(seen, _NOISE)), "ps"
             rows["optimal interpolation, ps"] = members(*(x.reshape(seen.shape) for x in flat)), "ps"
         for name in [name for name in options.variables if name != "ps"]:

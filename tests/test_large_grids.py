@@ -26,7 +26,9 @@ def test_a_training_step_costs_the_same_on_four_times_the_cells():
         model = jenjoi.train(
             [fields], 1, 1, periodic=(False, True), steps=0, calibrate=False, network=NETWORK
         )
-        frames = Frames(fields[:, None], np.ones_like(fields[:, None], bool), np.arange(4), Tiles.of(model))
+        frames = Frames(
+            fields[:, None], np.ones_like(fields[:, None], bool), np.arange(4), tiles=Tiles.of(model)
+        )
         step = learn.lower(model, start_learning(model.params), frames, np.zeros(2, np.uint32), 0.1, 8)
         return step.cost_analysis()["flops"]
 

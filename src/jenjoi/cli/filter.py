@@ -38,7 +38,7 @@ def run(args: Namespace) -> None:
     )
     if zarr:
         check_zarr(args.out, args.overwrite, *inputs, Path(args.model), args.reports, args.save_state)
-    for path in filter(None, (not zarr and args.out, args.reports)):
+    for path in filter(None, (None if zarr else args.out, args.reports)):
         check_file(path, args.overwrite, *inputs)
     if args.save_state:
         cycle.check_state(args.save_state, args.overwrite, Path(args.model), args.out)

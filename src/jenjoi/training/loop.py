@@ -64,7 +64,7 @@ def optimise(
     """
     placement, step, earlier = model.placement, int(run.learner.step), run.seconds
     arrays = map(jnp.asarray, (dataset.fields, dataset.known, dataset.training))
-    first = Frames(*arrays).replace(tiles=Tiles.of(model))
+    first = Frames(*arrays, tiles=Tiles.of(model))
     placed, learner, first, key = placement.to_mesh((model, run.learner, first, jax.random.key_data(key)))
     held_out = first.replace(starts=placement.to_mesh(jnp.asarray(dataset.validation)))
     stopwatch, elapsed = placement.stopwatch(), earlier

@@ -33,7 +33,7 @@ class Frames(struct.PyTreeNode):
     fields: Array
     known: Array
     starts: Array
-    tiles: Tiles | None = None
+    tiles: Tiles | None = struct.field(default=None, kw_only=True)
 
 
 class Learner(struct.PyTreeNode):

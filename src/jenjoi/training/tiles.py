@@ -69,9 +69,8 @@ class Tiles(struct.PyTreeNode):
                 # Tiles that would overhang a wall are pushed back, so that its cells are seen as often.
                 first = jax.random.randint(draw, (), 2 * margin - side, size - 2 * margin)
                 first = jnp.clip(first - first % patch, 0, size - side)
-                scored = ((steps >= margin) | (first == 0)) & (
-                    (steps < side - margin) | (first == size - side)
-                )
+                scored = jnp.asarray((steps >= margin) | (first == 0))
+                scored &= (steps < side - margin) | (first == size - side)
             cells.append((first + np.arange(side + margin * wraps)) % size)
             inner = inner[..., None] * scored
 
@@ -97,7 +96,7 @@ class Tiles(struct.PyTreeNode):
             auxiliary=tile(cut(self.place)),
             surface=None,
         )
-        return local, *(x.reshape(*index.shape, *sea.shape) for x in (windows, weights))
+        return local, windows.reshape(*index.shape, *sea.shape), weights.reshape(*index.shape, *sea.shape)
 
 
 def _closed(windows: Array, axis: int, side: int, margin: int) -> Array:

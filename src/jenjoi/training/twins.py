@@ -66,7 +66,9 @@ def twin_scores(model: Model, method: Transform, twin: Twin) -> Array:
 def _scores(model: Model, method: Transform, twin: Twin) -> Array:
     ensemble = model.to_fields(driver.run(model, method, twin.state, twin.observations).ensemble)
     first = int(_SPIN_UP_SHARE * len(twin.truth))
-    return run_scores(ensemble[:, first:], twin.truth[first:], model.surface and model.surface.areas)
+    return run_scores(
+        ensemble[:, first:], twin.truth[first:], None if model.surface is None else model.surface.areas
+    )
 
 
 def twin_on(model: Model, dataset: Dataset, frames: np.ndarray, network: Network, seed: int) -> Twin:
