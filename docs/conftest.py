@@ -17,6 +17,10 @@ def run_commands(example):
         assert (program, main(arguments)) == ("jenjoi", 0), line
 
 
+def pytest_itemcollected(item):
+    item.add_marker(pytest.mark.slow)  # The pages train and calibrate, as a reader would.
+
+
 @pytest.fixture(scope="module")
 def empty_folder(tmp_path_factory):
     jax.config.update("jax_disable_most_optimizations", False)

@@ -44,6 +44,7 @@ def test_a_volatile_method_believes_the_observations(exact_model, frame):
 
 
 @pytest.mark.parametrize(("kind", "name", "steps"), [(JointPF, "ks", 48), (CondPF, "ks-conditional", 16)])
+@pytest.mark.slow
 def test_particle_filters_keep_the_pasts_that_foresaw_the_observations(ks_twin, kind, name, steps):
     initial, observations, truth = ks_twin
     pasts = np.stack([initial, -initial, initial, np.roll(initial, 40, axis=1)])

@@ -42,9 +42,8 @@ def test_from_an_archive_and_a_table_to_scores_and_plots(run, truth):
     )
     np.testing.assert_array_equal(analysis.time, truth.time)
     scores = json.loads(run("score analysis.nc truth.nc --json"))["slp"]
-    assert scores["skill"] == pytest.approx(
-        float(((analysis.slp.mean("member") - truth) ** 2).mean()) ** 0.5, rel=1e-3
-    )
+    squares = ((analysis.slp.mean("member") - truth) ** 2).weighted(np.cos(np.radians(truth.lat)))
+    assert scores["skill"] == pytest.approx(float(squares.mean()) ** 0.5, rel=1e-3)
     assert scores["skill"] < 0.5 * truth.std()
     for kind in ("fields", "scores", "ranks"):
         run(f"plot analysis.nc --truth truth.nc --kind {kind} --out {kind}.svg")
@@ -114,6 +113,7 @@ def test_a_truncated_netcdf_file_is_refused(run, weather, kind):
     assert "truncated" in run("train cut.nc --out other", status=1)
 
 
+@pytest.mark.slow
 def test_the_demo_scores_its_own_files(run):
     printed = run("demo --frames 60")
     scores = json.loads(run("score jenjoi-demo/analysis.nc jenjoi-demo/truth.nc --json"))["u"]
@@ -122,6 +122,7 @@ def test_the_demo_scores_its_own_files(run):
     assert scores["crps"] < blind / 3
 
 
+@pytest.mark.slow
 def test_the_first_run_finds_the_truth_and_writes_its_scores_and_figure(tmp_path):
     def run(*changes):
         flags = ["--config=experiments/configs/ks.py", f"--config.workdir={tmp_path}", "--config.frames=60"]

@@ -27,6 +27,7 @@ def fit(data, **options):
     return jenjoi.train(data[:1400], 1, 1, periodic=True, steps=0, calibrate=False, **options)
 
 
+@pytest.mark.slow
 def test_the_hour_is_used_where_it_helps_and_only_with_times():
     day = np.sin(2 * np.pi * np.arange(FRAMES) / 24)
     data = driven(day[:, None] + np.zeros(CELLS), np.exp(0.4 * day))
@@ -42,6 +43,7 @@ def test_the_hour_is_used_where_it_helps_and_only_with_times():
     )
 
 
+@pytest.mark.slow
 def test_a_field_that_varies_in_time_drives_the_forecast(tmp_path):
     wind = np.random.default_rng(1).standard_normal((FRAMES, CELLS))
     data = driven(np.roll(wind, 2, axis=1))

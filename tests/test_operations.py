@@ -57,6 +57,7 @@ DAILY = "--initial state --save-state state"
 
 
 @pytest.mark.parametrize("future", [1, 2])
+@pytest.mark.slow
 def test_files_cut_at_midnight_give_the_unbroken_run(cycle, future):
     whole = cycle([5, 6], future=future)
     cycle([5], "--save-state state", future)

@@ -29,6 +29,7 @@ def test_a_bundled_model_forecasts_far_better_than_persistence(system):
     assert np.std(error) < 0.3 * np.std(past[:, -1:] - future)
 
 
+@pytest.mark.slow
 def test_a_bundled_model_finds_its_system_from_a_cold_start(system):
     model, run = system
     truth, keys = run[model.past :], jax.random.split(jax.random.key(0))

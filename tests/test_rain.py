@@ -112,6 +112,7 @@ def test_negative_rain_is_rejected_and_a_downpour_is_not(rain_model, rain):
 
 
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.slow
 def test_both_modes_of_a_posterior_get_their_weights():
     # Each frame sits at +1 or −1 throughout, whatever came before. One reading y gives odds of exp(2 y / σ²).
     random = np.random.default_rng(0)

@@ -118,6 +118,7 @@ def test_offsets_are_learned_kept_and_leave_a_common_anomaly_to_the_field(
     np.testing.assert_allclose(reports.offset[:-17:-1], result.reports.offset[-16:], atol=40)
 
 
+@pytest.mark.slow
 def test_an_unknown_std_is_estimated_and_kept(ks_model, ks_twin):
     initial, _, truth = ks_twin
     seen = np.random.default_rng(0).random(truth.shape) < 0.2

@@ -110,6 +110,7 @@ def test_projection_returns_members_to_the_datas_range(ring_model):
     assert np.mean((projected < -0.1) | (projected > 1.1)) < 0.1
 
 
+@pytest.mark.slow
 def test_the_filters_projection_keeps_its_members_in_the_datas_range(ring_model):
     truth = chaotic_ring(41)[-1]
     observations = truth + 0.2 * np.random.default_rng(0).standard_normal(truth.shape)
@@ -190,6 +191,7 @@ def test_one_variable_informs_another_through_gaps(weather):
     np.testing.assert_array_equal(result.mean.height.isnull(), truth.height.isnull())
 
 
+@pytest.mark.slow
 def test_a_flow_learns_burgers_equation_and_its_forcing():
     z, k = np.linspace(0, 2 * np.pi, 32, endpoint=False), np.fft.rfftfreq(32, 1 / 32)
 

@@ -164,7 +164,8 @@ class Surface(Grid):
         chords = jnp.sqrt(jnp.asarray(meridional).reshape(-1, 1) + zonal).reshape(rows, rows, ring)
         coarsest = max(down * (down > 1), across * (across > 1) * self._widths.max() / self.spacing)
         least = max(1.5 * coarsest, 0.75 * places.sides[self.north] * (places.sides[self.north] > 1))
-        kernel = gaspari_cohn(chords / (self.spacing * jnp.maximum(each[self.north], least)))
+        ratios = chords / (self.spacing * jnp.maximum(each[self.north], least))
+        kernel = gaspari_cohn(ratios.astype(jnp.float32))
 
         waves = np.arange(ring // 2 + 1)
         angles = 2 * np.pi * np.outer(np.arange(ring), waves) / ring
@@ -189,7 +190,7 @@ class Surface(Grid):
             if (up := self.vertical) is not None:
                 lags = np.subtract.outer(places.targets[up], places.sources[up])
                 reach = jnp.maximum(each[up], 0.75 * places.sides[up] * (places.sides[up] > 1))
-                levels = axis_taper(np.abs(lags), self.shape[up], reach, self.periodic[up])
+                levels = axis_taper(np.abs(lags), self.shape[up], reach, self.periodic[up]).astype(x.dtype)
                 x = jnp.moveaxis(
                     jnp.tensordot(levels, x, (1, first + up), precision="highest"), 0, first + up
                 )
