@@ -8,7 +8,6 @@ from ml_collections import ConfigDict
 from experiments import twins
 from experiments.rows import Row
 from jenjoi.methods import NoisyConditional, Transform
-from jenjoi.networks.carrier import CARRIER
 from jenjoi.storage.format2 import fingerprint
 
 # The settings that decide a run's data and its scores, beside those of its row.
@@ -76,8 +75,6 @@ class Job:
             settings["revision"] = _TRANSFORM_REVISION
         else:
             model = model.replace(settings={}, extreme=None)
-        if "joint" not in method.needs or (isinstance(method, Transform) and model.projection is None):
-            model = model.replace(params={name: x for name, x in model.params.items() if name != CARRIER})
         weights = fingerprint(model if isinstance(method, NoisyConditional) else model.replace(marginal=None))
         return twins.digest([settings, observing, weights, _spelled(method), self.row.members, self.frames])
 

@@ -95,11 +95,6 @@ class SpectralCovariance(Covariance):
         scaled = jnp.concatenate([self._by_wave(g) * waves for g in gains])
         return jnp.split(self.grid.from_waves(mix(self.eigenvectors, scaled), self.shape[0]), len(gains))
 
-    def apply_to_waves(self, function: Spectrum, waves: Array) -> Array:
-        """`apply`, from and to the grid's waves."""
-        coefficients = mix(self.eigenvectors.conj().swapaxes(0, 1), waves)
-        return mix(self.eigenvectors, self._by_wave(function(self.eigenvalues)) * coefficients)
-
     def last_frames(self, frames: int) -> Callable[[Array], Array]:
         rows = self.eigenvectors[-frames * len(self.eigenvectors) // self.shape[0] :]
         block = mix(rows.conj(), rows * self._by_wave(self.eigenvalues))

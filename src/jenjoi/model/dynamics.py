@@ -15,9 +15,7 @@ from jax import Array
 from jenjoi.diffusion.guidance import Evidence
 from jenjoi.diffusion.moment_matching import moment_matching
 from jenjoi.diffusion.samplers import Denoiser
-from jenjoi.linalg.spectral import SpectralCovariance
 from jenjoi.networks.base import Network
-from jenjoi.networks.carrier import CARRIER, Carrier
 
 if TYPE_CHECKING:
     from jenjoi.model.model import Model
@@ -124,8 +122,6 @@ class Learned(Dynamics):
     def _denoised(self, noisy: Array, sigma: Array, given: tuple[Array, Array] | None) -> Array:
         model = self.model
         assert isinstance(model.network, Network)
-        if given is None and CARRIER in model.params:
-            return self._carried(noisy, sigma)
         covariance, level = model.surrogate.window, sigma[:, 0]
         if given is not None:
             covariance = model.surrogate.residual
@@ -151,15 +147,6 @@ class Learned(Dynamics):
             jnp.asarray(raw).reshape(noisy.shape),
         )
         return shrunk + correction
-
-    def _carried(self, noisy: Array, sigma: Array) -> Array:
-        window, flow = self.model.surrogate.window, self.model.surrogate.regression
-        assert isinstance(window, SpectralCovariance)
-        waves = window.apply_to_waves(
-            lambda values: values / (values + sigma**2), window.grid.to_waves(noisy)
-        )
-        waves = Carrier(window.shape).apply({"params": self.model.params[CARRIER]}, flow, waves, sigma[:, 0])
-        return window.grid.from_waves(jnp.asarray(waves), window.shape[0])
 
 
 class GivenDenoiser(Dynamics):

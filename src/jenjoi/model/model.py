@@ -173,8 +173,6 @@ class Model(struct.PyTreeNode):
         In the surrogate's eigenbasis, with F the network:
 
             D = λ/(λ+σ²) x + σ √(λ/(λ+σ²)) F(λ/(λ+σ²) x, √λ/(λ+σ²) x, σ)
-
-        A model with a flow may use that in the network's place, as `networks/carrier.py` describes.
         """
         return self.dynamics.denoise(noisy, sigma)
 

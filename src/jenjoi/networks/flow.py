@@ -35,24 +35,13 @@ class Flow(struct.PyTreeNode):
     @jax.jit
     def __call__(self, past: Array) -> Array:
         """`(batch, past, channel, *space)` to `(batch, future, channel, *space)`, from the last frame."""
-        shape, rings = (1, *past.shape[2:]), (True,) * (past.ndim - 3)
-
-        def frame(waves: Array, _: None) -> tuple[Array, Array]:
-            waves = self.advanced(waves, shape[1:])
-            return waves, from_waves(waves, shape, rings)[:, 0]
-
-        return jax.lax.scan(frame, to_waves(past[:, -1:], rings), length=self.future)[1].swapaxes(0, 1)
-
-    def advanced(self, waves: Array, shape: tuple[int, ...]) -> Array:
-        """The next frame's waves, `(batch, channel, wavenumber)`, for a frame `(channel, *space)`."""
-        rings, dt = (True,) * (len(shape) - 1), 1 / self.substeps
-        pairs = list(itertools.combinations_with_replacement(range(shape[0]), 2))
+        shape, rings, dt = (1, *past.shape[2:]), (True,) * (past.ndim - 3), 1 / self.substeps
+        pairs = list(itertools.combinations_with_replacement(range(shape[1]), 2))
 
         def rate(waves: Array) -> Array:
-            x = jnp.clip(from_waves(waves, (1, *shape), rings), -_LARGEST_FACTOR, _LARGEST_FACTOR)
+            x = jnp.clip(from_waves(waves, shape, rings), -_LARGEST_FACTOR, _LARGEST_FACTOR)
             products = to_waves(jnp.stack([x[:, :, i] * x[:, :, j] for i, j in pairs], axis=2), rings)
-            # As `mix`, in a form whose gradient in the waves is a third faster.
-            return jnp.sum(self.rates * jnp.concatenate([waves, products], axis=1)[:, None], 2) + self.forcing
+            return mix(self.rates, jnp.concatenate([waves, products], axis=1)) + self.forcing
 
         def substep(waves: Array, _: None) -> tuple[Array, None]:
             first = rate(waves)
@@ -60,7 +49,11 @@ class Flow(struct.PyTreeNode):
             third = rate(waves + dt / 2 * second)
             return waves + dt / 6 * (first + 2 * (second + third) + rate(waves + dt * third)), None
 
-        return jax.lax.scan(substep, mix(self.entry, waves), length=self.substeps)[0]
+        def frame(waves: Array, _: None) -> tuple[Array, Array]:
+            waves = jax.lax.scan(substep, mix(self.entry, waves), length=self.substeps)[0]
+            return waves, from_waves(waves, shape, rings)[:, 0]
+
+        return jax.lax.scan(frame, to_waves(past[:, -1:], rings), length=self.future)[1].swapaxes(0, 1)
 
 
 class Symbols(nn.Module):

@@ -12,7 +12,6 @@ from jax import Array
 from jenjoi.model.dynamics import BLIND, FUTURE_LEVELS
 from jenjoi.model.model import Model
 from jenjoi.networks.base import Network
-from jenjoi.networks.carrier import CARRIER, Carrier
 from jenjoi.training.tiles import Tiles
 
 # Noise on the given past teaches the forecast to forgive analysis increments.
@@ -61,18 +60,6 @@ def initial_params(model: Model, key: Array) -> Any:
 
     sizes = {"joint": (2 * window, window), "future": (window + future, future)}
     return {name: layer for task in model.tasks for name, layer in task_params(*sizes[task], task).items()}
-
-
-@jax.jit
-def initial_carrier(model: Model, key: Array) -> Any:
-    """The parameters of a model that denoises whole windows with its flow, and with no network."""
-    shape = model.surrogate.window.shape
-    waves = model.grid.to_waves(jnp.zeros((1, *shape), jnp.float32))
-    return {
-        CARRIER: Carrier(shape).init(key, model.surrogate.regression, waves, jnp.ones(1, jnp.float32))[
-            "params"
-        ]
-    }
 
 
 @jax.jit

@@ -23,14 +23,13 @@ from jenjoi.runtime.arrays import as_key, digest, is_table, require_count
 from jenjoi.runtime.memory import machine_memory
 from jenjoi.runtime.placement import Devices, Placement, is_first_process
 from jenjoi.training.calibration import calibrated_on_twins
-from jenjoi.training.carrier_fit import better_denoiser
 from jenjoi.training.dataset import Dataset
 from jenjoi.training.expectation import Plan, learned_from
 from jenjoi.training.flow_fit import FlowFit, fit_steps, initial_fit
 from jenjoi.training.forcing_fit import standardised, with_known_inputs
 from jenjoi.training.gappy import read_gappy
 from jenjoi.training.loop import begin, optimise
-from jenjoi.training.objective import initial_carrier, initial_params
+from jenjoi.training.objective import initial_params
 from jenjoi.training.quantile_fit import is_far_from_gaussian, with_quantiles
 from jenjoi.training.record import Periodic, Record, read_record, require_window, surrogate_model
 from jenjoi.training.stages import Stages
@@ -40,7 +39,6 @@ _CALIBRATION_SHARE = 0.25
 _QUANTILE_SHARE = 0.45
 _MUCH_MISSING = 0.2
 _MARGINAL_SHARE = 1 / 8
-_CARRIER_SHARE, _MOST_CARRIER_STEPS = 1 / 4, 1000
 _FLOW_STEPS_BETWEEN_SNAPSHOTS = 500
 
 
@@ -92,7 +90,6 @@ def train(
         key: A JAX key.
         network: A `PatchNetwork` or a `UNet`. By default the former, sized to the data.
         flow: For a periodic field that is advected far in a frame, how to fit an equation to it first.
-            The network corrects its forecast, and it may also take over the denoising of whole windows.
         conditional: Learn only the future given the past, for `cond_ar` and `cond_pf`.
         marginal: Also learn the past frames alone, for `noisy_conditional`, in an eighth as many steps.
         batch: Windows per step, at least 8.
@@ -219,8 +216,8 @@ def train(
         raise ValueError("data has land; flow and period expect a value in every cell")
     most_steps = steps if steps is not None else math.inf if minutes else _DEFAULT_STEPS
 
-    def trained(model: Model, stage: str, steps: float, share: float, initial: Any = initial_params) -> Model:
-        model = model.replace(params=initial(model, weights_key))
+    def trained(model: Model, stage: str, steps: float, share: float) -> Model:
+        model = model.replace(params=initial_params(model, weights_key))
         run, keep = stages.resumed(stage, begin(model))
         return optimise(
             model.replace(placement=placement),
@@ -250,15 +247,9 @@ def train(
         of_past = trained(
             _marginal(model, dataset), "marginal", np.ceil(_MARGINAL_SHARE * most_steps), _MARGINAL_SHARE
         )
-    carried = None
-    if flow and not conditional and most_steps > 0:
-        joint, most = model.replace(tasks=("joint",)), min(most_steps, _MOST_CARRIER_STEPS)
-        carried = trained(joint, "carrier", most, _CARRIER_SHARE, initial_carrier)
     calibrate = calibrate and not conditional
     skewed = calibrate and most_steps > 0 and is_far_from_gaussian(model, dataset)
     model = trained(model, "", most_steps, 1 - _CALIBRATION_SHARE * calibrate - _QUANTILE_SHARE * skewed)
-    if carried is not None:
-        model = better_denoiser(model, carried, dataset, placement)
     # A short trial run should not wait long for its calibration.
     windows = _DEFAULT_STEPS if steps is None else max(32, steps // 4)
     spared = skewed * _QUANTILE_SHARE * min(budget, 1e9)
