@@ -135,3 +135,15 @@ def test_the_progress_bar_counts_windows(unit_model, capsys):
 def test_importing_is_light():
     code = "import sys, jenjoi; print([*{'matplotlib', 'xarray', 'pandas', 'jax_cfd'} & set(sys.modules)])"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.strip() == "[]"
+
+
+def test_a_screened_stream_is_traced_once(weather_model, sparse):
+    traces = []
+
+    class Persistence(Method):
+        def analyse(self, model, past, memory, likelihood, key):
+            traces.append(None)
+            return jnp.concatenate([past, past[:, -1:]], axis=1), memory, Info(*jnp.zeros(5))
+
+    chunks = jenjoi.stream(weather_model, sparse.values, 50.0, method=Persistence(), screen=True, chunk=2)
+    assert (len(list(chunks)), len(traces)) == (3, 1)

@@ -56,6 +56,9 @@ def filtered(
     model = placement.to_mesh(model)
     # A large grid's first ensemble may not fit on one device either.
     state = _started(problem, model if placement.slab else None)
+    if problem.quality is not None and state.sensors is None and placement.slab is None:
+        # So that the first chunk's program serves the later ones too.
+        state = state.replace(sensors=problem.quality.sensors(model, state, record))
     state, record = placement.to_mesh((state, record))
     report = () if bar is None else (advance, bar)
     run = _compiled(driver.run, problem, (model, state, record), "method", "on_window", "quality")
