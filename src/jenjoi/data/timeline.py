@@ -38,7 +38,8 @@ class Timeline:
         return np.floor((numbers - self.first) / self.step + 0.5).astype(int)
 
     def times(self, frames: slice) -> np.ndarray:
-        return times.from_numbers(self.at(np.arange(*frames.indices(self.frames))), self.calendar)
+        numbers = self.at(np.arange(*frames.indices(self.frames)))
+        return times.in_usual_unit(times.from_numbers(numbers, self.calendar))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -47,6 +47,14 @@ def from_numbers(numbers: np.ndarray, calendar: str | None) -> np.ndarray:
     )
 
 
+def in_usual_unit(times: np.ndarray) -> np.ndarray:
+    """`times` as pandas makes them, where that holds them. pandas 2 finds times of two units unequal."""
+    if times.dtype.kind not in "Mm" or pd.to_datetime(["2000-01-01"]).unit != "ns":
+        return times
+    finer = times.astype(f"{times.dtype.kind}8[ns]")
+    return finer if np.array_equal(finer.astype(times.dtype), times) else times
+
+
 def in_calendar(times: Any, calendar: str | None, name: str) -> np.ndarray:
     """`times` as numbers in the model's `calendar`. Ordinary dates are read by year, month and day."""
     numbers, found = to_numbers(times)
