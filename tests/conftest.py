@@ -77,7 +77,9 @@ def gaussian_model():
 def ks_twin():
     """Initial frames, observations with noise 0.5, and the truth, for 60 frames."""
     keys = jax.random.split(jax.random.key(77), 3)
-    initial, truth = np.split(np.asarray(ks.simulate(keys[0], 64)), [4])
+    # A spin-up is chaotic, and would give another truth wherever rounding differs.
+    start = np.load(Path(__file__).parent / "fixtures" / "ks-start.npy")
+    initial, truth = np.split(np.asarray(ks.solve(start, 64)), [4])
     return (
         initial,
         np.array(patterns.observe(keys[1], truth, patterns.bernoulli(keys[2], truth.shape), 0.5)),

@@ -68,7 +68,8 @@ def test_transform_finds_the_truth_with_honest_innovations(ks_model, ks_twin):
     result, blind = (jenjoi.filter(ks_model, y, 0.5) for y in (observations, np.nan * observations))
     errors = [metrics.skill(each.ensemble[:, 40:], truth[40:]) for each in (result, blind)]
     assert errors[0] < errors[1] / 3
-    assert result.info.innovation[4:].mean() == pytest.approx(1, abs=0.1)
+    drawn = np.nanmean((observations - truth)[20:] ** 2) / 0.5**2  # This sample of the noise is 5% large.
+    assert result.info.innovation[4:].mean() == pytest.approx(drawn, abs=0.1)
     np.testing.assert_array_equal(result.info.observed, np.isfinite(observations).reshape(12, -1).sum(axis=1))
 
 
