@@ -26,6 +26,8 @@ from experiments.cost import Sizes, xla_flops
 from jenjoi.methods import driver
 from jenjoi.observations.sensors import Sensors
 from jenjoi.systems import ks, patterns
+from jenjoi.training.dataset import build_dataset
+from jenjoi.training.forcing_fit import with_forecast_error
 
 _MEMBERS, _NOISE = 10, 0.5
 # Name: method, frames, cells, frames per chunk. EnJoi's cost per window is constant, so a short run shows it.
@@ -129,6 +131,12 @@ def prepare(folder: Path) -> float:
                 relaxation=bundled.relaxation,
                 settings=bundled.settings,
             )
+            # The forecast's error is still that of the surrogate alone.
+            climate = np.asarray(model.mean), np.asarray(model.scale), np.asarray(model.sea)
+            dataset = build_dataset(
+                [np.asarray(record)[:, None]], 9, (True,), 0.2, homogeneous=True, climate=climate
+            )
+            model = with_forecast_error(model, dataset)
         jenjoi.save(model, folder / f"model-{cells}", overwrite=True)
 
     matrix, product, times = jnp.ones((2048, 2048)), jax.jit(jnp.matmul), []

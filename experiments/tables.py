@@ -187,7 +187,7 @@ def _rain() -> str:
 
 
 def _marked(row: str) -> str:
-    return re.sub(r"^(transform|letkf)\b", r"`\1`", row)
+    return re.sub(r"^(transform|letkf|enjoi|ensf|daisi|flowdas|noisy_conditional)\b", r"`\1`", row)
 
 
 def _by_row(rows: dict[str, dict[str, float]], corner: str) -> str:

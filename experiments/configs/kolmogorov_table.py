@@ -4,8 +4,10 @@ from ml_collections import ConfigDict
 
 from experiments.configs import common, kolmogorov
 
-_ROWS = "transform,enjoi,joint_ar-v-sda,cond_ar-s-sda,cond_pf-s-mmps,joint_ar-v-scaled"
+_ROWS = "transform,letkf,enjoi,joint_ar-v-sda,cond_ar-s-sda,cond_pf-s-mmps,joint_ar-v-scaled"
 
 
 def get_config() -> ConfigDict:
-    return common.table(kolmogorov.get_config(), _ROWS, {f"{n}x{n}": {"points": n} for n in (4, 8, 16)})
+    config = kolmogorov.get_config()
+    config.letkf = ConfigDict({"bandwidth": 9.0, "inflation": 1.22})  # The best of 12 on validation runs.
+    return common.table(config, _ROWS, {f"{n}x{n}": {"points": n} for n in (4, 8, 16)})
