@@ -27,6 +27,7 @@ nav:
       - results.md
       - results-real.md
       - results-paper.md
+      - results-checks.md
       - experiments.md
       - glossary.md
       - references.md

@@ -16,9 +16,7 @@ from experiments.cost import Sizes
 
 RESULTS = Path(__file__).parent / "results"
 DOCS = Path(__file__).parents[1] / "docs"
-PAGES = [
-    DOCS / name for name in ("results.md", "results-real.md", "results-paper.md", "batch.md", "globe.md")
-]
+PAGES = [*sorted(DOCS.glob("results*.md")), DOCS / "batch.md", DOCS / "globe.md"]
 FIGURES = ("ks_table", "ks_scenarios", "arz_table", "kolmogorov_table")
 _RECORDS = {"slp": "Pressure, Pa", "sst": "Temperature, °C", "ngsim": "Speed, m/s", "jet": "Jet, m/s"}
 
