@@ -59,7 +59,7 @@ def test_a_slab_is_cut_from_fields_in_either_layout_and_from_nothing_else():
 
 @pytest.fixture(scope="module")
 def globe(tmp_path_factory):
-    """A folder with a model and two days of observations; the truth; and one device's result."""
+    """A folder with a model and two days of observations, and one device's result for the first day."""
     folder, data = (
         tmp_path_factory.mktemp("globe"),
         large_grids.on_a_globe(large_grids.drifting((65, 256), 44)),
@@ -72,14 +72,14 @@ def globe(tmp_path_factory):
     seen = data[40:].copy(data=large_grids.observed(data.values[40:]))
     seen[:2].to_netcdf(folder / "monday.nc")
     seen[2:].to_netcdf(folder / "tuesday.nc")
-    *_, last = results = list(jenjoi.stream(model, seen, large_grids.NOISE, members=jobs.FEW, chunk=2))
-    assert np.std(last.mean - data[42:]) < 0.75 * data.std()
-    return folder, results
+    monday, tuesday = jenjoi.stream(model, seen, large_grids.NOISE, members=jobs.FEW, chunk=2)
+    assert np.std(tuesday.mean - data[42:]) < 0.75 * data.std()
+    return folder, monday
 
 
 @pytest.mark.slow
 def test_four_devices_split_space_and_agree_with_one(globe):
-    folder, (monday, _) = globe
+    folder, monday = globe
     one, four = json.loads(finish(launch("split_space", folder, JAX_NUM_CPU_DEVICES="4")))
     np.testing.assert_allclose(pickle.loads((folder / "split").read_bytes()), monday.ensemble, atol=5e-3)
     assert four["MB on each device"] < 0.4 * one["MB on each device"]
@@ -88,9 +88,13 @@ def test_four_devices_split_space_and_agree_with_one(globe):
 
 @pytest.mark.slow
 def test_two_processes_read_write_and_save_their_own_parts(globe):
-    folder, results = globe
+    folder, monday = globe
     read = two_processes("two_days_in_parts", folder)
     assert [text.splitlines()[-1] for text in read] == ["read {(2, 65, 128)}"] * 2
+    # Rounding grows from frame to frame, so each day is compared from a common start.
+    model, start = jenjoi.load(folder / "model"), jenjoi.load(folder / "state.previous")
+    seen = xr.load_dataarray(folder / "tuesday.nc")
+    results = monday, jenjoi.filter(model, seen, large_grids.NOISE, initial=start)
     for day, expected in zip(("monday", "tuesday"), results, strict=True):
         xr.testing.assert_allclose(xr.load_dataset(folder / f"{day}.zarr").u, expected.ensemble, atol=5e-3)
     assert sorted(path.name for path in (folder / "state" / "arrays").iterdir()) == ["0", "128"]
