@@ -93,6 +93,8 @@ def test_two_processes_read_write_and_save_their_own_parts(globe):
     assert [text.splitlines()[-1] for text in read] == ["read {(2, 65, 128)}"] * 2
     # Rounding grows from frame to frame, so each day is compared from a common start.
     model, start = jenjoi.load(folder / "model"), jenjoi.load(folder / "state.previous")
+    np.testing.assert_array_equal(start.key, monday.state.key)
+    jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y, rtol=1e-3, atol=5e-3), start, monday.state)
     seen = xr.load_dataarray(folder / "tuesday.nc")
     results = monday, jenjoi.filter(model, seen, large_grids.NOISE, initial=start)
     for day, expected in zip(("monday", "tuesday"), results, strict=True):
