@@ -7,7 +7,8 @@ from ml_collections import ConfigDict
 
 from experiments import twins
 from experiments.rows import Row
-from jenjoi.methods import NoisyConditional, Transform
+from jenjoi import Model
+from jenjoi.methods import Method, NoisyConditional, Transform
 from jenjoi.storage.format2 import fingerprint
 
 # The settings that decide a run's data and its scores, beside those of its row.
@@ -75,6 +76,8 @@ class Job:
             settings["revision"] = _TRANSFORM_REVISION
         else:
             model = model.replace(settings={}, extreme=None)
+        if not _denoises_windows(method, model, self.config.start):
+            model = model.without_joint_network()
         weights = fingerprint(model if isinstance(method, NoisyConditional) else model.replace(marginal=None))
         return twins.digest([settings, observing, weights, _spelled(method), self.row.members, self.frames])
 
@@ -83,6 +86,14 @@ class Job:
         settings: dict[str, Any] = {"steps": steps} if self.row.slow else {}
         row = dataclasses.replace(self.row, method=dataclasses.replace(self.row.method, **settings))
         return dataclasses.replace(self, row=row, frames=frames)
+
+
+def _denoises_windows(method: Method, model: Model, start: str) -> bool:
+    if start == "cold":
+        return True
+    if isinstance(method, Transform):
+        return bool(model.projection if method.projection is None else method.projection)
+    return "joint" in method.needs
 
 
 def _spelled(setting: Any) -> str:

@@ -49,6 +49,7 @@ def row(name: str, system: twins.System, model: jenjoi.Model, config: ConfigDict
     """The row of that name."""
     if name == "letkf-true":
         return _true_equation(system, model, config)
+    model = model if config.joint_network else model.without_joint_network()
     base, *variant = name.split("-")
     method, members = methods.resolve(base), config.members
     settings = dict(config.get("enjoi" if isinstance(method, methods.EnJoi) else base, {}))

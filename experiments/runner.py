@@ -38,6 +38,8 @@ def run(system: System, config: ConfigDict) -> None:
     )
     ledger = Ledger(workdir / "results.json", resume=bool(config.cases))
     model = _trained(system, config) if config.train else jenjoi.load(config.model)
+    if config.train_joint:
+        model = _with_joint_network(system, config, model)
     chosen = [rows.row(name, system, model, config) for name in config.method.split(",")]
     jobs = [
         Job.of(case, settings, row, index)
@@ -155,26 +157,40 @@ def _trained(system: System, config: ConfigDict) -> jenjoi.Model:
     workdir, settings = Path(config.workdir), config.training.to_dict()
     data = twins.training_data(system, config, settings.pop("runs"), settings.pop("frames"))
     if "network" in settings:
-        kind = jenjoi.UNet if "widths" in settings["network"] else jenjoi.PatchNetwork
-        settings["network"] = kind(**settings["network"])
+        settings["network"] = _network(settings["network"])
     if "flow" in settings:
         settings["flow"] = jenjoi.FlowFit(**settings["flow"])
-    model = jenjoi.train(
-        data,
-        periodic=True,
-        key=jax.random.key(config.seed),
-        checkpoint=workdir / "training",
-        devices=config.devices,
-        dtype=config.dtype,
-        progress=True,
-        **settings,
-    )
+    model = jenjoi.train(data, periodic=True, **_run_options(config, "training"), **settings)
     if "tuned" in config:
         model = Settings(**config.tuned).put_in(model)
     if config.calibration_runs:
         model = _calibrated(system, config, model)
     jenjoi.save(model, workdir / "model", overwrite=True)
     return model
+
+
+def _with_joint_network(system: System, config: ConfigDict, model: jenjoi.Model) -> jenjoi.Model:
+    if not (settings := config.joint.to_dict()):
+        raise ValueError("train_joint needs the settings in config.joint, and this config has none")
+    data = twins.training_data(system, config, settings.pop("runs"), settings.pop("frames"))
+    network = _network(settings.pop("network"))
+    model = jenjoi.train_joint(model, data, network, **_run_options(config, "training-joint"), **settings)
+    jenjoi.save(model, Path(config.workdir) / "model", overwrite=True)
+    return model
+
+
+def _network(settings: dict[str, Any]) -> jenjoi.UNet | jenjoi.PatchNetwork:
+    return (jenjoi.UNet if "widths" in settings else jenjoi.PatchNetwork)(**settings)
+
+
+def _run_options(config: ConfigDict, folder: str) -> dict[str, Any]:
+    return {
+        "key": jax.random.key(config.seed),
+        "checkpoint": Path(config.workdir) / folder,
+        "devices": config.devices,
+        "dtype": config.dtype,
+        "progress": True,
+    }
 
 
 def _calibrated(system: System, config: ConfigDict, model: jenjoi.Model) -> jenjoi.Model:

@@ -26,6 +26,9 @@ def defaults(system: str) -> ConfigDict:
     config.model = system
     config.train = False  # Train from scratch, into workdir/model, and use that.
     config.calibration_runs = ()  # Overrides for each validation run on which that model is then tuned.
+    config.train_joint = False  # Then train a joint network for the model, likewise.
+    config.joint = ConfigDict()  # Its data, and the settings of `jenjoi.train_joint`.
+    config.joint_network = True  # Whether to use a model's joint network, or its small and quick joint head.
     config.method = "transform,enjoi"  # Rows, as experiments/rows.py names them.
     config.members = 10
     config.particles = 10

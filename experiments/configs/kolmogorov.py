@@ -27,4 +27,12 @@ def get_config() -> ConfigDict:
     # Picked from a few runs on validation trajectories; at this size the search takes longer than training.
     config.training.calibrate = False
     config.tuned = ConfigDict({"weight": 0.75, "reach": 3 / 16, "relaxation": 0.4})
+
+    # The joint methods get no help from the flow, and need a network of their own.
+    config.joint = ConfigDict(
+        {"runs": 12, "frames": 128, "steps": 17_000, "batch": 16, "learning_rate": 7e-3, "validation": 1 / 24}
+    )
+    config.joint.network = ConfigDict(
+        {"patch": (4, 4), "periodic": (True, True), "width": 80, "dilations": (1, 2, 1, 2, 1)}
+    )
     return config

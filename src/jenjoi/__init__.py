@@ -19,6 +19,7 @@ from jenjoi.storage.checkpoints import load, save
 from jenjoi.training.adapters import from_denoiser, from_simulator
 from jenjoi.training.calibration import calibrate
 from jenjoi.training.flow_fit import FlowFit
+from jenjoi.training.joint import train_joint
 from jenjoi.training.train import train
 
 __version__ = version("jenjoi")
@@ -46,6 +47,7 @@ __all__ = [
     "stream",
     "systems",
     "train",
+    "train_joint",
     "verify",
 ]
 

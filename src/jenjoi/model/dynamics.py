@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 BLIND = 1e3
 # The levels at which the future's denoiser is trained besides, in units of the first guess's error.
 FUTURE_LEVELS = (0.01, 10.0)
+# Where a model's parameters hold those of its `joint_network`.
+JOINT_NETWORK = "joint_network"
 
 # For a user's denoiser, which only knows whole windows, the past is imposed by guidance.
 _HELD_PAST = 0.003
@@ -121,7 +123,10 @@ class Learned(Dynamics):
 
     def _denoised(self, noisy: Array, sigma: Array, given: tuple[Array, Array] | None) -> Array:
         model = self.model
-        assert isinstance(model.network, Network)
+        network, params = model.network, model.params
+        if given is None and model.joint_network is not None:
+            network, params = model.joint_network, params[JOINT_NETWORK]
+        assert isinstance(network, Network)
         covariance, level = model.surrogate.window, sigma[:, 0]
         if given is not None:
             covariance = model.surrogate.residual
@@ -134,13 +139,8 @@ class Learned(Dynamics):
         place = model.place_features()
         inputs.append(jnp.broadcast_to(place, (len(noisy), *place.shape)))
         outputs, task = noisy.shape[1] * noisy.shape[2], "joint" if given is None else "future"
-        raw = model.network.apply(
-            {"params": model.params},
-            jnp.concatenate(inputs, axis=1),
-            level,
-            outputs,
-            task,
-            model.placement.dtype,
+        raw = network.apply(
+            {"params": params}, jnp.concatenate(inputs, axis=1), level, outputs, task, model.placement.dtype
         )
         correction = covariance.apply(
             lambda eigenvalues: sigma * jnp.sqrt(eigenvalues / (eigenvalues + sigma**2)),

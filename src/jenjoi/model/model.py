@@ -11,7 +11,7 @@ from jax import Array
 
 from jenjoi.grid import Grid, Surface
 from jenjoi.linalg.covariance import Covariance
-from jenjoi.model.dynamics import Dynamics, Simulator
+from jenjoi.model.dynamics import JOINT_NETWORK, Dynamics, Simulator
 from jenjoi.model.forcing import Cycles, Response
 from jenjoi.model.labels import Labels
 from jenjoi.model.normalisation import Bounds, Normalisation, Warp, WarpedNormalisation
@@ -61,6 +61,8 @@ class Model(struct.PyTreeNode):
         shifts: For a region whose longitudes wrap inside the user's arrays, the cell of a state at which
             fields begin, along each space axis. Neighbours on the Earth are then neighbours in a field.
         surface: Where the cells lie on the Earth, if the archive's coordinates said so.
+        joint_network: From `jenjoi.train_joint`, the architecture that denoises whole windows in the place
+            of `network`'s joint head.
     """
 
     params: Any
@@ -95,6 +97,7 @@ class Model(struct.PyTreeNode):
     inner_members: int = struct.field(pytree_node=False, default=0, kw_only=True)
     shifts: tuple[int, ...] | None = struct.field(pytree_node=False, default=None, kw_only=True)
     surface: Surface | None = struct.field(pytree_node=False, default=None, kw_only=True)
+    joint_network: Network | None = struct.field(pytree_node=False, default=None, kw_only=True)
 
     def __repr__(self) -> str:
         weights = sum(np.size(leaf) for leaf in jax.tree.leaves(self.params))
@@ -188,7 +191,14 @@ class Model(struct.PyTreeNode):
         if "future" not in self.tasks:
             raise ValueError("this model has no conditional part; expected one from jenjoi.train")
         params = {name: layer for name, layer in self.params.items() if not name.startswith("joint_")}
-        return self.replace(params=params, tasks=("future",), marginal=None)
+        return self.replace(params=params, tasks=("future",), marginal=None, joint_network=None)
+
+    def without_joint_network(self) -> "Model":
+        """The model as it was before `jenjoi.train_joint`, which denoises whole windows faster and worse."""
+        if self.joint_network is None:
+            return self
+        params = {name: layer for name, layer in self.params.items() if name != JOINT_NETWORK}
+        return self.replace(params=params, joint_network=None)
 
     def trusting(self, share: float) -> "Model":
         """The model with the network's correction to the first guess scaled by `share`."""

@@ -3,6 +3,7 @@
 import functools
 import logging
 import math
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -14,10 +15,13 @@ from jax import Array
 from tqdm.auto import tqdm
 
 from jenjoi.model.model import Model
+from jenjoi.runtime.arrays import require_count
+from jenjoi.runtime.placement import is_first_process
 from jenjoi.training.dataset import Dataset
 from jenjoi.training.objective import TASK_WEIGHTS, Frames, Learner, learn, start_learning, validate
 from jenjoi.training.tiles import Tiles
 
+DEFAULT_STEPS = 10_000
 _WARM_UP_STEPS = 50
 _STEPS_BETWEEN_CLOCKS = 10
 _VALIDATION_BATCHES = 12
@@ -38,6 +42,30 @@ class Progress(struct.PyTreeNode):
     best_step: int = 0
     stale: int = 0
     seconds: float = 0.0
+
+
+def require_budget(steps: int | None, minutes: float | None, batch: int, learning_rate: float) -> None:
+    require_count(batch, "batch", 8)
+    if steps is not None:
+        require_count(steps, "steps", 0)
+    require_positive(minutes, "minutes")
+    require_positive(learning_rate, "learning_rate")
+
+
+def require_positive(value: float | None, name: str) -> None:
+    if value is not None and not 0 < value < math.inf:
+        raise ValueError(f"{name} is {value}; expected a positive number")
+
+
+def step_limit(steps: int | None, minutes: float | None) -> float:
+    """The most steps of a run that was given these budgets."""
+    return steps if steps is not None else math.inf if minutes else DEFAULT_STEPS
+
+
+def shows_progress(progress: bool | None) -> bool:
+    """Whether this process draws a progress bar. With None, it does in a terminal or notebook."""
+    interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return (interactive if progress is None else progress) and is_first_process()
 
 
 def begin(model: Model) -> Progress:

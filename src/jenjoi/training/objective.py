@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 from flax import struct
 from jax import Array
+from jax.scipy.special import ndtri
 
 from jenjoi.model.dynamics import BLIND, FUTURE_LEVELS
 from jenjoi.model.model import Model
@@ -17,6 +18,9 @@ from jenjoi.training.tiles import Tiles
 # Noise on the given past teaches the forecast to forgive analysis increments.
 _PAST_NOISE = 0.01
 _JOINT_LEVELS = (0.002, 40.0)
+# A joint network serves the paper's sampler, so it learns most where that settles the field's structures:
+# at log-normal levels, with this median and this standard deviation of the logarithm.
+_SAMPLER_LEVELS = (0.5, 1.5)
 _AVERAGING_SHARE = 0.05
 # Of a batch, for joint and for future denoising. The forecast takes the rest.
 _EIGHTHS: dict[tuple[str, ...], tuple[int, int]] = {
@@ -77,10 +81,6 @@ def losses(model: Model, windows: Array, known: Array, key: Array) -> Array:
     joint, noised = (eighths * len(windows) // 8 for eighths in _EIGHTHS[model.tasks])
     past, future = jnp.split(windows[joint:], [model.past], axis=1)
 
-    def levels(key: Array, count: int, limits: tuple[float, float]) -> Array:
-        strata = (jnp.arange(count) + jax.random.uniform(key, (count,), jnp.float32)) / count
-        return (limits[0] * (limits[1] / limits[0]) ** strata).astype(jnp.float32)
-
     def add_noise(key: Array, x: Array, sigma: Array) -> Array:
         return x + sigma.reshape(-1, *[1] * (x.ndim - 1)) * jax.random.normal(key, x.shape, jnp.float32)
 
@@ -90,7 +90,7 @@ def losses(model: Model, windows: Array, known: Array, key: Array) -> Array:
 
     joint_error = jnp.ones(1, jnp.float32)
     if joint:
-        sigma = levels(keys[0], joint, _JOINT_LEVELS)
+        sigma = _joint_levels(model, _strata(keys[0], joint))
         denoised = model.denoise(add_noise(keys[1], windows[:joint], sigma), sigma)
         joint_error = error(denoised, windows[:joint], known[:joint])
         joint_error /= model.surrogate.window.given_noise(sigma[:, None]).variance
@@ -98,7 +98,7 @@ def losses(model: Model, windows: Array, known: Array, key: Array) -> Array:
         return jnp.pad(jnp.log(joint_error.mean(keepdims=True)), (0, 2))
 
     residual = model.surrogate.residual
-    sigma = jnp.sqrt(residual.variance) * levels(keys[2], noised, FUTURE_LEVELS)
+    sigma = jnp.sqrt(residual.variance) * _log_uniform(_strata(keys[2], noised), FUTURE_LEVELS)
     sigma = jnp.concatenate([sigma, jnp.full(len(past) - noised, BLIND, jnp.float32)])
     past = model.sea * add_noise(keys[3], past, jnp.float32(_PAST_NOISE))
     denoised = model.future_denoiser(past)(add_noise(keys[4], future, sigma), sigma)
@@ -106,6 +106,22 @@ def losses(model: Model, windows: Array, known: Array, key: Array) -> Array:
     future_error /= residual.given_noise(sigma[:, None]).variance
     parts = [joint_error.mean(), future_error[:noised].mean(), future_error[noised:].mean()]
     return jnp.log(jnp.stack(parts))
+
+
+def _strata(key: Array, count: int) -> Array:
+    """One uniform draw from each of `count` equal parts of [0, 1]."""
+    return (jnp.arange(count) + jax.random.uniform(key, (count,), jnp.float32)) / count
+
+
+def _log_uniform(strata: Array, limits: tuple[float, float]) -> Array:
+    return (limits[0] * (limits[1] / limits[0]) ** strata).astype(jnp.float32)
+
+
+def _joint_levels(model: Model, strata: Array) -> Array:
+    if model.joint_network is None:
+        return _log_uniform(strata, _JOINT_LEVELS)
+    median, spread = _SAMPLER_LEVELS
+    return jnp.clip(median * jnp.exp(spread * ndtri(strata)), *_JOINT_LEVELS).astype(jnp.float32)
 
 
 def _draw(model: Model, frames: Frames, key: Array, batch: int) -> tuple[Model, Array, Array]:

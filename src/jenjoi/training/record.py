@@ -15,7 +15,7 @@ from jenjoi.data.missing import without_codes
 from jenjoi.grid import Grid, Surface
 from jenjoi.model.labels import Labels
 from jenjoi.model.model import Model
-from jenjoi.model.normalisation import Bounds
+from jenjoi.model.normalisation import Bounds, Warp
 from jenjoi.model.surrogate import Surrogate
 from jenjoi.networks.base import Network
 from jenjoi.networks.flow import Flow
@@ -41,7 +41,7 @@ class Record:
     periodic: tuple[bool, ...]
     labels: Labels | None
     shifts: tuple[int, ...] | None = None
-    warp: Bounds | None = None
+    warp: Warp | None = None
 
     @property
     def state_shape(self) -> tuple[int, ...]:
@@ -61,7 +61,7 @@ class Record:
 
     @property
     def is_heavy_tailed(self) -> bool:
-        return self.warp is not None and bool(self.warp.curved)
+        return isinstance(self.warp, Bounds) and bool(self.warp.curved)
 
     def read(self, index: int, frames: slice) -> np.ndarray:
         """Some frames of one trajectory, as `(time, channel, *space)`."""
@@ -163,6 +163,14 @@ def require_window(past: int, future: int, validation: float) -> None:
     require_count(future, "future")
     if not 0 < validation < 1:
         raise ValueError(f"validation is {validation}; expected a share between 0 and 1")
+
+
+def require_network(network: Network, periodic: tuple[bool, ...]) -> None:
+    if network.periodic != periodic or len(getattr(network, "patch", periodic)) != len(periodic):
+        raise ValueError(
+            f"network has periodic {network.periodic}; expected the data's, {periodic}, "
+            "and as many patch sizes"
+        )
 
 
 def read_record(data: Any, periodic: Periodic, channels: bool, network: Any = None) -> Record:

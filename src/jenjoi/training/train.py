@@ -3,7 +3,6 @@
 import dataclasses
 import math
 import os
-import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -19,22 +18,36 @@ from jenjoi.model.model import Model
 from jenjoi.model.surrogate import fit_covariance
 from jenjoi.networks.base import Network
 from jenjoi.networks.flow import Flow, Symbols
-from jenjoi.runtime.arrays import as_key, digest, is_table, require_count
+from jenjoi.runtime.arrays import as_key, digest, is_table
 from jenjoi.runtime.memory import machine_memory
-from jenjoi.runtime.placement import Devices, Placement, is_first_process
+from jenjoi.runtime.placement import Devices, Placement
 from jenjoi.training.calibration import calibrated_on_twins
 from jenjoi.training.dataset import Dataset
 from jenjoi.training.expectation import Plan, learned_from
 from jenjoi.training.flow_fit import FlowFit, fit_steps, initial_fit
 from jenjoi.training.forcing_fit import standardised, with_known_inputs
 from jenjoi.training.gappy import read_gappy
-from jenjoi.training.loop import begin, optimise
+from jenjoi.training.loop import (
+    DEFAULT_STEPS,
+    begin,
+    optimise,
+    require_budget,
+    require_positive,
+    shows_progress,
+    step_limit,
+)
 from jenjoi.training.objective import initial_params
 from jenjoi.training.quantile_fit import is_far_from_gaussian, with_quantiles
-from jenjoi.training.record import Periodic, Record, read_record, require_window, surrogate_model
+from jenjoi.training.record import (
+    Periodic,
+    Record,
+    read_record,
+    require_network,
+    require_window,
+    surrogate_model,
+)
 from jenjoi.training.stages import Stages
 
-_DEFAULT_STEPS = 10_000
 _CALIBRATION_SHARE = 0.25
 _QUANTILE_SHARE = 0.45
 _MUCH_MISSING = 0.2
@@ -122,16 +135,12 @@ def train(
     """
     placement = Placement.of(devices, dtype)
     elapsed, budget = placement.stopwatch(), 60 * (minutes or math.inf)
-    require_count(batch, "batch", 8)
-    if steps is not None:
-        require_count(steps, "steps", 0)
-    for name, value in [("minutes", minutes), ("learning_rate", learning_rate), ("memory", memory)]:
-        if value is not None and not 0 < value < math.inf:
-            raise ValueError(f"{name} is {value}; expected a positive number")
+    require_budget(steps, minutes, batch, learning_rate)
+    require_positive(memory, "memory")
     if conditional and marginal:
         raise ValueError("marginal needs a joint model; leave out conditional")
     weights_key, batch_key = jax.random.split(as_key(key))
-    show = (_interactive() if progress is None else progress) and is_first_process()
+    show = shows_progress(progress)
 
     if std is not None or grid is not None or is_table(data):
         others = {"flow": flow, "conditional": conditional, "marginal": marginal, "period": period}
@@ -214,7 +223,7 @@ def train(
         )
     if period and not dataset.sea.all():
         raise ValueError("data has land; flow and period expect a value in every cell")
-    most_steps = steps if steps is not None else math.inf if minutes else _DEFAULT_STEPS
+    most_steps = step_limit(steps, minutes)
 
     def trained(model: Model, stage: str, steps: float, share: float) -> Model:
         model = model.replace(params=initial_params(model, weights_key))
@@ -251,7 +260,7 @@ def train(
     skewed = calibrate and most_steps > 0 and is_far_from_gaussian(model, dataset)
     model = trained(model, "", most_steps, 1 - _CALIBRATION_SHARE * calibrate - _QUANTILE_SHARE * skewed)
     # A short trial run should not wait long for its calibration.
-    windows = _DEFAULT_STEPS if steps is None else max(32, steps // 4)
+    windows = DEFAULT_STEPS if steps is None else max(32, steps // 4)
     spared = skewed * _QUANTILE_SHARE * min(budget, 1e9)
     model = calibrated_on_twins(
         model, dataset, windows * calibrate, lambda: budget - spared - elapsed(), show, placement
@@ -270,10 +279,8 @@ def _checked_structure(
     wraps, axes = record.periodic, len(record.periodic)
     if not isinstance(network, Network | None) or not isinstance(flow, FlowFit | None):
         raise ValueError("expected a PatchNetwork or a UNet as network, and a FlowFit as flow")
-    if network is not None and (network.periodic != wraps or len(getattr(network, "patch", wraps)) != axes):
-        raise ValueError(
-            f"network has periodic {network.periodic}; expected the data's, {wraps}, and as many patch sizes"
-        )
+    if network is not None:
+        require_network(network, wraps)
     if period is None and flow is None:
         return None
     if not all(wraps):
@@ -317,7 +324,3 @@ def _marginal(model: Model, dataset: Dataset) -> Model:
     return model.replace(
         past=0, future=model.past, surrogate=surrogate, forecast_error=None, tasks=("joint",), labels=None
     )
-
-
-def _interactive() -> bool:
-    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
