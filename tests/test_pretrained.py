@@ -39,6 +39,15 @@ def test_a_bundled_model_finds_its_system_from_a_cold_start(system):
     assert jenjoi.metrics.skill(result.ensemble[:, -1], truth[-1]) < 0.4 * truth.std()
 
 
+def test_the_kolmogorov_joint_network_denoises_better_than_the_head(optimised):
+    model = jenjoi.load("kolmogorov")
+    run = kolmogorov._coarse(kolmogorov.solve(kolmogorov._random_velocity(jax.random.key(91)), 25))
+    window = model.to_fields(run[-5:])[None]
+    noisy = window + 0.3 * jax.random.normal(jax.random.key(0), window.shape)
+    network, head = (np.std(x.denoise(noisy, 0.3) - window) for x in (model, model.without_joint_network()))
+    assert network < 0.9 * head
+
+
 def test_the_bundled_weights_stay_small():
     folder = Path(jenjoi.__file__).parent / "pretrained"
     for name, limit in {"ks": 5e6, "arz": 5e6, "kolmogorov": 15e6}.items():

@@ -30,7 +30,7 @@ def get_config() -> ConfigDict:
 
     # The joint methods get no help from the flow, and need a network of their own.
     config.joint = ConfigDict(
-        {"runs": 12, "frames": 128, "steps": 17_000, "batch": 16, "learning_rate": 7e-3, "validation": 1 / 24}
+        {"runs": 12, "frames": 128, "steps": 14_500, "batch": 16, "learning_rate": 7e-3, "validation": 1 / 24}
     )
     config.joint.network = ConfigDict(
         {"patch": (4, 4), "periodic": (True, True), "width": 80, "dilations": (1, 2, 1, 2, 1)}
