@@ -1,7 +1,6 @@
 """What every kind of guidance has in common. Each kind has a file beside this one."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jenjoi.diffusion.samplers import Denoiser
+from jenjoi.runtime.arrays import require_positive
 
 
 class Evidence(NamedTuple):
@@ -38,8 +38,7 @@ class Guidance:
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            if not 0 < value < math.inf:
-                raise ValueError(f"{type(self).__name__}: {name} is {value}; expected a positive number")
+            require_positive(value, f"{type(self).__name__}: {name}")
 
     def guide(self, denoiser: Denoiser, evidence: Evidence) -> Denoiser:
         """The denoiser of x₀ given `evidence` as well."""

@@ -52,6 +52,11 @@ def code_digest(function: Callable[..., Any], *arguments: Any) -> str:
     return hashlib.sha256(program.as_text().encode()).hexdigest()[:16]
 
 
+def require_positive(value: float, name: str) -> None:
+    if not 0 < value < np.inf:
+        raise ValueError(f"{name} is {value}; expected a positive number")
+
+
 def require_count(value: Any, name: str, at_least: int = 1) -> None:
     """Refuse anything but a whole number from `at_least` up."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < at_least:

@@ -15,7 +15,7 @@ from jax import Array
 from tqdm.auto import tqdm
 
 from jenjoi.model.model import Model
-from jenjoi.runtime.arrays import require_count
+from jenjoi.runtime.arrays import require_count, require_positive
 from jenjoi.runtime.placement import is_first_process
 from jenjoi.training.dataset import Dataset
 from jenjoi.training.objective import TASK_WEIGHTS, Frames, Learner, learn, start_learning, validate
@@ -48,13 +48,9 @@ def require_budget(steps: int | None, minutes: float | None, batch: int, learnin
     require_count(batch, "batch", 8)
     if steps is not None:
         require_count(steps, "steps", 0)
-    require_positive(minutes, "minutes")
-    require_positive(learning_rate, "learning_rate")
-
-
-def require_positive(value: float | None, name: str) -> None:
-    if value is not None and not 0 < value < math.inf:
-        raise ValueError(f"{name} is {value}; expected a positive number")
+    for name, value in [("minutes", minutes), ("learning_rate", learning_rate)]:
+        if value is not None:
+            require_positive(value, name)
 
 
 def step_limit(steps: int | None, minutes: float | None) -> float:

@@ -18,7 +18,7 @@ from jenjoi.model.model import Model
 from jenjoi.model.surrogate import fit_covariance
 from jenjoi.networks.base import Network
 from jenjoi.networks.flow import Flow, Symbols
-from jenjoi.runtime.arrays import as_key, digest, is_table
+from jenjoi.runtime.arrays import as_key, digest, is_table, require_positive
 from jenjoi.runtime.memory import machine_memory
 from jenjoi.runtime.placement import Devices, Placement
 from jenjoi.training.calibration import calibrated_on_twins
@@ -32,7 +32,6 @@ from jenjoi.training.loop import (
     begin,
     optimise,
     require_budget,
-    require_positive,
     shows_progress,
     step_limit,
 )
@@ -136,7 +135,8 @@ def train(
     placement = Placement.of(devices, dtype)
     elapsed, budget = placement.stopwatch(), 60 * (minutes or math.inf)
     require_budget(steps, minutes, batch, learning_rate)
-    require_positive(memory, "memory")
+    if memory is not None:
+        require_positive(memory, "memory")
     if conditional and marginal:
         raise ValueError("marginal needs a joint model; leave out conditional")
     weights_key, batch_key = jax.random.split(as_key(key))
