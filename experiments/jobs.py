@@ -77,7 +77,7 @@ class Job:
         else:
             model = model.replace(settings={}, extreme=None)
         if not _denoises_windows(method, model, self.config.start):
-            model = model.without_joint_network()
+            model = model.without_joint_network().with_joint_error(0)
         weights = fingerprint(model if isinstance(method, NoisyConditional) else model.replace(marginal=None))
         return twins.digest([settings, observing, weights, _spelled(method), self.row.members, self.frames])
 

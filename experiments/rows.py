@@ -50,6 +50,8 @@ def row(name: str, system: twins.System, model: jenjoi.Model, config: ConfigDict
     if name == "letkf-true":
         return _true_equation(system, model, config)
     model = model if config.joint_network else model.without_joint_network()
+    if config.joint_error is not None:
+        model = model.with_joint_error(config.joint_error)
     base, *variant = name.split("-")
     method, members = methods.resolve(base), config.members
     settings = dict(config.get("enjoi" if isinstance(method, methods.EnJoi) else base, {}))

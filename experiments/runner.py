@@ -173,8 +173,9 @@ def _with_joint_network(system: System, config: ConfigDict, model: jenjoi.Model)
     if not (settings := config.joint.to_dict()):
         raise ValueError("train_joint needs the settings in config.joint, and this config has none")
     data = twins.training_data(system, config, settings.pop("runs"), settings.pop("frames"))
-    network = _network(settings.pop("network"))
+    network, error = _network(settings.pop("network")), settings.pop("error")
     model = jenjoi.train_joint(model, data, network, **_run_options(config, "training-joint"), **settings)
+    model = model.with_joint_error(error)
     jenjoi.save(model, Path(config.workdir) / "model", overwrite=True)
     return model
 

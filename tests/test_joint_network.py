@@ -54,7 +54,44 @@ def test_enjoi_goes_on_from_a_state_that_was_saved_before(plain, model, unseen, 
     assert np.std(seen - truth) < 0.5 * np.std(blind - truth)
 
 
+def test_a_joint_error_is_the_prior_where_the_learned_windows_do_not_vary(plain):
+    window, share, sigma = plain.surrogate.window, 0.05, 0.3
+    shape, size = (1, *window.shape), np.prod(window.shape)
+    climate = np.asarray(window.multiply(np.eye(size, dtype="float32").reshape(size, *window.shape)), float)
+    error = share * climate.reshape(size, size)
+    noisy = jax.random.normal(jax.random.key(0), shape)
+    clean = plain.denoise(noisy, sigma)
+    # Given the learned window, the rest is a Gaussian error seen through white noise.
+    expected = error @ np.linalg.solve(error + sigma**2 * np.eye(size), np.ravel(noisy - clean))
+    added = plain.with_joint_error(share).denoise(noisy, sigma) - clean
+    np.testing.assert_allclose(np.ravel(added), expected, atol=1e-4)
+
+
+def test_a_joint_error_widens_enjoi_and_leaves_the_forecast_alone(model, unseen):
+    def run(each, method):
+        return jenjoi.filter(each, unseen[1:7], 0.5, unseen[:1], method=method).ensemble
+
+    loose = model.with_joint_error(1.0)
+    narrow, wide = (jenjoi.metrics.spread(run(each, EnJoi(steps=32))) for each in (model, loose))
+    assert wide > 1.2 * narrow
+    np.testing.assert_array_equal(run(loose, "transform"), run(model, "transform"))
+    assert fingerprint(loose.with_joint_error(0)) == fingerprint(model) != fingerprint(loose)
+    assert loose.without_joint_network().joint_error is loose.conditional().joint_error is None
+
+
+def test_a_joint_error_takes_no_part_in_training(plain, model):
+    again = jenjoi.train_joint(plain.with_joint_error(0.2), chaotic_ring(40), NETWORK, **OPTIONS)
+    assert fingerprint(again) == fingerprint(model.with_joint_error(0.2))
+
+
+@pytest.mark.parametrize("share", [-0.1, np.nan, np.inf])
+def test_a_joint_error_is_a_positive_number(plain, share):
+    with pytest.raises(ValueError, match="expected a positive number"):
+        plain.with_joint_error(share)
+
+
 def test_it_is_saved_with_the_model(model, unseen, tmp_path):
+    model = model.with_joint_error(0.1)
     jenjoi.save(model, tmp_path / "model")
     loaded = jenjoi.load(tmp_path / "model")
     assert loaded.joint_network == NETWORK
@@ -94,6 +131,8 @@ def test_a_model_without_a_joint_head_is_refused(plain, exact_model):
     for model in (plain.conditional(), exact_model):
         with pytest.raises(ValueError, match="no joint head"):
             jenjoi.train_joint(model, chaotic_ring(2), NETWORK)
+        with pytest.raises(ValueError, match="no joint head"):
+            model.with_joint_error(0.1)
 
 
 @pytest.mark.parametrize(

@@ -40,7 +40,7 @@ def test_a_bundled_model_finds_its_system_from_a_cold_start(system):
 
 
 def test_the_kolmogorov_joint_network_denoises_better_than_the_head(optimised):
-    model = jenjoi.load("kolmogorov")
+    model = jenjoi.load("kolmogorov").with_joint_error(0)
     run = kolmogorov._coarse(kolmogorov.solve(kolmogorov._random_velocity(jax.random.key(91)), 25))
     window = model.to_fields(run[-5:])[None]
     noisy = window + 0.3 * jax.random.normal(jax.random.key(0), window.shape)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ml_collections import ConfigDict
+from ml_collections import ConfigDict, config_dict
 
 _NO_LIMIT = 10**9
 _PAPER_STEPS = 1000 * 4096 // 32  # 1,000 epochs of 4,096 windows, in batches of 32.
@@ -27,8 +27,9 @@ def defaults(system: str) -> ConfigDict:
     config.train = False  # Train from scratch, into workdir/model, and use that.
     config.calibration_runs = ()  # Overrides for each validation run on which that model is then tuned.
     config.train_joint = False  # Then train a joint network for the model, likewise.
-    config.joint = ConfigDict()  # Its data, and the settings of `jenjoi.train_joint`.
+    config.joint = ConfigDict()  # Its data, its model error, and the settings of `jenjoi.train_joint`.
     config.joint_network = True  # Whether to use a model's joint network, or its small and quick joint head.
+    config.joint_error = config_dict.placeholder(float)  # In the place of the model's own; 0 for none.
     config.method = "transform,enjoi"  # Rows, as experiments/rows.py names them.
     config.members = 10
     config.particles = 10

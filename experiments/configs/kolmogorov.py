@@ -35,4 +35,5 @@ def get_config() -> ConfigDict:
     config.joint.network = ConfigDict(
         {"patch": (4, 4), "periodic": (True, True), "width": 80, "dilations": (1, 2, 1, 2, 1)}
     )
+    config.joint.error = 0.01  # Picked on a validation trajectory, for all three grids at once.
     return config

@@ -10,5 +10,4 @@ _ROWS = "transform,letkf,enjoi,joint_ar-v-sda,cond_ar-s-sda,cond_pf-s-mmps,joint
 def get_config() -> ConfigDict:
     config = kolmogorov.get_config()
     config.letkf = ConfigDict({"bandwidth": 9.0, "inflation": 1.22})  # The best of 12 on validation runs.
-    config.joint_network = False  # As in the published rows.
     return common.table(config, _ROWS, {f"{n}x{n}": {"points": n} for n in (4, 8, 16)})

@@ -33,6 +33,11 @@ _GUIDED_LEVELS = (1.0, 0.02, 6)
 _GUIDED_ITERATIONS = 4
 
 
+def require_joint_head(model: "Model") -> None:
+    if not model.has_network or model.tasks != ("joint", "future"):
+        raise ValueError("this model has no joint head; expected one from jenjoi.train, and not conditional")
+
+
 @dataclasses.dataclass(frozen=True)
 class Simulator:
     """`step` takes one frame, `(*state)` in the user's units, to the next."""
@@ -146,7 +151,11 @@ class Learned(Dynamics):
             lambda eigenvalues: sigma * jnp.sqrt(eigenvalues / (eigenvalues + sigma**2)),
             jnp.asarray(raw).reshape(noisy.shape),
         )
-        return shrunk + correction
+        clean = shrunk + correction
+        if given is not None or model.joint_error is None:
+            return clean
+        error = covariance.scaled(model.joint_error)
+        return clean + error.apply(lambda eigenvalues: eigenvalues / (eigenvalues + sigma**2), noisy - clean)
 
 
 class GivenDenoiser(Dynamics):

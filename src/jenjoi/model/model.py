@@ -11,12 +11,13 @@ from jax import Array
 
 from jenjoi.grid import Grid, Surface
 from jenjoi.linalg.covariance import Covariance
-from jenjoi.model.dynamics import JOINT_NETWORK, Dynamics, Simulator
+from jenjoi.model.dynamics import JOINT_NETWORK, Dynamics, Simulator, require_joint_head
 from jenjoi.model.forcing import Cycles, Response
 from jenjoi.model.labels import Labels
 from jenjoi.model.normalisation import Bounds, Normalisation, Warp, WarpedNormalisation
 from jenjoi.model.surrogate import Surrogate
 from jenjoi.networks.base import Network
+from jenjoi.runtime.arrays import require_positive
 from jenjoi.runtime.placement import Placement
 
 
@@ -63,6 +64,8 @@ class Model(struct.PyTreeNode):
         surface: Where the cells lie on the Earth, if the archive's coordinates said so.
         joint_network: From `jenjoi.train_joint`, the architecture that denoises whole windows in the place
             of `network`'s joint head.
+        joint_error: The share of the climate's covariance that `denoise` allows as model error; see
+            `with_joint_error`.
     """
 
     params: Any
@@ -98,6 +101,7 @@ class Model(struct.PyTreeNode):
     shifts: tuple[int, ...] | None = struct.field(pytree_node=False, default=None, kw_only=True)
     surface: Surface | None = struct.field(pytree_node=False, default=None, kw_only=True)
     joint_network: Network | None = struct.field(pytree_node=False, default=None, kw_only=True)
+    joint_error: Array | None = struct.field(default=None, kw_only=True)
 
     def __repr__(self) -> str:
         weights = sum(np.size(leaf) for leaf in jax.tree.leaves(self.params))
@@ -176,6 +180,8 @@ class Model(struct.PyTreeNode):
         In the surrogate's eigenbasis, with F the network:
 
             D = λ/(λ+σ²) x + σ √(λ/(λ+σ²)) F(λ/(λ+σ²) x, √λ/(λ+σ²) x, σ)
+
+        A `joint_error` is added to that.
         """
         return self.dynamics.denoise(noisy, sigma)
 
@@ -191,14 +197,36 @@ class Model(struct.PyTreeNode):
         if "future" not in self.tasks:
             raise ValueError("this model has no conditional part; expected one from jenjoi.train")
         params = {name: layer for name, layer in self.params.items() if not name.startswith("joint_")}
-        return self.replace(params=params, tasks=("future",), marginal=None, joint_network=None)
+        return self.replace(
+            params=params, tasks=("future",), marginal=None, joint_network=None, joint_error=None
+        )
+
+    def with_joint_error(self, share: float) -> "Model":
+        """The model whose windows may stray from the learned ones, by `share` of the climate's covariance.
+
+        A denoiser that follows deterministic dynamics closely leaves the joint methods too narrow to heed
+        the observations. With α = `share`, the surrogate's eigenvalues λ and the noisy window x, it becomes
+
+            D + αλ/(αλ+σ²) (x − D).
+
+        That is exact for a Gaussian error along directions in which the learned windows do not vary.
+        The forecast stays as it is, and a `share` of 0 takes the error away.
+        """
+        if share == 0:
+            return self.replace(joint_error=None)
+        require_positive(share, "share")
+        require_joint_head(self)
+        return self.replace(joint_error=jnp.float32(share))
 
     def without_joint_network(self) -> "Model":
-        """The model as it was before `jenjoi.train_joint`, which denoises whole windows faster and worse."""
+        """The model as it was before `jenjoi.train_joint`, which denoises whole windows faster and worse.
+
+        A `joint_error` goes with the network that it was chosen for.
+        """
         if self.joint_network is None:
             return self
         params = {name: layer for name, layer in self.params.items() if name != JOINT_NETWORK}
-        return self.replace(params=params, joint_network=None)
+        return self.replace(params=params, joint_network=None, joint_error=None)
 
     def trusting(self, share: float) -> "Model":
         """The model with the network's correction to the first guess scaled by `share`."""

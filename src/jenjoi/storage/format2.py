@@ -38,7 +38,7 @@ RECORDS: dict[str, tuple[Any, str]] = {
         "params mean scale sea surrogate forecast_error bandwidth ensemble_weight relaxation past future "
         "state_shape periodic homogeneous network labels tasks period marginal projection tolerance "
         "warp settings cycles response auxiliary extreme inner_members shifts quantiles surface "
-        "joint_network",
+        "joint_network joint_error",
     ),
     "labels": (
         Labels,

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jenjoi.data.coordinates import attribute
-from jenjoi.model.dynamics import JOINT_NETWORK
+from jenjoi.model.dynamics import JOINT_NETWORK, require_joint_head
 from jenjoi.model.model import Model
 from jenjoi.networks.base import Network
 from jenjoi.runtime.arrays import as_key, digest
@@ -42,6 +42,7 @@ def train_joint(
     `enjoi` and the other joint methods know the dynamics only through `Model.denoise`, which gets no help
     from a fitted flow. Where a field moves far in a frame, that takes a far larger network than the
     forecast does. The forecast, its cost, the normalisation and the calibration stay as they are.
+    On deterministic dynamics, follow it with `Model.with_joint_error`.
 
     Args:
         model: From `train`.
@@ -53,8 +54,7 @@ def train_joint(
     placement = Placement.of(devices, dtype)
     elapsed = placement.stopwatch()
     require_budget(steps, minutes, batch, learning_rate)
-    if not model.has_network or model.tasks != ("joint", "future"):
-        raise ValueError("this model has no joint head; expected one from jenjoi.train, and not conditional")
+    require_joint_head(model)
     if not isinstance(network, Network):
         raise ValueError("expected a PatchNetwork or a UNet as network")
     require_network(network, model.periodic)
@@ -72,7 +72,7 @@ def train_joint(
         "model": checkpoint and digest([climate, model.surrogate.window]),
     }
     alone = model.replace(network=network, joint_network=network, tasks=("joint",), marginal=None)
-    alone = alone.replace(params={JOINT_NETWORK: initial_params(alone, weights_key)})
+    alone = alone.replace(params={JOINT_NETWORK: initial_params(alone, weights_key)}, joint_error=None)
     run, keep = Stages(checkpoint, record, settings, network).resumed("joint", begin(alone))
     learned = optimise(
         alone.replace(placement=placement),
