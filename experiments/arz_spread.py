@@ -21,7 +21,7 @@ from jenjoi.methods import EnJoi, Method
 _TRAJECTORIES, _FRAMES = 2, 90
 _PRINTED_STD = 0.5  # The paper's 0.05, for v / 10.
 _PRINTED_FLOOR = 0.1  # Its algorithm adds σ_min = 0.01 to P unsquared.
-_JOINT_ERROR = 0.01  # As on Kolmogorov flow.
+_JOINT_ERRORS = (0.01, 0.1)
 
 
 def scored(
@@ -72,7 +72,7 @@ def main() -> None:
         "the printed std, 0.5 m/s": {"std": _PRINTED_STD},
         "the printed floor, 0.1": {"method": floored},
         "both as printed": {"method": floored, "std": _PRINTED_STD},
-        f"a model error of {_JOINT_ERROR}": {"model": model.with_joint_error(_JOINT_ERROR)},
+        **{f"a model error of {share}": {"model": model.with_joint_error(share)} for share in _JOINT_ERRORS},
         "an exact model": {"model": linear, "problems": gaussian},
         "an exact model, and `transform`": {"model": linear, "problems": gaussian, "method": "transform"},
     }
