@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from experiments import runner, twins
+from experiments.common import runner, twins
 from jenjoi.systems import arz
 
 _FREE_FLOW = 15.5  # m/s. As in the paper, runs with no jams to find are left out.

@@ -14,7 +14,8 @@ import numpy as np
 from absl import flags
 
 import jenjoi
-from experiments import arz, reporting, twins
+from experiments import arz
+from experiments.common import reporting, twins
 from experiments.configs.arz import get_config
 from jenjoi.methods import EnJoi, Method
 

@@ -21,8 +21,8 @@ import pandas as pd
 from absl import flags
 
 import jenjoi
-from experiments import reporting
-from experiments.cost import Sizes, xla_flops
+from experiments.common import reporting
+from experiments.common.cost import Sizes, xla_flops
 from jenjoi.methods import driver
 from jenjoi.observations.sensors import Sensors
 from jenjoi.systems import ks, patterns

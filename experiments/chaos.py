@@ -18,8 +18,8 @@ import numpy as np
 from absl import flags
 
 import jenjoi
-from experiments import reporting
-from experiments.twins import SPLITS
+from experiments.common import reporting
+from experiments.common.twins import SPLITS
 from jenjoi.systems import ks, lorenz63, lorenz96
 
 SPIN_UP = 300

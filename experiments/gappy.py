@@ -22,7 +22,8 @@ from absl import flags
 from scipy import interpolate, ndimage
 
 import jenjoi
-from experiments import chaos, linear_gaussian, reporting
+from experiments import chaos, linear_gaussian
+from experiments.common import reporting
 from jenjoi.data.formats.gridded import open_gridded
 from jenjoi.training.expectation import LAG
 

@@ -16,7 +16,8 @@ from absl import flags
 from scipy.spatial.transform import Rotation
 
 import jenjoi
-from experiments import baselines, reporting
+from experiments import baselines
+from experiments.common import reporting
 from jenjoi.data.formats.gridded import open_gridded
 from jenjoi.data.geography import unit_vectors
 

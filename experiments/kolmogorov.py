@@ -5,7 +5,7 @@ from functools import partial
 from jax import Array
 from ml_collections import ConfigDict
 
-from experiments import runner, twins
+from experiments.common import runner, twins
 from jenjoi.systems import kolmogorov, patterns
 
 

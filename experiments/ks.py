@@ -7,7 +7,7 @@ import jax
 from jax import Array
 from ml_collections import ConfigDict
 
-from experiments import runner, twins
+from experiments.common import runner, twins
 from jenjoi.systems import ks, patterns
 
 

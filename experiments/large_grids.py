@@ -25,8 +25,8 @@ from absl import flags
 from scipy import fft
 
 import jenjoi
-from experiments import reporting
-from experiments.cost import Sizes
+from experiments.common import reporting
+from experiments.common.cost import Sizes
 from jenjoi.assimilation.engines import placement_for
 from jenjoi.methods import Transform, driver
 from jenjoi.methods.quality import Quality

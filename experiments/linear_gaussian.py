@@ -12,7 +12,7 @@ from absl import flags
 from jax import Array
 
 import jenjoi
-from experiments import reporting
+from experiments.common import reporting
 
 CELLS, NOISE = 8, 0.5
 _SHIFT = np.roll(np.eye(CELLS), 1, axis=0)

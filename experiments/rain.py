@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 from scipy.spatial.distance import cdist
 
 import jenjoi
-from experiments import reporting
+from experiments.common import reporting
 from jenjoi import metrics
 from jenjoi.data.geography import unit_vectors
 from jenjoi.methods import Transform

@@ -15,8 +15,8 @@ import xarray as xr
 from absl import flags
 
 import jenjoi
-from experiments import reporting
 from experiments.baselines import BASELINES
+from experiments.common import reporting
 from jenjoi.data.formats.gridded import open_gridded
 
 _MEMBERS = 10

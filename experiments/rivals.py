@@ -18,7 +18,8 @@ import numpy as np
 from absl import flags
 
 import jenjoi
-from experiments import chaos, reporting
+from experiments import chaos
+from experiments.common import reporting
 from jenjoi.methods import DAISI, LETKF, EnJoi, EnSF, FlowDAS, Method, Transform
 
 _CASES = ("lorenz96", "lorenz96-sparse", "ks")

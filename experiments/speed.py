@@ -19,7 +19,8 @@ import pandas as pd
 from absl import flags
 
 import jenjoi
-from experiments import chaos, kolmogorov, ks, reporting, twins
+from experiments import chaos, kolmogorov, ks
+from experiments.common import reporting, twins
 from experiments.configs import kolmogorov_table, ks_table
 
 # It uses only what the first release had. Compilation is what the first call takes longer than the others.

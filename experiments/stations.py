@@ -16,7 +16,7 @@ import pandas as pd
 from absl import flags
 
 import jenjoi
-from experiments import reporting
+from experiments.common import reporting
 from jenjoi.data.formats.gridded import open_gridded
 from jenjoi.data.points import table_source
 

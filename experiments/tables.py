@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from experiments import figures, paper
-from experiments.cost import Sizes
+from experiments.common import figures, paper
+from experiments.common.cost import Sizes
 
 RESULTS = Path(__file__).parent / "results"
 DOCS = Path(__file__).parents[1] / "docs"

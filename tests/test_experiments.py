@@ -8,10 +8,11 @@ import pytest
 import scoringrules
 
 import jenjoi
-from experiments import baselines, cost, ks, linear_gaussian, rows, runner, tables
+from experiments import baselines, ks, linear_gaussian, tables
+from experiments.common import cost, rows, runner
+from experiments.common.jobs import Job
+from experiments.common.ledger import Ledger
 from experiments.configs import ks_table
-from experiments.jobs import Job
-from experiments.ledger import Ledger
 
 
 @pytest.mark.parametrize("path", tables.PAGES, ids=lambda path: path.name)

@@ -8,8 +8,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import jenjoi
-from experiments import rows
-from experiments.twins import System, Twin
+from experiments.common import rows
+from experiments.common.twins import System, Twin
 
 _PANELS_IN_A_LINE = 3
 _STYLES = [{"color": f"C{hue}", "linestyle": dashes} for dashes in ("-", "--", ":") for hue in range(10)]

@@ -5,8 +5,8 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from experiments import twins
-from experiments.rows import Row
+from experiments.common import twins
+from experiments.common.rows import Row
 from jenjoi import Model
 from jenjoi.methods import Method, NoisyConditional, Transform
 from jenjoi.storage.format2 import fingerprint

@@ -11,7 +11,7 @@ from typing import Any
 from ml_collections import ConfigDict
 
 import jenjoi
-from experiments import twins
+from experiments.common import twins
 from jenjoi import methods
 
 _SETTINGS: dict[str, dict[str, Any]] = {"s": {}, "v": {"volatile": True}, "p": {"past_std": 0.5}}

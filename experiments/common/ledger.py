@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from experiments import reporting, rows
-from experiments.jobs import Job
+from experiments.common import reporting, rows
+from experiments.common.jobs import Job
 
 
 class Ledger:

@@ -11,10 +11,10 @@ import numpy as np
 from ml_collections import ConfigDict, config_flags
 
 import jenjoi
-from experiments import figures, reporting, rows, twins
-from experiments.jobs import Job
-from experiments.ledger import Ledger
-from experiments.twins import System, Twin
+from experiments.common import figures, reporting, rows, twins
+from experiments.common.jobs import Job
+from experiments.common.ledger import Ledger
+from experiments.common.twins import System, Twin
 from jenjoi import metrics
 from jenjoi.runtime.cluster import join_job
 from jenjoi.runtime.placement import Placement, is_first_process
@@ -23,7 +23,7 @@ from jenjoi.training.search import Settings
 
 def launch(system: System) -> None:
     """Define `--config`, and run the experiment that it describes."""
-    default = Path(__file__).parent / "configs" / f"{system.name}.py"
+    default = Path(__file__).parents[1] / "configs" / f"{system.name}.py"
     flag = config_flags.DEFINE_config_file("config", str(default), "The experiment's settings.")
     reporting.launch(lambda: run(system, flag.value))
 

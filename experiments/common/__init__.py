@@ -1,0 +1,1 @@
+"""What the experiments share: twins, rows, resumable tables, figures and reports."""
