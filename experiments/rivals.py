@@ -2,7 +2,7 @@
 
 python -m experiments.rivals
 
-Each but `transform` takes the best of four settings on a validation run. All start close to the truth.
+Each but `transform` takes the best of a few settings on a validation run. All start close to the truth.
 """
 
 import dataclasses
@@ -18,12 +18,14 @@ import numpy as np
 from absl import flags
 
 import jenjoi
-from experiments import chaos
 from experiments.common import reporting
+from experiments.scoreboard.board import Board
+from experiments.scoreboard.cases.simulated import BENCHMARKS, training_of
+from experiments.scoreboard.trial import Files
 from jenjoi.methods import DAISI, LETKF, EnJoi, EnSF, FlowDAS, Method, Transform
 
 _CASES = ("lorenz96", "lorenz96-sparse", "ks")
-_FRAMES, _TUNING_FRAMES, _SPIN_UP, _MEMBERS, _RUNS = 180, 90, 30, 10, 2
+_FRAMES, _TUNING_FRAMES, _SPIN_UP, _RUNS = 180, 90, 30, 2
 _STEPS = 32
 
 
@@ -33,7 +35,7 @@ def _each(method: Any, name: str, *values: float) -> list[Method]:
 
 _CANDIDATES: dict[str, list[Method]] = {
     "transform": [Transform()],
-    "letkf": _each(LETKF(), "inflation", 1.02, 1.05, 1.1, 1.2),
+    "letkf": [LETKF(bandwidth, inflation) for bandwidth in (3, 10, 30) for inflation in (1.02, 1.05, 1.15)],
     "enjoi": _each(EnJoi(_STEPS), "strength", 0.5, 1.0, 2.0, 4.0),
     "ensf": _each(EnSF(), "blur", 0.025, 0.1, 0.3, 1.0),
     "daisi": _each(DAISI(_STEPS), "turn", 0.3, 0.5, 0.7, 0.85),
@@ -44,14 +46,12 @@ _CANDIDATES: dict[str, list[Method]] = {
 
 def scored(name: str, model: jenjoi.Model, method: Method, split: str, index: int) -> dict[str, float]:
     """One run, in stretches of one length, so that it needs one compilation. The last stretch is timed."""
-    truth, observations = chaos.twin(name, split, index)
-    scatter = np.random.default_rng(index).standard_normal((_MEMBERS, 1, truth.shape[1]))
-    start = truth[: model.past] + chaos.FIRST_VARIANCE**0.5 * scatter
-    frames = slice(model.past, model.past + (_FRAMES if split == "test" else _TUNING_FRAMES))
+    truth, run = BENCHMARKS[name].twin(split, index)
+    frames = slice(_FRAMES if split == "test" else _TUNING_FRAMES)
     parts, began, seconds = [], time.perf_counter(), math.nan
     try:
         for result in jenjoi.stream(
-            model, observations[frames], chaos.CASES[name].std, start, method=method,
+            model, run.observations[frames], run.std, run.initial, method=method,
             key=jax.random.key(index), chunk=_TUNING_FRAMES,
         ):  # fmt: skip
             parts.append(np.asarray(result.ensemble))
@@ -69,10 +69,10 @@ def scored(name: str, model: jenjoi.Model, method: Method, split: str, index: in
 
 def main() -> None:
     warnings.simplefilter("ignore")  # Some settings are meant to lose the truth.
-    path = Path(flags.FLAGS.workdir) / "results.json"
+    path, models = Path(flags.FLAGS.workdir) / "results.json", Path(flags.FLAGS.models)
     report = json.loads(path.read_text(encoding="utf-8")) if path.exists() else {"settings": {}}
     for name in _CASES:
-        model = chaos.trained(chaos.CASES[name].system, 0, Path(flags.FLAGS.models))
+        model = Board(Files(None, models), models).model(training_of(BENCHMARKS[name].system))[0]
         for row, candidates in _CANDIDATES.items():
             if row in report.setdefault(name, {}):
                 continue
@@ -86,6 +86,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    flags.DEFINE_string("models", "runs/chaos", "Where experiments.chaos keeps its models, which it shares.")
+    flags.DEFINE_string("models", "runs/chaos", "The workdir of a scoreboard, whose models it shares.")
     flags.DEFINE_string("workdir", "runs/rivals", "Where to write, and to resume from.")
     reporting.launch(main)

@@ -19,9 +19,10 @@ import pandas as pd
 from absl import flags
 
 import jenjoi
-from experiments import chaos, kolmogorov, ks
+from experiments import kolmogorov, ks
 from experiments.common import reporting, twins
 from experiments.configs import kolmogorov_table, ks_table
+from experiments.scoreboard.cases import simulated
 
 # It uses only what the first release had. Compilation is what the first call takes longer than the others.
 _MEASURE = """
@@ -49,9 +50,9 @@ def _prepared(name: str, repeats: int, folder: Path) -> Path:
     """A file with `repeats` twins of that system."""
     extra: dict[str, Any]
     if name == "lorenz96":
-        runs = [chaos.twin(name, "test", index) for index in range(repeats)]
-        problems = [(truth[:2], seen[2:1302], truth[2:1302]) for truth, seen in runs]
-        extra = {"std": np.float32(1), "record": chaos.record(name, 0)}
+        runs = [simulated.BENCHMARKS[name].twin("test", index) for index in range(repeats)]
+        problems = [(truth[:2], run.observations[2:1302], truth[2:1302]) for truth, run in runs]
+        extra = {"std": np.float32(1), "record": simulated.record(name)}
     else:
         config, system = {"ks": (ks_table, ks), "kolmogorov": (kolmogorov_table, kolmogorov)}[name]
         settings = config.get_config()

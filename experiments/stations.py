@@ -1,4 +1,4 @@
-"""Real station networks: bad reports, offsets, and the analysis at withheld stations.
+"""The scoreboard's two station networks, and what bad reports, offsets and a large table do to a run.
 
 python -m experiments.stations --case=slp --data=ncep_slp_natlantic.nc --stations=slp_stations.csv --gridpp
 python -m experiments.stations --case=iberia --data=iberia_grid.nc --stations=iberia_stations.csv --gridpp
@@ -17,11 +17,13 @@ from absl import flags
 
 import jenjoi
 from experiments.common import reporting
-from jenjoi.data.formats.gridded import open_gridded
+from experiments.scoreboard import cases, shortcuts
 from jenjoi.data.points import table_source
 
-# The first day that the model is not trained on, the first that is verified, and the stations' error.
-_CASES = {"slp": ("2008-01-01", "2008-01-01", 100.0), "iberia": ("1998-06-01", "2000-06-01", 1.0)}
+_CASES = {
+    "slp": ("barometers", "ncep_slp_natlantic.nc", "slp_stations.csv"),
+    "iberia": ("thermometers", "iberia_grid.nc", "iberia_stations.csv"),
+}
 _WITHHELD_BAROMETERS = ["DE_BILT", "DUSSELDORF", "MAASTRICHT"]
 _BAD_SHARE = 0.01
 
@@ -91,39 +93,26 @@ def scaling(archive: Any, folder: Path) -> dict[str, dict[str, float]]:
 
 def main() -> None:
     options = flags.FLAGS
-    workdir = Path(options.workdir or f"runs/stations-{options.case}")
-    workdir.mkdir(parents=True, exist_ok=True)
-    (archive,) = open_gridded(Path(options.data)).load().values()
-    report: dict[str, Any] = {"hardware": reporting.hardware()}
+    name, *files = _CASES.get(options.case, _CASES["slp"])
+    paths = dict(zip(files, (options.data, options.stations), strict=True))
+    board = shortcuts.board(f"runs/stations-{options.case}", paths, peers=options.gridpp)
+    board.workdir.mkdir(parents=True, exist_ok=True)
+    (archive,) = board.files.open(files[0]).values()
     warnings.simplefilter("ignore")  # Every run here is meant to meet bad reports.
     if options.case == "scaling":
-        report["table"] = scaling(archive, workdir)
+        rows = scaling(archive, board.workdir)
     else:
-        split, first, std = _CASES[options.case]
-        earlier = archive[archive["time"] < np.datetime64(split)]
-        model = jenjoi.train(earlier, minutes=options.minutes, checkpoint=workdir / "training", progress=True)
-        table, last_winter = (
-            jenjoi.read_table(options.stations, model),
-            archive.sel(time=slice("2001-06", None)),
-        )
-        later, shifted = table[table["time"] >= split], options.case == "iberia"
-        report["table"] = (
-            offsets(model, later, std, last_winter) if shifted else bad_reports(model, later, std)
-        )
-        found = jenjoi.verify(
-            model, table[table["time"] >= first], std if shifted else None, offsets=shifted, progress=True
-        )
-        (workdir / "verification.html").write_text(found.to_html(), encoding="utf-8")
-        report["withheld"] = found.scores.loc[archive.name].to_dict("index")
-        if options.gridpp:
-            from experiments import gridpp_interpolation
-
-            report["withheld"]["gridpp"] = gridpp_interpolation.scores(
-                earlier, table[table["time"] < split], found
+        board.report(chosen := cases.named([name]))
+        model, _ = board.model(board.trials(chosen[0])[0].training)
+        table = jenjoi.read_table(board.files.path(files[1]), model)
+        if options.case == "slp":
+            rows = bad_reports(model, table[table["time"] >= "2008"], 100.0)
+        else:
+            rows = offsets(
+                model, table[table["time"] >= "1998-06"], 1.0, archive.sel(time=slice("2001-06", None))
             )
-    reporting.write_json(workdir / "results.json", report)
-    for name in set(report) - {"hardware"}:
-        print(pd.DataFrame(report[name]).T.to_string(float_format="{:.4g}".format))
+    reporting.write_json(board.workdir / "checks.json", {"hardware": reporting.hardware(), "table": rows})
+    print(pd.DataFrame(rows).T.to_string(float_format="{:.4g}".format))
 
 
 if __name__ == "__main__":

@@ -5,10 +5,9 @@ import json
 import jax
 import numpy as np
 import pytest
-import scoringrules
 
 import jenjoi
-from experiments import baselines, ks, linear_gaussian, tables
+from experiments import ks, tables
 from experiments.common import cost, rows, runner
 from experiments.common.jobs import Job
 from experiments.common.ledger import Ledger
@@ -92,26 +91,3 @@ def test_the_gpu_configs_have_the_papers_size(name):
     shapes = jax.eval_shape(lambda: network.init(jax.random.key(0), fields, np.ones(1), 9, "joint"))["params"]
     assert sum(layer.endswith("_first") for layer in shapes) == (24 if name == "kolmogorov" else 12)
     assert 10**7 < sum(leaf.size for leaf in jax.tree.leaves(shapes)) < 10**8
-
-
-def test_the_gaussian_crps_matches_scoringrules():
-    truth, mean, std = np.random.default_rng(0).uniform(0.1, 2, (3, 50))
-    expected = scoringrules.crps_normal(truth, mean, std, backend="numpy").mean()
-    assert baselines.gaussian_crps(mean, std, truth) == pytest.approx(expected)
-
-
-def test_the_fitted_kalman_filter_finds_the_true_one():
-    random = np.random.default_rng(0)
-    record, truth = np.split(linear_gaussian.simulate(random, 20_200), [20_000])
-    observations = np.where(
-        random.random(truth.shape) < 0.3, truth + 0.5 * random.normal(size=truth.shape), np.nan
-    )
-    means, variances = (x[20:] for x in linear_gaussian.kalman_filter(record[-1], observations))
-    mean, std = (x[20:] for x in baselines.kalman_filter(record, observations, 0.5))
-    assert np.sqrt(np.mean((mean - means) ** 2 / variances)) < 0.15
-    assert np.mean(std**2 / variances) == pytest.approx(1, abs=0.1)
-    # Tuning on a short stretch may pick a ridge that costs a few percent. Without one, every cell agrees.
-    plain = baselines._filter_autoregression(record, baselines._eofs(record), observations, 0.5, 8, 1, 1e-5)
-    np.testing.assert_allclose(plain[0][20:], means, atol=0.1)
-    np.testing.assert_allclose(plain[1][20:] ** 2, variances, rtol=0.1)
-    assert baselines.optimal_interpolation(record, observations, 0.5)[1].mean() > 1.1 * std.mean()

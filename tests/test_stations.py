@@ -205,10 +205,14 @@ def test_the_page_and_the_csv_keep_names_as_text(model, table, tmp_path, monkeyp
 
 
 @pytest.mark.slow
-def test_withheld_stations_can_calibrate(model, table, monkeypatch):
+def test_withheld_stations_can_calibrate(model, field, table, monkeypatch):
     monkeypatch.setattr("jenjoi.training.calibration._FOLDS", 2)
     monkeypatch.setattr("jenjoi.training.calibration.best_settings", best_of_two)
-    assert jenjoi.calibrate(model, None, table, STD).ensemble_weight == 0.5
+    blown_up = Settings(1.0, 4.0, 3.0).put_in(model)
+    calibrated = jenjoi.calibrate(blown_up, None, table, STD)
+    assert crps(jenjoi.filter(calibrated, table, STD), field) < 0.8 * crps(
+        jenjoi.filter(blown_up, table, STD), field
+    )
 
 
 def best_of_two(measure, grid, show):

@@ -1,8 +1,8 @@
-"""What the first release offered and computed, for `test_release.py` to hold later ones to.
+"""What each release offered and computed, for `test_release.py` to hold later ones to.
 
-The JSON files beside this one were written once, with commit 586cd06 first on the import path:
+The JSON files in a commit's folder were written once, with that commit first on the import path:
 
-    python tests/release/pins.py
+    python tests/release/pins.py COMMIT
 """
 
 import argparse
@@ -12,6 +12,7 @@ import inspect
 import json
 import math
 import pkgutil
+import sys
 from pathlib import Path
 from unittest import mock
 
@@ -26,7 +27,8 @@ from jenjoi import cli, methods
 FOLDER = Path(__file__).parent
 FIXTURES = FOLDER.parent / "fixtures" / "format-1"
 MODULES = ["", ".methods", ".metrics", ".observations", ".plot", ".systems"]
-MODULES += [f".systems.{name}" for name in ("arz", "kolmogorov", "ks", "patterns")]
+MODULES += [f".systems.{name}" for name in ("arz", "kolmogorov", "ks", "lorenz63", "lorenz96", "patterns")]
+RELEASES = ("586cd06", "eb1f36f")
 
 
 def parameters(function):
@@ -146,6 +148,10 @@ def ring():
     return jenjoi.load(FIXTURES / "ring")
 
 
+def rain():
+    return jenjoi.load(FIXTURES.with_name("format-2") / "rain").replace(response=None)
+
+
 # At full strength scaled guidance chatters about its optimum, and amplifies rounding a thousandfold.
 GENTLE = {"steps": 16, "strength": 0.1, "floor": 0.3}
 RUNS = {
@@ -163,6 +169,12 @@ RUNS = {
     "en4dvar": (simulator, methods.En4DVar(1, 6)),
     "bootstrap": (simulator, methods.Bootstrap()),
     "smooth": (weather, None),
+    "letkf, with a lag": (weather, methods.LETKF(lag=2)),
+    "letkf, with bounds": (rain, methods.LETKF()),
+    "enjoi, with a model error": (lambda: weather().with_joint_error(0.05), methods.EnJoi(**GENTLE)),
+    "ensf": (weather, methods.EnSF(steps=20, blur=0.5)),
+    "daisi": (weather, methods.DAISI(steps=8)),
+    "flowdas": (weather, methods.FlowDAS(steps=8, strength=1.0, guesses=3)),
 }
 
 
@@ -179,7 +191,7 @@ def run(name):
 
 def write(name, content):
     lines = ",\n".join(f" {json.dumps(key)}: {json.dumps(value)}" for key, value in content.items())
-    (FOLDER / f"{name}.json").write_text("{\n" + lines + "\n}\n")
+    (FOLDER / sys.argv[1] / f"{name}.json").write_text("{\n" + lines + "\n}\n")
 
 
 if __name__ == "__main__":

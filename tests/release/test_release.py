@@ -1,4 +1,4 @@
-"""A program written against the first release keeps working, and its methods give the same numbers."""
+"""A program written against any release keeps working, and its methods give the same numbers."""
 
 import json
 
@@ -10,9 +10,11 @@ import pytest
 import jenjoi
 from jenjoi.methods import LETKF, Info, Method
 
+each_release = pytest.mark.parametrize("release", pins.RELEASES)
 
-def released(name):
-    return json.loads((pins.FOLDER / f"{name}.json").read_text())
+
+def released(release, name):
+    return json.loads((pins.FOLDER / release / f"{name}.json").read_text())
 
 
 def broken_calls(before, now):
@@ -30,9 +32,10 @@ def broken_calls(before, now):
     )
 
 
-def test_every_public_name_takes_the_calls_that_it_took():
+@each_release
+def test_every_public_name_takes_the_calls_that_it_took(release):
     now, broken = pins.interface(), {}
-    for name, before in released("interface").items():
+    for name, before in released(release, "interface").items():
         if name not in now:
             broken[name] = "is gone"
         elif name == "jenjoi.methods.NAMES":
@@ -57,24 +60,28 @@ def test_a_break_is_noticed(later):
     assert list(broken_calls(before, pins.parameters(later)))
 
 
-def test_every_flag_is_kept_and_no_new_one_is_required():
-    before, now = released("flags"), json.loads(json.dumps(pins.flags()))
+@each_release
+def test_every_flag_is_kept_and_no_new_one_is_required(release):
+    before, now = released(release, "flags"), json.loads(json.dumps(pins.flags()))
     assert {name: now.get(name) for name in before} == before
     commands = {name.split()[0] for name in before}
     assert not [name for name in set(now) - set(before) if name.split()[0] in commands and now[name][-1]]
 
 
-def test_every_config_field_is_kept():
+@each_release
+def test_every_config_field_is_kept(release):
     now = pins.config_fields()
-    for config, fields in released("configs").items():
+    for config, fields in released(release, "configs").items():
         assert set(fields.split()) <= set(now[config].split()), config
 
 
 @pytest.mark.parametrize("name", pins.RUNS)
 def test_a_fixed_run_gives_the_released_numbers(name):
-    expected = np.array(released("runs")[name])
-    assert 0.05 < expected.std() < 5
-    np.testing.assert_allclose(pins.run(name), expected, atol=1e-3)
+    found, runs = pins.run(name), [released(release, "runs") for release in pins.RELEASES]
+    assert name in runs[-1]
+    assert 0.05 < found.std() < 5
+    for expected in (each[name] for each in runs if name in each):
+        np.testing.assert_allclose(found, expected, atol=1e-3)
 
 
 def test_a_model_is_still_changed_by_its_attributes():

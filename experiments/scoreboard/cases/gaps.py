@@ -1,0 +1,126 @@
+"""Gappy records that are filled from themselves, with later frames too. The hidden values are scored."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy import ndimage
+
+import jenjoi
+from experiments.scoreboard.cases.fields import frame_numbers
+from experiments.scoreboard.rivals import kriging, neighbours, peers
+from experiments.scoreboard.trial import Case, Files, Rival, Training, Trial, grid, random_of
+
+LAG = 4  # That of `jenjoi fill`.
+_COVER = 0.6
+_SEA_FRAMES = {"validation": slice(-1826, -1461), "test": slice(-1461, None)}
+
+
+class Gappy(NamedTuple):
+    """`values`, `(time, *space)`, at the numbered `frames`, and the cells that will be scored."""
+
+    values: np.ndarray
+    frames: np.ndarray
+    wanted: np.ndarray
+
+
+def filling(name: str, gappy: xr.DataArray, hidden: np.ndarray, std: float) -> Trial:
+    """The trial that learns from `gappy`, with its error `std`, and is scored where `hidden` has values."""
+
+    def ours(model: jenjoi.Model, **options: Any) -> np.ndarray:
+        return jenjoi.filter(model, gappy, std, lag=LAG, **options).ensemble.sel(time=gappy["time"]).values
+
+    given = Gappy(gappy.values, frame_numbers(gappy, gappy["time"]), ~np.isnan(hidden))
+    return Trial(Training(name, lambda: gappy, {"std": std}), ours, given, hidden)
+
+
+def clouds(shape: tuple[int, ...], random: np.random.Generator) -> np.ndarray:
+    """Patches about eight cells wide that last a few frames, drift two cells in each, and hide 60%."""
+    noise = random.standard_normal((shape[0], 2 * shape[1], 2 * shape[2]))
+    smooth = ndimage.gaussian_filter(noise, (1.5, 3, 3), mode="wrap")
+    moving = np.stack([np.roll(x, 2 * frame, 1)[: shape[1], : shape[2]] for frame, x in enumerate(smooth)])
+    return moving < np.quantile(moving, _COVER)
+
+
+def _tasmania(files: Files, split: str, index: int) -> Trial:
+    truth, random, std = (
+        files.open("oisst_tasmania.nc")["sst"][_SEA_FRAMES[split]],
+        random_of(split, index),
+        0.1,
+    )
+    covered = clouds(truth.shape, random)
+    gappy = truth.copy(data=np.where(covered, np.nan, truth + std * random.standard_normal(truth.shape)))
+    return filling(f"clouds-{split}-{index}", gappy, np.where(covered, truth, np.nan), std)
+
+
+def _highway(files: Files, split: str, index: int) -> Trial:
+    """Both splits fill the same record. The first fifth of its frames validates, and the rest tests."""
+    truth, probes = (files.open(f"NGSIM_{part}.npy").T for part in ("full", "90missing"))
+    frames = np.arange(len(truth))
+    scored = np.isnan(probes) & ((frames < len(truth) // 5) == (split == "validation"))[:, None]
+    gappy = xr.DataArray(probes, {"time": frames}, ["time", "x"], "speed")
+    return filling("highway-gaps", gappy, np.where(scored, truth, np.nan), 0.7)
+
+
+def _alboran(files: Files, split: str, index: int) -> Trial:
+    """The three clearest days under the clouds of the fifth to seventh; for validation, the next three's."""
+    data = files.open("alboran_sst.nc")
+    images = data["SST"].where(data["mask"] > 0)
+    order, covered = (
+        np.argsort(-images.count(["lat", "lon"]).values, kind="stable"),
+        np.zeros(images.shape, bool),
+    )
+    covered[order[:3]] = np.isnan(images.values[order[4:7]])
+    if split == "validation":
+        images, covered = images.where(~covered), np.zeros(images.shape, bool)
+        covered[order[:3]] = np.isnan(images.values[order[7:10]])
+    return filling(f"alboran-{split}", images.where(~covered), np.where(covered, images, np.nan), 0.1)
+
+
+def _dineof(**choices: Any) -> Rival:
+    return Rival("DINEOF", lambda given, **s: peers.dineof(*given[:2], **s), grid(**choices), "pydineof")
+
+
+def _interpolation(**choices: Any) -> Rival:
+    return Rival(
+        "linear interpolation", lambda given, **s: neighbours.interpolated(given[0], **s), grid(**choices)
+    )
+
+
+def _kriging(**choices: Any) -> Rival:
+    return Rival(
+        "optimal interpolation", lambda given, **s: kriging.in_space_and_time(*given, **s), grid(**choices)
+    )
+
+
+IN_TIME = _interpolation()
+CASES = [
+    Case(
+        "clouds",
+        "Four years of Tasmanian sea temperature, 60% hidden by made-up clouds",
+        "°C",
+        _tasmania,
+        [IN_TIME, _dineof(modes=(12, 40), strength=(0.1, 0.4))],
+    ),
+    Case(
+        "highway-gaps",
+        "NGSIM highway speeds, from its probe vehicles alone",
+        "m/s",
+        _highway,
+        [
+            _interpolation(stretch=(2, 4, 8, 16, 32)),
+            _kriging(length=(60,), memory=(4, 10), nugget=(0.03, 0.15)),
+            _dineof(modes=(4, 12), strength=(0.1, 0.4)),
+        ],
+    ),
+    Case(
+        "alboran",
+        "Ten cloudy images of the Alboran Sea, under the clouds of other days",
+        "°C",
+        _alboran,
+        [
+            _kriging(length=(30, 90), memory=(2, 6), nugget=(0.01, 0.05)),
+            _dineof(modes=(3,), strength=(0.01, 0.2)),
+        ],
+    ),
+]
