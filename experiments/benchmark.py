@@ -23,11 +23,11 @@ from absl import flags
 import jenjoi
 from experiments.common import reporting
 from experiments.common.cost import Sizes, xla_flops
-from jenjoi.methods import driver
+from jenjoi.cycle import driver
 from jenjoi.observations.sensors import Sensors
 from jenjoi.systems import ks, patterns
-from jenjoi.training.dataset import build_dataset
-from jenjoi.training.forcing_fit import with_forecast_error
+from jenjoi.training.archive.dataset import build_dataset
+from jenjoi.training.fits.forecast_error import with_forecast_error
 
 _MEMBERS, _NOISE = 10, 0.5
 # Name: method, frames, cells, frames per chunk. EnJoi's cost per window is constant, so a short run shows it.

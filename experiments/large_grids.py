@@ -28,8 +28,9 @@ import jenjoi
 from experiments.common import reporting
 from experiments.common.cost import Sizes
 from jenjoi.assimilation.engines import placement_for
-from jenjoi.methods import Transform, driver
-from jenjoi.methods.quality import Quality
+from jenjoi.cycle import driver
+from jenjoi.cycle.quality import Quality
+from jenjoi.methods import Transform
 from jenjoi.observations import Gridded, Observations
 from jenjoi.runtime.placement import Placement
 

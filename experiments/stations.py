@@ -18,7 +18,7 @@ from absl import flags
 import jenjoi
 from experiments.common import reporting
 from experiments.scoreboard import cases, shortcuts
-from jenjoi.data.points import table_source
+from jenjoi.data.tables.placed import table_source
 
 _CASES = {
     "slp": ("barometers", "ncep_slp_natlantic.nc", "slp_stations.csv"),

@@ -134,10 +134,10 @@ def split_space(folder):
 
 def two_days_in_parts(folder):
     """A daily cycle by the command, whose second day is then run again from its checkpoint."""
-    from jenjoi.data import grids
+    from jenjoi.data.grids import matching
 
-    shapes, values_of = set(), grids.values_of
-    grids.values_of = lambda *given: shapes.add(given[2].shape) or values_of(*given)
+    shapes, values_of = set(), matching.values_of
+    matching.values_of = lambda *given: shapes.add(given[2].shape) or values_of(*given)
     line = "filter {0}/model {0}/{1}.nc --std 0.3 --devices all --out {0}/{1}.zarr --save-state {0}/state"
     line += f" --members {FEW} --overwrite --quiet"
     again = ("tuesday", " --initial {0}/state --checkpoint {0}/chunks")

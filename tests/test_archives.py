@@ -8,10 +8,10 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from jenjoi.data.archives import read_archive
+from jenjoi.data.conventions.timeline import Timeline
 from jenjoi.data.formats.gridded import open_parts
-from jenjoi.data.timeline import Timeline
-from jenjoi.training.record import read_record
+from jenjoi.data.grids.archives import read_archive
+from jenjoi.training.archive.record import read_record
 
 
 @pytest.fixture

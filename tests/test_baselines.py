@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 import jenjoi
 from experiments import linear_gaussian
 from experiments.linear_gaussian import CELLS, CLIMATE, DYNAMICS, NOISE
+from jenjoi.cycle.smoothing import composed
 from jenjoi.grid.taper import taper_matrix
 from jenjoi.methods import MMPS, CondAR, CondPF, JointAR, JointPF, NoisyConditional
 from jenjoi.methods.resampling import effective_size, parents, tempered
-from jenjoi.methods.smoothing import composed
 
 
 @pytest.fixture(scope="module")
@@ -100,7 +100,7 @@ def test_tempering_keeps_half_the_particles_and_resampling_is_fair(seed, log_sca
 
 @pytest.mark.parametrize(("frames", "stride", "limit"), [(5, 1, 99), (12, 1, 99), (13, 3, 20)])
 def test_each_frame_comes_from_the_window_in_which_it_is_most_central(frames, stride, limit, monkeypatch):
-    monkeypatch.setattr("jenjoi.methods.smoothing._MOST_VALUES_AT_ONCE", limit)
+    monkeypatch.setattr("jenjoi.cycle.smoothing._MOST_VALUES_AT_ONCE", limit)
     frame_numbers = 10 * jnp.arange(2.0 * frames).reshape(2, frames)
     out = jax.jit(composed(lambda x, _: x + jnp.arange(5), 5, stride))(frame_numbers, 1.0) - frame_numbers
     np.testing.assert_array_equal(out[:, [0, 1, -2, -1]], [[0, 1, 3, 4]] * 2)

@@ -17,8 +17,8 @@ from jobs import finish, launch, two_processes
 import jenjoi
 from jenjoi.methods import LETKF, EnJoi
 from jenjoi.runtime.arrays import digest
-from jenjoi.training.objective import Frames, learn, start_learning
-from jenjoi.training.record import read_record
+from jenjoi.training.archive.record import read_record
+from jenjoi.training.network.objective import Frames, learn, start_learning
 
 
 @pytest.fixture(scope="module")
@@ -88,7 +88,7 @@ def test_a_placement_that_cannot_be_is_refused(model, options):
 def test_a_killed_job_resumes_to_the_unbroken_result(unbroken, tmp_path):
     # Between two snapshots; inside the saving of one; and inside the saving of the second chunk.
     kills = [
-        ("jenjoi.training.loop.learn", 150),
+        ("jenjoi.training.network.loop.learn", 150),
         ("jenjoi.runtime.atomic._flush", 2),
         ("jenjoi.runtime.atomic._flush", 5),
     ]
@@ -113,7 +113,7 @@ def test_a_stream_refuses_to_resume_another_run(model, tmp_path, monkeypatch):
         return list(jenjoi.stream(model, seen, std, method=method, chunk=4, keep=keep, checkpoint=tmp_path))
 
     first = stream()
-    monkeypatch.setattr("jenjoi.methods.driver.run", None)
+    monkeypatch.setattr("jenjoi.cycle.driver.run", None)
     assert (digest(stream()), first[0].ensemble) == (digest(first), None)
     others = {"model": model.trusting(0.5), "std": 0.4, "method": "bootstrap", "keep": "members"}
     for name, value in others.items():
@@ -187,9 +187,10 @@ def test_a_large_archive_is_read_a_page_at_a_time(tmp_path, kind):
 
 def test_training_goes_through_every_page(monkeypatch):
     pages = set()
-    monkeypatch.setattr("jenjoi.training.loop.validate", lambda *_: np.zeros(3))
+    monkeypatch.setattr("jenjoi.training.network.loop.validate", lambda *_: np.zeros(3))
     monkeypatch.setattr(
-        "jenjoi.training.loop.learn", lambda _, learner, frames, *__: pages.add(digest(frames)) or learner
+        "jenjoi.training.network.loop.learn",
+        lambda _, learner, frames, *__: pages.add(digest(frames)) or learner,
     )
     jobs.train(60, memory=100 * 8 * 32 / 1e9)
     assert len(pages) == 5

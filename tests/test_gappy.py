@@ -12,10 +12,10 @@ from experiments.gappy import linear_parameters
 from experiments.linear_gaussian import CELLS, DYNAMICS, FORCING, simulate
 from jenjoi import metrics
 from jenjoi.cli import main
-from jenjoi.training import expectation
-from jenjoi.training.gappy import noise_level
-from jenjoi.training.record import read_record
-from jenjoi.training.search import Settings
+from jenjoi.training.archive.record import read_record
+from jenjoi.training.calibration.search import Settings
+from jenjoi.training.from_observations import rounds
+from jenjoi.training.from_observations.pieces import noise_level
 
 pytestmark = pytest.mark.usefixtures("optimised")
 
@@ -28,10 +28,10 @@ QUICKLY = {"periodic": True, "steps": 0, "calibrate": False}
 
 @pytest.fixture(autouse=True)
 def few_trials(monkeypatch):
-    guesses = expectation._first_guesses
-    monkeypatch.setattr(expectation, "_first_guesses", lambda *given: itertools.islice(guesses(*given), 2))
-    monkeypatch.setattr(expectation, "_TUNING_ROUNDS", ())
-    monkeypatch.setattr(expectation, "_members", lambda values: 24)
+    guesses = rounds._first_guesses
+    monkeypatch.setattr(rounds, "_first_guesses", lambda *given: itertools.islice(guesses(*given), 2))
+    monkeypatch.setattr(rounds, "_TUNING_ROUNDS", ())
+    monkeypatch.setattr(rounds, "_members", lambda values: 24)
 
 
 class Killed(Exception):
@@ -40,22 +40,22 @@ class Killed(Exception):
 
 @pytest.mark.slow
 def test_linear_dynamics_and_their_error_are_recovered_across_a_kill(tmp_path, monkeypatch):
-    spoiled, refitted, rounds = GAPPY.copy(), expectation._refitted, []
+    spoiled, refitted, done = GAPPY.copy(), rounds._refitted, []
     spoiled[[100, 900], 3] = 500
 
     def counted(search, *arguments):
-        rounds.append(len(search.scores))
-        if rounds == [1, 2, 3]:
+        done.append(len(search.scores))
+        if done == [1, 2, 3]:
             raise Killed
         return refitted(search, *arguments)
 
-    monkeypatch.setattr(expectation, "_refitted", counted)
-    monkeypatch.setattr(expectation, "_MOST_ROUNDS", 11)
-    monkeypatch.setattr(expectation, "_GUESSES", (Settings(1.0, 4.0),))
+    monkeypatch.setattr(rounds, "_refitted", counted)
+    monkeypatch.setattr(rounds, "_MOST_ROUNDS", 11)
+    monkeypatch.setattr(rounds, "_GUESSES", (Settings(1.0, 4.0),))
     with pytest.raises(Killed), pytest.warns(UserWarning, match="left out 2 values"):
         jenjoi.train([spoiled], 1, 1, std=0.4, checkpoint=tmp_path, **QUICKLY)
     found = linear_parameters(jenjoi.train([spoiled], 1, 1, std=0.4, checkpoint=tmp_path, **QUICKLY))
-    assert rounds[:5] == [1, 2, 3, 3, 4]
+    assert done[:5] == [1, 2, 3, 3, 4]
     # Three standard errors, which `experiments.gappy.standard_errors` puts at 0.037 and 0.0044.
     np.testing.assert_allclose(found[:-1], DYNAMICS[:, 0], atol=0.11)
     assert found[-1] == pytest.approx(FORCING[0, 0], abs=0.013)
@@ -66,7 +66,7 @@ def test_linear_dynamics_and_their_error_are_recovered_across_a_kill(tmp_path, m
 
 @pytest.mark.slow
 def test_far_from_every_station_the_spread_says_so(monkeypatch):
-    monkeypatch.setattr(expectation, "_MOST_ROUNDS", 6)
+    monkeypatch.setattr(rounds, "_MOST_ROUNDS", 6)
     coords = {"time": pd.date_range("2001", periods=len(TRUTH)), "x": np.arange(float(CELLS))}
     field = xr.DataArray(NOISY, coords, name="u")
     table = field[:, :3].to_dataframe().reset_index()
@@ -79,9 +79,9 @@ def test_far_from_every_station_the_spread_says_so(monkeypatch):
 
 @pytest.mark.slow
 def test_fill_needs_nothing_but_the_file(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(expectation, "_MOST_ROUNDS", 4)
-    monkeypatch.setattr(expectation, "_LINEAR_ROUNDS", 2)
-    monkeypatch.setattr(expectation, "tuned", lambda *arguments: arguments[5][0])
+    monkeypatch.setattr(rounds, "_MOST_ROUNDS", 4)
+    monkeypatch.setattr(rounds, "_LINEAR_ROUNDS", 2)
+    monkeypatch.setattr(rounds, "tuned", lambda *arguments: arguments[5][0])
     xr.DataArray(GAPPY, dims=["time", "x"], name="u").to_netcdf(tmp_path / "gappy.nc")
     command = ["fill", tmp_path / "gappy.nc", "--out", tmp_path / "filled.nc", "--past", 1, "--steps", 8]
     assert main([*map(str, command), "--periodic", "--quiet"]) == 0

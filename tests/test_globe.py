@@ -7,8 +7,8 @@ import pytest
 import xarray as xr
 
 import jenjoi
-from jenjoi.data.geometry import surface_of
-from jenjoi.data.labelling import read_labels
+from jenjoi.data.conventions.geometry import surface_of
+from jenjoi.data.grids.labelling import read_labels
 from jenjoi.grid import Grid, Rings
 from jenjoi.grid.taper import gaspari_cohn
 from jenjoi.linalg.regression import Regression

@@ -8,8 +8,8 @@ import pytest
 import xarray as xr
 
 import jenjoi
-from jenjoi.data.archives import read_archive
-from jenjoi.data.points import table_source
+from jenjoi.data.grids.archives import read_archive
+from jenjoi.data.tables.placed import table_source
 
 
 @pytest.fixture

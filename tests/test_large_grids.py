@@ -14,8 +14,8 @@ import jenjoi
 from experiments import large_grids
 from jenjoi.cli import main
 from jenjoi.runtime.slabs import Slab
-from jenjoi.training.objective import Frames, learn, start_learning
-from jenjoi.training.tiles import Tiles
+from jenjoi.training.network.objective import Frames, learn, start_learning
+from jenjoi.training.network.tiles import Tiles
 
 NETWORK = jenjoi.PatchNetwork((4, 4), (False, True), 16, (1, 2))
 

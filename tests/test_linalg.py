@@ -16,7 +16,7 @@ from jenjoi.linalg.kalman import LinearObservations, kalman_weights
 from jenjoi.linalg.krylov import conjugate_gradients, matrix_function
 from jenjoi.linalg.regression import Regression
 from jenjoi.linalg.spectral import SpectralCovariance
-from jenjoi.methods.local_transform import local_transform, reflected
+from jenjoi.methods.transform.local_transform import local_transform, reflected
 
 
 def normal(*shape, seed=0):

@@ -9,7 +9,7 @@ from experiments import linear_gaussian
 from jenjoi import metrics
 from jenjoi.methods import EnJoi, EnSF, JointPF, Scaled, Transform
 from jenjoi.systems import ks, lorenz63, patterns
-from jenjoi.training.search import STARTS
+from jenjoi.training.calibration.search import STARTS
 
 
 def test_transform_tends_to_the_kalman_filter(exact_model):

@@ -18,8 +18,8 @@ from jenjoi.runtime import cluster, memory
 from jenjoi.runtime.arrays import digest
 from jenjoi.runtime.placement import Placement
 from jenjoi.storage import store
-from jenjoi.training.calibration import calibrated_on_twins
-from jenjoi.training.record import read_record
+from jenjoi.training.archive.record import read_record
+from jenjoi.training.calibration.recipes import calibrated_on_twins
 
 
 @pytest.fixture(scope="module")
@@ -169,7 +169,7 @@ def test_an_output_that_cannot_be_written_is_found_first(tmp_path, monkeypatch, 
     monkeypatch.chdir(tmp_path)
     np.save("data.npy", jobs.RECORD), Path("file").touch(), Path("mounted").mkdir()
     monkeypatch.setattr(os.path, "ismount", lambda path: Path(path).name == "mounted")
-    monkeypatch.setattr("jenjoi.training.record.Record.dataset", None)
+    monkeypatch.setattr("jenjoi.training.archive.record.Record.dataset", None)
     assert main(f"train data.npy {options}".split()) == 1
     assert message in capsys.readouterr().err
     assert sorted(os.listdir()) == ["data.npy", "file", "mounted"]
@@ -189,9 +189,9 @@ def test_a_stream_knows_its_code_by_what_it_computes(tmp_path, changed):
 
 
 def test_training_goes_on_with_other_memory_and_never_refits(tmp_path, monkeypatch):
-    monkeypatch.setattr("jenjoi.training.loop.validate", lambda *_: np.zeros(3))
+    monkeypatch.setattr("jenjoi.training.network.loop.validate", lambda *_: np.zeros(3))
     monkeypatch.setattr(
-        "jenjoi.training.loop.learn", lambda _, learner, *__: learner.replace(step=learner.step + 1)
+        "jenjoi.training.network.loop.learn", lambda _, learner, *__: learner.replace(step=learner.step + 1)
     )
     with monkeypatch.context() as patch, pytest.raises(TypeError):
         patch.setattr("jenjoi.training.train.calibrated_on_twins", None)
@@ -201,7 +201,7 @@ def test_training_goes_on_with_other_memory_and_never_refits(tmp_path, monkeypat
     monkeypatch.setattr("jenjoi.training.train.machine_memory", lambda: 2 * 100 * 8 * 32)
     finished = jobs.train(100, checkpoint=tmp_path)
     assert digest((finished.mean, finished.surrogate)) == digest((begun.mean, begun.surrogate))
-    monkeypatch.setattr("jenjoi.training.record.Record.dataset", None)
+    monkeypatch.setattr("jenjoi.training.archive.record.Record.dataset", None)
     assert digest(jobs.train(100, checkpoint=tmp_path)) == digest(finished)
 
 
@@ -253,7 +253,9 @@ def test_calibration_follows_the_first_processs_scores(six_hourly, monkeypatch):
     def trials(seed):
         """How many a process makes whose own scores are off by its own rounding."""
         random, agreed = np.random.default_rng(seed), []
-        monkeypatch.setattr("jenjoi.training.calibration.twin_scores", lambda *_: 1 + random.random(3))
+        monkeypatch.setattr(
+            "jenjoi.training.calibration.recipes.twin_scores", lambda *_: 1 + random.random(3)
+        )
         monkeypatch.setattr(Placement, "agreed", lambda _, scores: agreed.append(1) or np.ones_like(scores))
         calibrated_on_twins(six_hourly[1], read_record([jobs.RECORD], False, False).dataset(1, 1, 0.15), 8)
         return len(agreed)

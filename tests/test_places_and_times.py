@@ -9,9 +9,9 @@ import xarray as xr
 
 import jenjoi
 from jenjoi.assimilation.problem import Problem
-from jenjoi.data.archives import read_archive
-from jenjoi.data.labelling import labelled
-from jenjoi.training.record import read_record
+from jenjoi.data.grids.archives import read_archive
+from jenjoi.data.grids.labelling import labelled
+from jenjoi.training.archive.record import read_record
 
 
 @pytest.fixture

@@ -15,9 +15,9 @@ from jenjoi import metrics
 from jenjoi.cli import main
 from jenjoi.methods import Transform
 from jenjoi.runtime.placement import Placement
-from jenjoi.training.bounds_fit import fitted_bounds
-from jenjoi.training.quantile_fit import is_far_from_gaussian, with_quantiles
-from jenjoi.training.record import read_record
+from jenjoi.training.archive.record import read_record
+from jenjoi.training.fits.bounds import fitted_bounds
+from jenjoi.training.fits.quantiles import is_far_from_gaussian, with_quantiles
 
 NORMAL = np.random.default_rng(0).standard_normal((2000, 1, 8))
 INF = np.inf

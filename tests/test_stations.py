@@ -10,7 +10,7 @@ import xarray as xr
 
 import jenjoi
 from jenjoi.cli import main
-from jenjoi.training.search import Settings
+from jenjoi.training.calibration.search import Settings
 
 STD, DAYS = 50.0, 100
 MARKUP = '=HYPERLINK("<script>$\\x$</script>")'
@@ -206,8 +206,8 @@ def test_the_page_and_the_csv_keep_names_as_text(model, table, tmp_path, monkeyp
 
 @pytest.mark.slow
 def test_withheld_stations_can_calibrate(model, field, table, monkeypatch):
-    monkeypatch.setattr("jenjoi.training.calibration._FOLDS", 2)
-    monkeypatch.setattr("jenjoi.training.calibration.best_settings", best_of_two)
+    monkeypatch.setattr("jenjoi.training.calibration.recipes._FOLDS", 2)
+    monkeypatch.setattr("jenjoi.training.calibration.recipes.best_settings", best_of_two)
     blown_up = Settings(1.0, 4.0, 3.0).put_in(model)
     calibrated = jenjoi.calibrate(blown_up, None, table, STD)
     assert crps(jenjoi.filter(calibrated, table, STD), field) < 0.8 * crps(

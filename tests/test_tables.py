@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import jenjoi
-from jenjoi.data.units import conversion
+from jenjoi.data.conventions.units import conversion
 
 CLEAN = (
     "time,lat,lon,slp\n2002-01-02 06:00,42.5,-2.5,101325.5\n"

@@ -10,10 +10,10 @@ from jenjoi.methods import Transform
 from jenjoi.methods.forecast import renoised
 from jenjoi.networks.patch import PatchNetwork
 from jenjoi.storage.resuming import RunFolder
-from jenjoi.training.calibration import calibrated_on_twins
-from jenjoi.training.dataset import build_dataset
-from jenjoi.training.record import read_record
-from jenjoi.training.search import GRID, Settings, best_settings
+from jenjoi.training.archive.dataset import build_dataset
+from jenjoi.training.archive.record import read_record
+from jenjoi.training.calibration.recipes import calibrated_on_twins
+from jenjoi.training.calibration.search import GRID, Settings, best_settings
 
 SMALL = {
     "past": 1,

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import jenjoi
 from jenjoi.grid import Grid
 from jenjoi.methods import EnJoi
-from jenjoi.methods.background import Background
+from jenjoi.methods.transform.background import Background
 
 _WINDOW_COPIES = 12  # Of the ensemble's window, alive at once in `transform`.
 _USUAL_ITERATIONS = 8

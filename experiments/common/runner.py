@@ -18,7 +18,7 @@ from experiments.common.twins import System, Twin
 from jenjoi import metrics
 from jenjoi.runtime.cluster import join_job
 from jenjoi.runtime.placement import Placement, is_first_process
-from jenjoi.training.search import Settings
+from jenjoi.training.calibration.search import Settings
 
 
 def launch(system: System) -> None:

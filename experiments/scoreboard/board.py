@@ -98,7 +98,11 @@ class Board:
             details.append(case.details(trial, members) if case.details else {})
             if not index and not options:
                 self._draw(case, trial, members)
-        about = {"training seconds": training, "seconds": seconds, "inner members": model.inner_members}
+        about: dict[str, Any] = {
+            "training seconds": training,
+            "seconds": seconds,
+            "inner members": model.inner_members,
+        }
         about["training minutes"] = self.minutes if trials[0].training.data else None
         return np.array(sums), about | {name: np.mean([d[name] for d in details]) for name in details[0]}
 

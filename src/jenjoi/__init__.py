@@ -11,15 +11,15 @@ from typing import Any
 from jenjoi import methods, metrics, observations, systems
 from jenjoi.assimilation.api import filter, filter_many, forecast, smooth, stream
 from jenjoi.assimilation.health import DivergenceError
-from jenjoi.methods.driver import Result
+from jenjoi.cycle.driver import Result
 from jenjoi.model.model import Model
 from jenjoi.networks.patch import PatchNetwork
 from jenjoi.networks.unet import UNet
 from jenjoi.storage.checkpoints import load, save
 from jenjoi.training.adapters import from_denoiser, from_simulator
-from jenjoi.training.calibration import calibrate
-from jenjoi.training.flow_fit import FlowFit
-from jenjoi.training.joint import train_joint
+from jenjoi.training.calibration.recipes import calibrate
+from jenjoi.training.fits.flow import FlowFit
+from jenjoi.training.network.joint import train_joint
 from jenjoi.training.train import train
 
 __version__ = version("jenjoi")
@@ -57,7 +57,7 @@ def __getattr__(name: str) -> Any:
     if name == "plot":
         return importlib.import_module("jenjoi.plot")
     if name == "read_table":
-        return importlib.import_module("jenjoi.data.tables").read_table
+        return importlib.import_module("jenjoi.data.tables.reading").read_table
     if name == "verify":
         return importlib.import_module("jenjoi.verification.verify").verify
     raise AttributeError(f"module 'jenjoi' has no attribute {name!r}")

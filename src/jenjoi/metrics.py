@@ -143,7 +143,7 @@ def _average(values: Array, errors: Array, axis: Axes, weights: Any) -> Array:
 def _weights(ensemble: Any, truth: Any, given: Any) -> Any:
     if not hasattr(ensemble, "dims") or not (given is None or hasattr(given, "dims")):
         return given
-    from jenjoi.data.grids import cell_weights
+    from jenjoi.data.grids.matching import cell_weights
 
     return cell_weights(ensemble, truth, given)
 
@@ -161,7 +161,7 @@ def _errors(ensemble: Any, truth: Any) -> Array:
 
 def _matched(ensemble: Any, truth: Any) -> tuple[Array, Array]:
     if hasattr(ensemble, "dims") and hasattr(truth, "dims"):
-        from jenjoi.data.grids import matched_truth
+        from jenjoi.data.grids.matching import matched_truth
 
         ensemble, truth = matched_truth(ensemble, truth)
     ensemble, truth = _as_array(ensemble), _as_array(truth)

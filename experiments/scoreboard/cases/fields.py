@@ -18,7 +18,7 @@ import jenjoi
 from experiments.scoreboard.rivals import linear
 from experiments.scoreboard.rivals.shifted import shifted_kalman
 from experiments.scoreboard.trial import Case, Estimate, Files, Rival, Training, Trial, grid, random_of
-from jenjoi.data.geography import unit_vectors
+from jenjoi.data.conventions.geography import unit_vectors
 
 _SHARES = {"train": (0, 0.7), "validation": (0.7, 0.8), "test": (0.8, 1)}
 _MOST_VALIDATION_FRAMES = 200
@@ -117,10 +117,14 @@ class Field:
 
     def trial(self, files: Files, split: str, index: int) -> Trial:
         whole, random = self.read(files), random_of(split, index)
-        record, (archive, sea), names = period(whole, split), gridded_archive(self.read, files), list(whole)
+        record, (archive, sea), names = (
+            period(whole, split),
+            gridded_archive(self.read, files),
+            [*map(str, whole)],
+        )
         truth = np.where(sea, stacked(record, names), np.nan)
         if self.pattern is not None:
-            seen = self.pattern(record, sea.all(axis=-1), random)[..., None] & np.isin(
+            seen = self.pattern(record, np.asarray(sea.all(axis=-1)), random)[..., None] & np.isin(
                 names, self.observed or names
             )
             reports = np.where(seen, truth + self.std * random.standard_normal(truth.shape), np.nan)
@@ -134,7 +138,7 @@ class Field:
             return shaped(stacked(members.sel(time=record["time"]), names))
 
         def shaped(values: np.ndarray) -> np.ndarray:
-            kept = values[..., np.isin(names, self.scored or names)]
+            kept = np.compress(np.isin(names, self.scored or names), values, axis=-1)
             return kept[..., 0] if kept.shape[-1] == 1 else kept
 
         def on_the_grid(values: np.ndarray) -> np.ndarray:

@@ -101,9 +101,8 @@ def _north_sea(files: Files, split: str, index: int) -> Trial:
 def _both_ways(given: linear.Sampled, **setting: Any) -> Estimate:
     """Interpolation in time of what the other stations leave unexplained."""
     others = np.zeros(given.reports.shape)
-    for site in range(others.shape[1]):
-        without = np.where(np.arange(others.shape[1]) == site, np.nan, given.reports)
-        wanted = np.eye(others.shape[1])[[site]]
+    for site, own in enumerate(np.eye(len(others.T))):
+        without, wanted = np.where(own, np.nan, given.reports), own[None]
         sampled = linear.Sampled(given.archive, without, given.frames, given.std, wanted=wanted)
         others[:, site] = linear.optimal_interpolation(sampled, **setting).mean[:, 0]
     return Estimate(others + neighbours.interpolated(given.reports - others).mean)

@@ -11,7 +11,7 @@ from experiments.scoreboard.rivals import neighbours
 from experiments.scoreboard.rivals.kriging import Network
 from experiments.scoreboard.trial import Case, Estimate, Files, Rival, Training, Trial, grid, random_of
 from jenjoi import metrics
-from jenjoi.data.geography import unit_vectors
+from jenjoi.data.conventions.geography import unit_vectors
 
 _STD, WET = 0.1, 0.1  # In mm/h.
 _CELLS_PER_GAUGE = 44.4

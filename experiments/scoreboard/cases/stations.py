@@ -15,7 +15,7 @@ import jenjoi
 from experiments.scoreboard.cases import fields
 from experiments.scoreboard.rivals import kriging, linear, neighbours, peers
 from experiments.scoreboard.trial import Case, Estimate, Files, Rival, Training, Trial, grid
-from jenjoi.data.geography import unit_vectors
+from jenjoi.data.conventions.geography import unit_vectors
 
 _EARTH = 6371.0  # km
 _TOGETHER = 150.0  # km. Stations this close are withheld together, as one gives the other away.

@@ -12,9 +12,9 @@ from jax import Array
 from jenjoi.assimilation import engines, pipeline
 from jenjoi.assimilation.noise import PILOT_FRAMES, estimated_std
 from jenjoi.assimilation.problem import Problem, tidied
+from jenjoi.cycle.driver import Result
 from jenjoi.data.source import array_source, broadcast_std
 from jenjoi.methods import SDA, Guidance, JointAR, Method, State
-from jenjoi.methods.driver import Result
 from jenjoi.model.model import Model
 from jenjoi.runtime.arrays import as_floats, as_key, require_count
 from jenjoi.runtime.placement import Devices, Placement
@@ -177,7 +177,7 @@ def forecast(
     nothing = np.broadcast_to(np.nan, (frames, *model.state_shape))
     source = array_source(model, nothing, None, None, placement.own)
     if problem.clock is not None:
-        from jenjoi.data.grids import labelled_source
+        from jenjoi.data.grids.matching import labelled_source
 
         source = labelled_source(model, source, problem.clock)
     ((result,),) = pipeline.results([problem], [problem.with_auxiliary(source, auxiliary)], placement)

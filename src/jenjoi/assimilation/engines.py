@@ -15,11 +15,12 @@ import numpy as np
 
 from jenjoi.assimilation.problem import Problem, require_memory
 from jenjoi.assimilation.progress import advance
+from jenjoi.cycle import driver, smoothing
+from jenjoi.cycle.driver import Result
+from jenjoi.cycle.quality import Quality
 from jenjoi.linalg.regression import Regression
 from jenjoi.linalg.spectral import SpectralCovariance
-from jenjoi.methods import JointAR, Method, State, Transform, driver, smoothing
-from jenjoi.methods.driver import Result
-from jenjoi.methods.quality import Quality
+from jenjoi.methods import JointAR, Method, State, Transform
 from jenjoi.model.model import Model
 from jenjoi.observations import Observations
 from jenjoi.observations.sensors import Sensors

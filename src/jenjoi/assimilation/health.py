@@ -6,9 +6,9 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
+from jenjoi.cycle.driver import Result
+from jenjoi.cycle.quality import REJECTED, STATUSES
 from jenjoi.data.source import like_a_state
-from jenjoi.methods.driver import Result
-from jenjoi.methods.quality import REJECTED, STATUSES
 from jenjoi.model.model import Model
 from jenjoi.runtime.arrays import is_traced
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jenjoi.data.coordinates import labels_of
+from jenjoi.data.conventions.coordinates import labels_of
 from jenjoi.model.model import Model
 
 PILOT_FRAMES = 400

@@ -11,12 +11,12 @@ import numpy as np
 
 from jenjoi.assimilation.engines import Engine, filtered
 from jenjoi.assimilation.health import Watch, raise_on_failure
-from jenjoi.assimilation.listing import Listing
 from jenjoi.assimilation.problem import Problem, require_memory
 from jenjoi.assimilation.progress import advance, progress_bar
+from jenjoi.assimilation.reports import Listing
+from jenjoi.cycle.driver import Result
 from jenjoi.data.source import Source, cropped, on_land
 from jenjoi.methods import State
-from jenjoi.methods.driver import Result
 from jenjoi.observations import Observations
 from jenjoi.runtime.arrays import code_digest, digest, is_traced
 from jenjoi.runtime.placement import Placement

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 
 from jenjoi import methods
-from jenjoi.data.auxiliary import read_auxiliary
+from jenjoi.cycle.quality import Quality
+from jenjoi.data.grids.auxiliary import read_auxiliary
 from jenjoi.data.source import Source, array_source, like_a_state, shape_hint
 from jenjoi.methods import Method, State
-from jenjoi.methods.quality import Quality
 from jenjoi.model.model import Model
 from jenjoi.runtime.arrays import as_floats, as_key, is_labelled, is_table, is_traced, require_count
 from jenjoi.runtime.memory import machine_memory
@@ -43,7 +43,7 @@ class Problem:
         labels = self.model.labels
         if self.clock is None or labels is None or not labels.time_step:
             return None
-        from jenjoi.data.timeline import Timeline
+        from jenjoi.data.conventions.timeline import Timeline
 
         return int(Timeline.of(labels, labels.time_origin).nearest(self.clock))
 
@@ -109,7 +109,7 @@ class Problem:
         if isinstance(initial, State):
             initial, clock = initial.replace(clock=None), initial.clock
         elif is_labelled(initial):
-            from jenjoi.data.grids import read_initial
+            from jenjoi.data.grids.matching import read_initial
 
             initial, clock = read_initial(model, initial)
         return cls(model, kernel, *_checked_initial(model, initial, members, kernel), as_key(key), clock)
@@ -120,7 +120,8 @@ class Problem:
             is_table(observations) or (is_labelled(observations) and self.model.labels)
         ):
             return []
-        from jenjoi.data import coordinates, labelling
+        from jenjoi.data.conventions import coordinates
+        from jenjoi.data.grids import labelling
 
         labels = coordinates.labels_of(self.model)
         if is_labelled(observations):
@@ -151,11 +152,11 @@ class Problem:
                 "interval needs reports of stations: a table, or an xarray object that lists them"
             )
         if operator is None and is_labelled(observations):
-            from jenjoi.data.grids import grid_source
+            from jenjoi.data.grids.matching import grid_source
 
             return grid_source(model, observations, std, clock, start, end, slab)
         if operator is None and is_table(observations):
-            from jenjoi.data.points import History, table_source
+            from jenjoi.data.tables.placed import History, table_source
 
             state, history = self.initial, History()
             if isinstance(state, State):
@@ -168,7 +169,7 @@ class Problem:
         source = array_source(model, observations, std, operator, slab)
         if clock is None:
             return source
-        from jenjoi.data import coordinates, timeline
+        from jenjoi.data.conventions import coordinates, timeline
 
         line = timeline.Timeline.of(coordinates.labels_of(model), clock)
         return dataclasses.replace(source, clock=lambda frame: float(line.at(frame)))
@@ -178,12 +179,12 @@ def tidied(model: Model, observations: Any, operator: Any, tables_too: bool = Tr
     """Stations in an xarray object as a table, and a table in the model's names; the rest as it is."""
     if operator is not None or not (is_labelled(observations) or is_table(observations)):
         return observations
-    from jenjoi.data import columns, stations, tables, tidying
+    from jenjoi.data.tables import columns, from_xarray, reading, standard_form
 
-    if is_labelled(observations) and model.labels and stations.holds_stations(model.labels, observations):
-        observations = stations.station_table(model.labels, observations, columns.Reading())
+    if is_labelled(observations) and model.labels and from_xarray.holds_stations(model.labels, observations):
+        observations = from_xarray.station_table(model.labels, observations, columns.Reading())
     if tables_too and is_table(observations):
-        return tidying.tidy(model, tables.flattened(observations), columns.Reading())
+        return standard_form.tidy(model, reading.flattened(observations), columns.Reading())
     return observations
 
 

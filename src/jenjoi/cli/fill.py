@@ -15,9 +15,9 @@ from jenjoi.cli.train import held_out_errors, training_options
 from jenjoi.data.formats.gridded import open_gridded
 from jenjoi.data.formats.netcdf import time_of, write_chunks
 from jenjoi.storage.checkpoints import check_destination
-from jenjoi.training.expectation import LAG
-from jenjoi.training.gappy import noise_level
-from jenjoi.training.record import read_record
+from jenjoi.training.archive.record import read_record
+from jenjoi.training.from_observations.pieces import noise_level
+from jenjoi.training.from_observations.rounds import LAG
 
 _VALUES_PER_CHUNK = 2**21
 

@@ -19,10 +19,10 @@ from jenjoi.cli import cycle
 from jenjoi.cli.inputs import read_observations
 from jenjoi.cli.outputs import continuing, kept, own_values, write_csv
 from jenjoi.cli.paths import check_apart, check_distinct, check_file, check_zarr
+from jenjoi.data.conventions.timeline import AlreadyFilteredError
 from jenjoi.data.formats.gridded import open_gridded
 from jenjoi.data.formats.netcdf import time_of, write_chunks
 from jenjoi.data.formats.zarr_store import write_zarr
-from jenjoi.data.timeline import AlreadyFilteredError
 from jenjoi.methods import resolve
 from jenjoi.runtime.atomic import sweep
 from jenjoi.runtime.placement import Placement, is_first_process

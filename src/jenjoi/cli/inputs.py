@@ -4,13 +4,13 @@ from argparse import Namespace
 from typing import Any
 
 import jenjoi
-from jenjoi.data.columns import Reading
-from jenjoi.data.coordinates import labels_of
+from jenjoi.data.conventions.coordinates import labels_of
 from jenjoi.data.formats.containers import GRIDDED, members
 from jenjoi.data.formats.gridded import combined, opened
-from jenjoi.data.labelling import matching_variable
-from jenjoi.data.stations import holds_stations
-from jenjoi.data.tables import tables_in
+from jenjoi.data.grids.labelling import matching_variable
+from jenjoi.data.tables.columns import Reading
+from jenjoi.data.tables.from_xarray import holds_stations
+from jenjoi.data.tables.reading import tables_in
 from jenjoi.runtime.arrays import is_labelled
 
 

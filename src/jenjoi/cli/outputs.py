@@ -8,10 +8,10 @@ import pandas as pd
 import xarray as xr
 
 import jenjoi
-from jenjoi.data.coordinates import labels_of
+from jenjoi.data.conventions.coordinates import labels_of
+from jenjoi.data.conventions.timeline import Timeline
 from jenjoi.data.formats.netcdf import time_of
-from jenjoi.data.labelling import labelled
-from jenjoi.data.timeline import Timeline
+from jenjoi.data.grids.labelling import labelled
 from jenjoi.runtime.arrays import is_labelled
 from jenjoi.runtime.atomic import replacing
 

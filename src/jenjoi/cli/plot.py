@@ -10,12 +10,12 @@ import pandas as pd
 from jenjoi import plot
 from jenjoi.cli.paths import check_file
 from jenjoi.cli.score import with_truth
-from jenjoi.data.columns import Header
+from jenjoi.data.conventions.names import TIME_NAMES, find
 from jenjoi.data.formats import cells
 from jenjoi.data.formats.containers import GRIDDED, members
 from jenjoi.data.formats.gridded import opened
 from jenjoi.data.formats.tabular import read_tables
-from jenjoi.data.names import TIME_NAMES, find
+from jenjoi.data.tables.columns import Header
 from jenjoi.runtime.atomic import replacing
 
 

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from jenjoi import metrics
-from jenjoi.data.decoding import with_time_axis
+from jenjoi.data.conventions.decoding import with_time_axis
 from jenjoi.data.formats.gridded import open_gridded
-from jenjoi.data.labelling import read_labels
+from jenjoi.data.grids.labelling import read_labels
 from jenjoi.runtime.arrays import is_labelled
 
 

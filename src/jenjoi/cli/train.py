@@ -8,13 +8,13 @@ import pandas as pd
 
 import jenjoi
 from jenjoi.cli.paths import check_apart
-from jenjoi.data.coordinates import labels_of
+from jenjoi.data.conventions.coordinates import labels_of
 from jenjoi.data.formats.gridded import open_gridded, open_parts
 from jenjoi.runtime.arrays import is_labelled
 from jenjoi.runtime.placement import is_first_process
 from jenjoi.storage.checkpoints import check_destination
-from jenjoi.training.gappy import frame_model
-from jenjoi.training.record import read_record
+from jenjoi.training.archive.record import read_record
+from jenjoi.training.from_observations.pieces import frame_model
 
 
 def run(args: Namespace) -> None:

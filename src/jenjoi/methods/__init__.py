@@ -22,7 +22,7 @@ from jenjoi.methods.kernel import Info, Method, State, diagnose
 from jenjoi.methods.letkf import LETKF
 from jenjoi.methods.noisy_conditional import NoisyConditional
 from jenjoi.methods.particles import CondPF, JointPF
-from jenjoi.methods.transform import Transform
+from jenjoi.methods.transform.method import Transform
 from jenjoi.methods.variational import En4DVar, FourDVar
 
 __all__ = [

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 
-from jenjoi.data.coordinates import attribute, is_latitude, is_longitude
+from jenjoi.data.conventions.coordinates import attribute, is_latitude, is_longitude
 from jenjoi.model.labels import Labels
 from jenjoi.runtime.arrays import as_floats, is_labelled
 
@@ -34,8 +34,8 @@ def unpacked(ensemble: Any, truth: Any) -> Field:
         ]
         return Field(members, None if truth is None else as_floats(truth, "truth"), axes, "")
 
-    from jenjoi.data.grids import matched_truth
-    from jenjoi.data.labelling import read_labels
+    from jenjoi.data.grids.labelling import read_labels
+    from jenjoi.data.grids.matching import matched_truth
 
     labels = read_labels(ensemble, "ensemble")
     if len(labels.variables) > 1:

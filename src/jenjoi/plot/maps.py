@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.animation import FuncAnimation
 from matplotlib.figure import Figure, SubFigure
 
-from jenjoi.data.coordinates import is_latitude, is_longitude
+from jenjoi.data.conventions.coordinates import is_latitude, is_longitude
 from jenjoi.plot.axes import Axis, Field, around, caption, map_axes, true_to_shape, unpacked
 from jenjoi.runtime.arrays import is_table
 
@@ -130,7 +130,7 @@ class _Plane:
         self.across, self.up = space[east], space[north]
         if (labels := field.labels) is None:
             return
-        from jenjoi.data.geography import geography
+        from jenjoi.data.conventions.geography import geography
 
         known, dims = geography(labels), (labels.dims[north], labels.dims[east])
         mapped = (
@@ -170,7 +170,7 @@ class _Plane:
         """The distinct places in `table`, across and up."""
         import pandas as pd
 
-        from jenjoi.data.names import find
+        from jenjoi.data.conventions.names import find
 
         if not self._order:
             return None

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from jenjoi.data.coordinates import is_latitude, is_longitude
+from jenjoi.data.conventions.coordinates import is_latitude, is_longitude
 from jenjoi.model.labels import Labels
 from jenjoi.plot.axes import around, caption, map_axes, title, true_to_shape
 from jenjoi.plot.curves import rank_bars

@@ -10,9 +10,9 @@ from typing import Any, TypeVar
 import jax
 from jax.experimental import multihost_utils
 
-from jenjoi.methods.driver import Result
+from jenjoi.cycle.driver import Result
+from jenjoi.cycle.quality import Record
 from jenjoi.methods.kernel import info_from
-from jenjoi.methods.quality import Record
 from jenjoi.observations import Indirect, Observations
 from jenjoi.runtime.arrays import code_digest, digest
 from jenjoi.runtime.atomic import local_path, require_writable, sweep

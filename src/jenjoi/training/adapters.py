@@ -11,8 +11,8 @@ from jax import Array
 from jenjoi.model.dynamics import Simulator
 from jenjoi.model.model import Model
 from jenjoi.runtime.arrays import as_floats
-from jenjoi.training.calibration import calibrated_on_twins
-from jenjoi.training.record import Periodic, read_record, surrogate_model
+from jenjoi.training.archive.record import Periodic, read_record, surrogate_model
+from jenjoi.training.calibration.recipes import calibrated_on_twins
 
 _CALIBRATION_WINDOWS = 96
 

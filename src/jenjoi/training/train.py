@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from tqdm.auto import tqdm
 
-from jenjoi.data.auxiliary import Auxiliary, read_auxiliary
+from jenjoi.data.grids.auxiliary import Auxiliary, read_auxiliary
 from jenjoi.model.model import Model
 from jenjoi.model.surrogate import fit_covariance
 from jenjoi.networks.base import Network
@@ -21,23 +21,8 @@ from jenjoi.networks.flow import Flow, Symbols
 from jenjoi.runtime.arrays import as_key, digest, is_table, require_positive
 from jenjoi.runtime.memory import machine_memory
 from jenjoi.runtime.placement import Devices, Placement
-from jenjoi.training.calibration import calibrated_on_twins
-from jenjoi.training.dataset import Dataset
-from jenjoi.training.expectation import Plan, learned_from
-from jenjoi.training.flow_fit import FlowFit, fit_steps, initial_fit
-from jenjoi.training.forcing_fit import standardised, with_known_inputs
-from jenjoi.training.gappy import read_gappy
-from jenjoi.training.loop import (
-    DEFAULT_STEPS,
-    begin,
-    optimise,
-    require_budget,
-    shows_progress,
-    step_limit,
-)
-from jenjoi.training.objective import initial_params
-from jenjoi.training.quantile_fit import is_far_from_gaussian, with_quantiles
-from jenjoi.training.record import (
+from jenjoi.training.archive.dataset import Dataset
+from jenjoi.training.archive.record import (
     Periodic,
     Record,
     read_record,
@@ -45,7 +30,22 @@ from jenjoi.training.record import (
     require_window,
     surrogate_model,
 )
-from jenjoi.training.stages import Stages
+from jenjoi.training.calibration.recipes import calibrated_on_twins
+from jenjoi.training.checkpoints import Stages
+from jenjoi.training.fits.flow import FlowFit, fit_steps, initial_fit
+from jenjoi.training.fits.forecast_error import standardised, with_known_inputs
+from jenjoi.training.fits.quantiles import is_far_from_gaussian, with_quantiles
+from jenjoi.training.from_observations.pieces import read_gappy
+from jenjoi.training.from_observations.rounds import Plan, learned_from
+from jenjoi.training.network.loop import (
+    DEFAULT_STEPS,
+    begin,
+    optimise,
+    require_budget,
+    shows_progress,
+    step_limit,
+)
+from jenjoi.training.network.objective import initial_params
 
 _CALIBRATION_SHARE = 0.25
 _QUANTILE_SHARE = 0.45

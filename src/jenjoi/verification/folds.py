@@ -9,9 +9,9 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from jenjoi.assimilation.api import filter
-from jenjoi.data import placing
-from jenjoi.data.coordinates import labels_of
-from jenjoi.methods.driver import Result
+from jenjoi.cycle.driver import Result
+from jenjoi.data.conventions.coordinates import labels_of
+from jenjoi.data.tables import placing
 from jenjoi.model.model import Model
 from jenjoi.runtime.arrays import require_count
 

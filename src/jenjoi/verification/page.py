@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 from matplotlib.figure import Figure
 
-from jenjoi.data.coordinates import attribute
+from jenjoi.data.conventions.coordinates import attribute
 from jenjoi.plot import stations
 
 if TYPE_CHECKING:

@@ -9,10 +9,10 @@ from scipy.special import ndtr
 from tqdm.auto import tqdm
 
 from jenjoi.assimilation.api import filter
-from jenjoi.data import placing
-from jenjoi.data.coordinates import labels_of
-from jenjoi.data.points import row_numbers
-from jenjoi.data.timeline import Timeline
+from jenjoi.data.conventions.coordinates import labels_of
+from jenjoi.data.conventions.timeline import Timeline
+from jenjoi.data.tables import placing
+from jenjoi.data.tables.placed import row_numbers
 from jenjoi.model.labels import Labels
 from jenjoi.model.model import Model
 from jenjoi.verification.folds import folded, is_trusted, withheld_members

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jenjoi.data.decoding import decoded
+from jenjoi.data.conventions.decoding import decoded
 from jenjoi.data.formats.containers import GRIDDED, Member, members
 from jenjoi.runtime.extras import extra
 

@@ -10,9 +10,9 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from jenjoi.data import times
-from jenjoi.data.geography import coordinate_names
-from jenjoi.data.names import DEPTHS, HEIGHTS
+from jenjoi.data.conventions import times
+from jenjoi.data.conventions.geography import coordinate_names
+from jenjoi.data.conventions.names import DEPTHS, HEIGHTS
 from jenjoi.runtime.atomic import replacing
 
 _FORBIDDEN_NAME = r"^\W|[/\x00-\x1f\x7f]|\s$|^$|.{200}"

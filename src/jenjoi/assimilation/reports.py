@@ -1,0 +1,123 @@
+"""What a finished run says of each report, and of any point."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jenjoi.cycle.driver import Result, Sequel
+from jenjoi.cycle.quality import STATUSES
+from jenjoi.data.conventions.coordinates import labels_of
+from jenjoi.data.source import Source
+from jenjoi.model.model import Model
+from jenjoi.observations import Gridded, Interpolated, Observations
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Listing(Sequel):
+    """For the `frames` of a `source`, with their `observations` and their result as plain arrays."""
+
+    model: Model
+    source: Source
+    frames: slice
+    observations: Observations
+    plain: Result
+
+    def __reduce__(self) -> Any:
+        return Sequel, ()  # A source is made of closures, and a result must still pickle.
+
+    def reports(self, result: Result) -> Any:
+        import pandas as pd
+
+        record, given = self.plain._record, self.observations
+        index: tuple[np.ndarray, ...]
+        if self.source.listing is not None:
+            table = self.source.listing(self.frames)
+            used, fates = table["status"].isna().to_numpy(), table.pop("status")
+            index = (table.pop("frame").to_numpy()[used], table.pop("slot").to_numpy()[used])
+        else:
+            index = np.nonzero(~np.isnan(given.values))
+            table = pd.DataFrame(
+                self._places(result, index)
+                | {
+                    name: np.asarray(getattr(given, part))[index]
+                    for name, part in [("value", "values"), ("std", "std")]
+                }
+            )
+            used, fates = np.ones(len(table), bool), pd.Series("", table.index)
+
+        def column(values: Any) -> np.ndarray:
+            found = np.full(len(table), np.nan)
+            found[used] = np.nan if values is None else np.asarray(values)[index]
+            return found
+
+        status = np.array(fates, object)
+        status[used] = np.array(STATUSES)[0 if record is None else np.asarray(record.status)[index]]
+        analysis = column(self._analysed())
+        status[used & np.isnan(analysis) & isinstance(given, Gridded)] = "dropped on land"
+        forecast, offset = (column(record and getattr(record, name)) for name in ("forecast", "offset"))
+        return table.assign(forecast=forecast, analysis=analysis, offset=np.nan_to_num(offset), status=status)
+
+    def at(self, result: Result, points: Any, interval: Any) -> Any:
+        import xarray as xr
+
+        from jenjoi.data.conventions.timeline import Timeline, frames_in
+        from jenjoi.data.tables import placing
+        from jenjoi.data.tables.columns import Reading
+        from jenjoi.data.tables.placed import row_numbers
+        from jenjoi.data.tables.reading import flattened
+        from jenjoi.data.tables.standard_form import tidy_places
+
+        if self.plain.ensemble is None:
+            raise ValueError('the result kept no members; run it with keep="members"')
+        model, labels = self.model, labels_of(self.model)
+        table, first = tidy_places(model, flattened(points), Reading()), self.source.clock(self.frames.start)
+        if first is None and labels.calendar is not None:
+            raise ValueError(
+                "the result has no times; filter a table or an xarray object, or start from dated frames"
+            )
+        line, numbers = (
+            Timeline.of(labels, self.frames.start if first is None else first),
+            row_numbers(labels, table),
+        )
+        frame = line.nearest(np.nan_to_num(numbers, nan=line.first))
+        span = frames_in(labels, interval)
+        during = (frame >= span - 1) & (frame < len(self.plain.mean)) & ~np.isnan(numbers)
+        fields, where, found = self._flat(self.plain.ensemble), placing.cell_positions(model, table), {}
+        coords = {name: ("point", table[name].to_numpy()) for name in table}
+        for channel, name in enumerate(labels.variables):
+            cells, weights = placing.stencils(model, where, channel)
+            frames = np.where(during, frame - np.arange(span)[:, None], 0)[..., None]
+            values = np.sum(weights * fields[:, frames, cells], axis=-1).mean(axis=1)
+            found[name] = xr.DataArray(
+                np.where(during & weights.any(axis=1), values, np.nan), coords, ["member", "point"], name
+            )
+        return xr.Dataset(found) if len(found) > 1 else found[labels.variables[0]]
+
+    def _flat(self, states: Any) -> np.ndarray:
+        """`(..., *state)` in the order that stencils index, with zeros on land."""
+        fields = np.nan_to_num(np.asarray(self.model.channels_first(states)))
+        return fields.reshape(*fields.shape[: -self.model.mean.ndim], -1)
+
+    def _analysed(self) -> Any:
+        """The ensemble's mean where each observation was made; unknown for those through an operator."""
+        given = self.observations
+        if isinstance(given, Interpolated):
+            span = 1 if given.spans is None else int(np.max(given.spans))
+            frames = np.maximum(np.arange(len(given)) - np.arange(span)[:, None], 0)[..., None, None]
+            return np.sum(given.weights * self._flat(self.plain.mean)[frames, given.cells], axis=-1).mean(
+                axis=0
+            )
+        return self.plain.mean if isinstance(given, Gridded) else None
+
+    def _places(self, result: Result, index: tuple[np.ndarray, ...]) -> dict[str, Any]:
+        labels, frame = labels_of(self.model), self.frames.start + index[0]
+        if not isinstance(self.observations, Gridded):
+            return {"frame": frame} | {f"index_{axis}": values for axis, values in enumerate(index[1:])}
+        dated = self.source.labelled and labels.time in result.mean.coords
+        places = {labels.time: result.mean[labels.time].values[index[0]] if dated else frame}
+        places |= {
+            dim: np.array(values)[at]
+            for dim, values, at in zip(labels.dims, labels.coords, index[1:], strict=False)
+        }
+        return places | {"variable": np.array(labels.variables)[index[-1] * self.model.has_channels]}

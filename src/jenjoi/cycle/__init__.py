@@ -1,0 +1,1 @@
+"""What runs around any method: quality control, means over an interval, and the scan over windows."""

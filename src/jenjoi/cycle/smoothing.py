@@ -1,0 +1,74 @@
+"""All frames at once, by score-based data assimilation (Rozet and Louppe 2023)."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jenjoi.cycle.driver import Result
+from jenjoi.diffusion.samplers import Denoiser
+from jenjoi.methods.autoregressive import JointAR
+from jenjoi.methods.kernel import State, diagnose
+from jenjoi.model.model import Model
+from jenjoi.observations import Observations
+
+_MOST_VALUES_AT_ONCE = 2**20
+
+
+def composed(denoiser: Denoiser, window: int, stride: int) -> Denoiser:
+    """A denoiser of trajectories `(member, time, ...)`, from one of `window` frames.
+
+    A window starts every `stride` frames, and each frame is taken from the one in which it is most central.
+    """
+
+    def whole(noisy: Array, sigma: Array) -> Array:
+        members, frames = noisy.shape[:2]
+        starts = np.unique([*range(0, frames - window, stride), frames - window])
+        owner = np.searchsorted((starts[1:] + starts[:-1] + window - 1) / 2, np.arange(frames))
+        # In groups, which the backward pass computes again, so that memory holds one group's activations.
+        groups = -(-len(starts) // max(1, _MOST_VALUES_AT_ONCE // noisy[:, :window].size))
+        index = np.resize(starts, (groups, -(-len(starts) // groups)))[..., None] + np.arange(window)
+
+        def group(index: Array) -> Array:
+            windows = noisy[:, index].swapaxes(0, 1)
+            return denoiser(windows.reshape(-1, *windows.shape[2:]), sigma).reshape(windows.shape)
+
+        clean = group(jnp.asarray(index[0])) if groups == 1 else jax.lax.map(jax.checkpoint(group), index)
+        clean = clean.reshape(-1, members, window, *noisy.shape[2:])
+        return clean[owner, :, np.arange(frames) - starts[owner]].swapaxes(0, 1)
+
+    return whole
+
+
+@partial(jax.jit, static_argnames=("sampler", "members", "stride"))
+def run(
+    model: Model,
+    sampler: JointAR,
+    past: Array | None,
+    observations: Observations,
+    members: int,
+    stride: int,
+    key: Array,
+) -> Result:
+    """Sample the observed frames together. `past`, as fields, holds the frames just before them."""
+    frames, window = len(observations), model.past + model.future
+    likelihood, (use, later) = observations.likelihood(model), jax.random.split(key)
+    evidence = sampler.observed(likelihood)
+    if past is None:
+        before, after = max(0, window - frames), 0
+    else:
+        before, after = model.past, max(0, model.future - frames)
+        likelihood = observations.padded(after).likelihood(model)
+        evidence = sampler.held(model, past).and_also(sampler.observed(likelihood))
+    shape = (members, before + frames + after, *model.mean.shape)
+    fields = model.sea * sampler.sample(composed(model.denoise, window, stride), evidence, shape, use)
+
+    info = diagnose(likelihood, fields)._replace(failed=~jnp.isfinite(fields).all())
+    state = State(
+        jnp.roll(fields, after, axis=1)[:, -window:], jax.random.key_data(later), None, frame=frames
+    )
+    ensemble = model.to_states(fields[:, before : before + frames])
+    info = jax.tree.map(lambda x: x[None], info)
+    return model.placement.whole(Result(ensemble, ensemble.mean(axis=0), ensemble.std(axis=0), state, info))

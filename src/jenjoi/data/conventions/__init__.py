@@ -1,0 +1,1 @@
+"""What names, units, times and coordinates mean, whichever file they came from."""

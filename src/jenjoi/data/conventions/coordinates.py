@@ -1,0 +1,107 @@
+"""Places along one axis of a grid, by coordinate."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from jenjoi.data.conventions.names import LATITUDES, LONGITUDES
+from jenjoi.model.labels import Labels
+from jenjoi.model.model import Model
+
+
+def labels_of(model: Model) -> Labels:
+    """The model's labels. One trained on arrays has cell numbers x, y, z and frame numbers for time."""
+    if model.labels is not None:
+        return model.labels
+    variables = tuple(f"u{i}" for i in range(len(model.mean))) if model.has_channels else ("u",)
+    coords = tuple(tuple(range(size)) for size in model.space)
+    return Labels(
+        variables, ("x", "y", "z")[: len(coords)], coords, time_step=1.0, dataset=model.has_channels
+    )
+
+
+def attribute(labels: Labels, name: str, key: str) -> Any:
+    """What the archive said of the variable or coordinate `name`, or None."""
+    return json.loads(labels.attrs).get(name, {}).get(key)
+
+
+def is_longitude(labels: Labels, axis: int) -> bool:
+    return _is_angle(labels, axis, LONGITUDES, "east")
+
+
+def is_latitude(labels: Labels, axis: int) -> bool:
+    return _is_angle(labels, axis, LATITUDES, "north")
+
+
+def _is_angle(labels: Labels, axis: int, names: tuple[str, ...], direction: str) -> bool:
+    units = str(attribute(labels, labels.dims[axis], "units")).casefold()
+    return labels.dims[axis].casefold() in names or units in (f"degrees_{direction}", f"degree_{direction}")
+
+
+def circles_the_globe(labels: Labels, axis: int) -> bool:
+    """Whether the axis is longitude, and its last cell is a neighbour of its first."""
+    grid = np.unwrap(labels.coords[axis], period=360)
+    if not is_longitude(labels, axis) or len(grid) < 4:
+        return False
+    steps = np.abs(np.diff(grid))
+    return bool(0.5 * steps.min() < 360 - np.ptp(grid) < 1.5 * np.median(steps) > steps.max())
+
+
+def seam_shifts(labels: Labels) -> tuple[int, ...] | None:
+    """For a region that the sorting of its longitudes has cut in two, the cell at which it begins."""
+
+    def shift(axis: int) -> int:
+        steps = np.abs(np.diff(labels.coords[axis]))
+        if not is_longitude(labels, axis) or len(steps) < 2 or np.ptp(np.sign(np.diff(labels.coords[axis]))):
+            return 0
+        around = 360 - steps.sum()
+        return int(steps.argmax()) + 1 if 0 < around < 1.5 * np.median(steps) < steps.max() else 0
+
+    shifts = tuple(map(shift, range(len(labels.dims))))
+    return shifts if any(shifts) else None
+
+
+def positions(labels: Labels, axis: int, values: np.ndarray, periodic: bool, shift: int = 0) -> np.ndarray:
+    """Coordinate `values` as fractional cell numbers from cell `shift` on; NaN outside a bounded axis."""
+    grid, values = np.roll(np.array(labels.coords[axis], float), -shift), np.asarray(values, float)
+    if is_longitude(labels, axis):
+        grid = np.unwrap(grid, period=360)
+        middle = (grid[0] + grid[-1]) / 2
+        values = (values - middle + 180) % 360 - 180 + middle
+    if len(grid) == 1:
+        return np.where(np.isclose(values, grid[0]), 0.0, np.nan)
+    if grid[-1] < grid[0]:
+        grid, values = -grid, -values
+    spacing = (grid[-1] - grid[0]) / (len(grid) - 1)
+    if periodic:
+        grid = np.append(grid, grid[-1] + spacing)
+        values = (values - grid[0]) % (grid[-1] - grid[0]) + grid[0]
+    elif is_latitude(labels, axis) and any(circles_the_globe(labels, a) for a in range(len(labels.dims))):
+        # The last row of a global grid stands for the cap beyond it.
+        low, high = np.where(np.abs(grid[[0, -1]]) + spacing >= 90, grid[[0, -1]], [-np.inf, np.inf])
+        values = np.clip(values, low, high)
+    # Coordinates are often stored in float32, so one on the edge may miss it by that rounding.
+    slack = 1e-4 * spacing + 2e-7 * np.abs(grid).max()
+    inside = (values >= grid[0] - slack) & (values <= grid[-1] + slack)
+    cells = np.interp(values, grid, np.arange(len(grid)))
+    cells = np.where(np.abs(cells - np.round(cells)) < slack / spacing, np.round(cells), cells)
+    return np.where(inside, cells % len(labels.coords[axis]), np.nan)
+
+
+def cell_order(labels: Labels, axis: int, values: np.ndarray, name: str) -> np.ndarray:
+    """The order that puts coordinate `values` on the grid; they must be its own, but for a repeated seam."""
+    grid, values = np.array(labels.coords[axis], float), np.asarray(values, float)
+    slack = 2e-7 * np.abs(grid).max() + (0.02 * np.abs(np.diff(grid)).min() if len(grid) > 1 else 0)
+    ours, theirs = (
+        ((x - grid[0] + slack) % 360) if is_longitude(labels, axis) else x for x in (grid, values)
+    )
+    repeated = is_longitude(labels, axis) and len(values) > 1 and abs(np.ptp(values) - 360) <= slack
+    theirs = theirs[:-1] if repeated else theirs
+    if len(theirs) != len(ours) or not np.allclose(np.sort(theirs), np.sort(ours), 0, slack):
+        raise ValueError(
+            f"{name} is on another grid: {labels.dims[axis]} has {len(values)} values from "
+            f"{min(values, default=0):g} to {max(values, default=0):g}; "
+            f"expected {len(grid)} from {grid[0]:g} to {grid[-1]:g}"
+        )
+    return np.argsort(theirs)[np.argsort(np.argsort(ours))]

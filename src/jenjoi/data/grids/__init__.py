@@ -1,0 +1,1 @@
+"""Gridded xarray objects, matched to a model's cells and frames."""

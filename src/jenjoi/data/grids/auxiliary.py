@@ -1,0 +1,134 @@
+"""Fields that are given and never estimated, put on a model's grid and frames."""
+
+import dataclasses
+import json
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jenjoi.model.labels import Labels
+from jenjoi.runtime.arrays import as_floats, is_labelled, is_traced
+
+
+class Auxiliary(NamedTuple):
+    """`fixed` is `(field, *space)` and `varying` is `(time, field, *space)`. `labels` name the latter."""
+
+    fixed: Any
+    varying: Any
+    labels: Labels | None = None
+
+
+def read_auxiliary(
+    given: Any,
+    grid: Labels | None,
+    space: tuple[int, ...],
+    shifts: Any,
+    numbers: np.ndarray,
+    known: Labels | None = None,
+) -> Auxiliary:
+    """`given` for frames at the times `numbers`. Fields that are `known` are matched by name and units."""
+    found = (
+        _labelled(given, grid, numbers, known)
+        if is_labelled(given) and grid
+        else _plain(given, space, len(numbers))
+    )
+    if not is_traced(found[:2]) and any(np.isinf(x).any() for x in found[:2] if x is not None):
+        raise ValueError("auxiliary has infinite values; expected finite ones, with NaN for a gap")
+
+    def rolled(x: Any) -> Any:
+        return x if x is None or not shifts else np.roll(x, np.negative(shifts), range(-len(space), 0))
+
+    return found._replace(fixed=rolled(found.fixed), varying=rolled(found.varying))
+
+
+def _plain(given: Any, space: tuple[int, ...], frames: int) -> Auxiliary:
+    ragged = isinstance(given, list | tuple) and len({np.shape(part) for part in given}) > 1
+    values = as_floats(np.concatenate(given) if ragged else given, "auxiliary")
+    module = values.__array_namespace__()
+    for leading in (0, 1, 2):  # None, time, or trajectory and time.
+        before, frame = values.shape[:leading], values.shape[leading:]
+        if leading and np.prod(before) != frames:
+            continue
+        if frame[: len(space)] == space and len(frame) <= len(space) + 1:
+            fields = module.moveaxis(values.reshape(frames if leading else 1, *space, -1), -1, 1)
+            return Auxiliary(None, fields) if leading else Auxiliary(fields[0], None)
+        if leading and not frame:
+            return Auxiliary(
+                None, module.broadcast_to(values.reshape(frames, 1, *[1] * len(space)), (frames, 1, *space))
+            )
+    raise ValueError(
+        f"auxiliary has shape {values.shape}; expected the grid's, {space}, with {frames} frames before "
+        "it if it varies in time, and with an axis after it for several fields"
+    )
+
+
+def _labelled(given: Any, grid: Labels, numbers: np.ndarray, known: Labels | None) -> Auxiliary:
+    from jenjoi.data.conventions import geography
+    from jenjoi.data.conventions.decoding import with_time_axis
+    from jenjoi.data.conventions.names import find
+    from jenjoi.data.grids import labelling
+
+    given = with_time_axis(given, grid.calendar is not None)
+    fields: dict[str, Any]
+    if known is not None:
+        fields = dict(zip(known.variables, labelling.variables_in(known, given, "auxiliary"), strict=True))
+    else:
+        fields = (
+            labelling.fields_of(given, "auxiliary")[0]
+            if not hasattr(given, "data_vars")
+            else dict(given.data_vars)
+        )
+        attrs = json.loads(grid.attrs) | {str(name): geography.lasting_attrs(x) for name, x in fields.items()}
+        known = dataclasses.replace(grid, attrs=json.dumps(attrs), channel_dim=None)
+    fixed, varying = {}, {}
+    for name, array in fields.items():
+        if array is None:
+            raise ValueError(f"auxiliary lacks {name}; expected {list(fields)}")
+        lacking = {
+            dim: list(values)
+            for dim, values in zip(grid.dims, grid.coords, strict=True)
+            if find(dim, array.dims) is None
+        }
+        other = [
+            str(d)
+            for d in array.dims
+            if find(str(d), grid.dims) is None and (array.sizes[d] > 1 or len(numbers) == 1)
+        ]
+        array = labelling.arranged(known, array.expand_dims(lacking), other[:1], "auxiliary")
+        if other:
+            varying[str(name)] = labelling.values_of(
+                known, str(name), array[_rows(grid, array, numbers)], "auxiliary"
+            )
+        else:
+            fixed[str(name)] = labelling.values_of(known, str(name), array, "auxiliary")
+    return Auxiliary(
+        np.stack(list(fixed.values())) if fixed else None,
+        np.stack(list(varying.values()), axis=1) if varying else None,
+        dataclasses.replace(known, variables=tuple(varying)),
+    )
+
+
+def _rows(grid: Labels, array: Any, numbers: np.ndarray) -> np.ndarray:
+    """The rows of `array` that hold those times."""
+    from jenjoi.data.conventions import times
+    from jenjoi.data.conventions.timeline import Timeline
+
+    time = array.dims[0]
+    if time not in array.coords or grid.time_step is None or np.isnan(numbers).any():
+        if len(array) != len(numbers):
+            raise ValueError(f"auxiliary has {len(array)} frames; expected {len(numbers)}")
+        return np.arange(len(array))
+    line = Timeline.of(grid, grid.time_origin)
+    held, wanted = (
+        line.nearest(x) for x in (times.in_calendar(array[time].values, grid.calendar, "auxiliary"), numbers)
+    )
+    if len(set(held)) < len(held):
+        raise ValueError(
+            "auxiliary has several frames for one of the model's; resample it to the model's time step"
+        )
+    if len(lacking := np.setdiff1d(wanted, held)):
+        raise ValueError(
+            f"auxiliary has no frame at {times.from_numbers(line.at(lacking[:1]), grid.calendar)[0]}"
+        )
+    order = np.argsort(held)
+    return order[np.searchsorted(held[order], wanted)]

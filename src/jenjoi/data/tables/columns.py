@@ -1,0 +1,169 @@
+"""The columns of a table: their names, the remarks in their headers, and what each one is."""
+
+import dataclasses
+import re
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from jenjoi.data.conventions import geography, units
+from jenjoi.data.conventions.coordinates import attribute
+from jenjoi.data.conventions.names import LATITUDES, LONGITUDES, STATIONS, TIME_NAMES, find
+from jenjoi.data.formats.dates import ZONE
+from jenjoi.model.labels import Labels
+
+TIME_PARTS = {
+    "date": ("day_date", "yyyymmdd", "datum"),
+    "year": ("yr", "yyyy", "yy"),
+    "month": ("mon", "mo"),
+    "day": ("dy", "dd", "dom"),
+    "doy": ("day_of_year", "dayofyear", "jday"),
+    "hour": ("hr", "hh", "hours", "hhmm", "hrmn", "hour_of_day"),
+    "minute": ("min", "mn", "mi"),
+    "second": ("sec", "ss"),
+    "timezone": ("time_zone", "tz", "utc_offset"),
+}
+_VALUES = ("value", "observation")
+_QUANTITIES = ("variable", "parameter", "element", "quantity", "var", "param", "datatype", "channel", "field")
+_REMARK = r"\((.*)\)|\[(.*)\]"
+
+
+@dataclasses.dataclass(frozen=True)
+class Reading:
+    """What a file leaves open. These are the options of `read_table`."""
+
+    decimal: str | None = None
+    date_order: str | None = None
+    timezone: str | None = None
+    variables: dict[str, str] = dataclasses.field(default_factory=dict)
+    units: dict[str, str] = dataclasses.field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls, labels: Labels, decimal: Any, date_order: Any, timezone: Any, variables: Any, units: Any
+    ) -> "Reading":
+        if decimal not in (None, ".", ",") or date_order not in (None, "dmy", "mdy"):
+            raise ValueError(
+                f"decimal is {decimal!r} and date_order {date_order!r}; "
+                "expected '.' or ',', and 'dmy' or 'mdy'"
+            )
+
+        def by_variable(option: str, given: Any) -> dict[str, str]:
+            given = (
+                {labels.variables[0]: given}
+                if isinstance(given, str) and len(labels.variables) == 1
+                else given
+            )
+            if not isinstance(given or {}, dict) or set(given or ()) - set(labels.variables):
+                raise ValueError(
+                    f"{option} is {given!r}; expected one for each of some of {list(labels.variables)}"
+                )
+            return given or {}
+
+        return cls(
+            decimal, date_order, timezone, by_variable("variables", variables), by_variable("units", units)
+        )
+
+
+class Header(NamedTuple):
+    """A column's name, and what follows it in brackets, as in "t2m (degF)"."""
+
+    name: str
+    remark: str
+
+    @classmethod
+    def of(cls, text: Any) -> "Header":
+        text = re.sub(r"[\u200b\ufeff]", "", str(text))
+        remark = re.search(_REMARK, text)
+        words = re.sub(_REMARK, "", text).strip().strip("#'\"").split()
+        return cls("_".join(words), (remark[1] or remark[2] or "").strip() if remark else "")
+
+
+class Roles:
+    """Which column is what, by position.
+
+    Attributes:
+        found: The position of each role that a column has: the model's names for time, place, level and
+            variables, "<variable>_std", the `TIME_PARTS` and the words in angle brackets below.
+        headers: Every column's header.
+        place: The roles that place a report: the model's dimensions, or latitude and longitude for two.
+    """
+
+    def __init__(self, labels: Labels, names: Iterable[Any], reading: Reading) -> None:
+        self._texts = [str(name).strip() for name in names]
+        self.headers = list(map(Header.of, self._texts))
+        self.found: dict[str, int] = {}
+        for dim in labels.dims:
+            self._take(dim, dim)
+        self.place = list(labels.dims)
+        if (mapped := geography.mapped_dims(labels)) and self._take("<lat>", "lat", LATITUDES) & self._take(
+            "<lon>", "lon", LONGITUDES
+        ):
+            self.place = [dim for dim in labels.dims if dim not in mapped] + ["<lat>", "<lon>"]
+        for variable in labels.variables:
+            self._take_variable(labels, variable, reading.variables.get(variable))
+        if not set(labels.variables) & set(self.found) and self._take("<value>", "value", _VALUES):
+            self._take("<quantity>", "variable", _QUANTITIES)
+        self._take("<std>", "std")
+        self._take("<units>", "units", ("unit", "uom"))
+        if not self._take(labels.time, labels.time, [name for name in TIME_NAMES if name != "date"]):
+            self._take_with_suffix(
+                labels.time,
+                (labels.time, *TIME_NAMES[:-1]),
+                lambda s: bool(re.fullmatch(rf"(?i){ZONE}|local|lst", s)),
+            )
+        # Buoys' files write MM for the month and mm for the minute.
+        for part, spelling in [("month", "MM"), ("minute", "mm")]:
+            if spelling in (free := self._free()) and "dd" in map(str.casefold, free):
+                self.found[f"<{part}>"] = free[spelling]
+        for part, synonyms in TIME_PARTS.items():
+            self._take(f"<{part}>", part, synonyms)
+        for level in geography.geography(labels).levels.values():
+            self._take(f"<level {level.name}>", level.name)
+        self._take("<station>", "station", STATIONS)
+
+    def cells(self, table: pd.DataFrame, role: str) -> pd.Series:
+        """The column of `table` that has that role."""
+        name = self.headers[self.found[role]].name
+        if sum(header == self.headers[self.found[role]] for header in self.headers) > 1:
+            raise ValueError(f"the table has two columns named {name}; expected one")
+        return table.iloc[:, self.found[role]].rename(name)
+
+    def remark(self, role: str) -> str:
+        return self.headers[self.found[role]].remark if role in self.found else ""
+
+    def unread(self) -> dict[str, int]:
+        """The names and positions of the columns that have no role."""
+        return {name: position for name, position in self._free().items() if name}
+
+    def _free(self) -> dict[str, int]:
+        taken = set(self.found.values())
+        return {header.name: i for i, header in reversed(list(enumerate(self.headers))) if i not in taken}
+
+    def _take(self, role: str, name: str, synonyms: Iterable[str] = ()) -> bool:
+        free = self._free()
+        if role not in self.found and (column := find(name, free, synonyms)) is not None:
+            self.found[role] = free[column]
+        return role in self.found
+
+    def _take_variable(self, labels: Labels, variable: str, column: str | None) -> None:
+        name, wanted = column or variable, attribute(labels, variable, "units")
+        if name in self._texts:  # Brackets in the model's own name are no remark.
+            self.found[variable] = position = self._texts.index(name)
+            if name == variable:
+                self.headers[position] = Header(name, "")
+        others = [] if column else [str(attribute(labels, variable, "standard_name") or name).casefold()]
+        if not self._take(variable, Header.of(name).name if "(" not in name else name, others):
+            self._take_with_suffix(variable, [name], lambda suffix: units.converts(suffix, wanted))
+        self._take(f"{variable}_std", f"{name}_std")
+
+    def _take_with_suffix(self, role: str, names: Iterable[str], fits: Any) -> None:
+        """Take a column such as t2m_degF, whose remark has no brackets."""
+        for header, position in self._free().items():
+            parts = re.fullmatch(rf"(?i)({'|'.join(map(re.escape, names))})[_/,]+(?:in_)?(.+)", header)
+            if parts and role not in self.found and fits(parts[2].replace("_", " ")):
+                self.found[role], self.headers[position] = (
+                    position,
+                    Header(parts[1], parts[2].replace("_", " ")),
+                )

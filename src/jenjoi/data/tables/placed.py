@@ -1,0 +1,264 @@
+"""Point reports placed on the model's grid and frames."""
+
+import itertools
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jenjoi.data.conventions import times
+from jenjoi.data.conventions.coordinates import labels_of
+from jenjoi.data.conventions.timeline import Timeline, frame_of, frames_in, run_timeline, strays
+from jenjoi.data.formats.cells import refusal
+from jenjoi.data.grids.matching import labelled_source
+from jenjoi.data.source import Source, broadcast_std, checked
+from jenjoi.data.tables import placing
+from jenjoi.data.tables.columns import Reading
+from jenjoi.data.tables.reading import flattened
+from jenjoi.data.tables.standard_form import tidy
+from jenjoi.model.labels import Labels
+from jenjoi.model.model import Model
+from jenjoi.observations import Interpolated, Observations
+
+# Frames hold this many reports, or four times as many and so on, so that a new count seldom compiles.
+_FEWEST_SLOTS = 64
+_TILE = 16  # Reports are sorted by squares of this many cells a side, so that neighbours share a group.
+
+
+class History(NamedTuple):
+    """What an initial state knows of earlier tables: its sensors' names, and its last frame's reports."""
+
+    names: tuple[str, ...] = ()
+    last: Interpolated | None = None
+    latest: float = -np.inf
+
+
+class _Placed(NamedTuple):
+    frame: np.ndarray
+    value: np.ndarray
+    std: np.ndarray
+    cells: np.ndarray
+    weights: np.ndarray
+    station: np.ndarray
+    left: np.ndarray
+
+
+def table_source(
+    model: Model,
+    table: Any,
+    std: Any,
+    clock: float | None,
+    start: Any,
+    end: Any,
+    history: History | None = None,
+    interval: Any = None,
+) -> Source:
+    """The reports in `table`, each at its nearest frame and interpolated linearly between cells.
+
+    If some belong to the last frame of the initial state and are later than all that it had, the
+    source begins with that frame again. With an `interval`, each is the mean over that long up to its time.
+    """
+    labels, table, history = labels_of(model), tidy(model, flattened(table), Reading()), history or History()
+    numbers = row_numbers(labels, table)
+    if model.labels is None and start is None and clock is None:
+        start = 0  # Times are then frame numbers.
+    mistyped = _mistyped(labels, table, numbers, clock, start, end)
+    usable, reopens = ~np.isnan(numbers) & ~mistyped, False
+    span = frames_in(labels, interval)
+    if (
+        span == 1
+        and clock is not None
+        and history.last is not None
+        and _reopens(labels, numbers[usable], clock, start, history.latest)
+    ):
+        clock, usable, reopens = (
+            float(Timeline.of(labels, clock).at(-1)),
+            usable & (numbers > history.latest),
+            True,
+        )
+    line = run_timeline(labels, labels.time_origin, numbers[usable], clock, start, end)
+    if span > 1 and start is None and clock is None:
+        line = Timeline.of(labels, float(line.at(1 - span)), line.frames + span - 1)
+    frames = np.full(len(table), -1)
+    frames[usable] = line.nearest(numbers[usable])
+
+    reports = _reports(labels, table, std)
+    row, channel, value, error = (reports[name].to_numpy() for name in ("row", "channel", "value", "std"))
+    where, frame = placing.cell_positions(model, table)[row], frames[row]
+    cells, weights = placing.stencils(model, where, channel)
+    fates = _fates(
+        {
+            "with no time or place": table[[labels.time, *labels.dims]].isna().any(axis=1).to_numpy()[row],
+            "outside the domain": np.isnan(where).any(axis=1),
+            "on land": weights.sum(axis=1) == 0,
+            "with a mistyped time": mistyped[row],
+            "outside the period": (frame < 0) | (frame >= line.frames),
+        }
+    )
+    used, stations = fates.isna(), placing.station_labels(model, table)[row]
+    sensors, names = placing.sensor_numbers(model, stations[used], channel[used], history.names)
+    placed = _Placed(
+        frame[used], value[used], error[used], cells[used], weights[used], sensors, 1 + 0 * sensors
+    )
+    if span > 1:
+        placed = _in_every_frame(placed, span, interval)
+    if reopens and history.last is not None:
+        placed = _Placed(*map(np.concatenate, zip(placed, _unpacked(history.last), strict=True)))
+    placed, owner = _combined(model, placed)
+    slots, slot = (
+        np.arange(len(placed.frame)) - np.searchsorted(placed.frame, placed.frame),
+        np.full(len(row), -1),
+    )
+    slot[used] = slots[owner[: used.sum()]]
+
+    def listing(chunk: slice) -> pd.DataFrame:
+        rows = np.where(used, (frame >= chunk.start) & (frame < chunk.stop), not chunk.start)
+        about = {
+            "station": stations[rows],
+            "variable": pd.Categorical.from_codes(channel[rows], labels.variables),
+        }
+        about |= {"value": value[rows], "std": error[rows], "status": fates[rows]}
+        return (
+            table[[labels.time, *labels.dims]]
+            .iloc[row[rows]]
+            .assign(**about, frame=frame[rows] - chunk.start, slot=slot[rows])
+        )
+
+    def latest(before: int) -> float:
+        return float(np.max(numbers[row[used & (frame < before)]], initial=line.at(before - 2)))
+
+    extras: dict[str, Any] = {"latest": latest, "reopens": reopens, "names": names, "listing": listing}
+    source = Source(line.frames, _reader(model, placed, slots, span), dropped=int(np.sum(~used)), **extras)
+    return labelled_source(model, source, line.first)
+
+
+def row_numbers(labels: Labels, table: pd.DataFrame) -> np.ndarray:
+    """The time of each row of a tidy table, as a number in the model's calendar."""
+    numbers, known = np.full(len(table), np.nan), table[labels.time].notna().to_numpy()
+    numbers[known] = times.in_calendar(table[labels.time][known].to_numpy(), labels.calendar, "the table")
+    return numbers
+
+
+def _reports(labels: Labels, table: pd.DataFrame, std: Any) -> pd.DataFrame:
+    """One row for each value that is not missing."""
+    parts = [pd.DataFrame(dict.fromkeys(["row", "channel", "value", "std"], np.zeros(0, int)))]
+    for channel, name in enumerate(labels.variables):
+        if name not in table:
+            continue
+        values = table[name]
+        default = pd.Series(
+            broadcast_std(std.get(name) if isinstance(std, dict) else std, (len(table),)), table.index, float
+        )
+        errors = table.get(f"{name}_std", default).fillna(default).rename("std")
+        if (wrong := np.isinf(values)).any():
+            raise refusal(values, wrong, "is infinite; expected a finite value, or an empty cell")
+        if (wrong := errors < 0).any():
+            raise refusal(errors, wrong, "is negative; expected a standard deviation of zero or more")
+        if (wrong := errors.isna() & values.notna()).any():
+            raise refusal(values, wrong, "has no std; give one for all reports, or a column named std")
+        columns = {
+            "row": np.arange(len(table)),
+            "channel": channel,
+            "value": values.to_numpy(),
+            "std": errors.to_numpy(),
+        }
+        parts.append(pd.DataFrame(columns)[values.notna().to_numpy() & np.isfinite(errors.to_numpy())])
+    return pd.concat(parts[1:] or parts, ignore_index=True)
+
+
+def _mistyped(
+    labels: Labels, table: pd.DataFrame, numbers: np.ndarray, clock: float | None, start: Any, end: Any
+) -> np.ndarray:
+    """Which rows would stretch the run with a time far from all others, unless start or end bounds it."""
+    known, far = ~np.isnan(numbers), np.zeros(len(numbers), bool)
+    far[known] = strays(labels, numbers[known], clock)
+    if not far.any():
+        return far
+    others = np.append(numbers[known & ~far], clock or ())
+    far &= ((numbers < others.min()) & (start is None) & (clock is None)) | (
+        (numbers > others.max()) & (end is None)
+    )
+    if far.any():
+        problem = refusal(
+            table[labels.time].astype(str), pd.Series(far, table.index), "is far from all other times"
+        )
+        if not np.any(known & ~far):
+            raise ValueError(
+                f"{problem}, and from the initial state's; correct it, or give end if it is right"
+            )
+        warnings.warn(f"{problem}, and is set aside; give start and end if it is right", stacklevel=3)
+    return far
+
+
+def _reopens(labels: Labels, numbers: np.ndarray, clock: float, start: Any, latest: float) -> bool:
+    line = Timeline.of(labels, clock)
+    if start is not None and frame_of(line, start, "start") != -1:
+        return False
+    return bool(np.any((line.nearest(numbers) == -1) & (numbers > latest)))
+
+
+def _fates(causes: dict[str, np.ndarray]) -> pd.Categorical:
+    """The first of the `causes` that applies to each report, if any. They are counted in a warning."""
+    first = np.select(list(causes.values()), range(len(causes)), -1)
+    if counts := [f"{count} {cause}" for i, cause in enumerate(causes) if (count := np.sum(first == i))]:
+        warnings.warn(
+            f"dropped {np.sum(first >= 0)} of {len(first)} reports: {', '.join(counts)}", stacklevel=3
+        )
+    return pd.Categorical.from_codes(first, [f"dropped {cause}" for cause in causes])
+
+
+def _unpacked(frame: Interpolated) -> _Placed:
+    seen = ~np.isnan(frame.values[0])
+    stations = np.full(frame.values.shape, -1) if frame.stations is None else frame.stations
+    parts = (np.zeros(frame.values.shape, int), frame.values, frame.std, frame.cells, frame.weights, stations)
+    return _Placed(*(np.asarray(part)[0][seen] for part in (*parts, np.ones(frame.values.shape, int))))
+
+
+def _in_every_frame(reports: _Placed, span: int, interval: Any) -> _Placed:
+    """`reports`, and then their copies in the `span` − 1 frames before each."""
+    named = pd.DataFrame({"station": reports.station, "frame": reports.frame})[reports.station >= 0]
+    gaps = named.sort_values("frame").groupby("station")["frame"].diff()
+    if (close := gaps[(gaps > 0) & (gaps < span)]).size:
+        raise ValueError(
+            f"interval is {interval}, or {span} frames, but a station reports again after {close.min():.0f}; "
+            "expected intervals that do not overlap"
+        )
+    copies = [reports._replace(frame=reports.frame - back, left=reports.left + back) for back in range(span)]
+    joined = _Placed(*map(np.concatenate, zip(*copies, strict=True)))
+    return _Placed(*(part[joined.frame >= 0] for part in joined))
+
+
+def _combined(model: Model, reports: _Placed) -> tuple[_Placed, np.ndarray]:
+    """The precision-weighted mean for each station, place and frame, sorted; and each report's new row."""
+    _, *place = np.unravel_index(reports.cells[:, 0], model.mean.shape)
+    tiles = [cell // _TILE for cell in place]
+    keys = pd.DataFrame(
+        np.column_stack([reports.frame, *tiles, reports.cells[:, 0], -reports.weights, reports.station])
+    )
+    group = keys.groupby([keys[column] for column in keys]).ngroup().to_numpy()
+    first, precision = np.unique(group, return_index=True)[1], 1 / np.maximum(reports.std, 1e-100) ** 2
+    total = np.bincount(group, precision)
+    value = np.bincount(group, precision * reports.value) / total
+    return _Placed(*(part[first] for part in reports))._replace(value=value, std=total**-0.5), group
+
+
+def _reader(model: Model, reports: _Placed, slot: np.ndarray, span: int) -> Any:
+    """A function from a slice of frames to their reports, in as many slots for each frame."""
+    slots = next(n for n in (_FEWEST_SLOTS * 4**k for k in itertools.count()) if n > slot.max(initial=0))
+
+    def read(frames: slice) -> Observations:
+        rows = slice(*np.searchsorted(reports.frame, [frames.start, frames.stop]))
+
+        def spread_out(values: np.ndarray, empty: float, dtype: type) -> Any:
+            out: np.ndarray = np.full((frames.stop - frames.start, slots, *values.shape[1:]), empty, dtype)
+            out[reports.frame[rows] - frames.start, slot[rows]] = values[rows]
+            return out
+
+        values, errors = (spread_out(x, np.nan, np.float32) for x in (reports.value, reports.std))
+        around = spread_out(reports.cells, 0, np.int32), spread_out(reports.weights, 0, np.float32)
+        stations, left = spread_out(reports.station, -1, np.int32), spread_out(reports.left, 1, np.int32)
+        spans = np.stack([left, np.full_like(left, span)], axis=-1) if span > 1 else None
+        return checked(model, Interpolated(values, errors, *around, stations=stations, spans=spans))
+
+    return read

@@ -1,0 +1,152 @@
+"""Point reports from files: one table or many, with their positions beside them or in another file."""
+
+import os
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from jenjoi.data.conventions.coordinates import labels_of
+from jenjoi.data.formats import cells
+from jenjoi.data.formats.containers import GRIDDED, Member, members
+from jenjoi.data.formats.gridded import opened
+from jenjoi.data.formats.tabular import read_tables
+from jenjoi.data.tables.columns import Header, Reading, Roles
+from jenjoi.data.tables.from_xarray import holds_stations, station_table
+from jenjoi.data.tables.row_times import has_times
+from jenjoi.data.tables.standard_form import missing_columns, station_names, tidy
+from jenjoi.model.labels import Labels
+from jenjoi.model.model import Model
+from jenjoi.runtime.arrays import is_labelled
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    model: Model,
+    *,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    timezone: str | None = None,
+    variables: str | dict[str, str] | None = None,
+    units: str | dict[str, str] | None = None,
+    stations: str | os.PathLike[str] | pd.DataFrame | None = None,
+) -> pd.DataFrame:
+    """Read point reports for `jenjoi.filter` from text, Parquet, xlsx or station NetCDF, compressed or not.
+
+    The format, the encoding, the delimiter, the header row, the units and the time zone are found from
+    the file. The result has the model's names and units for time, its coordinates and its variables;
+    `<variable>_std` where the file has that column or one named `std`; and `station` where it names them.
+
+    Args:
+        decimal: "." or ",", for a file whose numbers all look like 1,500.
+        date_order: "dmy" or "mdy", for a file whose dates all look like 01/02/2001.
+        timezone: That of times which state none, such as "UTC+10" or "Europe/Paris". By default UTC.
+        variables: The file's name for the model's variable, or a dict of them by the model's names.
+        units: The file's units, likewise, if it states none or the wrong ones.
+        stations: A file or a DataFrame that gives the position of each station that the reports name.
+    """
+    reading = Reading.of(labels_of(model), decimal, date_order, timezone, variables, units)
+    return tables_in(members(Path(path)), model, reading, stations)
+
+
+def tables_in(files: list[Member], model: Model, reading: Reading, stations: Any) -> pd.DataFrame:
+    """All the reports in `files`, tidied."""
+    labels = labels_of(model)
+    tables = [(file.name, table) for file in files for table in _read(labels, file, reading)]
+    positions = [t for _, t in tables if len(tables) > 1 and _lists_positions(labels, t, reading)]
+    if isinstance(stations, pd.DataFrame):
+        positions = [flattened(stations)]
+    elif stations is not None:
+        positions = [table for file in members(Path(stations)) for table in _read(labels, file, reading)]
+    reports = [
+        pair for pair in tables if has_times(labels, Roles(labels, pair[1].columns, reading))
+    ] or tables[:1]
+    if not reports:
+        raise ValueError(f"{files[0].name} is empty; expected a header and rows")
+    tidied = []
+    for name, table in reports:
+        try:
+            placed = _with_positions(labels, table, positions[0], reading) if positions else table
+            tidied.append(tidy(model, placed, reading))
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}") from None
+    return pd.concat(tidied) if len(tidied) > 1 else tidied[0]
+
+
+def flattened(table: Any) -> pd.DataFrame:
+    """`table` with a named index as columns, and one label for each row. A file's line numbers stay."""
+    table = table if isinstance(table, pd.DataFrame) else pd.DataFrame(table)
+    if table.index.name == "line":
+        return table if table.index.is_unique else table.reset_index(drop=True)
+    return table.reset_index(drop=any(name is None or name in table for name in table.index.names))
+
+
+def _read(labels: Labels, file: Member, reading: Reading) -> list[pd.DataFrame]:
+    if file.kind not in GRIDDED:
+        tables = read_tables(file, lambda names: len(Roles(labels, names, reading).found))
+        return [_with_units_row_in_header(labels, flattened(table), reading) for table in tables]
+    parts = opened(file)
+    if not all(is_labelled(part) and holds_stations(labels, part) for part in parts):
+        raise ValueError(
+            f"{file.name} is gridded; open it with xarray or NumPy, and pass that to jenjoi.filter"
+        )
+    return [station_table(labels, part, reading) for part in parts]
+
+
+def _lists_positions(labels: Labels, table: pd.DataFrame, reading: Reading) -> bool:
+    roles = Roles(labels, table.columns, reading)
+    return not has_times(labels, roles) and {"<station>", *roles.place} <= set(roles.found)
+
+
+def _with_units_row_in_header(labels: Labels, table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
+    """Data servers put units under the header: a first row that has no time or place."""
+    roles = Roles(labels, table.columns, reading)
+    placing = [
+        roles.found[role] for role in (labels.time, "<date>", "<year>", *roles.place) if role in roles.found
+    ]
+    first = ["" if pd.isna(cell) else str(cell) for cell in table.iloc[:1].to_numpy().ravel()]
+    text = first and re.sub(r"(?:UTC|GMT) ?[+-][\d:]+|since .*|8601", "", " ".join(first[i] for i in placing))
+    numeric = any(re.fullmatch(r"-?[\d.,]{2,}", cell) for cell in first)
+    if not text or re.search(r"\d", text) or numeric or not any(first):
+        return table
+    remarks = [cell.lstrip("#").strip("()[] ") for cell in first]
+    names = [
+        f"{name} ({unit})" if unit and not Header.of(name).remark else name
+        for name, unit in zip(table.columns, remarks, strict=True)
+    ]
+    return table.iloc[1:].set_axis(names, axis=1)
+
+
+def _with_positions(
+    labels: Labels, table: pd.DataFrame, positions: pd.DataFrame, reading: Reading
+) -> pd.DataFrame:
+    ours, theirs = (Roles(labels, each.columns, reading) for each in (table, positions))
+    if not missing_columns(labels, ours):
+        return table
+    if "<station>" not in ours.found or not {"<station>", *theirs.place} <= set(theirs.found):
+        raise ValueError(
+            f"expected a column named station in both tables, and {theirs.place} among the positions; "
+            f"they have {list(table.columns)} and {list(positions.columns)}"
+        )
+
+    def keys(column: pd.Series) -> pd.Series:  # A spreadsheet drops the zeros of 01001.
+        return cells.each_distinct(
+            column, lambda names: station_names(names).fillna("").str.lstrip("0").str.casefold()
+        )
+
+    names = ours.cells(table, "<station>")
+    wanted = keys(names)
+    # A list of stations often has several names for each.
+    options = [keys(positions.iloc[:, i]) for i in (theirs.found["<station>"], *theirs.unread().values())]
+    listed = max(options, key=lambda option: wanted.drop_duplicates().isin(option).sum())
+    places = positions.iloc[:, [theirs.found[role] for role in theirs.place]].set_axis(listed.rename(None))
+    places = places[places.index.isin(wanted) & ~places.reset_index().duplicated().to_numpy()]
+    if not places.index.is_unique:
+        raise ValueError(f"the station {places.index[places.index.duplicated()][0]!r} has several positions")
+    if len(unknown := names[~wanted.isin(listed)].unique()):
+        warnings.warn(f"{len(unknown)} stations have no position, such as {unknown[0]!r}", stacklevel=2)
+    joined = pd.concat([table, places.reindex(wanted).set_axis(table.index)], axis=1)
+    joined.attrs = table.attrs
+    return joined

@@ -1,0 +1,269 @@
+"""From a table as its author laid it out to one in the model's names and units."""
+
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jenjoi.data.conventions import geography, units
+from jenjoi.data.conventions.coordinates import attribute, is_latitude, is_longitude, labels_of
+from jenjoi.data.conventions.missing import without_codes
+from jenjoi.data.conventions.names import LEVELS, find
+from jenjoi.data.formats import cells
+from jenjoi.data.source import usual_range
+from jenjoi.data.tables.columns import Header, Reading, Roles
+from jenjoi.data.tables.row_times import has_times, row_times
+from jenjoi.model.labels import Labels
+from jenjoi.model.model import Model
+
+STATION = "station"
+_FLAGS = r"(?i)(?:^|_)(?:qc|qa|flag|qflag|quality)(?:_|$)"
+
+
+def tidy(model: Model, table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
+    """The columns that matter, as numbers and times. A tidy table comes back as it is."""
+    labels = labels_of(model)
+    roles = Roles(labels, table.columns, reading)
+    if lacking := missing_columns(labels, roles):
+        hint = ". Name it with --variable or variables="
+        if set(lacking) & set(roles.place):
+            hint = ". A file of positions can be given as --stations or stations=" * (
+                "<station>" in roles.found
+            )
+        names, hint = [str(name) for name in table.columns], hint * (labels.time not in lacking)
+        raise ValueError(f"the table has no column for {', '.join(lacking)}; it has {names}{hint}")
+    numeric = [role for role in roles.found if role in (*roles.place, *labels.variables, "<value>", "<std>")]
+    marks = cells.decimal_marks(roles.cells(table, role) for role in numeric)
+
+    def numbers(role: str) -> pd.Series:
+        return cells.numbers(roles.cells(table, role), reading.decimal, marks)
+
+    keys = pd.DataFrame({labels.time: row_times(labels, table, roles, reading, marks)}, table.index)
+    keys = keys.assign(**places(labels, table, roles, reading, marks))
+    tidied, used = keys.copy(), pd.Series(False, table.index)
+    for variable, (role, rows, stated) in _variables(labels, table, roles, reading).items():
+        rows &= _at_level(labels, variable, roles, numbers)
+        usual, values = usual_range(model, labels.variables.index(variable)), numbers(role)[rows]
+        error = next((name for name in (f"{variable}_std", "<std>") if name in roles.found), None)
+        slopes = pd.Series(1.0, table.index)
+        for unit, part in values.groupby(stated[rows]):
+            convert = _conversion(labels, variable, str(unit), str(values.name))
+            known = part.where(~part.isin(_declared_codes(table))).to_numpy()
+            values[part.index] = convert(
+                without_codes(known, str(values.name), tuple(map(convert.back, usual)))
+            )
+            slopes[part.index] = convert.slope
+        tidied[variable], used = values, used | rows
+        if error is not None:
+            slopes = (
+                _conversion(labels, variable, roles.remark(error), "std").slope
+                if roles.remark(error)
+                else slopes
+            )
+            errors = numbers(error)
+            tidied[f"{variable}_std"] = slopes * errors.mask(errors <= -99)
+    if "<station>" in roles.found and STATION not in tidied:
+        tidied[STATION] = cells.each_distinct(roles.cells(table, "<station>"), station_names)
+    _check_unread(table[used], roles, tidied[used], list(keys), [v for v in labels.variables if v in tidied])
+    tidied.attrs = {}
+    return tidied[used]
+
+
+def tidy_places(model: Model, table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
+    """The time and the place of each row, whatever else it holds."""
+    labels = labels_of(model)
+    roles = Roles(labels, table.columns, reading)
+    if lacking := set(missing_columns(labels, roles)) & {labels.time, *roles.place}:
+        raise ValueError(
+            f"the points have no column for {', '.join(sorted(lacking))}; they have {list(table.columns)}"
+        )
+    when = {labels.time: row_times(labels, table, roles, reading, set())}
+    return pd.DataFrame(when | places(labels, table, roles, reading, set()), table.index)
+
+
+def missing_columns(labels: Labels, roles: Roles) -> list[str]:
+    """What a table needs and lacks."""
+    lacking = [labels.time] * (not has_times(labels, roles)) + [
+        r for r in roles.place if r not in roles.found
+    ]
+    return lacking + [" or ".join(labels.variables)] * (not {"<value>", *labels.variables} & set(roles.found))
+
+
+def station_names(column: pd.Series) -> pd.Series:
+    """Names as text. A number that pandas has made a float loses its .0."""
+    text = (
+        column.map(lambda x: x.decode(errors="replace") if isinstance(x, bytes) else x)
+        .astype(str)
+        .str.strip()
+    )
+    text = text.str.removesuffix(".0") if pd.api.types.is_float_dtype(column) else text
+    return text.where(column.notna() & (text != "")).astype(object)
+
+
+def places(
+    labels: Labels, table: pd.DataFrame, roles: Roles, reading: Reading, marks: set[str]
+) -> dict[str, Any]:
+    """Each report's coordinate along each of the model's dimensions."""
+    found = {}
+    for role in roles.place:
+        axis = labels.dims.index(role) if role in labels.dims else None
+        column, remark = roles.cells(table, role), roles.remark(role)
+        east = role == "<lon>" or (axis is not None and is_longitude(labels, axis))
+        if east or axis is None or is_latitude(labels, axis):
+            degrees = cells.angles(column, reading.decimal, marks)
+            degrees = np.degrees(degrees) if remark.casefold().startswith("rad") else degrees
+            degrees = -degrees if re.search(r"(?i)(?:^|[°_ ]|deg)(?:w|west|s|south)$", remark) else degrees
+            found[role] = degrees.where(degrees.abs() <= (720 if east else 90))
+        else:
+            values = _conversion(labels, role, remark, role)(cells.numbers(column, reading.decimal, marks))
+            usual = min(labels.coords[axis]), max(labels.coords[axis])
+            found[role] = without_codes(values.to_numpy(), role, usual)
+    if "<lat>" in found:
+        lat, lon = found.pop("<lat>").to_numpy(), found.pop("<lon>").to_numpy()
+        for dim, values in geography.native_coordinates(labels, lat, lon).items():
+            # Infinity is outside any domain, where NaN would be no place at all.
+            found[dim] = np.where(np.isnan(values) & ~np.isnan(lat + lon), np.inf, values)
+    return {dim: found[dim] for dim in labels.dims}
+
+
+def _variables(
+    labels: Labels, table: pd.DataFrame, roles: Roles, reading: Reading
+) -> dict[str, tuple[str, pd.Series, pd.Series]]:
+    """For each variable that the table reports: its column's role, its rows, and each row's units."""
+    everywhere, title = pd.Series(True, table.index), table.attrs.get("title", "")
+    in_title = (
+        re.search(r"(?im)\bunits?\s*[:=]\s*([^,;\n]*[^,;\s])", title) if len(labels.variables) == 1 else None
+    )
+    by_row = roles.cells(table, "<units>") if "<units>" in roles.found else None
+
+    def stated(variable: str, role: str, remarks: Any = "") -> pd.Series:
+        wanted, found = attribute(labels, variable, "units"), pd.Series(remarks, table.index, object)
+        said = (
+            re.findall(r"\bin (°? ?[^\s,;]+(?: [CF]\b)?)|[(\[]([^()\[\]]+)[)\]]", title)
+            if len(labels.variables) == 1
+            else []
+        )
+        hinted = [
+            unit
+            for pair in said
+            for unit in pair
+            if len(unit) > 1 and units.converts(unit.rstrip("."), wanted)
+        ]
+        found = found.mask(
+            found == "",
+            roles.remark(role) or (in_title[1] if in_title else next(iter(hinted), "").rstrip(".")),
+        )
+        found = (
+            found
+            if by_row is None
+            else by_row.astype(str).str.strip().where(by_row.notna() & (by_row != ""), found)
+        )
+        return found.mask(everywhere, reading.units[variable]) if variable in reading.units else found
+
+    if "<value>" not in roles.found:
+        return {v: (v, everywhere.copy(), stated(v, v)) for v in labels.variables if v in roles.found}
+    names = {
+        v: (reading.variables.get(v, v), str(attribute(labels, v, "standard_name") or v).casefold())
+        for v in labels.variables
+    }
+    if "<quantity>" not in roles.found:
+        # Whatever it is called, a column that holds the model's names says which variable a row reports.
+        for position in roles.unread().values():
+            held = table.iloc[:, position].drop_duplicates()[:1000]
+            if any(find(name, held) is not None for name, _ in names.values()):
+                roles.found["<quantity>"] = position
+    if "<quantity>" not in roles.found:
+        if len(labels.variables) > 1:
+            raise ValueError(
+                f"the table has no column named variable to say which of {list(names)} each value is"
+            )
+        return {labels.variables[0]: ("<value>", everywhere, stated(labels.variables[0], "<value>"))}
+    quantity, found = roles.cells(table, "<quantity>"), {}
+    headers = {text: Header.of(text) for text in quantity.drop_duplicates()}
+    for variable, (name, standard) in names.items():
+        own = {
+            t: h.remark * (t != name)
+            for t, h in headers.items()
+            if t == name or find(name, [h.name], [standard])
+        }
+        if own:
+            found[variable] = (
+                "<value>",
+                quantity.isin(list(own)),
+                stated(variable, "<value>", quantity.map(own)),
+            )
+    if not found and len(table):
+        raise ValueError(
+            f"the table's {quantity.name} holds {list(headers)[:10]}; expected some of {list(names)}. "
+            "Name the right one with --variable or variables="
+        )
+    return found
+
+
+def _conversion(labels: Labels, name: str, stated: str, column: str) -> units.Conversion:
+    wanted = attribute(labels, name, "units")
+    if stated and not wanted and name in labels.variables:
+        warnings.warn(
+            f"took {column} ({stated}) as it is, since the model's {name} has no units", stacklevel=2
+        )
+    try:
+        return units.conversion(stated, wanted, column)
+    except ValueError as error:
+        raise ValueError(
+            f"{error}{'. State them with --units or units=' * (name in labels.variables)}"
+        ) from None
+
+
+def _declared_codes(table: pd.DataFrame) -> list[float]:
+    pattern = r"(?i)(?:missing|fill|no.?data)[a-z_ ]*[:= ]\s*(-?\d+(?:\.\d+)?)"
+    return [float(code) for code in re.findall(pattern, table.attrs.get("title", ""))]
+
+
+def _at_level(labels: Labels, variable: str, roles: Roles, numbers: Any) -> Any:
+    """Which rows are at the variable's level."""
+    level = geography.geography(labels).levels.get(variable)
+    if level is None or (role := f"<level {level.name}>") not in roles.found:
+        return True
+    values = numbers(role)
+    right = level.matches(values.to_numpy(), roles.remark(role) or None) | values.isna().to_numpy()
+    if len(values) and not right.any():
+        raise ValueError(
+            f"the table has {values.name} {values.unique()[:10].tolist()}; expected the model's, {level}"
+        )
+    return right
+
+
+def _check_unread(
+    table: pd.DataFrame, roles: Roles, tidied: pd.DataFrame, keys: list[str], variables: list[str]
+) -> None:
+    """Speak of a column that has no role, yet may change what the values mean."""
+    keys = keys + [STATION] * (STATION in tidied)
+    repeats = pd.Series(False, tidied.index)
+    for variable in variables if roles.unread() else ():
+        repeats |= (
+            tidied.dropna(subset=[variable, *keys])
+            .duplicated(keys, keep=False)
+            .reindex(tidied.index, fill_value=False)
+        )
+    for name, position in roles.unread().items():
+        column = table.iloc[:, position].astype(str)
+        vertical = name.casefold() in (*LEVELS, "altitude", "elevation", "z")
+        if (
+            repeats.any()
+            and column[repeats].groupby([tidied[key][repeats] for key in keys]).nunique().min() > 1
+        ):
+            message = f"the table has reports for one time and place that differ in {name}"
+            if vertical:
+                raise ValueError(
+                    f"{message}, which the model does not state; keep the rows at the model's {name}"
+                )
+            warnings.warn(f"{message}; they are combined", stacklevel=2)
+        elif (
+            re.search(_FLAGS, name) or name.casefold() in set(LEVELS) - {"height"}
+        ) and column.nunique() > 1:
+            warnings.warn(
+                f"the table's {name} varies, and is not read; remove the rows that should not count",
+                stacklevel=2,
+            )

@@ -1,0 +1,1 @@
+"""The default filter. `method.py` has its steps, and each other file one of their parts."""

@@ -1,0 +1,97 @@
+"""The transform filter's Kalman step: a hybrid gain for the mean, and local transforms for the anomalies."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jenjoi.linalg.covariance import Covariance
+from jenjoi.linalg.ensemble import anomalies
+from jenjoi.linalg.kalman import LinearObservations, kalman_weights
+from jenjoi.methods.forcing import Drive
+from jenjoi.methods.transform.background import Background
+from jenjoi.methods.transform.local_transform import local_transform, reflected
+from jenjoi.methods.transform.tuning import CALIBRATED_MEMBERS, Tuning
+from jenjoi.model.model import Model
+
+# The solves' tolerances, for the members' departures from the mean, and for the mean.
+ROUGHLY, _CLOSELY = 1e-3, 1e-5
+
+
+class Prior(NamedTuple):
+    """A forecast, as fields `(member, frame, channel, *space)`, and its errors.
+
+    Attributes:
+        earlier: The frames that a lag keeps.
+        expected: The members' windows, without forecast error.
+        widened: The same, with random errors of the `added` variance.
+        variance: The mean variance of `expected`.
+        static: The shape of the errors that the members do not show.
+        added: The adaptive inflation's variance, `(*space)`.
+        drive: What holds the forecast's error.
+    """
+
+    earlier: Array
+    expected: Array
+    widened: Array
+    variance: Array
+    static: Covariance
+    added: Array
+    drive: Drive
+
+
+def hybrid_update(
+    model: Model,
+    prior: Prior,
+    misfits: Array,
+    operator: LinearObservations,
+    settings: Tuning,
+    mirror: Array,
+    iterations: int,
+) -> tuple[Array, Array]:
+    """The earlier frames and the windows, given the observations. The forecast's error is left out of both.
+
+    `misfits` are those of the widened windows, and `mirror` is a standard normal draw for each member.
+    """
+    blocks, share, lag = (
+        model.grid.blocks(settings.bandwidth),
+        settings.ensemble_weight,
+        prior.earlier.shape[1],
+    )
+    static_variance, unforeseen = (1 - share) * prior.variance, prior.drive.covariance
+
+    noisier = operator._replace(variance=operator.variance + static_variance)
+    weights = kalman_weights(misfits, unforeseen, noisier, ROUGHLY, iterations)
+    local = local_transform(blocks, anomalies(prior.widened[:, model.past :]), weights, share, settings.doubt)
+    root = jnp.where(settings.doubt > 0, reflected(local.root, mirror), local.root)
+
+    frames = jnp.concatenate([_fading(model, prior) * prior.earlier, prior.expected], axis=1)
+    scaled = jnp.sqrt(share * blocks.on_cells(local.scale[..., None])[0]) * anomalies(frames)
+    background = Background(
+        model, scaled, settings.bandwidth, prior.static, jnp.sqrt(static_variance + prior.added)
+    )
+    innovation = misfits.mean(axis=0, keepdims=True)
+    weights = kalman_weights(
+        innovation, lambda x: background.on_future(x) + unforeseen(x), operator, _CLOSELY, 2 * iterations
+    )
+    of_ensemble, of_static = background.increments(weights[0])
+
+    def updated(members: Array, shift: Array, factor: Array) -> Array:
+        recombined = blocks.recombined(factor[..., None, None] * root, anomalies(members))
+        return members.mean(axis=0) + shift + anomalies(recombined)
+
+    windows = updated(prior.widened, of_ensemble[lag:] + of_static, 1 + settings.relaxation * local.lost)
+    if not lag:
+        return prior.earlier, windows
+    # Inflation makes up for errors to come, and has no place in frames that are never forecast from again.
+    shared = min(lag, model.past)
+    shift = of_ensemble[:lag].at[-shared:].add(of_static[model.past - shared : model.past])
+    return updated(prior.earlier, shift, local.scale**-0.5), windows
+
+
+def _fading(model: Model, prior: Prior) -> Array:
+    """A taper in time. Each window's forecast error hides some of the past behind sampling noise."""
+    members, lag = prior.earlier.shape[:2]
+    hidden = prior.drive.error.variance / (prior.variance + prior.drive.error.variance)
+    rate = hidden * (CALIBRATED_MEMBERS - 1) / (members - 1) / model.future
+    return jnp.exp(-rate * jnp.arange(lag, dtype=jnp.float32)[::-1]).reshape(lag, *[1] * model.mean.ndim)

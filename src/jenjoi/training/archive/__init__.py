@@ -1,0 +1,1 @@
+"""Past frames, read, normalised and cut into windows."""

@@ -1,0 +1,258 @@
+"""From the user's past frames to a dataset, and to a model that is its Gaussian surrogate alone."""
+
+import dataclasses
+import functools
+import hashlib
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jenjoi.data.conventions.coordinates import circles_the_globe, seam_shifts
+from jenjoi.data.conventions.missing import without_codes
+from jenjoi.grid import Grid, Surface
+from jenjoi.model.labels import Labels
+from jenjoi.model.model import Model
+from jenjoi.model.normalisation import Bounds, Warp
+from jenjoi.model.surrogate import Surrogate
+from jenjoi.networks.base import Network
+from jenjoi.networks.flow import Flow
+from jenjoi.networks.patch import default_network
+from jenjoi.runtime.arrays import as_floats, is_labelled, require_count
+from jenjoi.runtime.memory import machine_memory
+from jenjoi.training.archive.dataset import Climate, Dataset, build_dataset
+from jenjoi.training.archive.paging import paged_dataset
+from jenjoi.training.fits.bounds import fitted_bounds
+
+Periodic = bool | str | Sequence[bool] | Sequence[str]
+
+_BYTES_PER_VALUE = 32  # While it is normalised, and then in its copies on the host and the device.
+_FEWEST_WINDOWS = 8
+_HASHED_VALUES = 2**22
+
+
+@dataclasses.dataclass(frozen=True)
+class Record:
+    """Trajectories `(time, *state)`, which may still be on disk, and what is known of their grid."""
+
+    trajectories: list[Any]
+    periodic: tuple[bool, ...]
+    labels: Labels | None
+    shifts: tuple[int, ...] | None = None
+    warp: Warp | None = None
+
+    @property
+    def state_shape(self) -> tuple[int, ...]:
+        return tuple(self.trajectories[0].shape[1:])
+
+    @functools.cached_property
+    def surface(self) -> Surface | None:
+        if self.labels is None:
+            return None
+        from jenjoi.data.conventions.geometry import surface_of
+
+        return surface_of(self.labels, self.periodic)
+
+    @property
+    def grid(self) -> Grid:
+        return self.surface or Grid(self.state_shape[: len(self.periodic)], self.periodic)
+
+    @property
+    def is_heavy_tailed(self) -> bool:
+        return isinstance(self.warp, Bounds) and bool(self.warp.curved)
+
+    def read(self, index: int, frames: slice) -> np.ndarray:
+        """Some frames of one trajectory, as `(time, channel, *space)`."""
+        states = as_floats(self.trajectories[index][frames], "data")
+        if np.isinf(states).any():
+            raise ValueError("data has infinite values; expected finite ones, with NaN for a gap")
+        fields = np.moveaxis(states, -1, 1) if len(self.state_shape) > len(self.periodic) else states[:, None]
+        if self.labels is None:
+            fields = np.stack([without_codes(field, "data") for field in fields.swapaxes(0, 1)], axis=1)
+        return np.roll(fields, np.negative(self.shifts), range(2, fields.ndim)) if self.shifts else fields
+
+    def warped(self, index: int, frames: slice) -> np.ndarray:
+        """The same after the change of variable."""
+        fields = self.read(index, frames)
+        if self.warp is None:
+            return fields
+        return np.array(self.warp.forward(jnp.asarray(fields)), np.float32)
+
+    def bounded(self, bounds: Any) -> "Record":
+        """The record with the `bounds` that `train` takes, or else those that an even sample of it shows."""
+        lengths = [x.shape[0] for x in self.trajectories]
+        stride = -(-sum(lengths) // max(8, _HASHED_VALUES // math.prod(self.state_shape)))
+        firsts = -np.cumsum([0, *lengths[:-1]]) % max(stride, 1)
+        parts = [
+            self.read(index, slice(first, None, stride))
+            for index, (first, length) in enumerate(zip(firsts.tolist(), lengths, strict=True))
+            if first < length and bounds is not False
+        ]
+        if not parts:
+            return self
+        fields = np.concatenate(parts)
+        numbered = [f"u{i}" for i in range(fields.shape[1])] if fields.shape[1] > 1 else ["u"]
+        names = self.labels.variables if self.labels else numbered
+        return dataclasses.replace(self, warp=fitted_bounds(fields, names, bounds))
+
+    @property
+    def times(self) -> np.ndarray:
+        """Those of all frames, end to end; NaN if they have none."""
+        if self.labels is None or self.labels.time_step is None:
+            return np.full(sum(x.shape[0] for x in self.trajectories), np.nan)
+        return np.concatenate([x.numbers for x in self.trajectories])
+
+    def digest(self) -> str:
+        """A name for the values, which is the same on every machine."""
+        hashed, block = hashlib.sha256(), max(1, _HASHED_VALUES // math.prod(self.state_shape))
+        for index, trajectory in enumerate(self.trajectories):
+            hashed.update(str(trajectory.shape).encode())
+            for first in range(0, trajectory.shape[0], block):
+                hashed.update(
+                    np.nan_to_num(self.read(index, slice(first, first + block)), nan=np.inf).tobytes()
+                )
+        return hashed.hexdigest()
+
+    def dataset(
+        self,
+        past: int,
+        future: int,
+        validation: float,
+        homogeneous: bool | None = None,
+        memory: float | None = None,
+        single_scale: bool = False,
+        climate: Climate | None = None,
+    ) -> Dataset:
+        """The record made ready for training in about `memory` GB, normalised by `climate` if given."""
+        require_window(past, future, validation)
+        budget = min(machine_memory() / 2, 1e15) if memory is None else 1e9 * memory
+        needed = (
+            _BYTES_PER_VALUE
+            * math.prod(self.state_shape)
+            * min(_FEWEST_WINDOWS * (past + future), sum(x.shape[0] for x in self.trajectories))
+        )
+        if needed > machine_memory():
+            raise ValueError(
+                f"data has frames of {self.state_shape}, which take {needed / 1e9:,.1f} GB to train on, "
+                f"but the limit here is {machine_memory() / 1e9:,.1f} GB; use a smaller grid"
+            )
+        return paged_dataset(
+            self.warped,
+            [x.shape[0] for x in self.trajectories],
+            past + future,
+            validation,
+            int(budget / (_BYTES_PER_VALUE * math.prod(self.state_shape))),
+            lambda parts, share: build_dataset(
+                parts,
+                past + future,
+                self.periodic,
+                share,
+                homogeneous,
+                single_scale,
+                climate,
+                self.is_heavy_tailed,
+                self.grid.ring,
+            ),
+        )
+
+
+def require_window(past: int, future: int, validation: float) -> None:
+    require_count(past, "past")
+    require_count(future, "future")
+    if not 0 < validation < 1:
+        raise ValueError(f"validation is {validation}; expected a share between 0 and 1")
+
+
+def require_network(network: Network, periodic: tuple[bool, ...]) -> None:
+    if network.periodic != periodic or len(getattr(network, "patch", periodic)) != len(periodic):
+        raise ValueError(
+            f"network has periodic {network.periodic}; expected the data's, {periodic}, "
+            "and as many patch sizes"
+        )
+
+
+def read_record(data: Any, periodic: Periodic, channels: bool, network: Any = None) -> Record:
+    """`data` as `jenjoi.train` takes it. Arrays and files are not read yet.
+
+    Longitudes that circle the globe wrap, unless `periodic` or the `network` has a bool for each axis.
+    """
+    labels, several = None, isinstance(data, list | tuple)
+    trajectories: list[Any]
+    if is_labelled(data) or (several and any(map(is_labelled, data))):
+        from jenjoi.data.grids.archives import read_archive
+
+        trajectories, labels = read_archive(data if several else [data], channels)
+        channels = len(trajectories[0].shape) > 1 + len(labels.dims)
+    else:
+        parts = data if several or len(getattr(data, "shape", ())) else np.atleast_1d(as_floats(data, "data"))
+        trajectories = [x if hasattr(x, "shape") else as_floats(x, "data") for x in parts]
+
+    shapes = sorted({tuple(x.shape[1:]) for x in trajectories})
+    if len(shapes) != 1 or not 1 <= len(shapes[0]) - channels <= 3 or 0 in shapes[0]:
+        raise ValueError(
+            f"data has frames of shape {shapes}; expected (trajectory, time, *state) with one state shape "
+            f"and 1 to 3 space axes{', then the channels' * channels}. For a single trajectory, pass [data]"
+        )
+    wraps = _periodic_axes(periodic, len(shapes[0]) - channels, labels)
+    by_axis = np.ndim(periodic) and not all(isinstance(item, str) for item in np.ravel(periodic))
+    if labels is not None and not by_axis and getattr(network, "periodic", None) != wraps:
+        wraps = tuple(given or circles_the_globe(labels, axis) for axis, given in enumerate(wraps))
+    shifts = None if labels is None else seam_shifts(labels)
+    return Record([x for x in trajectories if x.shape[0]] or trajectories, wraps, labels, shifts)
+
+
+def surrogate_model(
+    record: Record, dataset: Dataset, past: int, network: Any, flow: Flow | None = None
+) -> Model:
+    """A model with no weights yet. `network` is an architecture, None for the default, or a user's own."""
+    windows, held_out = dataset.sample(dataset.training), dataset.sample(dataset.validation)
+    if network is None:
+        network = default_network(
+            windows.shape[1:], record.periodic, sum(x.shape[0] for x in record.trajectories)
+        )
+    own = not isinstance(network, Network)
+    surface = record.surface
+    if surface is not None and surface.ring is not None:
+        climate = np.stack([dataset.mean, dataset.scale, dataset.sea])
+        surface = dataclasses.replace(surface, zonal=not np.ptp(climate, axis=2 + surface.ring).any())
+    surrogate = Surrogate.fit(windows, held_out, past, surface or record.grid, dataset.homogeneous, own, flow)
+    return Model(
+        params=None,
+        mean=jnp.asarray(dataset.mean),
+        scale=jnp.asarray(dataset.scale),
+        sea=jnp.asarray(dataset.sea),
+        surrogate=surrogate,
+        forecast_error=surrogate.residual,
+        bandwidth=jnp.asarray(dataset.sea.shape[1:], jnp.float32) / 4,
+        ensemble_weight=jnp.full((), 0.5, jnp.float32),
+        relaxation=jnp.zeros((), jnp.float32),
+        past=int(past),
+        future=int(dataset.window - past),
+        state_shape=record.state_shape,
+        periodic=record.periodic,
+        homogeneous=dataset.homogeneous,
+        network=network,
+        labels=record.labels,
+        shifts=record.shifts,
+        warp=record.warp,
+        surface=surface,
+        extreme=jnp.float32(np.abs(dataset.fields).max()),
+    )
+
+
+def _periodic_axes(periodic: Periodic, axes: int, labels: Labels | None) -> tuple[bool, ...]:
+    if isinstance(periodic, bool | np.bool_):
+        return (bool(periodic),) * axes
+    items = [periodic] if isinstance(periodic, str) or not np.iterable(periodic) else list(periodic)
+    if all(isinstance(item, str) for item in items):
+        dims = labels.dims if labels else ("x", "y", "z")[:axes]
+        if not set(items) <= set(dims):
+            raise ValueError(f"periodic names {items}; expected some of the space dimensions {list(dims)}")
+        return tuple(dim in items for dim in dims)
+    if len(items) != axes:
+        raise ValueError(
+            f"periodic is {periodic}; expected one bool, or one for each of the {axes} space axes"
+        )
+    return tuple(map(bool, items))

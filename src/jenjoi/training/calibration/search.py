@@ -1,0 +1,182 @@
+"""A search for the settings of `transform` that score best on given runs."""
+
+import functools
+import itertools
+import logging
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from tqdm.auto import tqdm
+
+from jenjoi import metrics
+from jenjoi.methods.transform.tuning import CALIBRATED_MEMBERS
+from jenjoi.model.model import Model
+
+
+class Settings(NamedTuple):
+    """`reach` is the bandwidth as a share of the longest horizontal axis, and `depth` that of the vertical.
+
+    `trust` is that of `Model.trusting`, and `error` is a factor on the variance of the forecast's error.
+    """
+
+    weight: float
+    reach: float
+    relaxation: float = 0.0
+    projection: float = 0.0
+    tolerance: float = 1.0
+    trust: float = 1.0
+    again: float = 0.0
+    doubt: float = 0.0
+    error: float = 1.0
+    depth: float = 1.0
+
+    def bandwidth(self, model: Model) -> np.ndarray:
+        """In cells, along each axis."""
+        upright, sizes = np.arange(len(model.space)) == model.grid.vertical, np.array(model.space)
+        return np.where(upright, self.depth * sizes, max(1.0, self.reach * sizes[~upright].max()))
+
+    def put_in(self, model: Model) -> Model:
+        """`model` with all of them but `trust` and `error`, for errors of any size."""
+        return model.replace(
+            ensemble_weight=jnp.float32(self.weight),
+            bandwidth=jnp.asarray(self.bandwidth(model), jnp.float32),
+            relaxation=jnp.float32(self.relaxation),
+            projection=jnp.float32(self.projection) if self.projection else None,
+            tolerance=jnp.float32(self.tolerance),
+            settings=model.settings
+            | {
+                "transform": {
+                    name: jnp.full(2, getattr(self, name), jnp.float32) for name in ("again", "doubt")
+                }
+            },
+        )
+
+
+def by_error_size(model: Model, small: Settings, large: Settings, variances: Sequence[float]) -> Model:
+    """`model`, whose attributes stay, with the settings for errors of the two `variances`."""
+    # Twins that came out alike must not make the settings jump between them.
+    middle, apart = math.sqrt(math.prod(variances)), math.sqrt(max(variances[1] / variances[0], 9))
+    corrections = {
+        "variances": [middle / apart, middle * apart],
+        "log_widening": [np.log(s.bandwidth(model) / np.asarray(model.bandwidth)) for s in (small, large)],
+        "weight_shift": [s.weight - model.ensemble_weight for s in (small, large)],
+        "relaxation_shift": [s.relaxation - model.relaxation for s in (small, large)],
+        "again": [small.again, large.again],
+        "doubt": [small.doubt, large.doubt],
+    }
+    found = {name: jnp.asarray(np.array(pair), jnp.float32) for name, pair in corrections.items()}
+    return model.replace(settings=model.settings | {"transform": found})
+
+
+GRID: dict[str, tuple[float, ...]] = {
+    "relaxation": (0.7, 0.45, 0.3, 0.2, 0.15, 0.1, 0.05, 0.0),
+    "weight": (0.0, 0.25, 0.5, 0.7, 0.85, 0.95, 0.98, 1.0),
+    "reach": (1 / 128, 1 / 64, 1 / 32, 1 / 16, 3 / 32, 1 / 8, 3 / 16, 1 / 4, 3 / 8, 1 / 2, 1.0, 4.0),
+    "again": (0.0, 1.0),
+    "projection": (0.0, 1.5, 3.0, 5.0),
+}
+_DEPTHS = (1 / 16, 1 / 8, 1 / 4, 1 / 2, 1.0, 4.0)
+# From a taper that is far too wide, the way downhill drops the ensemble, and then no width matters.
+STARTS = {
+    "unpredictable": (Settings(0.25, 1 / 4, 0.1), Settings(0.5, 1 / 8, 0.1)),
+    # A globe is many weather systems wide.
+    "globe": (Settings(0.25, 1 / 16, 0.3), Settings(0.5, 1 / 8, 0.1)),
+    "heavy tails": (Settings(0.5, 3 / 16, 0.3),),
+    # The members span such a state, and its few innovations are often large by chance.
+    "few numbers": (Settings(1.0, 4.0, tolerance=2.0, again=1.0, doubt=0.1),),
+    "deterministic": (
+        Settings(0.95, 1 / 4, 0.15, again=1.0),
+        Settings(0.95, 1 / 32, 0.15),
+        Settings(0.98, 4.0, 0.05, again=1.0),
+    ),
+}
+# In a chaotic run a smaller gain may be luck, and the cliff beyond the best setting is steep.
+SURE_GAIN = 0.01
+# CRPS alone hardly notices a spread that is a fifth too small, which a long run would not survive.
+_SPREAD_PENALTY, _SAFE_VARIANCE = 0.2, 1.05
+
+_log = logging.getLogger("jenjoi")
+
+
+def with_levels(grid: dict[str, tuple[float, ...]], model: Model) -> dict[str, tuple[float, ...]]:
+    """`grid`, which also tries the vertical bandwidth if it tries the horizontal and there is one."""
+    return grid | {"depth": _DEPTHS} if "reach" in grid and model.grid.vertical is not None else grid
+
+
+def run_scores(ensemble: Array, truth: Array | np.ndarray, areas: np.ndarray | None = None) -> Array:
+    """The CRPS, the unbiased variance and the mean's squared error."""
+    crps, spread, skill = (
+        f(ensemble, truth, weights=areas) for f in (metrics.crps, metrics.spread, metrics.skill)
+    )
+    variance = spread**2 * CALIBRATED_MEMBERS / (CALIBRATED_MEMBERS - 1)
+    return jnp.stack([crps, variance, skill**2])
+
+
+def best_settings(
+    measure: Callable[[Settings], Any],
+    grid: dict[str, tuple[float, ...]],
+    seconds_left: Callable[[], float] = lambda: math.inf,
+    show: bool = False,
+    *,
+    gain: float = SURE_GAIN,
+    starts: Sequence[Settings] = (*STARTS["unpredictable"], *STARTS["deterministic"]),
+) -> Settings:
+    """Walk downhill on `grid`, from the best of the `starts`. `measure` gives the `run_scores` of a few runs.
+
+    Each step must lower the score by the share `gain`. No trial starts that would overrun `seconds_left`
+    if it took as long as the quickest so far.
+    """
+    durations: list[float] = []
+
+    @functools.cache
+    def score(settings: Settings) -> float:
+        if (left := seconds_left()) <= (min(durations) if len(durations) > 1 else 0):
+            return math.inf
+        crps, variance, error = np.asarray(measure(settings)).T
+        durations.append(left - seconds_left() if left < math.inf else 0.0)
+        # Geometric means, so that the hardest run does not decide alone.
+        crps, excess = np.exp(np.log(crps).mean()), np.log(variance / error).mean()
+        _log.info("calibration: %s has CRPS %.5f and variance / error %.2f", settings, crps, np.exp(excess))
+        bar.update()
+        penalty = _SPREAD_PENALTY * (excess - math.log(_SAFE_VARIANCE)) ** 2
+        return float(np.nan_to_num(crps * (1 + penalty), nan=math.inf, posinf=math.inf))
+
+    with tqdm(desc="calibrating", unit=" settings", disable=not show) as bar:
+        # A projection's noise is a poor kind of inflation, which would hide the others. So it comes last.
+        plain = _downhill(
+            score, gain, min(starts, key=score), {k: v for k, v in grid.items() if k != "projection"}
+        )
+        best = _downhill(score, gain, plain, {k: v for k, v in grid.items() if k == "projection"})
+        return _downhill(score, gain, best, grid) if best.projection else best
+
+
+def _downhill(
+    score: Callable[[Settings], float], gain: float, best: Settings, grid: dict[str, tuple[float, ...]]
+) -> Settings:
+    previous = None
+    while best != previous:
+        previous = best
+        for (name, values), direction in itertools.product(grid.items(), (1, -1)):
+            # The second forecast costs time, so it goes unless it gains something.
+            needed = max(gain - SURE_GAIN, 0) if (name, direction) == ("again", -1) else gain
+            onward = values[::direction]
+            for value in onward[onward.index(getattr(best, name)) + 1 :]:
+                if not score(neighbour := best._replace(**{name: value})) < (1 - needed) * score(best):
+                    break
+                best = neighbour
+        if best == previous and {"reach", "relaxation"} <= set(grid):
+            # A wider taper drains more spread, so it may pay only together with more relaxation.
+            wider = best._replace(
+                reach=_next(grid["reach"], best.reach),
+                relaxation=_next(grid["relaxation"][::-1], best.relaxation),
+            )
+            best = wider if score(wider) < (1 - gain) * score(best) else best
+    return best
+
+
+def _next(values: tuple[float, ...], value: float) -> float:
+    return values[min(values.index(value) + 1, len(values) - 1)]

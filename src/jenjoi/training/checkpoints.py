@@ -1,0 +1,42 @@
+"""What a training run keeps in its checkpoint folder, so that it can go on elsewhere."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+from jenjoi.runtime.atomic import local_path
+from jenjoi.training.archive.record import Record
+
+
+class Stages:
+    """The models and optimiser states of one run. With no `folder`, nothing is kept."""
+
+    def __init__(
+        self, folder: str | os.PathLike[str] | None, record: Record, settings: dict[str, Any], network: Any
+    ) -> None:
+        self._folder, self._network = None if folder is None else local_path(folder), network
+        self._identity = {} if folder is None else settings | {"data": record.digest()}
+
+    def resumed(self, stage: str, fresh: Any) -> tuple[Any, Callable[[Any], None]]:
+        """The state from which `stage` starts, and the function that keeps later ones."""
+        if self._folder is None:
+            return fresh, lambda state: None
+        from jenjoi.storage.resuming import RunFolder
+
+        runs = RunFolder(self._folder / stage, self._identity)
+        return runs.latest(fresh), runs.keep
+
+    def model(self, name: str) -> Any:
+        """The model, or the tree of models and arrays, that was `kept` under `name`, if any."""
+        if self._folder is None:
+            return None
+        from jenjoi.storage.resuming import RunFolder
+
+        return RunFolder(self._folder, self._identity).item(name, self._network)
+
+    def kept(self, name: str, model: Any) -> Any:
+        if self._folder is not None:
+            from jenjoi.storage.resuming import RunFolder
+
+            RunFolder(self._folder, self._identity).keep_item(name, model)
+        return model

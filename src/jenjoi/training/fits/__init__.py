@@ -1,0 +1,1 @@
+"""The parts of a model that are fitted beside its network."""

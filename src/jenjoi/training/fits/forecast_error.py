@@ -1,0 +1,167 @@
+"""What a trained model's forecast misses: its covariance, its cycles, and its response to given fields."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jenjoi.data.grids.auxiliary import Auxiliary
+from jenjoi.grid import Grid
+from jenjoi.linalg.covariance import Covariance
+from jenjoi.linalg.regression import Regression
+from jenjoi.model.forcing import Cycles, Response
+from jenjoi.model.labels import Labels
+from jenjoi.model.model import Model
+from jenjoi.model.surrogate import fit_covariance
+from jenjoi.training.archive.dataset import Dataset
+from jenjoi.training.archive.record import Record
+
+_DAY = 86400.0
+_DAYS_IN_A_YEAR = {
+    "proleptic_gregorian": 365.2425,
+    "julian": 365.25,
+    "noleap": 365,
+    "all_leap": 366,
+    "360_day": 360,
+}
+_FEWEST_CYCLES = 2
+_FOLDS = 4
+_MOST_VALUES_AT_ONCE = 2**21
+_RIDGE = 0.01
+_PREDICTOR_NOISE = 0.02
+
+
+def with_known_inputs(dataset: Dataset, record: Record, auxiliary: Auxiliary) -> Dataset:
+    """`dataset` with its frames' numbers and auxiliary fields."""
+    if auxiliary.varying is not None:
+        dataset = dataclasses.replace(dataset, auxiliary=auxiliary.varying[dataset.positions])
+    if record.labels is None or not _periods(record.labels):
+        return dataset
+    from jenjoi.data.conventions.timeline import Timeline
+
+    line = Timeline.of(record.labels, record.labels.time_origin)
+    return dataclasses.replace(dataset, numbers=line.nearest(record.times[dataset.positions]))
+
+
+def standardised(fields: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`(sample, field, *space)` with each field standardised and no NaN; that mean; that scale."""
+    axes = (0, *range(2, fields.ndim))
+    mean, scale = (
+        f(fields, axes, float, keepdims=True)[0].astype(np.float32) for f in (np.nanmean, np.nanstd)
+    )
+    scale = np.where(scale > 0, scale, 1)
+    return np.nan_to_num((fields - mean) / scale), mean, scale
+
+
+def with_forecast_error(model: Model, dataset: Dataset) -> Model:
+    """`model` with all three, measured on `dataset`."""
+    frames = [dataset.sampled_frames(starts) for starts in (dataset.training, dataset.validation)]
+    errors = [_errors(model, dataset.fields[each]) for each in frames]
+    model = model.replace(forecast_error=_covariance(model, *errors))
+    if dataset.auxiliary is not None:
+        response = _response(model, dataset, frames, errors)
+        errors = [
+            error - response(dataset.fields[each[:, : model.past]], dataset.auxiliary[each[:, model.past :]])
+            for error, each in zip(errors, frames, strict=True)
+        ]
+        errors = [np.asarray(model.sea * error) for error in errors]
+        model = model.replace(response=response.replace(error=_covariance(model, *errors)))
+    if dataset.numbers is None or model.labels is None:
+        return model
+    numbers = dataset.numbers[np.concatenate(frames)[:, model.past]]
+    return model.replace(cycles=_cycles(_periods(model.labels), numbers, np.concatenate(errors)))
+
+
+def _errors(model: Model, windows: np.ndarray) -> np.ndarray:
+    past, future = np.split(windows, [model.past], axis=1)
+    size, bare = int(np.clip(_MOST_VALUES_AT_ONCE // past[0].size, 1, 32)), model.replace(labels=None)
+    batches = np.resize(past, (-(-len(past) // size), size, *past.shape[1:]))
+    return future - np.concatenate([_forecast(bare, batch) for batch in batches])[: len(past)]
+
+
+@jax.jit
+def _forecast(model: Model, past: Array) -> Array:
+    return model.dynamics.expected_future(past)
+
+
+def _covariance(model: Model, seen: np.ndarray, unseen: np.ndarray) -> Covariance:
+    covariance = fit_covariance(seen, unseen, model.grid, model.homogeneous)
+    # The network has seen the training windows, so only the others show how large its errors are.
+    return covariance.scaled(max(float(np.mean(unseen**2)), 1e-10) / covariance.variance)
+
+
+def _response(model: Model, dataset: Dataset, frames: list[np.ndarray], errors: list[np.ndarray]) -> Response:
+    assert dataset.auxiliary is not None
+    given, mean, scale = standardised(dataset.auxiliary)
+    predictors = [
+        Response.predictors(dataset.fields[f[:, : model.past]], given[f[:, model.past :]]) for f in frames
+    ]
+    seen, unseen = (
+        np.concatenate([x, error.reshape(len(x), -1, *x.shape[2:])], axis=1)
+        for x, error in zip(predictors, errors, strict=True)
+    )
+    plain = Grid(model.space, model.periodic)
+    regression = Regression.fit(seen, predictors[0].shape[1], plain, _PREDICTOR_NOISE)
+    if not model.homogeneous and not plain.is_large:
+        regression = regression.corrected(seen, unseen, predictors[0].shape[1])
+    return Response(regression, jnp.asarray(mean), jnp.asarray(scale), model.forecast_error)
+
+
+def _periods(labels: Labels) -> list[float]:
+    """The lengths in frames of the year and the day, as far as frames can resolve them."""
+    if labels.calendar not in _DAYS_IN_A_YEAR or not labels.time_step:
+        return []
+    year = (
+        12 / labels.periods[0]
+        if labels.periods
+        else _DAYS_IN_A_YEAR[labels.calendar] * _DAY / labels.time_step
+    )
+    return [period for period in (year, _DAY / labels.time_step) if period >= 2]
+
+
+def _cycles(periods: list[float], numbers: np.ndarray, errors: np.ndarray) -> Cycles | None:
+    """The cycles that the record is long enough to show, and that predict the stretches left out of a fit."""
+    flat = errors.reshape(len(errors), -1)
+    long_enough = [period for period in periods if np.ptp(numbers) >= _FEWEST_CYCLES * period]
+    harmonics = [
+        (period / k, cycle) for cycle, period in enumerate(long_enough) for k in (1, 2) if period / k >= 2
+    ]
+    if not harmonics:
+        return None
+    lengths, owners = zip(*harmonics, strict=True)
+    waves = np.asarray(Cycles.waves(lengths, numbers))
+    centre = waves.mean(axis=0)
+    bias = _helpful_fit(waves - centre, np.tile(owners, 2), flat - flat.mean(axis=0))
+    sizes = 0.5 * np.log(np.mean((flat - (waves - centre) @ bias) ** 2, axis=1, keepdims=True) + 1e-20)
+    log_size = _helpful_fit(waves - centre, np.tile(owners, 2), sizes - sizes.mean())
+    if not bias.any() and not log_size.any():
+        return None
+    return Cycles(
+        lengths,
+        jnp.asarray(centre),
+        jnp.asarray(bias.reshape(-1, *errors.shape[1:])),
+        jnp.asarray(log_size[:, 0]),
+    )
+
+
+def _helpful_fit(waves: np.ndarray, owners: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """Ridge coefficients, `(wave, target)`. Those of a cycle that fails cross-validation are zero."""
+
+    def fit(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return np.linalg.solve(
+            x.T @ x + np.float32(_RIDGE * len(x)) * np.eye(x.shape[1], dtype=np.float32), x.T @ y
+        )
+
+    folds = np.arange(len(waves)) * _FOLDS // len(waves)
+    coefficients = np.zeros((waves.shape[1], targets.shape[1]), np.float32)
+    for own in (owners == cycle for cycle in set(owners)):
+        x = waves[:, own]
+        guesses = np.concatenate(
+            [x[folds == k] @ fit(x[folds != k], targets[folds != k]) for k in range(_FOLDS)]
+        )
+        # The share of its guesses that holds up. Over a half, they do more good than harm.
+        share = np.vdot(guesses, targets) / (np.vdot(guesses, guesses) + 1e-30)
+        coefficients[own] = (share > 0.5) * min(share, 1) * fit(x, targets)
+    return coefficients

@@ -1,0 +1,103 @@
+"""A second network, which does nothing but denoise whole windows."""
+
+import dataclasses
+import math
+import os
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jenjoi.data.conventions.coordinates import attribute
+from jenjoi.model.dynamics import JOINT_NETWORK, require_joint_head
+from jenjoi.model.model import Model
+from jenjoi.networks.base import Network
+from jenjoi.runtime.arrays import as_key, digest
+from jenjoi.runtime.placement import Devices, Placement
+from jenjoi.training.archive.record import Record, read_record, require_network
+from jenjoi.training.checkpoints import Stages
+from jenjoi.training.network.loop import begin, optimise, require_budget, shows_progress, step_limit
+from jenjoi.training.network.objective import initial_params
+
+
+def train_joint(
+    model: Model,
+    data: Any,
+    network: Network,
+    *,
+    steps: int | None = None,
+    minutes: float | None = None,
+    key: Array | None = None,
+    batch: int = 32,
+    learning_rate: float = 0.01,
+    validation: float = 0.15,
+    checkpoint: str | os.PathLike[str] | None = None,
+    devices: Devices = None,
+    dtype: Any = "float32",
+    progress: bool | None = None,
+) -> Model:
+    """Give `model` a network of its own for whole windows, in the place of its joint head.
+
+    `enjoi` and the other joint methods know the dynamics only through `Model.denoise`, which gets no help
+    from a fitted flow. Where a field moves far in a frame, that takes a far larger network than the
+    forecast does. The forecast, its cost, the normalisation and the calibration stay as they are.
+    On deterministic dynamics, follow it with `Model.with_joint_error`.
+
+    Args:
+        model: From `train`.
+        data: As for `train`, on the model's grid and in its units. It need not be the same frames.
+        network: A `PatchNetwork` or a `UNet`, which is trained from the start.
+        steps, minutes, key, batch, learning_rate, validation, checkpoint, devices, dtype, progress:
+            As for `train`.
+    """
+    placement = Placement.of(devices, dtype)
+    elapsed = placement.stopwatch()
+    require_budget(steps, minutes, batch, learning_rate)
+    require_joint_head(model)
+    if not isinstance(network, Network):
+        raise ValueError("expected a PatchNetwork or a UNet as network")
+    require_network(network, model.periodic)
+    record = read_record(data, model.periodic, model.has_channels, network)
+    _require_same_frames(record, model)
+    record = dataclasses.replace(record, warp=model.warp, shifts=model.shifts)
+    climate = np.asarray(model.mean), np.asarray(model.scale), np.asarray(model.sea)
+    dataset = record.dataset(model.past, model.future, validation, model.homogeneous, climate=climate)
+
+    weights_key, batch_key = jax.random.split(as_key(key))
+    settings = {
+        "budget": [steps, minutes, batch, learning_rate, validation, placement.dtype],
+        "key": jax.random.key_data(batch_key).tolist(),
+        "network": repr(network),
+        "model": checkpoint and digest([climate, model.surrogate.window]),
+    }
+    alone = model.replace(network=network, joint_network=network, tasks=("joint",), marginal=None)
+    alone = alone.replace(params={JOINT_NETWORK: initial_params(alone, weights_key)}, joint_error=None)
+    run, keep = Stages(checkpoint, record, settings, network).resumed("joint", begin(alone))
+    learned = optimise(
+        alone.replace(placement=placement),
+        dataset,
+        run,
+        batch_key,
+        steps=step_limit(steps, minutes),
+        seconds=60 * (minutes or math.inf) - elapsed(),
+        batch=batch,
+        learning_rate=learning_rate,
+        show=shows_progress(progress),
+        on_validation=keep,
+    )
+    return model.replace(params=model.params | placement.agreed(learned.params), joint_network=network)
+
+
+def _require_same_frames(record: Record, model: Model) -> None:
+    if record.state_shape != model.state_shape:
+        raise ValueError(f"data has frames of shape {record.state_shape}; expected {model.state_shape}")
+    given, own = record.labels, model.labels
+    if given is None or own is None:
+        return
+    for entry in ("variables", "dims", "coords", "time_step"):
+        if getattr(given, entry) != getattr(own, entry):
+            raise ValueError(f"data and the model differ in their {entry}; expected the model's")
+    for name in own.variables:
+        if (units := attribute(given, name, "units")) != (expected := attribute(own, name, "units")):
+            raise ValueError(f"data has {name} in {units}; expected the model's units, {expected}")

@@ -1,0 +1,179 @@
+"""The training objective and the optimiser's step. Pure functions; `loop` runs them."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from flax import struct
+from jax import Array
+from jax.scipy.special import ndtri
+
+from jenjoi.model.dynamics import BLIND, FUTURE_LEVELS
+from jenjoi.model.model import Model
+from jenjoi.networks.base import Network
+from jenjoi.training.network.tiles import Tiles
+
+# Noise on the given past teaches the forecast to forgive analysis increments.
+_PAST_NOISE = 0.01
+_JOINT_LEVELS = (0.002, 40.0)
+# A joint network serves the paper's sampler, so it learns most where that settles the field's structures:
+# at log-normal levels, with this median and this standard deviation of the logarithm.
+_SAMPLER_LEVELS = (0.5, 1.5)
+_AVERAGING_SHARE = 0.05
+# Of a batch, for joint and for future denoising. The forecast takes the rest.
+_EIGHTHS: dict[tuple[str, ...], tuple[int, int]] = {
+    ("joint", "future"): (3, 1),
+    ("future",): (0, 5),
+    ("joint",): (8, 0),
+}
+TASK_WEIGHTS = (1.0, 0.3, 0.5)
+
+
+class Frames(struct.PyTreeNode):
+    """A dataset on the device: `fields` and `known` are `(frame, channel, *space)`."""
+
+    fields: Array
+    known: Array
+    starts: Array
+    tiles: Tiles | None = struct.field(default=None, kw_only=True)
+
+
+class Learner(struct.PyTreeNode):
+    """What one optimiser step hands to the next."""
+
+    params: Any
+    average: Any
+    optimiser: optax.OptState
+    step: Array
+
+
+@jax.jit
+def initial_params(model: Model, key: Array) -> Any:
+    """Random weights whose last layers are zero, so that the model starts as its surrogate."""
+    network = model.network
+    assert isinstance(network, Network)
+    channels = len(model.mean)
+    window, future = (model.past + model.future) * channels, model.future * channels
+    place = len(model.place_features())
+
+    def task_params(inputs: int, outputs: int, task: str) -> Any:
+        fields = jnp.zeros((1, inputs + place, *model.space), jnp.float32)
+        return network.init(key, fields, jnp.ones(1, jnp.float32), outputs, task)["params"]
+
+    sizes = {"joint": (2 * window, window), "future": (window + future, future)}
+    return {name: layer for task in model.tasks for name, layer in task_params(*sizes[task], task).items()}
+
+
+@jax.jit
+def start_learning(params: Any) -> Learner:
+    return Learner(params, params, _optimiser().init(params), jnp.zeros((), jnp.int32))
+
+
+def losses(model: Model, windows: Array, known: Array, key: Array) -> Array:
+    """Log mean squared errors relative to the surrogate's: joint denoising, future denoising, forecast.
+
+    The batch is shared among those that the model has. Logarithms weigh each task and noise level by how well
+    it is already solved: a deterministic forecast ends far more precise than any denoising.
+    """
+    keys = jax.random.split(key, 5)
+    joint, noised = (eighths * len(windows) // 8 for eighths in _EIGHTHS[model.tasks])
+    past, future = jnp.split(windows[joint:], [model.past], axis=1)
+
+    def add_noise(key: Array, x: Array, sigma: Array) -> Array:
+        return x + sigma.reshape(-1, *[1] * (x.ndim - 1)) * jax.random.normal(key, x.shape, jnp.float32)
+
+    def error(estimate: Array, target: Array, mask: Array) -> Array:
+        axes, weight = range(1, target.ndim), mask * model.grid.areas
+        return jnp.sum(weight * (estimate - target) ** 2, axes) / jnp.maximum(weight.sum(axes), 1) + 1e-12
+
+    joint_error = jnp.ones(1, jnp.float32)
+    if joint:
+        sigma = _joint_levels(model, _strata(keys[0], joint))
+        denoised = model.denoise(add_noise(keys[1], windows[:joint], sigma), sigma)
+        joint_error = error(denoised, windows[:joint], known[:joint])
+        joint_error /= model.surrogate.window.given_noise(sigma[:, None]).variance
+    if not noised:
+        return jnp.pad(jnp.log(joint_error.mean(keepdims=True)), (0, 2))
+
+    residual = model.surrogate.residual
+    sigma = jnp.sqrt(residual.variance) * _log_uniform(_strata(keys[2], noised), FUTURE_LEVELS)
+    sigma = jnp.concatenate([sigma, jnp.full(len(past) - noised, BLIND, jnp.float32)])
+    past = model.sea * add_noise(keys[3], past, jnp.float32(_PAST_NOISE))
+    denoised = model.future_denoiser(past)(add_noise(keys[4], future, sigma), sigma)
+    future_error = error(denoised, future, known[joint:, model.past :])
+    future_error /= residual.given_noise(sigma[:, None]).variance
+    parts = [joint_error.mean(), future_error[:noised].mean(), future_error[noised:].mean()]
+    return jnp.log(jnp.stack(parts))
+
+
+def _strata(key: Array, count: int) -> Array:
+    """One uniform draw from each of `count` equal parts of [0, 1]."""
+    return (jnp.arange(count) + jax.random.uniform(key, (count,), jnp.float32)) / count
+
+
+def _log_uniform(strata: Array, limits: tuple[float, float]) -> Array:
+    return (limits[0] * (limits[1] / limits[0]) ** strata).astype(jnp.float32)
+
+
+def _joint_levels(model: Model, strata: Array) -> Array:
+    if model.joint_network is None:
+        return _log_uniform(strata, _JOINT_LEVELS)
+    median, spread = _SAMPLER_LEVELS
+    return jnp.clip(median * jnp.exp(spread * ndtri(strata)), *_JOINT_LEVELS).astype(jnp.float32)
+
+
+def _draw(model: Model, frames: Frames, key: Array, batch: int) -> tuple[Model, Array, Array]:
+    """A batch of windows, the weight of each value, and the model of the cells that they cover."""
+    choice, shift = jax.random.split(key)
+    index = jax.random.choice(choice, frames.starts, (batch,))[:, None] + jnp.arange(
+        model.past + model.future
+    )
+    if frames.tiles is not None:
+        return frames.tiles.drawn(model, frames.fields, frames.known, index, shift)
+    windows, known = frames.fields[index], frames.known[index]
+    for axis in model.alike_along:
+        offset = jax.random.randint(jax.random.fold_in(shift, axis), (), 0, model.space[axis])
+        offset -= offset % (model.period[axis] if model.period else 1)
+        windows, known = jnp.roll(windows, offset, axis + 3), jnp.roll(known, offset, axis + 3)
+    return model, windows, known
+
+
+def _optimiser() -> optax.GradientTransformation:
+    # The rate is applied outside, because under a time budget it follows the clock.
+    return optax.chain(
+        optax.clip_by_global_norm(1.0),
+        optax.contrib.muon(1.0, weight_decay=0.01),
+    )
+
+
+@partial(jax.jit, static_argnames="batch")
+def learn(model: Model, learner: Learner, frames: Frames, key: Array, rate: Array, batch: int) -> Learner:
+    """One Muon step at learning rate `rate`, with an update of the running average of the weights.
+
+    `key` is a key's data.
+    """
+    draw, noise = jax.random.split(jax.random.fold_in(jax.random.wrap_key_data(key), learner.step))
+    model, windows, known = _draw(model, frames, draw, batch)
+    weights = jnp.array(TASK_WEIGHTS, jnp.float32)
+    gradient = jax.grad(lambda p: weights @ losses(model.replace(params=p), windows, known, noise))(
+        learner.params
+    )
+    updates, optimiser = _optimiser().update(gradient, learner.optimiser, learner.params)
+    params = jax.tree.map(lambda p, u: (p + rate * u).astype(p.dtype), learner.params, updates)
+    step = learner.step + 1
+    share = (1 / (1 + _AVERAGING_SHARE * step)).astype(jnp.float32)
+    average = optax.incremental_update(params, learner.average, share)
+    return model.placement.whole(Learner(params, average, optimiser, step))
+
+
+@partial(jax.jit, static_argnames=("batch", "batches"))
+def validate(model: Model, frames: Frames, batch: int, batches: int) -> Array:
+    """The three `losses`, on the same windows and noise at every call."""
+
+    def one(key: Array) -> Array:
+        draw, noise = jax.random.split(key)
+        return jnp.exp(losses(*_draw(model, frames, draw, batch), noise))
+
+    return jnp.log(jax.lax.map(one, jax.random.split(jax.random.key(0), batches)).mean(axis=0))
