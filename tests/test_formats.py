@@ -10,8 +10,6 @@ import pytest
 
 import jenjoi
 from jenjoi.methods import Transform
-from jenjoi.methods.forcing import drive
-from jenjoi.observations import Gridded
 
 FOLDER = Path(__file__).parent / "fixtures" / "format-1"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
@@ -56,8 +54,7 @@ def test_a_format_1_state_goes_on_from_inside_its_window():
 def second_outputs(model):
     """What a model's bounds, cycles, response and quantiles make of fixed fields."""
     fields = np.sin(np.arange(24, dtype=np.float32)).reshape(4, 1, 1, 6)
-    given = Gridded(np.zeros((1, 6)), 1.0, auxiliary=fields[0]).likelihood(model, first_frame=5)
-    forecast = drive(model, given).forecast(fields)
+    forecast = model.during(5, fields[0]).dynamics.expected_future(fields)
     return model.to_states(forecast), Transform().emitted(model, forecast)
 
 

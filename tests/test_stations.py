@@ -206,8 +206,8 @@ def test_the_page_and_the_csv_keep_names_as_text(model, table, tmp_path, monkeyp
 
 @pytest.mark.slow
 def test_withheld_stations_can_calibrate(model, field, table, monkeypatch):
-    monkeypatch.setattr("jenjoi.training.calibration.recipes._FOLDS", 2)
-    monkeypatch.setattr("jenjoi.training.calibration.recipes.best_settings", best_of_two)
+    monkeypatch.setattr("jenjoi.training.calibration.calibrate._FOLDS", 2)
+    monkeypatch.setattr("jenjoi.training.calibration.calibrate.best_settings", best_of_two)
     blown_up = Settings(1.0, 4.0, 3.0).put_in(model)
     calibrated = jenjoi.calibrate(blown_up, None, table, STD)
     assert crps(jenjoi.filter(calibrated, table, STD), field) < 0.8 * crps(
@@ -215,6 +215,6 @@ def test_withheld_stations_can_calibrate(model, field, table, monkeypatch):
     )
 
 
-def best_of_two(measure, grid, show):
-    """A setting that blows the spread up, and a sound one."""
-    return min([Settings(1.0, 4.0, 3.0), Settings(0.5, 0.25)], key=lambda settings: measure(settings)[0][0])
+def best_of_two(measure, grid, show, starts):
+    """The settings that were given, and sound ones."""
+    return min([starts[0], Settings(0.5, 0.25)], key=lambda settings: measure(settings)[0][0])

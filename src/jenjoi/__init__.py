@@ -11,13 +11,13 @@ from typing import Any
 from jenjoi import methods, metrics, observations, systems
 from jenjoi.assimilation.api import filter, filter_many, forecast, smooth, stream
 from jenjoi.assimilation.health import DivergenceError
-from jenjoi.cycle.driver import Result
+from jenjoi.cycle.result import Result
 from jenjoi.model.model import Model
 from jenjoi.networks.patch import PatchNetwork
 from jenjoi.networks.unet import UNet
 from jenjoi.storage.checkpoints import load, save
 from jenjoi.training.adapters import from_denoiser, from_simulator
-from jenjoi.training.calibration.recipes import calibrate
+from jenjoi.training.calibration.calibrate import calibrate
 from jenjoi.training.fits.flow import FlowFit
 from jenjoi.training.network.joint import train_joint
 from jenjoi.training.train import train

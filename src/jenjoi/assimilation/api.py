@@ -12,11 +12,11 @@ from jax import Array
 from jenjoi.assimilation import engines, pipeline
 from jenjoi.assimilation.noise import PILOT_FRAMES, estimated_std
 from jenjoi.assimilation.problem import Problem, tidied
-from jenjoi.cycle.driver import Result
+from jenjoi.cycle.result import Result
 from jenjoi.data.source import array_source, broadcast_std
 from jenjoi.methods import SDA, Guidance, JointAR, Method, State
 from jenjoi.model.model import Model
-from jenjoi.runtime.arrays import as_floats, as_key, require_count
+from jenjoi.runtime.arrays import as_floats, as_key, is_labelled, is_table, require_count
 from jenjoi.runtime.placement import Devices, Placement
 
 
@@ -198,6 +198,8 @@ def smooth(
     operator: Callable[[Array], Array] | None = None,
     devices: Devices = None,
     dtype: Any = "float32",
+    screen: bool | None = None,
+    auxiliary: Any = None,
 ) -> Result:
     """Sample p(all frames | all observations) at once, with a score that is composed from windows.
 
@@ -208,14 +210,17 @@ def smooth(
         guidance: From `jenjoi.methods`; by default `SDA()`.
         steps: Solver steps. Each passes every window through the network about four times.
         stride: Frames between two windows. The authors take 1; the default is a third of a window.
+        screen: Whether to leave out the reports that `transform` rejects. By default yes, except on arrays.
     """
     problem = Problem.of(model, JointAR(guidance or SDA(), steps=steps), initial, members, key)
     placement, window = Placement.of(devices, dtype), model.past + model.future
     require_count(stride := max(1, window // 3) if stride is None else stride, "stride")
     if stride >= window:
         raise ValueError(f"stride is {stride}; expected less than the window's {window} frames")
-    source = problem.source(observations, std, operator)
-    ((result,),) = pipeline.results([problem], [source], placement, engines.Smoothed(stride))
+    source = problem.with_auxiliary(problem.source(observations, std, operator), auxiliary)
+    ((result,),) = pipeline.results(
+        [problem.checking(source, screen)], [source], placement, engines.Smoothed(stride)
+    )
     return result
 
 
@@ -233,36 +238,50 @@ def filter_many(
     lag: int = 0,
     screen: bool | None = None,
     auxiliary: Any = None,
+    offsets: bool = False,
+    operator: Callable[[Array], Array] | None = None,
 ) -> list[Result]:
     """`filter` for several trajectories of one length, which are shared out among the `devices`.
 
     Nothing passes between devices until the end, so this scales better than splitting members.
 
     Args:
-        observations: `(trajectory, time, *state)`, with NaN where nothing was seen.
-        std: A scalar, or anything that broadcasts to `observations`.
+        observations: `(trajectory, time, *state)`, with NaN where nothing was seen; or a list of tables,
+            or of xarray objects.
+        std: A scalar, or anything that broadcasts to `observations`. For a list, what `filter` takes.
         initial: For each trajectory what `filter` takes, all of one kind; or None for cold starts.
         key: One key for each trajectory, or one to split.
         auxiliary: For each trajectory what `filter` takes.
-        model, members, method, devices, dtype, lag, screen: As for `filter`.
+        model, members, method, devices, dtype, lag, screen, offsets, operator: As for `filter`.
     """
-    placement, observations = Placement.of(devices, dtype), as_floats(observations, "observations")
-    if observations.ndim < 3 or not len(observations):
-        raise ValueError(f"observations have shape {observations.shape}; expected (trajectory, time, *state)")
+    placement, listed = Placement.of(devices, dtype), isinstance(observations, list | tuple)
+    if listed and any(is_labelled(each) or is_table(each) for each in observations):
+        stds = [std] * len(observations)
+    else:
+        observations = as_floats(observations, "observations")
+        if observations.ndim < (2 if operator else 3) or not len(observations):
+            raise ValueError(
+                f"observations have shape {observations.shape}; expected (trajectory, time, *state)"
+            )
+        stds = [None] * len(observations) if std is None else broadcast_std(std, observations.shape)
     count = len(observations)
-    stds = [None] * count if std is None else broadcast_std(std, observations.shape)
     starts, keys = [None] * count if initial is None else initial, _keys(key, count)
     if isinstance(starts, State) or len(starts) != count or len(keys) != count:
         raise ValueError(f"expected one initial and one key for each of the {count} trajectories")
     problems = [
         Problem.of(model, method, start, members, own, lag) for start, own in zip(starts, keys, strict=True)
     ]
-    sources = [problem.source(*given) for problem, *given in zip(problems, observations, stds, strict=True)]
+    sources = [
+        problem.source(seen, error, operator)
+        for problem, seen, error in zip(problems, observations, stds, strict=True)
+    ]
+    if len(lengths := sorted({source.frames for source in sources})) > 1:
+        raise ValueError(f"the trajectories have {lengths} frames; expected one length")
     forcings = [None] * count if auxiliary is None else auxiliary
     sources = [
         p.with_auxiliary(own, given) for p, own, given in zip(problems, sources, forcings, strict=True)
     ]
-    problems = [problem.checking(sources[0], screen) for problem in problems]
+    problems = [problem.checking(sources[0], screen, offsets) for problem in problems]
     (results,) = pipeline.results(problems, sources, placement, engines.side_by_side)
     return results
 

@@ -16,13 +16,13 @@ import numpy as np
 from jenjoi.assimilation.problem import Problem, require_memory
 from jenjoi.assimilation.progress import advance
 from jenjoi.cycle import driver, smoothing
-from jenjoi.cycle.driver import Result
-from jenjoi.cycle.quality import Quality
+from jenjoi.cycle.quality import REJECTED, Quality
+from jenjoi.cycle.result import Result
 from jenjoi.linalg.regression import Regression
 from jenjoi.linalg.spectral import SpectralCovariance
 from jenjoi.methods import JointAR, Method, State, Transform
 from jenjoi.model.model import Model
-from jenjoi.observations import Observations
+from jenjoi.observations import Interpolated, Observations
 from jenjoi.observations.sensors import Sensors
 from jenjoi.runtime.arrays import is_traced
 from jenjoi.runtime.compilations import quickly_compiled
@@ -36,7 +36,7 @@ def placement_for(model: Model, method: Method, placement: Placement) -> Placeme
     """`transform` splits the space of a large grid, if all of its model is local or spectral."""
     parts = (model.surrogate.window, model.surrogate.residual, model.forecast_error)
     suits = (
-        isinstance(method, Transform)
+        method._is_default
         and model.grid.is_large
         and len(model.space) > 1
         and model.has_network
@@ -70,7 +70,18 @@ def side_by_side(
     problems: Sequence[Problem], records: Sequence[Observations], placement: Placement, bar: int | None
 ) -> list[Result]:
     """Trajectories of one length, which are split among the devices."""
-    states = [problem.method.adopt(problem.model, _started(problem)) for problem in problems]
+    most = max((problem.names or () for problem in problems), key=len)
+    states = [_with_room(_started(problem), problem.names and most) for problem in problems]
+    states = [
+        problem.method.adopt(problem.model, state) for problem, state in zip(problems, states, strict=True)
+    ]
+    if tables := [record for record in records if isinstance(record, Interpolated)]:
+        slots = max(table.values.shape[1] for table in tables)
+        records = [
+            record._widened(slots) if isinstance(record, Interpolated) else record for record in records
+        ]
+    if len({jax.tree.structure(record) for record in records}) > 1:
+        raise ValueError("observations are of several kinds; expected all tables, or all gridded")
     if len({str(jax.tree.map(np.shape, state)) for state in states}) > 1:
         raise ValueError(
             "initial holds ensembles of different sizes, or states at different points of a window"
@@ -98,17 +109,27 @@ class Smoothed:
         model, past = problem.model.replace(labels=None, placement=placement), problem.initial
         assert isinstance(problem.method, JointAR)
         require_memory(model, len(record) * (model.past + model.future) // self.stride, problem.members)
+        checks = None
+        if problem.quality is not None and problem.quality.screen:
+            # Reports are judged by forecasts, so the default filter runs first. One member has no spread.
+            start = {"initial": None, "members": 2} if problem.members < 2 else {}
+            judge = dataclasses.replace(problem, method=Transform(), **start)  # type: ignore[arg-type]
+            checks = filtered([judge], records, placement, None)[0]._record
+            assert checks is not None
+            record = record.replace(values=jnp.where(checks.status >= REJECTED, jnp.nan, record.values))
         if past is not None:
             past = past.window[:, -model.past :] if isinstance(past, State) else model.to_fields(past)
             past = jnp.broadcast_to(past, (problem.members, model.past, *model.mean.shape))
         model, past, record = placement.to_mesh((model, past, record))
-        result = smoothing.run(model, problem.method, past, record, problem.members, self.stride, problem.key)
-        return [placement.from_mesh(result)]
+        result = smoothing.run(
+            model, problem.method, past, record, problem.members, self.stride, problem.key, problem.frame or 0
+        )
+        return [placement.from_mesh(result).checked(checks)]
 
 
 def _compiled(function: Any, problem: Problem, arguments: Any, *static: str) -> Any:
     """`function`, compiled the quick way for `transform`. The other methods' numbers are kept to the bit."""
-    quick = isinstance(problem.method, Transform) and not is_traced(arguments)
+    quick = problem.method._is_default and not is_traced(arguments)
     return quickly_compiled(function.__wrapped__, *static) if quick else function
 
 
@@ -119,7 +140,9 @@ def _started(problem: Problem, placed: Model | None = None) -> State:
         state, key = model.placement.to_mesh(state), problem.key
         start = _compiled(driver.start, problem, (model, state, key), "method", "members")
         state = start(model, problem.method, state, problem.members, key)
-    state = _with_room(state.replace(last_window=None, latest=None, std=None, _slab=None), problem.names)
+    state = _with_room(
+        state.replace(last_window=None, latest=None, std=None, origin=None, _slab=None), problem.names
+    )
     if (frame := problem.frame) is None:
         return state
     if state.unfinished is not None:

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from jenjoi.cycle.driver import Result
 from jenjoi.cycle.quality import REJECTED, STATUSES
+from jenjoi.cycle.result import Result
 from jenjoi.data.source import like_a_state
 from jenjoi.model.model import Model
 from jenjoi.runtime.arrays import is_traced
@@ -15,6 +15,7 @@ from jenjoi.runtime.arrays import is_traced
 _FAR = 20.0  # Standard deviations of the climate, unless the archive itself went half as far.
 _LARGE_INNOVATION = 5.0
 _LASTING_WINDOWS = 30
+_NOTABLE_FACTOR = 1.2
 
 
 class DivergenceError(FloatingPointError):
@@ -53,6 +54,7 @@ class Watch:
     def __init__(self, model: Model) -> None:
         self._model, self._recent, self._warned = model, np.zeros(0), set[str]()
         self._statuses, self._seen = np.zeros(len(STATUSES), int), 0
+        self._std_factor = 1.0
 
     def look(self, result: Result, first_frame: int) -> None:
         """Take in the next chunk, before it is labelled."""
@@ -61,6 +63,7 @@ class Watch:
         if result._record is not None:
             self._statuses += np.bincount(np.ravel(result._record.status), minlength=len(STATUSES))
             self._seen += int(np.sum(~np.isnan(result._record.forecast)))
+        self._std_factor = 1.0 if result.std_factor is None else float(result.std_factor)
         scaling, mean = self._model.normalisation, np.asarray(result.mean)
         centre, unit = (like_a_state(self._model, x) for x in (scaling.centre, scaling.unit))
         spread = np.asarray(result.spread)
@@ -90,7 +93,12 @@ class Watch:
                 )
 
     def summarise(self) -> None:
-        """At the end of the run, say in one line what screening left out."""
+        """At the end of the run, say what error it found, and what screening left out."""
+        if not 1 / _NOTABLE_FACTOR < self._std_factor < _NOTABLE_FACTOR:
+            self._warn(
+                "std seems wrong",
+                f"the innovations show {self._std_factor:.2f} times that error, which the filter used",
+            )
         if counts := [
             f"{self._statuses[i]} {STATUSES[i]}" for i in range(REJECTED, len(STATUSES)) if self._statuses[i]
         ]:

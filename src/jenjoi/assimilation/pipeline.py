@@ -11,10 +11,10 @@ import numpy as np
 
 from jenjoi.assimilation.engines import Engine, filtered
 from jenjoi.assimilation.health import Watch, raise_on_failure
-from jenjoi.assimilation.problem import Problem, require_memory
+from jenjoi.assimilation.problem import Problem, origin_of, require_memory
 from jenjoi.assimilation.progress import advance, progress_bar
 from jenjoi.assimilation.reports import Listing
-from jenjoi.cycle.driver import Result
+from jenjoi.cycle.result import Result
 from jenjoi.data.source import Source, cropped, on_land
 from jenjoi.methods import State
 from jenjoi.observations import Observations
@@ -118,7 +118,11 @@ def _revised(chunk: _Chunk, later: list[Result], start: int) -> _Chunk:
 def _described(problem: Problem, state: State, source: Source, frame: int, slab: Slab | None) -> State:
     """`state` with what compiled programs know nothing of."""
     sensors = state.sensors and state.sensors.replace(names=problem.names)
-    return state.replace(clock=source.clock(frame), latest=source.latest(frame), sensors=sensors, _slab=slab)
+    # A state that a `lax.scan` carries must keep its structure.
+    origin = getattr(problem.initial, "origin", None) if is_traced(state) else origin_of(problem.model)
+    return state.replace(
+        origin=origin, clock=source.clock(frame), latest=source.latest(frame), sensors=sensors, _slab=slab
+    )
 
 
 def _labelled(
@@ -134,9 +138,8 @@ def _labelled(
     if ashore := on_land(cropped(problem.model, slab), record):
         warnings.warn(f"dropped {ashore} observations on land", stacklevel=3)
     if not is_traced((result, record)):
-        result = result.replace(
-            rejected=int(result.rejected), _sequel=Listing(problem.model, source, frames, record, result)
-        )
+        listing = Listing(problem.model, source, frames, record, result)
+        result = result.replace(rejected=listing.rejected(), _sequel=listing)
     return result.replace(
         _record=None,
         ensemble=None if result.ensemble is None else source.label(result.ensemble, frames),

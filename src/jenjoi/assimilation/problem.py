@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from jenjoi.data.grids.auxiliary import read_auxiliary
 from jenjoi.data.source import Source, array_source, like_a_state, shape_hint
 from jenjoi.methods import Method, State
 from jenjoi.model.model import Model
-from jenjoi.runtime.arrays import as_floats, as_key, is_labelled, is_table, is_traced, require_count
+from jenjoi.runtime.arrays import as_floats, as_key, digest, is_labelled, is_table, is_traced, require_count
 from jenjoi.runtime.memory import machine_memory
 from jenjoi.runtime.slabs import Slab
 
@@ -57,8 +58,10 @@ class Problem:
         if source.reopens:
             before, earlier = state.unfinished or state.last_window
             state = before.replace(unfinished=(before, earlier[:-1])) if len(earlier) > 1 else before
-        # The season is unknown for frames that have no times.
-        model = self.model if source.clock(0) is not None else self.model.replace(cycles=None)
+        model = self.model
+        if model.cycles is not None and source.clock(0) is None:
+            warnings.warn("the observations have no times, so the model's seasons are left out", stacklevel=4)
+            model = model.replace(cycles=None)
         sensors = self.initial.sensors if isinstance(self.initial, State) else None
         names = None if sensors is None else sensors.names
         if self.quality is not None and sensors is not None and (names is None) != (source.names is None):
@@ -69,15 +72,15 @@ class Problem:
     def checking(self, source: Source, screen: bool | None = None, offsets: bool = False) -> "Problem":
         """The problem with its quality control. On arrays, only `transform` is screened unasked."""
         if screen is None:
-            screen = source.labelled or isinstance(self.method, methods.Transform)
+            screen = source.labelled or self.method._is_default
         wanted = screen or offsets or source.labelled
         return dataclasses.replace(self, quality=Quality(bool(screen), bool(offsets)) if wanted else None)
 
     def with_auxiliary(self, source: Source, given: Any) -> Source:
-        """`source` with the auxiliary fields of its frames, if the model and the method take any."""
+        """`source` with the auxiliary fields of its frames, if the model takes any."""
         model, response = self.model, self.model.response
-        if response is None or not isinstance(self.method, methods.Transform):
-            if given is not None and model.auxiliary is None and response is None:
+        if response is None:
+            if given is not None and model.auxiliary is None:
                 raise ValueError("auxiliary is given, but the model was trained without any")
             return source
         if given is None:
@@ -102,7 +105,7 @@ class Problem:
             raise ValueError(
                 f"model is a {type(model).__name__}; expected one from jenjoi.load or jenjoi.train"
             )
-        kernel, clock = methods.resolve(method), None
+        kernel, clock = methods.resolve(method, model=model), None
         require_count(lag, "lag", 0)
         kernel = dataclasses.replace(kernel, lag=int(lag)) if lag else kernel
         kernel.check(model)
@@ -188,6 +191,13 @@ def tidied(model: Model, observations: Any, operator: Any, tables_too: bool = Tr
     return observations
 
 
+def origin_of(model: Model) -> str | None:
+    """A name for what gives a state's fields their meaning. Weights and settings have no part in it."""
+    scaling, labels = (model.mean, model.scale, model.sea, model.warp), model.labels
+    places = labels and (labels.variables, labels.coords, labels.time_step)
+    return None if is_traced(scaling) else digest([scaling, np.frombuffer(repr(places).encode(), np.uint8)])
+
+
 def require_memory(model: Model, frames: int, members: int) -> None:
     """Refuse a run whose output cannot fit."""
     size, memory = 4 * members * frames * math.prod(model.state_shape), machine_memory()
@@ -208,6 +218,11 @@ def _checked_initial(model: Model, initial: Any, members: int | None, method: Me
         if window.shape[1:] != expected:
             raise ValueError(
                 f"initial is the state of a model with windows {window.shape[1:]}; expected {expected}"
+            )
+        if len({initial.origin, origin_of(model)} - {None}) > 1:
+            raise ValueError(
+                "initial is the state of a model with another grid or normalisation; start this one from "
+                f"the last {model.past} frames of the earlier run's ensemble, or cold"
             )
         held = len(initial.window)
     elif initial is not None:

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jenjoi.cycle.driver import Result, Sequel
-from jenjoi.cycle.quality import STATUSES
+from jenjoi.cycle.quality import REJECTED, STATUSES
+from jenjoi.cycle.result import Result, Sequel
 from jenjoi.data.conventions.coordinates import labels_of
 from jenjoi.data.source import Source
 from jenjoi.model.model import Model
@@ -25,6 +25,14 @@ class Listing(Sequel):
 
     def __reduce__(self) -> Any:
         return Sequel, ()  # A source is made of closures, and a result must still pickle.
+
+    def rejected(self) -> int:
+        """The number of reports, of which a table may have several for one observation."""
+        if self.source.listing is None or self.plain._record is None or not self.plain.rejected:
+            return int(self.plain.rejected)
+        table = self.source.listing(self.frames)
+        used = table[table["status"].isna()]
+        return int(np.sum(np.asarray(self.plain._record.status)[used["frame"], used["slot"]] >= REJECTED))
 
     def reports(self, result: Result) -> Any:
         import pandas as pd

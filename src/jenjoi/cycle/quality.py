@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jenjoi.cycle import offsets
 from jenjoi.linalg.ensemble import anomalies
 from jenjoi.linalg.krylov import ratio
-from jenjoi.methods import forcing
 from jenjoi.methods.kernel import State
 from jenjoi.model.model import Model
-from jenjoi.observations import Gridded, Interpolated, Observations, screening
+from jenjoi.observations import Interpolated, Likelihood, Observations, screening
 from jenjoi.observations.sensors import Sensors
 
 STATUSES = ("used", "doubted", "outlier", "outside the climate", "stuck")
@@ -32,6 +32,13 @@ class Record(NamedTuple):
     status: Array
     forecast: Array
     offset: Array | None
+
+
+class Climate(NamedTuple):
+    """Draws of the forecast's error, which correlate any two stations; and `offsets.persistence`."""
+
+    errors: Array | None
+    persistence: Array | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,103 +60,130 @@ class Quality:
         fresh = Sensors.fresh(0 if isinstance(observations, Interpolated) else cells)
         return state.sensors if state.sensors and state.sensors.offset.shape == fresh.offset.shape else fresh
 
-    def samples(self, model: Model, observations: Observations) -> Array | None:
-        """Draws of the forecast's error, from which the correlation between any two points is read."""
-        if not isinstance(observations, Interpolated):
-            return None
+    def climate(self, model: Model, observations: Observations) -> Climate:
+        """What every window of a run needs to know of the model."""
         count = max(16, min(_SAMPLES, _MOST_SAMPLED_VALUES // math.prod(model.forecast_error.shape)))
-        return model.forecast_error.sample(jax.random.key(0), count)
+        return Climate(
+            model.forecast_error.sample(jax.random.key(0), count)
+            if isinstance(observations, Interpolated)
+            else None,
+            offsets.persistence(model) if self.offsets else None,
+        )
 
     def applied(
-        self, model: Model, state: State, sensors: Sensors, observations: Observations, samples: Array | None
+        self, model: Model, state: State, sensors: Sensors, observations: Observations, climate: Climate
     ) -> tuple[Observations, Sensors, Record]:
         """One window's observations as the method should see them."""
-        likelihood = observations.likelihood(model, first_frame=state.frame)
-        drive, mask = forcing.drive(model, likelihood), likelihood.mask
+        current = model.during(state.frame, observations.auxiliary)
+        futures = current.dynamics.expected_future(state.window[:, -model.past :])
+        # What is decided here has no derivative.
+        given = jax.lax.stop_gradient((current, futures, sensors, observations, climate))
+        weight, added, sensors, record = self._judged(*given)
+        passed = observations.replace(
+            _forecast=futures,
+            values=jnp.where(
+                weight > 0, observations.values - (0 if record.offset is None else record.offset), jnp.nan
+            ),
+            std=jnp.where(
+                added > 0, jnp.hypot(observations.std, jnp.where(added > 0, added, 1)), observations.std
+            ),
+        )
+        return passed, sensors, record
+
+    def _judged(
+        self, model: Model, futures: Array, sensors: Sensors, observations: Observations, climate: Climate
+    ) -> tuple[Array, Array, Sensors, Record]:
+        """Each report's weight, and the error to add to its own, in the values' shape and units."""
+        likelihood = observations.likelihood(model)
+        mask, predicted = likelihood.mask, likelihood.predict(futures)
         ids = _ids(observations, sensors, mask.shape)
         offset, doubt = (
             sensors.read(x, ids) if self.offsets else jnp.float32(0)
             for x in (sensors.offset, sensors.offset_variance)
         )
+        noise, exact = likelihood.variance + doubt, likelihood.variance < _EXACT
 
-        futures = drive.forecast(state.window[:, -model.past :])
-        predicted = likelihood.predict(futures)
-        ensemble = jnp.sum(anomalies(predicted) ** 2, axis=0) / max(len(predicted) - 1, 1)
-        # A few members often understate a single variance, and seldom the mean of many.
-        ensemble = 0.7 * ensemble + 0.4 * jnp.sum(ensemble) / jnp.maximum(mask.sum(), 1)
-        innovation, noise = likelihood.target - offset - predicted.mean(axis=0), likelihood.variance + doubt
-
-        extreme = jnp.float32(0) if model.extreme is None else model.extreme
-        absurd = jnp.abs(likelihood.target) > jnp.maximum(_CLIMATE_LIMIT, 1.5 * extreme) + 5 * jnp.sqrt(noise)
-        values, bounded = observations.arranged(model, observations.values), observations.on_a_bound(model)
-        overshoot = jnp.abs(values - likelihood.in_units(likelihood.target))
-        absurd |= bounded & (
-            overshoot > 5 * observations.arranged(model, observations.std) + 0.1 * likelihood.unit
-        )
         # A sensor may rest on a bound, and a mean over several frames is repeated in each.
-        values = jnp.where(bounded, 0, values)
         spans = getattr(observations, "spans", None)
         counted = mask if spans is None else mask & (spans[..., 0] <= 1)
-        values = values if spans is None else jnp.where(counted, values, jnp.nan)
-        sensors, stuck = sensors.noting(ids, values)
-        exact = likelihood.variance < _EXACT
-        absurd, stuck = absurd & self.screen, stuck & ~exact & self.screen
-        judged = mask & ~absurd & ~stuck
-        # In a field with heavy tails of its own, a lone large value may well be real.
-        leniency = jnp.maximum(extreme / _GAUSSIAN_EXTREME, 1) ** 2 * (
-            1 if model.tolerance is None else model.tolerance
+        values = jnp.where(
+            observations.on_a_bound(model), 0, observations.arranged(model, observations.values)
         )
-        leniency *= _SHOWER_LENIENCY if model.is_heavy_tailed else 1
-        leniency = jnp.where(exact | (not self.screen), 1e20, leniency)
+        values = jnp.where(counted, values, jnp.nan)
+        sensors, stuck = sensors.noting(
+            ids, values, jnp.asarray(likelihood.unit), jnp.sqrt(likelihood.variance)
+        )
+        absurd, stuck = _absurd(model, observations, likelihood) & self.screen, stuck & ~exact & self.screen
+        judged = mask & ~absurd & ~stuck
 
-        innovation = jnp.where(judged, innovation, 0)
-        if samples is None:
-            grid, variance = (
-                model.grid if isinstance(observations, Gridded) else None,
-                ensemble + drive.error.variance,
-            )
-            verdict = screening.by_forecast(
-                innovation, variance + noise, judged, sensors.recent, leniency, grid
-            )
+        innovation = jnp.where(judged, likelihood.target - offset - predicted.mean(axis=0), 0)
+        leniency = jnp.where(exact | (not self.screen), 1e20, _leniency(model))
+        if climate.errors is None:
+            variance = noise + _forecast_variance(model, likelihood, futures, model.forecast_error.variance)
+            grid = model.grid if likelihood.located else None
+            verdict = screening.by_forecast(innovation, variance, judged, sensors.recent, leniency, grid)
         else:
-            at_points = likelihood.linearised(samples[0] * 0).forward(samples)
-            spread = jnp.sqrt(
-                ensemble
-                + jnp.mean(at_points**2, axis=0) * drive.error.variance / model.forecast_error.variance
+            errors = likelihood.linearised(futures[0]).forward(climate.errors)
+            error = jnp.mean(errors**2, 0) * model.forecast_error.variance / jnp.mean(climate.errors**2)
+            spread, before = (
+                jnp.sqrt(_forecast_variance(model, likelihood, futures, error)),
+                sensors.residual[ids],
             )
             verdict = screening.by_neighbours(
-                innovation, spread, noise, at_points, judged, sensors.recent, leniency
+                innovation, spread, noise, errors, judged, before, sensors.recent, leniency
             )
-        sensors = sensors.replace(recent=verdict.recent)
-        if self.offsets:
-            sensors = sensors.learning(ids, verdict.gradient, verdict.precision)
-
-        weight = jnp.where(mask, judged * verdict.weight, 1)
-        status = jnp.select([~counted, stuck, absurd, weight == 0, weight < 1], [0, 4, 3, 2, 1], 0).astype(
-            jnp.int8
-        )
-        shift, unit = likelihood.unit * offset, likelihood.unit
+        if climate.persistence is not None:
+            sensors = offsets.learned(sensors, ids, verdict, noise, climate.persistence)
+        if ids is not None or self.offsets:
+            standard = jnp.where(judged, ratio(verdict.residual, jnp.sqrt(verdict.variance)), 0)
+            total, count = (sensors.totals(x, ids) for x in (standard, judged.astype(jnp.float32)))
+            sensors = sensors.replace(residual=jnp.where(count > 0, ratio(total, count), sensors.residual))
 
         def restored(x: Array) -> Array:
             return observations.restored(model, jnp.broadcast_to(x, mask.shape))
 
+        weight = jnp.where(mask, judged * verdict.weight, 1)
+        status = jnp.select([~counted, stuck, absurd, weight == 0, weight < 1], [0, 4, 3, 2, 1], 0)
         # A doubted report gets the error at which it pulls the analysis only `weight` times as far.
-        doubt += jnp.where(weight > 0, ratio(1 - weight, verdict.precision), 0)
-        passed = observations.replace(
-            _forecast=futures,
-            values=jnp.where(restored(weight) > 0, observations.values - restored(shift), jnp.nan),
-            std=jnp.where(
-                restored(doubt) > 0,
-                jnp.hypot(observations.std, restored(unit * jnp.sqrt(doubt))),
-                observations.std,
-            ),
+        doubt += jnp.where(weight > 0, ratio(1 - weight, weight) * verdict.variance, 0)
+        record = Record(
+            restored(status.astype(jnp.int8)),
+            restored(jnp.where(counted, likelihood.in_units(predicted.mean(axis=0)), jnp.nan)),
+            restored(likelihood.unit * offset) if self.offsets else None,
         )
-        forecast = jnp.where(counted, likelihood.in_units(predicted.mean(axis=0)), jnp.nan)
-        return (
-            passed,
-            sensors,
-            Record(restored(status), restored(forecast), restored(shift) if self.offsets else None),
-        )
+        added = restored(likelihood.unit * jnp.sqrt(doubt))
+        return restored(weight), added, sensors.replace(recent=verdict.recent), record
+
+
+def _absurd(model: Model, observations: Observations, likelihood: Likelihood) -> Array:
+    """Which values lie far outside the climate or the bounds. An operator's may be of any size."""
+    limit = jnp.maximum(_CLIMATE_LIMIT, 1.5 * (0 if model.extreme is None else model.extreme))
+    far = jnp.abs(likelihood.target) > limit + screening.FORECAST_LIMIT * jnp.sqrt(likelihood.variance)
+    values, std = (observations.arranged(model, x) for x in (observations.values, observations.std))
+    overshoot = jnp.abs(values - likelihood.in_units(likelihood.target))
+    beyond = overshoot > screening.FORECAST_LIMIT * std + 0.1 * likelihood.unit
+    return (far & likelihood.located) | (beyond & observations.on_a_bound(model))
+
+
+def _leniency(model: Model) -> Array:
+    """A factor on the expected variance. In a field with heavy tails, a lone large value may well be real."""
+    tails = jnp.maximum((0 if model.extreme is None else model.extreme) / _GAUSSIAN_EXTREME, 1) ** 2
+    tails *= _SHOWER_LENIENCY if model.is_heavy_tailed else 1
+    return tails * (1 if model.tolerance is None else model.tolerance)
+
+
+def _forecast_variance(model: Model, likelihood: Likelihood, futures: Array, error: Array) -> Array:
+    """That of each report's forecast, to which the model adds the variance `error`."""
+    if not likelihood.located:
+        # An operator may stretch the tails, so it is shown the largest errors that would still pass.
+        centre, draws = futures.mean(axis=0), model.forecast_error.sample(jax.random.key(0), len(futures))
+        largest = screening.FORECAST_LIMIT * (futures - centre + draws)
+        reached = likelihood.predict(jnp.concatenate([centre + largest, centre - largest]))
+        reach = jnp.abs(reached - likelihood.predict(futures).mean(axis=0)) / screening.FORECAST_LIMIT
+        return jnp.minimum(jnp.nanmax(reach, axis=0), 1e9) ** 2
+    ensemble = jnp.sum(anomalies(likelihood.predict(futures)) ** 2, axis=0) / max(len(futures) - 1, 1)
+    # A few members often understate a single variance, and seldom the mean of many.
+    return error + 0.7 * ensemble + 0.4 * jnp.sum(ensemble) / jnp.maximum(likelihood.mask.sum(), 1)
 
 
 def _ids(observations: Observations, sensors: Sensors, shape: tuple[int, ...]) -> Array | None:

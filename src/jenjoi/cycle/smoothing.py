@@ -1,5 +1,6 @@
 """All frames at once, by score-based data assimilation (Rozet and Louppe 2023)."""
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -7,19 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jenjoi.cycle.driver import Result
+from jenjoi.cycle.result import Result
 from jenjoi.diffusion.samplers import Denoiser
 from jenjoi.methods.autoregressive import JointAR
-from jenjoi.methods.kernel import State, diagnose
+from jenjoi.methods.diagnostics import diagnose
+from jenjoi.methods.kernel import State
 from jenjoi.model.model import Model
 from jenjoi.observations import Observations
 
 _MOST_VALUES_AT_ONCE = 2**20
 
 
-def composed(denoiser: Denoiser, window: int, stride: int) -> Denoiser:
+def composed(denoiser: Callable[[Array, Array, Array], Array], window: int, stride: int) -> Denoiser:
     """A denoiser of trajectories `(member, time, ...)`, from one of `window` frames.
 
+    That one is also told the number of each window's first frame.
     A window starts every `stride` frames, and each frame is taken from the one in which it is most central.
     """
 
@@ -33,7 +36,8 @@ def composed(denoiser: Denoiser, window: int, stride: int) -> Denoiser:
 
         def group(index: Array) -> Array:
             windows = noisy[:, index].swapaxes(0, 1)
-            return denoiser(windows.reshape(-1, *windows.shape[2:]), sigma).reshape(windows.shape)
+            firsts = jnp.repeat(index[:, 0], members)
+            return denoiser(windows.reshape(-1, *windows.shape[2:]), sigma, firsts).reshape(windows.shape)
 
         clean = group(jnp.asarray(index[0])) if groups == 1 else jax.lax.map(jax.checkpoint(group), index)
         clean = clean.reshape(-1, members, window, *noisy.shape[2:])
@@ -51,6 +55,7 @@ def run(
     members: int,
     stride: int,
     key: Array,
+    first_frame: int = 0,
 ) -> Result:
     """Sample the observed frames together. `past`, as fields, holds the frames just before them."""
     frames, window = len(observations), model.past + model.future
@@ -63,7 +68,14 @@ def run(
         likelihood = observations.padded(after).likelihood(model)
         evidence = sampler.held(model, past).and_also(sampler.observed(likelihood))
     shape = (members, before + frames + after, *model.mean.shape)
-    fields = model.sea * sampler.sample(composed(model.denoise, window, stride), evidence, shape, use)
+
+    def denoiser(noisy: Array, sigma: Array, firsts: Array) -> Array:
+        ahead, given = firsts + model.past - before, observations.auxiliary
+        if given is not None:
+            given = jnp.asarray(given)[jnp.clip(ahead[:, None] + jnp.arange(model.future), 0, frames - 1)]
+        return model.during(first_frame + ahead, given).denoise(noisy, sigma)
+
+    fields = model.sea * sampler.sample(composed(denoiser, window, stride), evidence, shape, use)
 
     info = diagnose(likelihood, fields)._replace(failed=~jnp.isfinite(fields).all())
     state = State(

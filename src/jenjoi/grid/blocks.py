@@ -51,7 +51,8 @@ class Blocks:
             self._shares.append(
                 np.arange(side, dtype=np.float32) / np.diff(edges).astype(np.float32)[:, None]
             )
-        self._taper = taper(Places(nodes, centres, self._sides))
+        self.nodes = tuple(map(len, nodes))
+        self.around_nodes = taper(Places(nodes, centres, self._sides))
 
     def at_each_node(self, function: Callable[[Array], Any], values: Array) -> Any:
         """`function(values)`, which treats the nodes as a batch. Each device takes its own."""
@@ -59,8 +60,12 @@ class Blocks:
 
     def products(self, x: Array, y: Array) -> Array:
         """Σ ρ xᵢ yⱼ around each node, `(*nodes, i, j)`, for `(i, ..., *space)` and `(j, ..., *space)`."""
+        return self.around_nodes(self.sums(x, y))
+
+    def sums(self, x: Array, y: Array) -> Array:
+        """Σ xᵢ yⱼ within each block, `(*counts, i, j)`."""
         x, y = (self._split(z).reshape(*self._counts, len(z), -1) for z in (x, y))
-        return self._taper(jnp.matmul(x, y.mT, precision="highest"))
+        return jnp.matmul(x, y.mT, precision="highest")
 
     def recombined(self, weights: Array, x: Array) -> Array:
         """Σⱼ wᵢⱼ xⱼ, `(i, ..., *space)`, with `weights`, `(*nodes, i, j)`, interpolated to each cell."""

@@ -2,7 +2,8 @@
 
 On CPU, jaxlib shares a batch of them out to XLA's thread pool, and blocks one of the pool's threads
 while it waits. Once there are as many such calls as threads, as with one device per core, none ever
-ends. So on CPU these functions take their matrices one at a time, under `vmap` too.
+ends. So on CPU these functions take their matrices one at a time, under `vmap` too. Reverse mode cannot
+pass through that loop, so each has a derivative of its own.
 """
 
 from collections.abc import Callable
@@ -13,13 +14,29 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import sequential_vmap
 
+_EQUAL = 1e-5  # Relative to the largest. In float32, closer eigenvalues cannot be told apart.
 
+
+@jax.custom_jvp
 def eigh(matrices: Array) -> tuple[Array, Array]:
     """The eigenvalues `(..., n)` and eigenvectors `(..., n, n)` of symmetric `matrices`."""
     one = _unbatched_on_cpu(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
     return jnp.vectorize(one, signature="(n,n)->(n),(n,n)")(matrices)
 
 
+@eigh.defjvp
+def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
+    """Equal eigenvalues keep their vectors. That is exact for the null space of a Gram matrix."""
+    (values, vectors), (change,) = eigh(*primals), tangents
+    gaps = values[..., None, :] - values[..., None]
+    apart = jnp.abs(gaps) > _EQUAL * jnp.abs(values).max(axis=-1)[..., None, None]
+    with jax.default_matmul_precision("highest"):
+        turned = vectors.mT @ (change + change.mT) @ vectors / 2
+        rotation = vectors @ (turned * (apart / jnp.where(apart, gaps, 1)))
+    return (values, vectors), (jnp.diagonal(turned, axis1=-2, axis2=-1), rotation)
+
+
+@jax.custom_jvp
 def positive_inverse(matrix: Array) -> Array:
     """The inverse of a positive definite `matrix`, by its Cholesky factor."""
 
@@ -28,6 +45,13 @@ def positive_inverse(matrix: Array) -> Array:
         return jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(matrix), identity)
 
     return _unbatched_on_cpu(inverse)(matrix)
+
+
+@positive_inverse.defjvp
+def _positive_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = positive_inverse(*primals)
+    with jax.default_matmul_precision("highest"):
+        return inverse, -inverse @ tangents[0] @ inverse
 
 
 def random_orthogonal(key: Array, size: int) -> Array:

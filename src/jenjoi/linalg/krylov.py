@@ -1,6 +1,7 @@
 """Matrix-free solvers. Each takes a batch of right-hand sides."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,11 @@ def ratio(numerator: Array, denominator: Array) -> Array:
     """numerator / denominator, and zero where the denominator is."""
     empty = jnp.abs(denominator) < 1e-30
     return jnp.where(empty, 0, numerator / jnp.where(empty, 1, denominator))
+
+
+def root(x: Array) -> Array:
+    """√x for an x that may be zero, where its derivative is then zero too."""
+    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
 
 
 def conjugate_gradients(matrix: Linear, b: Array, precondition: Linear, iterations: int) -> Array:
@@ -42,8 +48,13 @@ def conjugate_residuals(matrix: Linear, b: Array, tolerance: float, iterations: 
     """Approximate A⁻¹ b for a symmetric A ⪰ I, until the residual's square is `tolerance` times b's.
 
     The iterates are those of MINRES, which, unlike conjugate gradients, does not overshoot if cut short.
+    Derivatives come from a solve of their own.
     """
+    solve = partial(_residuals_minimised, tolerance=tolerance, iterations=iterations)
+    return jax.lax.custom_linear_solve(matrix, b, solve, symmetric=True)
 
+
+def _residuals_minimised(matrix: Linear, b: Array, tolerance: float, iterations: int) -> Array:
     def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         done, x, residual, direction, image, size = carry
         product = matrix(residual)

@@ -14,16 +14,18 @@ from jenjoi.diffusion.sda import SDA
 from jenjoi.methods.autoregressive import CondAR, JointAR
 from jenjoi.methods.bootstrap import Bootstrap
 from jenjoi.methods.daisi import DAISI
+from jenjoi.methods.diagnostics import Info, diagnose
 from jenjoi.methods.enjoi import EnJoi
 from jenjoi.methods.ensf import EnSF
 from jenjoi.methods.flowdas import FlowDAS
 from jenjoi.methods.forecast import sampled_window
-from jenjoi.methods.kernel import Info, Method, State, diagnose
+from jenjoi.methods.kernel import Method, State
 from jenjoi.methods.letkf import LETKF
 from jenjoi.methods.noisy_conditional import NoisyConditional
 from jenjoi.methods.particles import CondPF, JointPF
 from jenjoi.methods.transform.method import Transform
 from jenjoi.methods.variational import En4DVar, FourDVar
+from jenjoi.model.model import Model
 
 __all__ = [
     "DAISI",
@@ -74,12 +76,15 @@ _BY_NAME: dict[str, type[Method]] = {
 NAMES = tuple(_BY_NAME)
 
 
-def resolve(method: str | Method) -> Method:
-    """The method of that name at its default settings; an instance is returned as it is."""
+def resolve(method: str | Method, *, model: Model | None = None) -> Method:
+    """The method of that name, at the settings that `model` was calibrated to or else its default ones.
+
+    An instance is returned as it is.
+    """
     if isinstance(method, Method):
         return method
     if not isinstance(method, str) or method not in _BY_NAME:
         raise ValueError(
             f"unknown method {method!r}; expected one of {list(NAMES)}, or an instance from jenjoi.methods"
         )
-    return _BY_NAME[method]()
+    return _BY_NAME[method](**dict(dict(model.tuned if model else ()).get(method, ())))

@@ -11,7 +11,8 @@ from jenjoi.diffusion.moment_matching import MMPS
 from jenjoi.diffusion.samplers import Denoiser, predictor_corrector
 from jenjoi.diffusion.schedule import cosine_schedule
 from jenjoi.diffusion.sda import SDA
-from jenjoi.methods.kernel import Info, Method, diagnose
+from jenjoi.methods.diagnostics import Info, diagnose
+from jenjoi.methods.kernel import Method
 from jenjoi.model.model import Model
 from jenjoi.observations import Likelihood
 
@@ -76,6 +77,8 @@ class JointAR(Guided):
     Attributes:
         past_std: The error given to that past, relative to the model's scale. The paper's "large P" is 0.5.
     """
+
+    tunable: ClassVar[tuple[str, ...]] = ("past_std",)
 
     past_std: float = 0.01
 

@@ -7,8 +7,9 @@ import jax
 from jax import Array
 
 from jenjoi.diffusion.guidance import Evidence
+from jenjoi.methods.diagnostics import Info, diagnose, log_normaliser
 from jenjoi.methods.forecast import sampled_window
-from jenjoi.methods.kernel import Info, Method, diagnose
+from jenjoi.methods.kernel import Method
 from jenjoi.methods.resampling import effective_size, parents
 from jenjoi.model.model import Model
 from jenjoi.observations import Likelihood
@@ -30,5 +31,9 @@ class Bootstrap(Method):
         noise, choice = jax.random.split(key)
         forecast = sampled_window(model, past, noise)
         log_weights = -Evidence(likelihood.misfits, likelihood.variance).costs(forecast)
-        info = diagnose(likelihood, forecast)._replace(effective_size=effective_size(log_weights))
+        peak = log_normaliser(likelihood, likelihood.variance)
+        info = diagnose(likelihood, forecast).plus(
+            effective_size=effective_size(log_weights),
+            log_likelihood=peak + jax.nn.logsumexp(log_weights, b=1 / len(past)),
+        )
         return forecast[parents(choice, log_weights)], memory, info

@@ -10,8 +10,9 @@ from jax import Array
 from jenjoi.diffusion.guidance import Evidence
 from jenjoi.diffusion.moment_matching import MMPS
 from jenjoi.diffusion.samplers import Denoiser
+from jenjoi.methods.diagnostics import Info, diagnose_forecast
 from jenjoi.methods.forecast import sampled_window
-from jenjoi.methods.kernel import Info, Method, diagnose
+from jenjoi.methods.kernel import Method
 from jenjoi.model.model import Model
 from jenjoi.observations import Likelihood
 
@@ -35,6 +36,7 @@ class DAISI(Method):
     """
 
     fewest_members: ClassVar[int] = 1
+    tunable: ClassVar[tuple[str, ...]] = ("turn", "noise")
 
     steps: int = 100
     turn: float = 0.3
@@ -57,7 +59,7 @@ class DAISI(Method):
         return (
             self._leg(guided, latent, times[::-1], keys[2]) / _LAST_TIME,
             memory,
-            diagnose(likelihood, forecast),
+            diagnose_forecast(likelihood, forecast),
         )
 
     def _leg(self, denoiser: Denoiser, start: Array, times: Array, key: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,8 @@ from jenjoi.grid.lengths import Bandwidth
 from jenjoi.linalg.dense import positive_inverse
 from jenjoi.linalg.ensemble import EnsembleCovariance, anomalies
 from jenjoi.linalg.krylov import Linear, conjugate_gradients
-from jenjoi.methods.kernel import Info, Method, diagnose
+from jenjoi.methods.diagnostics import Info, diagnose
+from jenjoi.methods.kernel import Method
 from jenjoi.model.model import Model
 from jenjoi.observations import Likelihood
 
@@ -37,6 +38,8 @@ class EnJoi(Method):
         dense_rows: P is factorised if it has at most this many rows, and solved matrix-free otherwise.
         iterations: Conjugate-gradient iterations of the matrix-free solve.
     """
+
+    tunable: ClassVar[tuple[str, ...]] = ("strength", "floor", "bandwidth")
 
     steps: int = 128
     strength: float = 1.0

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jenjoi.diffusion.guidance import Evidence
+from jenjoi.methods.diagnostics import Info, diagnose_forecast
 from jenjoi.methods.forecast import sampled_window
-from jenjoi.methods.kernel import Info, Method, diagnose
+from jenjoi.methods.kernel import Method
 from jenjoi.model.model import Model
 from jenjoi.observations import Likelihood
 
@@ -34,6 +35,7 @@ class EnSF(Method):
     """
 
     needs: ClassVar[tuple[str, ...]] = ()
+    tunable: ClassVar[tuple[str, ...]] = ("blur", "strength")
 
     steps: int = 200
     shrinkage: float = 0.5
@@ -67,4 +69,4 @@ class EnSF(Method):
         start = jax.nn.standardize(jax.random.normal(keys[1], forecast.shape, jnp.float32), axis=0)
         times = jnp.linspace(1, 0, self.steps, endpoint=False, dtype=jnp.float32)
         future = jax.lax.scan(step, start, (times, keys[2:]))[0] / _UNIT
-        return jnp.concatenate([past, future], axis=1), memory, diagnose(likelihood, forecast)
+        return jnp.concatenate([past, future], axis=1), memory, diagnose_forecast(likelihood, forecast)

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jenjoi.diffusion.guidance import Evidence
-from jenjoi.methods.kernel import Info, Method, diagnose
+from jenjoi.methods.diagnostics import Info, diagnose
+from jenjoi.methods.kernel import Method
 from jenjoi.methods.resampling import effective_size, parents
 from jenjoi.model.model import Model
 from jenjoi.observations import Likelihood
@@ -33,6 +34,7 @@ class FlowDAS(Method):
 
     fewest_members: ClassVar[int] = 1
     needs: ClassVar[tuple[str, ...]] = ("future",)
+    tunable: ClassVar[tuple[str, ...]] = ("strength",)
 
     steps: int = 100
     strength: float = 8.0

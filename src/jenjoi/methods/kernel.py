@@ -1,10 +1,8 @@
 """What every method has in common: the state it carries, the diagnostics it returns, and how it starts."""
 
-import collections
 import dataclasses
-import functools
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +11,10 @@ from flax import struct
 from jax import Array
 
 from jenjoi.grid.lengths import kilometres
-from jenjoi.linalg.ensemble import anomalies
-from jenjoi.linalg.krylov import ratio
-from jenjoi.methods.forecast import climate_windows
+from jenjoi.methods.diagnostics import Info as Info
+from jenjoi.methods.diagnostics import diagnose as diagnose
+from jenjoi.methods.diagnostics import entries, info_from, log_likelihood
+from jenjoi.methods.forecast import climate_windows, sampled_window
 from jenjoi.model.model import Model
 from jenjoi.observations import Likelihood, Observations
 from jenjoi.observations.sensors import Sensors
@@ -24,8 +23,8 @@ from jenjoi.runtime.slabs import Slab
 # By its tasks, what a model is and which methods suit it.
 _KINDS: dict[tuple[str, ...], tuple[str, str]] = {
     ("joint",): ("a joint one", "transform, enjoi, joint_ar or joint_pf"),
-    ("future",): ("a conditional one", "cond_ar or cond_pf"),
-    (): ("a simulator", "letkf, 4dvar, en4dvar or bootstrap"),
+    ("future",): ("a conditional one", "transform, letkf, cond_ar or cond_pf"),
+    (): ("a simulator", "transform, letkf, 4dvar, en4dvar or bootstrap"),
 }
 
 
@@ -46,6 +45,7 @@ class State(struct.PyTreeNode):
         latest: The time of the latest of those reports.
         earlier: With a lag, the members' last `lag` frames, which later observations still revise.
         sensors: The stations' offsets, and what screening remembers.
+        origin: A name for the grid and the normalisation that its fields have, if known.
         std: The name and the observation error of each variable for which that was estimated.
     """
 
@@ -60,41 +60,8 @@ class State(struct.PyTreeNode):
     sensors: Sensors | None = struct.field(default=None, kw_only=True)
     std: tuple[tuple[str, float], ...] | None = struct.field(pytree_node=False, default=None, kw_only=True)
     latest: float | None = struct.field(pytree_node=False, default=None, kw_only=True)
+    origin: str | None = struct.field(pytree_node=False, default=None, kw_only=True)
     _slab: Slab | None = struct.field(pytree_node=False, default=None, kw_only=True, repr=False)
-
-
-class Info(NamedTuple):
-    """Diagnostics of a window; `jenjoi.filter` stacks them, one entry per window.
-
-    Attributes:
-        observed: The number of observations used.
-        innovation: The mean of (y − h(mean))² / (error variance + ensemble variance), 0 with
-            nothing observed. It is taken on the forecast, before inflation, and is near 1 in a
-            calibrated filter. A method that makes no forecast, as `enjoi`, takes it on the analysis.
-        inflation: The factor by which the forecast's variance was raised.
-        effective_size: The effective number of members; for a particle filter, before it resamples.
-        failed: Whether a member is no longer finite.
-    """
-
-    observed: Array
-    innovation: Array
-    inflation: Array
-    effective_size: Array
-    failed: Array
-
-    def plus(self, **diagnostics: Array) -> Any:
-        """A named tuple of these and a method's own `diagnostics`, which `result.info` then has too."""
-        return info_from(self._asdict() | diagnostics)
-
-
-def info_from(diagnostics: dict[str, Array]) -> Any:
-    """`diagnostics` as a named tuple, whose type depends on their names alone."""
-    return _info_type(tuple(diagnostics))(**diagnostics)
-
-
-@functools.cache
-def _info_type(names: tuple[str, ...]) -> Any:
-    return Info if names == Info._fields else collections.namedtuple("Info", names)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,12 +73,16 @@ class Method:
         needs: What the model must be able to denoise, out of `Model.tasks`; nothing, if forecasts do.
         smooths: Whether it can have a lag. `analyse` then finds that many more frames before `past`, and
             returns them, updated, before the window.
+        tunable: The settings that `jenjoi.calibrate` may change, all of them positive numbers.
         lag: How many later frames' observations each frame waits for. `jenjoi.filter(lag=)` sets it.
     """
 
     fewest_members: ClassVar[int] = 2
     needs: ClassVar[tuple[str, ...]] = ("joint",)
     smooths: ClassVar[bool] = False
+    tunable: ClassVar[tuple[str, ...]] = ()
+    # The others run as published: they trust arrays, and are compiled so as to keep their numbers to the bit.
+    _is_default: ClassVar[bool] = False
 
     lag: int = dataclasses.field(default=0, kw_only=True, repr=False)
 
@@ -155,15 +126,23 @@ class Method:
 
     def adopt(self, model: Model, state: State) -> State:
         """`state` with a memory of this method's kind: its own if that fits, and else a fresh one."""
-        fresh, structure = jax.tree.flatten(jax.eval_shape(self.initial_memory, model, state.window))
-        held = jax.tree.leaves(state.memory)
-        fits = [(x.shape, x.dtype) for x in fresh] == [(jnp.shape(x), jnp.result_type(x)) for x in held]
-        memory = jax.tree.unflatten(structure, held) if fits else self.initial_memory(model, state.window)
+        memory = self._adopted(model, state)
         earlier = None
         if self.lag:
             kept = state.window[:, :0] if state.earlier is None else state.earlier[:, -self.lag :]
             earlier = jnp.pad(kept, [(0, 0), (self.lag - kept.shape[1], 0)] + [(0, 0)] * model.mean.ndim)
         return state.replace(memory=memory, frame=jnp.asarray(state.frame, jnp.int32), earlier=earlier)
+
+    @property
+    def _reuses_forecast(self) -> bool:
+        """Whether quality control's forecast serves it too. Not if it might change the members first."""
+        return False
+
+    def _adopted(self, model: Model, state: State) -> Any:
+        fresh, structure = jax.tree.flatten(jax.eval_shape(self.initial_memory, model, state.window))
+        held = jax.tree.leaves(state.memory)
+        fits = [(x.shape, x.dtype) for x in fresh] == [(jnp.shape(x), jnp.result_type(x)) for x in held]
+        return jax.tree.unflatten(structure, held) if fits else self.initial_memory(model, state.window)
 
     def step(self, model: Model, state: State, observations: Observations) -> tuple[State, Array, Info]:
         """Assimilate `future` frames of observations, and emit those frames, `(members, future, *state)`.
@@ -182,8 +161,12 @@ class Method:
             observations.likelihood(model, first_frame=state.frame),
         )
         past = past if state.earlier is None else jnp.concatenate([state.earlier, past], axis=1)
-        frames, memory, info = self.analyse(model, past, state.memory, likelihood, use)
-        info = info._replace(failed=~jnp.isfinite(frames).all())
+        current = model.during(state.frame, observations.auxiliary)
+        frames, memory, info = self.analyse(current, past, state.memory, likelihood, use)
+        info = info_from(entries(info) | {"failed": ~jnp.isfinite(frames).all()})
+        if info.log_likelihood is None:
+            forecast = sampled_window(current, past[:, self.lag :], jax.random.fold_in(use, -1 % 2**31))
+            info = info.plus(log_likelihood=log_likelihood(likelihood, forecast))
         earlier = self.carried(model, frames)[:, : self.lag] if self.lag else None
         window, frame = model.sea * frames[:, self.lag :], state.frame + model.future
         state = State(window, jax.random.key_data(key), memory, frame=frame, earlier=earlier)
@@ -209,6 +192,7 @@ class Method:
         """Assimilate one window.
 
         Args:
+            model: That of this window, whose forecasts and denoisers include its season and given fields.
             past: The members' latest fields, `(member, past, channel, *space)`.
             memory: What the last call returned, or at first the `initial_memory`.
             likelihood: The observations of the next `future` frames, and those frames' numbers.
@@ -232,12 +216,3 @@ class Method:
                 object.__setattr__(
                     self, name, tuple(value)
                 )  # A method is a static argument, so it must hash.
-
-
-def diagnose(likelihood: Likelihood, windows: Array, inflation: Array | float = 1.0) -> Info:
-    """The diagnostics of equally weighted `windows`, `(member, frame, channel, *space)`."""
-    members, misfits = len(windows), likelihood.misfits(windows)
-    spread = jnp.sum(anomalies(misfits) ** 2, axis=0) / max(members - 1, 1)
-    observed = likelihood.mask.sum()
-    innovation = ratio(jnp.sum(misfits.mean(axis=0) ** 2 / (likelihood.variance + spread)), observed)
-    return Info(observed, innovation, jnp.float32(inflation), jnp.float32(members), jnp.bool_(False))

@@ -12,8 +12,9 @@ from jax import Array
 from jenjoi.grid.lengths import Bandwidth
 from jenjoi.linalg.dense import eigh, random_orthogonal
 from jenjoi.linalg.ensemble import anomalies
+from jenjoi.methods.diagnostics import Info, diagnose_forecast
 from jenjoi.methods.forecast import sampled_window
-from jenjoi.methods.kernel import Info, Method, diagnose
+from jenjoi.methods.kernel import Method
 from jenjoi.model.model import Model
 from jenjoi.observations import Likelihood
 
@@ -38,6 +39,7 @@ class LETKF(Method):
 
     needs: ClassVar[tuple[str, ...]] = ()
     smooths: ClassVar[bool] = True
+    tunable: ClassVar[tuple[str, ...]] = ("bandwidth", "inflation")
 
     bandwidth: Bandwidth | None = None
     inflation: float = 1.02
@@ -68,7 +70,7 @@ class LETKF(Method):
                 [x.mean(axis=0) + jnp.einsum("ifc...,...ij->jfc...", anomalies(x), w) for x, w in parts],
                 axis=1,
             )
-        return window, memory, diagnose(likelihood, forecast, self.inflation**2)
+        return window, memory, diagnose_forecast(likelihood, forecast, self.inflation**2)
 
     def _local_products(self, model: Model, likelihood: Likelihood, rows: Array, window: Array) -> Array:
         """Σ ρ · rowᵢ · rowⱼ over the observations, `(*space, row, row)`, or `(row, row)` if global."""

@@ -10,7 +10,7 @@ from jenjoi.diffusion.guidance import Guidance
 from jenjoi.diffusion.moment_matching import MMPS
 from jenjoi.diffusion.scaled import Scaled
 from jenjoi.methods.autoregressive import CondAR, Guided, JointAR
-from jenjoi.methods.kernel import Info, diagnose
+from jenjoi.methods.diagnostics import Info, diagnose
 from jenjoi.methods.resampling import effective_size, parents, tempered
 from jenjoi.model.model import Model
 from jenjoi.observations import Likelihood

@@ -12,7 +12,8 @@ from jenjoi.grid.lengths import Bandwidth
 from jenjoi.linalg.ensemble import EnsembleCovariance, anomalies
 from jenjoi.linalg.kalman import LinearObservations, kalman_increment
 from jenjoi.linalg.krylov import Linear
-from jenjoi.methods.kernel import Info, Method, diagnose
+from jenjoi.methods.diagnostics import Info, diagnose
+from jenjoi.methods.kernel import Method
 from jenjoi.model.model import Model
 from jenjoi.observations import Likelihood
 
@@ -79,6 +80,7 @@ class FourDVar(Variational):
     """B is `background_share` times the climate's covariance. Tune that share to the observing network."""
 
     fewest_members: ClassVar[int] = 1
+    tunable: ClassVar[tuple[str, ...]] = ("background_share",)
 
     background_share: float = 0.02
 
@@ -98,6 +100,8 @@ class En4DVar(Variational):
         bandwidth: Of the Gaspari-Cohn taper, in cells or as "500 km"; by default the model's.
         inflation: The factor on the pasts' anomalies before each window in which something is seen.
     """
+
+    tunable: ClassVar[tuple[str, ...]] = ("bandwidth", "inflation")
 
     bandwidth: Bandwidth | None = None
     inflation: float = 1.05

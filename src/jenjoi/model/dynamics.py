@@ -54,6 +54,8 @@ class Dynamics(abc.ABC):
     @staticmethod
     def of(model: "Model") -> "Dynamics":
         """The kind that suits `model.network`."""
+        if model._forcing is not None:
+            return Forced(model)
         if isinstance(model.network, Network):
             return Learned(model)
         return Simulated(model) if isinstance(model.network, Simulator) else GivenDenoiser(model)
@@ -198,3 +200,35 @@ class Simulated(Dynamics):
             return jax.lax.scan(frame, start, controls.swapaxes(0, 1))[1].swapaxes(0, 1)
 
         return self.model.placement.split(rollout, self.model, past[:, -1], controls)
+
+
+class Forced(Dynamics):
+    """Any of the above, with the future shifted by what the season and the given fields add."""
+
+    def expected_future(self, past: Array) -> Array:
+        return self._free.expected_future(past) + self._shift(past)
+
+    def driven_future(self, past: Array, controls: Array) -> Array:
+        return self._free.driven_future(past, controls) + self._shift(past)
+
+    def denoise(self, noisy: Array, sigma: Array | float) -> Array:
+        # The shift depends on the past, of which the surrogate's estimate is exact once the noise is low.
+        past, noise = self.model.past, jnp.asarray(sigma, jnp.float32).reshape(-1, 1) ** 2
+        guess = self.model.surrogate.window.apply(lambda variances: variances / (variances + noise), noisy)
+        shift = jnp.zeros_like(noisy).at[:, past:].add(self._shift(guess[:, :past]))
+        return shift + self._free.denoise(noisy - shift, sigma)
+
+    def future_denoiser(self, past: Array) -> Denoiser:
+        shift, denoiser = self._shift(past), self._free.future_denoiser(past)
+        return lambda noisy, sigma: shift + denoiser(noisy - shift, sigma)
+
+    def past_denoiser(self) -> Denoiser | None:
+        return self._free.past_denoiser()
+
+    @property
+    def _free(self) -> Dynamics:
+        return self.model.replace(_forcing=None).dynamics
+
+    def _shift(self, past: Array) -> Array:
+        assert self.model._forcing is not None
+        return self.model.sea * self.model._forcing(past)

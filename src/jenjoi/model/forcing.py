@@ -65,3 +65,21 @@ class Response(struct.PyTreeNode):
         given = jnp.nan_to_num((auxiliary - self.mean) / self.scale)
         given = jnp.broadcast_to(given, (len(past), *given.shape[1 - past.ndim :]))
         return self.regression(self.predictors(past, given)).reshape(len(past), *self.error.shape)
+
+
+class Forcing(struct.PyTreeNode):
+    """What is added to the forecast of one window, or of each in a batch.
+
+    Attributes:
+        bias: That of the season and the hour, `([batch,] future, channel, *space)` or 0.
+        auxiliary: The given fields of its frames, if there is a `response` to them.
+    """
+
+    bias: Array | float
+    response: Response | None
+    auxiliary: Array | None
+
+    def __call__(self, past: Array) -> Array | float:
+        if self.response is None or self.auxiliary is None:
+            return self.bias
+        return self.bias + self.response(past, self.auxiliary)

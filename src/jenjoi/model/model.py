@@ -12,7 +12,7 @@ from jax import Array
 from jenjoi.grid import Grid, Surface
 from jenjoi.linalg.covariance import Covariance
 from jenjoi.model.dynamics import JOINT_NETWORK, Dynamics, Simulator, require_joint_head
-from jenjoi.model.forcing import Cycles, Response
+from jenjoi.model.forcing import Cycles, Forcing, Response
 from jenjoi.model.labels import Labels
 from jenjoi.model.normalisation import Bounds, Normalisation, Warp, WarpedNormalisation
 from jenjoi.model.surrogate import Surrogate
@@ -52,7 +52,7 @@ class Model(struct.PyTreeNode):
         placement: The devices and the precision of the current run. It is never saved.
         warp: The variables' bounds, and a change of variable that comes before `mean` and `scale`; or None.
         settings: What other calibrations found: a dict of arrays for each method, under its own name.
-        cycles: What the season and the hour add to `transform`'s forecast, if the archive showed any.
+        cycles: What the season and the hour add to the forecast, if the archive showed any.
         response: What auxiliary fields that vary in time add to it.
         auxiliary: Fixed auxiliary fields, normalised, `(field, *space)`, which the network is told.
         extreme: The largest size of a field in the archive, if known.
@@ -66,6 +66,7 @@ class Model(struct.PyTreeNode):
             of `network`'s joint head.
         joint_error: The share of the climate's covariance that `denoise` allows as model error; see
             `with_joint_error`.
+        tuned: From `jenjoi.calibrate`, pairs of a method's name and the settings that the name then means.
     """
 
     params: Any
@@ -102,6 +103,8 @@ class Model(struct.PyTreeNode):
     surface: Surface | None = struct.field(pytree_node=False, default=None, kw_only=True)
     joint_network: Network | None = struct.field(pytree_node=False, default=None, kw_only=True)
     joint_error: Array | None = struct.field(default=None, kw_only=True)
+    tuned: tuple[tuple[str, Any], ...] = struct.field(pytree_node=False, default=(), kw_only=True)
+    _forcing: Forcing | None = struct.field(default=None, kw_only=True)
 
     def __repr__(self) -> str:
         weights = sum(np.size(leaf) for leaf in jax.tree.leaves(self.params))
@@ -153,6 +156,20 @@ class Model(struct.PyTreeNode):
     def is_heavy_tailed(self) -> bool:
         """Whether a variable is modelled through a curve, as rain is through its logarithm."""
         return isinstance(self.warp, Bounds) and bool(self.warp.curved)
+
+    def during(self, frame: Array, auxiliary: Array | None = None) -> "Model":
+        """The model of the window whose future begins at that `frame` number, and has those given fields.
+
+        Its forecasts and denoisers include the `cycles` and the `response`, and its `forecast_error` is
+        what those leave. Methods are handed this, and so need to know of neither.
+        """
+        response = None if auxiliary is None else self.response
+        if self.cycles is None and response is None:
+            return self
+        bias, factor = (0.0, jnp.float32(1)) if self.cycles is None else self.cycles.at(frame)
+        error = (self.forecast_error if response is None else response.error).scaled(jnp.mean(factor**2))
+        forcing = Forcing(bias, response, auxiliary)
+        return self.replace(cycles=None, response=None, forecast_error=error, _forcing=forcing)
 
     def channels_first(self, states: Array) -> Array:
         """`(..., *state)` to `(..., channel, *space)`, with the values unchanged."""

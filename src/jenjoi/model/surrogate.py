@@ -16,6 +16,7 @@ from jenjoi.networks.flow import Flow
 # The regression expects this much error in the past. With less it extrapolates high-order time
 # differences, which any analysis increment upsets.
 _REGRESSION_NOISE = 0.05
+_FORECASTS, _MOST_GROWTH = 50, 3.0
 _MOST_RELATED_RINGS = 640
 
 
@@ -72,11 +73,30 @@ def fit_covariance(fields: np.ndarray, held_out: np.ndarray, grid: Grid, homogen
 def _fit_regression(
     windows: np.ndarray, held_out: np.ndarray, past: int, grid: Grid, homogeneous: bool
 ) -> Regression:
-    fits = [Regression.fit(windows, past, basis, _REGRESSION_NOISE) for basis in _bases(windows, grid)]
-    fits = (
-        [fit.corrected(windows, held_out, past) for fit in fits] if _suits_eofs(grid, homogeneous) else fits
-    )
-    return min(fits, key=lambda fit: np.mean(residuals(fit, held_out, past) ** 2)) if fits[1:] else fits[0]
+    def best(noise: float, corrected: bool) -> Regression:
+        fits = [Regression.fit(windows, past, basis, noise) for basis in _bases(windows, grid)]
+        fits = [fit.corrected(windows, held_out, past) for fit in fits] if corrected else fits
+        return (
+            min(fits, key=lambda fit: np.mean(residuals(fit, held_out, past) ** 2)) if fits[1:] else fits[0]
+        )
+
+    # The best forecast of a stationary field decays. One that grows has been fitted to too few frames.
+    fit, noise = best(_REGRESSION_NOISE, _suits_eofs(grid, homogeneous)), _REGRESSION_NOISE
+    while _growth(fit, jnp.asarray(windows[-1:, :past])) > _MOST_GROWTH:
+        fit, noise = best(noise, False), 2 * noise
+    return fit
+
+
+@jax.jit
+def _growth(regression: Regression, past: Array) -> Array:
+    """The factor by which `past`, and some noise, have grown after many forecasts."""
+    start = past + _REGRESSION_NOISE * jax.random.normal(jax.random.key(0), past.shape, past.dtype)
+
+    def forecast(_: int, frames: Array) -> Array:
+        return jnp.concatenate([frames, regression(frames)], axis=1)[:, -past.shape[1] :].astype(past.dtype)
+
+    end = jax.lax.fori_loop(0, _FORECASTS, forecast, start)
+    return jnp.nan_to_num(jnp.sqrt(jnp.mean(end**2) / jnp.maximum(jnp.mean(start**2), 1)), nan=jnp.inf)
 
 
 def _bases(fields: np.ndarray, grid: Grid) -> list[Grid]:

@@ -51,7 +51,9 @@ class Observations(struct.PyTreeNode):
         values, std = self.arranged(model, self.values), self.arranged(model, self.std)
         # An infinite error says nothing, and neither does a report whose unit is zero: it is on land.
         mask = ~jnp.isnan(values) & jnp.isfinite(std) & (unit > 0)
-        unit, located = jnp.where(mask, unit, 1), not isinstance(self, Indirect)
+        # NaN must not reach any arithmetic, even where it is discarded, or it would reach the derivatives.
+        values, std, unit = jnp.where(mask, values, 0), jnp.where(mask, std, 1), jnp.where(mask, unit, 1)
+        located = not isinstance(self, Indirect)
         warp, slope = model.warp if located else None, jnp.float32(1)
         if warp is not None:
             # Reports are moved to the model's variable, in which they are linear, and their errors with them.
@@ -59,7 +61,7 @@ class Observations(struct.PyTreeNode):
             middle = self.by_channel(model, warp.allowed, values)
             low, high = (self.by_channel(model, warp.allowed, middle + step) for step in (-reach, reach))
             rise = self.by_channel(model, warp.forward, high) - self.by_channel(model, warp.forward, low)
-            slope = jnp.where(mask, (high - low) / rise, 1)
+            slope = jnp.where(mask, high - low, 1) / jnp.where(mask, rise, 1)
             values = self.by_channel(model, warp.forward, values)
 
         def in_units(y: Array) -> Array:

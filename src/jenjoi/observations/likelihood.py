@@ -52,6 +52,10 @@ class Likelihood:
         """`count` draws of unit variance for each observation, and zero where there is none."""
         return self.mask * self.standard_noise(key, count)
 
+    def noisier(self, factor: Array) -> "Likelihood":
+        """The same observations, with `factor` times the variance."""
+        return dataclasses.replace(self, variance=jnp.where(self.mask, factor * self.variance, 1))
+
     def misfits(self, windows: Array) -> Array:
         """The innovation y − h(x) of each member."""
         return self.target - self.predict(windows)

@@ -15,12 +15,11 @@ from jenjoi.grid import Grid
 from jenjoi.linalg.dense import positive_inverse
 from jenjoi.linalg.krylov import ratio
 
-GROUP = (
-    64  # Reports that are compared with one another. A table's come sorted so that they lie close together.
-)
+# Reports that are compared with one another. A table's come sorted so that they lie close together.
+GROUP = 64
 
 # In standard deviations: where both kinds of error are equally likely, without and with neighbours.
-_FORECAST_LIMIT, _NEIGHBOUR_LIMIT = 5.0, 3.5
+FORECAST_LIMIT, _NEIGHBOUR_LIMIT = 5.0, 3.5
 _FLOOR, _USUAL_SURPRISE = 0.05, -0.77  # The mean of log(z² + floor), for a standard normal z.
 _MEMORY = 0.7
 _NEIGHBOURS = 4
@@ -29,15 +28,17 @@ _MOST_REJECTED = GROUP // 4
 
 
 class Verdict(NamedTuple):
-    """For each report its `weight`, 0 to 1, and S⁻¹ d and the diagonal of S⁻¹; and the new `recent`.
+    """For each report that was `judged` its `weight`, 0 to 1, and its error against the others.
 
-    That holds the recent mean of log(innovation² / its variance), and of the leave-one-out errors' squares
-    over their variances.
+    Attributes:
+        residual, variance: That error, and the variance that it should have.
+        recent: The recent mean of log(innovation² / its variance), and of residual² / variance.
     """
 
+    judged: Array
     weight: Array
-    gradient: Array
-    precision: Array
+    residual: Array
+    variance: Array
     recent: Array
 
 
@@ -53,10 +54,8 @@ def by_forecast(
         both = jnp.stack([surprise, mask.astype(jnp.float32)])
         near = grid.localisation(jnp.maximum(reach, 1.5))(both.sum(axis=(1, 2), keepdims=True)) - both
         others = jnp.maximum(others, (near[0] + 0.2 * others) / (near[1] + 0.2))
-    weight = _weight(squares / _scale(others) / leniency, _FORECAST_LIMIT)
-    return Verdict(
-        weight, weight * innovation / variance, mask * weight / variance, _recent(surprise, mask, recent)
-    )
+    weight = _weight(squares / _scale(others) / leniency, FORECAST_LIMIT)
+    return Verdict(mask, weight, innovation, variance, _recent(surprise, mask, recent))
 
 
 def by_neighbours(
@@ -65,20 +64,18 @@ def by_neighbours(
     noise: Array,
     samples: Array,
     mask: Array,
+    before: Array,
     recent: Array,
     leniency: Array,
 ) -> Verdict:
     """For points: each innovation against its best linear prediction from the others in its frame and group.
 
     Their covariance is S = `spread` · correlation · `spread` + `noise`, with the `samples`' correlation.
+    `before` is each station's last standardised residual.
     """
     shape, size = innovation.shape, min(GROUP, innovation.shape[-1])
     surprise = mask * jnp.log(innovation**2 / (spread**2 + noise) + _FLOOR)
-    scale = (
-        _scale(_mean_of_others(surprise, mask, recent[0]))
-        * leniency
-        * jnp.maximum(recent[1], _SMALLEST_SCALE)
-    )
+    scale = _scale(_mean_of_others(surprise, mask, recent[0])) * jnp.maximum(recent[1], _SMALLEST_SCALE)
 
     def grouped(x: Array) -> Array:
         padded = jnp.pad(x, [(0, 0), (0, -shape[1] % size)] + [(0, 0)] * (x.ndim - 2))
@@ -87,22 +84,27 @@ def by_neighbours(
     samples = jnp.moveaxis(samples, 0, -1)
     factors = (mask * ratio(spread, jnp.linalg.norm(samples, axis=-1)))[..., None] * samples
     # A share of the forecast's error is a report's own, which also covers the samples' noise.
-    parts = map(grouped, (mask * innovation, 0.99 * factors, mask * (noise + 0.02 * spread**2), scale))
-    found = jax.lax.map(lambda group: _one_group(*group), tuple(parts))
-    weight, gradient, precision = (x.reshape(shape[0], -1)[:, : shape[1]] for x in found)
-    squares, count = mask * ratio(gradient**2, weight * precision), jnp.sum(mask & (weight > 0))
-    usual = recent[1] + (jnp.minimum(squares, 9 * recent[1]).sum() - count * recent[1]) / (
-        _REPORTS_REMEMBERED + count
-    )
-    return Verdict(
-        weight, mask * gradient, mask * precision, _recent(surprise, mask, recent).at[1].set(usual)
-    )
+    parts = (mask * innovation, 0.99 * factors, mask * (noise + 0.02 * spread**2), before, scale, leniency)
+    found = jax.lax.map(lambda group: _one_group(*group), tuple(map(grouped, parts)))
+    weight, residual, variance = (x.reshape(shape[0], -1)[:, : shape[1]] for x in found)
+    kept = mask & (weight > 0)
+    squares = jnp.minimum(ratio(residual**2, variance), 9 * recent[1])
+    usual = recent[1] + jnp.sum(squares - recent[1], where=kept) / (_REPORTS_REMEMBERED + kept.sum())
+    return Verdict(mask, weight, residual, variance, _recent(surprise, mask, recent).at[1].set(usual))
 
 
-def _one_group(innovation: Array, factors: Array, noise: Array, scale: Array) -> tuple[Array, Array, Array]:
-    inverse = positive_inverse(
-        jnp.matmul(factors, factors.T, precision="highest") + jnp.diag(jnp.where(noise > 0, noise, 1))
+def _one_group(
+    innovation: Array, factors: Array, noise: Array, before: Array, scale: Array, leniency: Array
+) -> tuple[Array, Array, Array]:
+    shared = jnp.matmul(factors, factors.T, precision="highest")
+    covariance = shared + jnp.diag(jnp.where(noise > 0, noise, 1))
+    inverse = positive_inverse(covariance)
+    # A feature that the model lacks builds up over several reports and stations. A glitch has no such past.
+    closeness = ratio(shared**2, jnp.outer(jnp.diag(shared), jnp.diag(shared)))
+    troubled = ratio(
+        jnp.sum(closeness * jnp.minimum(before**2, _NEIGHBOUR_LIMIT**2), axis=1), closeness.sum(axis=1)
     )
+    scale = leniency * jnp.maximum(scale, troubled)
 
     def squares(inverse: Array) -> Array:
         """Of the leave-one-out errors, standardised. What the neighbours foretell is in doubt too."""
@@ -131,8 +133,13 @@ def _one_group(innovation: Array, factors: Array, noise: Array, scale: Array) ->
         without_the_worst,
         (inverse, jnp.ones(len(noise), bool), squares(inverse)),
     )
-    weight = kept * _weight(found, _NEIGHBOUR_LIMIT)
-    return weight, weight * jnp.matmul(inverse, innovation, precision="highest"), weight * jnp.diag(inverse)
+    with jax.default_matmul_precision("highest"):
+        own, weights = jnp.diag(inverse), covariance @ inverse
+        residual = jnp.where(kept, ratio(inverse @ innovation, own), innovation - weights @ innovation)
+    variance = jnp.where(
+        kept, ratio(jnp.ones_like(own), own), jnp.diag(covariance) - jnp.sum(weights * covariance, 1)
+    )
+    return kept * _weight(found, _NEIGHBOUR_LIMIT), residual, jnp.maximum(variance, noise)
 
 
 def _weight(squares: Array, limit: float) -> Array:

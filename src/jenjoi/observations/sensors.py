@@ -1,16 +1,13 @@
-"""What a run remembers of each sensor: its offset, and whether it has stuck."""
+"""What a run remembers of each sensor: its offset, its last report, and whether it has stuck."""
 
 import jax
 import jax.numpy as jnp
 from flax import struct
 from jax import Array
 
-_FIRST_OFFSET_VARIANCE = 0.5**2  # Relative to the climate's.
-# The forecast has absorbed part of an offset, so an innovation shows less of it than it seems to.
-_EVIDENCE_SHARE = 0.2
-_DRIFT = 0.002**2  # Per report.
 _STUCK_ODDS = 1e-4
 _FEWEST_REPEATS = 3
+_FRAMES_REMEMBERED = 200
 
 
 class Sensors(struct.PyTreeNode):
@@ -19,10 +16,12 @@ class Sensors(struct.PyTreeNode):
     Attributes:
         offset, offset_variance: Each one's estimated lasting error, in units of the climate's variation.
         last, repeats: Its latest value, and how many reports in a row have repeated that.
-        habit: Of recent reports from all sensors, how many were repeats, and how many there were.
+        habit: The sum of all sensors' recent changes in those units, and their number.
         recent: How large recent innovations were, as `screening.Verdict` describes.
         names: For tables, each entry's station and variable.
         owed: Within the interval of a mean, by how much the frames so far fall short of it, in its units.
+        residual: Its latest error against the others, in standard deviations.
+        evidence: Four numbers for each, from which `cycle.offsets` estimates the offset.
     """
 
     offset: Array
@@ -33,25 +32,32 @@ class Sensors(struct.PyTreeNode):
     recent: Array
     names: tuple[str, ...] | None = struct.field(pytree_node=False, default=None)
     owed: Array | None = None
+    residual: Array = struct.field(kw_only=True)
+    evidence: Array = struct.field(kw_only=True)
 
     @classmethod
     def fresh(cls, shape: int | tuple[int, ...]) -> "Sensors":
         """For a number of stations, or for cells of that shape."""
         zeros = jnp.zeros(shape + 1 if isinstance(shape, int) else shape, jnp.float32)
-        habit = jnp.array([1, 10], jnp.float32)
+        habit, recent = jnp.zeros(2, jnp.float32), jnp.array([-1, 1], jnp.float32)
         return cls(
             zeros,
-            zeros + _FIRST_OFFSET_VARIANCE,
+            zeros,
             zeros + jnp.nan,
             zeros,
             habit,
-            jnp.array([-1, 1], jnp.float32),
+            recent,
+            residual=zeros,
+            evidence=jnp.stack([zeros] * 4),
         )
 
     def grown(self, count: int) -> "Sensors":
         """With room for `count` sensors; the new ones come last."""
         fresh, kept = self.fresh(count), len(self.offset) - 1
-        each = {name: getattr(fresh, name).at[:kept].set(getattr(self, name)[:kept]) for name in _BY_SENSOR}
+        each = {
+            name: getattr(fresh, name).at[..., :kept].set(getattr(self, name)[..., :kept])
+            for name in _BY_SENSOR
+        }
         owed = None if self.owed is None else jnp.pad(self.owed[:kept], (0, count + 1 - kept))
         return self.replace(**each, owed=owed)
 
@@ -59,54 +65,43 @@ class Sensors(struct.PyTreeNode):
         """The `entries` of the reports' sensors. Cells have no `ids`, as each report is its own cell's."""
         return entries if ids is None else entries[ids]
 
-    def noting(self, ids: Array | None, values: Array) -> tuple["Sensors", Array]:
+    def totals(self, values: Array, ids: Array | None) -> Array:
+        """The sum of `values`, `(frame, ...)`, for each sensor. Reports that belong to none are left out."""
+        return (
+            values.sum(axis=0)
+            if ids is None
+            else jnp.zeros_like(self.offset).at[ids].add(values).at[-1].set(0)
+        )
+
+    def noting(self, ids: Array | None, values: Array, unit: Array, std: Array) -> tuple["Sensors", Array]:
         """Take in `values`, `(frame, ...)`, and say which of them come from a stuck sensor.
 
-        A run of equal values counts once it is very unlikely at the rate at which all sensors repeat
-        themselves, which allows for coarse rounding. Zero is exempt, as dry gauges and calm air stay there.
+        A sensor whose error is `std` may round to steps of q = √12 `std`. Where values change by Δ on
+        average, it then repeats itself with a chance of about q / (q + 2Δ), and a run of equal values counts
+        once it is very unlikely at that rate. Zero is exempt, as dry gauges and calm air stay there.
+        `unit` is the climate's variation at each report, and `std` is in that unit.
         """
 
-        def frame(
-            carry: tuple[Array, Array, Array], given: tuple[Array | None, Array]
-        ) -> tuple[tuple[Array, Array, Array], Array]:
-            (last, repeats, habit), (ids, values) = carry, given
-            seen = ~jnp.isnan(values)
-            counted = seen & (values != 0) & (ids is None or ids < len(last) - 1)
-            run = jnp.where(counted & (values == self.read(last, ids)), self.read(repeats, ids) + 1, 0)
-            stuck = (run >= _FEWEST_REPEATS) & ((habit[0] / habit[1]) ** run < _STUCK_ODDS)
-            habit = (
-                0.995 * habit
-                + jnp.stack([jnp.sum((run > 0) & ~stuck), counted.sum()])
-                + jnp.array([0.005, 0.05], jnp.float32)
-            ).astype(jnp.float32)
+        def frame(carry: tuple[Array, ...], given: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
+            (last, repeats, habit), (ids, values, unit, std) = carry, given
+            seen, change = ~jnp.isnan(values), jnp.abs(values - self.read(last, ids)) / unit
+            counted = ~jnp.isnan(change) & (values != 0) & (ids is None or ids < len(last) - 1)
+            run = jnp.where(counted & (change == 0), self.read(repeats, ids) + 1, 0)
+            step = 12**0.5 * std
+            chance = step / (step + 2 * habit[0] / (habit[1] + 1))
+            stuck = (run >= _FEWEST_REPEATS) & (chance**run < _STUCK_ODDS)
+            # The field seldom moves by more than its climate's variation, and a gross error must not count.
+            sound = counted & ~stuck
+            news = jnp.stack([jnp.sum(jnp.minimum(change, 1), where=sound), sound.sum()])
+            habit = ((1 - 1 / _FRAMES_REMEMBERED) * habit + news).astype(jnp.float32)
             if ids is None:
                 return (jnp.where(seen, values, last), jnp.where(seen, run, repeats), habit), stuck
             ids = jnp.where(seen, ids, len(last) - 1)
             return (last.at[ids].set(values), repeats.at[ids].set(run), habit), stuck
 
-        (last, repeats, habit), stuck = jax.lax.scan(
-            frame, (self.last, self.repeats, self.habit), (ids, values)
-        )
+        known = (self.last, self.repeats, self.habit)
+        (last, repeats, habit), stuck = jax.lax.scan(frame, known, (ids, values, unit, std))  # type: ignore[arg-type]
         return self.replace(last=last, repeats=repeats, habit=habit), stuck
 
-    def learning(self, ids: Array | None, gradient: Array, precision: Array) -> "Sensors":
-        """A Kalman step for the offsets, from S⁻¹ d and the diagonal of S⁻¹, where S includes their variance.
 
-        An anomaly that all stations share is cheap in S, and so it moves the field and hardly the offsets.
-        """
-        variance = self.read(self.offset_variance, ids)
-        change = (precision > 0) * _DRIFT - _EVIDENCE_SHARE * variance**2 * precision
-        if ids is None:
-            return self.replace(
-                offset=self.offset + jnp.sum(variance * gradient / 2, axis=0),
-                offset_variance=jnp.maximum(variance + change.sum(axis=0), _DRIFT),
-            )
-        return self.replace(
-            offset=self.offset.at[ids].add(variance * gradient / 2).at[-1].set(0),
-            offset_variance=jnp.maximum(self.offset_variance.at[ids].add(change), _DRIFT)
-            .at[-1]
-            .set(_FIRST_OFFSET_VARIANCE),
-        )
-
-
-_BY_SENSOR = ("offset", "offset_variance", "last", "repeats")
+_BY_SENSOR = ("offset", "offset_variance", "last", "repeats", "residual", "evidence")

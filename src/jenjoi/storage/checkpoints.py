@@ -11,8 +11,8 @@ from jenjoi.networks.base import Network
 from jenjoi.runtime.atomic import local_path, recover, refuse_to_overwrite, require_writable
 from jenjoi.runtime.placement import is_first_process
 from jenjoi.runtime.slabs import Slab
-from jenjoi.storage import format1
-from jenjoi.storage.format2 import build, describe
+from jenjoi.storage import format1, format2
+from jenjoi.storage.format3 import build, describe
 
 _BUNDLED = Path(__file__).parent.parent / "pretrained"
 
@@ -91,13 +91,14 @@ def opened(folder: Path, code: Any = None, slab: Slab | None = None) -> Any:
     try:
         if store.description_of(folder).get("kind") == parts.KIND:
             description, arrays, slab = parts.read(folder, slab)
-            return build(saved_item(description), arrays).replace(_slab=slab)
+            return build(saved_item(description, arrays), arrays).replace(_slab=slab)
         description, arrays = store.read(folder)
-        return build(saved_item(description), arrays, code)
+        return build(saved_item(description, arrays), arrays, code)
     except (KeyError, TypeError, AttributeError, StopIteration) as error:
         raise ValueError(f"{folder} is damaged, or is neither a model nor a state: {error!r}") from error
 
 
-def saved_item(description: dict[str, Any]) -> Any:
-    """What a folder of any format describes, in today's format."""
-    return format1.upgraded(description["item"]) if description["format"] == 1 else description["item"]
+def saved_item(description: dict[str, Any], arrays: dict[str, Any]) -> Any:
+    """What a folder of any format describes, in today's format. `arrays` gains those that this needs."""
+    item = format1.upgraded(description["item"]) if description["format"] == 1 else description["item"]
+    return format2.upgraded(item, arrays) if description["format"] <= 2 else item

@@ -10,9 +10,9 @@ from typing import Any, TypeVar
 import jax
 from jax.experimental import multihost_utils
 
-from jenjoi.cycle.driver import Result
 from jenjoi.cycle.quality import Record
-from jenjoi.methods.kernel import info_from
+from jenjoi.cycle.result import Result
+from jenjoi.methods.diagnostics import entries, info_from
 from jenjoi.observations import Indirect, Observations
 from jenjoi.runtime.arrays import code_digest, digest
 from jenjoi.runtime.atomic import local_path, require_writable, sweep
@@ -20,7 +20,7 @@ from jenjoi.runtime.placement import is_first_process
 from jenjoi.runtime.slabs import Slab
 from jenjoi.storage import store
 from jenjoi.storage.checkpoints import saved_item
-from jenjoi.storage.format2 import build, describe
+from jenjoi.storage.format3 import build, describe
 
 Tree = TypeVar("Tree")
 
@@ -72,7 +72,7 @@ class RunFolder:
             return None
         description, arrays = store.read(self._folder / name)
         require_same(self._folder, description.get("identity", {}), self._identity)
-        return build(saved_item(description), arrays, code)
+        return build(saved_item(description, arrays), arrays, code)
 
     def keep_item(self, name: str, model: Any) -> None:
         if is_first_process():
@@ -122,7 +122,9 @@ class ChunkFolder:
         if path in self._finished:
             description, arrays = store.read(path)
             require_same(self._folder, description.get("identity", {}), identity)
-            ensemble, mean, spread, state, info, revised, record = build(saved_item(description), arrays)
+            ensemble, mean, spread, state, info, revised, record = build(
+                saved_item(description, arrays), arrays
+            )
             info = info_from(dict(zip(description["diagnostics"], info, strict=True)))
             result = Result(ensemble, mean, spread, state, info, revised=revised)
             return [result.checked(record and Record(*record))]
@@ -133,11 +135,11 @@ class ChunkFolder:
                 result.mean,
                 result.spread,
                 result.state,
-                tuple(result.info),
+                tuple(entries(result.info).values()),
                 result.revised,
             )
             item = describe((*parts, result._record and tuple(result._record)), arrays)
-            about = {"kind": "chunk", "identity": identity, "diagnostics": result.info._fields}
+            about = {"kind": "chunk", "identity": identity, "diagnostics": list(entries(result.info))}
             store.write(path, about | {"item": item}, arrays, part=self._part)
         return [result]
 
@@ -145,6 +147,7 @@ class ChunkFolder:
 def require_same(place: Path, found: dict[str, Any], expected: dict[str, Any]) -> None:
     """Refuse to go on with a run that had other settings."""
     expected = json.loads(json.dumps(expected))
+    found = {"labels": expected.get("labels")} | found  # Format 2 did not record them.
     if changed := [name for name in expected | found if found.get(name) != expected.get(name)]:
         raise ValueError(
             f"{place} holds a run with different {', '.join(changed)}; "

@@ -8,13 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jenjoi.linalg.covariance import SMALLEST_VARIANCE, Covariance
 from jenjoi.model.dynamics import Simulator
 from jenjoi.model.model import Model
+from jenjoi.model.surrogate import fit_covariance
 from jenjoi.runtime.arrays import as_floats
+from jenjoi.training.archive.dataset import Dataset
 from jenjoi.training.archive.record import Periodic, read_record, surrogate_model
 from jenjoi.training.calibration.recipes import calibrated_on_twins
+from jenjoi.training.calibration.search import STARTS
 
 _CALIBRATION_WINDOWS = 96
+_NOISE_SAMPLES, _NOISE_VALUES = 8192, 2**19
 
 
 def from_denoiser(
@@ -57,7 +62,7 @@ def from_simulator(
     periodic: Periodic = False,
     channels: bool = False,
 ) -> Model:
-    """Make a model for the classical filters, x ← `step`(x) + `noise` · ε, with one past frame.
+    """Make a model of x ← `step`(x) + `noise` · ε, with one past frame, for the filters that only forecast.
 
     Args:
         step: A JAX function from one frame, `(*state)`, to the next. 4DVar differentiates it.
@@ -76,8 +81,27 @@ def from_simulator(
         raise ValueError(
             f"noise is {noise}; expected values of zero or more that broadcast to {record.state_shape}"
         )
-    model = surrogate_model(record, record.dataset(1, future, 0.15), 1, Simulator(step))
-    return model.replace(params={"noise": jnp.asarray(noise)}, tasks=())
+    dataset = record.dataset(1, future, 0.15)
+    model = surrogate_model(record, dataset, 1, Simulator(step))
+    model = model.replace(params={"noise": jnp.asarray(noise)}, tasks=())
+    model = model.replace(forecast_error=_noise_covariance(model, dataset))
+    return STARTS["deterministic"][0].put_in(model).replace(bandwidth=model.bandwidth)
+
+
+def _noise_covariance(model: Model, dataset: Dataset) -> Covariance:
+    """That of what the simulator's noise does to a window."""
+    shape = model.forecast_error.shape
+    count = 2 * int(np.clip(_NOISE_VALUES // np.prod(shape), 8, _NOISE_SAMPLES))
+    if not np.any(model.params["noise"]):
+        return model.forecast_error.scaled(SMALLEST_VARIANCE / model.forecast_error.variance)
+    past, dynamics = (
+        np.resize(dataset.sample(dataset.training)[:, :1], (count, 1, *shape[1:])),
+        model.dynamics,
+    )
+    controls = jax.random.normal(jax.random.key(0), (count, *shape), jnp.float32)
+    errors = jax.jit(lambda x, q: dynamics.driven_future(x, q) - dynamics.expected_future(x))(past, controls)
+    seen, unseen = np.split(np.nan_to_num(errors), 2)
+    return fit_covariance(seen, unseen, model.grid, model.homogeneous)
 
 
 def _require_shape(name: str, what: str, shape: tuple[int, ...], function: Callable[[Array], Any]) -> None:

@@ -1,5 +1,6 @@
 """What a training run keeps in its checkpoint folder, so that it can go on elsewhere."""
 
+import hashlib
 import os
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +16,8 @@ class Stages:
         self, folder: str | os.PathLike[str] | None, record: Record, settings: dict[str, Any], network: Any
     ) -> None:
         self._folder, self._network = None if folder is None else local_path(folder), network
-        self._identity = {} if folder is None else settings | {"data": record.digest()}
+        labels = hashlib.sha256(repr(record.labels).encode()).hexdigest()
+        self._identity = {} if folder is None else settings | {"data": record.digest(), "labels": labels}
 
     def resumed(self, stage: str, fresh: Any) -> tuple[Any, Callable[[Any], None]]:
         """The state from which `stage` starts, and the function that keeps later ones."""

@@ -256,8 +256,7 @@ def train(
         of_past = trained(
             _marginal(model, dataset), "marginal", np.ceil(_MARGINAL_SHARE * most_steps), _MARGINAL_SHARE
         )
-    calibrate = calibrate and not conditional
-    skewed = calibrate and most_steps > 0 and is_far_from_gaussian(model, dataset)
+    skewed = calibrate and not conditional and most_steps > 0 and is_far_from_gaussian(model, dataset)
     model = trained(model, "", most_steps, 1 - _CALIBRATION_SHARE * calibrate - _QUANTILE_SHARE * skewed)
     # A short trial run should not wait long for its calibration.
     windows = DEFAULT_STEPS if steps is None else max(32, steps // 4)

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from jenjoi.assimilation.api import filter
-from jenjoi.cycle.driver import Result
+from jenjoi.cycle.result import Result
 from jenjoi.data.conventions.coordinates import labels_of
 from jenjoi.data.tables import placing
 from jenjoi.model.model import Model

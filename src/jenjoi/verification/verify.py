@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr
@@ -17,6 +18,8 @@ from jenjoi.model.labels import Labels
 from jenjoi.model.model import Model
 from jenjoi.verification.folds import folded, is_trusted, withheld_members
 from jenjoi.verification.rivals import Points, Rivals
+
+_NODES, _MASSES = np.polynomial.hermite_e.hermegauss(15)  # For means over a standard normal.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -142,18 +145,29 @@ def _scores(terms: pd.DataFrame, by: list[str]) -> pd.DataFrame:
 
 
 def _rivals(model: Model, reports: pd.DataFrame, value: np.ndarray, trusted: np.ndarray) -> dict[str, Any]:
-    labels, scaling = labels_of(model), model.normalisation
+    labels = labels_of(model)
     channels = pd.Categorical(reports["variable"], labels.variables).codes.astype(int)
     cells, weights = placing.stencils(model, placing.cell_positions(model, reports), channels)
-    centre, shares = (weights * np.ravel(x)[cells] for x in (scaling.centre, scaling.unit))
-    centre, unit = centre.sum(axis=1), shares.sum(axis=1)
+    centre, shares = (weights * np.ravel(x)[cells] for x in (model.mean, model.scale))
+    centre, unit, error = centre.sum(axis=1), shares.sum(axis=1), reports["std"].to_numpy()
+
+    def through(function: str, values: np.ndarray) -> np.ndarray:
+        """The surrogate is Gaussian in the model's own variable, which for rain is a logarithm."""
+        if model.warp is None:
+            return values
+        each = np.repeat(values[..., None], len(model.mean), -1)[(..., *[None] * len(model.space))]
+        found = np.reshape(getattr(model.warp, function)(jnp.asarray(each)), (*values.shape, -1))
+        return found[..., np.arange(len(channels)), channels]
+
+    low, high = (through("allowed", value + sign * np.maximum(error, 1e-3 * unit)) for sign in (-1, 1))
+    slope = (through("forward", high) - through("forward", low)) / np.maximum(high - low, 1e-30)
     frame = Timeline.of(labels, labels.time_origin).nearest(row_numbers(labels, reports))
     points = Points(
         frame - frame.min(),
         cells,
         shares / unit[:, None],
-        (value - centre) / unit,
-        (reports["std"].to_numpy() / unit) ** 2,
+        (through("forward", value) - centre) / unit,
+        (error * slope / unit) ** 2,
     )
 
     rivals, order, folds, found = (
@@ -172,5 +186,6 @@ def _rivals(model: Model, reports: pd.DataFrame, value: np.ndarray, trusted: np.
         for fold in np.unique(folds):
             seen, held = order[((folds != fold) & trusted)[order]], order[folds[order] == fold]
             mean[held], variance[held] = method(points.where(seen), points.where(held))
-        found[name] = centre + unit * mean, unit**2 * variance
+        values = through("inverse", centre + unit * (mean + _NODES[:, None] * np.sqrt(variance)))
+        found[name] = (mean := np.average(values, 0, _MASSES)), np.average((values - mean) ** 2, 0, _MASSES)
     return found

@@ -20,6 +20,7 @@ from jenjoi.data.tables.standard_form import tidy
 from jenjoi.model.labels import Labels
 from jenjoi.model.model import Model
 from jenjoi.observations import Interpolated, Observations
+from jenjoi.observations.screening import FORECAST_LIMIT
 
 # Frames hold this many reports, or four times as many and so on, so that a new count seldom compiles.
 _FEWEST_SLOTS = 64
@@ -87,6 +88,7 @@ def table_source(
     row, channel, value, error = (reports[name].to_numpy() for name in ("row", "channel", "value", "std"))
     where, frame = placing.cell_positions(model, table)[row], frames[row]
     cells, weights = placing.stencils(model, where, channel)
+    stations = placing.station_labels(model, table)[row]
     fates = _fates(
         {
             "with no time or place": table[[labels.time, *labels.dims]].isna().any(axis=1).to_numpy()[row],
@@ -94,9 +96,13 @@ def table_source(
             "on land": weights.sum(axis=1) == 0,
             "with a mistyped time": mistyped[row],
             "outside the period": (frame < 0) | (frame >= line.frames),
+            "as repeats of another": pd.DataFrame(where)
+            .assign(time=numbers[row], station=stations, channel=channel, value=value, std=error)
+            .duplicated()
+            .to_numpy(),
         }
     )
-    used, stations = fates.isna(), placing.station_labels(model, table)[row]
+    used = fates.isna()
     sensors, names = placing.sensor_numbers(model, stations[used], channel[used], history.names)
     placed = _Placed(
         frame[used], value[used], error[used], cells[used], weights[used], sensors, 1 + 0 * sensors
@@ -230,13 +236,21 @@ def _in_every_frame(reports: _Placed, span: int, interval: Any) -> _Placed:
 
 
 def _combined(model: Model, reports: _Placed) -> tuple[_Placed, np.ndarray]:
-    """The precision-weighted mean for each station, place and frame, sorted; and each report's new row."""
+    """The precision-weighted mean for each station, place and frame, sorted; and each report's new row.
+
+    Reports far above or far below the median of those stay apart, so that screening can judge them alone.
+    """
     _, *place = np.unravel_index(reports.cells[:, 0], model.mean.shape)
     tiles = [cell // _TILE for cell in place]
     keys = pd.DataFrame(
         np.column_stack([reports.frame, *tiles, reports.cells[:, 0], -reports.weights, reports.station])
     )
     group = keys.groupby([keys[column] for column in keys]).ngroup().to_numpy()
+    values = pd.Series(reports.value)
+    middle = values.groupby(group).transform("median")
+    apart = np.abs(values - middle) > FORECAST_LIMIT * reports.std
+    side = np.sign(apart * (values - middle)).to_numpy(int)
+    group = np.unique(3 * group + side, return_inverse=True)[1]
     first, precision = np.unique(group, return_index=True)[1], 1 / np.maximum(reports.std, 1e-100) ** 2
     total = np.bincount(group, precision)
     value = np.bincount(group, precision * reports.value) / total

@@ -8,7 +8,7 @@ from jax import Array
 from jenjoi.linalg.covariance import Covariance
 from jenjoi.linalg.ensemble import anomalies
 from jenjoi.linalg.kalman import LinearObservations, kalman_weights
-from jenjoi.methods.forcing import Drive
+from jenjoi.linalg.krylov import Linear, ratio, root
 from jenjoi.methods.transform.background import Background
 from jenjoi.methods.transform.local_transform import local_transform, reflected
 from jenjoi.methods.transform.tuning import CALIBRATED_MEMBERS, Tuning
@@ -27,8 +27,8 @@ class Prior(NamedTuple):
         widened: The same, with random errors of the `added` variance.
         variance: The mean variance of `expected`.
         static: The shape of the errors that the members do not show.
-        added: The adaptive inflation's variance, `(*space)`.
-        drive: What holds the forecast's error.
+        added: The variance that the innovations show to be lacking, `(*space)`.
+        unforeseen: The product with the covariance of the forecast's error.
     """
 
     earlier: Array
@@ -37,7 +37,7 @@ class Prior(NamedTuple):
     variance: Array
     static: Covariance
     added: Array
-    drive: Drive
+    unforeseen: Linear
 
 
 def hybrid_update(
@@ -58,17 +58,17 @@ def hybrid_update(
         settings.ensemble_weight,
         prior.earlier.shape[1],
     )
-    static_variance, unforeseen = (1 - share) * prior.variance, prior.drive.covariance
+    static_variance, unforeseen = (1 - share) * prior.variance, prior.unforeseen
 
     noisier = operator._replace(variance=operator.variance + static_variance)
     weights = kalman_weights(misfits, unforeseen, noisier, ROUGHLY, iterations)
     local = local_transform(blocks, anomalies(prior.widened[:, model.past :]), weights, share, settings.doubt)
-    root = jnp.where(settings.doubt > 0, reflected(local.root, mirror), local.root)
+    mixing = jnp.where(settings.doubt > 0, reflected(local.root, mirror), local.root)
 
     frames = jnp.concatenate([_fading(model, prior) * prior.earlier, prior.expected], axis=1)
-    scaled = jnp.sqrt(share * blocks.on_cells(local.scale[..., None])[0]) * anomalies(frames)
+    scaled = root(share * blocks.on_cells(local.scale[..., None])[0]) * anomalies(frames)
     background = Background(
-        model, scaled, settings.bandwidth, prior.static, jnp.sqrt(static_variance + prior.added)
+        model, scaled, settings.bandwidth, prior.static, root(static_variance + prior.added)
     )
     innovation = misfits.mean(axis=0, keepdims=True)
     weights = kalman_weights(
@@ -77,21 +77,25 @@ def hybrid_update(
     of_ensemble, of_static = background.increments(weights[0])
 
     def updated(members: Array, shift: Array, factor: Array) -> Array:
-        recombined = blocks.recombined(factor[..., None, None] * root, anomalies(members))
+        recombined = blocks.recombined(factor[..., None, None] * mixing, anomalies(members))
         return members.mean(axis=0) + shift + anomalies(recombined)
 
     windows = updated(prior.widened, of_ensemble[lag:] + of_static, 1 + settings.relaxation * local.lost)
     if not lag:
         return prior.earlier, windows
-    # Inflation makes up for errors to come, and has no place in frames that are never forecast from again.
+    # An earlier frame's static error is in proportion to its own spread, which is small where it was seen.
     shared = min(lag, model.past)
-    shift = of_ensemble[:lag].at[-shared:].add(of_static[model.past - shared : model.past])
+    own = root(
+        ratio((1 - share) * prior.earlier[:, -shared:].var(axis=0, ddof=1), static_variance + prior.added)
+    )
+    shift = of_ensemble[:lag].at[-shared:].add(own * of_static[model.past - shared : model.past])
+    # Inflation makes up for errors to come, and has no place in frames that are never forecast from again.
     return updated(prior.earlier, shift, local.scale**-0.5), windows
 
 
 def _fading(model: Model, prior: Prior) -> Array:
     """A taper in time. Each window's forecast error hides some of the past behind sampling noise."""
     members, lag = prior.earlier.shape[:2]
-    hidden = prior.drive.error.variance / (prior.variance + prior.drive.error.variance)
+    hidden = model.forecast_error.variance / (prior.variance + model.forecast_error.variance)
     rate = hidden * (CALIBRATED_MEMBERS - 1) / (members - 1) / model.future
     return jnp.exp(-rate * jnp.arange(lag, dtype=jnp.float32)[::-1]).reshape(lag, *[1] * model.mean.ndim)

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +14,14 @@ from jenjoi.grid.lengths import Bandwidth
 from jenjoi.linalg.covariance import Covariance
 from jenjoi.linalg.ensemble import anomalies
 from jenjoi.linalg.kalman import LinearObservations, kalman_weights
-from jenjoi.linalg.krylov import conjugate_gradients, ratio
-from jenjoi.methods import forcing
-from jenjoi.methods.kernel import Info, Method, diagnose
+from jenjoi.linalg.krylov import conjugate_gradients, ratio, root
+from jenjoi.methods.diagnostics import Info, diagnose_forecast
+from jenjoi.methods.kernel import Method, State
 from jenjoi.methods.transform import inner_members, refinement
 from jenjoi.methods.transform.background import static_covariance
 from jenjoi.methods.transform.copula import coupled
+from jenjoi.methods.transform.errors import PROBES, SIGNALS, Errors, Probes, estimated
 from jenjoi.methods.transform.hybrid import ROUGHLY, Prior, hybrid_update
-from jenjoi.methods.transform.inflation import PROBES, SIGNALS, Probes, missing_variance
 from jenjoi.methods.transform.tuning import Tuning, looseness, tuning
 from jenjoi.model.model import Model
 from jenjoi.observations import Likelihood
@@ -30,36 +30,47 @@ from jenjoi.observations import Likelihood
 _WHITE_SHARE = 1e-3
 
 
+class Memory(NamedTuple):
+    """What the innovations have shown, and the anomalies of any inner members."""
+
+    errors: Errors
+    inner: Any
+
+
 @dataclasses.dataclass(frozen=True)
 class Transform(Method):
     """Follows the exact factorisation p(past, future | y) = p(past | y) · p(future | past, y).
 
     1. Forecast each member's future from its past.
-    2. Update the pasts with a hybrid ensemble transform Kalman filter.
-    3. Forecast again from the updated pasts, and condition the forecast's error on the observations.
-    4. For a field that is far from Gaussian, draw each cell from the distribution that the model has learned
-       to expect of such an analysis.
+    2. Estimate from the innovations what error the members lack, and how large the observations' is.
+    3. Update the pasts with a hybrid ensemble transform Kalman filter.
+    4. Forecast again from the updated pasts, and condition the forecast's error on the observations.
 
-    The settings that default to None come from the model's calibration. Those of step 2 are adjusted
+    For a field that is far from Gaussian, each cell that it returns is then drawn from the distribution that
+    the model has learned to expect of such an analysis.
+
+    The settings that default to None come from the model's calibration. Those of step 3 are adjusted
     to the ensemble's size, so that a large one tends to the plain Kalman filter.
 
     Attributes:
-        levels: After step 3, resample each future by guided diffusion through this many noise levels,
+        levels: After step 4, resample each future by guided diffusion through this many noise levels,
             one network pass each. By default none.
         bandwidth: Of the Gaspari-Cohn taper, in cells or as "500 km"; one, or one per space axis.
         ensemble_weight: The ensemble's share of the covariance, 0 to 1. The rest is static.
-        relaxation: The share of the variance lost in step 2 that is given back as spread.
-        projection: After step 3, add noise of this many times the update's size, and denoise the
+        relaxation: The share of the variance lost in step 3 that is given back as spread.
+        projection: After step 4, add noise of this many times the update's size, and denoise the
             window. It undoes what a linear update does to sharp fronts; 0 leaves it out.
-        adaptive: Whether to add the error that the innovations show to be missing.
+        adaptive: Whether step 2 runs. If not, the model and the given `std` are trusted.
         iterations: The most iterations of a solve for the members. Their mean's may take twice as many,
             and on a grid of up to 256 values each may take twice that.
-        forecast_again: Whether step 3 runs the network. If not, step 2's update of the future stands.
-        quantiles: Whether step 4 runs, if the model has it.
+        forecast_again: Whether step 4 runs the network. If not, step 3's update of the future stands.
+        quantiles: Whether to draw from the learned distributions, if the model has them.
         inner_members: Run this many members, and return some that stand for them; 0 runs no extra ones.
     """
 
+    needs: ClassVar[tuple[str, ...]] = ()
     smooths: ClassVar[bool] = True
+    _is_default: ClassVar[bool] = True
 
     levels: int | None = None
     bandwidth: Bandwidth | None = None
@@ -78,35 +89,36 @@ class Transform(Method):
         self._require(1e-6, "bandwidth")
         self._require(2, "iterations")
 
-    def initial_memory(self, model: Model, window: Array) -> Any:
-        """The adaptive inflation's running statistics, `(3, *space)`, and any inner members' anomalies."""
-        statistics = jnp.zeros((3, *model.space), jnp.float32)
+    def check(self, model: Model) -> None:
+        super().check(model)
+        for name, task in [("projection", "joint"), ("levels", "future")]:
+            if getattr(self, name) and not {task, "joint"} & set(model.tasks):
+                raise ValueError(f"Transform's {name} needs a {task} denoiser, which this model lacks")
+
+    def initial_memory(self, model: Model, window: Array) -> Memory:
+        errors = Errors.unknown(model.grid.blocks(1.0).nodes, model.mean.shape)
         count = model.inner_members if self.inner_members is None else self.inner_members
-        if count <= len(window):
-            return statistics
         past = jnp.pad(window[:, -model.past :], [(0, 0), (self.lag, 0)] + [(0, 0)] * model.mean.ndim)
-        return statistics, inner_members.mixtures(past, count)
+        return Memory(errors, inner_members.mixtures(past, count) if count > len(window) else None)
 
     def analyse(
-        self, model: Model, past: Array, memory: Any, likelihood: Likelihood, key: Array
-    ) -> tuple[Array, Any, Info]:
-        if not isinstance(memory, tuple):
-            return self._analysed(model, past, memory, likelihood, key)
-        (statistics, inner), members = memory, len(past)
+        self, model: Model, past: Array, memory: Memory, likelihood: Likelihood, key: Array
+    ) -> tuple[Array, Memory, Info]:
+        (errors, inner), members = memory, len(past)
 
-        def with_inner() -> tuple[Array, Any, Info]:
+        def with_inner() -> tuple[Array, Memory, Info]:
             anew = dataclasses.replace(likelihood, _forecast=None)
-            frames, kept, info = self._analysed(model, past.mean(axis=0) + inner, statistics, anew, key)
-            return (
-                inner_members.representatives(frames, members),
-                (kept, self.carried(model, anomalies(frames))),
-                info,
-            )
+            frames, found, info = self._analysed(model, past.mean(axis=0) + inner, errors, anew, key)
+            kept = self.carried(model, anomalies(frames))
+            return inner_members.representatives(frames, members), Memory(found, kept), info
 
-        def without() -> tuple[Array, Any, Info]:
-            frames, kept, info = self._analysed(model, past, statistics, likelihood, key)
-            return frames, (kept, inner_members.mixtures(self.carried(model, frames), len(inner))), info
+        def without() -> tuple[Array, Memory, Info]:
+            frames, found, info = self._analysed(model, past, errors, likelihood, key)
+            kept = None if inner is None else inner_members.mixtures(self.carried(model, frames), len(inner))
+            return frames, Memory(found, kept), info
 
+        if inner is None:
+            return without()
         if self.inner_members or "variances" not in model.settings.get("transform", {}):
             return with_inner()
         # Small errors lie in few directions, which the returned members span alone.
@@ -117,56 +129,69 @@ class Transform(Method):
         learned = model.quantiles is not None and self.quantiles
         return model.to_states(coupled(model, frames) if learned else frames)
 
+    @property
+    def _reuses_forecast(self) -> bool:
+        return type(self) is Transform
+
+    def _adopted(self, model: Model, state: State) -> Memory:
+        # Format 2 kept the inner members beside other statistics. They are the last array in either.
+        memory, held = super()._adopted(model, state), jax.tree.leaves(state.memory)
+        fits = memory.inner is not None and held and jnp.shape(held[-1]) == memory.inner.shape
+        return memory._replace(inner=held[-1]) if fits else memory
+
     def _analysed(
-        self, model: Model, frames: Array, memory: Array, likelihood: Likelihood, key: Array
-    ) -> tuple[Array, Array, Info]:
+        self, model: Model, frames: Array, known: Errors, likelihood: Likelihood, key: Array
+    ) -> tuple[Array, Errors, Info]:
         members, keys, ahead = len(frames), _keys(key, 5), slice(model.past, None)
         earlier, past = jnp.split(frames, [self.lag], axis=1)
         shapes = (members, *model.forecast_error.shape), (SIGNALS, *model.surrogate.window.shape), (members,)
         errors, signals, mirror = _draws(model, keys[0], *shapes)
-        noise, drive = likelihood.noise(keys[1], max(members, PROBES)), forcing.drive(model, likelihood)
+        noise = likelihood.noise(keys[1], max(members, PROBES))
+        forecast, product = model.dynamics.expected_future, model.forecast_error.last_frames(model.future)
+
+        def unforeseen(x: Array) -> Array:
+            return model.sea * product(x)
 
         # Step 1.
-        future = drive.forecast(past) if likelihood._forecast is None else likelihood._forecast
+        future = forecast(past) if likelihood._forecast is None else likelihood._forecast
         expected = jnp.concatenate([past, future], axis=1)
-        errors = model.sea * anomalies(drive.error.coloured(errors))
+        errors = model.sea * anomalies(model.forecast_error.coloured(errors))
         variance = jnp.sum(anomalies(expected) ** 2) / ((members - 1) * expected.shape[1] * model.sea.sum())
-        settings, total = self._tuning(model, members, variance), variance + drive.error.variance
+        settings, total = self._tuning(model, members, variance), variance + model.forecast_error.variance
+        info = diagnose_forecast(likelihood.noisier(known.factor), expected[:, ahead] + errors)
+
+        # Step 2.
         misfits, operator = likelihood.around(expected[:, ahead] + errors)
         added, static = jnp.zeros(model.space, jnp.float32), static_covariance(model, total)
         if self.adaptive:
             probes = Probes(noise[:PROBES], static.coloured(signals)[:, ahead])
-            blocks = model.grid.blocks(settings.bandwidth)
-            added, memory = missing_variance(
-                misfits, operator, probes, static, blocks, memory, model.tolerance
-            )
-        info = diagnose(likelihood, expected[:, ahead] + errors, 1 + added.mean() / total)
+            blocks, tolerance = model.grid.blocks(settings.bandwidth), model.tolerance
+            tolerance = 1.0 if tolerance is None else tolerance
+            added, known = estimated(known, misfits, operator, probes, static, blocks, tolerance)
+            info = info.plus(inflation=1 + added.mean() / total, std_factor=jnp.sqrt(known.factor))
+        likelihood = likelihood.noisier(known.factor)
+        operator = operator._replace(variance=known.factor * operator.variance)
         widened, static = _widened(model, expected, static, total, added, keys[2])
 
-        # Step 2.
+        # Step 3.
         white = _WHITE_SHARE * (total + added.mean()) + 1e-10
         softened = operator._replace(variance=operator.variance + white)
-        prior = Prior(earlier, expected, widened, variance, static, added, drive)
+        prior = Prior(earlier, expected, widened, variance, static, added, unforeseen)
         misfits = likelihood.misfits(widened[:, ahead])
         earlier, updated = hybrid_update(model, prior, misfits, softened, settings, mirror, self.iterations)
 
-        # Step 3. Added variance stands for an error that a new forecast would know nothing of.
-        past, again = (
-            model.sea * updated[:, : model.past],
-            settings.again & ~added.any() & likelihood.mask.any(),
-        )
-        future = errors + jax.lax.cond(again, drive.forecast, lambda _: updated[:, ahead], past)
+        # Step 4. Added variance stands for an error that a new forecast would know nothing of.
+        past, linear = model.sea * updated[:, : model.past], updated[:, ahead]
+        again = jax.lax.cond(settings.again & likelihood.mask.any(), forecast, lambda _: linear, past)
+        future = errors + jnp.where(added > 0, linear, again)
         perturbations = jnp.sqrt(operator.variance) * anomalies(noise[:members])
         misfits = likelihood.misfits(future) + perturbations
-        future += drive.covariance(
-            kalman_weights(misfits, drive.covariance, softened, ROUGHLY, self.iterations)
-        )
+        future += unforeseen(kalman_weights(misfits, unforeseen, softened, ROUGHLY, self.iterations))
         analysis = jnp.concatenate([past, future], axis=1)
 
-        if (
-            projection := model.projection if self.projection is None else self.projection or None
-        ) is not None:
-            size = jnp.sqrt(jnp.mean((analysis - expected.at[:, ahead].add(errors)) ** 2, where=model.sea))
+        projection = model.projection if self.projection is None else self.projection or None
+        if projection is not None and "joint" in model.tasks:
+            size = root(jnp.mean((analysis - expected.at[:, ahead].add(errors)) ** 2, where=model.sea))
             analysis = refinement.projected(model, analysis, projection * size, keys[3])
         if self.levels:
             analysis = refinement.resampled(
@@ -175,7 +200,7 @@ class Transform(Method):
         # The white share alone can fit observations that are more exact than it.
         misfits = (likelihood.misfits(analysis) + perturbations) * white / softened.variance
         analysis = analysis.at[:, ahead].add(_fitting(misfits, operator, likelihood.located))
-        return jnp.concatenate([earlier, analysis], axis=1), memory, info
+        return jnp.concatenate([earlier, analysis], axis=1), known, info
 
     def _tuning(self, model: Model, members: int, variance: Array) -> Tuning:
         chosen = {name: getattr(self, name) for name in ("ensemble_weight", "relaxation")}

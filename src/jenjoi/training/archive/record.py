@@ -10,7 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jenjoi.data.conventions.coordinates import circles_the_globe, seam_shifts
+from jenjoi.data.conventions.coordinates import attribute, circles_the_globe, seam_shifts
 from jenjoi.data.conventions.missing import without_codes
 from jenjoi.grid import Grid, Surface
 from jenjoi.model.labels import Labels
@@ -95,7 +95,8 @@ class Record:
         fields = np.concatenate(parts)
         numbered = [f"u{i}" for i in range(fields.shape[1])] if fields.shape[1] > 1 else ["u"]
         names = self.labels.variables if self.labels else numbered
-        return dataclasses.replace(self, warp=fitted_bounds(fields, names, bounds))
+        units = {name: attribute(self.labels, name, "units") for name in names} if self.labels else {}
+        return dataclasses.replace(self, warp=fitted_bounds(fields, names, bounds, units))
 
     @property
     def times(self) -> np.ndarray:

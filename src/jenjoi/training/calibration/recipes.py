@@ -1,24 +1,17 @@
-"""The settings of `transform` that users cannot guess, measured on held-out frames."""
+"""What `train` tunes `transform` on: twins of held-out frames, which suit the kind of field."""
 
 import functools
 import math
-import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jenjoi.assimilation.api import filter, filter_many
-from jenjoi.assimilation.health import DivergenceError
-from jenjoi.data.source import broadcast_std
 from jenjoi.methods import Transform
 from jenjoi.methods.transform.tuning import CALIBRATED_MEMBERS, DETERMINISTIC_VARIANCE
 from jenjoi.model.model import Model
-from jenjoi.runtime.arrays import as_floats
-from jenjoi.runtime.placement import Devices, Placement, is_first_process
+from jenjoi.runtime.placement import Placement
 from jenjoi.training.archive.dataset import Dataset
 from jenjoi.training.calibration.search import (
     GRID,
@@ -27,8 +20,7 @@ from jenjoi.training.calibration.search import (
     Settings,
     best_settings,
     by_error_size,
-    run_scores,
-    with_levels,
+    suited,
 )
 from jenjoi.training.calibration.twins import LOOSE, TIGHT, Network, twin_scores, twins
 from jenjoi.training.fits.forecast_error import with_forecast_error
@@ -43,94 +35,6 @@ _INNER_MEMBERS = 40
 _MOST_CELLS_FOR_THEM = 8192
 _LARGE_VARIANCE = 0.05
 _LUCK = 0.15
-_FOLDS = 3
-
-
-def calibrate(
-    model: Model,
-    truths: Any,
-    observations: Any,
-    std: Any,
-    *,
-    key: Array | None = None,
-    devices: Devices = None,
-    progress: bool = False,
-    auxiliary: Any = None,
-) -> Model:
-    """Tune `transform` to your own observing network, in about twenty runs of it.
-
-    `train` tunes it on synthetic observations with independent errors. This does better where
-    yours are very unlike those. Give frames that neither trained the model nor will test it.
-
-    Args:
-        truths: `(trajectory, time, *state)`. Each run starts from its first `past` frames. With None,
-            `observations` is a table, and stations that are withheld in turn take the truth's place.
-        observations: Of the same frames, with NaN where nothing was seen.
-        std: A scalar, or anything that broadcasts to `observations`.
-        auxiliary: For each trajectory, those of its frames, if the model takes any.
-        key, devices: As for `filter_many`.
-        progress: Whether to show a progress bar.
-    """
-    grid, show = with_levels(GRID | {"tolerance": (1.0, 2.0, 4.0)}, model), progress and is_first_process()
-    if truths is None:
-        return _calibrated_on_stations(
-            model, observations, std, grid, show, key=key, devices=devices, auxiliary=auxiliary
-        )
-    truths, observations = as_floats(truths, "truths"), as_floats(observations, "observations")
-    if truths.shape != observations.shape or truths.shape[2:] != model.state_shape:
-        raise ValueError(
-            f"truths have shape {truths.shape} and observations {observations.shape}; "
-            f"expected (trajectory, time, *{model.state_shape}) for both"
-        )
-    if truths.shape[1] <= model.past:
-        raise ValueError(f"truths have {truths.shape[1]} frames; expected more than the {model.past} initial")
-    initial, truths = np.split(truths, [model.past], axis=1)
-    later, std = (x[:, model.past :] for x in (observations, broadcast_std(std, observations.shape)))
-    given = None if auxiliary is None else [each[model.past :] for each in auxiliary]
-    fields = model.to_fields(
-        jnp.asarray(truths)
-    )  # Normalised, so that channels in different units count alike.
-
-    def measure(settings: Settings) -> Any:
-        try:
-            results = filter_many(
-                settings.put_in(model), later, std, list(initial), key=key, devices=devices, auxiliary=given
-            )
-        except DivergenceError:
-            return [(math.inf, 1.0, 1.0)]
-        pairs = zip(results, fields, strict=True)
-        return Placement.of(devices).agreed(
-            [run_scores(model.to_fields(r.ensemble), x, model.grid.areas) for r, x in pairs]
-        )
-
-    with warnings.catch_warnings(action="ignore"):  # Some trials are meant to lose the truth.
-        return best_settings(measure, grid, show=show).put_in(model)
-
-
-def _calibrated_on_stations(
-    model: Model, table: Any, std: Any, grid: Any, show: bool, **options: Any
-) -> Model:
-    from jenjoi.verification.folds import folded, is_trusted, withheld_members
-
-    reports = folded(model, filter(model, table, std, **options), _FOLDS)
-    trusted, error = is_trusted(reports), reports["std"].to_numpy()
-    # In each variable's own variation, and with the stations' error among the members'.
-    unit = reports.groupby("variable", observed=True)["value"].transform("std").to_numpy() + 1e-30
-    noise = error * np.random.default_rng(0).standard_normal((CALIBRATED_MEMBERS, len(error)))
-
-    def measure(settings: Settings) -> Any:
-        try:
-            members = (
-                withheld_members(settings.put_in(model), reports, **options) + noise - noise.mean(axis=0)
-            )
-        except DivergenceError:
-            return [(math.inf, 1.0, 1.0)]
-        scores = run_scores(
-            jnp.asarray(members / unit)[:, trusted], jnp.asarray(reports["value"].to_numpy() / unit)[trusted]
-        )
-        return Placement.of(options["devices"]).agreed([scores])
-
-    return best_settings(measure, grid, show=show).put_in(model)
 
 
 def affordable_inner_members(model: Model) -> int:
@@ -193,7 +97,7 @@ def calibrated_on_twins(
             return scores
 
         best = best_settings(
-            measure, with_levels(grid, model), lambda: seconds_left() - spared, show, gain=gain, starts=starts
+            measure, suited(grid, model), lambda: seconds_left() - spared, show, gain=gain, starts=starts
         )
         return best, variances.get(best, math.nan)
 

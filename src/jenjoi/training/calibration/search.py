@@ -1,11 +1,12 @@
-"""A search for the settings of `transform` that score best on given runs."""
+"""The one search for the settings that score best on given runs, and those that `transform` has."""
 
+import dataclasses
 import functools
 import itertools
 import logging
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,8 +14,11 @@ from jax import Array
 from tqdm.auto import tqdm
 
 from jenjoi import metrics
-from jenjoi.methods.transform.tuning import CALIBRATED_MEMBERS
+from jenjoi.methods.transform.tuning import CALIBRATED_MEMBERS, tuning
 from jenjoi.model.model import Model
+
+Ladders = dict[str, tuple[float, ...]]  # The values to try for each setting.
+Choice = TypeVar("Choice")  # `Settings`, or a method.
 
 
 class Settings(NamedTuple):
@@ -33,6 +37,22 @@ class Settings(NamedTuple):
     doubt: float = 0.0
     error: float = 1.0
     depth: float = 1.0
+
+    @classmethod
+    def of(cls, model: Model) -> "Settings":
+        """Those of `model`; where they depend on the size of the error, for a large one."""
+        found, sizes = tuning(model, CALIBRATED_MEMBERS, jnp.float32(1)), np.array(model.space)
+        upright, widths = np.arange(len(sizes)) == model.grid.vertical, np.asarray(found.bandwidth)
+        return cls(
+            weight=float(found.ensemble_weight),
+            reach=float(widths[~upright].max() / sizes[~upright].max()),
+            relaxation=float(found.relaxation),
+            projection=float(model.projection or 0),
+            tolerance=float(model.tolerance or 1),
+            again=float(found.again),
+            doubt=float(found.doubt),
+            depth=float(np.prod((widths / sizes)[upright])),
+        )
 
     def bandwidth(self, model: Model) -> np.ndarray:
         """In cells, along each axis."""
@@ -72,7 +92,7 @@ def by_error_size(model: Model, small: Settings, large: Settings, variances: Seq
     return model.replace(settings=model.settings | {"transform": found})
 
 
-GRID: dict[str, tuple[float, ...]] = {
+GRID: Ladders = {
     "relaxation": (0.7, 0.45, 0.3, 0.2, 0.15, 0.1, 0.05, 0.0),
     "weight": (0.0, 0.25, 0.5, 0.7, 0.85, 0.95, 0.98, 1.0),
     "reach": (1 / 128, 1 / 64, 1 / 32, 1 / 16, 3 / 32, 1 / 8, 3 / 16, 1 / 4, 3 / 8, 1 / 2, 1.0, 4.0),
@@ -102,8 +122,9 @@ _SPREAD_PENALTY, _SAFE_VARIANCE = 0.2, 1.05
 _log = logging.getLogger("jenjoi")
 
 
-def with_levels(grid: dict[str, tuple[float, ...]], model: Model) -> dict[str, tuple[float, ...]]:
-    """`grid`, which also tries the vertical bandwidth if it tries the horizontal and there is one."""
+def suited(grid: Ladders, model: Model) -> Ladders:
+    """`grid` with the vertical bandwidth, if there is one; and with no projection, if the model cannot."""
+    grid = {name: values for name, values in grid.items() if name != "projection" or "joint" in model.tasks}
     return grid | {"depth": _DEPTHS} if "reach" in grid and model.grid.vertical is not None else grid
 
 
@@ -117,14 +138,14 @@ def run_scores(ensemble: Array, truth: Array | np.ndarray, areas: np.ndarray | N
 
 
 def best_settings(
-    measure: Callable[[Settings], Any],
-    grid: dict[str, tuple[float, ...]],
+    measure: Callable[[Choice], Any],
+    grid: Ladders,
     seconds_left: Callable[[], float] = lambda: math.inf,
     show: bool = False,
     *,
     gain: float = SURE_GAIN,
-    starts: Sequence[Settings] = (*STARTS["unpredictable"], *STARTS["deterministic"]),
-) -> Settings:
+    starts: Sequence[Choice],
+) -> Choice:
     """Walk downhill on `grid`, from the best of the `starts`. `measure` gives the `run_scores` of a few runs.
 
     Each step must lower the score by the share `gain`. No trial starts that would overrun `seconds_left`
@@ -133,7 +154,7 @@ def best_settings(
     durations: list[float] = []
 
     @functools.cache
-    def score(settings: Settings) -> float:
+    def score(settings: Choice) -> float:
         if (left := seconds_left()) <= (min(durations) if len(durations) > 1 else 0):
             return math.inf
         crps, variance, error = np.asarray(measure(settings)).T
@@ -151,32 +172,34 @@ def best_settings(
             score, gain, min(starts, key=score), {k: v for k, v in grid.items() if k != "projection"}
         )
         best = _downhill(score, gain, plain, {k: v for k, v in grid.items() if k == "projection"})
-        return _downhill(score, gain, best, grid) if best.projection else best
+        best = best if best == plain else _downhill(score, gain, best, grid)
+        return min([*starts, best], key=score)
 
 
-def _downhill(
-    score: Callable[[Settings], float], gain: float, best: Settings, grid: dict[str, tuple[float, ...]]
-) -> Settings:
+def _downhill(score: Callable[[Choice], float], gain: float, best: Any, grid: Ladders) -> Any:
     previous = None
     while best != previous:
         previous = best
-        for (name, values), direction in itertools.product(grid.items(), (1, -1)):
+        for name, direction in itertools.product(grid, (1, -1)):
             # The second forecast costs time, so it goes unless it gains something.
             needed = max(gain - SURE_GAIN, 0) if (name, direction) == ("again", -1) else gain
-            onward = values[::direction]
-            for value in onward[onward.index(getattr(best, name)) + 1 :]:
-                if not score(neighbour := best._replace(**{name: value})) < (1 - needed) * score(best):
-                    break
+            while score(neighbour := _stepped(best, grid, name, direction)) < (1 - needed) * score(best):
                 best = neighbour
         if best == previous and {"reach", "relaxation"} <= set(grid):
             # A wider taper drains more spread, so it may pay only together with more relaxation.
-            wider = best._replace(
-                reach=_next(grid["reach"], best.reach),
-                relaxation=_next(grid["relaxation"][::-1], best.relaxation),
-            )
+            wider = _stepped(_stepped(best, grid, "reach", 1), grid, "relaxation", -1)
             best = wider if score(wider) < (1 - gain) * score(best) else best
     return best
 
 
-def _next(values: tuple[float, ...], value: float) -> float:
-    return values[min(values.index(value) + 1, len(values) - 1)]
+def _stepped(settings: Any, grid: Ladders, name: str, direction: int) -> Any:
+    """`settings` with the next value of `name` along its ladder or back, if there is one."""
+    ladder, now = grid[name][::direction], getattr(settings, name)
+    rising = 1 if ladder[-1] > ladder[0] else -1
+    value = next((x for x in ladder if rising * (x - now) > 1e-4 * abs(now)), now)
+    change = (
+        settings._replace
+        if isinstance(settings, Settings)
+        else functools.partial(dataclasses.replace, settings)
+    )
+    return change(**{name: value})

@@ -2,13 +2,14 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
+from jenjoi.data.conventions.units import conversion, converts
 from jenjoi.model.normalisation import Bounds
 
 Limits = tuple[float, float]
@@ -22,7 +23,9 @@ _SKEWNESS, _KURTOSIS = 1.5, 8.0  # Beyond either, a variable gets a curve.
 _KNOTS = 129
 
 
-def fitted_bounds(fields: np.ndarray, names: Sequence[str], given: Any) -> Bounds | None:
+def fitted_bounds(
+    fields: np.ndarray, names: Sequence[str], given: Any, units: Mapping[str, Any] | None = None
+) -> Bounds | None:
     """The bounds and curves for a sample `(time, channel, *space)`; `given` is `train`'s argument."""
     if given is False:
         return None
@@ -32,7 +35,7 @@ def fitted_bounds(fields: np.ndarray, names: Sequence[str], given: Any) -> Bound
         if stated.get(name) is False or not (len(values) or name in stated):
             limits.append(_UNBOUNDED)
             continue
-        limits.append(own := stated.get(name) or _found_limits(values))
+        limits.append(own := stated.get(name) or _found_limits(values, (units or {}).get(name)))
         if outside := np.mean((values < own[0]) | (values > own[1])) if len(values) else 0:
             warnings.warn(f"{outside:.2%} of {name} lies outside its bounds, {own}", stacklevel=3)
         if (curve := _curve(np.clip(values, *own), own)) is not None:
@@ -81,13 +84,24 @@ def _varying(field: np.ndarray) -> np.ndarray:
     return values[~np.isnan(values)]
 
 
-def _found_limits(values: np.ndarray) -> Limits:
+def _natural_limits(units: Any) -> tuple[float, tuple[float, ...]]:
+    """The lower bound that a variable in those `units` might have, and the upper ones."""
+    if not units or not converts(units, units):
+        return 0.0, (1.0, 100.0)
+    # Where zero lies on a thermometer is a convention, and only a share has a whole.
+    return -math.inf if converts(units, "K") else 0.0, (conversion("1", units, "")(1.0),) if converts(
+        units, "1"
+    ) else ()
+
+
+def _found_limits(values: np.ndarray, units: Any) -> Limits:
+    bottom, tops = _natural_limits(units)
     least, low, high, most = np.quantile(values, [0, 0.01, 0.99, 1]).tolist()
     reach, piled = _WITHIN_REACH * values.std(), max(_ATOM * len(values), 20)
     # Packing leaves a dry cell a hair away from zero, on either side.
     slack = min(1e-4 * (most - least), 1e-2 * reach)
-    lower = 0.0 if least >= -slack and low < reach else -math.inf
-    upper = next((top for top in (1.0, 100.0) if least >= -slack and most <= top < high + reach), math.inf)
+    lower = bottom if least >= -slack and low < reach else -math.inf
+    upper = next((top for top in tops if least >= -slack and most <= top < high + reach), math.inf)
     distinct, counts = np.unique(values, return_counts=True)
     # Rounding piles values up everywhere, and a bound only at the end.
     if counts[0] > max(piled, 2 * counts[1]):

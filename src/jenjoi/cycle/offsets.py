@@ -1,0 +1,78 @@
+"""Each sensor's lasting offset b, estimated apart from the field (Friedland 1969).
+
+The analysis follows a sensor, so its next forecast already holds a share v of the offset, and an amount w of
+the estimates that were taken off. The sensor's error against the others is then
+
+    e = (1 − v) b − (estimate − w) + noise,
+
+which is independent from window to window. A priori most sensors have no offset at all, and one gets an
+estimate only once that is the likelier.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jenjoi.linalg.krylov import ratio
+from jenjoi.model.model import Model
+from jenjoi.observations.screening import Verdict
+from jenjoi.observations.sensors import Sensors
+
+PRIOR_VARIANCE = 0.5**2  # Of an offset, if there is one, relative to the climate's.
+_DRIFT = 0.002**2  # Per window.
+_SAMPLES = 16
+_ITERATIONS = 8
+
+
+def persistence(model: Model) -> Array:
+    """The climate's correlation across one window, which is how much of an increment the forecast keeps."""
+    windows = model.sea * model.surrogate.window.sample(jax.random.key(0), _SAMPLES)
+    first, last = windows[:, model.past - 1], windows[:, -1]
+    return jnp.maximum(1 - jnp.sum((last - first) ** 2) / jnp.sum(first**2 + last**2), 0)
+
+
+def learned(sensors: Sensors, ids: Array | None, verdict: Verdict, noise: Array, kept: Array) -> Sensors:
+    """`sensors` after one window's reports, whose own error has the variance `noise`."""
+    deviation, before = jnp.sqrt(verdict.variance), sensors.read(sensors.residual, ids)
+    # A rejected report counts only as far as the one before it agreed, so that a gross error leaves no trace.
+    agreed = jnp.clip(
+        verdict.residual, jnp.minimum(before, 0) * deviation, jnp.maximum(before, 0) * deviation
+    )
+    counts = verdict.judged & ((verdict.weight > 0) | (2 * jnp.abs(agreed) > jnp.abs(verdict.residual)))
+    count = sensors.totals(counts.astype(jnp.float32), ids)
+
+    def mean(values: Array) -> Array:
+        return ratio(sensors.totals(jnp.where(counts, values, 0), ids), count)
+
+    # A window's reports share one forecast, so only their own noise averages out.
+    shared = mean(jnp.maximum(verdict.variance - noise, 0))
+    precision = ratio(count, count * shared + mean(noise))
+    error, gain = (
+        mean(jnp.where(verdict.weight > 0, verdict.residual, agreed)),
+        mean(verdict.weight) * shared * precision,
+    )
+
+    weighted, information, share, amount = sensors.evidence
+    fading = 1 / (1 + _DRIFT * information)
+    weighted = fading * weighted + precision * (1 - share) * (error + sensors.offset - amount)
+    information = fading * information + precision * (1 - share) ** 2
+    share, amount = kept * (share + gain * (1 - share)), kept * (amount + gain * (sensors.offset - amount))
+
+    variance = PRIOR_VARIANCE / (1 + PRIOR_VARIANCE * information)
+    present = _has_offset((variance * weighted**2 + jnp.log(variance / PRIOR_VARIANCE)) / 2, information > 0)
+    return sensors.replace(
+        offset=present * variance * weighted,
+        offset_variance=present * variance,
+        evidence=jnp.stack([weighted, information, share, amount]),
+    )
+
+
+def _has_offset(log_bayes_factors: Array, active: Array) -> Array:
+    """The share of the n sensors that have one is fitted too, under a Beta(1, n) prior."""
+    count = active.sum()
+
+    def refitted(_: int, chances: Array) -> Array:
+        expected = jnp.sum(chances, where=active)
+        return jax.nn.sigmoid(log_bayes_factors + jnp.log((1 + expected) / (2 * count + 1e-6 - expected)))
+
+    return active & (jax.lax.fori_loop(0, _ITERATIONS, refitted, jnp.zeros_like(log_bayes_factors)) > 0.5)

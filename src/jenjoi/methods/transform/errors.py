@@ -1,0 +1,158 @@
+"""The model's error and the observations', both estimated from the innovations d.
+
+    d ~ N(0, S),   S = H (the members' covariance + a(x) C) Hᵀ + r R
+
+a is variance that the members lack, with the shape C of a usual error, and r a factor on the stated variance.
+With W = 1 / diag(S) in the place of S⁻¹, the likelihood's scores for the two are
+
+    T = ‖C^(1/2) Hᵀ W d‖²   and   U = ‖(r R)^(1/2) W d‖²,
+
+less their means. An error of the model is shared by neighbours and outlasts a window, and noise does neither.
+So r follows from what T, and its product with the last window's, leave of U. Then T, summed locally, gives a.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jenjoi.grid.blocks import Blocks
+from jenjoi.linalg.covariance import Covariance
+from jenjoi.linalg.ensemble import anomalies
+from jenjoi.linalg.kalman import LinearObservations
+from jenjoi.linalg.krylov import ratio, root
+
+SIGNALS, PROBES = 2, 10  # Draws of an error, and of the innovation, that give T's slope, mean and variance.
+# The values that a may take. The last is the variance between two independent states of the climate.
+_LEVELS = np.append(0, 2.0 ** np.arange(-20, 1.5, 0.5)).astype(np.float32)
+# A priori, in each window: the chance of a passing error, and those that a lasting one begins and ends.
+_SHOCK, _ONSET, _END = 1e-6, 1e-3, 1e-2
+_HORIZON = 200  # Windows over which r is taken to stay the same.
+_SMALLEST_FACTOR = 0.01
+_CHANCE = 3.0  # Standard deviations.
+
+
+class Errors(NamedTuple):
+    """What the innovations have shown so far.
+
+    Attributes:
+        levels: The probability of each lasting value of a, `(*nodes, level)`.
+        noise: The precision of the estimates of r − 1; and weighted by that, their sum, and the sum of the
+            forecast's variance over the noise's.
+        direction: Hᵀ W d of the last window with observations, of unit size, `(channel, *space)`.
+    """
+
+    levels: Array
+    noise: Array
+    direction: Array
+
+    @classmethod
+    def unknown(cls, nodes: tuple[int, ...], field: tuple[int, ...]) -> "Errors":
+        levels = jnp.zeros((*nodes, len(_LEVELS)), jnp.float32).at[..., 0].set(1)
+        return cls(levels, jnp.zeros(3, jnp.float32), jnp.zeros(field, jnp.float32))
+
+    @property
+    def factor(self) -> Array:
+        """The posterior mean of r.
+
+        A priori the noise's variance and the forecast's are each uncertain by their own size. So an excess
+        that either could explain goes to the larger.
+        """
+        precision, excess, forecast = self.noise
+        return jnp.maximum(1 + excess / (1 + precision + ratio(forecast**2, precision)), _SMALLEST_FACTOR)
+
+
+class Probes(NamedTuple):
+    """`PROBES` standard normal draws for each observation, zero where there is none; and futures from C."""
+
+    noise: Array
+    signals: Array
+
+
+def estimated(
+    known: Errors,
+    misfits: Array,
+    operator: LinearObservations,
+    probes: Probes,
+    static: Covariance,
+    blocks: Blocks,
+    tolerance: Array | float,
+) -> tuple[Array, Errors]:
+    """a, `(*space)`, and what is `known` after the members' `misfits`.
+
+    With a `tolerance`, a T that is that many times as large counts as expected.
+    """
+    members, seen, noise = len(misfits), probes.noise[0] != 0, known.factor * operator.variance
+    departures = anomalies(misfits) * ((members + 1) / (members - 1)) ** 0.5
+    weight, owners = seen / (noise + jnp.mean(departures**2, axis=0)), np.arange(PROBES) % members
+    innovation, signals = misfits.mean(axis=0), operator.forward(probes.signals)
+    # The members stand in for the truth. An error changes little within a window, so its frames are added up.
+    null = departures[owners] + jnp.sqrt(noise) * probes.noise
+    # Innovations that are larger than chance allows are as much less precise. One alone must raise no alarm.
+    count = seen.sum()
+    size = jnp.maximum(jnp.sum(weight * innovation**2) / (count + _CHANCE * jnp.sqrt(2.0 * count) + 1), 1)
+    limit = _CHANCE * jnp.sqrt(size / jnp.where(seen, weight, 1))
+    vectors = jnp.concatenate([jnp.clip(innovation, -limit, limit)[None], signals, null])
+    z = operator.adjoint(weight * vectors).sum(axis=1, keepdims=True)
+    smoothed = static.last_frames(1)(z)
+    sums = blocks.sums(z, smoothed)
+    observed, slope, expected = _sizes(sums.sum(axis=range(sums.ndim - 2)))
+
+    share = noise * weight
+    coupling, remembers = jnp.sum(share * weight * jnp.mean(signals**2, axis=0)), known.direction.any()
+    lagged = root(observed) * jnp.sum(known.direction * smoothed[0, 0])
+    # Were the error the same in both windows, each of the two lagged products would rise as T does.
+    leak = ratio(coupling, (1 + 2 * remembers) * slope)
+    excess = jnp.sum(share * (weight * innovation**2 - 1)) - leak * (observed - expected + 2 * lagged)
+    information = jnp.sum(share**2)
+    sensitivity = information - leak * coupling
+    gain = ratio(sensitivity, 2 * information * (size * known.factor) ** 2)
+    terms = [
+        (known.factor - 1) * sensitivity + known.factor * excess,
+        sensitivity * ratio(share.sum() - information, information),
+    ]
+    totals = (1 - (count > 0) / _HORIZON) * known.noise + gain * jnp.stack([sensitivity, *terms])
+    found = known._replace(
+        noise=totals, direction=jnp.where(count > 0, ratio(z[0, 0], root(observed)), known.direction)
+    )
+
+    white = jnp.minimum(ratio(coupling, expected), 1) / known.factor
+    products = blocks.around_nodes(sums)
+    observed, slope, expected = _sizes(products)
+    # For independent zero-mean Gaussians, Var ‖z‖² = 2 E (zᵢ · zⱼ)². What is unsure of r adds to that.
+    apart = np.pad(owners[:, None] != owners, (1 + SIGNALS, 0))
+    scatter = 2 * (1 + 1 / PROBES) * jnp.sum(apart * products**2, axis=(-2, -1)) / int(apart.sum())
+    scatter = ratio(scatter, expected**2) + white**2 / (1 + totals[0])
+    expected *= tolerance * (1 + white * (found.factor - known.factor))
+    # Far from any observation, all of these are rounding error.
+    degrees = jnp.where(slope > 1e-4 * slope.max(), ratio(jnp.float32(2), scatter), 0)
+    added, levels = _lacking(*jax.lax.stop_gradient((known.levels, observed, expected, slope, degrees)))
+    return blocks.on_cells(added[..., None])[0], found._replace(levels=levels)
+
+
+def _sizes(products: Array) -> Array:
+    """T; its rise per unit of a; and its mean if the members are right."""
+    groups = np.repeat(np.eye(3, dtype=np.float32), [1, SIGNALS, PROBES], axis=0)
+    sizes = jax.nn.relu(jnp.diagonal(products, axis1=-2, axis2=-1))
+    return jnp.moveaxis(jnp.matmul(sizes, groups / groups.sum(0), precision="highest"), -1, 0)
+
+
+def _lacking(
+    levels: Array, observed: Array, expected: Array, slope: Array, degrees: Array
+) -> tuple[Array, Array]:
+    """The posterior median of a at each node, and the new `levels`: one step of a hidden Markov model.
+
+    T is a scaled χ² with those `degrees` of freedom, and the mean `expected` + a · `slope`.
+    """
+    means, informed = expected[..., None] + slope[..., None] * _LEVELS + 1e-30, degrees[..., None] > 0
+    surprise = jnp.minimum(observed[..., None] / means, 1e9) + jnp.log(means)
+    fit = jax.nn.softmax(-degrees[..., None] / 2 * surprise)
+    prior = (1 - informed * (_ONSET + _END)) * levels
+    prior += informed * (_ONSET / len(_LEVELS) + _END * (_LEVELS == 0))
+    lasting, passing = prior * fit, _SHOCK / len(_LEVELS) * fit
+    either = jnp.cumsum(lasting + passing, axis=-1)
+    median = jnp.sum(either < either[..., -1:] / 2, axis=-1)
+    levels = lasting + prior * passing.sum(axis=-1, keepdims=True)
+    return informed[..., 0] * jnp.asarray(_LEVELS)[median], levels / levels.sum(axis=-1, keepdims=True)
