@@ -13,7 +13,7 @@ from experiments.scoreboard.trial import Case, Files, Rival, Training, Trial, gr
 
 LAG = 4  # That of `jenjoi fill`.
 _COVER = 0.6
-_SEA_FRAMES = {"validation": slice(-1826, -1461), "test": slice(-1461, None)}
+_SEA_FRAMES = {"validation": slice(-2922, -1461), "test": slice(-1461, None)}
 
 
 class Gappy(NamedTuple):
@@ -100,7 +100,7 @@ CASES = [
         "Four years of Tasmanian sea temperature, 60% hidden by made-up clouds",
         "°C",
         _tasmania,
-        [IN_TIME, _dineof(modes=(12, 40), strength=(0.1, 0.4))],
+        [IN_TIME, _dineof(modes=(12, 40), strength=(0.3,))],
     ),
     Case(
         "highway-gaps",

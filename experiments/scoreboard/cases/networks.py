@@ -11,8 +11,8 @@ import xarray as xr
 
 import jenjoi
 from experiments.scoreboard.cases import fields, gaps
-from experiments.scoreboard.rivals import linear, neighbours
-from experiments.scoreboard.trial import Case, Estimate, Files, Rival, Training, Trial, grid, random_of
+from experiments.scoreboard.rivals import linear
+from experiments.scoreboard.trial import Case, Files, Rival, Training, Trial, random_of
 
 _TEST_MONTHS, _VALIDATION_MONTHS = (3, 6, 9, 12), (2, 8)
 _LOOP_FRAMES = {"train": slice(1440), "test": slice(1440, 1728), "validation": slice(1728, None)}
@@ -98,16 +98,6 @@ def _north_sea(files: Files, split: str, index: int) -> Trial:
     return Trial(Training("north-sea", lambda: known), ours, given, later.values)
 
 
-def _both_ways(given: linear.Sampled, **setting: Any) -> Estimate:
-    """Interpolation in time of what the other stations leave unexplained."""
-    others = np.zeros(given.reports.shape)
-    for site, own in enumerate(np.eye(len(others.T))):
-        without, wanted = np.where(own, np.nan, given.reports), own[None]
-        sampled = linear.Sampled(given.archive, without, given.frames, given.std, wanted=wanted)
-        others[:, site] = linear.optimal_interpolation(sampled, **setting).mean[:, 0]
-    return Estimate(others + neighbours.interpolated(given.reports - others).mean)
-
-
 _RIVALS = linear.rivals(noise=(1.0, 3.0))
 CASES = [
     Case(
@@ -117,8 +107,7 @@ CASES = [
         _beijing,
         [
             Rival(gaps.IN_TIME.name, lambda given: gaps.IN_TIME.run([given.reports])),
-            Rival("optimal and linear interpolation", _both_ways, grid(noise=(2, 4))),
-            _RIVALS[2],
+            *_RIVALS,
         ],
         lowest=0,
         details=_median_error,

@@ -99,7 +99,8 @@ def _each_withheld(name: str, method: Any) -> Rival:
 
 _METHODS = {"nearby gauges": neighbours.nearby_gauges, "inverse distance": neighbours.inverse_distance}
 OPENMRG = Radar("openmrg", "openmrg_rad_8d.nc", 1728, slice(1728, 1928), slice(1928, 2228))
-_DWD = Radar("dwd", "dwd_radar.nc", 2304, slice(2304, 2800), slice(2800, 3100))
+# Nothing falls between its training and its test, so it validates on the frames that `train` holds out.
+_DWD = Radar("dwd", "dwd_radar.nc", 2304, slice(1960, 2160), slice(2800, 3100))
 RADARS = [
     Case(
         radar.name,

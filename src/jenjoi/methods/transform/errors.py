@@ -27,8 +27,8 @@ from jenjoi.linalg.krylov import ratio, root
 SIGNALS, PROBES = 2, 10  # Draws of an error, and of the innovation, that give T's slope, mean and variance.
 # The values that a may take. The last is the variance between two independent states of the climate.
 _LEVELS = np.append(0, 2.0 ** np.arange(-20, 1.5, 0.5)).astype(np.float32)
-# A priori, in each window: the chance of a passing error, and those that a lasting one begins and ends.
-_SHOCK, _ONSET, _END = 1e-6, 1e-3, 1e-2
+# A priori, the chance in each window that a lasting error begins or ends. A passing one takes both at once.
+_SWITCH = 1e-3
 _HORIZON = 200  # Windows over which r is taken to stay the same.
 _SMALLEST_FACTOR = 0.01
 _CHANCE = 3.0  # Standard deviations.
@@ -65,7 +65,7 @@ class Errors(NamedTuple):
 
 
 class Probes(NamedTuple):
-    """`PROBES` standard normal draws for each observation, zero where there is none; and futures from C."""
+    """Standard normal draws for each observation, and zero where there is none; and steady futures from C."""
 
     noise: Array
     signals: Array
@@ -149,9 +149,9 @@ def _lacking(
     means, informed = expected[..., None] + slope[..., None] * _LEVELS + 1e-30, degrees[..., None] > 0
     surprise = jnp.minimum(observed[..., None] / means, 1e9) + jnp.log(means)
     fit = jax.nn.softmax(-degrees[..., None] / 2 * surprise)
-    prior = (1 - informed * (_ONSET + _END)) * levels
-    prior += informed * (_ONSET / len(_LEVELS) + _END * (_LEVELS == 0))
-    lasting, passing = prior * fit, _SHOCK / len(_LEVELS) * fit
+    prior = (1 - informed * 2 * _SWITCH) * levels
+    prior += informed * _SWITCH * (1 / len(_LEVELS) + (_LEVELS == 0))
+    lasting, passing = prior * fit, _SWITCH**2 / len(_LEVELS) * fit
     either = jnp.cumsum(lasting + passing, axis=-1)
     median = jnp.sum(either < either[..., -1:] / 2, axis=-1)
     levels = lasting + prior * passing.sum(axis=-1, keepdims=True)

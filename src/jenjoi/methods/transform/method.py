@@ -164,7 +164,7 @@ class Transform(Method):
         misfits, operator = likelihood.around(expected[:, ahead] + errors)
         added, static = jnp.zeros(model.space, jnp.float32), static_covariance(model, total)
         if self.adaptive:
-            probes = Probes(noise[:PROBES], static.coloured(signals)[:, ahead])
+            probes = Probes(noise[:PROBES], static.coloured(signals)[:, -1:].repeat(model.future, axis=1))
             blocks, tolerance = model.grid.blocks(settings.bandwidth), model.tolerance
             tolerance = 1.0 if tolerance is None else tolerance
             added, known = estimated(known, misfits, operator, probes, static, blocks, tolerance)
