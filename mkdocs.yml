@@ -25,9 +25,8 @@ nav:
   - Background:
       - methods.md
       - results.md
-      - results-real.md
       - results-paper.md
-      - results-checks.md
+      - speed.md
       - experiments.md
       - glossary.md
       - references.md

@@ -75,7 +75,6 @@ def main() -> None:
         "both as printed": {"method": floored, "std": _PRINTED_STD},
         **{f"a model error of {share}": {"model": model.with_joint_error(share)} for share in _JOINT_ERRORS},
         "an exact model": {"model": linear, "problems": gaussian},
-        "an exact model, and `transform`": {"model": linear, "problems": gaussian, "method": "transform"},
     }
     path = Path(config.workdir) / "results.json"
     table = json.loads(path.read_text(encoding="utf-8"))["table"] if path.exists() else {}

@@ -1,8 +1,8 @@
-"""The generative filters that the paper cites, beside `enjoi`, `transform` and `letkf`, on one model.
+"""The generative filters that the paper cites, beside `enjoi`, on one model.
 
 python -m experiments.rivals
 
-Each but `transform` takes the best of a few settings on a validation run. All start close to the truth.
+Each takes the best of four settings on a validation run. All start close to the truth.
 """
 
 import dataclasses
@@ -22,7 +22,7 @@ from experiments.common import reporting
 from experiments.scoreboard.board import Board
 from experiments.scoreboard.cases.simulated import BENCHMARKS, training_of
 from experiments.scoreboard.trial import Files
-from jenjoi.methods import DAISI, LETKF, EnJoi, EnSF, FlowDAS, Method, Transform
+from jenjoi.methods import DAISI, EnJoi, EnSF, FlowDAS, Method
 
 _CASES = ("lorenz96", "lorenz96-sparse", "ks")
 _FRAMES, _TUNING_FRAMES, _SPIN_UP, _RUNS = 180, 90, 30, 2
@@ -34,8 +34,6 @@ def _each(method: Any, name: str, *values: float) -> list[Method]:
 
 
 _CANDIDATES: dict[str, list[Method]] = {
-    "transform": [Transform()],
-    "letkf": [LETKF(bandwidth, inflation) for bandwidth in (3, 10, 30) for inflation in (1.02, 1.05, 1.15)],
     "enjoi": _each(EnJoi(_STEPS), "strength", 0.5, 1.0, 2.0, 4.0),
     "ensf": _each(EnSF(), "blur", 0.025, 0.1, 0.3, 1.0),
     "daisi": _each(DAISI(_STEPS), "turn", 0.3, 0.5, 0.7, 0.85),

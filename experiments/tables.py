@@ -1,4 +1,4 @@
-"""Rewrite the tables and figures in docs/ from experiments/results/: python -m experiments.tables"""
+"""Rewrite the published tables and figures from experiments/results/: python -m experiments.tables"""
 
 import dataclasses
 import importlib
@@ -13,12 +13,14 @@ import pandas as pd
 
 from experiments.common import figures, paper
 from experiments.common.cost import Sizes
+from experiments.scoreboard import table
+from experiments.scoreboard.cases import GROUPS
+from experiments.scoreboard.table import figure as _figure
 
 RESULTS = Path(__file__).parent / "results"
 DOCS = Path(__file__).parents[1] / "docs"
-PAGES = [*sorted(DOCS.glob("results*.md")), DOCS / "batch.md", DOCS / "globe.md"]
+PAGES = [*sorted(DOCS.glob("results*.md")), DOCS / "speed.md", DOCS / "batch.md", DOCS.parent / "README.md"]
 FIGURES = ("ks_table", "ks_scenarios", "arz_table", "kolmogorov_table")
-_RECORDS = {"slp": "Pressure, Pa", "sst": "Temperature, °C", "ngsim": "Speed, m/s", "jet": "Jet, m/s"}
 
 
 def render(page: str) -> str:
@@ -43,10 +45,6 @@ def _markdown(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
     return "".join(f"| {' | '.join(map(str, row))} |\n" for row in [header, ["---"] * len(header), *rows])
 
 
-def _figure(value: float) -> str:
-    return f"{value:,.0f}" if isinstance(value, int) or abs(value) >= 99.95 else f"{value:#.3g}"
-
-
 def _mean_and_error(crps: pd.Series) -> str:
     if crps.isna().any():
         return f"{crps.isna().sum()} diverged"
@@ -56,8 +54,8 @@ def _mean_and_error(crps: pd.Series) -> str:
 
 def _runs(name: str) -> dict[Any, pd.DataFrame]:
     """A table's runs by row and case, each indexed by trajectory."""
-    table = pd.DataFrame(_read(name)["runs"]).set_index("trajectory")
-    return dict(list(table.groupby(["method", "case"])))
+    runs = pd.DataFrame(_read(name)["runs"]).set_index("trajectory")
+    return dict(list(runs.groupby(["method", "case"])))
 
 
 def _paired_ratio(shorter: pd.DataFrame, longer: pd.DataFrame) -> float:
@@ -73,24 +71,18 @@ def _against(name: str, row: str, other: str) -> str:
 
 
 def _transform(name: str) -> str:
-    """`transform` by case, and `enjoi`'s CRPS over its own on the frames that both have run."""
-    config, runs, rows = _config(name), _runs(name), []
-    for case, _ in config.cases:
+    runs, rows = _runs(name), []
+    for case, _ in _config(name).cases:
         ours = runs["transform", case]
-        ratio = f"{_paired_ratio(runs['enjoi', case], ours):.1f}" if ("enjoi", case) in runs else ""
         rows.append(
             [
                 case,
-                len(ours),
                 _mean_and_error(ours["crps"]),
                 _spread_over_skill(ours),
                 _figure(ours["worst frame"].max()),
-                ratio,
             ]
         )
-    header = ["Case", "Trajectories", "CRPS", "Spread / skill", "Worst frame's RMSE", "`enjoi` / `transform`"]
-    columns = len(header) - (not any(row[-1] for row in rows))
-    return _markdown(header[:columns], [row[:columns] for row in rows])
+    return _markdown(["Case", "CRPS", "Spread / skill", "Worst frame's RMSE"], rows)
 
 
 def _rows_by_cases(system: str, cell: Callable[[pd.DataFrame, str, int], str]) -> str:
@@ -132,56 +124,64 @@ def _spread_over_skill(runs: pd.DataFrame) -> str:
     return f"{runs['spread'].mean() / runs['skill'].mean():.2f}"
 
 
-def _real() -> str:
+def _board() -> dict[str, table.Row]:
+    return {row["case"]: row for row in _read("scoreboard")["runs"]}
+
+
+def _scoreboard(group: str) -> str:
+    """That group's cases: what each is, and then its scores."""
+    rows = [
+        _board().get(case.name) or {"case": case.name, "problem": "not measured"} for case in GROUPS[group]
+    ]
+    about = [[f"`{case.name}`", case.about + f", in {case.unit}" * bool(case.unit)] for case in GROUPS[group]]
+    scores = [[f"`{name}`{_marks(row)}", *rest] for row in rows for name, *rest in [table.cells(row)]]
+    return f"{_markdown(['Case', 'What is estimated'], about)}\n{_markdown(table.HEADER, scores)}"
+
+
+def _marks(row: table.Row) -> str:
+    ours = row.get("ours", {})
+    return " †" * bool(ours.get("inner members")) + " ‡" * bool(ours.get("training minutes"))
+
+
+def _headlines(*names: str) -> str:
     rows = []
-    for case, name in _RECORDS.items():
-        runs = pd.concat({draw: pd.DataFrame(run).T for draw, run in enumerate(_read(case)["runs"])})
-        runs = runs.fillna({"centred crps": runs["crps"], "centred skill": runs["skill"]}).swaplevel()
-        for method, own in runs.groupby(level=0, sort=False):
-            ratios = (own["centred crps"].droplevel(0) / runs["centred crps"]["Kalman filter"]).dropna()
-            scores = [
-                _mean_and_error(own["centred crps"]),
-                _mean_and_error(ratios) * (method != "Kalman filter"),
-            ]
-            rows.append(
-                [
-                    name,
-                    _marked(method),
-                    *scores,
-                    _figure(own["centred skill"].mean()),
-                    _spread_over_skill(own),
-                ]
-            )
-            name = ""
-    header = ["Field", "Method", "CRPS", "Over the Kalman filter's", "RMSE of the mean", "Spread / skill"]
-    return _markdown(header, rows)
+    for row in map(_board().__getitem__, names):
+        if "problem" in row:
+            rows.append([row["about"], table.cells(row)[1], "", ""])
+        else:
+            ratios = [table.against(row, score) for score in ("crps", "rmse")]
+            rows.append([row["about"] + _marks(row), *ratios, f"{row['ours']['spread/skill']:.2f}"])
+    return _markdown(["Case", "CRPS over the rival's", "RMSE over the rival's", "Spread / skill"], rows)
 
 
-def _chaos() -> str:
-    runs, rows = pd.DataFrame(_read("chaos")["runs"]).query("seed == 0"), []
-    for case, own in runs.groupby("case", sort=False):
-        for method, row in own.groupby("method", sort=False):
-            spread = _spread_over_skill(row) if row["spread"].notna().all() else ""
-            pace = [_figure(x) for x in (row["ms per frame"].min(), row["ms per frame"].iloc[0])]
-            rows.append([case, _marked(method), _mean_and_error(row["rmse"]), spread, *pace])
-            case = ""
-    return _markdown(
-        ["Case", "Method", "RMSE", "Spread / skill", "ms per frame", "The same, first run"], rows
-    )
+def _all_rivals(*names: str) -> str:
+    rows = [
+        [
+            f"`{name}`",
+            "; ".join(f"{rival} {_figure(s['rmse'])}" for rival, s in _board()[name]["rivals"].items()),
+        ]
+        for name in names
+    ]
+    return _markdown(["Case", "Each rival's RMSE"], rows)
 
 
-def _seeds() -> str:
-    runs = pd.DataFrame(_read("chaos")["runs"]).query("method == 'transform'")
-    crps = runs.pivot_table("crps", "case", "seed", sort=False).dropna()
-    rows = [[case, *map(_figure, row), f"{row.max() / row.min() - 1:.1%}"] for case, row in crps.iterrows()]
-    return _markdown(["CRPS by seed", *map(str, crps.columns), "Worst over best"], rows)
+def _ablation() -> str:
+    found = pd.DataFrame(_read("ablation")["table"], dtype=float)
+    rows = [[part, *("" if np.isnan(x) else f"{x:.2f}" for x in row)] for part, row in found.iterrows()]
+    return _markdown(["Without", *(f"`{case}`" for case in found)], rows)
 
 
-def _rain() -> str:
-    report = _read("rain")
-    means = pd.concat(pd.DataFrame(run).T for run in report["runs"]).groupby(level=0, sort=False).mean()
-    pace = f"`transform` takes {report['seconds per frame']:.2f} s for a frame."
-    return f"{_by_row(means.to_dict('index'), 'Method')}\n{pace}\n"
+def _generative() -> str:
+    report = _read("rivals")
+    cases = [name for name in report if name not in ("settings", "hardware")]
+    rows = [
+        [
+            _marked(row),
+            *(f"{_figure(s['CRPS'])} ({s['Spread / skill']:.2f})" for s in (report[c][row] for c in cases)),
+        ]
+        for row in report[cases[0]]
+    ]
+    return _markdown(["CRPS (spread / skill)", *cases], rows)
 
 
 def _marked(row: str) -> str:
@@ -223,10 +223,11 @@ _TABLES: dict[str, Callable[..., str]] = {
     "spread": lambda system: _rows_by_cases(system, lambda runs, *_: _spread_over_skill(runs)),
     "linear-gaussian": lambda: _by_row(_read("linear_gaussian"), "Method"),
     "benchmark": _benchmark,
-    "real": _real,
-    "chaos": _chaos,
-    "seeds": _seeds,
-    "rain": _rain,
+    "scoreboard": _scoreboard,
+    "headlines": _headlines,
+    "all-rivals": _all_rivals,
+    "ablation": _ablation,
+    "generative": _generative,
     "rows": lambda name, part, *corner: _by_row(_read(name)[part], " ".join(corner)),
     "cost": lambda: _by_row(_read("benchmark")["cost model"], "Cells"),
     "global-grid": _global_grid,

@@ -8,7 +8,7 @@ import jenjoi
 from experiments import linear_gaussian
 from jenjoi import metrics
 from jenjoi.methods import EnJoi, EnSF, JointPF, Scaled, Transform
-from jenjoi.systems import ks, lorenz63, patterns
+from jenjoi.systems import ks, lorenz63, lorenz96, patterns
 from jenjoi.training.calibration.search import STARTS
 
 
@@ -127,9 +127,7 @@ def test_with_nothing_observed_the_spread_settles_at_the_climates(ks_model, ks_t
 
 def test_forecasting_again_tracks_a_nonlinear_system_better():
     record, truth = np.split(np.asarray(lorenz63.simulate(jax.random.key(0), 3000)), [2000])
-    # The true equation stands in for a network, so that the test need not train one.
     model = jenjoi.from_simulator(lambda x: lorenz63.solve(x, 2)[-1], [record])
-    model = model.replace(forecast_error=model.forecast_error.scaled(1e-6), tasks=("joint",))
     observations = truth + 2**0.5 * np.random.default_rng(0).standard_normal(truth.shape)
     initial = record[-1:] + 0.3 * np.random.default_rng(1).standard_normal((10, 1, 3))
     (settings,) = STARTS["few numbers"]
@@ -173,3 +171,32 @@ def test_no_matrix_of_cells_by_cells_and_no_callback(ks_model, ks_twin):
 def test_settings_out_of_range_are_refused(settings):
     with pytest.raises(ValueError, match=next(iter(settings))):
         Transform(**settings)
+
+
+@pytest.mark.parametrize("factor", [0.5, 2.0])
+def test_a_wrong_std_is_found_named_and_costs_little(ks_model, ks_twin, factor):
+    initial, observations, truth = ks_twin
+    right = jenjoi.filter(ks_model, observations, 0.5, 0.99 * initial)
+    with pytest.warns(UserWarning, match="std seems wrong"):
+        wrong = jenjoi.filter(ks_model, observations, factor * 0.5, 0.99 * initial)
+    assert wrong.std_factor * factor == pytest.approx(np.nanstd(observations - truth) / 0.5, rel=0.05)
+    assert metrics.skill(wrong.ensemble, truth) < 1.25 * metrics.skill(right.ensemble, truth)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:rejected|std seems")
+def test_on_lorenz96_noise_is_told_from_a_lost_field(optimised):
+    record, truth = np.split(np.asarray(lorenz96.simulate(jax.random.key(0), 1400)), [800])
+    model = jenjoi.from_simulator(lambda x: lorenz96.solve(x, 2)[-1], [record], periodic=True)
+    random = np.random.default_rng(0)
+    normal, heavy = random.standard_normal(truth.shape), random.standard_t(3, truth.shape) / 3**0.5
+
+    def run(noise, std, start=record[-1:]):
+        result = jenjoi.filter(model, truth + noise, std, start + 0.3 * normal[:10, None])
+        return metrics.skill(result.ensemble[:, 100:], truth[100:]), result.std_factor * std
+
+    right, _ = run(normal, 1.0)
+    assert right < 0.3
+    for error, std in [run(normal, 0.5), run(normal, 2.0), run(normal, 1.0, record[:1])]:
+        assert (error < 1.25 * right, std) == (True, pytest.approx(1, abs=0.05))
+    assert run(heavy, 1.0)[0] < 1.25 * right

@@ -24,7 +24,7 @@ _OF_A_RUN = (
     "dtype",
     "curve_frames",
 )
-_TRANSFORM_REVISION = 2  # Raised whenever its algorithm changes. The other methods never do.
+_TRANSFORM_REVISION = 3  # Raised whenever its algorithm changes. The other methods never do.
 _SAMPLER = "guidance volatile steps langevin_step"
 _ENJOI = "steps strength langevin_step bandwidth time_bandwidth floor dense_rows iterations"
 # The settings that ids have always listed, in their order. Later ones count only where they are changed.
@@ -71,6 +71,8 @@ class Job:
     def identity(self) -> str:
         settings = {name: value for name, value in self.config.to_dict().items() if name in _OF_A_RUN}
         observing = {name: self.config[name] for name in self.config.observing}
+        if self.config.std_factor != 1:
+            settings["std_factor"] = self.config.std_factor
         model, method = self.row.model, self.row.method
         if isinstance(method, Transform):
             settings["revision"] = _TRANSFORM_REVISION

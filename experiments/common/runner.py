@@ -38,6 +38,11 @@ def run(system: System, config: ConfigDict) -> None:
     )
     ledger = Ledger(workdir / "results.json", resume=bool(config.cases))
     model = _trained(system, config) if config.train else jenjoi.load(config.model)
+    if config.calibration_runs and (config.train or config.calibrate):
+        model = _calibrated(system, config, model)
+        jenjoi.save(model, workdir / "model", overwrite=True)
+    elif config.calibrate:
+        raise ValueError("calibrate needs config.calibration_runs, and this config has none")
     if config.train_joint:
         model = _with_joint_network(system, config, model)
     chosen = [rows.row(name, system, model, config) for name in config.method.split(",")]
@@ -85,7 +90,9 @@ def _filtered(batch: list[Job], problems: list[Twin]) -> list[np.ndarray]:
     """Several trajectories take a device each; a single one has its members split."""
     row, config = batch[0].row, batch[0].config
     observations = np.stack([problem.observations[: batch[0].frames] for problem in problems])
-    stds = np.reshape([job.config.noise for job in batch], (-1,) + (1,) * (observations.ndim - 1))
+    stds = np.reshape(
+        [job.config.noise * job.config.std_factor for job in batch], (-1,) + (1,) * (observations.ndim - 1)
+    )
     starts = [None if p.initial is None else p.initial[-row.model.past :] for p in problems]
     keys = [problem.key for problem in problems]
     options = {"members": row.members, "method": row.method, "devices": config.devices, "dtype": config.dtype}
@@ -161,10 +168,6 @@ def _trained(system: System, config: ConfigDict) -> jenjoi.Model:
     if "flow" in settings:
         settings["flow"] = jenjoi.FlowFit(**settings["flow"])
     model = jenjoi.train(data, periodic=True, **_run_options(config, "training"), **settings)
-    if "tuned" in config:
-        model = Settings(**config.tuned).put_in(model)
-    if config.calibration_runs:
-        model = _calibrated(system, config, model)
     jenjoi.save(model, workdir / "model", overwrite=True)
     return model
 
@@ -196,6 +199,8 @@ def _run_options(config: ConfigDict, folder: str) -> dict[str, Any]:
 
 def _calibrated(system: System, config: ConfigDict, model: jenjoi.Model) -> jenjoi.Model:
     """`model`, tuned on validation trajectories that are observed in each of those ways."""
+    if "tuned" in config:
+        model = Settings(**config.tuned).put_in(model).replace(inner_members=config.inner_members)
     problems = []
     for index, overrides in enumerate(config.calibration_runs):
         case = _overridden(config, {**dict(overrides), "split": "validation", "start": "exact"})

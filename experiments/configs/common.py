@@ -20,12 +20,14 @@ def defaults(system: str) -> ConfigDict:
     config.physics = ConfigDict()
     config.trajectories = 1
     config.start = "exact"  # Or "blurred", "wrong", "cold".
+    config.std_factor = 1.0  # The std that the filter is given, over the true one.
     config.skip = 0  # Frames at the start that are not scored.
     config.curve_frames = 40  # CRPS is also recorded for each block of this many frames.
 
     config.model = system
     config.train = False  # Train from scratch, into workdir/model, and use that.
     config.calibration_runs = ()  # Overrides for each validation run on which that model is then tuned.
+    config.calibrate = False  # Tune the model on those runs even if it is not trained anew.
     config.train_joint = False  # Then train a joint network for the model, likewise.
     config.joint = ConfigDict()  # Its data, its model error, and the settings of `jenjoi.train_joint`.
     config.joint_network = True  # Whether to use a model's joint network, or its small and quick joint head.

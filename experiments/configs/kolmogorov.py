@@ -24,9 +24,13 @@ def get_config() -> ConfigDict:
     config.training.network = ConfigDict(
         {"patch": (4, 4), "periodic": (True, True), "width": 64, "dilations": (1, 2, 1)}
     )
-    # Picked from a few runs on validation trajectories; at this size the search takes longer than training.
+    # At this size the search inside `train` takes longer than training. This one starts from `tuned`.
     config.training.calibrate = False
-    config.tuned = ConfigDict({"weight": 0.75, "reach": 3 / 16, "relaxation": 0.4})
+    config.tuned = ConfigDict(
+        {"weight": 0.75, "reach": 3 / 16, "relaxation": 0.7, "again": 1.0, "doubt": 0.1}
+    )
+    config.inner_members = 24
+    config.calibration_runs = tuple((("points", points), ("frames", 36)) for points in (4, 8, 16))
 
     # The joint methods get no help from the flow, and need a network of their own.
     config.joint = ConfigDict(

@@ -1,4 +1,4 @@
-"""Bad starts, scored after 50 frames, and truths whose equation is 5% off the model's."""
+"""Bad starts, scored after 50 frames, truths whose equation is 5% off the model's, and a wrong std."""
 
 from ml_collections import ConfigDict
 
@@ -17,5 +17,7 @@ def get_config() -> ConfigDict:
         "shorter-domain": {"physics.length": 0.95 * config.physics.length},
         "longer-step": {"physics.frame_time": 1.05 * config.physics.frame_time},
         "shorter-step": {"physics.frame_time": 0.95 * config.physics.frame_time},
+        "half-the-std": {"std_factor": 0.5},
+        "twice-the-std": {"std_factor": 2.0},
     }
     return common.table(config, "transform", cases)
