@@ -42,7 +42,8 @@ def crps(ensemble: Any, truth: Any, axis: Axes = None, *, weights: Any = None) -
 def skill(ensemble: Any, truth: Any, axis: Axes = None, *, weights: Any = None) -> Array:
     """The root mean square error of the ensemble's mean."""
     errors = _errors(ensemble, truth)
-    return jnp.sqrt(_average(errors.mean(axis=0) ** 2, errors, axis, _weights(ensemble, truth, weights)))
+    unit, weights = _unit(errors), _weights(ensemble, truth, weights)
+    return unit * jnp.sqrt(_average((errors / unit).mean(axis=0) ** 2, errors, axis, weights))
 
 
 def spread(ensemble: Any, truth: Any = None, axis: Axes = None, *, weights: Any = None) -> Array:
@@ -52,7 +53,8 @@ def spread(ensemble: Any, truth: Any = None, axis: Axes = None, *, weights: Any 
     A `truth` only restricts the mean to where it is known.
     """
     errors = _as_array(ensemble) if truth is None else _errors(ensemble, truth)
-    return jnp.sqrt(_average(errors.var(axis=0), errors, axis, _weights(ensemble, truth, weights)))
+    unit, weights = _unit(errors), _weights(ensemble, truth, weights)
+    return unit * jnp.sqrt(_average((errors / unit).var(axis=0), errors, axis, weights))
 
 
 def rank_histogram(ensemble: Any, truth: Any) -> Array:
@@ -124,6 +126,12 @@ def power_spectrum(fields: Any, axes: int = 2) -> tuple[np.ndarray, np.ndarray]:
     rings, kept = np.round(wavenumber * max(shape)).astype(int).ravel(), np.arange(1, max(shape) // 2 + 1)
     sums = np.bincount(rings, power.reshape(-1, rings.size).mean(axis=0))
     return max(shape) / kept, sums[kept] / np.bincount(rings)[kept]
+
+
+def _unit(values: Array) -> Array:
+    """A power of two near the largest of `values`, in which their squares fit float32."""
+    largest = jnp.max(jnp.abs(jax.lax.stop_gradient(values)), initial=0, where=jnp.isfinite(values))
+    return jnp.ldexp(jnp.ones_like(largest), jnp.frexp(largest)[1] - 1)
 
 
 def _average(values: Array, errors: Array, axis: Axes, weights: Any) -> Array:

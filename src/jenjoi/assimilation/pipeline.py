@@ -16,6 +16,7 @@ from jenjoi.assimilation.progress import advance, progress_bar
 from jenjoi.assimilation.reports import Listing
 from jenjoi.cycle.result import Result
 from jenjoi.data.source import Source, cropped, on_land
+from jenjoi.linalg.ensemble import spread_of
 from jenjoi.methods import State
 from jenjoi.observations import Observations
 from jenjoi.runtime.arrays import code_digest, digest, is_traced
@@ -107,7 +108,7 @@ def _revised(chunk: _Chunk, later: list[Result], start: int) -> _Chunk:
         return result.replace(
             ensemble=None if result.ensemble is None else result.ensemble.at[:, tail].set(members),
             mean=result.mean.at[tail].set(members.mean(axis=0)),
-            spread=result.spread.at[tail].set(members.std(axis=0)),
+            spread=result.spread.at[tail].set(spread_of(members)),
         )
 
     return chunk._replace(

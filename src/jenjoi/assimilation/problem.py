@@ -123,13 +123,16 @@ class Problem:
             is_table(observations) or (is_labelled(observations) and self.model.labels)
         ):
             return []
-        from jenjoi.data.conventions import coordinates
+        from jenjoi.data.conventions import ancillary, coordinates, decoding
         from jenjoi.data.grids import labelling
 
         labels = coordinates.labels_of(self.model)
         if is_labelled(observations):
-            arrays = labelling.variables_in(labels, observations, "observations")
-            return [name for name, array in zip(labels.variables, arrays, strict=True) if array is not None]
+            arrays = labelling.variables_in(labels, decoding.decoded(observations), "observations")
+            each = zip(labels.variables, arrays, strict=True)
+            return [
+                name for name, array in each if array is not None and ancillary.stated_error(array) is None
+            ]
         given = [name for name in labels.variables if name in observations]
         return [
             n

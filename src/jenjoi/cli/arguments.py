@@ -47,6 +47,12 @@ def build_parser() -> Parser:
             "model stations.csv --out verification.html",
             [_problem, _verify, _tables, _auxiliary, _run],
         ),
+        (
+            "inspect",
+            "say how a file will be read, without running anything",
+            "stations.csv --model model",
+            [_inspect, _tables],
+        ),
         ("score", "compare an analysis with the truth", "analysis.nc truth.nc", [_score, _variables]),
         (
             "plot",
@@ -152,6 +158,11 @@ def _tables(parser: Parser) -> None:
     add("--stations", type=Path, metavar="FILE", help="a table of the stations' positions")
     add("--variable", action="append", metavar="[MODEL=]NAME", help="the file's name for a variable")
     add("--units", action="append", metavar="[MODEL=]UNITS", help="the file's units for a variable")
+
+
+def _inspect(parser: Parser) -> None:
+    parser.add_argument("observations", type=Path, metavar="file", help="an archive, an image or a table")
+    parser.add_argument("--model", help="a model's folder or name, to read the file as filter would")
 
 
 def _score(parser: Parser) -> None:

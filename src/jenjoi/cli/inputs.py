@@ -1,16 +1,22 @@
 """The observations that a command is given, in whatever file."""
 
+import contextlib
+import itertools
 from argparse import Namespace
 from typing import Any
 
 import jenjoi
 from jenjoi.data.conventions.coordinates import labels_of
+from jenjoi.data.conventions.decoding import with_time_axis
+from jenjoi.data.conventions.geography import at_level, coordinate_names
+from jenjoi.data.conventions.names import find
 from jenjoi.data.formats.containers import GRIDDED, members
 from jenjoi.data.formats.gridded import combined, opened
 from jenjoi.data.grids.labelling import matching_variable
 from jenjoi.data.tables.columns import Reading
 from jenjoi.data.tables.from_xarray import holds_stations
 from jenjoi.data.tables.reading import tables_in
+from jenjoi.model.labels import Labels
 from jenjoi.runtime.arrays import is_labelled
 
 
@@ -28,7 +34,7 @@ def read_observations(args: Namespace, model: jenjoi.Model) -> Any:
     parts = [part for file in files if file.kind in GRIDDED for part in opened(file)]
     if not parts or (is_labelled(parts[0]) and model.labels and holds_stations(labels, parts[0])):
         return tables_in(files, model, reading, args.stations)
-    data = combined(parts, str(args.observations))
+    data = combined(_wanted(labels, parts, reading) if len(parts) > 1 else parts, str(args.observations))
     if args.timezone or args.stations or (not is_labelled(data) and (args.variable or args.units)):
         raise ValueError(f"{args.observations} is gridded, and takes none of the options for tables")
     for ours, theirs in reading.variables.items():
@@ -39,6 +45,19 @@ def read_observations(args: Namespace, model: jenjoi.Model) -> Any:
         if (theirs := matching_variable(labels, ours, data)) is not None:
             data[theirs].attrs["units"] = units
     return data
+
+
+def _wanted(labels: Labels, parts: list[Any], reading: Reading) -> list[Any]:
+    """The model's variables, each at its level. A GRIB file has a part for each kind of level and of step."""
+    found = []
+    for part, variable in itertools.product(filter(is_labelled, parts), labels.variables):
+        name = find(reading.variables[variable], part) if variable in reading.variables else None
+        if name := name or matching_variable(labels, variable, part):
+            with contextlib.suppress(ValueError):  # It is at another level.
+                array = at_level(labels, variable, with_time_axis(part[[name]])[name], "observations")
+                single = [level for level in coordinate_names(array, "vertical") if not array[level].ndim]
+                found.append(array.drop_vars(single).to_dataset())
+    return found or parts
 
 
 def _by_variable(given: list[str] | None) -> Any:

@@ -11,6 +11,7 @@ from jax import Array
 from jenjoi.cycle import intervals
 from jenjoi.cycle.quality import Quality
 from jenjoi.cycle.result import Result
+from jenjoi.linalg.ensemble import spread_of
 from jenjoi.methods.kernel import Method, State
 from jenjoi.model.model import Model
 from jenjoi.observations import Interpolated, Observations
@@ -101,5 +102,5 @@ def _scanned(
         )
     elif isinstance(observations, Interpolated):
         state = state.replace(last_window=(before, observations[-model.future :]))
-    result = Result(ensemble, ensemble.mean(axis=0), ensemble.std(axis=0), state, info).checked(record)
+    result = Result(ensemble, ensemble.mean(axis=0), spread_of(ensemble), state, info).checked(record)
     return result.replace(revised=revised) if method.lag else result

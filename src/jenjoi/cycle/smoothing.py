@@ -10,6 +10,7 @@ from jax import Array
 
 from jenjoi.cycle.result import Result
 from jenjoi.diffusion.samplers import Denoiser
+from jenjoi.linalg.ensemble import spread_of
 from jenjoi.methods.autoregressive import JointAR
 from jenjoi.methods.diagnostics import diagnose
 from jenjoi.methods.kernel import State
@@ -83,4 +84,4 @@ def run(
     )
     ensemble = model.to_states(fields[:, before : before + frames])
     info = jax.tree.map(lambda x: x[None], info)
-    return model.placement.whole(Result(ensemble, ensemble.mean(axis=0), ensemble.std(axis=0), state, info))
+    return model.placement.whole(Result(ensemble, ensemble.mean(axis=0), spread_of(ensemble), state, info))

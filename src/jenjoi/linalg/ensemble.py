@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jenjoi.grid import Grid
 from jenjoi.grid.taper import taper_matrix
+from jenjoi.linalg.krylov import root
 
 _MOST_PRODUCTS_AT_ONCE = 2**24
 _LONGEST_UNROLLED_SUM = 48
@@ -19,6 +20,13 @@ _LONGEST_UNROLLED_SUM = 48
 def anomalies(members: Array) -> Array:
     """Each member minus the ensemble's mean."""
     return members - members.mean(axis=0)
+
+
+def spread_of(members: Array) -> Array:
+    """Their standard deviation, also where its square would not fit float32, as near 1e19 or 1e-20."""
+    departures = anomalies(members)
+    unit = jax.lax.stop_gradient(jnp.abs(departures).max(axis=0))
+    return unit * root(jnp.mean((departures / jnp.where(unit > 0, unit, 1)) ** 2, axis=0))
 
 
 def centred(draws: Array) -> Array:

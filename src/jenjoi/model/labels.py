@@ -21,6 +21,7 @@ class Labels:
         channel_dim: The dimension along which a DataArray held its variables, if it did.
         periods: For frames that are calendar months, seasons or years: the months in one; the month,
             from 0, in which one begins; and for each length of a period, how far into it its stamp lies.
+            For composites that begin anew each year: 0, 0, and their starts; see `YearlyTimeline`.
         geography: A JSON object with the grid's 2-D latitudes and longitudes, its projection and its level.
     """
 

@@ -3,7 +3,7 @@
 import importlib
 from typing import Any
 
-_EXTRAS = {"cfgrib": "grib"}
+_EXTRAS = {"cfgrib": "grib", "rioxarray": "geotiff"}
 
 
 def extra(module: str, purpose: str) -> Any:

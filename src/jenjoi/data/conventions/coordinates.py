@@ -1,13 +1,16 @@
 """Places along one axis of a grid, by coordinate."""
 
 import json
+import re
 from typing import Any
 
 import numpy as np
 
-from jenjoi.data.conventions.names import LATITUDES, LONGITUDES
+from jenjoi.data.conventions.names import LATITUDES, LEVELS, LONGITUDES, find
 from jenjoi.model.labels import Labels
 from jenjoi.model.model import Model
+
+_VERTICAL = ("depth", "height", "altitude", "air_pressure", "sea_water_pressure", "model_level_number")
 
 
 def labels_of(model: Model) -> Labels:
@@ -27,16 +30,35 @@ def attribute(labels: Labels, name: str, key: str) -> Any:
 
 
 def is_longitude(labels: Labels, axis: int) -> bool:
-    return _is_angle(labels, axis, LONGITUDES, "east")
+    return _is_angle(labels, axis, "longitude")
 
 
 def is_latitude(labels: Labels, axis: int) -> bool:
-    return _is_angle(labels, axis, LATITUDES, "north")
+    return _is_angle(labels, axis, "latitude")
 
 
-def _is_angle(labels: Labels, axis: int, names: tuple[str, ...], direction: str) -> bool:
-    units = str(attribute(labels, labels.dims[axis], "units")).casefold()
-    return labels.dims[axis].casefold() in names or units in (f"degrees_{direction}", f"degree_{direction}")
+def is_marked(attrs: dict[Any, Any], kind: str) -> bool:
+    """Whether `attrs` are those of a "latitude", a "longitude" or a "vertical" coordinate (CF 4.1 to 4.3)."""
+    if kind == "vertical":
+        return attrs.get("axis") == "Z" or "positive" in attrs or attrs.get("standard_name") in _VERTICAL
+    spelling = r"(?i)degrees?_?" + ("e(ast)?" if kind == "longitude" else "n(orth)?")
+    return attrs.get("standard_name") == kind or bool(re.fullmatch(spelling, str(attrs.get("units"))))
+
+
+def _is_angle(labels: Labels, axis: int, kind: str) -> bool:
+    dim, names = labels.dims[axis], LONGITUDES if kind == "longitude" else LATITUDES
+    return dim.casefold() in names or is_marked(json.loads(labels.attrs).get(dim, {}), kind)
+
+
+def same_axis(labels: Labels, axis: int, candidates: dict[Any, Any]) -> Any:
+    """The candidate that is the model's `axis`, by its name or else by its attributes; or None."""
+    dim = labels.dims[axis]
+    kinds = [kind for kind in ("latitude", "longitude") if _is_angle(labels, axis, kind)]
+    kinds += ["vertical"] * (
+        dim.casefold() in LEVELS or is_marked(json.loads(labels.attrs).get(dim, {}), "vertical")
+    )
+    marked = (name for name, each in candidates.items() if kinds and is_marked(each.attrs, kinds[0]))
+    return find(dim, candidates) or next(marked, None)
 
 
 def circles_the_globe(labels: Labels, axis: int) -> bool:

@@ -10,16 +10,22 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jenjoi.data.conventions import times
-from jenjoi.data.conventions.names import LATITUDES, LONGITUDES, TIME_NAMES
+from jenjoi.data.conventions import ancillary, periods, times
+from jenjoi.data.conventions.names import ENSEMBLE_NAMES, LATITUDES, LONGITUDES, TIME_NAMES
 from jenjoi.data.formats import dates
 
 _CALENDARS = {"365": "noleap", "366": "all_leap", "360": "360_day", "no_": "noleap"}
+_UNREAD = {
+    "compress": "its cells are taken for a row, and not put back on their grid",
+    "climatology": "its frames are taken for dated ones",
+    "formula_terms": "its levels are taken as numbered, whatever their heights",
+}
 _DIGITS = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 
 def decoded(data: Any) -> Any:
-    """`data` with packing, fill values and times decoded, and with its georeference as coordinates."""
+    """`data` with packing, fill values, times and their periods decoded, and with its georeference, flags and
+    errors as coordinates."""
     return _as_dataset(_decoded, data)
 
 
@@ -38,7 +44,8 @@ def holds_dates(variable: Any) -> bool:
 def _as_dataset(function: Callable[[xr.Dataset], xr.Dataset], data: Any) -> Any:
     if isinstance(data, xr.Dataset):
         return function(data)
-    array = function(data.to_dataset(name="_values"))["_values"]
+    name = data.name if isinstance(data.name, str) and data.name not in (*data.coords, *data.dims) else "data"
+    array = function(data.to_dataset(name=name))[name]
     array.name = data.name
     return array
 
@@ -56,6 +63,12 @@ def _decoded(data: xr.Dataset) -> xr.Dataset:
             data[name] = variable = found
         if bounds in data.variables and variable.ndim == 1 and holds_dates(variable):
             data[name] = _within_its_month(variable, data[bounds].variable)
+            if holds_dates(data[bounds].variable):
+                data[name] = periods.described(data[name].variable, data[bounds].variable)
+        for key, effect in _UNREAD.items():
+            if key in variable.attrs:
+                warnings.warn(f"{name} has the attribute {key}, which is not read: {effect}", stacklevel=2)
+    data = ancillary.attached(_with_members_named(data))
     space = {dim for v in data.data_vars.values() for dim in v.dims}
     return data.set_coords(
         name
@@ -63,6 +76,18 @@ def _decoded(data: xr.Dataset) -> xr.Dataset:
         if "grid_mapping_name" in v.attrs
         or (str(name).casefold() in (*LATITUDES, *LONGITUDES) and set(v.dims) < space)
     )
+
+
+def _with_members_named(data: xr.Dataset) -> xr.Dataset:
+    """An axis that its attributes mark as an ensemble's gets one of the `ENSEMBLE_NAMES`."""
+    for name, variable in list(data.variables.items()):
+        marked = variable.attrs.get("standard_name") == "realization" or variable.attrs.get("axis") == "E"
+        if marked and variable.ndim == 1 and str(dim := variable.dims[0]).casefold() not in ENSEMBLE_NAMES:
+            free = next(
+                usual for usual in ENSEMBLE_NAMES if usual not in data.variables and usual not in data.dims
+            )
+            data = data.rename({dim: free}) if name == dim or dim in data.dims else data
+    return data
 
 
 def _times(name: str, variable: xr.Variable, attrs: dict[Any, Any]) -> xr.Variable | None:
@@ -139,7 +164,7 @@ def _with_time_axis(data: xr.Dataset, integer_dates: bool) -> xr.Dataset:
     if "valid_time" in dated and "valid_time" not in data.dims:  # GRIB's time is when the forecast began.
         return _by_valid_time(data)
     if any(name in data.dims for name in dated):
-        return data
+        return periods.by_frame(data.copy(), None)
     for name, variable in dated.items():
         if variable.ndim == 1 and {name.casefold(), str(variable.dims[0]).casefold()} & set(TIME_NAMES):
             return data.drop_vars(name).assign_coords({variable.dims[0]: variable.values})
@@ -150,17 +175,30 @@ def _with_time_axis(data: xr.Dataset, integer_dates: bool) -> xr.Dataset:
 
 
 def _by_valid_time(data: xr.Dataset) -> xr.Dataset:
-    valid = data["valid_time"].variable
+    """Forecasts laid end to end. Where several are valid at one time, the shortest is kept."""
+    valid, step = data["valid_time"].variable, data.variables.get("step")
+    leads = None if step is None else times.to_numbers(step.set_dims(dict(valid.sizes)).values.ravel())[0]
     data = data.drop_vars(["valid_time", "time", "step"], errors="ignore")
     if not valid.ndim:
         return data.expand_dims(time=[valid.values[()]])
-    if valid.ndim == 1:
-        return data.rename_dims({dim: "time" for dim in valid.dims if dim != "time"}).assign_coords(
-            time=valid.values
-        )
     pairs = zip(valid.dims, np.indices(valid.shape), strict=True)
-    data = data.isel({dim: xr.Variable("_time", index.ravel()) for dim, index in pairs})
-    return data.rename_dims(_time="time").assign_coords(time=valid.values.ravel())
+    if step is not None and leads is not None:  # Each forecast's steps follow one another.
+        order = np.lexsort((leads, times.to_numbers(valid.values.ravel())[0] - leads))
+    else:
+        order = np.arange(valid.size)
+    if valid.ndim > 1 or np.any(np.diff(order) != 1):
+        data = data.isel({dim: xr.Variable("_time", index.ravel()[order]) for dim, index in pairs})
+    data = data.rename_dims({dim: "time" for dim in data.dims if dim in {"_time", *valid.dims} - {"time"}})
+    when, leads = valid.values.ravel()[order], None if leads is None else leads[order]
+    data = periods.by_frame(data.assign_coords(time=when), leads)
+    shortest = np.argsort(np.zeros(len(when)) if leads is None else leads, kind="stable")
+    kept = shortest[np.unique(when[shortest], return_index=True)[1]]
+    if leads is None or len(kept) == len(when):
+        return data
+    warnings.warn(
+        "the forecasts overlap; took the shortest step for each time. Select others by step", stacklevel=2
+    )
+    return data.isel(time=kept)
 
 
 def _spelled_dates(variable: xr.Variable, integers: bool) -> np.ndarray | None:

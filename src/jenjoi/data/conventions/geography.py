@@ -10,7 +10,7 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from jenjoi.data.conventions import units
-from jenjoi.data.conventions.coordinates import attribute, is_latitude
+from jenjoi.data.conventions.coordinates import attribute, is_latitude, is_marked
 from jenjoi.data.conventions.names import LATITUDES, LEVELS, LONGITUDES, find
 from jenjoi.model.labels import Labels
 from jenjoi.runtime.extras import extra
@@ -66,6 +66,7 @@ def coordinate_names(array: Any, kind: str) -> list[str]:
     usual = {"latitude": LATITUDES, "longitude": LONGITUDES, "vertical": LEVELS}[kind]
     bare = xr.Dataset(coords={name: ((), 0, array[name].attrs) for name in array.coords})
     marked = bare.cf.coordinates.get(kind, []) + (bare.cf.axes.get("Z", []) if kind == "vertical" else [])
+    marked += [name for name in bare.coords if is_marked(bare[name].attrs, kind) and array[name].ndim < 2]
     names = [str(name) for name in array.coords if name in marked or str(name).casefold() in usual]
     return [name for name in names if array[name].dtype.kind in "iuf"]
 
@@ -199,16 +200,22 @@ def _inverse_bilinear(mesh: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 def _projected(labels: Labels, lat: np.ndarray, lon: np.ndarray) -> list[np.ndarray]:
     pyproj, known = extra("pyproj", "Placing stations by a grid_mapping"), geography(labels)
+    attrs, dims = dict(known.coords[str(known.mapping)].attrs), mapped_dims(labels)
+    own = attribute(labels, dims[0], "units")
+    # A geostationary grid's axes are scan angles, and CF gives false eastings in the units of the axes.
+    angular = attrs.get("grid_mapping_name") == "geostationary" and not units.converts(own, "m")
+    metres = units.conversion(own, "m", dims[0]).slope if units.converts(own, "m") else 1.0
+    if angular:
+        metres = float(attrs["perspective_point_height"]) * units.conversion(own, "radian", dims[0]).slope
+    attrs |= {key: metres * float(attrs[key]) for key in ("false_easting", "false_northing") if key in attrs}
     try:
-        system = pyproj.CRS.from_cf(known.coords[str(known.mapping)].attrs)
+        system = pyproj.CRS.from_cf(attrs)
     except (pyproj.exceptions.CRSError, KeyError) as error:
         raise ValueError(f"cannot place stations by the model's grid_mapping: {error}") from None
     transformer = pyproj.Transformer.from_crs(
         system.source_crs or system.geodetic_crs, system, always_xy=True
     )
     found = [np.where(np.isfinite(x), x, np.nan) for x in transformer.transform(lon, lat)[::-1]]
-    stated = "m" if system.is_projected else None
-    return [
-        units.conversion(stated, attribute(labels, dim, "units"), dim)(values)
-        for dim, values in zip(mapped_dims(labels), found, strict=True)
-    ]
+    if not system.is_projected:
+        return found
+    return [values * system.axis_info[0].unit_conversion_factor / metres for values in found]

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 _MAGNITUDES = [99.9, 99.99, 999, 999.9, 999.99, 8888, 9999, 9999.9, 32767, 32768, 65535, 99999, 999999, 2**31]
-_CODES = np.array([*_MAGNITUDES, *np.negative(_MAGNITUDES), -99, -9.99e8], np.float32)
-_HUGE = 1e19
+_CODES = np.array([*_MAGNITUDES, *np.negative(_MAGNITUDES), -99, -9.99e8, 1e20, -1e20], np.float32)
+_HUGE, _ABSURD = 1e19, 1e30
 
 
 def without_codes(values: np.ndarray, name: str, usual: tuple[float, float] | None = None) -> np.ndarray:
@@ -17,9 +17,12 @@ def without_codes(values: np.ndarray, name: str, usual: tuple[float, float] | No
     `usual` range.
     """
     with np.errstate(over="ignore", invalid="ignore"):
-        suspect = np.isin(values.astype(np.float32), _CODES) | (
-            (np.abs(values) > _HUGE) & np.isfinite(values)
+        suspect, huge = (
+            np.isin(values.astype(np.float32), _CODES),
+            (np.abs(values) > _HUGE) & np.isfinite(values),
         )
+        # A code is one number, or two. Many different ones are measurements, as of molecules.
+        suspect |= huge if len(np.unique(values[huge])) <= 2 else huge & (np.abs(values) > _ABSURD)
     if not suspect.any():
         return values
     others = np.append(values[~suspect & np.isfinite(values)], usual or ())

@@ -2,12 +2,23 @@
 
 from collections.abc import Iterable
 from typing import Any
+from unicodedata import normalize
 
 TIME_NAMES = (
     "time", "valid_time", "datetime", "date_time", "timestamp", "valid", "date", "timestep", "times", "frame",
     "time_counter", "xtime", "t",
 )  # fmt: skip
-ENSEMBLE_NAMES = ("member", "trajectory", "realization", "ensemble", "number", "run", "sample")
+ENSEMBLE_NAMES = (
+    "member",
+    "trajectory",
+    "realization",
+    "ensemble",
+    "number",
+    "run",
+    "sample",
+    "ens",
+    "ensemble_member",
+)
 LONGITUDES = ("lon", "longitude", "long", "lng", "xlong", "nav_lon")
 LATITUDES = ("lat", "latitude", "xlat", "nav_lat")
 STATIONS = (
@@ -26,9 +37,9 @@ def find(name: str, candidates: Iterable[Any], synonyms: Iterable[str] = ()) -> 
     candidates = list(candidates)
     if name in candidates:
         return name
-    plain = {str(candidate).casefold(): candidate for candidate in candidates}
+    plain = {normalize("NFC", str(candidate)).casefold(): candidate for candidate in candidates}
     words = [
-        name.casefold(),
+        normalize("NFC", name).casefold(),
         *synonyms,
         *(word for group in _SYNONYMS if name.casefold() in group for word in group),
     ]

@@ -28,6 +28,8 @@ class Timeline:
         """Frames with the spacing of `labels`."""
         settings: Any = (first, labels.time_step or 1.0, frames, labels.calendar)
         periods = labels.periods or _former_periods(labels)
+        if periods is not None and not periods[0]:
+            return YearlyTimeline(*settings, periods[2])  # type: ignore[call-arg]
         return Timeline(*settings) if periods is None else CalendarTimeline(*settings, *periods)
 
     def at(self, frame: Any) -> Any:
@@ -72,8 +74,52 @@ class CalendarTimeline(Timeline):
         return int(near[np.argmin(np.abs(self._stamp(near) - self.first))])
 
 
+@dataclasses.dataclass(frozen=True)
+class YearlyTimeline(Timeline):
+    """Composites that begin on the same days of every year, as MODIS's of eight days, or dekads.
+
+    `starts` are pairs of a month, from 0, and the seconds from its beginning. A time belongs to the last
+    composite that began by its day.
+    """
+
+    starts: tuple[tuple[float, float], ...]
+
+    def at(self, frame: Any) -> Any:
+        return self._start(self._composite(self.first) + np.asarray(frame))
+
+    def nearest(self, numbers: Any) -> np.ndarray:
+        return self._composite(numbers) - self._composite(self.first)
+
+    def _start(self, composite: np.ndarray) -> np.ndarray:
+        (months, seconds), (year, slot) = np.transpose(self.starts), np.divmod(composite, len(self.starts))
+        return times.month_starts(12 * year + months[slot].astype(int), times.STANDARD) + seconds[slot]
+
+    def _composite(self, numbers: Any) -> np.ndarray:
+        first = times.month_numbers(numbers, times.STANDARD) // 12 * len(self.starts)
+        starts = self._start(np.expand_dims(first, -1) + np.arange(len(self.starts)))
+        return first + np.sum(starts - starts % DAY <= np.expand_dims(numbers, -1), axis=-1) - 1
+
+
+def _yearly_periods(numbers: np.ndarray, step: float) -> Any:
+    """`Labels.periods` for a `YearlyTimeline`, if the times are uneven and fall on such days."""
+    lengths, months = np.diff(numbers), times.month_numbers(numbers, times.STANDARD)
+    if not len(lengths) or np.all(lengths % lengths.min() == 0) or np.any(lengths % DAY):
+        return None
+    in_month, in_year = (
+        numbers - times.month_starts(m, times.STANDARD) for m in (months, months - months % 12)
+    )
+    usual = float(np.median(lengths))
+    if np.ptp(in_year % usual) == 0:
+        return 0, 0, tuple((0.0, float(s)) for s in np.arange(in_year[0] % usual, 365 * DAY, usual))
+    if len(days := np.unique(in_month)) == round(_MONTH / step) and days.max() < 28 * DAY:
+        return 0, 0, tuple((float(month), float(s)) for month in range(12) for s in days)
+    return None
+
+
 def calendar_periods(numbers: np.ndarray, step: float | None, calendar: str | None) -> Any:
-    """`Labels.periods` for an archive with these times; None unless its frames are whole months."""
+    """`Labels.periods` for an archive with these times; None unless its frames follow the calendar."""
+    if calendar == times.STANDARD and step and 2 * DAY < step < 20 * DAY:
+        return _yearly_periods(numbers, step)
     if calendar in (None, times.DURATION) or not step or not (months := round(step / _MONTH)):
         return None
     assert calendar is not None

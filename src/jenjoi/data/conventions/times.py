@@ -55,22 +55,30 @@ def in_usual_unit(times: np.ndarray) -> np.ndarray:
     return finer if np.array_equal(finer.astype(times.dtype), times) else times
 
 
-def in_calendar(times: Any, calendar: str | None, name: str) -> np.ndarray:
-    """`times` as numbers in the model's `calendar`. Ordinary dates are read by year, month and day."""
+def in_calendar(times: Any, calendar: str | None, name: str, *, strict: bool = True) -> np.ndarray:
+    """`times` as numbers in the model's `calendar`. Ordinary dates are read by year, month and day.
+
+    One that the calendar lacks is refused, or unless `strict` is NaN.
+    """
     numbers, found = to_numbers(times)
     if found == calendar or not len(numbers):
         return numbers
     if found != STANDARD or calendar in (None, DURATION):
         raise ValueError(f"{name} has times that are {_kind(found)}; the model's are {_kind(calendar)}")
     distinct, where = np.unique(numbers, return_inverse=True)
-    try:
-        dates = [
-            cftime.datetime(t.year, t.month, t.day, t.hour, t.minute, t.second, calendar=calendar)
-            for t in from_numbers(distinct, STANDARD).tolist()
-        ]
-    except ValueError as error:
-        raise ValueError(f"{name} has a date that the model's {calendar} calendar lacks: {error}") from None
-    return to_numbers(dates)[0][where]
+
+    def converted(t: Any) -> float:
+        try:
+            date = cftime.datetime(t.year, t.month, t.day, t.hour, t.minute, t.second, calendar=calendar)
+        except ValueError as error:
+            if not strict:
+                return np.nan
+            raise ValueError(
+                f"{name} has a date that the model's {calendar} calendar lacks: {error}"
+            ) from None
+        return float(cftime.date2num(date, EPOCH, calendar))
+
+    return np.array([converted(t) for t in from_numbers(distinct, STANDARD).tolist()])[where]
 
 
 def usual_step(numbers: np.ndarray) -> float | None:

@@ -1,6 +1,7 @@
 """Numbers as people type them. What could be read in two ways is refused, not guessed."""
 
 import re
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -11,6 +12,7 @@ _MISSING = {
     "", "m", "mm", "na", "n/a", "n.a.", "#n/a", "nan", "nat", "<na>", "null", "none", "missing", "-", "--",
     "---", "–", "—", "?", ".", "//", "///", "////", "*", "**", "***", "****",
 }  # fmt: skip
+_ISD_DOUBTED = ("2", "3", "6", "7")  # Suspect or erroneous.
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+"
 _ANGLE = (
     r"(?i)^([NSEW]?) ?([+-]?[\d.,]+) ?(?:[°º] ?(?:([\d.,]+) ?['′] ?(?:([\d.,]+) ?(?:\"|′′))?)?)? ?([NSEW]?)$"
@@ -61,6 +63,35 @@ def numbers(column: pd.Series, decimal: str | None, elsewhere: set[str]) -> pd.S
         return plain.fillna(_spelled_numbers(distinct[plain.isna()], decimal, elsewhere))
 
     return each_distinct(column, parse)
+
+
+def without_remarks(column: pd.Series) -> pd.Series:
+    """A column of measurements, with what observers write beside or in place of a number made plain.
+
+    T is a trace, and counts as 0. A value under a limit, such as <0.1, counts as half of that. NOAA's ISD
+    follows a signed value with a comma and a quality code.
+    """
+    if pd.api.types.is_numeric_dtype(column):
+        return column
+
+    def parse(distinct: pd.Series) -> pd.Series:
+        text = as_text(distinct)
+        coded = text.str.extract(r"^([+-]\d{4,5}|\d{5}),([\dA-Z])$")
+        if len(text) and coded[0].notna().all() and coded[0].str.match(r"[+-]?0|\+|9{5}").any():
+            bad = coded[1].isin(_ISD_DOUBTED) | coded[0].str.fullmatch(r"\+?9+")
+            return coded[0].mask(bad, "").reindex(distinct.index).astype(object)
+        limits = text.str.extract(r"^< ?(\d*[.,]?\d+)$", expand=False).dropna()
+        halves = (limits.str.replace(",", ".").astype(float) / 2).map("{:.6e}".format)
+        halves = halves.mask(limits.str.contains(","), halves.astype(str).str.replace(".", ",", regex=False))
+        plain = distinct.astype(object).copy()
+        plain[halves.index] = halves
+        plain[text.index[text.str.casefold().isin(("t", "tr", "trace"))]] = "0"
+        return plain
+
+    found = each_distinct(column, parse).rename(column.name)
+    if count := int(np.sum((found == "") & (column != ""))):
+        warnings.warn(f"left out {count} values of {column.name} that their codes rule out", stacklevel=2)
+    return found
 
 
 def angles(column: pd.Series, decimal: str | None, elsewhere: set[str]) -> pd.Series:

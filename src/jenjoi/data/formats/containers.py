@@ -17,12 +17,13 @@ from typing import IO, Any, NamedTuple
 from jenjoi.runtime.atomic import local_path
 from jenjoi.runtime.memory import machine_memory
 
-GRIDDED = ("NetCDF", "NumPy", "GRIB", "Zarr")
+GRIDDED = ("NetCDF", "NumPy", "GRIB", "Zarr", "GeoTIFF")
 TABULAR = ("text", "Parquet", "xlsx")
 _SIGNATURES = {
     "NetCDF": rb"CDF[\x01\x02\x05]|\x89HDF",
     "NumPy": rb"\x93NUMPY",
     "GRIB": rb"(?s).{0,80}?GRIB...[\x01\x02]",
+    "GeoTIFF": rb"II[*+]\x00|MM\x00[*+]",
     "Parquet": rb"PAR1",
     "zip": rb"PK\x03\x04|PK\x05\x06",
     "gzip": rb"\x1f\x8b",
@@ -36,7 +37,7 @@ _SIGNATURES = {
     "HDF4; convert it to NetCDF": rb"\x0e\x03\x13\x01",
     "BUFR; convert it to a table": rb"BUFR",
     "a MATLAB file; convert it to NetCDF or .npy": rb"MATLAB \d",
-    "an image or a PDF": rb"%PDF|\x89PNG|\xff\xd8\xff|II\*\x00|MM\x00\*",
+    "an image or a PDF": rb"%PDF|\x89PNG|\xff\xd8\xff",
 }
 _STREAMS: dict[str, Callable[..., Any]] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
 _MOST_UNPACKED = 2e9

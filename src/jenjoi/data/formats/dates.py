@@ -1,10 +1,12 @@
 """Dates and time zones as people type them. What could be read in two ways is refused, not guessed."""
 
+import contextlib
 import datetime
 import re
 import warnings
 import zoneinfo
 
+import numpy as np
 import pandas as pd
 
 from jenjoi.data.formats.cells import as_text, each_distinct, refusal
@@ -33,8 +35,11 @@ def as_written(column: pd.Series, day_first: bool | None) -> tuple[pd.Series, pd
     return found["when"].rename(column.name), found["zoned"]
 
 
-def from_zone(local: pd.Series, zone: str) -> pd.Series:
-    """Clock times in `zone`, such as UTC+10, EST or Europe/Paris, as times in UTC."""
+def from_zone(local: pd.Series, zone: str, series: pd.Series | None = None) -> pd.Series:
+    """Clock times in `zone`, such as UTC+10, EST or Europe/Paris, as times in UTC.
+
+    `series` tells the stations' rows apart. Within one, the order settles the hour that autumn repeats.
+    """
     zone = zone.strip().replace("−", "-")
     if offset := re.fullmatch(r"(?i)(?:UTC|GMT)? ?([+-]?)(\d\d?(?:\.\d+)?)(?::?(\d\d))? ?h?", zone):
         return local - int(f"{offset[1]}1") * datetime.timedelta(
@@ -55,6 +60,11 @@ def from_zone(local: pd.Series, zone: str) -> pd.Series:
             "as --timezone or timezone="
         ) from None
     placed = local.dt.tz_localize(region, ambiguous="NaT", nonexistent="NaT")
+    if series is not None and (twice := placed.isna() & local.notna()).any():
+        for _, own in local[series.isin(series[twice])].dropna().groupby(series):
+            own = own if own.iloc[0] <= own.iloc[-1] else own[::-1]
+            with contextlib.suppress(Exception):  # Its kind depends on pandas' version.
+                placed[own.index] = own.dt.tz_localize(region, ambiguous="infer", nonexistent="NaT")
     if (unclear := placed.isna() & local.notna()).any():
         reason = f"falls where the clocks of {zone} change; give its offset, like +01:00"
         raise refusal(local.astype(str), unclear, reason)
@@ -63,7 +73,10 @@ def from_zone(local: pd.Series, zone: str) -> pd.Series:
 
 def _parsed(column: pd.Series, day_first: bool | None) -> pd.DataFrame:
     text = as_text(column)
-    text = _year_first(column, text[~text.str.fullmatch(r"-9{2,}(?:\.[09]*)?")], day_first)
+    text = text[~text.str.fullmatch(r"-9{2,}(?:\.[09]*)?")]
+    if (when := _since_1970(text)) is not None:
+        return pd.DataFrame({"when": when.reindex(column.index), "zoned": True})
+    text = _year_first(column, text, day_first)
     parts = text.str.extract(_COMPACT).dropna(subset=0).fillna({1: "01", 2: "01", 3: "00", 4: "00", 5: "00"})
     if len(parts):
         compact = (
@@ -83,6 +96,25 @@ def _parsed(column: pd.Series, day_first: bool | None) -> pd.DataFrame:
         "us"
     )
     return pd.DataFrame({"when": when, "zoned": zoned.reindex(column.index, fill_value=False).astype(bool)})
+
+
+def _since_1970(text: pd.Series) -> pd.Series | None:
+    """Times from seconds or milliseconds since 1970, unless all the numbers spell dates like 2002030106."""
+    if text.empty or not text.str.fullmatch(r"(?:\d{9,10}|\d{13})(?:\.\d+)?").all():
+        return None
+    hours = text.str.extract(_COMPACT).dropna(subset=3)[[1, 2, 3]].astype(int)
+    if np.all(hours.le([12, 31, 24]) & hours.ge([1, 1, 0]), axis=1).sum() > len(text) / 2:
+        return None
+    seconds = text.astype(float)
+    return pd.to_datetime(seconds.mask(seconds > 1e12, seconds / 1000), unit="s").dt.as_unit("us")
+
+
+def is_plain_date(column: pd.Series) -> pd.Series:
+    """Which cells name a day and no time of it. A column of timestamps holds instants."""
+    if pd.api.types.is_datetime64_any_dtype(column):
+        return pd.Series(False, column.index)
+    timed = r":|\d[T _]\d\d(?:\d\d)*Z?$|^\d{9,}|(?i:[ap]m)"
+    return each_distinct(column, lambda distinct: ~distinct.astype(str).str.strip().str.contains(timed))
 
 
 def _in_utc(column: pd.Series, text: pd.Series) -> pd.Series:

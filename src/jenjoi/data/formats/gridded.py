@@ -1,4 +1,4 @@
-"""Opening NetCDF, Zarr, GRIB and .npy files. Their values stay on disk until they are used."""
+"""Opening NetCDF, Zarr, GRIB, GeoTIFF and .npy files. Their values stay on disk until they are used."""
 
 import logging
 import warnings
@@ -11,6 +11,7 @@ import xarray as xr
 
 from jenjoi.data.conventions.decoding import decoded
 from jenjoi.data.formats.containers import GRIDDED, Member, members
+from jenjoi.data.formats.geotiff import read_geotiff
 from jenjoi.runtime.extras import extra
 
 _RAW_TIMES: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
@@ -22,7 +23,7 @@ def open_parts(paths: Sequence[Path], variables: list[str] | None = None) -> lis
     for path in paths:
         found = members(path)
         if not (gridded := [member for member in found if member.kind in GRIDDED]):
-            raise ValueError(f"{path} is {found[0].kind}, and neither NetCDF nor .npy, Zarr or GRIB")
+            raise ValueError(f"{path} is {found[0].kind}, and neither NetCDF nor .npy, Zarr, GRIB or GeoTIFF")
         parts += [part for member in gridded for part in opened(member)]
     datasets = [part for part in parts if isinstance(part, xr.Dataset)]
     if not variables or not datasets:
@@ -66,13 +67,15 @@ def only(data: xr.Dataset, variables: list[str]) -> xr.Dataset:
 
 def opened(member: Member) -> list[Any]:
     """What one gridded file holds. A GRIB file may hold several Datasets."""
-    readers = {"Zarr": "zarr", "GRIB": "cfgrib"}
+    readers = {"Zarr": "zarr", "GRIB": "cfgrib", "GeoTIFF": "rioxarray"}
     library = extra(readers[member.kind], f"Reading {member.kind}") if member.kind in readers else None
     try:
         if member.kind == "NumPy":
             return [np.load(member.path, mmap_mode="r", allow_pickle=False)]
         if member.kind == "GRIB":
             parts = _grib(library, member.path)
+        elif member.kind == "GeoTIFF":
+            parts = [read_geotiff(library, member)]
         elif member.kind == "Zarr":
             with warnings.catch_warnings(action="ignore"):  # That its metadata is not consolidated.
                 parts = [xr.open_dataset(member.path, engine="zarr", **_RAW_TIMES)]

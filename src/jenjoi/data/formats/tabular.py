@@ -40,6 +40,8 @@ def _sheets(openpyxl: Any, file: Member) -> list[dict[int, tuple[Any, ...]]]:
     """The rows that are not empty, by number."""
     with file.path.open("rb") as opened, warnings.catch_warnings(action="ignore"):  # About styles.
         book = openpyxl.load_workbook(opened, read_only=True, data_only=True)
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()  # The size that a sheet states is often wrong, and would cut it short.
         return [
             {n: row for n, row in enumerate(sheet.values, 1) if any(cell is not None for cell in row)}
             for sheet in book.worksheets
@@ -48,7 +50,7 @@ def _sheets(openpyxl: Any, file: Member) -> list[dict[int, tuple[Any, ...]]]:
 
 def _under_header(rows: dict[int, tuple[Any, ...]], recognised: Recognised) -> pd.DataFrame:
     cells = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="line"), dtype=object)
-    text = cells[:HEADER_LINES].map(lambda cell: "" if cell is None else str(cell))
+    text = cells[:HEADER_LINES].map(lambda cell: "" if pd.isna(cell) else str(cell))
     first = max(range(len(text)), key=lambda row: recognised(list(text.iloc[row])))
     table = cells.iloc[first + 1 :].set_axis(list(text.iloc[first]), axis=1).infer_objects()
     table.attrs["title"] = "\n".join(" ".join(row) for row in text.to_numpy()[:first])

@@ -3,11 +3,13 @@
 import codecs
 import csv
 import io
+import re
 import sys
 import warnings
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jenjoi.data.formats.containers import Member
@@ -47,6 +49,8 @@ def read_cells(file: Member, recognised: Callable[[list[str]], int]) -> pd.DataF
 
     try:
         first, delimiter = max(candidates, key=merit)
+        if delimiter == " " and (aligned := _aligned(lines[first:])) is not None:
+            lines[first:], delimiter = aligned, "\t"
         rows = reader(first, None, delimiter)
         header = [cell.strip() for cell in next(rows)]
         body, begins = {}, first + rows.line_num + 1
@@ -70,6 +74,37 @@ def read_cells(file: Member, recognised: Callable[[list[str]], int]) -> pd.DataF
     table = pd.DataFrame(list(body.values()), pd.Index(list(body), name="line"), header, dtype=object)
     table.attrs["title"] = "".join(lines[:first])
     return table
+
+
+def _aligned(lines: list[str]) -> list[str] | None:
+    """Columns of fixed width with tabs between them, if splitting at spaces would not fit the header.
+
+    A blank cell would move its neighbours, and a time of day would make a cell too many.
+    """
+    rows = [line.rstrip().expandtabs() for line in lines]
+    filled = [row for row in rows[1:] if row and not row.startswith("#")]
+    names = rows[0].split()
+    if not filled or any('"' in row for row in filled):
+        return None
+    ink = np.zeros(max(map(len, rows)) + 1, bool)
+    for row in {re.sub(r"\S", "x", row) for row in (rows[0], *filled)}:
+        ink[: len(row)] |= np.array(list(row)) != " "
+    begins = np.flatnonzero(ink & ~np.roll(ink, 1)).tolist()
+    # A stretch with no name above it is the rest of the cell before.
+    edges = [
+        begin for begin, end in zip(begins, [*begins[1:], None], strict=True) if rows[0][begin:end].strip()
+    ]
+    if len(edges) != len(names):
+        return None
+    spans = list(map(slice, [0, *edges[1:]], [*edges[1:], None]))
+    # Where the counts fit, only some blank cells show that they do so by chance.
+    blank = np.array([[not row[span].strip() for span in spans] for row in filled])
+    if all(len(row.split()) == len(names) for row in filled) and (blank.all(axis=0).any() or not blank.any()):
+        return None
+    return [
+        row + "\n" if row.startswith("#") and n else "\t".join(row[s].strip() for s in spans) + "\n"
+        for n, row in enumerate(rows)
+    ]
 
 
 def _is_comment(cells: list[str]) -> bool:

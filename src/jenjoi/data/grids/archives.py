@@ -1,6 +1,7 @@
 """Training data from xarray objects, which may each hold some of the times or some of the variables."""
 
 import dataclasses
+import re
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -13,6 +14,7 @@ from jenjoi.data.conventions.coordinates import attribute, is_longitude, seam_sh
 from jenjoi.data.conventions.decoding import with_time_axis
 from jenjoi.data.conventions.geography import at_level
 from jenjoi.data.conventions.names import ENSEMBLE_NAMES, find
+from jenjoi.data.conventions.timeline import Timeline
 from jenjoi.data.grids import labelling
 from jenjoi.model.labels import Labels
 from jenjoi.runtime.arrays import is_labelled
@@ -77,6 +79,7 @@ def read_archive(parts: Sequence[Any], channels: bool) -> tuple[list[Stretch], L
     firsts = {name: arrays[0] for name, arrays in fields.items()}
     labels = labelling.labels_for(firsts, "data", isinstance(parts[0], xr.Dataset), channel_dims[0])
     _require_order(labels)
+    _refuse_directions(firsts)
 
     calendars = {_calendar(array) for arrays in fields.values() for array in arrays}
     if len(calendars - {"untimed"}) > 1:
@@ -119,6 +122,19 @@ def _numbers(array: xr.DataArray) -> np.ndarray:
 def _calendar(array: xr.DataArray) -> str | None:
     time = labelling.time_dimension(array, "data")
     return times.to_numbers(array[time].values[:1])[1] if time in array.coords else "untimed"
+
+
+def _refuse_directions(fields: dict[str, xr.DataArray]) -> None:
+    for name, field in fields.items():
+        words = f"{name} {field.attrs.get('standard_name')} {field.attrs.get('long_name')}".casefold()
+        degrees = re.fullmatch(r"(?i)°|deg(rees?)?([ _]?t(rue)?)?|rad(ians?)?", str(field.attrs.get("units")))
+        if re.search(r"_(from|to)_direction", words) or (
+            degrees and re.search(r"dir|bearing|heading|\bm?wd\b", words)
+        ):
+            raise ValueError(
+                f"{name} is a direction, which wraps at 360°, so its mean would be wrong; "
+                "train on the components u and v instead"
+            )
 
 
 def _require_order(labels: Labels) -> None:
@@ -190,6 +206,8 @@ def _shared_times(variables: list[list[Series]]) -> list[list[Series]]:
 def _unbroken(labels: Labels, run: list[Series]) -> list[Stretch]:
     numbers, parts = run[0].numbers, run[0].parts
     jumps = np.abs(np.diff(numbers) / (labels.time_step or 1.0) - 1) > times.TOLERANCE
+    if labels.periods and not labels.periods[0]:
+        jumps = np.diff(Timeline.of(labels, labels.time_origin).nearest(numbers)) != 1
     alone = np.append(jumps, True) & np.insert(jumps, 0, True)
     if np.any(np.bincount(parts)[np.bincount(parts, ~alone) == 0] > 2) or (len(jumps) and jumps.all()):
         raise ValueError("the parts of data have different time steps; expected one for all")

@@ -2,13 +2,14 @@
 
 import dataclasses
 import json
+import warnings
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from jenjoi.data.conventions import geography, times, units
-from jenjoi.data.conventions.coordinates import attribute, cell_order, is_longitude
+from jenjoi.data.conventions import ancillary, geography, periods, times, units
+from jenjoi.data.conventions.coordinates import attribute, cell_order, is_longitude, same_axis
 from jenjoi.data.conventions.decoding import holds_dates
 from jenjoi.data.conventions.missing import within_declared_limits, without_codes
 from jenjoi.data.conventions.names import ENSEMBLE_NAMES, TIME_NAMES, find
@@ -147,6 +148,8 @@ def variables_in(labels: Labels, data: Any, name: str) -> list[xr.DataArray | No
         else:
             data = {data.name: data}
     found = [matching_variable(labels, variable, data) for variable in labels.variables]
+    if found == [None] and list(data) == ["value"]:  # An image has no name for what it shows.
+        found = ["value"]
     if all(variable is None for variable in found):
         raise ValueError(f"{name} has the variables {list(data)}; expected some of {list(labels.variables)}")
     parts = [None if variable is None else data[variable] for variable in found]
@@ -173,8 +176,14 @@ def matching_variable(labels: Labels, variable: str, data: Any) -> Any:
 def _as_variable(labels: Labels, variable: str, array: xr.DataArray, name: str) -> xr.DataArray:
     ours, theirs = attribute(labels, variable, "standard_name"), array.attrs.get("standard_name")
     renamed = find(variable, [array.name]) is None
-    if renamed and name != "std" and ours and theirs and "unknown" not in (ours, theirs) and ours != theirs:
+    alike = "unknown" in (ours, theirs) or {ours, theirs} == {"geopotential", "geopotential_height"}
+    if renamed and name != "std" and ours and theirs and not alike and ours != theirs:
         raise ValueError(f"{name} holds {theirs}; expected the model's {ours}")
+    methods = [periods.time_method(a) for a in (array.attrs, json.loads(labels.attrs).get(variable, {}))]
+    if None not in methods and len(set(methods)) > 1 and {"maximum", "minimum"} & set(methods):
+        warnings.warn(
+            f"{name} holds the {methods[0]} of each period, and the model the {methods[1]}", stacklevel=2
+        )
     return geography.at_level(labels, variable, array, name)
 
 
@@ -182,9 +191,12 @@ def values_of(
     labels: Labels, variable: str, array: xr.DataArray, name: str, usual: tuple[float, float] | None = None
 ) -> np.ndarray:
     """An `arranged` array, read: in the units of the model's `variable`, and NaN where it has no value."""
-    convert = units.conversion(
-        array.attrs.get("units"), attribute(labels, variable, "units"), f"{variable} in {name}"
-    )
+    stated, wanted = array.attrs.get("units"), attribute(labels, variable, "units")
+    if stated and periods.is_amount(array) and units.converts(f"{stated} s-1", wanted):
+        time = time_dimension(array, name)
+        if seconds := array[time].attrs.get(periods.LENGTH, labels.time_step if labels.calendar else None):
+            stated = units.per_seconds(stated, seconds)
+    convert = units.conversion(stated, wanted, f"{variable} in {name}")
     values = array.values
     values = (
         values
@@ -194,6 +206,7 @@ def values_of(
         else as_floats(values, name)
     )
     values = within_declared_limits(values, array.attrs, array.encoding)
+    values = ancillary.without_flagged(values, array)
     values = without_codes(values, variable, usual and (convert.back(usual[0]), convert.back(usual[1])))
     if _VERSIONS in array.dims:
         values = np.take_along_axis(values, np.isnan(values).argmin(axis=-1)[..., None], -1)[..., 0]
@@ -204,7 +217,7 @@ def arranged(labels: Labels, array: xr.DataArray, leading: list[str], name: str)
     """`array` with dimensions `(*leading, *space)`, on the grid of `labels` and in its order. Stays lazy."""
     space = []
     for axis, dim in enumerate(labels.dims):
-        found = find(dim, [d for d in array.dims if d not in leading])
+        found = same_axis(labels, axis, {d: array[d] for d in array.dims if d not in (*leading, *space)})
         if found is None:
             raise ValueError(
                 f"{name} has dimensions {list(array.dims)}; expected time and {list(labels.dims)}"

@@ -1,16 +1,20 @@
 """Gridded observations, initial frames and truths from xarray objects, matched to a grid by coordinate."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from jenjoi.data.conventions import times, units
+from jenjoi.data.conventions.ancillary import stated_error
 from jenjoi.data.conventions.coordinates import attribute, labels_of
 from jenjoi.data.conventions.decoding import with_time_axis
 from jenjoi.data.conventions.geometry import surface_of
+from jenjoi.data.conventions.missing import within_declared_limits
 from jenjoi.data.conventions.names import ENSEMBLE_NAMES, find
+from jenjoi.data.conventions.periods import CENTRE
 from jenjoi.data.conventions.timeline import CalendarTimeline, Timeline, run_timeline, strays
 from jenjoi.data.grids.labelling import (
     arranged,
@@ -37,6 +41,13 @@ def grid_source(
     data = _decoded_for(model.labels, data)
     labels = _labels_for(model, data, "observations")
     time = time_dimension(data, "observations", labels.dims)
+    if time in data.coords and labels.calendar not in (None, times.STANDARD, times.DURATION):
+        known = ~np.isnan(times.in_calendar(data[time].values, labels.calendar, "observations", strict=False))
+        if not known.all():
+            warnings.warn(
+                f"left out {np.sum(~known)} frames on days that the model's calendar lacks", stacklevel=2
+            )
+            data = data.isel({time: known})
     variables = variables_in(labels, data, "observations")
     errors, own = _errors(labels, data, variables, std), cropped(model, slab)
 
@@ -50,9 +61,12 @@ def grid_source(
     model_has_times = (
         labels_of(model).time_step == labels.time_step and labels_of(model).calendar == labels.calendar
     )
-    clock = clock if model_has_times else None
+    clock, shift = clock if model_has_times else None, 0
     if time in data.coords:
         numbers = times.in_calendar(data[time].values, labels.calendar, "observations")
+        centres = data[time].attrs.get(CENTRE), attribute(labels, labels.time, CENTRE)
+        shift = 0 if None in centres or labels.periods else centres[0] - centres[1]
+        numbers = numbers + shift  # The same periods, under the model's stamps.
         _require_step(labels, np.sort(numbers))
         if end is None and (wrong := strays(labels, numbers, None)).any():
             raise ValueError(
@@ -77,7 +91,18 @@ def grid_source(
         )
 
     def error(channel: int, array: xr.DataArray) -> np.ndarray:
-        return as_floats(array.isel(dict.fromkeys(array.dims[1 + len(model.space) :], 0)).values, "std")
+        array = array.isel(dict.fromkeys(array.dims[1 + len(model.space) :], 0))
+        given = as_floats(array.values, "std")
+        if (stated := stated_error(array)) is None:
+            return given
+        # As with a table, the file's own error comes first.
+        wanted = attribute(labels, labels.variables[channel], "units")
+        slope = units.conversion(
+            stated.attrs.get("units") or array.attrs.get("units"), wanted, str(stated.name)
+        ).slope
+        own = stated.variable.set_dims(dict(array.sizes)).transpose(*array.dims).values
+        own = within_declared_limits(own.astype(float), stated.attrs, stated.encoding)
+        return np.where(own >= 0, slope * own, given)
 
     def gathered(arrays: list[xr.DataArray | None], values: Any, frames: slice) -> np.ndarray:
         rows = np.flatnonzero((frame >= frames.start) & (frame < frames.stop))
@@ -93,7 +118,9 @@ def grid_source(
 
     def label(states: Any, frames: slice) -> Any:
         rows = np.flatnonzero((frame >= frames.start) & (frame < frames.stop))
-        whole = time in data.coords and len(rows) == frames.stop - frames.start and not labels.periods
+        whole = (
+            time in data.coords and len(rows) == frames.stop - frames.start and not (labels.periods or shift)
+        )
         when = data[time].values[rows[np.argsort(frame[rows])]] if whole else line.times(frames)
         return labelled(
             dataclasses.replace(labels, dataset=isinstance(data, xr.Dataset)),
@@ -135,12 +162,13 @@ def read_initial(model: Model, data: Any) -> tuple[np.ndarray, float | None]:
     clock = None
     if time in data.coords and data.sizes[time] and model.labels and (step := model.labels.time_step):
         numbers = times.in_calendar(data[time].values, labels.calendar, "initial")
-        if np.any(np.abs(np.diff(numbers) / step - 1) > times.TOLERANCE):
+        line = Timeline.of(labels, labels.time_origin)
+        steps = np.diff(line.nearest(numbers)) if labels.periods else np.diff(numbers) / step
+        if np.any(np.abs(steps - 1) > times.TOLERANCE):
             raise ValueError(
                 f"initial has frames that are not one time step, "
                 f"{times.describe_step(step, labels.calendar)}, apart"
             )
-        line = Timeline.of(labels, labels.time_origin)
         clock = float(line.at(line.nearest(numbers[-1]) + 1) if labels.periods else numbers[-1] + step)
     return (np.stack(fields, axis=-1) if model.has_channels else fields[0]), clock
 
@@ -269,7 +297,7 @@ def _require_step(labels: Labels, numbers: np.ndarray) -> None:
         return
     line = Timeline.of(labels, labels.time_origin)
     steps = np.diff(numbers) / labels.time_step
-    if isinstance(line, CalendarTimeline) and np.all(periods := np.diff(line.nearest(numbers))):
+    if type(line) is not Timeline and np.all(periods := np.diff(line.nearest(numbers))):
         steps = periods
     if np.any(steps == 0) or np.isnan(steps).any():
         raise ValueError("observations have repeated or missing times; expected one frame for each time")

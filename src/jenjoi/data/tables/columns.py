@@ -17,13 +17,14 @@ TIME_PARTS = {
     "date": ("day_date", "yyyymmdd", "datum"),
     "year": ("yr", "yyyy", "yy"),
     "month": ("mon", "mo"),
-    "day": ("dy", "dd", "dom"),
+    "day": ("dy", "dd", "dom", "da"),
     "doy": ("day_of_year", "dayofyear", "jday"),
     "hour": ("hr", "hh", "hours", "hhmm", "hrmn", "hour_of_day"),
     "minute": ("min", "mn", "mi"),
     "second": ("sec", "ss"),
     "timezone": ("time_zone", "tz", "utc_offset"),
 }
+_EPOCHS = ("epoch", "unixtime", "unix_time", "unix_timestamp", "epoch_seconds")
 _VALUES = ("value", "observation")
 _QUANTITIES = ("variable", "parameter", "element", "quantity", "var", "param", "datatype", "channel", "field")
 _REMARK = r"\((.*)\)|\[(.*)\]"
@@ -77,7 +78,8 @@ class Header(NamedTuple):
         text = re.sub(r"[\u200b\ufeff]", "", str(text))
         remark = re.search(_REMARK, text)
         words = re.sub(_REMARK, "", text).strip().strip("#'\"").split()
-        return cls("_".join(words), (remark[1] or remark[2] or "").strip() if remark else "")
+        said = (remark[1] or remark[2] or "").strip() if remark else ""
+        return cls("_".join(words), re.sub(r"^units? ?= ?[\"']?(.*?)[\"']?$", r"\1", said))
 
 
 class Roles:
@@ -107,7 +109,9 @@ class Roles:
             self._take("<quantity>", "variable", _QUANTITIES)
         self._take("<std>", "std")
         self._take("<units>", "units", ("unit", "uom"))
-        if not self._take(labels.time, labels.time, [name for name in TIME_NAMES if name != "date"]):
+        if not self._take(
+            labels.time, labels.time, [name for name in (*TIME_NAMES, *_EPOCHS) if name != "date"]
+        ):
             self._take_with_suffix(
                 labels.time,
                 (labels.time, *TIME_NAMES[:-1]),

@@ -1,5 +1,6 @@
 """Reports in an xarray object, in any of CF's layouts for stations, points and tracks, as a table."""
 
+import re
 import warnings
 from typing import Any
 
@@ -7,8 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jenjoi.data.conventions import geography, times, units
-from jenjoi.data.conventions.coordinates import attribute
+from jenjoi.data.conventions import ancillary, geography, periods, times, units
+from jenjoi.data.conventions.coordinates import attribute, is_marked, same_axis
 from jenjoi.data.conventions.decoding import decoded, holds_dates
 from jenjoi.data.conventions.missing import within_declared_limits
 from jenjoi.data.conventions.names import LATITUDES, LEVELS, LONGITUDES, STATIONS, TIME_NAMES, find
@@ -20,7 +21,7 @@ from jenjoi.model.labels import Labels
 
 def holds_stations(labels: Labels, data: Any) -> bool:
     """Whether `data` lists places, where a grid would have the model's dimensions."""
-    if all(find(dim, data.dims) is not None for dim in labels.dims):
+    if all(same_axis(labels, axis, {d: data[d] for d in data.dims}) for axis in range(len(labels.dims))):
         return False
     data = decoded(data)
     if len(_place_names(labels, data)) < len(labels.dims):
@@ -49,26 +50,79 @@ def station_table(labels: Labels, data: Any, reading: Reading) -> pd.DataFrame:
     wanted = _place_names(labels, data) | fields
     wanted |= {"time": find(labels.time, dated or about, TIME_NAMES) or next(iter(dated), None)}
     wanted |= {"station": next(iter(identifiers), None) or find("station", about, STATIONS)}
-    wanted |= {f"{ours}_std": find(f"{theirs}_std", about, ["std"]) for ours, theirs in fields.items()}
-    wanted |= {
-        str(name): name for name in about if str(name).casefold() in LEVELS and name not in wanted.values()
-    }
+    for ours, theirs in fields.items():
+        error = ancillary.stated_error(data[theirs])
+        wanted[f"{ours}_std"] = find(f"{theirs}_std", about, ["std"]) if error is None else error.name
+    wanted |= _levels(labels, data, about, wanted)
 
-    columns = {}
+    def spread_out(variable: xr.Variable) -> np.ndarray:
+        return variable.set_dims(dict(first.sizes)).transpose(*first.dims).values.ravel()
+
+    columns, rates = {}, {}
     for ours, theirs in wanted.items():
         if theirs is None:
             continue
-        variable, stated = data[theirs].variable, data[theirs].attrs.get("units")
-        values = variable.values
+        array, stated = data[theirs], data[theirs].attrs.get("units")
+        values = array.values
         if values.dtype.kind in "iuf" and ours != "station":
-            values = within_declared_limits(values.astype(float), variable.attrs, variable.encoding)
+            values = within_declared_limits(values.astype(float), array.attrs, array.encoding)
         if ours in fields:
-            stated = _units(labels, ours, data[theirs], data.get(wanted["time"]), reading.units.get(ours))
-            ours = reading.variables.get(ours, ours)
-        values = xr.Variable(variable.dims, values).set_dims(dict(first.sizes)).transpose(*first.dims).values
-        columns[f"{ours} ({stated})" if stated else ours] = values.ravel()
+            values = ancillary.without_flagged(values, array)
+        values = spread_out(xr.Variable(array.dims, values))
+        if (
+            ours in fields
+            and ours not in reading.units
+            and wanted["time"]
+            and _wants_a_rate(labels, ours, array)
+        ):
+            rates[ours] = stated or "mm", _durations(data, wanted, array, spread_out)
+        if (rate := rates.get(ours if ours in fields else ours.removesuffix("_std"))) is not None:
+            values, stated = values / rate[1], units.per_seconds(stated or rate[0], 1)
+        if ours == "time" and attribute(labels, labels.time, periods.CENTRE) is not None:
+            values = _in_the_middle(values, array.attrs.get(periods.CENTRE, 0))
+        ours = reading.variables.get(ours, ours)
+        columns[f"{ours} ({stated})" if stated else ours] = values
     table = pd.DataFrame(columns)
-    return table[table.iloc[:, [list(wanted).index(name) for name in fields]].notna().any(axis=1)]
+    held = [name for name, theirs in wanted.items() if theirs is not None]
+    return table[table.iloc[:, [held.index(name) for name in fields]].notna().any(axis=1)]
+
+
+def _levels(
+    labels: Labels, data: xr.Dataset, about: dict[Any, xr.Variable], taken: dict[str, Any]
+) -> dict[str, Any]:
+    """The vertical coordinates, by their columns' names. A profile needs the model's level."""
+    ours, found = next(iter(geography.geography(labels).levels.values()), None), {}
+    for name, variable in about.items():
+        usual = str(name).casefold() in LEVELS
+        if name in taken.values() or not (usual or is_marked(variable.attrs, "vertical")):
+            continue
+        stated = variable.attrs.get("units")
+        if usual:
+            found[str(name)] = name
+        elif not _varies(variable, data):
+            continue
+        elif ours is not None and (ours.units == stated or units.converts(stated, ours.units)):
+            found[ours.name] = name
+        else:
+            raise ValueError(
+                f"the reports are at several levels of {name} ({stated}), and the model is at "
+                f"{ours or 'one that it does not state'}; keep the values at the model's level"
+            )
+    return found
+
+
+def _varies(variable: xr.Variable, data: xr.Dataset) -> bool:
+    """Whether a vertical coordinate tells a station's reports apart, and is not just its altitude."""
+    profiles = "profile" in str(data.attrs.get("featureType")).casefold()
+    upright = variable.attrs.get("positive") == "down" or "pressure" in str(
+        variable.attrs.get("standard_name")
+    )
+    return (profiles or upright or variable.ndim > 1) and len(np.unique(variable.values)) > 1
+
+
+def _in_the_middle(stamps: np.ndarray, seconds: float) -> np.ndarray:
+    numbers, calendar = times.to_numbers(stamps)
+    return times.from_numbers(numbers + seconds, calendar) if seconds else stamps
 
 
 def _variable(data: Any) -> Any:
@@ -80,12 +134,13 @@ def _place_names(labels: Labels, data: Any) -> dict[str, Any]:
     held = _variable(data)
 
     def marked(kind: str, names: tuple[str, ...]) -> Any:
-        return find(kind, held, names) or next(
-            (n for n in held if held[n].attrs.get("standard_name") == kind), None
-        )
+        return find(kind, held, names) or next((n for n in held if is_marked(held[n].attrs, kind)), None)
 
     earth = {"lat": marked("latitude", LATITUDES), "lon": marked("longitude", LONGITUDES)}
-    found = {dim: find(dim, held) or earth.get(find(dim, earth)) for dim in labels.dims}
+    found = {
+        dim: same_axis(labels, i, dict(held)) or earth.get(find(dim, earth))
+        for i, dim in enumerate(labels.dims)
+    }
     found |= earth if geography.mapped_dims(labels) else {}
     return {ours: theirs for ours, theirs in found.items() if theirs is not None}
 
@@ -98,7 +153,11 @@ def _fields(labels: Labels, data: xr.Dataset, reading: Reading) -> dict[str, Any
         else matching_variable(labels, ours, data)
         for ours in labels.variables
     }
-    totals = [name for name in data if _is_total(data[name])]
+    totals = [
+        name
+        for name in data
+        if periods.is_amount(data[name]) and re.search("rain|precip", f"{name} {data[name].attrs}".casefold())
+    ]
     if (
         found == {labels.variables[0]: None}
         and len(totals) == 1
@@ -113,30 +172,45 @@ def _fields(labels: Labels, data: xr.Dataset, reading: Reading) -> dict[str, Any
     return {ours: theirs for ours, theirs in found.items() if theirs is not None}
 
 
-def _is_total(array: xr.DataArray) -> bool:
-    name = str(array.attrs.get("standard_name", array.name)).casefold()
-    return ("rain" in name or "precip" in name) and (
-        "amount" in name or "sum" in array.attrs.get("cell_methods", "")
-    )
-
-
 def _is_rain_rate(labels: Labels, variable: str) -> bool:
     return units.converts(attribute(labels, variable, "units"), "mm/h")
 
 
-def _units(labels: Labels, variable: str, array: xr.DataArray, when: Any, given: str | None) -> str | None:
-    """The units of `array`. A gauge's totals count as rates over the time between its reports."""
-    stated = array.attrs.get("units")
-    total = _is_total(array) and (stated is None or units.converts(stated, "mm"))
-    if given or not total or not _is_rain_rate(labels, variable) or when is None:
-        return stated
-    numbers = np.unique(times.to_numbers(when.values.ravel())[0])
-    step = times.usual_step(numbers[np.isfinite(numbers)])
-    if step is None:
-        return stated or "mm"
-    if stated is None:
-        warnings.warn(f"took {array.name}, which states no units, for mm in each {step:g} s", stacklevel=2)
-    return units.per_seconds(stated or "mm", step)
+def _wants_a_rate(labels: Labels, variable: str, array: xr.DataArray) -> bool:
+    """Whether `array` holds amounts of what the model has as a rate."""
+    wanted = attribute(labels, variable, "units")
+    return periods.is_amount(array) and units.converts(f"{array.attrs.get('units') or 'mm'} s-1", wanted)
+
+
+def _durations(data: xr.Dataset, wanted: dict[str, Any], array: xr.DataArray, spread_out: Any) -> np.ndarray:
+    """The seconds over which each amount was summed: by its bounds, or else its own station's usual step."""
+    time = data[wanted["time"]]
+    if (bounds := time.attrs.get("bounds") or time.encoding.get("bounds")) in data.variables:
+        ends = times.to_numbers(data[bounds].values.ravel())[0].reshape(*time.shape, 2)
+        return spread_out(xr.Variable(time.dims, np.ptp(ends, axis=-1)))
+    if periods.LENGTH in time.attrs:
+        return np.full(array.size, time.attrs[periods.LENGTH])
+    numbers = times.to_numbers(spread_out(time.variable))[0]
+    placing = [
+        spread_out(data[n].variable)
+        for key, n in wanted.items()
+        if n and key in ("station", "lat", "lon", "x", "y")
+    ]
+    # A gauge that reports seldom is missing at the others' times.
+    reported = pd.Series(np.where(np.isnan(spread_out(array.variable).astype(float)), np.nan, numbers))
+    steps = reported.groupby(placing or np.zeros(len(numbers)), dropna=False).transform(
+        lambda own: times.usual_step(np.unique(own.dropna())) or np.nan
+    )
+    if steps.isna().all():
+        raise ValueError(
+            f"{array.name} holds amounts, but not over how long; give its times bounds, "
+            "or state a rate with units="
+        )
+    if "units" not in array.attrs:
+        warnings.warn(
+            f"took {array.name}, which states no units, for mm in each {steps.median():g} s", stacklevel=2
+        )
+    return steps.fillna(steps.median()).to_numpy()
 
 
 def _unragged(data: xr.Dataset) -> xr.Dataset:

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jenjoi.data.conventions import times
-from jenjoi.data.conventions.coordinates import labels_of
+from jenjoi.data.conventions.coordinates import attribute, labels_of
+from jenjoi.data.conventions.periods import CENTRE
 from jenjoi.data.conventions.timeline import Timeline, frame_of, frames_in, run_timeline, strays
 from jenjoi.data.formats.cells import refusal
 from jenjoi.data.grids.matching import labelled_source
@@ -92,6 +93,7 @@ def table_source(
     fates = _fates(
         {
             "with no time or place": table[[labels.time, *labels.dims]].isna().any(axis=1).to_numpy()[row],
+            "on a day that the model's calendar lacks": np.isnan(numbers)[row],
             "outside the domain": np.isnan(where).any(axis=1),
             "on land": weights.sum(axis=1) == 0,
             "with a mistyped time": mistyped[row],
@@ -140,10 +142,17 @@ def table_source(
 
 
 def row_numbers(labels: Labels, table: pd.DataFrame) -> np.ndarray:
-    """The time of each row of a tidy table, as a number in the model's calendar."""
+    """The time of each row of a tidy table, as a number in the model's calendar; NaN if that lacks it.
+
+    Where frames are periods, it is moved so that the nearest stamp is that of the period which holds it.
+    """
     numbers, known = np.full(len(table), np.nan), table[labels.time].notna().to_numpy()
-    numbers[known] = times.in_calendar(table[labels.time][known].to_numpy(), labels.calendar, "the table")
-    return numbers
+    numbers[known] = times.in_calendar(
+        table[labels.time][known].to_numpy(), labels.calendar, "the table", strict=False
+    )
+    centre = 0 if labels.periods else attribute(labels, labels.time, CENTRE) or 0
+    # An instant on a bound belongs to the period that is stamped with it.
+    return numbers - centre - 1e-3 * (centre < 0)
 
 
 def _reports(labels: Labels, table: pd.DataFrame, std: Any) -> pd.DataFrame:

@@ -2,21 +2,20 @@
 
 import os
 import re
-import warnings
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from jenjoi.data.conventions.coordinates import labels_of
-from jenjoi.data.formats import cells
 from jenjoi.data.formats.containers import GRIDDED, Member, members
 from jenjoi.data.formats.gridded import opened
 from jenjoi.data.formats.tabular import read_tables
 from jenjoi.data.tables.columns import Header, Reading, Roles
 from jenjoi.data.tables.from_xarray import holds_stations, station_table
+from jenjoi.data.tables.positions import with_positions
 from jenjoi.data.tables.row_times import has_times
-from jenjoi.data.tables.standard_form import missing_columns, station_names, tidy
+from jenjoi.data.tables.standard_form import tidy
 from jenjoi.model.labels import Labels
 from jenjoi.model.model import Model
 from jenjoi.runtime.arrays import is_labelled
@@ -68,7 +67,7 @@ def tables_in(files: list[Member], model: Model, reading: Reading, stations: Any
     tidied = []
     for name, table in reports:
         try:
-            placed = _with_positions(labels, table, positions[0], reading) if positions else table
+            placed = with_positions(labels, table, positions[0], reading) if positions else table
             tidied.append(tidy(model, placed, reading))
         except ValueError as error:
             raise ValueError(f"{name}: {error}") from None
@@ -117,36 +116,3 @@ def _with_units_row_in_header(labels: Labels, table: pd.DataFrame, reading: Read
         for name, unit in zip(table.columns, remarks, strict=True)
     ]
     return table.iloc[1:].set_axis(names, axis=1)
-
-
-def _with_positions(
-    labels: Labels, table: pd.DataFrame, positions: pd.DataFrame, reading: Reading
-) -> pd.DataFrame:
-    ours, theirs = (Roles(labels, each.columns, reading) for each in (table, positions))
-    if not missing_columns(labels, ours):
-        return table
-    if "<station>" not in ours.found or not {"<station>", *theirs.place} <= set(theirs.found):
-        raise ValueError(
-            f"expected a column named station in both tables, and {theirs.place} among the positions; "
-            f"they have {list(table.columns)} and {list(positions.columns)}"
-        )
-
-    def keys(column: pd.Series) -> pd.Series:  # A spreadsheet drops the zeros of 01001.
-        return cells.each_distinct(
-            column, lambda names: station_names(names).fillna("").str.lstrip("0").str.casefold()
-        )
-
-    names = ours.cells(table, "<station>")
-    wanted = keys(names)
-    # A list of stations often has several names for each.
-    options = [keys(positions.iloc[:, i]) for i in (theirs.found["<station>"], *theirs.unread().values())]
-    listed = max(options, key=lambda option: wanted.drop_duplicates().isin(option).sum())
-    places = positions.iloc[:, [theirs.found[role] for role in theirs.place]].set_axis(listed.rename(None))
-    places = places[places.index.isin(wanted) & ~places.reset_index().duplicated().to_numpy()]
-    if not places.index.is_unique:
-        raise ValueError(f"the station {places.index[places.index.duplicated()][0]!r} has several positions")
-    if len(unknown := names[~wanted.isin(listed)].unique()):
-        warnings.warn(f"{len(unknown)} stations have no position, such as {unknown[0]!r}", stacklevel=2)
-    joined = pd.concat([table, places.reindex(wanted).set_axis(table.index)], axis=1)
-    joined.attrs = table.attrs
-    return joined

@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jenjoi.data.conventions import times
+from jenjoi.data.conventions.coordinates import attribute
 from jenjoi.data.conventions.decoding import cf_times
+from jenjoi.data.conventions.periods import CENTRE
 from jenjoi.data.formats import cells, dates
 from jenjoi.data.tables.columns import Reading, Roles
 from jenjoi.model.labels import Labels
@@ -45,7 +47,13 @@ def row_times(
     order = reading.date_order or _stated_order(roles.remark(labels.time) + roles.remark("<date>"))
     local, zoned = dates.as_written(day, None if order is None else order == "dmy")
     local = _with_clock(local, clock, marks)
-    when = local.where(zoned, _in_utc(labels, local.mask(zoned), table, roles, reading))
+    # For frames of a day or more, a date is a day in any zone, and goes to the frame that is centred on it.
+    daily = not clock and (labels.time_step or 0) >= times.DAY
+    days = daily & (dates.is_plain_date(day) | (role != labels.time)) & (local == local.dt.floor("D"))
+    when = local.where(zoned | days, _in_utc(labels, local.mask(zoned | days), table, roles, reading))
+    if days.any() and not labels.periods:
+        middle = (labels.time_origin + (attribute(labels, labels.time, CENTRE) or 0)) % times.DAY
+        when = when.mask(days, when + pd.Timedelta(seconds=middle).as_unit("us"))
     if beyond is None or not beyond.any():
         return when
     numbers = (
@@ -142,21 +150,28 @@ def _with_clock(local: pd.Series, clock: dict[str, pd.Series], marks: set[str]) 
 def _in_utc(
     labels: Labels, local: pd.Series, table: pd.DataFrame, roles: Roles, reading: Reading
 ) -> pd.Series:
+    def from_zone(rows: pd.Series, zone: str) -> pd.Series:
+        keys = [
+            roles.found[role] for role in ("<station>", "<quantity>", *roles.place) if role in roles.found
+        ]
+        own = table.loc[rows.index].iloc[:, keys]
+        return dates.from_zone(rows.rename(local.name), zone, pd.util.hash_pandas_object(own, index=False))
+
+    if local.isna().all():
+        return local
     if reading.timezone is None and "<timezone>" in roles.found:
         zones = cells.as_text(roles.cells(table, "<timezone>")).reindex(local.index).fillna("UTC")
-        return local.groupby(zones).transform(
-            lambda rows: dates.from_zone(rows.rename(local.name), str(rows.name))
-        )
+        return local.groupby(zones).transform(lambda rows: from_zone(rows, str(rows.name)))
     remarks = [roles.remark(role) for role in (labels.time, "<date>", "<hour>")]
     title = re.findall(r"(?im)^.*\b(?:time ?zone|tz|times?)\b(.*)$", table.attrs.get("title", ""))
     for remark in remarks:
         if re.fullmatch(r"[A-Z]{3,4}", remark) and not re.fullmatch("[YMDHS]+|ISO", remark):
-            return dates.from_zone(local, reading.timezone or remark)
+            return from_zone(local, reading.timezone or remark)
     found = re.findall(dates.ZONE, " ".join(remarks).replace("utc", "UTC"))
     # In a title, a bare -12 is more likely a part of a date.
     found += [name for name in re.findall(dates.ZONE, " ".join(title)) if name[0].isalpha()]
     zone = reading.timezone or next(iter(found + re.findall(_LOCAL, " ".join(remarks + title))), None)
-    return local if zone is None or local.isna().all() else dates.from_zone(local, zone)
+    return local if zone is None else from_zone(local, zone)
 
 
 def _stated_order(remark: str) -> str | None:

@@ -35,10 +35,16 @@ def tidy(model: Model, table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
         names, hint = [str(name) for name in table.columns], hint * (labels.time not in lacking)
         raise ValueError(f"the table has no column for {', '.join(lacking)}; it has {names}{hint}")
     numeric = [role for role in roles.found if role in (*roles.place, *labels.variables, "<value>", "<std>")]
-    marks = cells.decimal_marks(roles.cells(table, role) for role in numeric)
+    plain = {role: roles.cells(table, role) for role in numeric}
+    plain |= {
+        role: cells.without_remarks(plain[role]) for role in plain if role in (*labels.variables, "<value>")
+    }
+    marks = cells.decimal_marks(plain.values())
 
     def numbers(role: str) -> pd.Series:
-        return cells.numbers(roles.cells(table, role), reading.decimal, marks)
+        return cells.numbers(
+            plain[role] if role in plain else roles.cells(table, role), reading.decimal, marks
+        )
 
     keys = pd.DataFrame({labels.time: row_times(labels, table, roles, reading, marks)}, table.index)
     keys = keys.assign(**places(labels, table, roles, reading, marks))
@@ -97,6 +103,7 @@ def station_names(column: pd.Series) -> pd.Series:
         column.map(lambda x: x.decode(errors="replace") if isinstance(x, bytes) else x)
         .astype(str)
         .str.strip()
+        .str.normalize("NFC")
     )
     text = text.str.removesuffix(".0") if pd.api.types.is_float_dtype(column) else text
     return text.where(column.notna() & (text != "")).astype(object)
@@ -153,7 +160,9 @@ def _variables(
         ]
         found = found.mask(
             found == "",
-            roles.remark(role) or (in_title[1] if in_title else next(iter(hinted), "").rstrip(".")),
+            roles.remark(role)
+            or _in_legend(title, roles.headers[roles.found[role]].name, wanted)
+            or (in_title[1] if in_title else next(iter(hinted), "").rstrip(".")),
         )
         found = (
             found
@@ -200,6 +209,17 @@ def _variables(
             "Name the right one with --variable or variables="
         )
     return found
+
+
+def _in_legend(title: str, column: str, wanted: Any) -> str:
+    """The units in a line above the header such as "TG : mean temperature (in 0.1 degrees Celsius)"."""
+    line = re.search(rf"(?im)^\W*{re.escape(column)}\s*[:=–-](.*)$", title)
+    for phrase in re.findall(r"(?:\bin |[(\[])(?:in )?([^()\[\];,]+)", line[1]) if line else ():
+        words = phrase.strip(" .").split()
+        for count in range(len(words), 0, -1):
+            if units.converts(unit := " ".join(words[:count]), wanted):
+                return unit
+    return ""
 
 
 def _conversion(labels: Labels, name: str, stated: str, column: str) -> units.Conversion:

@@ -136,11 +136,18 @@ def climate_of(values: np.ndarray, pooled: tuple[int, ...]) -> tuple[np.ndarray,
 
     shared = tuple(axis + 1 for axis in pooled)
     mean = average(values, shared)
-    squares = (values - mean.astype(values.dtype)) ** 2
+    unit = _binary_unit(mean, values, space)
+    squares = ((values - mean.astype(values.dtype)) / unit.astype(values.dtype)) ** 2
     # The channel's share keeps a quiet or constant cell from being blown up.
-    variance = 0.9 * average(squares, shared) + 0.1 * average(squares, space)
+    variance = unit**2 * (0.9 * average(squares, shared) + 0.1 * average(squares, space))
     rounding = (1e-6 * np.abs(mean).max(space, keepdims=True)) ** 2
     return mean, np.maximum(variance, np.where(rounding > 0, rounding, variance == 0))
+
+
+def _binary_unit(mean: np.ndarray, values: np.ndarray, space: tuple[int, ...]) -> np.ndarray:
+    """A power of two near each channel's size. Squares in it fit float32, and round as they would without."""
+    largest = np.fmax.reduce(np.abs(values[:: 1 + len(values) // 16]), axis=0, initial=0) + np.abs(mean)
+    return np.ldexp(1.0, np.frexp(largest.max(space, keepdims=True))[1])
 
 
 def shares_statistics(

@@ -114,7 +114,7 @@ def _periods(labels: Labels) -> list[float]:
     if labels.calendar not in _DAYS_IN_A_YEAR or not labels.time_step:
         return []
     year = (
-        12 / labels.periods[0]
+        (12 / labels.periods[0] if labels.periods[0] else len(labels.periods[2]))
         if labels.periods
         else _DAYS_IN_A_YEAR[labels.calendar] * _DAY / labels.time_step
     )

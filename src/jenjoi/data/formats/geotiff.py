@@ -1,0 +1,48 @@
+"""A GeoTIFF as frames: one for each band, dated by its description, the file's tag or the file's name."""
+
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jenjoi.data.formats.containers import Member
+
+_DATE = (
+    r"(?<!\d)((?:19|20)\d\d)[-_.:]?(\d\d)[-_.:]?(\d\d)"
+    r"(?:[T_ -]?(\d\d)(?:[-_:]?(\d\d))?(?:[-_:]?\d\d)?)?(?!\d)"
+)
+
+
+def read_geotiff(rioxarray: Any, member: Member) -> xr.Dataset:
+    """Its one variable is named `value`, and it has a CF grid mapping unless it is in degrees."""
+    with warnings.catch_warnings(action="ignore"):  # That it is not georeferenced, which is refused below.
+        image = rioxarray.open_rasterio(member.path, mask_and_scale=True)
+    if image.rio.crs is None or not image.rio.transform().is_rectilinear:
+        raise ValueError("it has no map projection, or is rotated")
+    described = np.atleast_1d(image.attrs.get("long_name", ""))
+    # The tag often says when the file was made, so the name comes before it.
+    sources = [described, [Path(member.name).name], [image.attrs.get("TIFFTAG_DATETIME", "")]]
+    dated = ([_date(str(text)) for text in texts] for texts in sources if len(texts) == image.sizes["band"])
+    when = next((each for each in dated if None not in each), None)
+    if when is None:
+        raise ValueError(
+            "its bands have no dates; put one like 2001-12-31 in its name, or in each description"
+        )
+    stated = np.atleast_1d(image.attrs.get("units", ""))[0]
+    degrees = image.rio.crs.is_geographic
+    image = image.rio.write_coordinate_system().rename(band="time").assign_coords(time=when)
+    image.attrs, image.encoding = {"units": str(stated)} if stated else {}, {}
+    return (image.drop_vars("spatial_ref").rename(x="lon", y="lat") if degrees else image).to_dataset(
+        name="value"
+    )
+
+
+def _date(text: str) -> Any:
+    found = re.search(_DATE, text)
+    spelled = found and "{}-{}-{} {}:{}".format(*found.groups("00"))
+    when = pd.to_datetime(spelled, format="%Y-%m-%d %H:%M", errors="coerce")
+    return None if pd.isna(when) else when
