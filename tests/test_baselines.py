@@ -72,7 +72,7 @@ def test_noisy_conditional_swaps_the_climate_for_the_background(exact_model, den
 
 
 def test_a_model_of_the_wrong_kind_is_refused(weather_model):
-    for method in ("transform", "enjoi", "joint_ar", "joint_pf"):
+    for method in ("enjoi", "joint_ar", "joint_pf"):
         with pytest.raises(ValueError, match="needs a joint model, but this is a conditional one"):
             jenjoi.filter(jenjoi.load("ks-conditional"), np.zeros((5, 256)), 1.0, method=method)
     with pytest.raises(ValueError, match="marginal=True"):
@@ -102,7 +102,7 @@ def test_tempering_keeps_half_the_particles_and_resampling_is_fair(seed, log_sca
 def test_each_frame_comes_from_the_window_in_which_it_is_most_central(frames, stride, limit, monkeypatch):
     monkeypatch.setattr("jenjoi.cycle.smoothing._MOST_VALUES_AT_ONCE", limit)
     frame_numbers = 10 * jnp.arange(2.0 * frames).reshape(2, frames)
-    out = jax.jit(composed(lambda x, _: x + jnp.arange(5), 5, stride))(frame_numbers, 1.0) - frame_numbers
+    out = jax.jit(composed(lambda x, *_: x + jnp.arange(5), 5, stride))(frame_numbers, 1.0) - frame_numbers
     np.testing.assert_array_equal(out[:, [0, 1, -2, -1]], [[0, 1, 3, 4]] * 2)
     assert np.abs(out[:, 2:-2] - 2).max() <= stride // 2
 

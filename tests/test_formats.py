@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import jenjoi
+from jenjoi.assimilation.problem import origin_of
 from jenjoi.methods import Transform
 
 FOLDER = Path(__file__).parent / "fixtures" / "format-1"
@@ -74,3 +75,20 @@ def test_a_format_2_state_keeps_its_lag_and_its_stations():
     result = jenjoi.filter(jenjoi.load(SECOND / "rain"), report, 0.01, state, **options)
     assert result.revised.shape == (4, 2, 6)
     assert result.reports["offset"].item() * expected["offsets"][0] > 0
+
+
+def test_a_format_2_state_keeps_its_inner_members():
+    model, state = jenjoi.load(SECOND / "rain"), jenjoi.load(SECOND / "inner-state")
+    assert state.memory[1].shape[0] == model.inner_members
+    np.testing.assert_array_equal(Transform().adopt(model, state).memory.inner, state.memory[1])
+
+
+def test_format_3_keeps_tuned_settings_and_what_the_innovations_showed():
+    folder = FOLDER.with_name("format-3")
+    model, expected = jenjoi.load(folder / "rain"), json.loads((folder / "expected.json").read_text())
+    assert jenjoi.methods.resolve("letkf", model=model) == jenjoi.methods.LETKF(2.0, 1.1)
+    state = Transform().adopt(model, jenjoi.load(folder / "state"))
+    np.testing.assert_allclose(state.window[0, -1, 0], expected["window"], atol=1e-5)
+    np.testing.assert_allclose(state.sensors.evidence[:, 0], expected["evidence"], atol=1e-5)
+    np.testing.assert_allclose(state.memory.errors.noise, expected["noise"], rtol=1e-6)
+    assert state.origin == origin_of(model)

@@ -87,7 +87,7 @@ def test_a_missing_time_is_a_gap(weather_model, sparse, stations):
         (lambda x: x[[0, 1, 1]], "repeated"),
         (lambda x: x.assign_coords(time=np.arange(6)), "plain numbers"),
         (lambda x: x.to_dataset(name="sst"), r"\['sst'\].*\['slp'\]"),
-        (lambda x: x.rename(lat="row"), "row.*lat"),
+        (lambda x: x.drop_vars("lat").rename(lat="row"), "row.*lat"),
     ],
 )
 def test_other_grids_are_refused(weather_model, sparse, change, message):

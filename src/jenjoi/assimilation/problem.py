@@ -84,7 +84,11 @@ class Problem:
                 raise ValueError("auxiliary is given, but the model was trained without any")
             return source
         if given is None:
-            raise ValueError("auxiliary is missing; the model was trained with fields that vary in time")
+            problem = "auxiliary is missing; the model was trained with fields that vary in time"
+            if self.method._is_default:
+                raise ValueError(problem)
+            warnings.warn(f"{problem}, and forecasts without them", stacklevel=4)
+            return source
         numbers = np.array([source.clock(frame) for frame in range(source.frames)], float)
         fields = read_auxiliary(
             given, model.labels, model.space, model.shifts, numbers, response.labels

@@ -16,7 +16,7 @@ from jenjoi.networks.flow import Flow
 # The regression expects this much error in the past. With less it extrapolates high-order time
 # differences, which any analysis increment upsets.
 _REGRESSION_NOISE = 0.05
-_FORECASTS, _MOST_GROWTH = 50, 3.0
+_FORECASTS, _MOST_GROWTH = 200, 3.0
 _MOST_RELATED_RINGS = 640
 
 
@@ -82,7 +82,7 @@ def _fit_regression(
 
     # The best forecast of a stationary field decays. One that grows has been fitted to too few frames.
     fit, noise = best(_REGRESSION_NOISE, _suits_eofs(grid, homogeneous)), _REGRESSION_NOISE
-    while _growth(fit, jnp.asarray(windows[-1:, :past])) > _MOST_GROWTH:
+    while noise < _MOST_GROWTH and _growth(fit, jnp.asarray(windows[-1:, :past])) > _MOST_GROWTH:
         fit, noise = best(noise, False), 2 * noise
     return fit
 

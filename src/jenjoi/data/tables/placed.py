@@ -257,7 +257,9 @@ def _combined(model: Model, reports: _Placed) -> tuple[_Placed, np.ndarray]:
     group = keys.groupby([keys[column] for column in keys]).ngroup().to_numpy()
     values = pd.Series(reports.value)
     middle = values.groupby(group).transform("median")
-    apart = np.abs(values - middle) > FORECAST_LIMIT * reports.std
+    # Of two, neither is the odd one out unless they differ by more than the climate varies.
+    usual = np.ravel(model.normalisation.unit)[reports.cells[:, 0]] * (np.bincount(group)[group] == 2) / 2
+    apart = np.abs(values - middle) > np.maximum(FORECAST_LIMIT * reports.std, usual)
     side = np.sign(apart * (values - middle)).to_numpy(int)
     group = np.unique(3 * group + side, return_inverse=True)[1]
     first, precision = np.unique(group, return_index=True)[1], 1 / np.maximum(reports.std, 1e-100) ** 2

@@ -55,13 +55,21 @@ class Errors(NamedTuple):
 
     @property
     def factor(self) -> Array:
-        """The posterior mean of r.
+        """The posterior mean of r, if the given variance is wrong.
 
         A priori the noise's variance and the forecast's are each uncertain by their own size. So an excess
         that either could explain goes to the larger.
         """
         precision, excess, forecast = self.noise
         return jnp.maximum(1 + excess / (1 + precision + ratio(forecast**2, precision)), _SMALLEST_FACTOR)
+
+    @property
+    def applied(self) -> Array:
+        """The r that the filter uses. It stays at 1 until its Bayes factor is beyond chance."""
+        precision, excess, forecast = self.noise
+        sharpness = ratio(precision, 1 + ratio(forecast**2, precision))
+        evidence = ratio(excess, precision) ** 2 * sharpness**2 / (1 + sharpness) - jnp.log1p(sharpness)
+        return 1 + jax.nn.sigmoid((evidence - _CHANCE**2) / 2) * (self.factor - 1)
 
 
 class Probes(NamedTuple):
@@ -84,52 +92,97 @@ def estimated(
 
     With a `tolerance`, a T that is that many times as large counts as expected.
     """
-    members, seen, noise = len(misfits), probes.noise[0] != 0, known.factor * operator.variance
-    departures = anomalies(misfits) * ((members + 1) / (members - 1)) ** 0.5
-    weight, owners = seen / (noise + jnp.mean(departures**2, axis=0)), np.arange(PROBES) % members
-    innovation, signals = misfits.mean(axis=0), operator.forward(probes.signals)
-    # The members stand in for the truth. An error changes little within a window, so its frames are added up.
-    null = departures[owners] + jnp.sqrt(noise) * probes.noise
-    # Innovations that are larger than chance allows are as much less precise. One alone must raise no alarm.
-    count = seen.sum()
-    size = jnp.maximum(jnp.sum(weight * innovation**2) / (count + _CHANCE * jnp.sqrt(2.0 * count) + 1), 1)
-    limit = _CHANCE * jnp.sqrt(size / jnp.where(seen, weight, 1))
-    vectors = jnp.concatenate([jnp.clip(innovation, -limit, limit)[None], signals, null])
-    z = operator.adjoint(weight * vectors).sum(axis=1, keepdims=True)
-    smoothed = static.last_frames(1)(z)
-    sums = blocks.sums(z, smoothed)
-    observed, slope, expected = _sizes(sums.sum(axis=range(sums.ndim - 2)))
-
-    share = noise * weight
-    coupling, remembers = jnp.sum(share * weight * jnp.mean(signals**2, axis=0)), known.direction.any()
-    lagged = root(observed) * jnp.sum(known.direction * smoothed[0, 0])
-    # Were the error the same in both windows, each of the two lagged products would rise as T does.
-    leak = ratio(coupling, (1 + 2 * remembers) * slope)
-    excess = jnp.sum(share * (weight * innovation**2 - 1)) - leak * (observed - expected + 2 * lagged)
-    information = jnp.sum(share**2)
-    sensitivity = information - leak * coupling
-    gain = ratio(sensitivity, 2 * information * (size * known.factor) ** 2)
-    terms = [
-        (known.factor - 1) * sensitivity + known.factor * excess,
-        sensitivity * ratio(share.sum() - information, information),
-    ]
-    totals = (1 - (count > 0) / _HORIZON) * known.noise + gain * jnp.stack([sensitivity, *terms])
-    found = known._replace(
-        noise=totals, direction=jnp.where(count > 0, ratio(z[0, 0], root(observed)), known.direction)
-    )
-
-    white = jnp.minimum(ratio(coupling, expected), 1) / known.factor
-    products = blocks.around_nodes(sums)
-    observed, slope, expected = _sizes(products)
+    found = _scores(known.factor, misfits, operator, probes, static, blocks)
+    after = _with_noise(known, found)
+    # T's mean was drawn with the old r, and this share of it is the noise's.
+    white = jnp.minimum(ratio(found.coupling, _sizes(found.overall)[2]), 1) / known.factor
+    observed, slope, expected = _sizes(found.local)
     # For independent zero-mean Gaussians, Var ‖z‖² = 2 E (zᵢ · zⱼ)². What is unsure of r adds to that.
+    owners = _owners(len(misfits))
     apart = np.pad(owners[:, None] != owners, (1 + SIGNALS, 0))
-    scatter = 2 * (1 + 1 / PROBES) * jnp.sum(apart * products**2, axis=(-2, -1)) / int(apart.sum())
-    scatter = ratio(scatter, expected**2) + white**2 / (1 + totals[0])
-    expected *= tolerance * (1 + white * (found.factor - known.factor))
+    scatter = 2 * (1 + 1 / PROBES) * jnp.sum(apart * found.local**2, axis=(-2, -1)) / int(apart.sum())
+    scatter = ratio(scatter, expected**2) + white**2 / (1 + after.noise[0])
+    expected *= tolerance * (1 + white * (after.factor - known.factor))
     # Far from any observation, all of these are rounding error.
     degrees = jnp.where(slope > 1e-4 * slope.max(), ratio(jnp.float32(2), scatter), 0)
     added, levels = _lacking(*jax.lax.stop_gradient((known.levels, observed, expected, slope, degrees)))
-    return blocks.on_cells(added[..., None])[0], found._replace(levels=levels)
+    return blocks.on_cells(added[..., None])[0], after._replace(levels=levels)
+
+
+class _Scores(NamedTuple):
+    """One window's statistics. z is Hᵀ W of the innovation, the signals and the probes, in that order.
+
+    Attributes:
+        overall, local: zᵢᵀ C zⱼ, over the domain and around each node.
+        direction, smoothed: The innovation's z, and C z.
+        share: The noise's share of each innovation's variance, and zero where there is none.
+        squares: W d², whose mean is 1.
+        size: Its mean over the most that chance allows, and at least 1.
+        coupling: The rise of U per unit of a, which is also that of T per unit of r.
+    """
+
+    overall: Array
+    local: Array
+    direction: Array
+    smoothed: Array
+    share: Array
+    squares: Array
+    size: Array
+    coupling: Array
+
+
+def _scores(
+    factor: Array,
+    misfits: Array,
+    operator: LinearObservations,
+    probes: Probes,
+    static: Covariance,
+    blocks: Blocks,
+) -> _Scores:
+    members, seen, noise = len(misfits), probes.noise[0] != 0, factor * operator.variance
+    departures = anomalies(misfits) * ((members + 1) / (members - 1)) ** 0.5
+    weight, count = seen / (noise + jnp.mean(departures**2, axis=0)), seen.sum()
+    innovation, signals = misfits.mean(axis=0), operator.forward(probes.signals)
+    squares, share = weight * innovation**2, weight * noise
+    size = jnp.maximum(squares.sum() / (count + _CHANCE * jnp.sqrt(2.0 * count) + 1), 1)
+    # One wild report must raise no alarm. The members stand in for the truth.
+    limit = _CHANCE * jnp.sqrt(size / jnp.where(seen, weight, 1))
+    null = departures[_owners(members)] + jnp.sqrt(noise) * probes.noise
+    vectors = jnp.concatenate([jnp.clip(innovation, -limit, limit)[None], signals, null])
+    # An error changes little within a window, so its frames are added up.
+    z = operator.adjoint(weight * vectors).sum(axis=1, keepdims=True)
+    smoothed = static.last_frames(1)(z)
+    sums, coupling = blocks.sums(z, smoothed), jnp.sum(share * weight * jnp.mean(signals**2, axis=0))
+    overall = sums.sum(axis=range(sums.ndim - 2))
+    return _Scores(
+        overall, blocks.around_nodes(sums), z[0, 0], smoothed[0, 0], share, squares, size, coupling
+    )
+
+
+def _with_noise(known: Errors, found: _Scores) -> Errors:
+    """`known` with this window's estimate of r: U's excess, less the part that T shows to be the model's."""
+    (observed, slope, expected), seen = _sizes(found.overall), found.share.any()
+    lagged = root(observed) * jnp.sum(known.direction * found.smoothed)
+    # Were the error the same in both windows, each of the two lagged products would rise as T does.
+    leak = ratio(found.coupling, (1 + 2 * known.direction.any()) * slope)
+    excess = jnp.sum(found.share * (found.squares - 1)) - leak * (observed - expected + 2 * lagged)
+    information = jnp.sum(found.share**2)
+    sensitivity, forecast = (
+        information - leak * found.coupling,
+        ratio(found.share.sum() - information, information),
+    )
+    # Innovations that are larger than chance allows are as much less precise.
+    gain = ratio(sensitivity, 2 * information * (found.size * known.factor) ** 2)
+    terms = [sensitivity, (known.factor - 1) * sensitivity + known.factor * excess, sensitivity * forecast]
+    return known._replace(
+        noise=(1 - seen / _HORIZON) * known.noise + gain * jnp.stack(terms),
+        direction=jnp.where(seen, ratio(found.direction, root(observed)), known.direction),
+    )
+
+
+def _owners(members: int) -> np.ndarray:
+    """The member that each probe takes for the truth."""
+    return np.arange(PROBES) % members
 
 
 def _sizes(products: Array) -> Array:
@@ -150,7 +203,7 @@ def _lacking(
     surprise = jnp.minimum(observed[..., None] / means, 1e9) + jnp.log(means)
     fit = jax.nn.softmax(-degrees[..., None] / 2 * surprise)
     prior = (1 - informed * 2 * _SWITCH) * levels
-    prior += informed * _SWITCH * (1 / len(_LEVELS) + (_LEVELS == 0))
+    prior += informed * _SWITCH * (1 / len(_LEVELS) + (_LEVELS == 0)).astype(np.float32)
     lasting, passing = prior * fit, _SWITCH**2 / len(_LEVELS) * fit
     either = jnp.cumsum(lasting + passing, axis=-1)
     median = jnp.sum(either < either[..., -1:] / 2, axis=-1)

@@ -158,7 +158,7 @@ class Transform(Method):
         errors = model.sea * anomalies(model.forecast_error.coloured(errors))
         variance = jnp.sum(anomalies(expected) ** 2) / ((members - 1) * expected.shape[1] * model.sea.sum())
         settings, total = self._tuning(model, members, variance), variance + model.forecast_error.variance
-        info = diagnose_forecast(likelihood.noisier(known.factor), expected[:, ahead] + errors)
+        info = diagnose_forecast(likelihood.noisier(known.applied), expected[:, ahead] + errors)
 
         # Step 2.
         misfits, operator = likelihood.around(expected[:, ahead] + errors)
@@ -168,9 +168,9 @@ class Transform(Method):
             blocks, tolerance = model.grid.blocks(settings.bandwidth), model.tolerance
             tolerance = 1.0 if tolerance is None else tolerance
             added, known = estimated(known, misfits, operator, probes, static, blocks, tolerance)
-            info = info.plus(inflation=1 + added.mean() / total, std_factor=jnp.sqrt(known.factor))
-        likelihood = likelihood.noisier(known.factor)
-        operator = operator._replace(variance=known.factor * operator.variance)
+            info = info.plus(inflation=1 + added.mean() / total, std_factor=jnp.sqrt(known.applied))
+        likelihood = likelihood.noisier(known.applied)
+        operator = operator._replace(variance=known.applied * operator.variance)
         widened, static = _widened(model, expected, static, total, added, keys[2])
 
         # Step 3.
