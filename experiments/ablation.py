@@ -63,7 +63,7 @@ PARTS: dict[str, Switch] = {
     "Doubt": _zeroed("doubt"),
     "Second forecast": _zeroed("again"),
     "Settings by error size": _for_large_errors_alone,
-    "Tolerance": lambda m: (m.replace(tolerance=m.tolerance**0), {}) if (m.tolerance or 1) > 1 else None,
+    "Tolerance": lambda m: (m.replace(tolerance=jnp.float32(1)), {}) if (m.tolerance or 1) > 1 else None,
     "Projection": lambda m: None if m.projection is None else (m.replace(projection=0 * m.projection), {}),
     "Inner members": lambda m: (m.replace(inner_members=0), {}) if m.inner_members else None,
     "Learned quantiles": lambda m: None if m.quantiles is None else (m.replace(quantiles=None), {}),

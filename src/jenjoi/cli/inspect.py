@@ -130,8 +130,6 @@ def _variable(field: xr.DataArray) -> str:
     parts = [
         f"{field.name} in {field.attrs.get('units', 'no stated units')}",
         method and f"the {method} over time",
-    ]
-    parts += [
         error is not None and f"with its std in {error.name}",
         flags and f"described by {' and '.join(flags)}",
     ]

@@ -14,7 +14,7 @@ from jenjoi.linalg.ensemble import anomalies
 from jenjoi.linalg.krylov import ratio
 from jenjoi.observations import Likelihood
 
-_FIELDS = ("observed", "innovation", "inflation", "effective_size", "failed")
+_Fields = collections.namedtuple("_Fields", "observed innovation inflation effective_size failed")
 # These are attributes and no part of the tuple, so that a program may go on unpacking its five fields.
 _BESIDE = ("log_likelihood", "std_factor")
 
@@ -45,7 +45,7 @@ class _Diagnostics:
         return self._replace(**diagnostics)
 
 
-class Info(_Diagnostics, collections.namedtuple("Info", _FIELDS)):  # type: ignore[misc]
+class Info(_Diagnostics, _Fields):
     """Diagnostics of a window; `jenjoi.filter` stacks them, one entry per window.
 
     Attributes:
@@ -76,9 +76,9 @@ def info_from(diagnostics: dict[str, Any]) -> Any:
 
 @functools.cache
 def _info_type(names: tuple[str, ...]) -> Any:
-    return (
-        Info if names == _FIELDS else type("Info", (_Diagnostics, collections.namedtuple("Info", names)), {})
-    )
+    if names == Info._fields:
+        return Info
+    return type("Info", (_Diagnostics, collections.namedtuple("Info", names)), {})
 
 
 def diagnose(likelihood: Likelihood, windows: Array, inflation: Array | float = 1.0) -> Info:

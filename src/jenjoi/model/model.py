@@ -157,7 +157,7 @@ class Model(struct.PyTreeNode):
         """Whether a variable is modelled through a curve, as rain is through its logarithm."""
         return isinstance(self.warp, Bounds) and bool(self.warp.curved)
 
-    def during(self, frame: Array, auxiliary: Array | None = None) -> "Model":
+    def during(self, frame: Array | int, auxiliary: Array | None = None) -> "Model":
         """The model of the window whose future begins at that `frame` number, and has those given fields.
 
         Its forecasts and denoisers include the `cycles` and the `response`, and its `forecast_error` is
@@ -166,7 +166,7 @@ class Model(struct.PyTreeNode):
         response = None if auxiliary is None else self.response
         if self.cycles is None and response is None:
             return self
-        bias, factor = (0.0, jnp.float32(1)) if self.cycles is None else self.cycles.at(frame)
+        bias, factor = (0.0, jnp.float32(1)) if self.cycles is None else self.cycles.at(jnp.asarray(frame))
         error = (self.forecast_error if response is None else response.error).scaled(jnp.mean(factor**2))
         forcing = Forcing(bias, response, auxiliary)
         return self.replace(cycles=None, response=None, forecast_error=error, _forcing=forcing)

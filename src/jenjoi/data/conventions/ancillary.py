@@ -124,7 +124,7 @@ def _meanings(flag: xr.DataArray) -> list[tuple[str, int, int | None]] | None:
     masks, values = (_numbers(flag.attrs.get(key)) for key in ("flag_masks", "flag_values"))
     if not words or {len(given) for given in (masks, values) if given} != {len(words)}:
         return None
-    return list(zip(words, masks or [-1] * len(words), values or [None] * len(words), strict=True))
+    return [(word, masks[i] if masks else -1, values[i] if values else None) for i, word in enumerate(words)]
 
 
 def _numbers(given: Any) -> list[int]:

@@ -25,7 +25,7 @@ def read_geotiff(rioxarray: Any, member: Member) -> xr.Dataset:
         raise ValueError("it has no map projection, or is rotated")
     described = np.atleast_1d(image.attrs.get("long_name", ""))
     # The tag often says when the file was made, so the name comes before it.
-    sources = [described, [Path(member.name).name], [image.attrs.get("TIFFTAG_DATETIME", "")]]
+    sources: list[Any] = [described, [Path(member.name).name], [image.attrs.get("TIFFTAG_DATETIME", "")]]
     dated = ([_date(str(text)) for text in texts] for texts in sources if len(texts) == image.sizes["band"])
     when = next((each for each in dated if None not in each), None)
     if when is None:

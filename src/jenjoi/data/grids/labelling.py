@@ -215,7 +215,7 @@ def values_of(
 
 def arranged(labels: Labels, array: xr.DataArray, leading: list[str], name: str) -> xr.DataArray:
     """`array` with dimensions `(*leading, *space)`, on the grid of `labels` and in its order. Stays lazy."""
-    space = []
+    space: list[str] = []
     for axis, dim in enumerate(labels.dims):
         found = same_axis(labels, axis, {d: array[d] for d in array.dims if d not in (*leading, *space)})
         if found is None:

@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jenjoi.data.conventions import times
 from jenjoi.data.conventions.names import find
@@ -45,11 +46,11 @@ def with_positions(
         found = distinct.reindex(wanted)
     elif (since := find("from", theirs.unread(), _FROM)) is not None:
         until = find("to", theirs.unread(), _TO)
-        ends = [
+        first, last = [
             _seconds(positions.iloc[:, theirs.unread()[c]], reading) if c else np.nan for c in (since, until)
         ]
         when = row_times(labels, table, ours, reading, set())
-        rows = _in_force(listed, *ends, wanted, _seconds(when, reading))
+        rows = _in_force(listed, first, last, wanted, _seconds(when, reading))
         found = places.reset_index(drop=True).reindex(rows)
     else:
         raise ValueError(
@@ -99,7 +100,7 @@ def _seconds(column: pd.Series, reading: Reading) -> np.ndarray:
 
 
 def _in_force(
-    listed: pd.Series, since: np.ndarray, until: np.ndarray, wanted: pd.Series, when: np.ndarray
+    listed: pd.Series, since: ArrayLike, until: ArrayLike, wanted: pd.Series, when: np.ndarray
 ) -> np.ndarray:
     """For each report the row of its station's latest position by then, or −1. A last day counts whole."""
     spells = pd.DataFrame({"key": listed.to_numpy(), "time": np.nan_to_num(since, nan=-1e18), "until": until})

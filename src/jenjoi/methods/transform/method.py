@@ -165,8 +165,8 @@ class Transform(Method):
         added, static = jnp.zeros(model.space, jnp.float32), static_covariance(model, total)
         if self.adaptive:
             probes = Probes(noise[:PROBES], static.coloured(signals)[:, -1:].repeat(model.future, axis=1))
-            blocks, tolerance = model.grid.blocks(settings.bandwidth), model.tolerance
-            tolerance = 1.0 if tolerance is None else tolerance
+            blocks = model.grid.blocks(settings.bandwidth)
+            tolerance = 1.0 if model.tolerance is None else model.tolerance
             added, known = estimated(known, misfits, operator, probes, static, blocks, tolerance)
             info = info.plus(inflation=1 + added.mean() / total, std_factor=jnp.sqrt(known.applied))
         likelihood = likelihood.noisier(known.applied)
