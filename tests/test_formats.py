@@ -89,6 +89,6 @@ def test_format_3_keeps_tuned_settings_and_what_the_innovations_showed():
     assert jenjoi.methods.resolve("letkf", model=model) == jenjoi.methods.LETKF(2.0, 1.1)
     state = Transform().adopt(model, jenjoi.load(folder / "state"))
     np.testing.assert_allclose(state.window[0, -1, 0], expected["window"], atol=1e-5)
-    np.testing.assert_allclose(state.sensors.evidence[:, 0], expected["evidence"], atol=1e-5)
+    np.testing.assert_allclose(state.sensors.evidence[0, :, 0], expected["evidence"], atol=1e-5)
     np.testing.assert_allclose(state.memory.errors.noise, expected["noise"], rtol=1e-6)
     assert state.origin == origin_of(model)

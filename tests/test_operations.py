@@ -184,7 +184,7 @@ def test_a_stream_knows_its_code_by_what_it_computes(tmp_path, changed):
         return digest(list(jenjoi.stream(model, jobs.RECORD[:2], 1.0, **options)))
 
     assert run(0.5) == run(0.5)
-    with pytest.raises(ValueError, match=f"different {changed}"):
+    with pytest.raises(ValueError, match=f"different [a-z, ]*{changed}"):
         run(0.6)
 
 

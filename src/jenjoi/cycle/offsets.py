@@ -1,12 +1,15 @@
 """Each sensor's lasting offset b, estimated apart from the field (Friedland 1969).
 
 The analysis follows a sensor, so its next forecast already holds a share v of the offset, and an amount w of
-the estimates that were taken off. The sensor's error against the others is then
+the estimates that were taken off. The sensor's error is then
 
     e = (1 − v) b − (estimate − w) + noise,
 
 which is independent from window to window. A priori most sensors have no offset at all, and one gets an
 estimate only once that is the likelier.
+
+The error against the neighbours is the sharper evidence, but one offset makes them look wrong too. So the
+same evidence is gathered against the forecast alone, and has to lean the same way.
 """
 
 import jax
@@ -31,8 +34,36 @@ def persistence(model: Model) -> Array:
     return jnp.maximum(1 - jnp.sum((last - first) ** 2) / jnp.sum(first**2 + last**2), 0)
 
 
-def learned(sensors: Sensors, ids: Array | None, verdict: Verdict, noise: Array, kept: Array) -> Sensors:
-    """`sensors` after one window's reports, whose own error has the variance `noise`."""
+def less_the_median(innovation: Array, judged: Array, variables: list[Array]) -> Array:
+    """What the median report of a variable shows belongs to the field. `variables` are masks of reports."""
+    for reports in variables:
+        peers = reports & judged
+        innovation -= jnp.where(peers, jnp.nanmedian(jnp.where(peers, innovation, jnp.nan)), 0)
+    return innovation
+
+
+def learned(sensors: Sensors, ids: Array | None, verdicts: Verdict, noise: Array, kept: Array) -> Sensors:
+    """`sensors` after one window's reports, whose own error has the variance `noise`.
+
+    `verdicts` stacks two: against the neighbours, and against the forecast.
+    """
+    evidence = jax.vmap(lambda evidence, verdict: _gathered(evidence, sensors, ids, verdict, noise, kept))(
+        sensors.evidence, verdicts
+    )
+    weighted, information = evidence[:, 0], evidence[:, 1]
+    variance = PRIOR_VARIANCE / (1 + PRIOR_VARIANCE * information)
+    support = (variance * weighted**2 + jnp.log(variance / PRIOR_VARIANCE)) / 2
+    leans = (support[1] > 0) & (weighted[0] * weighted[1] > 0)
+    present = _has_offset(jnp.where(leans, support[0], -jnp.inf), information[0] > 0)
+    return sensors.replace(
+        offset=present * variance[0] * weighted[0], offset_variance=present * variance[0], evidence=evidence
+    )
+
+
+def _gathered(
+    evidence: Array, sensors: Sensors, ids: Array | None, verdict: Verdict, noise: Array, kept: Array
+) -> Array:
+    """`evidence` after this window: the precision-weighted sum of errors, their precision, v and w."""
     deviation, before = jnp.sqrt(verdict.variance), sensors.read(sensors.residual, ids)
     # A rejected report counts only as far as the one before it agreed, so that a gross error leaves no trace.
     agreed = jnp.clip(
@@ -52,19 +83,12 @@ def learned(sensors: Sensors, ids: Array | None, verdict: Verdict, noise: Array,
         mean(verdict.weight) * shared * precision,
     )
 
-    weighted, information, share, amount = sensors.evidence
+    weighted, information, share, amount = evidence
     fading = 1 / (1 + _DRIFT * information)
     weighted = fading * weighted + precision * (1 - share) * (error + sensors.offset - amount)
     information = fading * information + precision * (1 - share) ** 2
     share, amount = kept * (share + gain * (1 - share)), kept * (amount + gain * (sensors.offset - amount))
-
-    variance = PRIOR_VARIANCE / (1 + PRIOR_VARIANCE * information)
-    present = _has_offset((variance * weighted**2 + jnp.log(variance / PRIOR_VARIANCE)) / 2, information > 0)
-    return sensors.replace(
-        offset=present * variance * weighted,
-        offset_variance=present * variance,
-        evidence=jnp.stack([weighted, information, share, amount]),
-    )
+    return jnp.stack([weighted, information, share, amount])
 
 
 def _has_offset(log_bayes_factors: Array, active: Array) -> Array:

@@ -125,15 +125,16 @@ class Quality:
         else:
             errors = likelihood.linearised(futures[0]).forward(climate.errors)
             error = jnp.mean(errors**2, 0) * model.forecast_error.variance / jnp.mean(climate.errors**2)
-            spread, before = (
-                jnp.sqrt(_forecast_variance(model, likelihood, futures, error)),
-                sensors.residual[ids],
-            )
+            spread = jnp.sqrt(_forecast_variance(model, likelihood, futures, error))
+            variance, before = noise + spread**2, sensors.residual[ids]
             verdict = screening.by_neighbours(
                 innovation, spread, noise, errors, judged, before, sensors.recent, leniency
             )
         if climate.persistence is not None:
-            sensors = offsets.learned(sensors, ids, verdict, noise, climate.persistence)
+            own = offsets.less_the_median(innovation, judged, _variables(model, observations, likelihood))
+            alone = verdict._replace(residual=own, variance=variance)
+            both = jax.tree.map(lambda *each: jnp.stack(each), verdict, alone)
+            sensors = offsets.learned(sensors, ids, both, noise, climate.persistence)
         if ids is not None or self.offsets:
             standard = jnp.where(judged, ratio(verdict.residual, jnp.sqrt(verdict.variance)), 0)
             total, count = (sensors.totals(x, ids) for x in (standard, judged.astype(jnp.float32)))
@@ -184,6 +185,18 @@ def _forecast_variance(model: Model, likelihood: Likelihood, futures: Array, err
     ensemble = jnp.sum(anomalies(likelihood.predict(futures)) ** 2, axis=0) / max(len(futures) - 1, 1)
     # A few members often understate a single variance, and seldom the mean of many.
     return error + 0.7 * ensemble + 0.4 * jnp.sum(ensemble) / jnp.maximum(likelihood.mask.sum(), 1)
+
+
+def _variables(model: Model, observations: Observations, likelihood: Likelihood) -> list[Array]:
+    """Which reports are of each variable. What an operator gives counts as one."""
+    channels, shape = model.sea.shape[0], likelihood.mask.shape
+    if isinstance(observations, Interpolated):
+        channel = observations.cells[..., 0] // (model.sea.size // channels)
+    elif likelihood.located and shape[1:] == model.sea.shape:
+        channel = jnp.indices(shape)[1]
+    else:
+        return [likelihood.mask]
+    return [channel == each for each in range(channels)]
 
 
 def _ids(observations: Observations, sensors: Sensors, shape: tuple[int, ...]) -> Array | None:

@@ -21,7 +21,7 @@ class Sensors(struct.PyTreeNode):
         names: For tables, each entry's station and variable.
         owed: Within the interval of a mean, by how much the frames so far fall short of it, in its units.
         residual: Its latest error against the others, in standard deviations.
-        evidence: Four numbers for each, from which `cycle.offsets` estimates the offset.
+        evidence: Twice four numbers for each, from which `cycle.offsets` estimates the offset.
     """
 
     offset: Array
@@ -48,7 +48,7 @@ class Sensors(struct.PyTreeNode):
             habit,
             recent,
             residual=zeros,
-            evidence=jnp.stack([zeros] * 4),
+            evidence=jnp.zeros((2, 4, *zeros.shape), jnp.float32),
         )
 
     def grown(self, count: int) -> "Sensors":

@@ -22,7 +22,7 @@ def upgraded(node: Any, arrays: dict[str, np.ndarray]) -> Any:
     offset, variance = (arrays[sensors[name]["array"]] for name in ("offset", "offset_variance"))
     information, zeros = np.maximum(1 / variance - 1 / _FIRST_OFFSET_VARIANCE, 0), np.zeros_like(offset)
     added = {
-        "evidence": np.stack([offset / variance, information, zeros, zeros]),
+        "evidence": np.array(2 * [[offset / variance, information, zeros, zeros]]),
         "offset_variance": np.where(information > 0, variance, 0),
         "residual": zeros,
         "habit": np.zeros(2, np.float32),  # It counted repeats, and now sums changes.

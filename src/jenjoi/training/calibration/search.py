@@ -144,7 +144,7 @@ def best_settings(
     show: bool = False,
     *,
     gain: float = SURE_GAIN,
-    starts: Sequence[Choice],
+    starts: Sequence[Any] = (*STARTS["unpredictable"], *STARTS["deterministic"]),
 ) -> Choice:
     """Walk downhill on `grid`, from the best of the `starts`. `measure` gives the `run_scores` of a few runs.
 
