@@ -125,14 +125,14 @@ def _spread_over_skill(runs: pd.DataFrame) -> str:
 
 
 def _board() -> dict[str, table.Row]:
-    return {row["case"]: row for row in _read("scoreboard")["runs"]}
+    cases = (case for group in GROUPS.values() for case in group)
+    rows = [{"case": case.name, "about": case.about, "problem": "not measured"} for case in cases]
+    return {row["case"]: row for row in rows + _read("scoreboard")["runs"]}
 
 
 def _scoreboard(group: str) -> str:
     """That group's cases: what each is, and then its scores."""
-    rows = [
-        _board().get(case.name) or {"case": case.name, "problem": "not measured"} for case in GROUPS[group]
-    ]
+    rows = [_board()[case.name] for case in GROUPS[group]]
     about = [[f"`{case.name}`", case.about + f", in {case.unit}" * bool(case.unit)] for case in GROUPS[group]]
     scores = [[f"`{name}`{_marks(row)}", *rest] for row in rows for name, *rest in [table.cells(row)]]
     return f"{_markdown(['Case', 'What is estimated'], about)}\n{_markdown(table.HEADER, scores)}"
@@ -158,7 +158,9 @@ def _all_rivals(*names: str) -> str:
     rows = [
         [
             f"`{name}`",
-            "; ".join(f"{rival} {_figure(s['rmse'])}" for rival, s in _board()[name]["rivals"].items()),
+            "; ".join(
+                f"{rival} {_figure(s['rmse'])}" for rival, s in _board()[name].get("rivals", {}).items()
+            ),
         ]
         for name in names
     ]
