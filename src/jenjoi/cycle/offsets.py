@@ -6,7 +6,7 @@ the estimates that were taken off. The sensor's error is then
     e = (1 − v) b − (estimate − w) + noise,
 
 which is independent from window to window. A priori most sensors have no offset at all, and one gets an
-estimate only once that is the likelier.
+estimate only once the odds of one are clear.
 
 The error against the neighbours is the sharper evidence, but one offset makes them look wrong too. So the
 same evidence is gathered against the forecast alone, and has to lean the same way.
@@ -23,6 +23,9 @@ from jenjoi.observations.sensors import Sensors
 
 PRIOR_VARIANCE = 0.5**2  # Of an offset, if there is one, relative to the climate's.
 _DRIFT = 0.002**2  # Per window.
+# The odds are looked at in every window. Those of n sound sensors start at 1 / 2n, so by Ville's inequality
+# the chance that any of them ever reaches this is at most 5%.
+_ODDS = 10
 _SAMPLES = 16
 _ITERATIONS = 8
 
@@ -99,4 +102,5 @@ def _has_offset(log_bayes_factors: Array, active: Array) -> Array:
         expected = jnp.sum(chances, where=active)
         return jax.nn.sigmoid(log_bayes_factors + jnp.log((1 + expected) / (2 * count + 1e-6 - expected)))
 
-    return active & (jax.lax.fori_loop(0, _ITERATIONS, refitted, jnp.zeros_like(log_bayes_factors)) > 0.5)
+    chances = jax.lax.fori_loop(0, _ITERATIONS, refitted, jnp.zeros_like(log_bayes_factors))
+    return active & (chances > _ODDS * (1 - chances))
