@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import jenjoi
-from experiments.gappy import linear_parameters
+from experiments.gappy import linear_parameters, standard_errors
 from experiments.linear_gaussian import CELLS, DYNAMICS, FORCING, simulate
 from jenjoi import metrics
 from jenjoi.cli import main
@@ -56,12 +56,14 @@ def test_linear_dynamics_and_their_error_are_recovered_across_a_kill(tmp_path, m
         jenjoi.train([spoiled], 1, 1, std=0.4, checkpoint=tmp_path, **QUICKLY)
     found = linear_parameters(jenjoi.train([spoiled], 1, 1, std=0.4, checkpoint=tmp_path, **QUICKLY))
     assert done[:5] == [1, 2, 3, 3, 4]
-    # Three standard errors, which `experiments.gappy.standard_errors` puts at 0.037 and 0.0044.
-    np.testing.assert_allclose(found[:-1], DYNAMICS[:, 0], atol=0.11)
-    assert found[-1] == pytest.approx(FORCING[0, 0], abs=0.013)
+    # The bound is the Cramér–Rao one, which no estimate beats: 0.03 for the dynamics, 0.0045 for the error.
+    true, bound = np.append(DYNAMICS[:, 0], FORCING[0, 0]), 3 * standard_errors(GAPPY, 0.4)
+    np.testing.assert_array_less(np.abs(found - true), bound)
 
     with pytest.warns(UserWarning, match="40% of the data is missing.*Give std"):
-        assert linear_parameters(jenjoi.train([GAPPY], 1, 1, **QUICKLY))[-1] > FORCING[0, 0] + 0.05
+        beyond = np.abs(linear_parameters(jenjoi.train([GAPPY], 1, 1, **QUICKLY)) - true) / bound
+    assert beyond[:-1].max() > 1
+    assert beyond[-1] > 4
 
 
 @pytest.mark.slow
