@@ -82,6 +82,7 @@ def test_unbiased_stations_and_one_gross_error_lose_nothing_to_offsets(world):
     assert rmse(learned, truth) < 1.05 * rmse(plain, truth)
 
 
+@pytest.mark.slow
 def test_a_cold_pool_that_several_stations_see_is_kept(world):
     _, truth, model = world
     frame = xr.DataArray(np.arange(FRAMES), dims="time")

@@ -31,6 +31,7 @@ def run(weather, weather_model, stations, sparse, tmp_path, monkeypatch, capsys)
     return command
 
 
+@pytest.mark.slow
 def test_from_an_archive_and_a_table_to_scores_and_plots(run, truth):
     run("train truth.nc --variable slp --steps 0 --out trained --quiet")
     run("filter trained stations.csv --std 50 --out analysis.nc --quiet")

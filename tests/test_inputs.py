@@ -24,6 +24,7 @@ def test_spellings_of_one_array_agree(weather_model, values):
     np.testing.assert_array_equal(jenjoi.filter(weather_model, values, unused_std).ensemble, expected)
 
 
+@pytest.mark.slow
 def test_x64_changes_nothing(weather_model, values):
     expected = jenjoi.filter(weather_model, values, 50.0).ensemble
     with jax.enable_x64():
@@ -87,6 +88,7 @@ def test_a_linear_operator_equals_picking_cells(weather_model, truth):
     assert np.nanstd(result.mean - expected.mean) < 0.1 * np.nanmean(expected.spread)
 
 
+@pytest.mark.slow
 def test_a_nonlinear_operator_is_inverted(weather_model, truth):
     def sensor(state):
         return jnp.sinh((state[2::2, ::2] - 101_000) / 1500)

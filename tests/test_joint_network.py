@@ -67,6 +67,7 @@ def test_a_joint_error_is_the_prior_where_the_learned_windows_do_not_vary(plain)
     np.testing.assert_allclose(np.ravel(added), expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_joint_error_widens_enjoi_and_leaves_the_forecast_alone(model, unseen):
     def run(each, method):
         return jenjoi.filter(each, unseen[1:7], 0.5, unseen[:1], method=method).ensemble

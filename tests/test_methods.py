@@ -48,6 +48,7 @@ def test_every_filter_uses_its_observations(gaussian_model, name):
     assert seeing < 0.6 * blind
 
 
+@pytest.mark.slow
 def test_enjoi_finds_the_truth_at_the_papers_settings(ks_model, ks_twin):
     _, observations, truth = ks_twin
     result = jenjoi.filter(ks_model, observations[:10], 0.5, None, 4, "enjoi")

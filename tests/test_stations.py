@@ -92,6 +92,7 @@ def test_on_arrays_transform_screens_and_the_papers_methods_do_not(ks_model, ks_
     assert result.reports.status[[400, 900]].tolist() == ["outlier", "outside the climate"]
 
 
+@pytest.mark.slow
 def test_the_papers_methods_trust_arrays_and_say_when_they_are_lost(gaussian_model):
     with pytest.warns() as caught:
         result = jenjoi.filter(
@@ -103,6 +104,7 @@ def test_the_papers_methods_trust_arrays_and_say_when_they_are_lost(gaussian_mod
     assert "innovations stay far too large" in said
 
 
+@pytest.mark.slow
 def test_offsets_are_learned_kept_and_leave_a_common_anomaly_to_the_field(
     model, field, table, clean, tmp_path
 ):
