@@ -99,11 +99,15 @@ def traced(model: jenjoi.Model, observations: Observations, devices: int, member
     return driver.run.trace(model, method, state, observations, quality=Quality(screen=True))
 
 
-def counted(program: Any) -> dict[str, float]:
-    """XLA's own counts for each device of a `traced` program."""
-    compiled = program.lower().compile()
-    memory, gathers = compiled.memory_analysis(), re.findall(r" = (.*?) all-gather\(", compiled.as_text())
-    sizes = [math.prod(json.loads(shape)) for line in gathers for shape in re.findall(r"\[[\d,]*\]", line)]
+def gathered(compiled: Any) -> list[int]:
+    """The number of values in each array that a `compiled` program gathers on every device."""
+    gathers = re.findall(r" = (.*?) all-gather\(", compiled.as_text())
+    return [math.prod(json.loads(shape)) for line in gathers for shape in re.findall(r"\[[\d,]*\]", line)]
+
+
+def counted(compiled: Any) -> dict[str, float]:
+    """XLA's own counts for each device of a `compiled` program."""
+    memory, sizes = compiled.memory_analysis(), gathered(compiled)
     total = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
     return {"MB on each device": total / 1e6, "Values in the largest gather": max(sizes, default=0)}
 
@@ -145,7 +149,7 @@ def main() -> None:
             model = jenjoi.train([drifting((256, 256), 60)], periodic=True, steps=0, calibrate=False)
             seen = np.load(square / "twin.npz")["seen"][:2]
             rows = {
-                str(n): counted(traced(model, Gridded(seen, NOISE + 0 * seen), n))
+                str(n): counted(traced(model, Gridded(seen, NOISE + 0 * seen), n).lower().compile())
                 | {"The formula's MB": dataclasses.replace(Sizes.of(model), devices=n).window_bytes() / 1e6}
                 for n in (1, 2, 4)
             }

@@ -129,7 +129,8 @@ def split_space(folder):
     for platform in ("cuda", "tpu"):
         text = programs[1].lower(lowering_platforms=(platform,)).as_text()
         assert "sharding" in text and "callback" not in text and "lapack" not in text
-    print(json.dumps([large_grids.counted(program) for program in programs]))
+    one, four = (program.lower().compile() for program in programs)
+    print(json.dumps([large_grids.counted(one), large_grids.counted(four), large_grids.gathered(four)]))
 
 
 def two_days_in_parts(folder):

@@ -53,7 +53,7 @@ def rmse(result, truth):
 def test_a_lag_keeps_precise_stations_and_helps_elsewhere(world):
     _, truth, model = world
     table, exact = reports(truth, 6, 0.03), reports(truth, 6, 0).tas.to_numpy()
-    plain, lagged = (jenjoi.filter(model, table, 0.03, lag=lag) for lag in (0, 4))
+    plain, lagged = (jenjoi.filter(model, table, 0.03, lag=lag, screen=False) for lag in (0, 4))
     members = lagged.at(table).values
     assert np.std(members.mean(axis=0) - exact) < 1.15 * 0.03
     assert np.sqrt(members.var(axis=0).mean()) == pytest.approx(0.03, rel=0.2)
@@ -126,10 +126,12 @@ def test_one_bad_report_among_several_for_a_frame_is_rejected_alone(world, count
 @pytest.mark.slow
 def test_sound_extremes_seen_through_an_operator_are_kept_and_a_gross_error_is_not(world):
     _, truth, model = world
-    seen = np.exp(truth.values[:, ::2, ::2] - 15) + 0.5 * np.random.default_rng(0).normal(size=(FRAMES, 3, 4))
+    noise = np.random.default_rng(0).normal(0, 0.05, (FRAMES, 3, 4))
+    seen = np.exp(truth.values[:, ::2, ::2] / 3 - 5) + noise
     seen[50, 1, 1] = -1e6
-    result = jenjoi.filter(model, seen, 0.5, operator=lambda x: np.e ** (x[::2, ::2] - 15))
-    assert seen.max() > 1000
+    result = jenjoi.filter(model, seen, 0.05, operator=lambda x: np.e ** (x[::2, ::2] / 3 - 5))
+    assert seen.max() > 8 * np.median(seen)
+    assert rmse(result, truth) < 1
     assert result.reports.query("status in ['outlier', 'outside the climate']").value.tolist() == [-1e6]
 
 

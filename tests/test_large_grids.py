@@ -80,10 +80,11 @@ def globe(tmp_path_factory):
 @pytest.mark.slow
 def test_four_devices_split_space_and_agree_with_one(globe):
     folder, monday = globe
-    one, four = json.loads(finish(launch("split_space", folder, JAX_NUM_CPU_DEVICES="4")))
+    one, four, gathers = json.loads(finish(launch("split_space", folder, JAX_NUM_CPU_DEVICES="4")))
     np.testing.assert_allclose(pickle.loads((folder / "split").read_bytes()), monday.ensemble, atol=5e-3)
     assert four["MB on each device"] < 0.4 * one["MB on each device"]
-    assert four["Values in the largest gather"] < 256
+    # Only the odds of the model error's 44 levels are shared: at 33 × 33 nodes, padded to four equal parts.
+    assert [size for size in gathers if size >= 256] == [33 * 36 * 44]
 
 
 @pytest.mark.slow
@@ -94,7 +95,8 @@ def test_two_processes_read_write_and_save_their_own_parts(globe):
     # Rounding grows from frame to frame, so each day is compared from a common start.
     model, start = jenjoi.load(folder / "model"), jenjoi.load(folder / "state.previous")
     np.testing.assert_array_equal(start.key, monday.state.key)
-    jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y, rtol=1e-3, atol=5e-3), start, monday.state)
+    for saved, held in zip(*map(jax.tree.leaves, (start, monday.state)), strict=True):
+        np.testing.assert_allclose(saved, held, rtol=1e-3, atol=5e-3)
     seen = xr.load_dataarray(folder / "tuesday.nc")
     results = monday, jenjoi.filter(model, seen, large_grids.NOISE, initial=start)
     for day, expected in zip(("monday", "tuesday"), results, strict=True):
