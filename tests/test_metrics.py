@@ -8,6 +8,7 @@ from scipy.signal import periodogram
 from scores.spatial import fss_2d
 
 from jenjoi import metrics
+from jenjoi.verification.verify import gaussian_crps
 
 
 @given(st.integers(0, 999), st.sampled_from([1, 2, 10]), st.sampled_from([0.0, 1e3]))
@@ -79,3 +80,9 @@ def test_power_spectrum_agrees_with_scipy_and_finds_a_slanted_wave(showers):
     y, x = np.indices((40, 40))
     waves, power = metrics.power_spectrum(np.sin(2 * np.pi * (3 * x + 4 * y) / 40))
     assert waves[power > 1e-6].tolist() == [8]
+
+
+def test_the_gaussian_crps_matches_scoringrules():
+    mean, std, truth = np.random.default_rng(0).uniform(0.2, 3, (3, 50))
+    expected = scoringrules.crps_normal(truth, mean, std)
+    np.testing.assert_allclose(gaussian_crps(mean - truth, std), expected, rtol=1e-5)
