@@ -8,7 +8,7 @@ from scipy.signal import periodogram
 from scores.spatial import fss_2d
 
 from jenjoi import metrics
-from jenjoi.verification.verify import gaussian_crps
+from jenjoi.metrics import gaussian_crps
 
 
 @given(st.integers(0, 999), st.sampled_from([1, 2, 10]), st.sampled_from([0.0, 1e3]))

@@ -1,7 +1,4 @@
-"""The table with the paper's network, 12 residual blocks, trained for as long. It needs a GPU.
-
-The paper does not give its widths; these make tens of millions of weights.
-"""
+"""The table with the network of the paper's authors, trained for as long. It needs a GPU."""
 
 from ml_collections import ConfigDict
 
@@ -9,4 +6,4 @@ from experiments.configs import common, ks_table
 
 
 def get_config() -> ConfigDict:
-    return common.with_unet(ks_table.get_config(), axes=1, widths=(256, 512, 1024), blocks=2)
+    return common.with_unet(ks_table.get_config(), axes=1, widths=(64, 128, 256, 1024), blocks=3)

@@ -101,6 +101,7 @@ class Board:
         about: dict[str, Any] = {
             "training seconds": training,
             "seconds": seconds,
+            "method": model.method,
             "inner members": model.inner_members,
         }
         about["training minutes"] = self.minutes if trials[0].training.data else None

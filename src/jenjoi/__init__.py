@@ -11,13 +11,16 @@ from typing import Any
 from jenjoi import methods, metrics, observations, systems
 from jenjoi.assimilation.api import filter, filter_many, forecast, smooth, stream
 from jenjoi.assimilation.health import DivergenceError
+from jenjoi.assimilation.sensor_placement import place_sensors
 from jenjoi.cycle.result import Result
 from jenjoi.model.model import Model
+from jenjoi.networks.base import Network
 from jenjoi.networks.patch import PatchNetwork
 from jenjoi.networks.unet import UNet
 from jenjoi.storage.checkpoints import load, save
 from jenjoi.training.adapters import from_denoiser, from_simulator
 from jenjoi.training.calibration.calibrate import calibrate
+from jenjoi.training.fill import fill
 from jenjoi.training.fits.flow import FlowFit
 from jenjoi.training.network.joint import train_joint
 from jenjoi.training.train import train
@@ -27,10 +30,12 @@ __all__ = [
     "DivergenceError",
     "FlowFit",
     "Model",
+    "Network",
     "PatchNetwork",
     "Result",
     "UNet",
     "calibrate",
+    "fill",
     "filter",
     "filter_many",
     "forecast",
@@ -40,6 +45,7 @@ __all__ = [
     "methods",
     "metrics",
     "observations",
+    "place_sensors",
     "plot",
     "read_table",
     "save",

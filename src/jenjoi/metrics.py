@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.stats import norm
 
 __all__ = [
     "brier",
@@ -37,6 +38,12 @@ def crps(ensemble: Any, truth: Any, axis: Axes = None, *, weights: Any = None) -
     factors = (2 * jnp.arange(members) + 1 - members) / members**2
     pairs = jnp.tensordot(factors.astype(errors.dtype), jnp.sort(errors, axis=0), 1, precision="highest")
     return _average(jnp.abs(errors).mean(axis=0) - pairs, errors, axis, weights)
+
+
+def gaussian_crps(error: Any, std: Any) -> Array:
+    """That of a normal distribution whose mean is off by `error`, for each entry."""
+    z = error / jnp.maximum(std, 1e-30)
+    return error * (2 * norm.cdf(z) - 1) + std * (2 * norm.pdf(jnp.clip(z, -30, 30)) - np.pi**-0.5)
 
 
 def skill(ensemble: Any, truth: Any, axis: Axes = None, *, weights: Any = None) -> Array:

@@ -10,8 +10,8 @@ import jenjoi
 from experiments.scoreboard.cases.fields import frame_numbers
 from experiments.scoreboard.rivals import kriging, neighbours, peers
 from experiments.scoreboard.trial import Case, Files, Rival, Training, Trial, grid, random_of
+from jenjoi.training.fill import filled
 
-LAG = 4  # That of `jenjoi fill`.
 _COVER = 0.6
 _SEA_FRAMES = {"validation": slice(-2922, -1461), "test": slice(-1461, None)}
 
@@ -24,14 +24,15 @@ class Gappy(NamedTuple):
     wanted: np.ndarray
 
 
-def filling(name: str, gappy: xr.DataArray, hidden: np.ndarray, std: float) -> Trial:
-    """The trial that learns from `gappy`, with its error `std`, and is scored where `hidden` has values."""
+def filling(name: str, gappy: xr.DataArray, hidden: np.ndarray, **facts: Any) -> Trial:
+    """The trial of `jenjoi.fill` on `gappy`, which is scored where `hidden` has values."""
 
     def ours(model: jenjoi.Model, **options: Any) -> np.ndarray:
-        return jenjoi.filter(model, gappy, std, lag=LAG, **options).ensemble.sel(time=gappy["time"]).values
+        (result,) = filled(model, gappy, facts.get("std"), False, chunk=None, **options)
+        return result.ensemble.sel(time=gappy["time"]).values
 
     given = Gappy(gappy.values, frame_numbers(gappy, gappy["time"]), ~np.isnan(hidden))
-    return Trial(Training(name, lambda: gappy, {"std": std}), ours, given, hidden)
+    return Trial(Training(name, lambda: gappy, facts), ours, given, hidden)
 
 
 def clouds(shape: tuple[int, ...], random: np.random.Generator) -> np.ndarray:
@@ -50,7 +51,7 @@ def _tasmania(files: Files, split: str, index: int) -> Trial:
     )
     covered = clouds(truth.shape, random)
     gappy = truth.copy(data=np.where(covered, np.nan, truth + std * random.standard_normal(truth.shape)))
-    return filling(f"clouds-{split}-{index}", gappy, np.where(covered, truth, np.nan), std)
+    return filling(f"clouds-{split}-{index}", gappy, np.where(covered, truth, np.nan), std=std)
 
 
 def _highway(files: Files, split: str, index: int) -> Trial:
@@ -59,7 +60,7 @@ def _highway(files: Files, split: str, index: int) -> Trial:
     frames = np.arange(len(truth))
     scored = np.isnan(probes) & ((frames < len(truth) // 5) == (split == "validation"))[:, None]
     gappy = xr.DataArray(probes, {"time": frames}, ["time", "x"], "speed")
-    return filling("highway-gaps", gappy, np.where(scored, truth, np.nan), 0.7)
+    return filling("highway-gaps", gappy, np.where(scored, truth, np.nan), std=0.7)
 
 
 def _alboran(files: Files, split: str, index: int) -> Trial:
@@ -74,7 +75,9 @@ def _alboran(files: Files, split: str, index: int) -> Trial:
     if split == "validation":
         images, covered = images.where(~covered), np.zeros(images.shape, bool)
         covered[order[:3]] = np.isnan(images.values[order[7:10]])
-    return filling(f"alboran-{split}", images.where(~covered), np.where(covered, images, np.nan), 0.1)
+    return filling(
+        f"alboran-{split}", images.where(~covered), np.where(covered, images, np.nan), mask=data["mask"]
+    )
 
 
 def _dineof(**choices: Any) -> Rival:

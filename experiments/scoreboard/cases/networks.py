@@ -34,8 +34,9 @@ def _beijing(files: Files, split: str, index: int) -> Trial:
     gappy, std = series[scored].where(~hidden[scored]), 5.0
 
     def ours(model: jenjoi.Model, **options: Any) -> np.ndarray:
-        members = jenjoi.filter(model, gappy, std, lag=gaps.LAG, **options).ensemble
-        return members.sel(time=gappy["time"]).values
+        months = [part for _, part in gappy.groupby("time.month")]
+        filled = [next(gaps.filled(model, part, None, False, chunk=None, **options)) for part in months]
+        return xr.concat([result.ensemble for result in filled], "time").sel(time=gappy["time"]).values
 
     archive = fields.archive_of(known.to_dataset(), known.values)
     given = linear.Sampled(archive, gappy.values, fields.frame_numbers(known, gappy["time"]), std)
@@ -48,7 +49,11 @@ def _median_error(trial: Trial, members: np.ndarray) -> dict[str, float]:
 
 
 def _some_sites(
-    name: str, read: Callable[[Files], xr.DataArray], period: Callable[..., Any], std: float
+    name: str,
+    read: Callable[[Files], xr.DataArray],
+    period: Callable[..., Any],
+    std: float,
+    graph: Callable[[Files], Any] = lambda files: None,
 ) -> Callable[[Files, str, int], Trial]:
     """A quarter of the sites report, and the others are scored."""
 
@@ -63,13 +68,19 @@ def _some_sites(
 
         archive = fields.archive_of(known.to_dataset(), known.values)
         given = linear.Sampled(archive, reports.values, fields.frame_numbers(known, later["time"]), std)
-        return Trial(Training(name, lambda: known), ours, given, np.where(seen, np.nan, later))
+        return Trial(
+            Training(name, lambda: known, {"graph": graph(files)}), ours, given, np.where(seen, np.nan, later)
+        )
 
     return trial
 
 
 def _loops(files: Files) -> xr.DataArray:
     return xr.load_dataset(files.path("los_loops.nc"))["speed"]
+
+
+def _roads(files: Files) -> np.ndarray:
+    return xr.load_dataset(files.path("los_loops.nc"))["adjacency"].values
 
 
 def _airports(files: Files) -> xr.DataArray:
@@ -116,7 +127,7 @@ CASES = [
         "loops",
         "Los Angeles road speeds, from a quarter of 207 loops",
         "mph",
-        _some_sites("loops", _loops, lambda series, split: series[_LOOP_FRAMES[split]], 2.0),
+        _some_sites("loops", _loops, lambda series, split: series[_LOOP_FRAMES[split]], 2.0, _roads),
         _RIVALS,
         3,
     ),

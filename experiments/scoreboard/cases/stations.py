@@ -137,10 +137,9 @@ def _colorado(files: Files, split: str, index: int) -> Trial:
         known, new = known[~known["station"].isin(names)], known[known["station"].isin(names)]
     reports = Reports(pd.concat([known, new]), "tmax", ("elevation",))
     held = reports.values.columns.isin(new["station"])
-    # Until `train` takes the stations' covariates and finds their error, it gets 1 °C and no terrain.
-    facts = {"grid": files.open("colorado_grid.nc"), "std": 1.0}
+    facts = {"grid": files.open("colorado_grid.nc"), "auxiliary": files.open("colorado_elevation.nc")}
     training = Training(f"colorado-{split}", lambda: known, facts)
-    ours = functools.partial(reports.members_at, held, std=1.0)
+    ours = functools.partial(reports.members_at, held)
     return Trial(training, ours, [reports.fold(held)], reports.values.to_numpy()[:, held])
 
 

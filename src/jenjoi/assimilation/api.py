@@ -1,6 +1,7 @@
 """The public ways to run a filter or the smoother. They read and check their inputs, then call pure code."""
 
 import dataclasses
+import functools
 import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -10,12 +11,14 @@ import numpy as np
 from jax import Array
 
 from jenjoi.assimilation import engines, pipeline
-from jenjoi.assimilation.noise import PILOT_FRAMES, estimated_std
-from jenjoi.assimilation.problem import Problem, tidied
+from jenjoi.assimilation.noise import PILOT_FRAMES, estimated_std, fitted_std
+from jenjoi.assimilation.problem import Problem, stacked, tidied, without_std
 from jenjoi.cycle.result import Result
 from jenjoi.data.source import array_source, broadcast_std
 from jenjoi.methods import SDA, Guidance, JointAR, Method, State
 from jenjoi.model.model import Model
+from jenjoi.observations import Observations
+from jenjoi.observations.correlated import decorrelated
 from jenjoi.runtime.arrays import as_floats, as_key, is_labelled, is_table, require_count
 from jenjoi.runtime.placement import Devices, Placement
 
@@ -26,7 +29,7 @@ def filter(
     std: Any = None,
     initial: Any = None,
     members: int | None = None,
-    method: str | Method = "transform",
+    method: str | Method | None = None,
     key: Array | None = None,
     *,
     operator: Callable[[Array], Array] | None = None,
@@ -36,10 +39,13 @@ def filter(
     dtype: Any = "float32",
     progress: bool = False,
     lag: int = 0,
-    screen: bool | None = None,
+    screen: bool | Sequence[bool] | None = None,
     offsets: bool = False,
     auxiliary: Any = None,
     interval: Any = None,
+    late: Any = None,
+    error_covariance: Any = None,
+    log_density: Callable[[Array, Array], Array] | None = None,
 ) -> Result:
     """Sample p(frame t | the observations up to the end of t's window), for every frame.
 
@@ -49,7 +55,8 @@ def filter(
     Args:
         model: From `jenjoi.load`, `jenjoi.train` or `jenjoi.from_denoiser`.
         observations: `(time, *state)` with NaN where nothing was seen; an xarray object; a table of
-            points (a DataFrame or a dict of columns); or a class of `jenjoi.observations`.
+            points (a DataFrame or a dict of columns); or a class of `jenjoi.observations`. Or a list of
+            tables and xarray objects, for which `std` and `screen` may be lists too.
         std: The standard deviation of the observation error: a scalar, or anything that broadcasts to
             `observations`, or with labels a dict by variable. A table's own std column comes first.
             For tables and xarray objects it can be left out, and is then estimated from the innovations.
@@ -57,6 +64,7 @@ def filter(
             `(members, past, *state)`; an earlier `result.state`; or None for a cold start.
         members: The ensemble's size. By default that of `initial`, or 10.
         method: One of `jenjoi.methods.NAMES`, or an instance from that module with its settings.
+            By default `model.method`, which did best on held-out data.
         key: A JAX key; by default key 0. A state carries its own, and this one is then not used.
         operator: A differentiable function of one frame, `(*state)`, that gives what is observed.
             `observations` are then `(time, *its output)`.
@@ -67,14 +75,20 @@ def filter(
         dtype: "bfloat16" runs the network's blocks in that type; the filter's algebra stays in float32.
         progress: Whether to show a progress bar, which puts a host callback in the program.
         lag: Let each frame also use the observations of this many frames after it. This smoother takes no
-            more network passes, and its memory grows with the lag. `transform` and `letkf` have it.
+            more network passes, and its memory grows with the lag. `transform`, `kalman` and
+            `letkf` have it.
         screen: Whether to leave out reports that the forecast and their neighbours show to be wrong, and
-            those of sensors that stick. By default yes, except that on arrays only `transform` does.
+            those of sensors that stick. By default yes, except that on arrays only `transform` and
+            `kalman` do.
         offsets: Whether to estimate a lasting offset for each station, known by its name or else its
             position, and take it off its reports. The state keeps the estimates.
         auxiliary: For a model trained with auxiliary fields that vary in time, those of these frames.
         interval: For stations whose reports are means over the time up to their stamp, as hourly gauges'
             are: its length, as a number of frames or a duration such as "1h".
+        late: The age up to which reports may still come, likewise. The state then keeps that many frames'
+            reports. A later run that has some for those frames adds them, and returns all those frames anew.
+        error_covariance: In the place of `std`, the covariance of the errors of one frame's values in an array.
+        log_density: In the place of `std`, log p(y | predicted) for each value, as a function of those two.
 
     Raises:
         ValueError: An input cannot be used. The message says which, and why.
@@ -83,7 +97,8 @@ def filter(
     (result,) = stream(
         model, observations, std, initial, members, method, key,
         chunk=None, operator=operator, start=start, end=end, devices=devices, dtype=dtype, progress=progress,
-        lag=lag, screen=screen, offsets=offsets, auxiliary=auxiliary, interval=interval,
+        lag=lag, screen=screen, offsets=offsets, auxiliary=auxiliary, interval=interval, late=late,
+        error_covariance=error_covariance, log_density=log_density,
     )  # fmt: skip
     return result
 
@@ -94,10 +109,10 @@ def stream(
     std: Any = None,
     initial: Any = None,
     members: int | None = None,
-    method: str | Method = "transform",
+    method: str | Method | None = None,
     key: Array | None = None,
     *,
-    chunk: int | None = 500,
+    chunk: int | str | None = 500,
     keep: str = "members",
     checkpoint: str | os.PathLike[str] | None = None,
     operator: Callable[[Array], Array] | None = None,
@@ -107,10 +122,13 @@ def stream(
     dtype: Any = "float32",
     progress: bool = False,
     lag: int = 0,
-    screen: bool | None = None,
+    screen: bool | Sequence[bool] | None = None,
     offsets: bool = False,
     auxiliary: Any = None,
     interval: Any = None,
+    late: Any = None,
+    error_covariance: Any = None,
+    log_density: Callable[[Array, Array], Array] | None = None,
 ) -> Iterator[Result]:
     """`filter`, about `chunk` frames at a time, for a record whose output would not fit in memory.
 
@@ -118,6 +136,7 @@ def stream(
     lazily opened xarray objects are read a chunk at a time.
 
     Args:
+        chunk: With "auto", as many frames as suit the devices' memory and a progress report.
         keep: "members", or "moments" for results that hold the mean and the spread alone.
         checkpoint: A folder to which each chunk is written as it finishes. The same call then reads
             those chunks back and goes on from there; a different call is refused.
@@ -125,24 +144,72 @@ def stream(
     problem = Problem.of(model, method, initial, members, key, lag)
     if keep not in ("members", "moments"):
         raise ValueError(f'keep is {keep!r}; expected "members" or "moments"')
-    if chunk is not None:
+    if chunk not in (None, "auto"):
         require_count(chunk, "chunk")
+    if getattr(model.network, "names", ()):
+        observations, std = stacked(model, observations, "observations"), stacked(model, std, "std")
+    if error_covariance is not None:
+        observations, operator = _correlated(observations, std, operator, error_covariance, log_density), None
+    if log_density is not None:
+        if std is not None or screen or offsets:
+            raise ValueError("log_density says all there is of the errors; leave out std, screen and offsets")
+        std, screen = None if isinstance(observations, Observations) else 1.0, False
+    several = isinstance(observations, list | tuple) and any(
+        is_table(x) or is_labelled(x) for x in observations
+    )
+    if several or late is not None:
+        from jenjoi.assimilation.sources import joined
+
+        if operator is not None or (several and len(observations) > 1 and interval is not None):
+            raise ValueError("several sources, and late ones, take no operator; and several take no interval")
+        observations = joined(model, list(observations) if several else [observations], std, screen)
+        std, screen = None, any(screen) if isinstance(screen, list | tuple) else screen
     observations = tidied(model, observations, operator)
+    if late is not None:
+        from jenjoi.assimilation.late import with_late_reports
+
+        same: dict[str, Any] = {
+            "members": members,
+            "method": method,
+            "key": key,
+            "devices": devices,
+            "dtype": dtype,
+        }
+        same |= {
+            "lag": lag,
+            "screen": screen,
+            "offsets": offsets,
+            "auxiliary": auxiliary,
+            "interval": interval,
+        }
+        again = functools.partial(stream, model, keep=keep, chunk=chunk, log_density=log_density, **same)
+        main = functools.partial(again, checkpoint=checkpoint, progress=progress)
+        return with_late_reports(model, observations, initial, late, start, end, main, again)
     placement = engines.placement_for(model, problem.method, Placement.of(devices, dtype))
 
     def run(std: Any, on: Placement = placement, **options: Any) -> Iterator[Result]:
         source = problem.source(observations, std, operator, start, end, interval, on.own)
         source = problem.with_auxiliary(source, auxiliary)
-        chunks = pipeline.results([problem.checking(source, screen, offsets)], [source], on, **options)
+        if log_density is not None:
+            read = source.read
+            source = dataclasses.replace(source, read=lambda x: read(x).replace(log_density=log_density))
+        chunks = pipeline.results(
+            [problem.checking(source, None if screen is None else bool(screen), offsets)],
+            [source],
+            on,
+            **options,
+        )
         return (result for (result,) in chunks)
 
     options: dict[str, Any] = {"chunk": chunk, "keep_members": keep == "members", "checkpoint": checkpoint}
-    if std is not None or not (unknown := problem.variables_without_std(observations, operator)):
+    if std is not None or not (unknown := without_std(model, observations, operator)):
         return run(std, progress=progress, **options)
     if interval is not None:
         raise ValueError("std is missing, and cannot be estimated for means over an interval; give it")
     # Once estimated, the errors stay with the state, as a day's reports are too few to estimate them again.
-    estimates = dict(problem.initial.std or ()) if isinstance(problem.initial, State) else {}
+    estimates = fitted_std(model) | dict(
+        (problem.initial.std or ()) if isinstance(problem.initial, State) else ()
+    )
     if new := [name for name in unknown if name not in estimates]:
         whole = dataclasses.replace(placement, gathers=True)
         estimates |= estimated_std(
@@ -155,12 +222,22 @@ def stream(
     )
 
 
+def _correlated(
+    observations: Any, std: Any, operator: Any, covariance: Any, log_density: Any
+) -> Observations:
+    if std is not None or log_density is not None:
+        raise ValueError("error_covariance says all there is of the errors; leave out std and log_density")
+    if is_table(observations) or isinstance(observations, Observations) or is_labelled(observations):
+        raise ValueError("error_covariance needs observations as an array, in whose order it is")
+    return decorrelated(observations, covariance, operator)
+
+
 def forecast(
     model: Model,
     frames: int,
     initial: Any,
     members: int | None = None,
-    method: str | Method = "transform",
+    method: str | Method | None = None,
     key: Array | None = None,
     *,
     devices: Devices = None,
@@ -230,7 +307,7 @@ def filter_many(
     std: Any = None,
     initial: Sequence[Any] | None = None,
     members: int | None = None,
-    method: str | Method = "transform",
+    method: str | Method | None = None,
     key: Array | Sequence[Array] | None = None,
     *,
     devices: Devices = None,

@@ -36,7 +36,7 @@ def placement_for(model: Model, method: Method, placement: Placement) -> Placeme
     """`transform` splits the space of a large grid, if all of its model is local or spectral."""
     parts = (model.surrogate.window, model.surrogate.residual, model.forecast_error)
     suits = (
-        method._is_default
+        method._is_transform
         and model.grid.is_large
         and len(model.space) > 1
         and model.has_network
@@ -63,7 +63,11 @@ def filtered(
     state, record = placement.to_mesh((state, record))
     report = () if bar is None else (advance, bar)
     run = _compiled(driver.run, problem, (model, state, record), "method", "on_window", "quality")
-    return [placement.from_mesh(run(model, problem.method, state, record, *report, quality=problem.quality))]
+    result = run(model, problem.method, state, record, *report, quality=problem.quality)
+    fields = placement.left_in_place(
+        {name: getattr(result, name) for name in ("ensemble", "mean", "spread", "revised")}
+    )
+    return [placement.to_host(result.replace(**dict.fromkeys(fields))).replace(**fields)]
 
 
 def side_by_side(
@@ -88,7 +92,7 @@ def side_by_side(
         )
     stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *zip(states, records, strict=True))
     placed = placement.to_mesh((problems[0].model.replace(labels=None), *stacked))
-    together = placement.from_mesh(_mapped(problems[0].method, problems[0].quality, placement, *placed))
+    together = placement.left_in_place(_mapped(problems[0].method, problems[0].quality, placement, *placed))
     return [jax.tree.map(lambda x, i=i: x[i], together) for i in range(len(problems))]
 
 
@@ -108,7 +112,9 @@ class Smoothed:
         (problem,), (record,) = problems, records
         model, past = problem.model.replace(labels=None, placement=placement), problem.initial
         assert isinstance(problem.method, JointAR)
-        require_memory(model, len(record) * (model.past + model.future) // self.stride, problem.members)
+        require_memory(
+            model, len(record) * (model.past + model.future) // self.stride, problem.members, placement
+        )
         checks = None
         if problem.quality is not None and problem.quality.screen:
             # Reports are judged by forecasts, so the default filter runs first. One member has no spread.
@@ -128,8 +134,8 @@ class Smoothed:
 
 
 def _compiled(function: Any, problem: Problem, arguments: Any, *static: str) -> Any:
-    """`function`, compiled the quick way for `transform`. The other methods' numbers are kept to the bit."""
-    quick = problem.method._is_default and not is_traced(arguments)
+    """`function`, compiled the quick way for our own methods. The other methods' numbers are kept to the bit."""
+    quick = problem.method._is_own and not is_traced(arguments)
     return quickly_compiled(function.__wrapped__, *static) if quick else function
 
 
@@ -141,7 +147,10 @@ def _started(problem: Problem, placed: Model | None = None) -> State:
         start = _compiled(driver.start, problem, (model, state, key), "method", "members")
         state = start(model, problem.method, state, problem.members, key)
     state = _with_room(
-        state.replace(last_window=None, latest=None, std=None, origin=None, _slab=None), problem.names
+        state.replace(
+            last_window=None, latest=None, std=None, origin=None, journal=None, sources=None, _slab=None
+        ),
+        problem.names,
     )
     if (frame := problem.frame) is None:
         return state

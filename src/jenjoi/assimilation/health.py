@@ -9,7 +9,9 @@ import numpy as np
 from jenjoi.cycle.quality import REJECTED, STATUSES
 from jenjoi.cycle.result import Result
 from jenjoi.data.source import like_a_state
+from jenjoi.methods import Method
 from jenjoi.model.model import Model
+from jenjoi.observations import Indirect, Observations
 from jenjoi.runtime.arrays import is_traced
 
 _FAR = 20.0  # Standard deviations of the climate, unless the archive itself went half as far.
@@ -51,12 +53,13 @@ def raise_on_failure(
 class Watch:
     """Warns, once of each, if a run's members leave the climate or its innovations stay far too large."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, method: Method) -> None:
+        self._method, self._misfit = method, np.zeros(2)
         self._model, self._recent, self._warned = model, np.zeros(0), set[str]()
         self._statuses, self._seen = np.zeros(len(STATUSES), int), 0
         self._std_factor = 1.0
 
-    def look(self, result: Result, first_frame: int) -> None:
+    def look(self, result: Result, first_frame: int, observations: Observations) -> None:
         """Take in the next chunk, before it is labelled."""
         if is_traced((result, self._model)) or np.any(result.info.failed):
             return
@@ -64,6 +67,10 @@ class Watch:
             self._statuses += np.bincount(np.ravel(result._record.status), minlength=len(STATUSES))
             self._seen += int(np.sum(~np.isnan(result._record.forecast)))
         self._std_factor = 1.0 if result.std_factor is None else float(result.std_factor)
+        # Our own methods answer a poor fit of linear observations by estimating their error.
+        judged = not self._method._is_own or isinstance(observations, Indirect)
+        if result.info.misfit is not None and judged and observations.log_density is None:
+            self._misfit += np.dot(result.info.observed, result.info.misfit), np.sum(result.info.observed)
         scaling, mean = self._model.normalisation, np.asarray(result.mean)
         centre, unit = (like_a_state(self._model, x) for x in (scaling.centre, scaling.unit))
         spread = np.asarray(result.spread)
@@ -98,6 +105,19 @@ class Watch:
             self._warn(
                 "std seems wrong",
                 f"the innovations show {self._std_factor:.2f} times that error, which the filter used",
+            )
+        # The mean of n such squares has the variance 2 / n.
+        if (count := self._misfit[1]) and self._misfit[0] / count > _NOTABLE_FACTOR**2 + 4 * (
+            2 / count
+        ) ** 0.5:
+            remedy = "Tune the method with jenjoi.calibrate(..., method=), or train the model with method="
+            if self._method._is_own:
+                remedy = (
+                    "If the operator is far from linear, the posterior may have several modes: try cond_pf"
+                )
+            self._warn(
+                "the members fit the observations worse than their error",
+                f"they miss them by {(self._misfit[0] / count) ** 0.5:.2f} times std. {remedy}",
             )
         if counts := [
             f"{self._statuses[i]} {STATUSES[i]}" for i in range(REJECTED, len(STATUSES)) if self._statuses[i]

@@ -18,6 +18,12 @@ _MOST_RUNS = 6
 _FEWEST_REPORTS = 30
 
 
+def fitted_std(model: Model) -> dict[str, float]:
+    """The error of each variable, if the model was trained on observations and has found it."""
+    found = np.asarray(model.settings.get("observations", {}).get("std", ()))
+    return {name: float(f"{std:.3g}") for name, std in zip(labels_of(model).variables, found, strict=False)}
+
+
 def estimated_std(
     model: Model, variables: list[str], pilot: Callable[[dict[str, float]], Any]
 ) -> dict[str, float]:

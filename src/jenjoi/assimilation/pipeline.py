@@ -11,18 +11,21 @@ import numpy as np
 
 from jenjoi.assimilation.engines import Engine, filtered
 from jenjoi.assimilation.health import Watch, raise_on_failure
-from jenjoi.assimilation.problem import Problem, origin_of, require_memory
+from jenjoi.assimilation.problem import Problem, most_frames, origin_of, require_memory
 from jenjoi.assimilation.progress import advance, progress_bar
 from jenjoi.assimilation.reports import Listing
 from jenjoi.cycle.result import Result
 from jenjoi.data.source import Source, cropped, on_land
 from jenjoi.linalg.ensemble import spread_of
 from jenjoi.methods import State
+from jenjoi.model.model import Model
 from jenjoi.observations import Observations
 from jenjoi.runtime.arrays import code_digest, digest, is_traced
+from jenjoi.runtime.memory import advising
 from jenjoi.runtime.placement import Placement
 from jenjoi.runtime.slabs import Slab
 
+_CHUNKS, _SHORTEST_CHUNK, _LONG_RUN = (10, 8, 9, 7, 6, 5, 11, 12, 13, 4, 3, 2), 16, 2**20
 _FIELDS = ("ensemble", "mean", "spread")
 
 # From a chunk's number, its observations and a way to compute it: the results, which may be an earlier run's.
@@ -35,7 +38,7 @@ def results(
     placement: Placement,
     engine: Engine = filtered,
     *,
-    chunk: int | None = None,
+    chunk: int | str | None = None,
     keep_members: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = False,
@@ -45,20 +48,27 @@ def results(
     first, length = problems[0], sources[0].frames
     future, state, slab = first.model.future, first.initial, placement.own
     own = cropped(first.model, slab)
-    require_memory(own, len(problems) * min((chunk or length) + first.method.lag, length), first.members)
+    automatic = isinstance(chunk, str)
+    chunk = _automatic_chunk(own, first, length, placement, progress) if isinstance(chunk, str) else chunk
+    require_memory(
+        own, len(problems) * min((chunk or length) + first.method.lag, length), first.members, placement
+    )
     repeated = len(state.unfinished[1]) if isinstance(state, State) and state.unfinished else 0
     # Chunks end where windows do, so that no frame misses the later observations of its window.
     size = length + repeated if chunk is None else -(-chunk // future) * future
     edges = [0, *range(size - repeated, length, size), length]
     # A program with a callback cannot be cached on disk, so a bar moves by chunks if there are several.
-    by_window = progress and len(edges) == 2
+    by_window = progress and len(edges) == 2 and not automatic
     recall = _recall(checkpoint, first, {"chunk": size, "keep": keep_members, "dtype": placement.dtype}, slab)
 
     def computed(problems: Sequence[Problem], records: Sequence[Observations], bar: int) -> list[Result]:
-        found = engine(problems, records, placement, bar if by_window else None)
+        with advising(
+            "shorter chunks, with jenjoi.stream(..., chunk=) or --chunk; fewer members; or more devices"
+        ):
+            found = jax.block_until_ready(engine(problems, records, placement, bar if by_window else None))
         return [result if keep_members else result.replace(ensemble=None) for result in found]
 
-    watches = [Watch(own) for _ in problems]
+    watches = [Watch(own, first.method) for _ in problems]
     waiting: list[_Chunk] = []  # With a lag, later chunks still revise these.
 
     def finished(chunk: _Chunk) -> list[Result]:
@@ -70,8 +80,8 @@ def results(
             records = [source.read(frames) for source in sources]
             found = recall(number, records, partial(computed, problems, records, bar))
             advance(bar, 0 if by_window else len(found[0].info.failed))
-            for watch, result in zip(watches, found, strict=True):
-                watch.look(result, frames.start)
+            for watch, result, record in zip(watches, found, records, strict=True):
+                watch.look(result, frames.start, record)
                 if frames.stop == length:
                     watch.summarise()
             waiting = [_revised(chunk, found, frames.start) for chunk in waiting]
@@ -92,6 +102,18 @@ def results(
                 yield finished(waiting.pop(0))
 
 
+def _automatic_chunk(
+    model: Model, problem: Problem, frames: int, placement: Placement, progress: bool
+) -> int:
+    """As many frames as fit easily. For `progress`, a few chunks of one length, which share a program."""
+    windows, most = -(-frames // model.future), max(most_frames(model, problem.members, placement) // 2, 1)
+    shortest = max(_SHORTEST_CHUNK, 8 * problem.method.lag)
+    even = [frames // count for count in _CHUNKS if windows % count == 0 and frames % model.future == 0]
+    if frames * model.mean.size > _LONG_RUN:  # It is worth a second program for the last chunk.
+        even.append(frames // _CHUNKS[0])
+    return min(next((size for size in even if progress and size >= shortest), frames), most)
+
+
 class _Chunk(NamedTuple):
     frames: slice
     records: list[Observations]
@@ -104,11 +126,16 @@ def _revised(chunk: _Chunk, later: list[Result], start: int) -> _Chunk:
     def revised(result: Result, members: Any) -> Result:
         first = start - members.shape[1] - chunk.frames.start
         members = members[:, max(-first, 0) : len(result.mean) - first]
-        tail = slice(max(first, 0), None)
+
+        def with_tail(old: Any, new: Any, axis: int) -> Any:
+            return old.__array_namespace__().concatenate(
+                [old[(slice(None),) * axis + (slice(max(first, 0)),)], new], axis
+            )
+
         return result.replace(
-            ensemble=None if result.ensemble is None else result.ensemble.at[:, tail].set(members),
-            mean=result.mean.at[tail].set(members.mean(axis=0)),
-            spread=result.spread.at[tail].set(spread_of(members)),
+            ensemble=None if result.ensemble is None else with_tail(result.ensemble, members, 1),
+            mean=with_tail(result.mean, members.mean(axis=0), 0),
+            spread=with_tail(result.spread, spread_of(members), 0),
         )
 
     return chunk._replace(

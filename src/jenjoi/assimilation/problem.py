@@ -5,6 +5,7 @@ import math
 import warnings
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -14,8 +15,10 @@ from jenjoi.data.grids.auxiliary import read_auxiliary
 from jenjoi.data.source import Source, array_source, like_a_state, shape_hint
 from jenjoi.methods import Method, State
 from jenjoi.model.model import Model
+from jenjoi.model.simulator import Simulator
 from jenjoi.runtime.arrays import as_floats, as_key, digest, is_labelled, is_table, is_traced, require_count
-from jenjoi.runtime.memory import machine_memory
+from jenjoi.runtime.memory import device_memory, machine_memory
+from jenjoi.runtime.placement import Placement
 from jenjoi.runtime.slabs import Slab
 
 _DEFAULT_MEMBERS = 10
@@ -59,9 +62,12 @@ class Problem:
             before, earlier = state.unfinished or state.last_window
             state = before.replace(unfinished=(before, earlier[:-1])) if len(earlier) > 1 else before
         model = self.model
-        if model.cycles is not None and source.clock(0) is None:
+        gaussian = model.gaussian if isinstance(self.method, methods.Kalman) else None
+        if (gaussian.trend.periods if gaussian else model.cycles) and source.clock(0) is None:
             warnings.warn("the observations have no times, so the model's seasons are left out", stacklevel=4)
-            model = model.replace(cycles=None)
+            model = model.replace(
+                cycles=None, gaussian=gaussian and gaussian.replace(trend=gaussian.trend.without_seasons())
+            )
         sensors = self.initial.sensors if isinstance(self.initial, State) else None
         names = None if sensors is None else sensors.names
         if self.quality is not None and sensors is not None and (names is None) != (source.names is None):
@@ -70,22 +76,30 @@ class Problem:
         return dataclasses.replace(self, model=model, initial=state, clock=source.clock(0), names=names)
 
     def checking(self, source: Source, screen: bool | None = None, offsets: bool = False) -> "Problem":
-        """The problem with its quality control. On arrays, only `transform` is screened unasked."""
+        """The problem with its quality control. On arrays, only our own methods are screened unasked."""
         if screen is None:
-            screen = source.labelled or self.method._is_default
+            screen = source.labelled or self.method._is_own
         wanted = screen or offsets or source.labelled
         return dataclasses.replace(self, quality=Quality(bool(screen), bool(offsets)) if wanted else None)
 
     def with_auxiliary(self, source: Source, given: Any) -> Source:
         """`source` with the auxiliary fields of its frames, if the model takes any."""
         model, response = self.model, self.model.response
+        if isinstance(model.network, Simulator) and "auxiliary" in model.network.takes:
+            if given is None or len(given := as_floats(given, "auxiliary")) != source.frames:
+                raise ValueError(
+                    f"the simulator takes auxiliary; expected an array with a row for each of the {source.frames} frames"
+                )
+            return dataclasses.replace(
+                source, read=lambda frames: source.read(frames).replace(auxiliary=given[frames])
+            )
         if response is None:
             if given is not None and model.auxiliary is None:
                 raise ValueError("auxiliary is given, but the model was trained without any")
             return source
         if given is None:
             problem = "auxiliary is missing; the model was trained with fields that vary in time"
-            if self.method._is_default:
+            if self.method._is_own:
                 raise ValueError(problem)
             warnings.warn(f"{problem}, and forecasts without them", stacklevel=4)
             return source
@@ -103,7 +117,13 @@ class Problem:
 
     @classmethod
     def of(
-        cls, model: Model, method: str | Method, initial: Any, members: int | None, key: Any, lag: int = 0
+        cls,
+        model: Model,
+        method: str | Method | None,
+        initial: Any,
+        members: int | None,
+        key: Any,
+        lag: int = 0,
     ) -> "Problem":
         if not isinstance(model, Model):
             raise ValueError(
@@ -113,36 +133,16 @@ class Problem:
         require_count(lag, "lag", 0)
         kernel = dataclasses.replace(kernel, lag=int(lag)) if lag else kernel
         kernel.check(model)
+        model = kernel.prepared(model)
         if isinstance(initial, State):
             initial, clock = initial.replace(clock=None), initial.clock
+        elif isinstance(initial, dict):
+            initial = stacked(model, initial, "initial")
         elif is_labelled(initial):
             from jenjoi.data.grids.matching import read_initial
 
             initial, clock = read_initial(model, initial)
         return cls(model, kernel, *_checked_initial(model, initial, members, kernel), as_key(key), clock)
-
-    def variables_without_std(self, observations: Any, operator: Any) -> list[str]:
-        """Those that `tidied` observations report, with labels and with no error of their own."""
-        if operator is not None or not (
-            is_table(observations) or (is_labelled(observations) and self.model.labels)
-        ):
-            return []
-        from jenjoi.data.conventions import ancillary, coordinates, decoding
-        from jenjoi.data.grids import labelling
-
-        labels = coordinates.labels_of(self.model)
-        if is_labelled(observations):
-            arrays = labelling.variables_in(labels, decoding.decoded(observations), "observations")
-            each = zip(labels.variables, arrays, strict=True)
-            return [
-                name for name, array in each if array is not None and ancillary.stated_error(array) is None
-            ]
-        given = [name for name in labels.variables if name in observations]
-        return [
-            n
-            for n in given
-            if (observations[n].notna() & np.isnan(observations.get(f"{n}_std", np.nan))).any()
-        ]
 
     def source(
         self,
@@ -198,16 +198,61 @@ def tidied(model: Model, observations: Any, operator: Any, tables_too: bool = Tr
     return observations
 
 
+def stacked(model: Model, given: Any, name: str) -> Any:
+    """For a simulator whose state is a dict of arrays, such a dict as channels. A missing one is NaN."""
+    names = getattr(getattr(model, "network", None), "names", ())
+    if not names or not isinstance(given, dict):
+        return given
+    if not given or not set(given) <= set(names):
+        raise ValueError(f"{name} names {list(given)}; expected some of {list(names)}")
+    parts = [as_floats(given.get(each, np.nan), name) for each in names]
+    return (jnp if is_traced(parts) else np).stack(
+        (jnp if is_traced(parts) else np).broadcast_arrays(*parts), axis=-1
+    )
+
+
+def without_std(model: Model, observations: Any, operator: Any) -> list[str]:
+    """Those that `tidied` observations report, with labels and with no error of their own."""
+    if operator is not None or not (is_table(observations) or (is_labelled(observations) and model.labels)):
+        return []
+    from jenjoi.data.conventions import ancillary, coordinates, decoding
+    from jenjoi.data.grids import labelling
+
+    labels = coordinates.labels_of(model)
+    if is_labelled(observations):
+        arrays = labelling.variables_in(labels, decoding.decoded(observations), "observations")
+        each = zip(labels.variables, arrays, strict=True)
+        return [name for name, array in each if array is not None and ancillary.stated_error(array) is None]
+    given = [name for name in labels.variables if name in observations]
+    return [
+        n for n in given if (observations[n].notna() & np.isnan(observations.get(f"{n}_std", np.nan))).any()
+    ]
+
+
 def origin_of(model: Model) -> str | None:
     """A name for what gives a state's fields their meaning. Weights and settings have no part in it."""
     scaling, labels = (model.mean, model.scale, model.sea, model.warp), model.labels
     places = labels and (labels.variables, labels.coords, labels.time_step)
-    return None if is_traced(scaling) else digest([scaling, np.frombuffer(repr(places).encode(), np.uint8)])
+    text = repr(places) + (model.sites.packed if model.sites else "")
+    return None if is_traced(scaling) else digest([scaling, np.frombuffer(text.encode(), np.uint8)])
 
 
-def require_memory(model: Model, frames: int, members: int) -> None:
+def most_frames(model: Model, members: int, placement: Placement) -> int:
+    """How many frames of output the devices hold."""
+    return int(
+        min(_output_memory(placement), 1e18)
+        // (_COPIES_OF_OUTPUT * 4 * members * math.prod(model.state_shape))
+    )
+
+
+def _output_memory(placement: Placement) -> float:
+    shares = len(placement.mesh.local_devices) if placement.mesh and placement.slab else 1
+    return min(machine_memory(), shares * device_memory(placement.devices))
+
+
+def require_memory(model: Model, frames: int, members: int, placement: Placement) -> None:
     """Refuse a run whose output cannot fit."""
-    size, memory = 4 * members * frames * math.prod(model.state_shape), machine_memory()
+    size, memory = 4 * members * frames * math.prod(model.state_shape), _output_memory(placement)
     if _COPIES_OF_OUTPUT * size > memory:
         raise ValueError(
             f"the output of {members} members and {frames} frames takes {size / 1e9:,.1f} GB, and "

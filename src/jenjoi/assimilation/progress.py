@@ -2,15 +2,16 @@
 
 import contextlib
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 from jax import Array
-from tqdm.auto import tqdm
 
 from jenjoi.runtime.placement import is_first_process
+from jenjoi.runtime.progress import progress_of
 
 # The program knows its bar by number, so that a new bar needs no new program.
-_bars: dict[int, tqdm] = {}
+_bars: dict[int, Any] = {}
 
 
 def advance(ticket: Array | int, windows: int = 1) -> None:
@@ -25,7 +26,7 @@ def progress_bar(windows: int, show: bool) -> Iterator[int]:
     if not show:
         yield -1
         return
-    with tqdm(total=windows, desc="filtering", unit=" windows", disable=not is_first_process()) as bar:
+    with progress_of(total=windows, desc="filtering", unit=" windows", disable=not is_first_process()) as bar:
         _bars[ticket := id(bar) % 2**31] = bar
         try:
             yield ticket

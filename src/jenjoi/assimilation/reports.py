@@ -10,7 +10,9 @@ from jenjoi.cycle.result import Result, Sequel
 from jenjoi.data.conventions.coordinates import labels_of
 from jenjoi.data.source import Source
 from jenjoi.model.model import Model
+from jenjoi.model.normalisation import Bounds
 from jenjoi.observations import Gridded, Interpolated, Observations
+from jenjoi.runtime.compilations import quickly_compiled
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -69,6 +71,7 @@ class Listing(Sequel):
     def at(self, result: Result, points: Any, interval: Any) -> Any:
         import xarray as xr
 
+        from jenjoi.data.conventions.networks import point_labels
         from jenjoi.data.conventions.timeline import Timeline, frames_in
         from jenjoi.data.tables import placing
         from jenjoi.data.tables.columns import Reading
@@ -78,7 +81,7 @@ class Listing(Sequel):
 
         if self.plain.ensemble is None:
             raise ValueError('the result kept no members; run it with keep="members"')
-        model, labels = self.model, labels_of(self.model)
+        model, labels = self.model, point_labels(self.model)
         table, first = tidy_places(model, flattened(points), Reading()), self.source.clock(self.frames.start)
         if first is None and labels.calendar is not None:
             raise ValueError(
@@ -94,13 +97,30 @@ class Listing(Sequel):
         fields, where, found = self._flat(self.plain.ensemble), placing.cell_positions(model, table), {}
         coords = {name: ("point", table[name].to_numpy()) for name in table}
         for channel, name in enumerate(labels.variables):
-            cells, weights = placing.stencils(model, where, channel)
+            cells, weights, places = placing.stencils(model, table, where, channel)
             frames = np.where(during, frame - np.arange(span)[:, None], 0)[..., None]
             values = np.sum(weights * fields[:, frames, cells], axis=-1).mean(axis=1)
+            if places is not None:
+                values = _with_own_part(model, values, channel, cells, weights, places)
             found[name] = xr.DataArray(
                 np.where(during & weights.any(axis=1), values, np.nan), coords, ["member", "point"], name
             )
         return xr.Dataset(found) if len(found) > 1 else found[labels.variables[0]]
+
+    def arrays(self) -> Result:
+        return self.plain
+
+    def labelled(self, states: Any) -> Any:
+        return self.source.label(states, self.frames)
+
+    def on_cells(self) -> np.ndarray:
+        given, model = self.observations, self.model
+        if not isinstance(given, Interpolated):
+            return np.where(np.isnan(self.plain.mean), np.nan, given.values)
+        found = np.full((len(given), model.mean.size), np.nan, np.float32)
+        frame, slot = np.nonzero(~np.isnan(given.values) & (np.asarray(given.weights)[..., 0] == 1))
+        found[frame, np.asarray(given.cells)[frame, slot, 0]] = np.asarray(given.values)[frame, slot]
+        return np.asarray(model.channels_last(found.reshape(-1, *model.mean.shape)))  # type: ignore[arg-type]
 
     def _flat(self, states: Any) -> np.ndarray:
         """`(..., *state)` in the order that stencils index, with zeros on land."""
@@ -125,7 +145,28 @@ class Listing(Sequel):
         dated = self.source.labelled and labels.time in result.mean.coords
         places = {labels.time: result.mean[labels.time].values[index[0]] if dated else frame}
         places |= {
-            dim: np.array(values)[at]
+            dim: (result.mean[dim].values if self.model.sites and self.source.labelled else np.array(values))[
+                at
+            ]
             for dim, values, at in zip(labels.dims, labels.coords, index[1:], strict=False)
         }
         return places | {"variable": np.array(labels.variables)[index[-1] * self.model.has_channels]}
+
+
+def _with_own_part(
+    model: Model, values: np.ndarray, channel: int, cells: Any, weights: Any, places: Any
+) -> np.ndarray:
+    """Members `(member, point)` with draws of what a place has and the cells around it do not."""
+    assert model.parts is not None
+    unit = np.abs(np.sum(weights * np.ravel(model.normalisation.unit)[cells], axis=-1))
+    size = unit * np.sqrt(quickly_compiled(type(model.parts).unresolved)(model.parts, places, cells, weights))
+    # One draw for each place, since most of it lasts.
+    index = np.unique(places, axis=0, return_inverse=True)[1].ravel()
+    draws = np.random.default_rng(channel).standard_normal((len(values), index.max(initial=0) + 1))
+    draws, anomalies = (draws - draws.mean(axis=0))[:, index], values - values.mean(axis=0)
+    # At right angles to the members, so that the variances add up exactly.
+    draws -= anomalies * np.sum(draws * anomalies, axis=0) / (np.sum(anomalies**2, axis=0) + 1e-30)
+    values = values + size * draws / (draws.std(axis=0) + 1e-30)
+    if not isinstance(model.warp, Bounds):
+        return values
+    return np.clip(values, *(float(end.ravel()[channel]) for end in (model.warp.lower, model.warp.upper)))

@@ -8,6 +8,9 @@ import jenjoi
 
 Parser = argparse.ArgumentParser
 
+_OBSERVATIONS = "a table of reports, station NetCDF, or a grid with NaN where unseen"
+_STD = "observation error, in the model's units (default: a column, or estimated)"
+
 
 class _Parser(Parser):
     def error(self, message: str) -> NoReturn:
@@ -41,6 +44,19 @@ def build_parser() -> Parser:
             "model stations.csv --std 100 --out analysis.nc",
             [_problem, _filter, _tables, _job, _auxiliary, _run],
         ),
+        (
+            "forecast",
+            "run on from a saved state, with nothing observed",
+            "model state --frames 5 --out forecast.nc",
+            [_forecast, _devices, _auxiliary, _seed, _overwrite],
+        ),
+        (
+            "place-sensors",
+            "find where new stations would most reduce the error",
+            "model 5 --std 100 --existing stations.csv",
+            [_place_sensors, _overwrite],
+        ),
+        ("selftest", "check an accelerator against the CPU, and time it", "", [_selftest]),
         (
             "verify",
             "score the analysis at stations that are withheld in turn",
@@ -78,12 +94,20 @@ def _demo(parser: Parser) -> None:
 
 def _train(parser: Parser) -> None:
     add = parser.add_argument
-    add("data", type=Path, nargs="+", help="NetCDF, Zarr or GRIB, in any order; or .npy, (time, *state)")
+    add(
+        "data",
+        type=Path,
+        nargs="+",
+        help="NetCDF, Zarr or GRIB, in any order; or .npy, (time, *state); or tables",
+    )
     add("--out", type=Path, required=True, help="folder to write the model to")
     add("--trajectories", action="store_true", help="the .npy files have shape (trajectory, time, *state)")
     add("--memory", type=float, metavar="GB", help="read a larger archive in parts (default: half of it)")
     add("--std", type=float, help="the data are observations with this error, and may have wide gaps")
     add("--grid", type=Path, metavar="FILE", help="the data are tables; this gives cells and time step")
+    add("--graph", type=Path, metavar="FILE|NAME", help="for sites, the matrix of weights between them")
+    add("--method", help="train and calibrate for this method (default: the best on held-out data)")
+    add("--initial", metavar="MODEL", help="go on from this model")
 
 
 def _fill(parser: Parser) -> None:
@@ -92,16 +116,18 @@ def _fill(parser: Parser) -> None:
     add("--out", type=Path, required=True, help="NetCDF file to write")
     add("--std", type=float, help="the error of the values that are there (default: estimated)")
     add("--keep", choices=kept, default="members", help="write every member, or mean and spread")
+    add("--keep-observed", action="store_true", help="leave the values that are there as they are")
     add("--save-model", type=Path, metavar="DIR", help="also keep the model, for jenjoi filter")
 
 
 def _learning(parser: Parser) -> None:
     add = parser.add_argument
-    add("--past", type=int, default=2, help="frames that a forecast starts from (default: %(default)s)")
-    add("--future", type=int, default=1, help="frames assimilated at a time (default: %(default)s)")
+    add("--past", type=int, help="frames that a forecast starts from (default: 2)")
+    add("--future", type=int, help="frames assimilated at a time (default: 1)")
     add("--minutes", type=float, help="most time to spend (default: 10, unless --steps is given)")
     add("--steps", type=int, help="most optimiser steps; without --minutes, the result is reproducible")
     add("--periodic", nargs="*", metavar="DIM", help="the dimensions that wrap; all, if none is named")
+    add("--mask", type=Path, metavar="FILE|NAME", help="for observations, nonzero in the cells to fill")
     add("--channels", action="store_true", help="the last axis holds several fields")
     add(
         "--bounds",
@@ -114,15 +140,14 @@ def _learning(parser: Parser) -> None:
 def _problem(parser: Parser) -> None:
     add, methods = parser.add_argument, ", ".join(jenjoi.methods.NAMES)
     add("model", help="a folder written by jenjoi train, or a bundled name such as ks")
-    add("observations", type=Path, help="a table of reports, station NetCDF, or a grid with NaN where unseen")
-    add("--std", type=float, help="observation error, in the model's units (default: a column, or estimated)")
     add("--initial", type=Path, help="the frames just before, or a saved state (default: a cold start)")
     add("--members", type=int, help="ensemble size (default: 10, or that of --initial)")
-    add("--method", default="transform", help=f"one of {methods} (default: %(default)s)")
+    add("--method", help=f"one of {methods} (default: the model's own)")
     add("--start", metavar="TIME", help="first frame (default: that of the first observation)")
     add("--end", metavar="TIME", help="last frame (default: that of the last observation)")
     add("--lag", type=int, default=0, metavar="FRAMES", help="let each frame also use this many later ones")
     add("--screen", action=argparse.BooleanOptionalAction, help="leave out bad reports (default: yes)")
+    add("--interval", metavar="LENGTH", help="reports are means over this long, such as 1h, up to their time")
     add("--offsets", action="store_true", help="learn a lasting offset for each station")
     add("--reports", type=Path, metavar="CSV", help="also write each report, and what became of it")
 
@@ -139,14 +164,59 @@ def _filter(parser: Parser) -> None:
     add(
         "--save-state", type=Path, metavar="DIR", help="for --initial; the one before is kept as DIR.previous"
     )
+    add("observations", type=Path, nargs="+", help=f"{_OBSERVATIONS}; or several such files")
+    add("--std", type=_numbers, help=f"{_STD}; for several files, one for each, as in 0.5,0.1")
+    add("--trust", type=Path, action="append", metavar="FILE", help="one of the files, which is not screened")
+    add(
+        "--late",
+        metavar="AGE",
+        help="take reports that come up to this late, such as 2d, and redo their frames",
+    )
     add("--chunk", type=int, metavar="FRAMES", help="filter and write this many frames at a time")
-    add("--interval", metavar="LENGTH", help="reports are means over this long, such as 1h, up to their time")
     add("--keep", choices=kept, default="members", help="write every member, or mean and spread")
+
+
+def _numbers(text: str) -> float | list[float | None]:
+    return [float(each) if each else None for each in text.split(",")] if "," in text else float(text)
+
+
+def _forecast(parser: Parser) -> None:
+    add = parser.add_argument
+    add("model", help="a folder written by jenjoi train, or a bundled name such as ks")
+    add("state", type=Path, nargs="?", help="a saved state, or a file of the frames just before")
+    add("--initial", type=Path, help="another way to give that")
+    add("--frames", type=int, required=True, help="how many to make")
+    add("--out", type=Path, required=True, help="NetCDF file, or store.zarr, to write")
+    add("--members", type=int, help="ensemble size (default: that of the state)")
+    add("--method", help="as for filter (default: the model's own)")
+    add(
+        "--keep",
+        choices=["members", "moments"],
+        default="members",
+        help="write every member, or mean and spread",
+    )
+    add("--quiet", action="store_true", help="as for filter, though a forecast shows no progress")
+
+
+def _place_sensors(parser: Parser) -> None:
+    add = parser.add_argument
+    add("model", help="a folder written by jenjoi train")
+    add("count", type=int, help="how many stations to place")
+    add("--std", type=float, help="their error, in the model's units (default: the one that training found)")
+    add("--existing", type=Path, metavar="FILE", help="a table of the stations that are there already")
+    add("--mask", type=Path, metavar="FILE", help="nonzero where a station may stand")
+    add("--out", type=Path, metavar="CSV", help="also write them to this file")
+
+
+def _selftest(parser: Parser) -> None:
+    parser.add_argument("--frames", type=int, default=40, help="length of each run (default: %(default)s)")
 
 
 def _verify(parser: Parser) -> None:
     add = parser.add_argument
     add("--out", type=Path, default=Path("verification.html"), help="page to write (default: %(default)s)")
+    add("observations", type=Path, help=_OBSERVATIONS)
+    add("--std", type=float, help=_STD)
     add("--folds", type=int, default=5, help="groups of stations to withhold (default: %(default)s)")
 
 
@@ -184,18 +254,26 @@ def _plot(parser: Parser) -> None:
 def _job(parser: Parser) -> None:
     add = parser.add_argument
     add("--checkpoint", type=Path, metavar="DIR", help="keep progress here; the same command then resumes")
+    _devices(parser)
+
+
+def _devices(parser: Parser) -> None:
+    add = parser.add_argument
     add("--devices", metavar="N", help="split the work across this many devices, or all (default: 1)")
     add("--dtype", choices=["float32", "bfloat16"], default="float32", help="the network's precision")
 
 
 def _auxiliary(parser: Parser) -> None:
     parser.add_argument(
-        "--auxiliary", type=Path, metavar="FILE", help="fields that are given and never estimated"
+        "--auxiliary",
+        type=Path,
+        metavar="FILE",
+        help="fields that are given and never estimated; to train on sites, also NAME,NAME",
     )
 
 
 def _run(parser: Parser) -> None:
-    parser.add_argument("--quiet", action="store_true", help="show no progress bar")
+    parser.add_argument("--quiet", action="store_true", help="show no progress")
     _seed(parser)
     _overwrite(parser)
 

@@ -7,6 +7,7 @@ import jenjoi
 from jenjoi.data.formats.containers import is_zarr
 from jenjoi.data.formats.gridded import open_gridded
 from jenjoi.methods import State
+from jenjoi.runtime.arrays import is_table
 from jenjoi.runtime.atomic import local_path, recover
 from jenjoi.runtime.slabs import Slab
 from jenjoi.storage import store
@@ -41,3 +42,25 @@ def save_state(state: State, folder: Path, initial: Any, overwrite: bool) -> Non
         before = initial if isinstance(initial, State) else opened(folder, slab=state._slab)
         jenjoi.save(before, previous(folder), overwrite=True)
     jenjoi.save(state, folder, overwrite=overwrite)
+
+
+def described(paths: list[Path], sources: list[Any]) -> tuple[Any, ...]:
+    """The name of each file, and those of its stations; None for a grid."""
+
+    def stations(source: Any) -> tuple[str, ...] | None:
+        if not is_table(source):
+            return None
+        return tuple(source["station"].dropna().unique()) if "station" in source else ()
+
+    return tuple((path.name, stations(source)) for path, source in zip(paths, sources, strict=True))
+
+
+def require_repeat(folder: Path, sources: tuple[Any, ...], slab: Slab | None) -> None:
+    """Refuse to run a cycle's last day again from `sources` that lack some of what it had."""
+    names, stations = {name for name, _ in sources}, {x for _, own in sources for x in own or ()}
+    for name, own in opened(folder, slab=slab).sources or ():
+        if name not in names and not (own and set(own) <= stations):
+            raise ValueError(
+                f"{folder} is past these observations, and running its day again would lose those of {name}. "
+                "Give that file too, or its correction under that name; or cycle with --late"
+            )

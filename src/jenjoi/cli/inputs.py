@@ -3,7 +3,10 @@
 import contextlib
 import itertools
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
+
+import pandas as pd
 
 import jenjoi
 from jenjoi.data.conventions.coordinates import labels_of
@@ -11,18 +14,55 @@ from jenjoi.data.conventions.decoding import with_time_axis
 from jenjoi.data.conventions.geography import at_level, coordinate_names
 from jenjoi.data.conventions.names import find
 from jenjoi.data.formats.containers import GRIDDED, members
-from jenjoi.data.formats.gridded import combined, opened
+from jenjoi.data.formats.gridded import combined, open_gridded, opened
+from jenjoi.data.formats.tabular import read_tables
 from jenjoi.data.grids.labelling import matching_variable
-from jenjoi.data.tables.columns import Reading
+from jenjoi.data.tables.columns import Reading, Roles
 from jenjoi.data.tables.from_xarray import holds_stations
 from jenjoi.data.tables.reading import tables_in
+from jenjoi.data.tables.series import labels_of_columns
 from jenjoi.model.labels import Labels
 from jenjoi.runtime.arrays import is_labelled
 
 
-def read_observations(args: Namespace, model: jenjoi.Model) -> Any:
-    """A table, a Dataset or an array."""
-    labels, files = labels_of(model), members(args.observations)
+def read_plain_table(paths: list[Path]) -> pd.DataFrame:
+    """The rows of text files, workbooks or Parquet files, when there is no model yet to read them by."""
+
+    def recognised(names: list[str]) -> int:
+        return len(Roles(labels_of_columns(names), names, Reading()).found)
+
+    return pd.concat(
+        [table for path in paths for file in members(path) for table in read_tables(file, recognised)]
+    )
+
+
+def read_field(given: Path, beside: Path | None) -> Any:
+    """The one field in the file `given`, or the variable of that name in the file `beside`."""
+    if not given.exists() and beside is not None:
+        data = open_gridded(beside)
+        if str(given) not in getattr(data, "variables", ()):
+            raise ValueError(f"{given} is neither a file nor a variable of {beside}")
+        return data[str(given)]
+    data = open_gridded(given)
+    fields = list(getattr(data, "data_vars", ()))
+    name = next(
+        (name for name in ("mask", "adjacency") if name in fields), fields[0] if len(fields) == 1 else None
+    )
+    if fields and name is None:
+        raise ValueError(f"{given} has the variables {fields}; expected one, or one named mask or adjacency")
+    return data[name] if fields else data
+
+
+def read_observations(args: Namespace, model: jenjoi.Model, path: Path | None = None) -> Any:
+    """A table, a Dataset or an array, which knows its file's name as its source."""
+    found = _read(args, model, path := path or args.observations)
+    if hasattr(found, "attrs"):
+        found.attrs = found.attrs | {"source": path.name}
+    return found
+
+
+def _read(args: Namespace, model: jenjoi.Model, path: Path) -> Any:
+    labels, files = labels_of(model), members(path)
     options = (
         args.decimal,
         args.date_order,
@@ -34,12 +74,12 @@ def read_observations(args: Namespace, model: jenjoi.Model) -> Any:
     parts = [part for file in files if file.kind in GRIDDED for part in opened(file)]
     if not parts or (is_labelled(parts[0]) and model.labels and holds_stations(labels, parts[0])):
         return tables_in(files, model, reading, args.stations)
-    data = combined(_wanted(labels, parts, reading) if len(parts) > 1 else parts, str(args.observations))
+    data = combined(_wanted(labels, parts, reading) if len(parts) > 1 else parts, str(path))
     if args.timezone or args.stations or (not is_labelled(data) and (args.variable or args.units)):
-        raise ValueError(f"{args.observations} is gridded, and takes none of the options for tables")
+        raise ValueError(f"{path} is gridded, and takes none of the options for tables")
     for ours, theirs in reading.variables.items():
         if theirs not in data:
-            raise ValueError(f"unknown variable {theirs!r}; {args.observations} has {list(data.data_vars)}")
+            raise ValueError(f"unknown variable {theirs!r}; {path} has {list(data.data_vars)}")
         data[ours] = data[theirs]
     for ours, units in reading.units.items():
         if (theirs := matching_variable(labels, ours, data)) is not None:

@@ -10,7 +10,7 @@ import xarray as xr
 import jenjoi
 from jenjoi.data.conventions.coordinates import labels_of
 from jenjoi.data.conventions.timeline import Timeline
-from jenjoi.data.formats.netcdf import time_of
+from jenjoi.data.formats.netcdf import fields_of, time_of
 from jenjoi.data.grids.labelling import labelled
 from jenjoi.runtime.arrays import is_labelled
 from jenjoi.runtime.atomic import replacing
@@ -34,7 +34,7 @@ def continuing(last: xr.Dataset, ahead: xr.Dataset) -> xr.Dataset:
     """`ahead` under the names of `last`, with times that go on from its own if the model has none."""
     fields = {
         name: (old.dims, new.values, old.attrs)
-        for (name, old), new in zip(last.items(), ahead.values(), strict=True)
+        for (name, old), new in zip(fields_of(last).items(), fields_of(ahead).values(), strict=True)
     }
     time, when = time_of(last), ahead[time_of(ahead)].values
     if when.dtype.kind in "iuf":
@@ -50,7 +50,7 @@ def kept(model: jenjoi.Model, result: jenjoi.Result, keep: str, first: int) -> x
         return as_dataset(model, result.ensemble, first, result.state.clock)
     mean, spread = (as_dataset(model, x, first, result.state.clock) for x in (result.mean, result.spread))
     moments = {}
-    for name in mean:
+    for name in fields_of(mean):
         attrs = mean[name].attrs
         title = attrs.get("long_name", str(attrs.get("standard_name", name)).replace("_", " "))
         moments[f"{name}_mean"] = mean[name].assign_attrs(long_name=f"ensemble mean of {title}")
@@ -58,13 +58,29 @@ def kept(model: jenjoi.Model, result: jenjoi.Result, keep: str, first: int) -> x
         moments[f"{name}_spread"] = own = spread[name].copy(deep=False)
         own.attrs = {key: attrs[key] for key in ("units", "grid_mapping") if key in attrs}
         own.attrs["long_name"] = f"ensemble standard deviation of {title}"
-    return xr.Dataset(moments)
+    return xr.Dataset(moments | {str(name): x for name, x in mean.items() if name not in fields_of(mean)})
+
+
+def marked(chunk: xr.Dataset, is_forecast: bool) -> xr.Dataset:
+    """`chunk` with a coordinate that says whether its frames are forecasts."""
+    about = {"flag_values": np.array([0, 1], np.int8), "flag_meanings": "analysis forecast"}
+    time = time_of(chunk)
+    return chunk.assign_coords(is_forecast=(time, np.full(chunk.sizes[time], is_forecast, np.int8), about))
+
+
+def revised_frames(model: jenjoi.Model, result: jenjoi.Result, keep: str) -> xr.Dataset:
+    """The frames before those of `result` that its lag has improved."""
+    members, clock = np.asarray(result.revised), result.state.clock
+    count = len(result._sequel.arrays().mean)
+    clock = None if clock is None else float(Timeline.of(labels_of(model), clock).at(-count))
+    earlier = result.replace(ensemble=members, mean=members.mean(axis=0), spread=members.std(axis=0))
+    return kept(model, earlier.replace(state=result.state.replace(clock=clock)), keep, -members.shape[1])
 
 
 def own_values(model: jenjoi.Model, result: jenjoi.Result, chunk: xr.Dataset, keep: str) -> list[Any]:
     """What this process has of each variable of the `chunk` that was `kept` of `result`."""
     if (own := result._own) is None:
-        return [field.values for field in chunk.values()]
+        return [field.values for field in fields_of(chunk).values()]
     arrays = [np.asarray(x) for x in ([own.ensemble] if keep == "members" else [own.mean, own.spread])]
     return [x[..., i] if model.has_channels else x for i in range(len(model.mean)) for x in arrays]
 

@@ -1,36 +1,56 @@
 """`jenjoi train`: from an archive to a saved model."""
 
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
 import jax
 import pandas as pd
 
 import jenjoi
+from jenjoi.assimilation.noise import fitted_std
+from jenjoi.cli.inputs import read_field, read_plain_table
 from jenjoi.cli.paths import check_apart
 from jenjoi.data.conventions.coordinates import labels_of
+from jenjoi.data.formats.containers import GRIDDED, members
 from jenjoi.data.formats.gridded import open_gridded, open_parts
-from jenjoi.runtime.arrays import is_labelled
+from jenjoi.data.grids.auxiliary import read_auxiliary
+from jenjoi.data.tables.columns import Reading, Roles
+from jenjoi.data.tables.row_times import has_times
+from jenjoi.data.tables.series import as_series, labels_of_columns
+from jenjoi.runtime.arrays import is_labelled, is_table
 from jenjoi.runtime.placement import is_first_process
 from jenjoi.storage.checkpoints import check_destination
 from jenjoi.training.archive.record import read_record
 from jenjoi.training.from_observations.pieces import frame_model
+from jenjoi.training.gaussian.contest import verdict
 
 
 def run(args: Namespace) -> None:
     grid = args.grid and open_gridded(args.grid, args.variable)
-    data = _reports(args, grid) if args.grid else open_parts(args.data, args.variable)
+    data = (
+        _reports(args, grid)
+        if args.grid
+        else read_data(args.data, args.variable, args.mask, args.graph, args.auxiliary)
+    )
     check_destination(args.out, args.overwrite, "--overwrite")
     check_apart(args.checkpoint, args.out)
-    if args.trajectories and not args.grid:
+    if args.trajectories and not is_table(data):
         data = [trajectory for part in data for trajectory in ([part] if is_labelled(part) else part)]
-    auxiliary = args.auxiliary and open_gridded(args.auxiliary)
-    options = training_options(args)
-    model = jenjoi.train(data, memory=args.memory, auxiliary=auxiliary, std=args.std, grid=grid, **options)
+    named = args.auxiliary and not args.auxiliary.exists() and not args.auxiliary.suffix
+    options = training_options(args) | {
+        "auxiliary": str(args.auxiliary).split(",")
+        if named
+        else args.auxiliary and open_gridded(args.auxiliary),
+        "initial": args.initial and jenjoi.load(args.initial),
+    }
+    options |= {name: read_field(x, args.data[0]) for name in ("mask", "graph") if (x := getattr(args, name))}
+    if is_table(data) and grid is None and args.variable:
+        data = as_series(data, options["auxiliary"] if named else [], args.variable)
+    model = jenjoi.train(data, memory=args.memory, std=args.std, grid=grid, method=args.method, **options)
     jenjoi.save(model, args.out, overwrite=args.overwrite)
     if is_first_process():
-        if "held_out" in model.settings:
-            print(held_out_errors(model))
+        report(model)
         print(f"wrote {model} to {args.out}")
 
 
@@ -46,17 +66,39 @@ def training_options(args: Namespace) -> dict[str, Any]:
     }
 
 
-def held_out_errors(model: jenjoi.Model) -> str:
-    """A line on how well a model that learned from observations met those that it was not shown."""
-    errors = zip(labels_of(model).variables, model.settings["held_out"]["rmse"].tolist(), strict=True)
-    listed = ", ".join(f"{name} {error:.4g}" for name, error in errors)
-    return f"RMSE at held-out observations, their own error included: {listed}"
+def read_data(paths: list[Path], variables: list[str] | None, *also: Path | None) -> Any:
+    """One table, or a list of gridded parts. The variables that are `also` named stay in them."""
+    if not any(file.kind in GRIDDED for path in paths for file in members(path)):
+        table = read_plain_table(paths)
+        if has_times(labels := labels_of_columns(table.columns), Roles(labels, table.columns, Reading())):
+            return table
+    names = [name for given in also if given and not given.exists() for name in str(given).split(",")]
+    return open_parts(paths, variables and [*variables, *names])
+
+
+def report(model: jenjoi.Model) -> None:
+    """Print the model's method, and what it found of observations that it learned from."""
+    for name, std in fitted_std(model).items():
+        print(f"estimated the std of {name} as {std:g}")
+    if (errors := model.settings.get("held_out", {}).get("rmse")) is not None:
+        listed = ", ".join(
+            f"{name} {x:.4g}" for name, x in zip(labels_of(model).variables, errors.tolist(), strict=True)
+        )
+        print(f"RMSE at held-out observations, their own error included: {listed}")
+    print(verdict(model))
 
 
 def _reports(args: Namespace, grid: Any) -> pd.DataFrame:
     if not is_labelled(grid):
         raise ValueError(f"--grid {args.grid} has no coordinates; expected NetCDF, Zarr or GRIB")
-    frame = frame_model(read_record(grid, False, args.channels), has_land=True)
+    record = read_record(grid, False, args.channels)
+    if args.auxiliary:  # So that the stations' own values of those fields are read.
+        record = record.with_fixed(
+            read_auxiliary(
+                open_gridded(args.auxiliary), record.labels, record.grid.shape, record.shifts, record.times
+            )
+        )
+    frame = frame_model(record, has_land=True)
     return pd.concat([jenjoi.read_table(path, frame) for path in args.data], ignore_index=True)
 
 

@@ -26,7 +26,7 @@ def run(args: Namespace) -> None:
         )
     options: dict[str, Any] = {
         name: getattr(args, name)
-        for name in ("members", "method", "start", "end", "lag", "screen", "offsets")
+        for name in ("members", "method", "start", "end", "lag", "screen", "offsets", "interval")
     }
     options |= {
         "initial": args.initial and cycle.read_initial(args.initial),

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jenjoi.cycle import intervals
+from jenjoi.cycle import densities, intervals
 from jenjoi.cycle.quality import Quality
 from jenjoi.cycle.result import Result
 from jenjoi.linalg.ensemble import spread_of
@@ -72,6 +72,9 @@ def _scanned(
 
     def step(carry: tuple[State, State], window: Any) -> tuple[tuple[State, State], Any]:
         before, sensors, record = carry[1], carry[1].sensors, None
+        lacking = None
+        if window.log_density is not None and not method._takes_any_density:
+            window, lacking = densities.matched(model, before, window)
         if quality is not None and climate is not None and sensors is not None:
             window, sensors, record = quality.applied(model, before, sensors, window, climate)
             window = window if method._reuses_forecast else window.replace(_forecast=None)
@@ -81,6 +84,8 @@ def _scanned(
             sensors = intervals.settled(model, window, sensors, latest.mean(axis=0))
         else:
             state, emitted, info = method.step(model, before, window)
+        if lacking is not None:
+            info = info.plus(log_likelihood=info.log_likelihood + lacking)
         if tell is not None:
             tell()
         step = (before, state.replace(sensors=sensors)), (emitted, info, record)
@@ -90,15 +95,16 @@ def _scanned(
     record = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[repeated:frames], record)
     ensemble = emitted.swapaxes(0, 1).reshape(len(state.window), -1, *model.state_shape)
     if state.earlier is not None:
-        ensemble = jnp.concatenate([ensemble, method.emitted(model, state.earlier)], axis=1)
+        state = state.replace(earlier=(waiting := method.waiting(model, state)))
+        ensemble = jnp.concatenate([ensemble, method.emitted(model, waiting)], axis=1)
     revised, ensemble = jnp.split(ensemble[:, repeated : frames + method.lag], [method.lag], axis=1)
     if missing:
         # The window is wound back too, for a next run whose observations cannot be joined to these.
         unfinished = (before, observations[frames + missing - model.future :])
         window = jnp.roll(state.window, missing, axis=1)
-        waiting = None if state.earlier is None else jnp.roll(state.earlier, missing, axis=1)
+        wound = None if state.earlier is None else jnp.roll(state.earlier, missing, axis=1)
         state = state.replace(
-            window=window, earlier=waiting, frame=state.frame - missing, unfinished=unfinished
+            window=window, earlier=wound, frame=state.frame - missing, unfinished=unfinished
         )
     elif isinstance(observations, Interpolated):
         state = state.replace(last_window=(before, observations[-model.future :]))

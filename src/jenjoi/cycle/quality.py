@@ -113,11 +113,13 @@ class Quality:
         sensors, stuck = sensors.noting(
             ids, values, jnp.asarray(likelihood.unit), jnp.sqrt(likelihood.variance)
         )
-        absurd, stuck = _absurd(model, observations, likelihood) & self.screen, stuck & ~exact & self.screen
+        screen = jnp.bool_(self.screen)
+        screen = screen if getattr(observations, "screened", None) is None else screen & observations.screened  # type: ignore[attr-defined]
+        absurd, stuck = _absurd(model, observations, likelihood) & screen, stuck & ~exact & screen
         judged = mask & ~absurd & ~stuck
 
         innovation = jnp.where(judged, likelihood.target - offset - predicted.mean(axis=0), 0)
-        leniency = jnp.where(exact | (not self.screen), 1e20, _leniency(model))
+        leniency = jnp.where(exact | ~screen, 1e20, _leniency(model))
         if climate.errors is None:
             variance = noise + _forecast_variance(model, likelihood, futures, model.forecast_error.variance)
             grid = model.grid if likelihood.located else None

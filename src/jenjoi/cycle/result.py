@@ -19,6 +19,18 @@ class Sequel:
     def at(self, result: "Result", points: Any, interval: Any) -> Any:
         raise ValueError("only a result that was made outside jit can be read at points")
 
+    def arrays(self) -> "Result":
+        """The result without labels."""
+        raise NotImplementedError
+
+    def labelled(self, states: Any) -> Any:
+        """`(..., time, *state)` with the result's labels."""
+        raise NotImplementedError
+
+    def on_cells(self) -> Any:
+        """The values that were observed on a cell, `(time, *state)`, and NaN elsewhere."""
+        raise NotImplementedError
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Sequel)
 
@@ -41,6 +53,7 @@ class Result(struct.PyTreeNode):
         std: If it was not given, the estimated observation error of each variable, by name.
         revised: For a run with a lag that goes on from a state: the members of the `lag` frames before
             its first, which its observations have improved. Otherwise None.
+        observed, model: From `jenjoi.fill`: where the record had a value, and what was learned from it.
     """
 
     ensemble: Any
@@ -52,6 +65,8 @@ class Result(struct.PyTreeNode):
     rejected: Any = struct.field(default=0, kw_only=True)
     std: Any = struct.field(default=None, kw_only=True)
     revised: Any = struct.field(default=None, kw_only=True)
+    observed: Any = struct.field(default=None, kw_only=True)
+    model: Any = struct.field(default=None, kw_only=True, repr=False)
     _record: Record | None = struct.field(default=None, kw_only=True, repr=False)
     _own: "Result | None" = struct.field(default=None, kw_only=True, repr=False)
     _sequel: Sequel = struct.field(pytree_node=False, default=Sequel(), kw_only=True, repr=False)

@@ -36,6 +36,29 @@ class Grid:
         return math.prod(self.shape) >= _LARGE
 
     @property
+    def plain(self) -> "Grid":
+        """The same cells, for waves that know nothing of the Earth."""
+        return Grid(self.shape, self.periodic)
+
+    @property
+    def extent(self) -> tuple[float, ...]:
+        """The domain's length along each axis, in cells."""
+        return self.shape
+
+    def places(self, positions: np.ndarray | None = None) -> np.ndarray:
+        """`positions`, `(point, axis)`, or else all cells, as Cartesian points. A ring becomes a circle."""
+        positions = np.indices(self.shape).reshape(len(self.shape), -1).T if positions is None else positions
+        return self._embedded(np.asarray(positions, float)).astype(np.float32)
+
+    def _embedded(self, positions: np.ndarray) -> np.ndarray:
+        columns = []
+        for along, size, wraps in zip(positions.T, self.shape, self.periodic, strict=True):
+            radius = size / (2 * np.pi)
+            circle = [radius * np.cos(along / radius), radius * np.sin(along / radius)]
+            columns += circle if wraps else [along - (size - 1) / 2]
+        return np.stack(columns, axis=1)
+
+    @property
     def vertical(self) -> int | None:
         """The axis of levels, if the coordinates show one."""
         return None

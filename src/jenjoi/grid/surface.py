@@ -79,6 +79,18 @@ class Surface(Grid):
             jnp.sqrt((radii[0] - radii[1]) ** 2 + (heights[0] - heights[1]) ** 2 + around**2) / self.spacing
         )
 
+    def _embedded(self, positions: np.ndarray) -> np.ndarray:
+        rows, middle = np.arange(len(self.radii)), (self.shape[self.east] - 1) / 2
+        radii, heights = (np.interp(positions[:, self.north], rows, x) for x in self._profile)
+        angles = self.turn * (positions[:, self.east] - middle)
+        flat = [
+            radii * np.cos(angles) - np.mean(self.radii),
+            radii * np.sin(angles),
+            heights - np.mean(self.heights),
+        ]
+        levels = [] if self.vertical is None else [positions[:, self.vertical]]
+        return np.stack([*(x / self.spacing for x in flat), *levels], axis=1)
+
     def in_cells(self, bandwidth: Bandwidth) -> float | tuple[float, ...]:
         if not isinstance(bandwidth, tuple):
             if isinstance(bandwidth, str) and self.vertical is not None:

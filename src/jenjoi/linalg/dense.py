@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import sequential_vmap
 
+_SIDE_BY_SIDE = 1024
 _EQUAL = 1e-5  # Relative to the largest. In float32, closer eigenvalues cannot be told apart.
 
 
@@ -52,6 +53,34 @@ def _positive_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tupl
     inverse = positive_inverse(*primals)
     with jax.default_matmul_precision("highest"):
         return inverse, -inverse @ tangents[0] @ inverse
+
+
+@jax.custom_jvp
+def whitening(matrix: Array) -> Array:
+    """L⁻¹, for the lower Cholesky factor L of a positive definite `matrix`."""
+
+    def inverse(matrix: Array) -> Array:
+        identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+        return jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(matrix), identity, lower=True)
+
+    return _unbatched_on_cpu(inverse)(matrix)
+
+
+@whitening.defjvp
+def _whitening_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = whitening(*primals)
+    with jax.default_matmul_precision("highest"):
+        turned = inverse @ (tangents[0] + tangents[0].T) @ inverse.T / 2
+        return inverse, -(jnp.tril(turned, -1) + jnp.diag(jnp.diag(turned)) / 2) @ inverse
+
+
+def mapped(function: Callable[[Any], Any], inputs: Any) -> Any:
+    """`jax.lax.map`: one at a time on CPU, and elsewhere side by side, in batches that bound the memory."""
+    return jax.lax.platform_dependent(
+        inputs,
+        cpu=lambda x: jax.lax.map(function, x),
+        default=lambda x: jax.lax.map(function, x, batch_size=_SIDE_BY_SIDE),
+    )
 
 
 def random_orthogonal(key: Array, size: int) -> Array:

@@ -18,8 +18,11 @@ from jenjoi.methods.diagnostics import Info, diagnose
 from jenjoi.methods.enjoi import EnJoi
 from jenjoi.methods.ensf import EnSF
 from jenjoi.methods.flowdas import FlowDAS
+from jenjoi.methods.forcingdas import ForcingDAS
 from jenjoi.methods.forecast import sampled_window
+from jenjoi.methods.kalman import Kalman
 from jenjoi.methods.kernel import Method, State
+from jenjoi.methods.latent_ensf import LatentEnSF
 from jenjoi.methods.letkf import LETKF
 from jenjoi.methods.noisy_conditional import NoisyConditional
 from jenjoi.methods.particles import CondPF, JointPF
@@ -42,11 +45,14 @@ __all__ = [
     "EnSF",
     "Evidence",
     "FlowDAS",
+    "ForcingDAS",
     "FourDVar",
     "Guidance",
     "Info",
     "JointAR",
     "JointPF",
+    "Kalman",
+    "LatentEnSF",
     "Method",
     "NoisyConditional",
     "Scaled",
@@ -72,15 +78,20 @@ _BY_NAME: dict[str, type[Method]] = {
     "ensf": EnSF,
     "daisi": DAISI,
     "flowdas": FlowDAS,
+    "kalman": Kalman,
+    "forcingdas": ForcingDAS,
+    "latent_ensf": LatentEnSF,
 }
 NAMES = tuple(_BY_NAME)
 
 
-def resolve(method: str | Method, *, model: Model | None = None) -> Method:
+def resolve(method: str | Method | None, *, model: Model | None = None) -> Method:
     """The method of that name, at the settings that `model` was calibrated to or else its default ones.
 
-    An instance is returned as it is.
+    An instance is returned as it is, and None stands for the model's own method.
     """
+    if method is None:
+        method = model.method if model else "transform"
     if isinstance(method, Method):
         return method
     if not isinstance(method, str) or method not in _BY_NAME:

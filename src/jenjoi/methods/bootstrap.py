@@ -24,6 +24,7 @@ class Bootstrap(Method):
     """
 
     needs: ClassVar[tuple[str, ...]] = ()
+    _takes_any_density: ClassVar[bool] = True
 
     def analyse(
         self, model: Model, past: Array, memory: Any, likelihood: Likelihood, key: Array
@@ -32,6 +33,8 @@ class Bootstrap(Method):
         forecast = sampled_window(model, past, noise)
         log_weights = -Evidence(likelihood.misfits, likelihood.variance).costs(forecast)
         peak = log_normaliser(likelihood, likelihood.variance)
+        if likelihood.log_density is not None:
+            log_weights, peak = jax.vmap(likelihood.log_density)(likelihood.predict(forecast)), 0 * peak
         info = diagnose(likelihood, forecast).plus(
             effective_size=effective_size(log_weights),
             log_likelihood=peak + jax.nn.logsumexp(log_weights, b=1 / len(past)),

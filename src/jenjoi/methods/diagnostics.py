@@ -16,7 +16,7 @@ from jenjoi.observations import Likelihood
 
 _Fields = collections.namedtuple("_Fields", "observed innovation inflation effective_size failed")
 # These are attributes and no part of the tuple, so that a program may go on unpacking its five fields.
-_BESIDE = ("log_likelihood", "std_factor")
+_BESIDE = ("log_likelihood", "std_factor", "misfit")
 
 
 def _flattened(info: Any) -> tuple[list[Any], tuple[str, ...]]:
@@ -30,6 +30,7 @@ def _unflattened(names: tuple[str, ...], values: Any) -> Any:
 class _Diagnostics:
     log_likelihood: Any = None
     std_factor: Any = None
+    misfit: Any = None
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, _flattened, _unflattened)
@@ -58,6 +59,8 @@ class Info(_Diagnostics, _Fields):
         failed: Whether a member is no longer finite.
         log_likelihood: log p(the window's observations | the earlier ones), in the user's units.
         std_factor: The observations' error as the method estimates it, over the one given; or None.
+        misfit: The mean of (y − h(member))² / error variance after the analysis. It is 1 for members that
+            are drawn from the posterior. `kalman` gives None.
     """
 
 

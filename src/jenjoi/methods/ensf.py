@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jenjoi.diffusion.guidance import Evidence
+from jenjoi.linalg.krylov import ratio
 from jenjoi.methods.diagnostics import Info, diagnose_forecast
 from jenjoi.methods.forecast import sampled_window
-from jenjoi.methods.kernel import Method
+from jenjoi.methods.kernel import Method, State
 from jenjoi.model.model import Model
 from jenjoi.observations import Likelihood
 
@@ -26,6 +27,9 @@ class EnSF(Method):
         −(z − α x) / β² + (1 − t) ∇log p(y | z),   α = 1 − (1 − ε_a) t,   β² = ε_b + (1 − ε_b) t.
 
     It needs only a forecast, and corrects no cell that is not observed.
+
+    So small a blur cannot find the truth again. After a cold start, which its authors do not have, the blur
+    is therefore at least the forecast's error that the innovations show.
 
     Attributes:
         steps: Euler-Maruyama steps from t = 1 to 0.
@@ -47,6 +51,13 @@ class EnSF(Method):
         self._require(0, "strength")
         self._require(1e-6, "shrinkage", "blur", at_most=1)
 
+    def init(self, model: Model, initial: Array | None, members: int, key: Array) -> State:
+        return super().init(model, initial, members, key).replace(memory=jnp.bool_(initial is None))
+
+    def initial_memory(self, model: Model, window: Array) -> Array:
+        """Whether the run started cold."""
+        return jnp.bool_(False)
+
     def analyse(
         self, model: Model, past: Array, memory: Any, likelihood: Likelihood, key: Array
     ) -> tuple[Array, Any, Info]:
@@ -57,11 +68,17 @@ class EnSF(Method):
         forecast = sampled_window(model, past, keys[0])[:, model.past :]
         pull = jax.grad(lambda z: -self.strength * evidence.costs(z / _UNIT).sum())
 
+        excess = jnp.sum(likelihood.misfits(forecast) ** 2 - likelihood.mask * likelihood.variance) / len(
+            past
+        )
+        shown = jnp.clip(_UNIT**2 * ratio(excess, likelihood.mask.sum()), self.blur, 1)
+        blur = jnp.where(memory, shown, self.blur)
+
         def step(z: Array, inputs: tuple[Array, Array]) -> tuple[Array, None]:
             t, key = inputs
-            alpha, variance = 1 - (1 - self.shrinkage) * t, self.blur + (1 - self.blur) * t
+            alpha, variance = 1 - (1 - self.shrinkage) * t, blur + (1 - blur) * t
             drift = -(1 - self.shrinkage) / alpha
-            diffusion = (1 - self.blur - 2 * drift * variance) / self.steps
+            diffusion = (1 - blur - 2 * drift * variance) / self.steps
             score = (alpha * _UNIT * forecast - z) / variance + (1 - t) * pull(z)
             z += diffusion * jnp.clip(score, -_LARGEST_SCORE, _LARGEST_SCORE) - drift * z / self.steps
             return z + jnp.sqrt(diffusion) * jax.random.normal(key, z.shape, z.dtype), None

@@ -11,6 +11,7 @@ from flax import struct
 from jax import Array
 
 from jenjoi.grid.lengths import kilometres
+from jenjoi.linalg.krylov import ratio
 from jenjoi.methods.diagnostics import Info as Info
 from jenjoi.methods.diagnostics import diagnose as diagnose
 from jenjoi.methods.diagnostics import entries, info_from, log_likelihood
@@ -26,6 +27,15 @@ _KINDS: dict[tuple[str, ...], tuple[str, str]] = {
     ("future",): ("a conditional one", "transform, letkf, cond_ar or cond_pf"),
     (): ("a simulator", "transform, letkf, 4dvar, en4dvar or bootstrap"),
 }
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Journal:
+    """An earlier `state`, or None for a cold start; the time of the frame after it; and the `reports` since."""
+
+    state: "State | None"
+    clock: float
+    reports: str
 
 
 class State(struct.PyTreeNode):
@@ -47,6 +57,8 @@ class State(struct.PyTreeNode):
         sensors: The stations' offsets, and what screening remembers.
         origin: A name for the grid and the normalisation that its fields have, if known.
         std: The name and the observation error of each variable for which that was estimated.
+        journal: After a run with `late`, what it takes to redo the last frames.
+        sources: After the command, the name of each file that it read, and the names of its stations.
     """
 
     window: Array
@@ -61,6 +73,8 @@ class State(struct.PyTreeNode):
     std: tuple[tuple[str, float], ...] | None = struct.field(pytree_node=False, default=None, kw_only=True)
     latest: float | None = struct.field(pytree_node=False, default=None, kw_only=True)
     origin: str | None = struct.field(pytree_node=False, default=None, kw_only=True)
+    journal: Journal | None = struct.field(pytree_node=False, default=None, kw_only=True, repr=False)
+    sources: tuple[Any, ...] | None = struct.field(pytree_node=False, default=None, kw_only=True, repr=False)
     _slab: Slab | None = struct.field(pytree_node=False, default=None, kw_only=True, repr=False)
 
 
@@ -81,8 +95,11 @@ class Method:
     needs: ClassVar[tuple[str, ...]] = ("joint",)
     smooths: ClassVar[bool] = False
     tunable: ClassVar[tuple[str, ...]] = ()
-    # The others run as published: they trust arrays, and are compiled so as to keep their numbers to the bit.
-    _is_default: ClassVar[bool] = False
+    # Methods that are not this project's own run as published, and so trust arrays.
+    _is_own: ClassVar[bool] = False
+    _takes_any_density: ClassVar[bool] = False
+    # All but `transform` are compiled so as to keep their numbers to the bit.
+    _is_transform: ClassVar[bool] = False
 
     lag: int = dataclasses.field(default=0, kw_only=True, repr=False)
 
@@ -95,7 +112,9 @@ class Method:
                 f"{type(self).__name__} needs a {wanted} model, but this is {found}; use {others}"
             )
         if self.lag and not self.smooths:
-            raise ValueError(f"{type(self).__name__} has no lag; use transform or letkf, or jenjoi.smooth")
+            raise ValueError(
+                f"{type(self).__name__} has no lag; use transform or letkf, or kalman, or jenjoi.smooth"
+            )
         bandwidth = getattr(self, "bandwidth", 1.0)
         if np.size(bandwidth) not in (1, len(model.space)):
             raise ValueError(
@@ -103,6 +122,10 @@ class Method:
             )
         if isinstance(bandwidth, str | tuple):
             model.grid.in_cells(bandwidth)
+
+    def prepared(self, model: Model) -> Model:
+        """`model` with whatever the method derives from it, once and outside the compiled program."""
+        return model
 
     def init(self, model: Model, initial: Array | None, members: int, key: Array) -> State:
         """Start from `(past, *state)` or `(members, past, *state)`, or from the model's climate if None."""
@@ -149,11 +172,7 @@ class Method:
 
         With a lag, the frames that it emits are that many earlier.
         """
-        if not isinstance(observations, Observations) or len(observations) != model.future:
-            raise ValueError(
-                f"step takes {model.future} frames of observations with their errors, such as "
-                f"jenjoi.observations.Gridded(values, std); found {jax.tree.map(jnp.shape, observations)}"
-            )
+        require_window(model, observations)
         key, use = jax.random.split(jax.random.wrap_key_data(state.key))
         state = self.adopt(model, state)
         past, likelihood = (
@@ -167,10 +186,17 @@ class Method:
         if info.log_likelihood is None:
             forecast = sampled_window(current, past[:, self.lag :], jax.random.fold_in(use, -1 % 2**31))
             info = info.plus(log_likelihood=log_likelihood(likelihood, forecast))
+        squares = jnp.mean(likelihood.misfits(frames[:, self.lag :]) ** 2, axis=0) / likelihood.variance
+        info = info.plus(misfit=ratio(squares.sum(), likelihood.mask.sum()))
         earlier = self.carried(model, frames)[:, : self.lag] if self.lag else None
         window, frame = model.sea * frames[:, self.lag :], state.frame + model.future
         state = State(window, jax.random.key_data(key), memory, frame=frame, earlier=earlier)
-        return state, self.emitted(model, self._waiting(model, frames)[:, : model.future]), info
+        return state, self.emitted(model, self._unemitted(model, frames)[:, : model.future]), info
+
+    def waiting(self, model: Model, state: State) -> Array:
+        """With a lag, the fields of the frames that have not been emitted yet."""
+        assert state.earlier is not None
+        return state.earlier
 
     def emitted(self, model: Model, frames: Array) -> Array:
         """The members' `frames` as the user gets them."""
@@ -179,10 +205,10 @@ class Method:
     def carried(self, model: Model, frames: Array) -> Array:
         """What the next call of `analyse` takes as its `past`, out of the `frames` that this one returned."""
         return jnp.concatenate(
-            [self._waiting(model, frames)[:, model.future :], frames[:, -model.past :]], axis=1
+            [self._unemitted(model, frames)[:, model.future :], frames[:, -model.past :]], axis=1
         )
 
-    def _waiting(self, model: Model, frames: Array) -> Array:
+    def _unemitted(self, model: Model, frames: Array) -> Array:
         """The frames that have not been emitted yet."""
         return jnp.concatenate([frames[:, : self.lag], frames[:, -model.future :]], axis=1)
 
@@ -216,3 +242,11 @@ class Method:
                 object.__setattr__(
                     self, name, tuple(value)
                 )  # A method is a static argument, so it must hash.
+
+
+def require_window(model: Model, observations: Observations) -> None:
+    if not isinstance(observations, Observations) or len(observations) != model.future:
+        raise ValueError(
+            f"step takes {model.future} frames of observations with their errors, such as "
+            f"jenjoi.observations.Gridded(values, std); found {jax.tree.map(jnp.shape, observations)}"
+        )

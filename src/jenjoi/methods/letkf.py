@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -12,6 +13,7 @@ from jax import Array
 from jenjoi.grid.lengths import Bandwidth
 from jenjoi.linalg.dense import eigh, random_orthogonal
 from jenjoi.linalg.ensemble import anomalies
+from jenjoi.linalg.krylov import ratio
 from jenjoi.methods.diagnostics import Info, diagnose_forecast
 from jenjoi.methods.forecast import sampled_window
 from jenjoi.methods.kernel import Method
@@ -31,7 +33,7 @@ class LETKF(Method):
 
     Attributes:
         bandwidth: Of the Gaspari-Cohn taper, in cells or as "500 km"; by default the model's. `math.inf`
-            gives the global filter, which is the only one for observations through an operator.
+            gives the global filter. Through an operator, a value lies where its squared derivative does.
         inflation: The factor on the anomalies after each analysis.
         rotate: Whether to mix the members at random, keeping their mean and covariance. Without
             that, the spread gathers in a few outliers.
@@ -77,16 +79,20 @@ class LETKF(Method):
         if self.bandwidth == math.inf:
             flat = rows.reshape(len(rows), -1)
             return jnp.matmul(flat, flat.T, precision="highest")
-        if not likelihood.located:
-            raise ValueError(
-                "an operator's values have no place to localise by; use LETKF(bandwidth=math.inf)"
-            )
         smooth = model.grid.localisation(
             model.bandwidth if self.bandwidth is None else model.grid.in_cells(self.bandwidth)
         )
         to_grid = likelihood.linearised(window[model.past :]).adjoint
+        to_grid = to_grid if likelihood.located else _by_footprint(to_grid, rows.shape[1:])
         products = jax.lax.map(lambda row: smooth(to_grid(row * rows).sum(axis=(1, 2))), rows)
         return jnp.moveaxis(products, (0, 1), (-2, -1))
+
+
+def _by_footprint(adjoint: Callable[[Array], Array], shape: tuple[int, ...]) -> Callable[[Array], Array]:
+    """Spreads each value over the cells, in shares of its squared derivative."""
+    squares = adjoint(jnp.eye(math.prod(shape), dtype=jnp.float32).reshape(-1, *shape)) ** 2
+    shares = ratio(squares, squares.sum(axis=range(1, squares.ndim), keepdims=True))
+    return lambda values: jnp.tensordot(values.reshape(len(values), -1), shares, 1, precision="highest")
 
 
 def _rotation(key: Array, members: int) -> Array:

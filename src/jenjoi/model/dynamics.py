@@ -5,7 +5,6 @@ All arrays are fields. Pasts are `(member, past, channel, *space)`, and futures 
 
 import abc
 import dataclasses
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -15,6 +14,8 @@ from jax import Array
 from jenjoi.diffusion.guidance import Evidence
 from jenjoi.diffusion.moment_matching import moment_matching
 from jenjoi.diffusion.samplers import Denoiser
+from jenjoi.model.simulator import Simulator as Simulator
+from jenjoi.networks import own
 from jenjoi.networks.base import Network
 
 if TYPE_CHECKING:
@@ -36,13 +37,6 @@ _GUIDED_ITERATIONS = 4
 def require_joint_head(model: "Model") -> None:
     if not model.has_network or model.tasks != ("joint", "future"):
         raise ValueError("this model has no joint head; expected one from jenjoi.train, and not conditional")
-
-
-@dataclasses.dataclass(frozen=True)
-class Simulator:
-    """`step` takes one frame, `(*state)` in the user's units, to the next."""
-
-    step: Callable[[Array], Array]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -146,8 +140,8 @@ class Learned(Dynamics):
         place = model.place_features()
         inputs.append(jnp.broadcast_to(place, (len(noisy), *place.shape)))
         outputs, task = noisy.shape[1] * noisy.shape[2], "joint" if given is None else "future"
-        raw = network.apply(
-            {"params": params}, jnp.concatenate(inputs, axis=1), level, outputs, task, model.placement.dtype
+        raw = own.applied(
+            network, params, jnp.concatenate(inputs, axis=1), level, outputs, task, model.placement.dtype
         )
         correction = covariance.apply(
             lambda eigenvalues: sigma * jnp.sqrt(eigenvalues / (eigenvalues + sigma**2)),
@@ -185,21 +179,48 @@ class Simulated(Dynamics):
     """The user's simulator, which takes its white model error at every frame."""
 
     def expected_future(self, past: Array) -> Array:
-        return self.driven_future(past, jnp.zeros((len(past), *self.model.forecast_error.shape), past.dtype))
+        controls = jnp.zeros((len(past), *self.model.forecast_error.shape), past.dtype)
+        # A simulator that draws its own noise has no mean forecast, so each member gets a draw.
+        return self._rolled_out(past, controls, past)
 
     def driven_future(self, past: Array, controls: Array) -> Array:
+        return self._rolled_out(past, controls, controls)
+
+    def _rolled_out(self, past: Array, controls: Array, seeds: Array) -> Array:
         simulator = self.model.network
         assert isinstance(simulator, Simulator)
+        first, given = self.model._moment or (jnp.int32(0), None)
+        labels, keys = self.model.labels, None
+        if "key" in simulator.takes:
+            bits = jax.lax.bitcast_convert_type(
+                jax.lax.stop_gradient(seeds).reshape(len(seeds), -1), jnp.uint32
+            )
+            keys = bits.sum(axis=1, dtype=jnp.uint32) + jnp.arange(len(past), dtype=jnp.uint32)
+        # Frames are numbered from the first that is observed, and the time is that of the state going in.
+        numbers = jnp.ravel(first)[0] + jnp.arange(controls.shape[1]) - 1
+        times = numbers * ((labels and labels.time_step) or 1)
 
-        def rollout(model: "Model", start: Array, controls: Array) -> Array:
-            def frame(fields: Array, control: Array) -> tuple[Array, Array]:
-                states = jax.vmap(simulator.step)(model.to_states(fields, land=0.0))
-                fields = model.to_fields(states + model.params["noise"] * model.channels_last(control))
-                return (fields.astype(jnp.float32),) * 2
+        def rollout(model: "Model", past: Array, controls: Array, keys: Array | None) -> Array:
+            def frame(history: Array, inputs: tuple[Any, ...]) -> tuple[Array, Array]:
+                control, number, time, auxiliary = inputs
 
-            return jax.lax.scan(frame, start, controls.swapaxes(0, 1))[1].swapaxes(0, 1)
+                def one(states: Array, seed: Array | None) -> Array:
+                    key = None if seed is None else jax.random.fold_in(jax.random.key(seed), number)
+                    return simulator(
+                        states, params=model.params.get("parameters"), key=key, time=time, auxiliary=auxiliary
+                    )
 
-        return self.model.placement.split(rollout, self.model, past[:, -1], controls)
+                states = jax.vmap(one)(model.to_states(history, land=0.0), keys)
+                fields = model.to_fields(
+                    states + model.params["noise"] * model.channels_last(control)
+                ).astype(jnp.float32)
+                return jnp.concatenate([history[:, 1:], fields[:, None]], axis=1), fields
+
+            return jax.lax.scan(frame, past, (controls.swapaxes(0, 1), numbers, times, given))[1].swapaxes(
+                0, 1
+            )
+
+        return self.model.placement.split(rollout, self.model, past[:, -simulator.frames :], controls, keys)
 
 
 class Forced(Dynamics):

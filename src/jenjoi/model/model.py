@@ -9,15 +9,19 @@ import numpy as np
 from flax import struct
 from jax import Array
 
-from jenjoi.grid import Grid, Surface
+from jenjoi.gaussian.base import Gaussian
+from jenjoi.gaussian.moments import Layout
+from jenjoi.gaussian.parts import Parts
+from jenjoi.grid import Grid, Sites, Surface
 from jenjoi.linalg.covariance import Covariance
 from jenjoi.model.dynamics import JOINT_NETWORK, Dynamics, Simulator, require_joint_head
 from jenjoi.model.forcing import Cycles, Forcing, Response
 from jenjoi.model.labels import Labels
 from jenjoi.model.normalisation import Bounds, Normalisation, Warp, WarpedNormalisation
+from jenjoi.model.simulator import Simulation
 from jenjoi.model.surrogate import Surrogate
 from jenjoi.networks.base import Network
-from jenjoi.runtime.arrays import require_positive
+from jenjoi.runtime.arrays import is_traced, require_positive
 from jenjoi.runtime.placement import Placement
 
 
@@ -67,6 +71,14 @@ class Model(struct.PyTreeNode):
         joint_error: The share of the climate's covariance that `denoise` allows as model error; see
             `with_joint_error`.
         tuned: From `jenjoi.calibrate`, pairs of a method's name and the settings that the name then means.
+        method: The name of the method that `jenjoi.filter` runs unless it is told another.
+        gaussian: The Gaussian state-space model that `kalman` filters.
+        parts: The covariance between any two places, if the model may be asked about one between its cells.
+        covariates: The name, the mean and the scale of each fixed auxiliary field that has a name. A table's
+            column of that name is the field's value at its stations.
+        stations: The names of those whose reports the model was trained on.
+        sites: Where the cells lie, if they form no grid.
+        history: The `training` and the `validation` loss at each `step` at which they were measured.
     """
 
     params: Any
@@ -104,7 +116,17 @@ class Model(struct.PyTreeNode):
     joint_network: Network | None = struct.field(pytree_node=False, default=None, kw_only=True)
     joint_error: Array | None = struct.field(default=None, kw_only=True)
     tuned: tuple[tuple[str, Any], ...] = struct.field(pytree_node=False, default=(), kw_only=True)
+    method: str = struct.field(pytree_node=False, default="transform", kw_only=True)
+    gaussian: Gaussian | None = struct.field(default=None, kw_only=True)
+    parts: Parts | None = struct.field(default=None, kw_only=True)
+    covariates: tuple[tuple[str, float, float], ...] = struct.field(
+        pytree_node=False, default=(), kw_only=True
+    )
+    stations: tuple[str, ...] = struct.field(pytree_node=False, default=(), kw_only=True)
+    sites: Sites | None = struct.field(pytree_node=False, default=None, kw_only=True)
+    history: dict[str, Array] | None = struct.field(default=None, kw_only=True)
     _forcing: Forcing | None = struct.field(default=None, kw_only=True)
+    _moment: tuple[Array, Array | None] | None = struct.field(default=None, kw_only=True)
 
     def __repr__(self) -> str:
         weights = sum(np.size(leaf) for leaf in jax.tree.leaves(self.params))
@@ -121,7 +143,12 @@ class Model(struct.PyTreeNode):
     @property
     def grid(self) -> Grid:
         """Distances, localisation, the spectral basis, interpolation stencils and area weights."""
-        return self.surface or Grid(self.space, self.periodic)
+        return self.sites or self.surface or Grid(self.space, self.periodic)
+
+    @property
+    def layout(self) -> Layout:
+        """What the fit of a Gaussian model needs to know of space."""
+        return Layout(np.asarray(self.sea), self.grid.places(), None if self.sites else self.periodic)
 
     @property
     def alike_along(self) -> tuple[int, ...]:
@@ -153,6 +180,11 @@ class Model(struct.PyTreeNode):
         return isinstance(self.network, Network)
 
     @property
+    def kriges(self) -> bool:
+        """Whether a point's weights on the cells come from `parts`, and not from linear interpolation."""
+        return self.parts is not None and bool(self.covariates or self.sites)
+
+    @property
     def is_heavy_tailed(self) -> bool:
         """Whether a variable is modelled through a curve, as rain is through its logarithm."""
         return isinstance(self.warp, Bounds) and bool(self.warp.curved)
@@ -163,6 +195,8 @@ class Model(struct.PyTreeNode):
         Its forecasts and denoisers include the `cycles` and the `response`, and its `forecast_error` is
         what those leave. Methods are handed this, and so need to know of neither.
         """
+        if isinstance(self.network, Simulator):
+            return self.replace(_moment=(jnp.asarray(frame), auxiliary))
         response = None if auxiliary is None else self.response
         if self.cycles is None and response is None:
             return self
@@ -218,6 +252,36 @@ class Model(struct.PyTreeNode):
             params=params, tasks=("future",), marginal=None, joint_network=None, joint_error=None
         )
 
+    def with_parameters(self, params: Any = None, *, noise: Any = None) -> "Model":
+        """The model whose simulator, first guess or denoiser has those `params`, under `jit` and `grad` too.
+
+        `noise` is a simulator's model error, as `jenjoi.from_simulator` takes it.
+        """
+        guess, simulated = self.surrogate.regression, isinstance(self.network, Simulator)
+        if noise is not None:
+            if not simulated or not (is_traced(self.params) or np.any(self.params["noise"])):
+                raise ValueError("noise can be changed for a simulator that was made with some")
+            factor = jnp.mean(jnp.square(noise)) / jnp.mean(self.params["noise"] ** 2)
+            noisy = self.replace(params=self.params | {"noise": jnp.asarray(noise, jnp.float32)})
+            return noisy.replace(forecast_error=self.forecast_error.scaled(factor)).with_parameters(params)
+        if params is None:
+            return self
+        old = (
+            self.params.get("parameters")
+            if simulated
+            else guess.params
+            if isinstance(guess, Simulation)
+            else self.params
+        )
+        if jax.tree.structure(params) != jax.tree.structure(old):
+            raise ValueError(
+                f"params has the structure {jax.tree.structure(params)}; expected {jax.tree.structure(old)}"
+            )
+        params = jax.tree.map(jnp.asarray, params)
+        if isinstance(guess, Simulation):
+            return self.replace(surrogate=self.surrogate.replace(regression=guess.replace(params=params)))
+        return self.replace(params=self.params | {"parameters": params} if simulated else params)
+
     def with_joint_error(self, share: float) -> "Model":
         """The model whose windows may stray from the learned ones, by `share` of the climate's covariance.
 
@@ -270,6 +334,9 @@ class Model(struct.PyTreeNode):
         typical = self.scale.mean(axes, keepdims=True)
         centre = self.mean.mean(axes, keepdims=True)
         features = [jnp.tanh((self.mean - centre) / typical), jnp.log(self.scale / typical), 1.0 - self.sea]
+        if self.sites is not None:
+            where = self.sites.positions.T / self.sites.positions.std(axis=0).max()
+            return jnp.concatenate([*features, where, *given], dtype=jnp.float32)
         for axis, (size, wraps) in enumerate(zip(self.space, self.periodic, strict=True)):
             if self.surface is not None and self.surface.ring is not None and axis == self.surface.north:
                 rows = np.array([self.surface.heights, self.surface.radii])

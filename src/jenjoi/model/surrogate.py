@@ -11,6 +11,7 @@ from jenjoi.linalg.covariance import Covariance
 from jenjoi.linalg.eof import EOFCovariance
 from jenjoi.linalg.regression import Regression, residuals
 from jenjoi.linalg.spectral import SpectralCovariance
+from jenjoi.model.simulator import Simulation
 from jenjoi.networks.flow import Flow
 
 # The regression expects this much error in the past. With less it extrapolates high-order time
@@ -23,12 +24,13 @@ _MOST_RELATED_RINGS = 640
 class Surrogate(struct.PyTreeNode):
     """window ~ N(0, `window`), and future | past ~ N(`regression`(past), `residual`).
 
-    `regression`, the first guess, is linear unless a flow was fitted. `past`, the covariance of the
+    `regression`, the first guess, is linear unless a flow was fitted or a simulator given.
+    `past`, the covariance of the
     past alone, is fitted only for a user's own denoiser or simulator.
     """
 
     window: Covariance
-    regression: Regression | Flow
+    regression: Regression | Flow | Simulation
     residual: Covariance
     past: Covariance | None = None
 
@@ -101,7 +103,7 @@ def _growth(regression: Regression, past: Array) -> Array:
 
 def _bases(fields: np.ndarray, grid: Grid) -> list[Grid]:
     """The grid's own waves; and a globe's rings, if there are samples enough to relate each pair of them."""
-    plain = Grid(grid.shape, grid.periodic)
+    plain = grid.plain
     if grid.ring is None or grid.is_large:
         return [plain]
     rings = Rings(grid.shape, grid.periodic, grid.ring)

@@ -6,12 +6,20 @@ from jax import Array
 
 
 class Network(nn.Module):
-    """An architecture, called as `network(fields, sigma, outputs, task, dtype)`.
+    """An architecture, as a linen module. Subclass it, and define
 
-    It maps `(batch, inputs, *space)` and `sigma`, `(batch,)` or `(1,)`, to `(batch, outputs, *space)`.
-    Each `task` has its own first and last layer, in float32. The blocks between are shared, and
-    multiply in `dtype`.
+        __call__(self, fields, sigma, outputs, task, dtype)
+
+    from `fields`, `(batch, inputs, *space)`, and the noise level `sigma`, `(batch,)`, to
+    `(batch, outputs, *space)`. Leave out the later arguments that you do not need. `task` is "joint" or
+    "future", and each gets weights of its own. Layers may have any names and any initial weights. Dropout is
+    active in training alone, and an argument named `train` or `deterministic` is told which it is.
     """
+
+    # The built-in ones share all but their first and last layers between the tasks, and end in zeros.
+    @property
+    def _shares_its_blocks(self) -> bool:
+        return type(self).__call__.__module__ in ("jenjoi.networks.patch", "jenjoi.networks.unet")
 
 
 def level_features(sigma: Array) -> Array:

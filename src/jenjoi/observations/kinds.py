@@ -1,5 +1,6 @@
 """The kinds of observation, and how each becomes a likelihood."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from flax import struct
 from jax import Array
 
+from jenjoi.gaussian.base import Reports, Tangent
 from jenjoi.model.model import Model
 from jenjoi.observations.likelihood import Likelihood
 from jenjoi.runtime import splitting
@@ -20,11 +22,15 @@ class Observations(struct.PyTreeNode):
     """`values` and the standard deviation `std` of their errors, both `(time, ...)`.
 
     `auxiliary` is what `jenjoi.filter` makes of its argument of that name, `(time, field, *space)`.
+    With a `log_density`, a function of the values and of their predictions, `std` plays no part.
     """
 
     values: Any
     std: Any
     auxiliary: Any = struct.field(default=None, kw_only=True)
+    log_density: Callable[[Array, Array], Array] | None = struct.field(
+        pytree_node=False, default=None, kw_only=True
+    )
     _forecast: Any = struct.field(default=None, kw_only=True, repr=False)
 
     def __len__(self) -> int:
@@ -69,6 +75,13 @@ class Observations(struct.PyTreeNode):
                 centre + unit * y if warp is None else self.by_channel(model, warp.inverse, centre + unit * y)
             )
 
+        def log_density(predicted: Array) -> Array:
+            assert self.log_density is not None
+            found = self.log_density(
+                jnp.nan_to_num(self.values, nan=1), self.restored(model, in_units(predicted))
+            )
+            return jnp.sum(jnp.nan_to_num(self.arranged(model, found), nan=-1e30, neginf=-1e30), where=mask)
+
         variance = jnp.clip(std / (slope * unit), _SMALLEST_STD, 1e15) ** 2 + self._unresolved(model)
         return Likelihood(
             predict=lambda windows: jnp.where(mask, predict(model.sea * windows[:, -len(self) :]) / unit, 0),
@@ -82,8 +95,14 @@ class Observations(struct.PyTreeNode):
             auxiliary=self.auxiliary,
             in_units=in_units,
             unit=slope * unit,
+            log_density=self.log_density and log_density,
             _forecast=self._forecast,
         )
+
+    def _linear(self, model: Model, likelihood: Likelihood, around: Any = None) -> tuple[Reports, Tangent]:
+        """The `likelihood` as weighted sums of cells, `(time, report)`; or of one frame, with its tangent."""
+        values = jnp.where(likelihood.mask, likelihood.target, jnp.nan).reshape(len(self), -1)
+        return Reports.of_cells(values, likelihood.variance.reshape(values.shape)), None
 
     def by_channel(self, model: Model, function: Callable[[Array], Array], array: Array) -> Array:
         """`function`, which takes `(..., channel, *space)`, of each entry of an `arranged` array."""
@@ -140,12 +159,30 @@ class Interpolated(Observations):
 
     A mean over several frames is repeated in each of them. `spans`, `(time, slot, 2)`, then counts the
     frames of its interval that are left, this one included, and all of them.
+
+    For a model with `parts`, `places` says where each report was made, as `Parts.places` does for the cells.
+    Where `screened` is False, a report is trusted.
     """
 
     cells: Array
     weights: Array
     stations: Any = struct.field(default=None, kw_only=True)
     spans: Any = struct.field(default=None, kw_only=True)
+    places: Any = struct.field(default=None, kw_only=True)
+    screened: Any = struct.field(default=None, kw_only=True)
+
+    def _linear(self, model: Model, likelihood: Likelihood, around: Any = None) -> tuple[Reports, Tangent]:
+        shares = self.weights * model.scale.ravel()[self.cells]
+        weights = shares / jnp.where(likelihood.mask, shares.sum(axis=-1), 1)[..., None]
+        between = jnp.where(likelihood.mask, self._between_cells(model), 0)
+        parts = (likelihood.target, likelihood.variance, likelihood.mask, jnp.asarray(self.cells), weights)
+        return Reports(*parts, self.places, between), None
+
+    def _between_cells(self, model: Model) -> Array | float:
+        """The variance of what a place has, and the cells around it do not."""
+        if self.places is None or model.parts is None:
+            return 0.0
+        return model.parts.unresolved(self.places, self.cells, self.weights)
 
     def followed_by(self, later: Observations) -> Self | None:
         if not isinstance(later, Interpolated):
@@ -162,15 +199,15 @@ class Interpolated(Observations):
         return jnp.take_along_axis(found, own, axis=-1)[..., 0]
 
     def _unresolved(self, model: Model) -> Array | float:
-        """How far a frame lies from the mean of those that are left, if the field wanders steadily."""
+        """That, and how far a frame lies from the mean of those that are left, in a steady random walk."""
         if self.spans is None:
-            return 0.0
+            return self._between_cells(model)
         left = jnp.maximum(self.spans[..., 0], 1).astype(jnp.float32)
         step = jnp.minimum(model.surrogate.residual.variance / model.future, 1)
         wandering = step * (left - 1) * (2 * left - 1) / (6 * left)
         found = wandering / (1 + wandering)
         # A mean that lies on a bound holds every frame there.
-        return found * ~self.on_a_bound(model)
+        return found * ~self.on_a_bound(model) + self._between_cells(model)
 
     def _noise(self, model: Model, key: Array, shape: tuple[int, ...]) -> Array:
         # A report on a cell gets the draw that `Gridded` has there, and empty slots shift no draws.
@@ -212,6 +249,12 @@ class Indirect(Observations):
 
     arguments: Any
     operator: Callable[..., Array] = struct.field(pytree_node=False)
+
+    def _linear(self, model: Model, likelihood: Likelihood, around: Any = None) -> tuple[Reports, Tangent]:
+        forward = likelihood.linearised(around).forward
+        target = likelihood.misfits(around[None]) + forward(around[None])
+        reports = super()._linear(model, dataclasses.replace(likelihood, target=target[0]))[0]
+        return reports, lambda fields: forward(fields.reshape(-1, *around.shape)).reshape(len(fields), -1)
 
     def output_shape(self, model: Model) -> tuple[int, ...]:
         """The shape of the operator's value for one frame."""

@@ -28,6 +28,7 @@ class Likelihood:
         auxiliary: The fields that are given for those frames, `(future, field, *space)`, if any.
         in_units: From values like y to the user's units.
         unit: The slope of that at each observation.
+        log_density: If the noise is not Gaussian, log p(y | x) from one member's `predict`.
     """
 
     predict: Callable[[Array], Array]
@@ -41,6 +42,7 @@ class Likelihood:
     auxiliary: Array | None = None
     in_units: Callable[[Array], Array] = lambda y: y
     unit: Array | float = 1.0
+    log_density: Callable[[Array], Array] | None = None
     _forecast: Array | None = None  # The members' expected futures, if screening has worked them out.
 
     @property

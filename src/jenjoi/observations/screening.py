@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jenjoi.grid import Grid
-from jenjoi.linalg.dense import positive_inverse
+from jenjoi.linalg.dense import mapped, positive_inverse
 from jenjoi.linalg.krylov import ratio
 
 # Reports that are compared with one another. A table's come sorted so that they lie close together.
@@ -85,7 +85,7 @@ def by_neighbours(
     factors = (mask * ratio(spread, jnp.linalg.norm(samples, axis=-1)))[..., None] * samples
     # A share of the forecast's error is a report's own, which also covers the samples' noise.
     parts = (mask * innovation, 0.99 * factors, mask * (noise + 0.02 * spread**2), before, scale, leniency)
-    found = jax.lax.map(lambda group: _one_group(*group), tuple(map(grouped, parts)))
+    found = mapped(lambda group: _one_group(*group), tuple(map(grouped, parts)))
     weight, residual, variance = (x.reshape(shape[0], -1)[:, : shape[1]] for x in found)
     kept = mask & (weight > 0)
     squares = jnp.minimum(ratio(residual**2, variance), 9 * recent[1])

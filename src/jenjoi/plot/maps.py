@@ -8,6 +8,9 @@ from matplotlib.animation import FuncAnimation
 from matplotlib.figure import Figure, SubFigure
 
 from jenjoi.data.conventions.coordinates import is_latitude, is_longitude
+from jenjoi.data.conventions.geography import geography
+from jenjoi.data.conventions.networks import Network, for_points, network_of
+from jenjoi.plot import axes as names
 from jenjoi.plot.axes import Axis, Field, around, caption, map_axes, true_to_shape, unpacked
 from jenjoi.runtime.arrays import is_table
 
@@ -64,7 +67,8 @@ def _drawn(
         "spread": members.std(axis=0),
     }
     shown = {title: values for title, values in panels.items() if values is not None}
-    plane = _Plane(field)
+    sites = field.labels and network_of(field.labels)
+    plane = _Points(field, sites) if sites and len(sites.position) == 2 else _Plane(field)
     canvas = into or Figure(figsize=(3.3 * len(shown) + 1.4, plane.height), layout="constrained")
     axes = dict(zip(shown, canvas.subplots(1, len(shown), sharex=True, sharey=True), strict=True))
     meshes, marks = {}, plane.stations(observations) if is_table(observations) else None
@@ -78,13 +82,7 @@ def _drawn(
         colours = _colours(np.concatenate([x.ravel() for x in drawn]), is_error="spread" in group)
         for title in group:
             ax = axes[title]
-            meshes[title] = ax.pcolormesh(
-                plane.across.values,
-                plane.up.values,
-                plane.view(shown[title], frame),
-                rasterized=True,
-                **colours,
-            )
+            meshes[title] = plane.draw(ax, plane.view(shown[title], frame), colours)
             ax.set_facecolor("0.8")
             caption(ax, title, plane.across.title, plane.up.title if title == next(iter(shown)) else "")
             if plane.geographic:
@@ -111,9 +109,9 @@ def _drawn(
 
     figure = canvas.get_figure(root=True)
     assert isinstance(figure, Figure)
-    if mean.ndim > 2:
+    if plane.is_map:
         show(frame)
-    return figure, show if mean.ndim > 2 else None, len(mean)
+    return figure, show if plane.is_map else None, len(mean)
 
 
 class _Plane:
@@ -130,8 +128,6 @@ class _Plane:
         self.across, self.up = space[east], space[north]
         if (labels := field.labels) is None:
             return
-        from jenjoi.data.conventions.geography import geography
-
         known, dims = geography(labels), (labels.dims[north], labels.dims[east])
         mapped = (
             known.lat is not None and known.lon is not None and set(known.coords[known.lat].dims) == set(dims)
@@ -160,6 +156,13 @@ class _Plane:
             )
             self.height = 1.2 + float(np.clip(3 * shape, 1.2, 4.5))
 
+    @property
+    def is_map(self) -> bool:
+        return bool(self._order)
+
+    def draw(self, ax: Any, values: np.ndarray, colours: dict[str, Any]) -> Any:
+        return ax.pcolormesh(self.across.values, self.up.values, values, rasterized=True, **colours)
+
     def view(self, values: np.ndarray, frame: int) -> np.ndarray:
         if not self._order:
             return values.T
@@ -183,6 +186,34 @@ class _Plane:
             raise ValueError(f"the table has {list(table.columns)}; expected columns for the axes of the map")
         across, up = table[columns].dropna().drop_duplicates().to_numpy(float).T
         return around(across, self.across.values.ravel()) if self.geographic else across, up
+
+
+class _Points(_Plane):
+    """Sites, or the faces of a mesh, as dots at their positions."""
+
+    def __init__(self, field: Field, sites: Network) -> None:
+        assert field.labels is not None
+        self._labels, self._order, self.geographic, self.height = (
+            for_points(field.labels),
+            (1, 0),
+            sites.spherical,
+            3.8,
+        )
+        self.up, self.across = (
+            Axis(names.title(self._labels, name), geography(field.labels).coords[name].values)
+            for name in sites.position
+        )
+        if self.geographic:
+            self.across = self.across._replace(values=around(self.across.values, self.across.values))
+
+    def draw(self, ax: Any, values: np.ndarray, colours: dict[str, Any]) -> Any:
+        size = float(np.clip(30_000 / len(values), 1, 80))
+        return ax.scatter(
+            self.across.values, self.up.values, size, values, rasterized=True, linewidths=0, **colours
+        )
+
+    def view(self, values: np.ndarray, frame: int) -> np.ndarray:
+        return values[frame]
 
 
 def _colours(values: np.ndarray, is_error: bool) -> dict[str, Any]:

@@ -2,11 +2,12 @@
 
 import contextlib
 import glob
+import hashlib
 import os
 import re
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 
@@ -59,6 +60,45 @@ def replacing(path: Path) -> Iterator[Path]:
         if old.exists() and not path.exists():
             old.rename(path)
         shutil.rmtree(scratch, ignore_errors=True)
+
+
+@contextlib.contextmanager
+def claimed(paths: Iterable[Path]) -> Iterator[None]:
+    """Refuse `paths` that another run is writing. What a killed run left of them can then be removed."""
+    with contextlib.ExitStack() as stack:
+        for path in dict.fromkeys(local_path(path).resolve() for path in paths):
+            stack.enter_context(_locked(path))
+        yield
+
+
+@contextlib.contextmanager
+def _locked(path: Path) -> Iterator[None]:
+    lock = path.parent / f".jenjoi-{hashlib.sha256(os.fsencode(path.name)).hexdigest()[:16]}.lock"
+    made = [folder for folder in path.parents if not os.path.lexists(folder)]
+    with contextlib.ExitStack() as stack:
+        stack.callback(_remove_if_empty, made)
+        try:
+            import fcntl
+
+            path.parent.mkdir(parents=True, exist_ok=True)
+            file = stack.enter_context(lock.open("a"))
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            if not os.path.samestat(os.fstat(file.fileno()), lock.stat()):
+                raise BlockingIOError  # Its holder has just removed it, and a third run has made another.
+        except BlockingIOError:
+            raise ValueError(f"another run is writing {path}; wait for it, or choose another path") from None
+        except (ImportError, OSError):  # Some file systems have no locks. A bad path is reported later.
+            pass
+        else:
+            sweep(path.parent, glob.escape(path.name))
+        stack.callback(_remove_if_empty, [lock])
+        yield
+
+
+def _remove_if_empty(paths: list[Path]) -> None:
+    for path in paths:
+        with contextlib.suppress(OSError):
+            path.rmdir() if path.is_dir() else path.unlink()
 
 
 def recover(path: Path) -> None:

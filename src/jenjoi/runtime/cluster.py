@@ -62,8 +62,10 @@ def _own_gpus() -> list[int] | None:
     rank = os.environ.get("SLURM_LOCALID") or os.environ.get("OMPI_COMM_WORLD_LOCAL_RANK")
     if not count or rank is None or "JAX_LOCAL_DEVICE_IDS" in os.environ:
         return None
-    share = count // tasks_on_this_node()
-    if not share or "SLURM_GPUS_PER_TASK" in os.environ:  # It sees its own alone.
+    share = (
+        int(os.environ.get("SLURM_GPUS_PER_TASK", "0").rpartition(":")[2]) or count // tasks_on_this_node()
+    )
+    if not share or share * (int(rank) + 1) > count or share == count:  # It sees its own alone.
         return list(range(count))
     return list(range(share * int(rank), share * (int(rank) + 1)))
 

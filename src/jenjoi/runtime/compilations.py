@@ -1,5 +1,6 @@
 """Spending less time in the compiler."""
 
+import contextlib
 import functools
 import os
 from collections.abc import Callable
@@ -39,18 +40,20 @@ def quickly_compiled(function: Callable[..., Any], *static: str) -> Callable[...
         and jax.default_backend() == "cpu"
         and not jax.config.values["jax_disable_most_optimizations"]
     )
-    return _jitted(function, static, quick and _knows_the_options())
+    return _jitted(function, static, quick)
 
 
 @functools.cache
 def _jitted(function: Callable[..., Any], static: tuple[str, ...], quick: bool) -> Callable[..., Any]:
-    return jax.jit(function, static_argnames=static, compiler_options=_QUICK if quick else None)
+    return jax.jit(function, static_argnames=static, compiler_options=_known_options() if quick else None)
 
 
 @functools.cache
-def _knows_the_options() -> bool:
-    try:
-        jax.jit(jax.lax.neg).lower(np.float32(0)).compile(_QUICK)
-    except RuntimeError:  # They are XLA's own, and a later one may have other names.
-        return False
-    return True
+def _known_options() -> dict[str, Any]:
+    """They are XLA's own, and a later one may lack some."""
+    lowered, known = jax.jit(jax.lax.neg).lower(np.float32(0)), {}
+    for name, value in _QUICK.items():
+        with contextlib.suppress(RuntimeError):
+            lowered.compile({name: value})
+            known[name] = value
+    return known

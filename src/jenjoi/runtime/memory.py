@@ -1,10 +1,16 @@
 """How much memory there is."""
 
+import contextlib
 import math
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
+
+import jax
+
+from jenjoi.runtime.placement import Placement
 
 _ROOT = Path("/")
 
@@ -50,3 +56,29 @@ def _text(path: Path) -> str:
         return path.read_text().strip()
     except OSError:
         return ""
+
+
+def device_memory(devices: Sequence[Any] = ()) -> float:
+    """The bytes of the smallest of the `devices`, or of the default one. A CPU's are the machine's."""
+    own = [
+        device for device in devices or jax.local_devices()[:1] if device.process_index == jax.process_index()
+    ]
+    return min(
+        [machine_memory(), *((device.memory_stats() or {}).get("bytes_limit", math.inf) for device in own)]
+    )
+
+
+def frame_memory(placement: Placement) -> float:
+    """The bytes for training frames, which the host prepares and every device holds a copy of."""
+    return device_memory(placement.devices) / 2
+
+
+@contextlib.contextmanager
+def advising(remedies: str) -> Iterator[None]:
+    """Turn XLA's report that a device is full into a MemoryError that says what to try."""
+    try:
+        yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        raise MemoryError(f"the device has run out of memory; try {remedies}") from error

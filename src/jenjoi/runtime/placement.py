@@ -69,6 +69,11 @@ class Placement:
         return dataclasses.replace(self, mesh=mesh, slab=None if left_over else slab)
 
     @property
+    def devices(self) -> list[Any]:
+        """Those of the mesh; none for the default device."""
+        return [] if self.mesh is None else list(self.mesh.devices.flat)
+
+    @property
     def own(self) -> Slab | None:
         """The slab of this process, if it keeps no more than that."""
         return self.slab if self.mesh and self.mesh.is_multi_process and not self.gathers else None
@@ -121,6 +126,14 @@ class Placement:
 
     def from_mesh(self, tree: Tree) -> Tree:
         """Ordinary arrays, from a `tree` that is laid out as by `to_mesh`."""
+        return tree if self.mesh is None or is_traced(tree) else jax.tree.map(jnp.asarray, self.to_host(tree))
+
+    def left_in_place(self, tree: Tree) -> Tree:
+        """Large results, which no single device need hold: they stay split, or in a job go to the hosts."""
+        return self.to_host(tree) if self.mesh is not None and self.mesh.is_multi_process else tree
+
+    def to_host(self, tree: Tree) -> Tree:
+        """NumPy arrays, likewise."""
         if self.mesh is None or is_traced(tree):
             return tree
 
@@ -132,7 +145,7 @@ class Placement:
             shards = sorted(x.addressable_shards, key=lambda shard: shard.index[axis].start)
             return np.concatenate([shard.data for shard in shards], axis)
 
-        return jax.tree.map(lambda x: jnp.asarray(fetched(x)), tree)
+        return jax.tree.map(fetched, tree)
 
     def agreed(self, tree: Tree) -> Tree:
         """The first process's `tree`. Processes round differently, and must not decide differently."""

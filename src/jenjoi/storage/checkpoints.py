@@ -7,7 +7,6 @@ from typing import Any
 
 from jenjoi.methods.kernel import State
 from jenjoi.model.model import Model
-from jenjoi.networks.base import Network
 from jenjoi.runtime.atomic import local_path, recover, refuse_to_overwrite, require_writable
 from jenjoi.runtime.placement import is_first_process
 from jenjoi.runtime.slabs import Slab
@@ -59,14 +58,15 @@ def load(
     name: str | os.PathLike[str],
     *,
     denoiser: Callable[..., Any] | None = None,
-    network: Network | type[Network] | None = None,
+    network: Any = None,
+    step: Callable[..., Any] | None = None,
 ) -> Any:
     """Open a bundled model by name, or the model or state in a folder written by `save`.
 
     A bundled name wins over a folder of that name; write "./ks" for the folder. With
     "-conditional" after it, it gives that model's `conditional()` part. `denoiser` is the function
     of a model made by `from_denoiser`, and `network` the class of an architecture of your own,
-    whose settings are then read from the folder.
+    whose settings are then read from the folder. `step` is the function of a model's `first_guess`.
     """
     from jenjoi.storage import store
 
@@ -81,7 +81,7 @@ def load(
             f"unknown model {str(name)!r}; expected a folder written by jenjoi.save, "
             f"or one of {[*bundled, *conditional]}"
         )
-    return opened(folder, network or denoiser)
+    return opened(folder, (network, denoiser or step))
 
 
 def opened(folder: Path, code: Any = None, slab: Slab | None = None) -> Any:

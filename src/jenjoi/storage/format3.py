@@ -6,27 +6,33 @@ renamed, it is mapped to its saved name here. An entry that a file lacks takes t
 
 import dataclasses
 import hashlib
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jenjoi.grid import Grid, Rings, Surface
+from jenjoi.gaussian.autoregression import Autoregression
+from jenjoi.gaussian.kriging import Kriging
+from jenjoi.gaussian.parts import Parts
+from jenjoi.gaussian.tiles import Tiles
+from jenjoi.gaussian.trend import Trend
+from jenjoi.grid import Grid, Rings, Sites, Surface, Unordered
 from jenjoi.linalg.eof import EOFCovariance
 from jenjoi.linalg.regression import Regression
 from jenjoi.linalg.spectral import SpectralCovariance
-from jenjoi.methods.kernel import State
-from jenjoi.model.dynamics import Simulator
+from jenjoi.methods.kernel import Journal, State
 from jenjoi.model.forcing import Cycles, Response
 from jenjoi.model.labels import Labels
 from jenjoi.model.model import Model
 from jenjoi.model.normalisation import Bounds
+from jenjoi.model.simulator import Simulation, Simulator
 from jenjoi.model.surrogate import Surrogate
 from jenjoi.networks.base import Network
 from jenjoi.networks.flow import Flow
+from jenjoi.networks.own import as_network
 from jenjoi.networks.patch import PatchNetwork
+from jenjoi.networks.sites import SiteNetwork
 from jenjoi.networks.unet import UNet
 from jenjoi.observations import Gridded, Indirect, Interpolated
 from jenjoi.observations.sensors import Sensors
@@ -38,7 +44,7 @@ RECORDS: dict[str, tuple[Any, str]] = {
         "params mean scale sea surrogate forecast_error bandwidth ensemble_weight relaxation past future "
         "state_shape periodic homogeneous network labels tasks period marginal projection tolerance "
         "warp settings cycles response auxiliary extreme inner_members shifts quantiles surface "
-        "joint_network joint_error tuned",
+        "joint_network joint_error tuned method gaussian parts covariates stations sites history",
     ),
     "labels": (
         Labels,
@@ -55,16 +61,27 @@ RECORDS: dict[str, tuple[Any, str]] = {
     "patch_network": (PatchNetwork, "patch periodic width dilations"),
     "unet": (UNet, "periodic widths blocks"),
     "flow": (Flow, "entry rates forcing future substeps"),
+    "simulator": (Simulator, "step frames names"),
+    "simulation": (Simulation, "simulator params frame"),
     "surrogate": (Surrogate, "window regression residual past"),
     "regression": (Regression, "matrices patterns responses grid"),
     "spectral_covariance": (SpectralCovariance, "eigenvalues shape eigenvectors grid"),
     "eof_covariance": (EOFCovariance, "eigenvalues shape patterns"),
     "state": (
         State,
-        "window key memory unfinished clock frame last_window latest earlier sensors std origin",
+        "window key memory unfinished clock frame last_window latest earlier sensors std origin journal sources",
     ),
+    "journal": (Journal, "state clock reports"),
     "gridded": (Gridded, "values std auxiliary"),
-    "interpolated": (Interpolated, "values std cells weights auxiliary stations spans"),
+    "interpolated": (Interpolated, "values std cells weights auxiliary stations spans places screened"),
+    "unordered": (Unordered, "shape periodic"),
+    "sites": (Sites, "shape periodic packed origin spacing in_km"),
+    "site_network": (SiteNetwork, "patch periodic width dilations sites"),
+    "trend": (Trend, "periods waves log_size slopes usual"),
+    "autoregression": (Autoregression, "trend basis left_out step noise climate means"),
+    "parts": (Parts, "memory range reach variances stretch places in_cells"),
+    "tiles": (Tiles, "cells slots near spacing top"),
+    "kriging": (Kriging, "trend parts tiles frames"),
 }
 _NAMES = {kind: name for name, (kind, _) in RECORDS.items()}
 
@@ -86,7 +103,7 @@ def describe(item: Any, arrays: dict[str, Any]) -> Any:
         return parts if isinstance(item, tuple) else {"list": parts}
     if isinstance(item, dict) and all(isinstance(name, str) for name in item):
         return {"dict": {name: describe(item[name], arrays) for name in sorted(item)}}
-    if callable(item) or isinstance(item, Simulator):
+    if callable(item):
         return {"function": None}
     if hasattr(item, "dtype"):
         arrays[name := str(len(arrays))] = item
@@ -96,8 +113,8 @@ def describe(item: Any, arrays: dict[str, Any]) -> Any:
     )
 
 
-def build(node: Any, arrays: dict[str, np.ndarray], code: Callable[..., Any] | None = None) -> Any:
-    """The inverse of `describe`. `code` is the user's denoiser, or their network or its class."""
+def build(node: Any, arrays: dict[str, np.ndarray], code: Any = None) -> Any:
+    """The inverse of `describe`. `code` is the user's denoiser, or their network or its class, or a pair."""
     if isinstance(node, list):
         return tuple(build(part, arrays, code) for part in node)
     if not isinstance(node, dict):
@@ -108,13 +125,16 @@ def build(node: Any, arrays: dict[str, np.ndarray], code: Callable[..., Any] | N
     if kind == "list":
         return list(build(content, arrays, code))
     if kind == "function":
-        if code is None:
+        if (function := code[1] if isinstance(code, tuple) else code) is None:
             raise ValueError(
-                "this model was made by from_denoiser; pass its function as load(path, denoiser=...)"
+                "this model was made by from_denoiser, or has a first guess; pass its function as "
+                "load(path, denoiser=...) or load(path, step=...)"
             )
-        return code
+        return function
     if kind == "own_network":
-        return _own_network(content["class"], content["settings"], arrays, code)
+        return _own_network(
+            content["class"], content["settings"], arrays, code[0] if isinstance(code, tuple) else code
+        )
     parts = {name: build(part, arrays, code) for name, part in content.items()}
     return parts if kind == "dict" else RECORDS[kind][0](**parts)
 
@@ -128,7 +148,9 @@ def fingerprint(model: Model) -> str:
 
 def _plain_state(state: State) -> State:
     # An operator is code; the state stays valid without it.
-    if state.unfinished is not None and isinstance(state.unfinished[1], Indirect):
+    if state.unfinished is not None and (
+        isinstance(state.unfinished[1], Indirect) or state.unfinished[1].log_density
+    ):
         state = state.replace(unfinished=None)
     try:
         describe(state.memory, {})
@@ -147,9 +169,11 @@ def _setting(value: Any, arrays: dict[str, Any]) -> Any:
 def _own_network(name: str, settings: Any, arrays: dict[str, np.ndarray], code: Any) -> Network:
     if isinstance(code, Network):
         return code
+    if name in ("NNX", "Linen") and code is not None:
+        return as_network(code)
     if "'function': None" in str(settings):
         raise ValueError(
-            f"this model's network, {name}, holds code; pass it as load(path, network={name}(...))"
+            f"this model's network, {name}, holds code; pass it as load(path, network={name}(...)), as train got it"
         )
     if not isinstance(code, type) or not issubclass(code, Network):
         raise ValueError(f"this model's network is your own class; pass that as load(path, network={name})")

@@ -42,7 +42,8 @@ class RunFolder:
         description, arrays = store.read(snapshots[-1])
         require_same(self._folder, description.get("identity", {}), self._identity)
         leaves, structure = jax.tree.flatten(fresh)
-        restored = (arrays[str(i)] for i in range(len(leaves)))
+        # What a later release has added at the end starts afresh.
+        restored = (arrays.get(str(i), leaf) for i, leaf in enumerate(leaves))
         return jax.tree.unflatten(
             structure,
             (

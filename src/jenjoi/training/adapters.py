@@ -12,7 +12,7 @@ from jenjoi.linalg.covariance import SMALLEST_VARIANCE, Covariance
 from jenjoi.model.dynamics import Simulator
 from jenjoi.model.model import Model
 from jenjoi.model.surrogate import fit_covariance
-from jenjoi.runtime.arrays import as_floats
+from jenjoi.runtime.arrays import as_floats, require_count
 from jenjoi.training.archive.dataset import Dataset
 from jenjoi.training.archive.record import Periodic, read_record, surrogate_model
 from jenjoi.training.calibration.recipes import calibrated_on_twins
@@ -54,26 +54,53 @@ def from_denoiser(
 
 
 def from_simulator(
-    step: Callable[[Array], Array],
+    step: Callable[..., Any],
     data: Any,
     future: int = 1,
     *,
     noise: Any = 0.0,
     periodic: Periodic = False,
     channels: bool = False,
+    params: Any = None,
+    past: int = 1,
+    auxiliary: Any = None,
 ) -> Model:
-    """Make a model of x ← `step`(x) + `noise` · ε, with one past frame, for the filters that only forecast.
+    """Make a model of x ← `step`(x) + `noise` · ε, for the filters that only forecast.
 
     Args:
-        step: A JAX function from one frame, `(*state)`, to the next. 4DVar differentiates it.
+        step: A JAX function from one frame, `(*state)`, to the next. 4DVar differentiates it. If it names
+            them, it also gets `params`; a JAX `key`; the `time` of the frame that it is given; and
+            `auxiliary`, the row of `jenjoi.filter`'s argument for the frame that it makes.
         data: A run of the simulator, read as `train` reads it. It supplies the normalisation, and the
-            climate behind cold starts and 4DVar's background; a few hundred frames are enough.
+            climate behind cold starts and 4DVar's background; a few hundred frames are enough. With a dict
+            of such runs, of one shape, the state is a dict too, and its entries are the channels.
         future: Frames assimilated at a time.
         noise: The standard deviation of the white model error per frame; it broadcasts to a state.
         periodic, channels: As for `train`.
+        params: A pytree of arrays, which `Model.with_parameters` changes.
+        past: With more than 1, `step` gets that many frames of history, `(past, *state)`, the latest last.
+        auxiliary: An example of one frame's, if `step` needs any.
+
+    Time counts frames, from 0 at the first observed one; with labels, seconds from the first of `data`.
     """
+    require_count(past, "past")
+    simulator = Simulator(step, int(past), tuple(data) if isinstance(data, dict) else ())
+    if isinstance(data, dict):
+        if len(shapes := {np.shape(runs) for runs in data.values()}) != 1:
+            raise ValueError(
+                f"data has entries of the shapes {sorted(shapes)}; expected one for all, so broadcast them"
+            )
+        data, channels = np.stack([as_floats(runs, "data") for runs in data.values()], axis=-1), True
+        noise = [noise.get(name, 0.0) for name in simulator.names] if isinstance(noise, dict) else noise
+    if params is not None and "params" not in simulator.takes:
+        raise ValueError("params is given, but step has no argument of that name")
     record, noise = read_record(data, periodic, channels), as_floats(noise, "noise")
-    _require_shape("step", "a frame", record.state_shape, step)
+    params, auxiliary = jax.tree.map(jnp.asarray, (params, auxiliary))
+    given = {"params": params, "key": jax.random.key(0), "time": jnp.int32(0), "auxiliary": auxiliary}
+    if auxiliary is not None or "auxiliary" not in simulator.takes:
+        _require_shape(
+            "step", "a frame", record.state_shape, lambda x: simulator(jnp.stack([x] * past), **given)
+        )
     fits = noise.ndim <= len(record.state_shape) and all(
         size in (1, whole) for size, whole in zip(noise.shape[::-1], record.state_shape[::-1], strict=False)
     )
@@ -81,23 +108,27 @@ def from_simulator(
         raise ValueError(
             f"noise is {noise}; expected values of zero or more that broadcast to {record.state_shape}"
         )
-    dataset = record.dataset(1, future, 0.15)
-    model = surrogate_model(record, dataset, 1, Simulator(step))
-    model = model.replace(params={"noise": jnp.asarray(noise)}, tasks=())
-    model = model.replace(forecast_error=_noise_covariance(model, dataset))
+    dataset = record.dataset(past, future, 0.15)
+    model = surrogate_model(record, dataset, past, simulator)
+    model = model.replace(
+        params={"noise": jnp.asarray(noise)} | ({} if params is None else {"parameters": params}), tasks=()
+    )
+    model = model.replace(forecast_error=_noise_covariance(model, dataset, auxiliary))
     return STARTS["deterministic"][0].put_in(model).replace(bandwidth=model.bandwidth)
 
 
-def _noise_covariance(model: Model, dataset: Dataset) -> Covariance:
+def _noise_covariance(model: Model, dataset: Dataset, auxiliary: Any) -> Covariance:
     """That of what the simulator's noise does to a window."""
     shape = model.forecast_error.shape
     count = 2 * int(np.clip(_NOISE_VALUES // np.prod(shape), 8, _NOISE_SAMPLES))
     if not np.any(model.params["noise"]):
         return model.forecast_error.scaled(SMALLEST_VARIANCE / model.forecast_error.variance)
-    past, dynamics = (
-        np.resize(dataset.sample(dataset.training)[:, :1], (count, 1, *shape[1:])),
-        model.dynamics,
-    )
+    simulator: Any = model.network
+    if "key" in simulator.takes or ("auxiliary" in simulator.takes and auxiliary is None):
+        # Its own draws must not count, or it cannot be run yet. The noise is then taken to add up.
+        model = model.replace(network=Simulator(lambda x: x))
+    past = np.resize(dataset.sample(dataset.training)[:, : model.past], (count, model.past, *shape[1:]))
+    dynamics = model.during(0, None if auxiliary is None else jnp.stack([auxiliary] * model.future)).dynamics
     controls = jax.random.normal(jax.random.key(0), (count, *shape), jnp.float32)
     errors = jax.jit(lambda x, q: dynamics.driven_future(x, q) - dynamics.expected_future(x))(past, controls)
     seen, unseen = np.split(np.nan_to_num(errors), 2)

@@ -13,9 +13,17 @@ class Stages:
     """The models and optimiser states of one run. With no `folder`, nothing is kept."""
 
     def __init__(
-        self, folder: str | os.PathLike[str] | None, record: Record, settings: dict[str, Any], network: Any
+        self,
+        folder: str | os.PathLike[str] | None,
+        record: Record,
+        settings: dict[str, Any],
+        network: Any,
+        step: Any = None,
     ) -> None:
-        self._folder, self._network = None if folder is None else local_path(folder), network
+        self._folder, self._network = (
+            None if folder is None else local_path(folder),
+            network if step is None else (network, step),
+        )
         labels = hashlib.sha256(repr(record.labels).encode()).hexdigest()
         self._identity = {} if folder is None else settings | {"data": record.digest(), "labels": labels}
 

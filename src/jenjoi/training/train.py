@@ -1,74 +1,50 @@
 """From past trajectories to a calibrated model."""
 
-import dataclasses
-import math
+import logging
 import os
-import warnings
-from collections.abc import Sequence
+import sys
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from tqdm.auto import tqdm
 
+from jenjoi import methods
 from jenjoi.data.grids.auxiliary import Auxiliary, read_auxiliary
 from jenjoi.model.model import Model
-from jenjoi.model.surrogate import fit_covariance
-from jenjoi.networks.base import Network
-from jenjoi.networks.flow import Flow, Symbols
-from jenjoi.runtime.arrays import as_key, digest, is_table, require_positive
-from jenjoi.runtime.memory import machine_memory
+from jenjoi.networks.own import as_network
+from jenjoi.runtime.arrays import as_key, is_labelled, is_table, require_positive
 from jenjoi.runtime.placement import Devices, Placement
-from jenjoi.training.archive.dataset import Dataset
-from jenjoi.training.archive.record import (
-    Periodic,
-    Record,
-    read_record,
-    require_network,
-    require_window,
-    surrogate_model,
-)
-from jenjoi.training.calibration.recipes import calibrated_on_twins
-from jenjoi.training.checkpoints import Stages
-from jenjoi.training.fits.flow import FlowFit, fit_steps, initial_fit
-from jenjoi.training.fits.forecast_error import standardised, with_known_inputs
-from jenjoi.training.fits.quantiles import is_far_from_gaussian, with_quantiles
+from jenjoi.runtime.progress import is_interactive
+from jenjoi.training.archive.record import Periodic, Record, read_record, require_network, require_window
+from jenjoi.training.fits.flow import FlowFit
+from jenjoi.training.from_archive import MUCH_MISSING, Structure, from_archive
 from jenjoi.training.from_observations.pieces import read_gappy
-from jenjoi.training.from_observations.rounds import Plan, learned_from
-from jenjoi.training.network.loop import (
-    DEFAULT_STEPS,
-    begin,
-    optimise,
-    require_budget,
-    shows_progress,
-    step_limit,
-)
-from jenjoi.training.network.objective import initial_params
+from jenjoi.training.from_observations.recipe import from_observations
+from jenjoi.training.gaussian.contest import verdict
+from jenjoi.training.network.loop import default_batch, require_budget, shows_progress
+from jenjoi.training.plan import Plan
 
-_CALIBRATION_SHARE = 0.25
-_QUANTILE_SHARE = 0.45
-_MUCH_MISSING = 0.2
-_MARGINAL_SHARE = 1 / 8
-_FLOW_STEPS_BETWEEN_SNAPSHOTS = 500
+_log = logging.getLogger("jenjoi")
+
+FROM_THE_DATA = "fitted"  # As `std`: the data is observations, whose error is not known.
 
 
 def train(
     data: Any,
-    past: int = 2,
-    future: int = 1,
+    past: int | None = None,
+    future: int | None = None,
     *,
     periodic: Periodic = False,
     channels: bool = False,
     steps: int | None = None,
     minutes: float | None = None,
     key: Array | None = None,
-    network: Network | None = None,
+    network: Any = None,
     flow: FlowFit | None = None,
     conditional: bool = False,
     marginal: bool = False,
-    batch: int = 32,
+    batch: int | None = None,
     learning_rate: float = 0.01,
     validation: float = 0.15,
     homogeneous: bool | None = None,
@@ -83,34 +59,43 @@ def train(
     bounds: Any = None,
     std: Any = None,
     grid: Any = None,
+    mask: Any = None,
+    graph: Any = None,
+    method: str | None = None,
+    initial: Model | None = None,
+    first_guess: Model | None = None,
+    optimiser: Any = None,
+    callback: Callable[[Model], Any] | None = None,
 ) -> Model:
-    """Learn a diffusion model of windows of `past + future` frames.
+    """Learn a field's dynamics: a Gaussian state-space model, and a diffusion model of windows of frames.
 
-    Fits the Gaussian surrogate, trains the network on what that misses, keeps the averaged weights
-    with the best validation loss, and calibrates the `transform` filter on the held-out frames.
+    Both are scored on held-out data, and the method that wins becomes `model.method`. Unless `steps`, a
+    `network` or a `method` is given, the network trains on only if a short trial shows that it may win.
 
     Args:
         data: `(trajectory, time, *state)`, a list of `(time, *state)` arrays, or an xarray object or
             a list of them. Any units; NaN marks a gap, and a cell that is always NaN is land.
-        past: Frames that a forecast starts from.
-        future: Frames assimilated at a time.
+            Sites need no grid: give a table of stations, a series `(time, station)`, or a UGRID mesh.
+        past: Frames that a forecast starts from; by default 2.
+        future: Frames assimilated at a time; by default 1.
         periodic: Whether space wraps: one bool, one per space axis, or the names of the dimensions that do.
             Longitudes that circle the globe are found without it.
         channels: Whether the last axis holds several fields. A Dataset's variables always do.
         steps: The most optimiser steps; 10,000 without a time budget. With 0 the model is its surrogate.
         minutes: The most wall-clock time, calibration included. The result then depends on the machine.
         key: A JAX key.
-        network: A `PatchNetwork` or a `UNet`. By default the former, sized to the data.
+        network: Any `jenjoi.Network`, or the class of an nnx module. By default a small one that suits the data.
         flow: For a periodic field that is advected far in a frame, how to fit an equation to it first.
         conditional: Learn only the future given the past, for `cond_ar` and `cond_pf`.
         marginal: Also learn the past frames alone, for `noisy_conditional`, in an eighth as many steps.
-        batch: Windows per step, at least 8.
+        batch: Windows per step, at least 8. By default 32, or 8 for each device if that is more.
         learning_rate: The peak rate of the Muon optimiser.
         validation: The share of the windows, the latest, that is held out.
         homogeneous: Whether every place behaves alike. By default this is tested on the held-out frames.
         period: If places behave alike only every so many cells, as under a periodic forcing, that
             number for each space axis.
-        calibrate: Whether to tune the localisation, which takes a compilation and some dozens of short runs.
+        calibrate: Whether to tune and compare the methods, which takes some dozens of short runs. Without
+            that, an archive's method is `transform`.
         checkpoint: A folder in which to keep the run's progress, and from which the same call resumes,
             on any machine. Once the run has finished, that call returns the same model at once.
         memory: GB for frames; by default half the machine's. Memory-mapped arrays and lazily opened
@@ -119,156 +104,144 @@ def train(
         dtype: "bfloat16" runs the network's blocks in that type. Weights stay in float32.
         progress: Whether to show a progress bar. By default, only in a terminal or notebook.
         auxiliary: Fields that are given and never estimated: an xarray object, or an array `(*space)`, with
-            the time axes of `data` before that if they vary, and an axis after it for several. Fixed ones
-            are inputs of the network. Varying ones correct `transform`'s forecast linearly, and must be
-            given to `filter` too.
+            the time axes of `data` before that if they vary, and an axis after it for several. Varying ones
+            correct the forecast linearly, and must be given to `filter` too. Fixed ones are covariates, and a
+            table's column of the same name is their value at its stations. For sites, such columns' names.
         bounds: `(lower, upper)` in the data's units, with None for an open end; a dict of such pairs by
             variable; or False for neither bounds nor a change of variable. By default they are found in
             the data, and a warning says what was found.
         std: If `data` is observations, however gappy, and no clean archive: the standard deviation of their
-            error, as a scalar, an array that broadcasts to a frame, or a dict by variable. The model is
-            then learned by smoothing and refitting in turn, and its `settings["held_out"]["rmse"]` is each
-            variable's error at observations that were held out.
+            error, as a scalar, an array that broadcasts to a frame, or a dict by variable. With labels, it is
+            fitted if much is missing. The model's `settings["held_out"]["rmse"]` is then each variable's error
+            at observations that were held out.
         grid: For `data` that is a table of points: an xarray object with the cells, the variables' names
             and units, and the time step. Its NaN are land, unless it has nothing else.
+        mask: For observations, True in the cells that the model should have, `(*space)`.
+        graph: For sites, the weights of the edges between them, as a dense or a sparse matrix.
+        method: The name of the method to train and calibrate for, which is then the model's.
+        initial: A model to go on from. Its grid, window, normalisation and architecture stay.
+        first_guess: A model from `jenjoi.from_simulator`, in the place of the linear forecast. The network
+            learns what it misses.
+        optimiser: An optax transformation with its own rate, in the place of Muon.
+        callback: Called at each validation with the model so far, whose `history` has the losses. If it
+            returns True, the training stops.
     """
     placement = Placement.of(devices, dtype)
-    elapsed, budget = placement.stopwatch(), 60 * (minutes or math.inf)
+    elapsed, batch = placement.stopwatch(), default_batch(placement) if batch is None else batch
     require_budget(steps, minutes, batch, learning_rate)
     if memory is not None:
         require_positive(memory, "memory")
     if conditional and marginal:
         raise ValueError("marginal needs a joint model; leave out conditional")
-    weights_key, batch_key = jax.random.split(as_key(key))
-    show = shows_progress(progress)
-
-    if std is not None or grid is not None or is_table(data):
-        others = {"flow": flow, "conditional": conditional, "marginal": marginal, "period": period}
-        if unusable := [name for name, value in others.items() if value] + ["auxiliary"] * (
-            auxiliary is not None
-        ):
-            raise ValueError(f"{unusable[0]} needs a clean archive; leave it out, or leave out std")
-        if placement.mesh is not None and placement.mesh.is_multi_process:
-            raise ValueError("learning from observations runs in one process; give it that one's devices")
-        require_window(past, future, validation)
-        gappy = read_gappy(data, std, grid, (past, future), periodic, channels, network, homogeneous, bounds)
-        _checked_structure(gappy.record, network, None, None)
-        most = math.inf if steps is None else steps
-        plan = Plan(
-            past,
-            future,
-            network,
-            most,
-            budget,
-            batch,
-            learning_rate,
-            validation,
-            calibrate,
-            weights_key,
-            placement,
+    if method is not None and not isinstance(method, str):
+        raise ValueError(
+            f"method is {method!r}; expected a name, under which the model can keep its settings"
         )
-        about: dict[str, Any] = {
-            "plan": repr(dataclasses.replace(plan, placement=Placement(None, placement.dtype)))
-        }
-        about |= {"std or bounds": checkpoint and digest([gappy.pieces[0].seen, gappy.climate])}
-        stages = Stages(checkpoint, gappy.record, about, network)
-        return stages.model("finished") or stages.kept(
-            "finished", learned_from(gappy, plan, stages, elapsed, show)
+    if conditional and "joint" in methods.resolve(method).needs:
+        raise ValueError(f"{method} needs a joint model; leave out conditional")
+    if initial is not None:
+        fixed = {"network": network, "flow": flow, "bounds": bounds, "period": period, "graph": graph}
+        _require_initial(
+            initial, past, future, fixed | {"first_guess": first_guess, "homogeneous": homogeneous}
         )
+        past, future, periodic, channels = (
+            initial.past,
+            initial.future,
+            initial.periodic,
+            initial.has_channels,
+        )
+        channels = channels and not (initial.labels and initial.labels.channel_dim is None)
+    past, future, network = 2 if past is None else past, 1 if future is None else future, as_network(network)
+    require_window(past, future, validation)
+    plan = Plan(
+        past, future, network, steps, minutes, batch, learning_rate, validation, calibrate, as_key(key),
+        placement, method, optimiser, callback, shows_progress(progress), elapsed,
+    )  # fmt: skip
 
-    record = read_record(data, periodic, channels, network)
-    period = _checked_structure(record, network, flow, period)
+    data, auxiliary, std = _with_sites(data, grid, auxiliary, std)
+    if grid is not None and not is_labelled(grid):
+        raise ValueError(f"grid is a {type(grid).__name__}; expected an xarray object with a time coordinate")
+    record = read_record(data if grid is None else grid, periodic, channels, network, graph)
+    record = record if initial is None else record.like(initial)
+    structure = Structure(
+        flow, conditional, marginal, _checked_structure(record, network, flow, period), initial, first_guess
+    )
     given = Auxiliary(None, None)
     if auxiliary is not None:
         given = read_auxiliary(auxiliary, record.labels, record.grid.shape, record.shifts, record.times)
-        homogeneous = homogeneous if given.fixed is None else False
-        if period and given.fixed is not None:
+        record, homogeneous = record.with_fixed(given), homogeneous if given.fixed is None else False
+        if structure.period and given.fixed is not None:
             raise ValueError(
                 "flow and period expect all places to be alike; leave out the fixed auxiliary fields"
             )
-    settings = {
-        "steps": steps,
-        "minutes": minutes,
-        "batch": batch,
-        "learning_rate": learning_rate,
-        "key": jax.random.key_data(batch_key).tolist(),
-        "dtype": placement.dtype,
-        "network": repr(network),
-        "flow": repr(flow),
-        "windows": [int(past), int(future), conditional, period],
-        "validation": validation,
-        "auxiliary": checkpoint and digest(given[:2]),
-        "grid": [record.periodic, homogeneous],
-    }
-    stages = Stages(
-        checkpoint, record, settings | ({} if bounds is None else {"bounds": repr(bounds)}), network
+    elif initial is not None and initial.response is not None:
+        raise ValueError("auxiliary is missing; the initial model was trained with fields that vary in time")
+
+    needs_archive = [name for name, value in structure._asdict().items() if value]
+    needs_archive += ["auxiliary that varies in time"] * (given.varying is not None)
+    gappy = (
+        not needs_archive and record.labels and record.share_missing() > (0 if record.sites else MUCH_MISSING)
     )
-    outcome = f"finished{'-marginal' * marginal}{'-calibrated' * bool(calibrate)}"
-    if (model := stages.model(outcome)) is not None:
-        return model
-
-    # A run that resumes keeps its normalisation and surrogate, whatever this machine would make of the data.
-    begun = stages.model("begun")
-    record = dataclasses.replace(record, warp=begun.warp) if begun else record.bounded(bounds)
-    memory = memory or float(placement.agreed(np.float32(min(machine_memory() / 2e9, 1e6))))
-    homogeneous = begun.homogeneous if begun else True if period else homogeneous
-    climate = (np.asarray(begun.mean), np.asarray(begun.scale), np.asarray(begun.sea)) if begun else None
-    dataset = record.dataset(past, future, validation, homogeneous, memory, climate=climate)
-    dataset = with_known_inputs(dataset, record, given)
-    if (missing := 1 - dataset.known.sum() / (len(dataset.known) * dataset.sea.sum())) > _MUCH_MISSING:
-        warnings.warn(
-            f"{missing:.0%} of the data is missing, and is interpolated in time. Give std, the error of the "
-            "values that are there, to learn from them as observations",
-            stacklevel=2,
+    if std is None and grid is None and mask is None and not gappy:
+        model = from_archive(
+            record, plan, structure, given, checkpoint, homogeneous=homogeneous, bounds=bounds, memory=memory
         )
-    if period and not dataset.sea.all():
-        raise ValueError("data has land; flow and period expect a value in every cell")
-    most_steps = step_limit(steps, minutes)
-
-    def trained(model: Model, stage: str, steps: float, share: float) -> Model:
-        model = model.replace(params=initial_params(model, weights_key))
-        run, keep = stages.resumed(stage, begin(model))
-        return optimise(
-            model.replace(placement=placement),
-            dataset,
-            run,
-            batch_key,
-            steps=steps,
-            seconds=(budget - elapsed()) * share,
-            batch=batch,
-            learning_rate=learning_rate,
-            show=show,
-            on_validation=keep,
-        ).replace(placement=Placement())
-
-    if (model := begun) is None:
-        guess = None
-        if flow and period:
-            guess = _fitted_flow(flow, dataset, period, future, weights_key, placement, stages, show)
-        model = placement.agreed(surrogate_model(record, dataset, past, network, guess))
-        if given.fixed is not None:
-            model = model.replace(auxiliary=jnp.asarray(standardised(given.fixed[None])[0][0]))
-        model = stages.kept(
-            "begun", model.replace(period=period, tasks=("future",) if conditional else model.tasks)
+    else:
+        if needs_archive:
+            raise ValueError(f"{needs_archive[0]} needs a clean archive; leave it out, or leave out std")
+        if placement.mesh is not None and placement.mesh.is_multi_process:
+            raise ValueError("learning from observations runs in one process; give it that one's devices")
+        std, table = (
+            None if isinstance(std, str) and std == FROM_THE_DATA else std,
+            None if grid is None else data,
         )
-    of_past = None
-    if marginal:
-        of_past = trained(
-            _marginal(model, dataset), "marginal", np.ceil(_MARGINAL_SHARE * most_steps), _MARGINAL_SHARE
-        )
-    skewed = calibrate and not conditional and most_steps > 0 and is_far_from_gaussian(model, dataset)
-    model = trained(model, "", most_steps, 1 - _CALIBRATION_SHARE * calibrate - _QUANTILE_SHARE * skewed)
-    # A short trial run should not wait long for its calibration.
-    windows = DEFAULT_STEPS if steps is None else max(32, steps // 4)
-    spared = skewed * _QUANTILE_SHARE * min(budget, 1e9)
-    model = calibrated_on_twins(
-        model, dataset, windows * calibrate, lambda: budget - spared - elapsed(), show, placement
+        observations = read_gappy(record, table, std, mask, (past, future), homogeneous, bounds)
+        model = from_observations(observations, plan, checkpoint)
+    _log.info(verdict(model))
+    if plan.show and is_interactive():
+        print(verdict(model), file=sys.stderr)
+    return model
+
+
+def _with_sites(data: Any, grid: Any, auxiliary: Any, std: Any) -> tuple[Any, Any, Any]:
+    """A table that has no `grid` as a series; and `auxiliary` that names variables of `data` as those."""
+    named = [auxiliary] if isinstance(auxiliary, str) else auxiliary
+    names = list(named) if isinstance(named, list | tuple) and all(isinstance(x, str) for x in named) else []
+    if is_table(data) and grid is None:
+        from jenjoi.data.tables.series import as_series
+
+        data = as_series(data, names)
+        errors = [data.coords.get(f"{name}_std") for name in data]
+        if all(error is not None and error.notnull().all() for error in errors):
+            std = np.stack(errors, axis=-1) if len(errors) > 1 else errors[0].values
+    if not names:
+        return data, None if isinstance(named, list | tuple) and not named else auxiliary, std
+    first = data[0] if isinstance(data, list | tuple) else data
+    held = {*getattr(first, "coords", ()), *getattr(first, "data_vars", ())}
+    if grid is not None or not set(names) <= held:
+        raise ValueError(f"auxiliary names {names}; expected variables of the data, or the fields themselves")
+    import xarray as xr
+
+    given = xr.Dataset(
+        {
+            name: first[name].reset_coords([n for n in names if n in first[name].coords], drop=True)
+            for name in names
+        }
     )
-    if skewed:
-        model = with_quantiles(model, dataset, windows, lambda: budget - elapsed(), show, placement)
-    if model.response is not None:
-        model = model.replace(response=model.response.replace(labels=given.labels))
-    return stages.kept(outcome, placement.agreed(model.replace(marginal=of_past)))
+    rest = [
+        part.drop_vars(names, errors="ignore")
+        for part in (data if isinstance(data, list | tuple) else [data])
+    ]
+    return rest, given, std
+
+
+def _require_initial(initial: Any, past: int | None, future: int | None, others: dict[str, Any]) -> None:
+    if not isinstance(initial, Model) or not initial.has_network:
+        raise ValueError(f"initial is a {type(initial).__name__}; expected a model from jenjoi.train")
+    if past not in (None, initial.past) or future not in (None, initial.future):
+        raise ValueError(f"initial has past {initial.past} and future {initial.future}; leave both out")
+    if given := [name for name, value in others.items() if value is not None]:
+        raise ValueError(f"{given[0]} is that of the initial model; leave it out")
 
 
 def _checked_structure(
@@ -276,8 +249,8 @@ def _checked_structure(
 ) -> tuple[int, ...] | None:
     """`period` as a tuple; a flow implies one."""
     wraps, axes = record.periodic, len(record.periodic)
-    if not isinstance(network, Network | None) or not isinstance(flow, FlowFit | None):
-        raise ValueError("expected a PatchNetwork or a UNet as network, and a FlowFit as flow")
+    if not isinstance(flow, FlowFit | None):
+        raise ValueError(f"flow is a {type(flow).__name__}; expected a FlowFit")
     if network is not None:
         require_network(network, wraps)
     if period is None and flow is None:
@@ -292,34 +265,3 @@ def _checked_structure(
             f"period is {period}; expected one whole number for each axis, which divides {space}"
         )
     return tuple(cells)
-
-
-def _fitted_flow(
-    settings: FlowFit,
-    dataset: Dataset,
-    period: tuple[int, ...],
-    future: int,
-    key: Array,
-    placement: Placement,
-    stages: Stages,
-    show: bool,
-) -> Flow:
-    symbols = Symbols(dataset.sea.shape, period, settings.substeps)
-    (done, fit), keep = stages.resumed("flow", (0, initial_fit(symbols, key)))
-    fits = fit_steps(symbols, fit, dataset, key, done, settings.steps, placement)
-    for step, fit in enumerate(
-        tqdm(fits, "fitting the flow", settings.steps, initial=done, disable=not show), done + 1
-    ):
-        if step % _FLOW_STEPS_BETWEEN_SNAPSHOTS == 0 or step == settings.steps:
-            keep((step, placement.from_mesh(fit)))
-    return jax.jit(symbols.apply, static_argnums=1)(placement.from_mesh(fit[0]), future)
-
-
-def _marginal(model: Model, dataset: Dataset) -> Model:
-    """An untrained joint model whose whole window is `model`'s past."""
-    pasts = [dataset.sample(starts)[:, : model.past] for starts in (dataset.training, dataset.validation)]
-    climate = fit_covariance(pasts[0], pasts[1], model.grid, model.homogeneous)
-    surrogate = model.surrogate.replace(window=climate, regression=None, residual=None)
-    return model.replace(
-        past=0, future=model.past, surrogate=surrogate, forecast_error=None, tasks=("joint",), labels=None
-    )

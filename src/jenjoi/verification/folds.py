@@ -10,7 +10,9 @@ from scipy.spatial import KDTree
 
 from jenjoi.assimilation.api import filter
 from jenjoi.cycle.result import Result
-from jenjoi.data.conventions.coordinates import labels_of
+from jenjoi.data.conventions import times
+from jenjoi.data.conventions.networks import point_labels
+from jenjoi.data.conventions.timeline import Timeline, frames_in
 from jenjoi.data.tables import placing
 from jenjoi.model.model import Model
 from jenjoi.runtime.arrays import require_count
@@ -31,10 +33,9 @@ def folded(model: Model, whole: Result, folds: int) -> pd.DataFrame:
     where = (
         pd.DataFrame(placing.cell_positions(model, reports)).groupby(np.asarray(reports["station"])).mean()
     )
-    sizes = np.where(model.periodic, model.space, 10 * np.array(model.space))
-    tree, groups = KDTree(where.to_numpy() % sizes, boxsize=sizes), np.full(len(where), -1)
+    tree, groups = KDTree(model.grid.places(where.to_numpy())), np.full(len(where), -1)
     # The most crowded station gathers its neighbours first. Chains would swallow a dense network.
-    neighbours = tree.query_ball_point(tree.data, _NEAR)
+    neighbours = tree.query_ball_point(tree.data, _NEAR * (0.25 if model.sites else 1.001))
     for leader in sorted(range(len(where)), key=lambda station: -len(neighbours[station])):
         if groups[leader] < 0:
             groups[[station for station in neighbours[leader] if groups[station] < 0]] = groups.max() + 1
@@ -55,21 +56,30 @@ def withheld_members(
     model: Model, reports: pd.DataFrame, on_fold: Callable[[], Any] = lambda: None, **options: Any
 ) -> np.ndarray:
     """The members at each of the `folded` reports, `(member, report)`, from a run without its fold."""
-    labels = labels_of(model)
+    labels = point_labels(model)
     table, variable = (
-        reports[[labels.time, *labels.dims, "station"]].reset_index(drop=True),
+        reports[
+            [labels.time, *labels.dims, "station", *(n for n, *_ in model.covariates if n in reports)]
+        ].reset_index(drop=True),
         reports["variable"].to_numpy(),
     )
     for name in np.unique(variable):
         table[name], table[f"{name}_std"] = (
             np.where(variable == name, reports[part], np.nan) for part in ("value", "std")
         )
-    period = {"start": table[labels.time].min()} if options.get("initial") is None else {}
+    earliest = times.in_calendar([table[labels.time].min()], labels.calendar, "the table")[0]
+    begins = Timeline.of(labels, earliest).at(np.array([1 - frames_in(labels, options.get("interval"))]))
+    first = (
+        times.from_numbers(begins, labels.calendar)[0]
+        if options.get("interval")
+        else table[labels.time].min()
+    )
+    period = {"start": first} if options.get("initial") is None else {}
     options, members = period | {"end": table[labels.time].max()} | options, None
     for fold in np.unique(reports["fold"]):
         held = reports["fold"].to_numpy() == fold
         with warnings.catch_warnings(action="ignore"):  # The run with all stations has given them.
-            found = filter(model, table[~held], **options).at(table[held])
+            found = filter(model, table[~held], **options).at(table[held], interval=options.get("interval"))
         members = np.zeros((found.sizes["member"], len(table))) if members is None else members
         for name in np.unique(variable[held]):
             own = found[name] if len(labels.variables) > 1 else found

@@ -36,7 +36,7 @@ def page(found: "Verification") -> str:
 <h1>Verification at withheld stations</h1>
 <p>The stations were split into {found.reports["fold"].nunique()} groups.
 Each group was withheld in turn, and the
-analysis from the others was compared with its reports.</p>
+analysis from the others was compared with its reports. {html.escape(found.caveat)}</p>
 {sections}</body></html>
 """
 

@@ -1,21 +1,23 @@
 """The filter and its classical rivals, scored at withheld stations."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
-from tqdm.auto import tqdm
 
 from jenjoi.assimilation.api import filter
-from jenjoi.data.conventions.coordinates import labels_of
-from jenjoi.data.conventions.timeline import Timeline
+from jenjoi.data.conventions.networks import network_of, point_labels
+from jenjoi.data.conventions.timeline import Timeline, frames_in
 from jenjoi.data.tables import placing
 from jenjoi.data.tables.placed import row_numbers
+from jenjoi.methods import Kalman, resolve
+from jenjoi.metrics import gaussian_crps
 from jenjoi.model.labels import Labels
 from jenjoi.model.model import Model
+from jenjoi.runtime.progress import progress_of
 from jenjoi.verification.folds import folded, is_trusted, withheld_members
 from jenjoi.verification.rivals import Points, Rivals
 
@@ -35,6 +37,7 @@ class Verification:
             `withheld_spread` and the report's `rank` among the members, from the run without it.
         members: The ensemble's size.
         labels: The model's names and units.
+        seen_in_training: How many of the stations the model was trained on.
     """
 
     scores: pd.DataFrame
@@ -42,9 +45,18 @@ class Verification:
     reports: pd.DataFrame = dataclasses.field(repr=False)
     members: int = dataclasses.field(repr=False)
     labels: Labels = dataclasses.field(repr=False)
+    seen_in_training: int = 0
 
     def __repr__(self) -> str:
-        return self.scores.to_string(float_format="{:.4g}".format)
+        return "\n".join(filter(None, [self.scores.to_string(float_format="{:.4g}".format), self.caveat]))
+
+    @property
+    def caveat(self) -> str:
+        """A sentence on why the scores may flatter the model, or none."""
+        return bool(self.seen_in_training) * (
+            f"The model has seen {self.seen_in_training} of these stations in training, so expect larger errors "
+            "at new ones. Training's own held-out error is that of stations which it did not see."
+        )
 
     def to_html(self) -> str:
         """One self-contained page: the scores, maps of the stations, a rank histogram and some series."""
@@ -67,9 +79,9 @@ def verify(
         table, std: As the observations and `std` of `jenjoi.filter`.
         folds: The number of groups of stations.
         progress: Whether to show a progress bar.
-        options: For `jenjoi.filter`, such as `offsets`, `lag`, `members`, `start` and `end`.
+        options: For `jenjoi.filter`, such as `offsets`, `lag`, `interval`, `members`, `start` and `end`.
     """
-    with tqdm(total=folds + 1, desc="verifying", unit=" runs", disable=not progress) as bar:
+    with progress_of(total=folds + 1, desc="verifying", unit=" runs", disable=not progress) as bar:
         whole = filter(model, table, std, **options)
         reports = folded(model, whole, folds)
         bar.total = reports["fold"].nunique() + 1
@@ -82,10 +94,13 @@ def verify(
         reports["std"].to_numpy(),
     )
     # Members that stand for more have their spread set already.
-    variance = members.var(axis=0, ddof=0 if model.inner_members > len(members) else min(1, len(members) - 1))
-    name = options.get("method", "transform")
+    name = options.get("method") or model.method
+    exact = model.inner_members > len(members) or isinstance(resolve(name), Kalman)
+    variance = members.var(axis=0, ddof=0 if exact else min(1, len(members) - 1))
     estimates = {name if isinstance(name, str) else type(name).__name__: (members.mean(axis=0), variance)}
-    estimates |= _rivals(model, reports, value, trusted)
+    estimates |= _rivals(
+        model, reports, value, trusted, frames_in(point_labels(model), options.get("interval"))
+    )
     terms = {name: _terms(mean, variance + error**2, value) for name, (mean, variance) in estimates.items()}
     keys = reports[["variable", "station"]].astype(str).reset_index(drop=True)
     every = pd.concat(
@@ -98,7 +113,7 @@ def verify(
         withheld_spread=np.sqrt(variance),
         rank=np.sum(noisy < value, axis=0),
     )
-    labels = labels_of(model)
+    labels = point_labels(model)
     about = pd.concat([keys, reports.drop(columns=list(keys)).reset_index(drop=True)], axis=1).assign(
         rejected=~trusted
     )
@@ -113,19 +128,17 @@ def verify(
         )
     )
     stations = stations.join(_scores(every[every["method"] == next(iter(terms))], list(keys)))
-    return Verification(_scores(every, ["variable", "method"]), stations, reports, len(members), labels)
-
-
-def gaussian_crps(error: np.ndarray, std: np.ndarray) -> np.ndarray:
-    """The CRPS of a normal distribution whose mean is off by `error`."""
-    z = error / np.maximum(std, 1e-30)
-    return error * (2 * ndtr(z) - 1) + std * (
-        np.sqrt(2 / np.pi) * np.exp(-np.minimum(z**2, 1e3) / 2) - np.pi**-0.5
+    known = set(model.stations or getattr(network_of(labels), "names", None) or ()) & set(keys["station"])
+    found = Verification(
+        _scores(every, ["variable", "method"]), stations, reports, len(members), labels, len(known)
     )
+    if known:
+        warnings.warn(found.caveat, stacklevel=2)
+    return found
 
 
 def _terms(mean: np.ndarray, variance: np.ndarray, value: np.ndarray) -> pd.DataFrame:
-    crps = gaussian_crps(mean - value, np.sqrt(variance))
+    crps = np.asarray(gaussian_crps(mean - value, np.sqrt(variance)), float)
     return pd.DataFrame(
         {"crps": crps, "square": (mean - value) ** 2, "bias": mean - value, "variance": variance}
     )
@@ -144,10 +157,13 @@ def _scores(terms: pd.DataFrame, by: list[str]) -> pd.DataFrame:
     )
 
 
-def _rivals(model: Model, reports: pd.DataFrame, value: np.ndarray, trusted: np.ndarray) -> dict[str, Any]:
-    labels = labels_of(model)
+def _rivals(
+    model: Model, reports: pd.DataFrame, value: np.ndarray, trusted: np.ndarray, span: int
+) -> dict[str, Any]:
+    """A mean over `span` frames is shown to them in each, with as many times its error variance."""
+    labels = point_labels(model)
     channels = pd.Categorical(reports["variable"], labels.variables).codes.astype(int)
-    cells, weights = placing.stencils(model, placing.cell_positions(model, reports), channels)
+    cells, weights, _ = placing.stencils(model, reports, placing.cell_positions(model, reports), channels)
     centre, shares = (weights * np.ravel(x)[cells] for x in (model.mean, model.scale))
     centre, unit, error = centre.sum(axis=1), shares.sum(axis=1), reports["std"].to_numpy()
 
@@ -170,22 +186,23 @@ def _rivals(model: Model, reports: pd.DataFrame, value: np.ndarray, trusted: np.
         (error * slope / unit) ** 2,
     )
 
-    rivals, order, folds, found = (
-        Rivals(model),
-        np.argsort(frame, kind="stable"),
-        reports["fold"].to_numpy(),
-        {},
+    points = Points(*(np.concatenate([x] * span) for x in points))
+    points = points._replace(
+        frame=points.frame + np.arange(span).repeat(len(value)), variance=span * points.variance
     )
+    rivals, order, found = Rivals(model), np.argsort(points.frame, kind="stable"), {}
+    folds, trusted = np.tile(reports["fold"].to_numpy(), span), np.tile(trusted, span)
     methods = {
         "Kalman filter": rivals.kalman_filter,
         "optimal interpolation": rivals.optimal_interpolation,
         "climatology": rivals.climatology,
     }
     for name, method in methods.items():
-        mean, variance = np.zeros((2, len(value)))
+        mean, variance = np.zeros((2, span * len(value)))
         for fold in np.unique(folds):
             seen, held = order[((folds != fold) & trusted)[order]], order[folds[order] == fold]
             mean[held], variance[held] = method(points.where(seen), points.where(held))
+        mean, variance = (x.reshape(span, -1).mean(axis=0) for x in (mean, variance))
         values = through("inverse", centre + unit * (mean + _NODES[:, None] * np.sqrt(variance)))
         found[name] = (mean := np.average(values, 0, _MASSES)), np.average((values - mean) ** 2, 0, _MASSES)
     return found

@@ -48,6 +48,8 @@ class Geography(NamedTuple):
     lon: str | None
     mapping: str | None
     levels: dict[str, Level]
+    mesh: dict[str, xr.Variable]
+    covariates: tuple[str, ...]
 
 
 def lasting_attrs(variable: Any) -> dict[str, Any]:
@@ -110,6 +112,8 @@ def geography(labels: Labels) -> Geography:
         found.get("lon") if "lat" in found else None,
         found.get("mapping"),
         {variable: Level(*level) for variable, level in found.get("levels", {}).items()},
+        {name: xr.Variable(*parts) for name, parts in found.get("mesh", {}).items()},
+        tuple(found.get("covariates", ())),
     )
 
 

@@ -224,7 +224,7 @@ def strays(labels: Labels, numbers: np.ndarray, clock: float | None) -> np.ndarr
     return (numbers < distinct[groups[low][0]]) | (numbers > distinct[groups[high][-1]])
 
 
-def frames_in(labels: Labels, interval: Any) -> int:
+def frames_in(labels: Labels, interval: Any, name: str = "interval") -> int:
     """The number of frames in an `interval`: None for one, a number of them, or a duration such as "1h"."""
     if interval is None:
         return 1
@@ -235,5 +235,5 @@ def frames_in(labels: Labels, interval: Any) -> int:
         frames = pd.to_timedelta(interval, errors="coerce").total_seconds() / dated if dated else np.nan
     if not (1 - 1e-6 < frames < np.inf and abs(frames - round(frames)) < 1e-3):
         step = times.describe_step(labels.time_step or 1, labels.calendar)
-        raise ValueError(f"interval is {interval}; expected a whole number of the model's steps of {step}")
+        raise ValueError(f"{name} is {interval}; expected a whole number of the model's steps of {step}")
     return round(frames)

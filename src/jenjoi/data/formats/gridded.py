@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from jenjoi.data.conventions.decoding import decoded
+from jenjoi.data.conventions.networks import topology
 from jenjoi.data.formats.containers import GRIDDED, Member, members
 from jenjoi.data.formats.geotiff import read_geotiff
 from jenjoi.runtime.extras import extra
@@ -60,9 +61,8 @@ def _agreed(attrs: Sequence[dict[str, Any]], context: Any = None) -> dict[str, A
 def only(data: xr.Dataset, variables: list[str]) -> xr.Dataset:
     """`data` without other fields, but with what tells its times, as WRF's Times does."""
     kept = [name for name in variables if name in data.data_vars]
-    return data[
-        kept + [name for name, v in data.data_vars.items() if v.dtype.kind in "SUOM" and name not in kept]
-    ]
+    others = [name for name, v in data.data_vars.items() if v.dtype.kind in "SUOM"] + topology(data)
+    return data[list(dict.fromkeys(kept + others))]
 
 
 def opened(member: Member) -> list[Any]:

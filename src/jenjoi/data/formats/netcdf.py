@@ -13,6 +13,7 @@ import xarray as xr
 from jenjoi.data.conventions import times
 from jenjoi.data.conventions.geography import coordinate_names
 from jenjoi.data.conventions.names import DEPTHS, HEIGHTS
+from jenjoi.data.conventions.networks import topology
 from jenjoi.runtime.atomic import replacing
 
 _FORBIDDEN_NAME = r"^\W|[/\x00-\x1f\x7f]|\s$|^$|.{200}"
@@ -41,6 +42,7 @@ def as_cf(chunk: xr.Dataset, title: str) -> xr.Dataset:
     chunk.attrs = {"source": source, "title": title, "history": f"Made by {source}"}
     # CF knows no time without a date.
     chunk.attrs["Conventions"] = "none" if calendar in (None, times.DURATION) else "CF-1.8"
+    chunk.attrs["Conventions"] += " UGRID-1.0" * bool(topology(chunk))
     return chunk
 
 
@@ -52,6 +54,13 @@ def time_of(chunk: xr.Dataset) -> str:
 def fields_of(chunk: xr.Dataset) -> dict[str, xr.DataArray]:
     """The variables of one of our outputs that vary in time."""
     return {str(name): field for name, field in chunk.items() if time_of(chunk) in field.dims}
+
+
+def flags_of(chunk: xr.Dataset) -> dict[str, xr.DataArray]:
+    """Its other coordinates that vary in time."""
+    return {
+        str(name): x for name, x in chunk.coords.items() if time_of(chunk) in x.dims and name not in x.dims
+    }
 
 
 def _time_attrs(calendar: str | None) -> dict[str, str]:
@@ -112,7 +121,7 @@ def _append(path: Path, chunk: xr.Dataset) -> None:
     with netCDF4.Dataset(path, "a") as file:
         frames = slice(len(file[time]), len(file[time]) + len(numbers))
         file[time][frames] = numbers
-        for name, variable in fields_of(chunk).items():
+        for name, variable in (fields_of(chunk) | flags_of(chunk)).items():
             file[name][tuple(frames if dim == time else slice(None) for dim in variable.dims)] = (
                 variable.values
             )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jenjoi.data.formats.netcdf import as_cf, fields_of, time_of
+from jenjoi.data.formats.netcdf import as_cf, fields_of, flags_of, time_of
 from jenjoi.runtime.atomic import replacing
 from jenjoi.runtime.cluster import replacing_together, wait_for_all
 from jenjoi.runtime.extras import extra
@@ -35,9 +35,10 @@ def write_zarr(
                 if not frames.start:
                     _begin(new, chunk, slab)
                 group = zarr.open_group(new, mode="r+", use_consolidated=False)
-                for name, field in (fields_of(chunk) | {time: chunk[time]}).items():
+                for name, field in (fields_of(chunk) | flags_of(chunk) | {time: chunk[time]}).items():
                     group[name].resize(tuple({**field.sizes, time: done}.values()))
-                group[time][frames] = chunk[time].values
+                for name in (time, *flags_of(chunk)):
+                    group[name][frames] = chunk[name].values
             if slab is not None:
                 wait_for_all()
             for (name, field), own in zip(fields_of(chunk).items(), values, strict=True):
@@ -54,7 +55,8 @@ def _begin(path: Path, chunk: xr.Dataset, slab: Slab | None) -> None:
     """A store of no frames, in format 2, which most readers know. No two processes share one of its files."""
     time = time_of(chunk)
     encoding: dict[Any, dict[str, Any]] = {name: {"_FillValue": None} for name in chunk.coords}
-    encoding[time]["chunks"] = (_VALUES_IN_A_FILE // 256,)
+    for name in (time, *flags_of(chunk)):
+        encoding[name]["chunks"] = (_VALUES_IN_A_FILE // 256,)
     for name, field in fields_of(chunk).items():
         sizes = [1 if dim in (time, "member") else size for dim, size in field.sizes.items()]
         if slab is not None:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jenjoi.data.conventions import times, units
+from jenjoi.data.conventions import networks, times, units
 from jenjoi.data.conventions.coordinates import attribute, is_longitude, seam_shifts
 from jenjoi.data.conventions.decoding import with_time_axis
 from jenjoi.data.conventions.geography import at_level
@@ -69,7 +69,7 @@ class Stretch:
         return np.stack(fields, axis=-1) if self._stacked else fields[0]
 
 
-def read_archive(parts: Sequence[Any], channels: bool) -> tuple[list[Stretch], Labels]:
+def read_archive(parts: Sequence[Any], channels: bool, listed: bool = False) -> tuple[list[Stretch], Labels]:
     """Trajectories `(time, *state)` on the first part's grid: the parts joined, and cut where time jumps."""
     if not all(map(is_labelled, parts)):
         raise ValueError("data mixes xarray objects and plain arrays; expected one kind")
@@ -77,7 +77,8 @@ def read_archive(parts: Sequence[Any], channels: bool) -> tuple[list[Stretch], L
     by_part, channel_dims = zip(*(labelling.fields_of(part, "data", channels) for part in parts), strict=True)
     fields = _by_variable(by_part, all(isinstance(part, xr.DataArray) for part in parts))
     firsts = {name: arrays[0] for name, arrays in fields.items()}
-    labels = labelling.labels_for(firsts, "data", isinstance(parts[0], xr.Dataset), channel_dims[0])
+    labels = labelling.labels_for(firsts, "data", isinstance(parts[0], xr.Dataset), channel_dims[0], listed)
+    labels = networks.with_mesh(labels, parts[0])
     _require_order(labels)
     _refuse_directions(firsts)
 

@@ -11,11 +11,12 @@ from jenjoi.runtime.arrays import as_floats, is_labelled, is_traced
 
 
 class Auxiliary(NamedTuple):
-    """`fixed` is `(field, *space)` and `varying` is `(time, field, *space)`. `labels` name the latter."""
+    """`fixed` is `(field, *space)` and `varying` is `(time, field, *space)`. `names` and `labels` name them."""
 
     fixed: Any
     varying: Any
     labels: Labels | None = None
+    names: tuple[str, ...] = ()
 
 
 def read_auxiliary(
@@ -73,6 +74,7 @@ def _labelled(given: Any, grid: Labels, numbers: np.ndarray, known: Labels | Non
     if known is not None:
         fields = dict(zip(known.variables, labelling.variables_in(known, given, "auxiliary"), strict=True))
     else:
+        given = given.reset_coords([n for n in given.coords if n == getattr(given, "name", None)], drop=True)
         fields = (
             labelling.fields_of(given, "auxiliary")[0]
             if not hasattr(given, "data_vars")
@@ -105,6 +107,7 @@ def _labelled(given: Any, grid: Labels, numbers: np.ndarray, known: Labels | Non
         np.stack(list(fixed.values())) if fixed else None,
         np.stack(list(varying.values()), axis=1) if varying else None,
         dataclasses.replace(known, variables=tuple(varying)),
+        tuple(fixed),
     )
 
 
@@ -132,3 +135,25 @@ def _rows(grid: Labels, array: Any, numbers: np.ndarray) -> np.ndarray:
         )
     order = np.argsort(held)
     return order[np.searchsorted(held[order], wanted)]
+
+
+def standardised(fields: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`(sample, field, *space)` with each field standardised and no NaN; that mean; that scale."""
+    axes = (0, *range(2, fields.ndim))
+    mean, scale = (
+        f(fields, axes, float, keepdims=True)[0].astype(np.float32) for f in (np.nanmean, np.nanstd)
+    )
+    scale = np.where(scale > 0, scale, 1)
+    return np.nan_to_num((fields - mean) / scale), mean, scale
+
+
+def read_mask(mask: Any, labels: Labels | None, space: tuple[int, ...], shifts: Any) -> np.ndarray:
+    """`mask` as booleans `(1, *space)` on a model's grid."""
+    given = mask.astype(float) if is_labelled(mask) else np.asarray(mask, float)
+    try:
+        found = read_auxiliary(given, labels, space, shifts, np.full(2, np.nan)).fixed
+    except ValueError as error:
+        raise ValueError(str(error).replace("auxiliary", "mask")) from None
+    if found is None or len(found) != 1 or not np.any(found > 0):
+        raise ValueError("expected one field as mask, with no time axis, that is True in some cells")
+    return found > 0

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jenjoi.data.conventions import ancillary, geography, periods, times, units
+from jenjoi.data.conventions import ancillary, geography, networks, periods, times, units
 from jenjoi.data.conventions.coordinates import attribute, cell_order, is_longitude, same_axis
 from jenjoi.data.conventions.decoding import holds_dates
 from jenjoi.data.conventions.missing import within_declared_limits, without_codes
@@ -74,8 +74,10 @@ def read_labels(data: Any, name: str, channels: bool = False) -> Labels:
     return with_times_of(labels, data, labels.time, name)
 
 
-def labels_for(fields: dict[str, xr.DataArray], name: str, dataset: bool, channel_dim: str | None) -> Labels:
-    """The labels of `fields` on the grid of the first, but for their calendar."""
+def labels_for(
+    fields: dict[str, xr.DataArray], name: str, dataset: bool, channel_dim: str | None, listed: bool = False
+) -> Labels:
+    """The labels of `fields` on the grid of the first, but for their calendar. If `listed`, its cells are sites."""
     first = next(iter(fields.values()))
     time = time_dimension(first, name)
     dims = [
@@ -86,8 +88,9 @@ def labels_for(fields: dict[str, xr.DataArray], name: str, dataset: bool, channe
     dims = [dim for dim in dims if first.sizes[dim] > 1] or dims[:1]
     if not 1 <= len(dims) <= 3:
         raise ValueError(f"{name} has space dimensions {dims}; expected 1 to 3")
+    listed = len(dims) == 1 and (listed or networks.lists_sites(first, dims[0]))
     for dim in dims:
-        if first[dim].dtype.kind not in "iuf":
+        if first[dim].dtype.kind not in "iuf" and not listed:
             raise ValueError(
                 f"{name} has a dimension {dim} that is not numeric; if it holds fields, pass channels=True"
             )
@@ -102,6 +105,8 @@ def labels_for(fields: dict[str, xr.DataArray], name: str, dataset: bool, channe
         channel_dim=channel_dim,
         geography=geography.describe(fields, dims),
     )
+    if listed:
+        return networks.as_sites(labels, first)
     for axis, values in enumerate(labels.coords):
         if is_longitude(labels, axis) and abs(abs(values[-1] - values[0]) - 360) < 1e-3:
             once = {
@@ -218,12 +223,18 @@ def arranged(labels: Labels, array: xr.DataArray, leading: list[str], name: str)
     space: list[str] = []
     for axis, dim in enumerate(labels.dims):
         found = same_axis(labels, axis, {d: array[d] for d in array.dims if d not in (*leading, *space)})
+        if listed := networks.network_of(labels):
+            found = found or next(
+                (d for d in array.dims if d not in leading and networks.lists_sites(array, str(d))), None
+            )
         if found is None:
             raise ValueError(
                 f"{name} has dimensions {list(array.dims)}; expected time and {list(labels.dims)}"
             )
         size = len(labels.coords[axis])
-        if found in array.coords:
+        if listed:
+            array = networks.in_site_order(labels, array, found, name)
+        elif found in array.coords:
             values, stated = array[found].values, array[found].attrs.get("units")
             if stated != (wanted := attribute(labels, dim, "units")) and units.converts(stated, wanted):
                 values = units.conversion(stated, wanted, dim)(values)
@@ -263,4 +274,8 @@ def labelled(labels: Labels, states: Any, when: np.ndarray, has_channels: bool) 
     if labels.channel_dim is not None:
         stacked = xr.Dataset(arrays, attrs=attrs[labels.variables[0]]).to_dataarray(labels.channel_dim)
         return stacked.transpose(..., labels.channel_dim)
+    if known.mesh:
+        return xr.Dataset(
+            arrays | {name: part for name, part in known.mesh.items() if name not in known.coords}
+        )
     return xr.Dataset(arrays) if labels.dataset or len(arrays) > 1 else arrays[labels.variables[0]]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from jenjoi.data.conventions import geography, units
+from jenjoi.data.conventions import geography, networks, units
 from jenjoi.data.conventions.coordinates import attribute
 from jenjoi.data.conventions.names import LATITUDES, LONGITUDES, STATIONS, TIME_NAMES, find
 from jenjoi.data.formats.dates import ZONE
@@ -27,6 +27,7 @@ TIME_PARTS = {
 _EPOCHS = ("epoch", "unixtime", "unix_time", "unix_timestamp", "epoch_seconds")
 _VALUES = ("value", "observation")
 _QUANTITIES = ("variable", "parameter", "element", "quantity", "var", "param", "datatype", "channel", "field")
+_HEIGHTS = ("elevation", "altitude", "elev", "orography")
 _REMARK = r"\((.*)\)|\[(.*)\]"
 
 
@@ -125,7 +126,11 @@ class Roles:
             self._take(f"<{part}>", part, synonyms)
         for level in geography.geography(labels).levels.values():
             self._take(f"<level {level.name}>", level.name)
+        if sites := networks.network_of(labels):
+            self._take("<station>", sites.dim)
         self._take("<station>", "station", STATIONS)
+        for name in geography.geography(labels).covariates:
+            self._take(name, name, _HEIGHTS * (name.casefold() in _HEIGHTS))
 
     def cells(self, table: pd.DataFrame, role: str) -> pd.Series:
         """The column of `table` that has that role."""

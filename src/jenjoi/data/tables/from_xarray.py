@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jenjoi.data.conventions import ancillary, geography, periods, times, units
+from jenjoi.data.conventions import ancillary, geography, networks, periods, times, units
 from jenjoi.data.conventions.coordinates import attribute, is_marked, same_axis
 from jenjoi.data.conventions.decoding import decoded, holds_dates
 from jenjoi.data.conventions.missing import within_declared_limits
@@ -21,6 +21,8 @@ from jenjoi.model.labels import Labels
 
 def holds_stations(labels: Labels, data: Any) -> bool:
     """Whether `data` lists places, where a grid would have the model's dimensions."""
+    if (sites := networks.network_of(labels)) is not None:
+        return _has_new_sites(sites, decoded(data))
     if all(same_axis(labels, axis, {d: data[d] for d in data.dims}) for axis in range(len(labels.dims))):
         return False
     data = decoded(data)
@@ -30,9 +32,19 @@ def holds_stations(labels: Labels, data: Any) -> bool:
     return "featureType" in data.attrs or len({dim for place in places for dim in place.dims}) <= 1
 
 
+def _has_new_sites(sites: networks.Network, data: Any) -> bool:
+    """Those that the model does not know by name can only be placed by their position."""
+    dim = find(sites.dim, data.dims, STATIONS)
+    if dim is None or not sites.position or not networks.position_names(data, dim)[0]:
+        return dim is None and bool(sites.position)
+    if sites.names is None or dim not in data.coords:
+        return dim != sites.dim
+    return not set(networks.names_along(data, dim)) <= set(sites.names)
+
+
 def station_table(labels: Labels, data: Any, reading: Reading) -> pd.DataFrame:
     """One row for each report, with units in the headers."""
-    data = decoded(data)
+    data, labels = decoded(data), networks.for_points(labels)
     if isinstance(data, xr.DataArray):
         named = len(labels.variables) > 1 or reading.variables
         data = data.to_dataset(name=data.name if named else labels.variables[0])
@@ -53,6 +65,7 @@ def station_table(labels: Labels, data: Any, reading: Reading) -> pd.DataFrame:
     for ours, theirs in fields.items():
         error = ancillary.stated_error(data[theirs])
         wanted[f"{ours}_std"] = find(f"{theirs}_std", about, ["std"]) if error is None else error.name
+    wanted |= {name: find(name, about) for name in geography.geography(labels).covariates}
     wanted |= _levels(labels, data, about, wanted)
 
     def spread_out(variable: xr.Variable) -> np.ndarray:

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from jenjoi.data.conventions import times
-from jenjoi.data.conventions.coordinates import attribute, labels_of
+from jenjoi.data.conventions.coordinates import attribute
+from jenjoi.data.conventions.networks import point_labels
 from jenjoi.data.conventions.periods import CENTRE
 from jenjoi.data.conventions.timeline import Timeline, frame_of, frames_in, run_timeline, strays
 from jenjoi.data.formats.cells import refusal
@@ -17,7 +19,7 @@ from jenjoi.data.source import Source, broadcast_std, checked
 from jenjoi.data.tables import placing
 from jenjoi.data.tables.columns import Reading
 from jenjoi.data.tables.reading import flattened
-from jenjoi.data.tables.standard_form import tidy
+from jenjoi.data.tables.standard_form import SCREENED, SOURCE, tidy
 from jenjoi.model.labels import Labels
 from jenjoi.model.model import Model
 from jenjoi.observations import Interpolated, Observations
@@ -25,6 +27,7 @@ from jenjoi.observations.screening import FORECAST_LIMIT
 
 # Frames hold this many reports, or four times as many and so on, so that a new count seldom compiles.
 _FEWEST_SLOTS = 64
+_MOST_PADDING, _MOST_SLOTS = 16, 2**20
 _TILE = 16  # Reports are sorted by squares of this many cells a side, so that neighbours share a group.
 
 
@@ -44,6 +47,8 @@ class _Placed(NamedTuple):
     weights: np.ndarray
     station: np.ndarray
     left: np.ndarray
+    places: np.ndarray
+    screened: np.ndarray
 
 
 def table_source(
@@ -61,7 +66,11 @@ def table_source(
     If some belong to the last frame of the initial state and are later than all that it had, the
     source begins with that frame again. With an `interval`, each is the mean over that long up to its time.
     """
-    labels, table, history = labels_of(model), tidy(model, flattened(table), Reading()), history or History()
+    labels, table, history = (
+        point_labels(model),
+        tidy(model, flattened(table), Reading()),
+        history or History(),
+    )
     numbers = row_numbers(labels, table)
     if model.labels is None and start is None and clock is None:
         start = 0  # Times are then frame numbers.
@@ -88,8 +97,10 @@ def table_source(
     reports = _reports(labels, table, std)
     row, channel, value, error = (reports[name].to_numpy() for name in ("row", "channel", "value", "std"))
     where, frame = placing.cell_positions(model, table)[row], frames[row]
-    cells, weights = placing.stencils(model, where, channel)
+    cells, weights, places = placing.stencils(model, table.iloc[row], where, channel)
+    places = where[:, :0] if places is None else places
     stations = placing.station_labels(model, table)[row]
+    screened = table[SCREENED].to_numpy(bool)[row] if SCREENED in table else np.ones(len(row), bool)
     fates = _fates(
         {
             "with no time or place": table[[labels.time, *labels.dims]].isna().any(axis=1).to_numpy()[row],
@@ -98,6 +109,8 @@ def table_source(
             "on land": weights.sum(axis=1) == 0,
             "with a mistyped time": mistyped[row],
             "outside the period": (frame < 0) | (frame >= line.frames),
+            "as their interval began before the initial state, which late would redo": (frame < span - 1)
+            & (clock is not None),
             "as repeats of another": pd.DataFrame(where)
             .assign(time=numbers[row], station=stations, channel=channel, value=value, std=error)
             .duplicated()
@@ -107,13 +120,22 @@ def table_source(
     used = fates.isna()
     sensors, names = placing.sensor_numbers(model, stations[used], channel[used], history.names)
     placed = _Placed(
-        frame[used], value[used], error[used], cells[used], weights[used], sensors, 1 + 0 * sensors
+        frame[used],
+        value[used],
+        error[used],
+        cells[used],
+        weights[used],
+        sensors,
+        1 + 0 * sensors,
+        places[used],
+        screened[used],
     )
     if span > 1:
         placed = _in_every_frame(placed, span, interval)
     if reopens and history.last is not None:
         placed = _Placed(*map(np.concatenate, zip(placed, _unpacked(history.last), strict=True)))
     placed, owner = _combined(model, placed)
+    placed, owner = _thinned(placed, owner, line.frames)
     slots, slot = (
         np.arange(len(placed.frame)) - np.searchsorted(placed.frame, placed.frame),
         np.full(len(row), -1),
@@ -126,9 +148,10 @@ def table_source(
             "station": stations[rows],
             "variable": pd.Categorical.from_codes(channel[rows], labels.variables),
         }
+        about |= {"source": table[SOURCE].to_numpy()[row[rows]]} if SOURCE in table else {}
         about |= {"value": value[rows], "std": error[rows], "status": fates[rows]}
         return (
-            table[[labels.time, *labels.dims]]
+            table[[labels.time, *labels.dims, *(name for name, *_ in model.covariates if name in table)]]
             .iloc[row[rows]]
             .assign(**about, frame=frame[rows] - chunk.start, slot=slot[rows])
         )
@@ -227,7 +250,11 @@ def _unpacked(frame: Interpolated) -> _Placed:
     seen = ~np.isnan(frame.values[0])
     stations = np.full(frame.values.shape, -1) if frame.stations is None else frame.stations
     parts = (np.zeros(frame.values.shape, int), frame.values, frame.std, frame.cells, frame.weights, stations)
-    return _Placed(*(np.asarray(part)[0][seen] for part in (*parts, np.ones(frame.values.shape, int))))
+    screened = np.ones(frame.values.shape, bool) if frame.screened is None else frame.screened
+    places = frame.cells[..., :0] if frame.places is None else frame.places
+    return _Placed(
+        *(np.asarray(part)[0][seen] for part in (*parts, np.ones(frame.values.shape, int), places, screened))
+    )
 
 
 def _in_every_frame(reports: _Placed, span: int, interval: Any) -> _Placed:
@@ -252,7 +279,9 @@ def _combined(model: Model, reports: _Placed) -> tuple[_Placed, np.ndarray]:
     _, *place = np.unravel_index(reports.cells[:, 0], model.mean.shape)
     tiles = [cell // _TILE for cell in place]
     keys = pd.DataFrame(
-        np.column_stack([reports.frame, *tiles, reports.cells[:, 0], -reports.weights, reports.station])
+        np.column_stack(
+            [reports.frame, *tiles, reports.cells[:, 0], -reports.weights[:, :8], reports.station]
+        )
     )
     group = keys.groupby([keys[column] for column in keys]).ngroup().to_numpy()
     values = pd.Series(reports.value)
@@ -266,6 +295,31 @@ def _combined(model: Model, reports: _Placed) -> tuple[_Placed, np.ndarray]:
     total = np.bincount(group, precision)
     value = np.bincount(group, precision * reports.value) / total
     return _Placed(*(part[first] for part in reports))._replace(value=value, std=total**-0.5), group
+
+
+def _thinned(reports: _Placed, owner: np.ndarray, frames: int) -> tuple[_Placed, np.ndarray]:
+    """Every frame gets as many slots as the fullest. So in one that is far fuller than the others, reports
+    among the same cells become their precision-weighted mean, with the mean of their weights."""
+    counts = np.bincount(reports.frame, minlength=frames)
+    if (
+        not np.any(crowded := counts > max(_FEWEST_SLOTS, _MOST_PADDING * counts.mean()))
+        or counts.max() * frames < _MOST_SLOTS
+    ):
+        return reports, owner
+    alone = np.where(crowded[reports.frame], -1, np.arange(len(reports.frame)))
+    keys = pd.DataFrame(
+        np.column_stack([reports.frame, alone, reports.left, reports.screened, reports.cells])
+    )
+    group = keys.groupby(list(keys), sort=False).ngroup().to_numpy()
+    precision, first = 1 / np.maximum(reports.std, 1e-100) ** 2, np.unique(group, return_index=True)[1]
+    shares = sparse.csr_array(
+        (precision / (total := np.bincount(group, precision))[group], (group, np.arange(len(group))))
+    )
+    means = {name: shares @ getattr(reports, name) for name in ("value", "weights", "places")}
+    station = np.where(np.bincount(group) == 1, reports.station[first], -1)
+    return _Placed(*(part[first] for part in reports))._replace(
+        std=total**-0.5, station=station, **means
+    ), group[owner]
 
 
 def _reader(model: Model, reports: _Placed, slot: np.ndarray, span: int) -> Any:
@@ -284,6 +338,13 @@ def _reader(model: Model, reports: _Placed, slot: np.ndarray, span: int) -> Any:
         around = spread_out(reports.cells, 0, np.int32), spread_out(reports.weights, 0, np.float32)
         stations, left = spread_out(reports.station, -1, np.int32), spread_out(reports.left, 1, np.int32)
         spans = np.stack([left, np.full_like(left, span)], axis=-1) if span > 1 else None
-        return checked(model, Interpolated(values, errors, *around, stations=stations, spans=spans))
+        screened = None if reports.screened.all() else spread_out(reports.screened, True, bool)
+        places = None if model.parts is None else spread_out(reports.places, 0, np.float32)
+        return checked(
+            model,
+            Interpolated(
+                values, errors, *around, stations=stations, spans=spans, places=places, screened=screened
+            ),
+        )
 
     return read

@@ -2,19 +2,31 @@
 
 import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jax import Array
+from scipy.spatial import KDTree
 
 from jenjoi.data.conventions.coordinates import labels_of, positions
+from jenjoi.data.conventions.geography import geography
+from jenjoi.data.conventions.networks import coordinates, network_of, point_labels
+from jenjoi.gaussian.base import JITTER
+from jenjoi.gaussian.parts import SAME_PLACE, Parts
+from jenjoi.grid import Sites
 from jenjoi.model.model import Model
+from jenjoi.runtime.compilations import quickly_compiled
 
+_KRIGED_CELLS, _POINTS_AT_ONCE = 24, 4096
 _MOST_PLACES = 20_000  # Beyond that, a place that reports only once is not remembered.
 
 
 def cell_positions(model: Model, table: pd.DataFrame) -> np.ndarray:
     """The rows of a tidy `table` in cells, `(row, axis)`; NaN outside the domain."""
-    labels, shifts = labels_of(model), model.shifts or itertools.repeat(0)
+    if model.sites is not None:
+        return _among_sites(model, model.sites, table)
+    labels, shifts = point_labels(model), model.shifts or itertools.repeat(0)
     axes = zip(labels.dims, model.periodic, shifts, strict=False)
     with np.errstate(invalid="ignore"):
         found = [
@@ -24,17 +36,104 @@ def cell_positions(model: Model, table: pd.DataFrame) -> np.ndarray:
     return np.stack(found, axis=1)
 
 
-def stencils(model: Model, where: np.ndarray, channels: np.ndarray | int) -> tuple[np.ndarray, np.ndarray]:
-    """The cells around each position and their weights, `(point, corner)`. Only the sea counts."""
+def _among_sites(model: Model, sites: Sites, table: pd.DataFrame) -> np.ndarray:
+    labels = labels_of(model)
+    known, found = network_of(labels), np.full((len(table), sites.positions.shape[1]), np.nan)
+    if known is None:  # Arrays on a graph, whose sites are numbered.
+        index = table[labels.dims[0]].to_numpy()
+        return np.where(
+            np.isin(index, range(sites.shape[0]))[:, None],
+            sites.positions[np.nan_to_num(index).astype(int) % sites.shape[0]],
+            found,
+        )
+    if known.position:
+        points = coordinates(labels, [table[name].to_numpy() for name in known.position])
+        axes, placed = points.shape[1], np.isfinite(points).all(axis=1)
+        points, tree = (
+            (points[placed] - sites.origin[:axes]) / sites.spacing,
+            KDTree(sites.positions[:, :axes]),
+        )
+        apart, nearest = tree.query(points)
+        # Along a graph's axes, a new point takes the place of the nearest site.
+        found[placed] = np.hstack([points, sites.positions[nearest, axes:]])
+        if geography(labels).mesh:  # It ends a cell's width beyond the last centre.
+            found[
+                np.flatnonzero(placed)[apart > tree.query(tree.data[nearest], [min(4, tree.n)])[0][:, 0]]
+            ] = np.nan
+    if "station" in table and (known.names or not known.position):
+        index = pd.Index(known.names or np.arange(sites.shape[0]).astype(str)).get_indexer(table["station"])
+        found[index >= 0] = sites.positions[index[index >= 0]]
+    return found
+
+
+class Stencils(NamedTuple):
+    """`cells` and `weights`, `(point, corner)`; and for a model with `parts` the points' `places`."""
+
+    cells: np.ndarray
+    weights: np.ndarray
+    places: np.ndarray | None
+
+
+def stencils(model: Model, table: pd.DataFrame, where: np.ndarray, channels: np.ndarray | int) -> Stencils:
+    """The weights of the cells around the rows of a tidy `table`, which lie `where`. Only the sea counts."""
     cells, weights = model.grid.stencils(np.nan_to_num(where))
-    cells = cells + math.prod(model.space) * np.reshape(channels, (-1, 1))
-    wet = weights * np.asarray(model.sea).ravel()[cells] * ~np.isnan(where).any(axis=1, keepdims=True)
-    return cells, (wet / np.maximum(wet.sum(axis=1, keepdims=True), 1e-30)).astype(np.float32)
+    offsets = np.broadcast_to(math.prod(model.space) * np.reshape(channels, (-1, 1)), (len(cells), 1))
+    wet = (
+        weights * np.asarray(model.sea).ravel()[cells + offsets] * ~np.isnan(where).any(axis=1, keepdims=True)
+    )
+    weights = (wet / np.maximum(wet.sum(axis=1, keepdims=True), 1e-30)).astype(np.float32)
+    if model.parts is None:
+        return Stencils(cells + offsets, weights, None)
+    around = np.asarray(model.parts.places)[:, model.parts.axes :][cells]
+    covariates = np.sum(weights[..., None] * around, axis=1)
+    for index, (name, mean, scale) in enumerate(model.covariates):
+        if name in table:
+            own = (table[name].to_numpy(float) - mean) / scale
+            covariates[:, index] = np.where(np.isnan(own), covariates[:, index], own)
+    places, inside = (
+        np.hstack([model.grid.places(np.nan_to_num(where)), covariates]),
+        weights.any(axis=1, keepdims=True),
+    )
+    if model.kriges:
+        cells, weights = _kriged(model, places, offsets[:, 0] // math.prod(model.space))
+    return Stencils(cells + offsets, inside * weights, places)
+
+
+def _kriged(model: Model, places: np.ndarray, channels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Ordinary kriging from the nearest cells, which follows the covariates as well as the distance."""
+    assert model.parts is not None
+    everywhere, axes, seas = np.asarray(model.parts.places), model.parts.axes, np.asarray(model.sea)
+    count = int(min(_KRIGED_CELLS, seas.reshape(len(seas), -1).sum(axis=1).min()))
+    cells, weights = np.zeros((len(places), count), int), np.zeros((len(places), count), np.float32)
+    for channel in np.unique(channels):
+        wet, parts = np.flatnonzero(seas[channel]), model.parts.of(channel)
+        distinct, index = np.unique(places[channels == channel], axis=0, return_inverse=True)
+        near = wet[KDTree(everywhere[wet, :axes]).query(distinct[:, :axes], range(1, 1 + count))[1]]
+        points, found = np.concatenate([distinct[:, None], everywhere[near]], axis=1), []
+        for batch in np.split(points, range(_POINTS_AT_ONCE, len(points), _POINTS_AT_ONCE)):
+            shared = np.asarray(quickly_compiled(_between)(parts, batch), float)
+            system = np.pad(
+                shared[:, 1:, 1:] * (1 + JITTER * np.eye(count)), [(0, 0), (0, 1), (0, 1)], constant_values=1
+            )
+            system[:, -1, -1] = 0
+            found.append(
+                np.linalg.solve(
+                    system, np.pad(shared[:, 1:, :1], [(0, 0), (0, 1), (0, 0)], constant_values=1)
+                )[:, :-1, 0]
+            )
+        on_a_cell = np.abs(points[:, 0] - points[:, 1]).max(axis=1, keepdims=True) < SAME_PLACE
+        own = np.where(on_a_cell, np.arange(count) == 0, np.concatenate(found))
+        cells[channels == channel], weights[channels == channel] = near[index.ravel()], own[index.ravel()]
+    return cells, weights
+
+
+def _between(parts: Parts, points: Array) -> Array:
+    return parts.between(points[:, :, None], points[:, None], own=parts.in_cells)
 
 
 def station_labels(model: Model, table: pd.DataFrame) -> pd.Categorical:
     """Each row's station: its name, or else its position."""
-    dims = list(labels_of(model).dims)
+    dims = list(point_labels(model).dims)
     names = table["station"] if "station" in table else pd.Series(None, table.index, object)
     keys = table[dims].mask(names.notna(), 0, axis=0).assign(station=names)
     codes = keys.groupby(list(keys), dropna=False, sort=False).ngroup().to_numpy()
@@ -47,7 +146,7 @@ def sensor_numbers(
     model: Model, stations: pd.Categorical, channels: np.ndarray, known: tuple[str, ...]
 ) -> tuple[np.ndarray, tuple[str, ...]]:
     """A number for each report's station and variable, and all their names. Those `known` keep theirs."""
-    variables = labels_of(model).variables
+    variables = point_labels(model).variables
     pairs, codes, counts = np.unique(
         stations.codes.astype(int) * len(variables) + channels, False, True, True
     )

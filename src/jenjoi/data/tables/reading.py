@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from jenjoi.data.conventions.coordinates import labels_of
+from jenjoi.data.conventions.networks import point_labels
 from jenjoi.data.formats.containers import GRIDDED, Member, members
 from jenjoi.data.formats.gridded import opened
 from jenjoi.data.formats.tabular import read_tables
@@ -46,13 +46,13 @@ def read_table(
         units: The file's units, likewise, if it states none or the wrong ones.
         stations: A file or a DataFrame that gives the position of each station that the reports name.
     """
-    reading = Reading.of(labels_of(model), decimal, date_order, timezone, variables, units)
+    reading = Reading.of(point_labels(model), decimal, date_order, timezone, variables, units)
     return tables_in(members(Path(path)), model, reading, stations)
 
 
 def tables_in(files: list[Member], model: Model, reading: Reading, stations: Any) -> pd.DataFrame:
     """All the reports in `files`, tidied."""
-    labels = labels_of(model)
+    labels = point_labels(model)
     tables = [(file.name, table) for file in files for table in _read(labels, file, reading)]
     positions = [t for _, t in tables if len(tables) > 1 and _lists_positions(labels, t, reading)]
     if isinstance(stations, pd.DataFrame):

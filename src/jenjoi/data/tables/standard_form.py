@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jenjoi.data.conventions import geography, units
-from jenjoi.data.conventions.coordinates import attribute, is_latitude, is_longitude, labels_of
+from jenjoi.data.conventions.coordinates import attribute, is_latitude, is_longitude
 from jenjoi.data.conventions.missing import without_codes
 from jenjoi.data.conventions.names import LEVELS, find
+from jenjoi.data.conventions.networks import network_of, point_labels
 from jenjoi.data.formats import cells
 from jenjoi.data.source import usual_range
 from jenjoi.data.tables.columns import Header, Reading, Roles
@@ -19,12 +20,17 @@ from jenjoi.model.labels import Labels
 from jenjoi.model.model import Model
 
 STATION = "station"
+# Columns that a table of several sources has.
+SOURCE, SCREENED = "<source>", "<screened>"
 _FLAGS = r"(?i)(?:^|_)(?:qc|qa|flag|qflag|quality)(?:_|$)"
 
 
 def tidy(model: Model, table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
     """The columns that matter, as numbers and times. A tidy table comes back as it is."""
-    labels = labels_of(model)
+    if SOURCE in table:
+        return table
+    labels = point_labels(model)
+    table = _with_known_positions(labels, table, reading)
     roles = Roles(labels, table.columns, reading)
     if lacking := missing_columns(labels, roles):
         hint = ". Name it with --variable or variables="
@@ -48,7 +54,10 @@ def tidy(model: Model, table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
 
     keys = pd.DataFrame({labels.time: row_times(labels, table, roles, reading, marks)}, table.index)
     keys = keys.assign(**places(labels, table, roles, reading, marks))
-    tidied, used = keys.copy(), pd.Series(False, table.index)
+    tidied, used = (
+        keys.assign(**_covariates(labels, table, roles, reading, marks)),
+        pd.Series(False, table.index),
+    )
     for variable, (role, rows, stated) in _variables(labels, table, roles, reading).items():
         rows &= _at_level(labels, variable, roles, numbers)
         usual, values = usual_range(model, labels.variables.index(variable)), numbers(role)[rows]
@@ -77,16 +86,50 @@ def tidy(model: Model, table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
     return tidied[used]
 
 
-def tidy_places(model: Model, table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
+def tidy_places(model: Model, table: pd.DataFrame, reading: Reading, timed: bool = True) -> pd.DataFrame:
     """The time and the place of each row, whatever else it holds."""
-    labels = labels_of(model)
+    labels = point_labels(model)
+    table = _with_known_positions(labels, table, reading)
     roles = Roles(labels, table.columns, reading)
-    if lacking := set(missing_columns(labels, roles)) & {labels.time, *roles.place}:
+    if lacking := set(missing_columns(labels, roles)) & {*[labels.time] * timed, *roles.place}:
         raise ValueError(
             f"the points have no column for {', '.join(sorted(lacking))}; they have {list(table.columns)}"
         )
-    when = {labels.time: row_times(labels, table, roles, reading, set())}
-    return pd.DataFrame(when | places(labels, table, roles, reading, set()), table.index)
+    when = {labels.time: row_times(labels, table, roles, reading, set())} if timed else {}
+    found = (
+        when
+        | places(labels, table, roles, reading, set())
+        | _covariates(labels, table, roles, reading, set())
+    )
+    if model.sites is not None and "<station>" in roles.found:
+        found[STATION] = cells.each_distinct(roles.cells(table, "<station>"), station_names)
+    return pd.DataFrame(found, table.index)
+
+
+def _with_known_positions(labels: Labels, table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
+    """A model of sites knows where they are, so a table need only name them."""
+    sites, roles = network_of(labels), Roles(labels, table.columns, reading)
+    if sites is None or (roles.place and set(roles.place) <= set(roles.found)):
+        return table
+    if "<station>" not in roles.found:
+        raise ValueError(
+            f"the table has no column for {' or '.join([sites.dim, *roles.place[:1]])}; it has {list(table.columns)}"
+        )
+    coords, names = geography.geography(labels).coords, station_names(roles.cells(table, "<station>"))
+    known = pd.DataFrame({name: coords[name].values for name in roles.place}, sites.names)
+    found = known.set_axis(known.index.astype(str)).reindex(names).set_axis(table.index)
+    joined = table.assign(**found)
+    joined.attrs = table.attrs
+    return joined
+
+
+def _covariates(
+    labels: Labels, table: pd.DataFrame, roles: Roles, reading: Reading, marks: set[str]
+) -> dict[str, Any]:
+    """The stations' own values of the model's fixed fields, as far as the table has them."""
+    names = [name for name in geography.geography(labels).covariates if name in roles.found]
+    found = {name: cells.numbers(roles.cells(table, name), reading.decimal, marks) for name in names}
+    return {name: _conversion(labels, name, roles.remark(name), name)(x) for name, x in found.items()}
 
 
 def missing_columns(labels: Labels, roles: Roles) -> list[str]:

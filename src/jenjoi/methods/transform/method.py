@@ -70,7 +70,8 @@ class Transform(Method):
 
     needs: ClassVar[tuple[str, ...]] = ()
     smooths: ClassVar[bool] = True
-    _is_default: ClassVar[bool] = True
+    _is_own: ClassVar[bool] = True
+    _is_transform: ClassVar[bool] = True
 
     levels: int | None = None
     bandwidth: Bandwidth | None = None
@@ -199,7 +200,9 @@ class Transform(Method):
             )
         # The white share alone can fit observations that are more exact than it.
         misfits = (likelihood.misfits(analysis) + perturbations) * white / softened.variance
-        analysis = analysis.at[:, ahead].add(_fitting(misfits, operator, likelihood.located))
+        analysis = analysis.at[:, ahead].add(
+            _fitting(misfits, operator, likelihood.located and not model.kriges)
+        )
         return jnp.concatenate([earlier, analysis], axis=1), known, info
 
     def _tuning(self, model: Model, members: int, variance: Array) -> Tuning:

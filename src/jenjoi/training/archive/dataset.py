@@ -57,7 +57,7 @@ class Dataset:
     def page(self, trajectories: list[np.ndarray], frames: int) -> tuple[np.ndarray, ...]:
         """Other `trajectories`, normalised like these, and repeated up to `frames` for one shape."""
         known = ~np.isnan(np.concatenate(trajectories)) & self.sea
-        fields = np.concatenate([_bridge_gaps((x - self.mean) / self.scale) for x in trajectories]) * self.sea
+        fields = np.concatenate([bridged((x - self.mean) / self.scale) for x in trajectories]) * self.sea
         parts = (fields, known, _usable_starts(trajectories, known, self.window))
         return tuple(np.resize(part, (frames, *part.shape[1:])) for part in parts)
 
@@ -94,7 +94,7 @@ def build_dataset(
     homogeneous = alike and len(axes) == len(periodic)
     scale = np.sqrt(np.full_like(variance, variance.mean()) if single_scale else variance)
     mean, scale, sea = climate or (mean.astype(np.float32), scale.astype(np.float32), sea)
-    fields = np.concatenate([_bridge_gaps((x - mean) / scale) for x in trajectories], dtype=np.float32)
+    fields = np.concatenate([bridged((x - mean) / scale) for x in trajectories], dtype=np.float32)
     return Dataset(fields * sea, known & sea, training, held_out, window, mean, scale, sea, homogeneous)
 
 
@@ -166,7 +166,7 @@ def shares_statistics(
     return surprise(axes) < surprise(()) + (0.1 if heavy_tailed else 0.02 if seamless else -0.05)
 
 
-def _bridge_gaps(fields: np.ndarray) -> np.ndarray:
+def bridged(fields: np.ndarray) -> np.ndarray:
     """Interpolate each cell linearly in time; one with no value at all takes the mean, zero."""
     columns = fields.reshape(len(fields), -1)
     missing = np.isnan(columns)

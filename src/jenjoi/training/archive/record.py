@@ -3,7 +3,9 @@
 import dataclasses
 import functools
 import hashlib
+import json
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,14 +14,18 @@ import numpy as np
 
 from jenjoi.data.conventions.coordinates import attribute, circles_the_globe, seam_shifts
 from jenjoi.data.conventions.missing import without_codes
-from jenjoi.grid import Grid, Surface
+from jenjoi.data.grids.auxiliary import Auxiliary, standardised
+from jenjoi.gaussian.parts import Parts
+from jenjoi.grid import Grid, Sites, Surface
 from jenjoi.model.labels import Labels
 from jenjoi.model.model import Model
 from jenjoi.model.normalisation import Bounds, Warp
+from jenjoi.model.simulator import Simulation
 from jenjoi.model.surrogate import Surrogate
 from jenjoi.networks.base import Network
 from jenjoi.networks.flow import Flow
 from jenjoi.networks.patch import default_network
+from jenjoi.networks.sites import site_network
 from jenjoi.runtime.arrays import as_floats, is_labelled, require_count
 from jenjoi.runtime.memory import machine_memory
 from jenjoi.training.archive.dataset import Climate, Dataset, build_dataset
@@ -42,6 +48,11 @@ class Record:
     labels: Labels | None
     shifts: tuple[int, ...] | None = None
     warp: Warp | None = None
+    sites: Sites | None = None
+    fixed: np.ndarray | None = (
+        None  # Auxiliary fields, normalised, with the names and the scaling of those that have one.
+    )
+    covariates: tuple[tuple[str, float, float], ...] = ()
 
     @property
     def state_shape(self) -> tuple[int, ...]:
@@ -57,7 +68,7 @@ class Record:
 
     @property
     def grid(self) -> Grid:
-        return self.surface or Grid(self.state_shape[: len(self.periodic)], self.periodic)
+        return self.sites or self.surface or Grid(self.state_shape[: len(self.periodic)], self.periodic)
 
     @property
     def is_heavy_tailed(self) -> bool:
@@ -80,19 +91,66 @@ class Record:
             return fields
         return np.array(self.warp.forward(jnp.asarray(fields)), np.float32)
 
-    def bounded(self, bounds: Any) -> "Record":
-        """The record with the `bounds` that `train` takes, or else those that an even sample of it shows."""
+    def sample(self) -> np.ndarray:
+        """Evenly spread frames."""
         lengths = [x.shape[0] for x in self.trajectories]
         stride = -(-sum(lengths) // max(8, _HASHED_VALUES // math.prod(self.state_shape)))
         firsts = -np.cumsum([0, *lengths[:-1]]) % max(stride, 1)
+        each = enumerate(zip(firsts.tolist(), lengths, strict=True))
         parts = [
-            self.read(index, slice(first, None, stride))
-            for index, (first, length) in enumerate(zip(firsts.tolist(), lengths, strict=True))
-            if first < length and bounds is not False
+            self.read(index, slice(first, None, stride)) for index, (first, length) in each if first < length
         ]
-        if not parts:
+        return np.concatenate(parts) if parts else self.read(0, slice(0))
+
+    def share_missing(self) -> float:
+        """Of the values in cells that ever have one."""
+        with warnings.catch_warnings(action="ignore"):  # They come again when it is read for use.
+            known = ~np.isnan(self.sample())
+        return float(1 - known.sum() / max(len(known) * known.any(axis=0).sum(), 1)) if known.any() else 0.0
+
+    def with_fixed(self, given: Auxiliary) -> "Record":
+        """The record with the auxiliary fields that do not vary."""
+        if given.fixed is None:
             return self
-        fields = np.concatenate(parts)
+        (fields,), means, scales = standardised(given.fixed[None])
+        covariates = tuple(zip(given.names, means.ravel().tolist(), scales.ravel().tolist(), strict=False))
+        labels = self.labels and dataclasses.replace(
+            self.labels,
+            attrs=given.labels.attrs if given.labels else self.labels.attrs,
+            geography=json.dumps(json.loads(self.labels.geography) | {"covariates": given.names}),
+        )
+        return dataclasses.replace(self, labels=labels, fixed=fields, covariates=covariates)
+
+    def like(self, model: Model) -> "Record":
+        """The record as `model` sees its frames, if they are of its kind."""
+        if self.state_shape != model.state_shape:
+            raise ValueError(f"data has frames of shape {self.state_shape}; expected {model.state_shape}")
+        given, own = self.labels, model.labels
+        if given is not None and own is not None:
+            from jenjoi.data.conventions.networks import network_of
+
+            for entry in ("variables", "dims", "coords", "time_step"):
+                if getattr(given, entry) != getattr(own, entry) or network_of(given) != network_of(own):
+                    raise ValueError(f"data and the model differ in their {entry}; expected the model's")
+            for name in own.variables:
+                if (units := attribute(given, name, "units")) != (expected := attribute(own, name, "units")):
+                    raise ValueError(f"data has {name} in {units}; expected the model's units, {expected}")
+        # Frames are numbered from the model's first, on which its seasons depend.
+        return dataclasses.replace(
+            self, labels=given and (own or given), warp=model.warp, shifts=model.shifts, sites=model.sites
+        )
+
+    def guessed_parts(self, channels: int) -> Parts:
+        places = self.grid.places()
+        covariates = (
+            np.zeros((0, len(places))) if self.fixed is None else self.fixed.reshape(len(self.fixed), -1)
+        )
+        return Parts.guessed(places, covariates.T, channels)
+
+    def bounded(self, bounds: Any) -> "Record":
+        """The record with the `bounds` that `train` takes, or else those that an even sample of it shows."""
+        if bounds is False or not len(fields := self.sample()):
+            return self
         numbered = [f"u{i}" for i in range(fields.shape[1])] if fields.shape[1] > 1 else ["u"]
         names = self.labels.variables if self.labels else numbered
         units = {name: attribute(self.labels, name, "units") for name in names} if self.labels else {}
@@ -150,7 +208,7 @@ class Record:
                 past + future,
                 self.periodic,
                 share,
-                homogeneous,
+                False if self.sites and homogeneous is None else homogeneous,
                 single_scale,
                 climate,
                 self.is_heavy_tailed,
@@ -167,14 +225,18 @@ def require_window(past: int, future: int, validation: float) -> None:
 
 
 def require_network(network: Network, periodic: tuple[bool, ...]) -> None:
-    if network.periodic != periodic or len(getattr(network, "patch", periodic)) != len(periodic):
+    if getattr(network, "periodic", periodic) != periodic or len(getattr(network, "patch", periodic)) != len(
+        periodic
+    ):
         raise ValueError(
             f"network has periodic {network.periodic}; expected the data's, {periodic}, "
             "and as many patch sizes"
         )
 
 
-def read_record(data: Any, periodic: Periodic, channels: bool, network: Any = None) -> Record:
+def read_record(
+    data: Any, periodic: Periodic, channels: bool, network: Any = None, graph: Any = None
+) -> Record:
     """`data` as `jenjoi.train` takes it. Arrays and files are not read yet.
 
     Longitudes that circle the globe wrap, unless `periodic` or the `network` has a bool for each axis.
@@ -184,7 +246,7 @@ def read_record(data: Any, periodic: Periodic, channels: bool, network: Any = No
     if is_labelled(data) or (several and any(map(is_labelled, data))):
         from jenjoi.data.grids.archives import read_archive
 
-        trajectories, labels = read_archive(data if several else [data], channels)
+        trajectories, labels = read_archive(data if several else [data], channels, graph is not None)
         channels = len(trajectories[0].shape) > 1 + len(labels.dims)
     else:
         parts = data if several or len(getattr(data, "shape", ())) else np.atleast_1d(as_floats(data, "data"))
@@ -201,14 +263,24 @@ def read_record(data: Any, periodic: Periodic, channels: bool, network: Any = No
     if labels is not None and not by_axis and getattr(network, "periodic", None) != wraps:
         wraps = tuple(given or circles_the_globe(labels, axis) for axis, given in enumerate(wraps))
     shifts = None if labels is None else seam_shifts(labels)
-    return Record([x for x in trajectories if x.shape[0]] or trajectories, wraps, labels, shifts)
+    record = Record([x for x in trajectories if x.shape[0]] or trajectories, wraps, labels, shifts)
+    if graph is None and '"sites"' not in getattr(labels, "geography", ""):
+        return record
+    from jenjoi.data.conventions.networks import sites_of
+
+    if wraps != (False,):
+        raise ValueError(f"periodic is {wraps}; sites and graphs have one space axis, which does not wrap")
+    series = record.sample()
+    return dataclasses.replace(record, sites=sites_of(labels, series.reshape(-1, series.shape[-1]), graph))
 
 
 def surrogate_model(
-    record: Record, dataset: Dataset, past: int, network: Any, flow: Flow | None = None
+    record: Record, dataset: Dataset, past: int, network: Any, flow: Flow | Model | None = None
 ) -> Model:
     """A model with no weights yet. `network` is an architecture, None for the default, or a user's own."""
     windows, held_out = dataset.sample(dataset.training), dataset.sample(dataset.validation)
+    if network is None and record.sites is not None:
+        network = site_network(record.sites)
     if network is None:
         network = default_network(
             windows.shape[1:], record.periodic, sum(x.shape[0] for x in record.trajectories)
@@ -218,15 +290,14 @@ def surrogate_model(
     if surface is not None and surface.ring is not None:
         climate = np.stack([dataset.mean, dataset.scale, dataset.sea])
         surface = dataclasses.replace(surface, zonal=not np.ptp(climate, axis=2 + surface.ring).any())
-    surrogate = Surrogate.fit(windows, held_out, past, surface or record.grid, dataset.homogeneous, own, flow)
-    return Model(
+    model = Model(
         params=None,
         mean=jnp.asarray(dataset.mean),
         scale=jnp.asarray(dataset.scale),
         sea=jnp.asarray(dataset.sea),
-        surrogate=surrogate,
-        forecast_error=surrogate.residual,
-        bandwidth=jnp.asarray(dataset.sea.shape[1:], jnp.float32) / 4,
+        surrogate=None,  # type: ignore[arg-type]
+        forecast_error=None,  # type: ignore[arg-type]
+        bandwidth=jnp.asarray(record.grid.extent, jnp.float32) / 4,
         ensemble_weight=jnp.full((), 0.5, jnp.float32),
         relaxation=jnp.zeros((), jnp.float32),
         past=int(past),
@@ -240,7 +311,16 @@ def surrogate_model(
         warp=record.warp,
         surface=surface,
         extreme=jnp.float32(np.abs(dataset.fields).max()),
+        sites=record.sites,
+        auxiliary=None if record.fixed is None else jnp.asarray(record.fixed),
+        covariates=record.covariates,
+        parts=record.guessed_parts(len(dataset.sea)) if record.covariates or record.sites else None,
     )
+    guess: Any = Simulation.of(flow, model) if isinstance(flow, Model) else flow
+    surrogate = Surrogate.fit(
+        windows, held_out, past, model.grid, dataset.homogeneous and not record.sites, own, guess
+    )
+    return model.replace(surrogate=surrogate, forecast_error=surrogate.residual)
 
 
 def _periodic_axes(periodic: Periodic, axes: int, labels: Labels | None) -> tuple[bool, ...]:

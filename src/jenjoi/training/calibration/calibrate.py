@@ -1,6 +1,5 @@
 """`jenjoi.calibrate`: any method's settings, tuned on the user's own observing network."""
 
-import dataclasses
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -19,6 +18,7 @@ from jenjoi.methods.transform.tuning import CALIBRATED_MEMBERS
 from jenjoi.model.model import Model
 from jenjoi.runtime.arrays import as_floats
 from jenjoi.runtime.placement import Devices, Placement, is_first_process
+from jenjoi.training.calibration.methods import tuned
 from jenjoi.training.calibration.search import (
     GRID,
     STARTS,
@@ -30,7 +30,7 @@ from jenjoi.training.calibration.search import (
 )
 
 _FOLDS = 3
-_DOUBLINGS = range(-5, 6)
+
 
 # From a model and a method to the `run_scores` of each of some runs.
 Measure = Callable[[Model, str | Method], Sequence[Any]]
@@ -46,7 +46,7 @@ def calibrate(
     devices: Devices = None,
     progress: bool = False,
     auxiliary: Any = None,
-    method: str = "transform",
+    method: str | None = None,
 ) -> Model:
     """Tune a `method` to your own observing network, in some dozens of runs of it.
 
@@ -62,15 +62,18 @@ def calibrate(
         auxiliary: For each trajectory, those of its frames, if the model takes any.
         key, devices: As for `filter_many`.
         progress: Whether to show a progress bar.
-        method: The name of `transform`, or of a method that has `tunable` settings.
+        method: The name of `transform`, or of a method that has `tunable` settings; by default the model's.
+            A joint method also gets a model error, and a sampler the fewest steps that cost under a tenth.
     """
+    if method is None:  # The Kalman filter has nothing to tune.
+        method = "transform" if model.method == "kalman" else model.method
     if not isinstance(method, str):
         raise ValueError(
             f"method is {method!r}; expected a name, under which the model can keep its settings"
         )
     given = methods.resolve(method, model=model)
     given.check(model)
-    if not given._is_default and not given.tunable:
+    if not given._is_transform and not given.tunable and not hasattr(given, "steps"):
         raise ValueError(f"{method} has no settings that calibrate can tune")
     options: dict[str, Any] = {"key": key, "devices": devices, "auxiliary": auxiliary}
     runs = (
@@ -78,16 +81,19 @@ def calibrate(
         if truths is None
         else _against_truths(model, truths, observations, std, **options)
     )
-    grid, starts, applied = _of_transform(model) if given._is_default else _of_a_method(model, method, given)
 
-    def measure(settings: Any) -> Any:
+    def measure(model: Model, method: str | Method) -> Any:
         try:
-            return Placement.of(devices).agreed(runs(applied(settings), method))
+            return Placement.of(devices).agreed(runs(model, method))
         except DivergenceError:
             return [(math.inf, 1.0, 1.0)]
 
     with warnings.catch_warnings(action="ignore"):  # Some trials are meant to lose the truth.
-        return applied(best_settings(measure, grid, show=progress and is_first_process(), starts=starts))
+        show = progress and is_first_process()
+        if not given._is_transform:
+            return tuned(model, method, measure, lambda: math.inf, show)
+        grid, starts, applied = _of_transform(model)
+        return applied(best_settings(lambda x: measure(applied(x), method), grid, show=show, starts=starts))
 
 
 def _of_transform(model: Model) -> tuple[Ladders, Sequence[Any], Callable[[Any], Model]]:
@@ -99,38 +105,6 @@ def _of_transform(model: Model) -> tuple[Ladders, Sequence[Any], Callable[[Any],
         [given, *STARTS["unpredictable"], *STARTS["deterministic"]],
         lambda settings: model if settings == given else settings.put_in(model),
     )
-
-
-def _of_a_method(
-    model: Model, name: str, given: Any
-) -> tuple[Ladders, Sequence[Any], Callable[[Any], Model]]:
-    """The same for any other. Each setting is halved or doubled; an inflation's excess over 1 is."""
-    start = given
-    if "bandwidth" in given.tunable and given.bandwidth is None:
-        start = dataclasses.replace(given, bandwidth=float(model.bandwidth.max()))
-
-    def ladder(setting: str) -> tuple[float, ...]:
-        base = float(setting == "inflation")
-        values = (base + (getattr(start, setting) - base) * 2.0**times for times in _DOUBLINGS)
-        return tuple(value for value in values if _accepts(start, setting, value))
-
-    def applied(method: Method) -> Model:
-        settings = tuple((setting, getattr(method, setting)) for setting in method.tunable)
-        return (
-            model
-            if method == start
-            else model.replace(tuned=tuple((dict(model.tuned) | {name: settings}).items()))
-        )
-
-    return {setting: ladder(setting) for setting in given.tunable}, [start], applied
-
-
-def _accepts(method: Any, setting: str, value: float) -> bool:
-    try:
-        dataclasses.replace(method, **{setting: value})
-    except ValueError:
-        return False
-    return True
 
 
 def _against_truths(

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple, TypeVar
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from tqdm.auto import tqdm
 
 from jenjoi import metrics
 from jenjoi.methods.transform.tuning import CALIBRATED_MEMBERS, tuning
 from jenjoi.model.model import Model
+from jenjoi.runtime.progress import progress_of
 
 Ladders = dict[str, tuple[float, ...]]  # The values to try for each setting.
 Choice = TypeVar("Choice")  # `Settings`, or a method.
@@ -41,7 +41,7 @@ class Settings(NamedTuple):
     @classmethod
     def of(cls, model: Model) -> "Settings":
         """Those of `model`; where they depend on the size of the error, for a large one."""
-        found, sizes = tuning(model, CALIBRATED_MEMBERS, jnp.float32(1)), np.array(model.space)
+        found, sizes = tuning(model, CALIBRATED_MEMBERS, jnp.float32(1)), np.array(model.grid.extent)
         upright, widths = np.arange(len(sizes)) == model.grid.vertical, np.asarray(found.bandwidth)
         return cls(
             weight=float(found.ensemble_weight),
@@ -56,7 +56,7 @@ class Settings(NamedTuple):
 
     def bandwidth(self, model: Model) -> np.ndarray:
         """In cells, along each axis."""
-        upright, sizes = np.arange(len(model.space)) == model.grid.vertical, np.array(model.space)
+        upright, sizes = np.arange(len(model.space)) == model.grid.vertical, np.array(model.grid.extent)
         return np.where(upright, self.depth * sizes, max(1.0, self.reach * sizes[~upright].max()))
 
     def put_in(self, model: Model) -> Model:
@@ -166,7 +166,7 @@ def best_settings(
         penalty = _SPREAD_PENALTY * (excess - math.log(_SAFE_VARIANCE)) ** 2
         return float(np.nan_to_num(crps * (1 + penalty), nan=math.inf, posinf=math.inf))
 
-    with tqdm(desc="calibrating", unit=" settings", disable=not show) as bar:
+    with progress_of(desc="calibrating", unit=" settings", disable=not show) as bar:
         # A projection's noise is a poor kind of inflation, which would hide the others. So it comes last.
         plain = _downhill(
             score, gain, min(starts, key=score), {k: v for k, v in grid.items() if k != "projection"}
@@ -174,6 +174,23 @@ def best_settings(
         best = _downhill(score, gain, plain, {k: v for k, v in grid.items() if k == "projection"})
         best = best if best == plain else _downhill(score, gain, best, grid)
         return min([*starts, best], key=score)
+
+
+def least(
+    score: Callable[[Choice], float],
+    grid: Ladders,
+    starts: Sequence[Choice],
+    seconds_left: Callable[[], float],
+) -> Choice:
+    """The same walk for a `score` that has no noise in it, so that any small gain counts."""
+
+    @functools.cache
+    def timed(settings: Choice) -> float:
+        found = score(settings) if seconds_left() > 0 else math.inf
+        _log.info("%s scores %.5f", settings, found)
+        return float(np.nan_to_num(found, nan=math.inf, posinf=math.inf))
+
+    return _downhill(timed, SURE_GAIN / 10, min(starts, key=timed), grid)
 
 
 def _downhill(score: Callable[[Choice], float], gain: float, best: Any, grid: Ladders) -> Any:

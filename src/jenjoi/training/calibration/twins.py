@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jenjoi.cycle import driver
-from jenjoi.methods import State, Transform
+from jenjoi.methods import Method, State
 from jenjoi.methods.transform.tuning import CALIBRATED_MEMBERS
 from jenjoi.model.model import Model
 from jenjoi.observations import Gridded
@@ -59,12 +59,12 @@ def twins(model: Model, dataset: Dataset, networks: tuple[Network, ...], windows
     ]
 
 
-def twin_scores(model: Model, method: Transform, twin: Twin) -> Array:
+def twin_scores(model: Model, method: Method, twin: Twin) -> Array:
     """The `run_scores` of `model` on `twin`."""
     return quickly_compiled(_scores, "method")(model.replace(labels=None), method, twin)
 
 
-def _scores(model: Model, method: Transform, twin: Twin) -> Array:
+def _scores(model: Model, method: Method, twin: Twin) -> Array:
     ensemble = model.to_fields(driver.run(model, method, twin.state, twin.observations).ensemble)
     first = int(_SPIN_UP_SHARE * len(twin.truth))
     return run_scores(

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jenjoi.data.grids.auxiliary import Auxiliary
-from jenjoi.grid import Grid
+from jenjoi.data.grids.auxiliary import Auxiliary, standardised
 from jenjoi.linalg.covariance import Covariance
 from jenjoi.linalg.regression import Regression
 from jenjoi.model.forcing import Cycles, Response
@@ -37,22 +36,12 @@ def with_known_inputs(dataset: Dataset, record: Record, auxiliary: Auxiliary) ->
     """`dataset` with its frames' numbers and auxiliary fields."""
     if auxiliary.varying is not None:
         dataset = dataclasses.replace(dataset, auxiliary=auxiliary.varying[dataset.positions])
-    if record.labels is None or not _periods(record.labels):
+    if record.labels is None or not cycle_lengths(record.labels):
         return dataset
     from jenjoi.data.conventions.timeline import Timeline
 
     line = Timeline.of(record.labels, record.labels.time_origin)
     return dataclasses.replace(dataset, numbers=line.nearest(record.times[dataset.positions]))
-
-
-def standardised(fields: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`(sample, field, *space)` with each field standardised and no NaN; that mean; that scale."""
-    axes = (0, *range(2, fields.ndim))
-    mean, scale = (
-        f(fields, axes, float, keepdims=True)[0].astype(np.float32) for f in (np.nanmean, np.nanstd)
-    )
-    scale = np.where(scale > 0, scale, 1)
-    return np.nan_to_num((fields - mean) / scale), mean, scale
 
 
 def with_forecast_error(model: Model, dataset: Dataset) -> Model:
@@ -71,7 +60,7 @@ def with_forecast_error(model: Model, dataset: Dataset) -> Model:
     if dataset.numbers is None or model.labels is None:
         return model
     numbers = dataset.numbers[np.concatenate(frames)[:, model.past]]
-    return model.replace(cycles=_cycles(_periods(model.labels), numbers, np.concatenate(errors)))
+    return model.replace(cycles=_cycles(cycle_lengths(model.labels), numbers, np.concatenate(errors)))
 
 
 def _errors(model: Model, windows: np.ndarray) -> np.ndarray:
@@ -102,16 +91,16 @@ def _response(model: Model, dataset: Dataset, frames: list[np.ndarray], errors: 
         np.concatenate([x, error.reshape(len(x), -1, *x.shape[2:])], axis=1)
         for x, error in zip(predictors, errors, strict=True)
     )
-    plain = Grid(model.space, model.periodic)
+    plain = model.grid.plain
     regression = Regression.fit(seen, predictors[0].shape[1], plain, _PREDICTOR_NOISE)
     if not model.homogeneous and not plain.is_large:
         regression = regression.corrected(seen, unseen, predictors[0].shape[1])
     return Response(regression, jnp.asarray(mean), jnp.asarray(scale), model.forecast_error)
 
 
-def _periods(labels: Labels) -> list[float]:
+def cycle_lengths(labels: Labels | None) -> list[float]:
     """The lengths in frames of the year and the day, as far as frames can resolve them."""
-    if labels.calendar not in _DAYS_IN_A_YEAR or not labels.time_step:
+    if labels is None or labels.calendar not in _DAYS_IN_A_YEAR or not labels.time_step:
         return []
     year = (
         (12 / labels.periods[0] if labels.periods[0] else len(labels.periods[2]))

@@ -12,7 +12,6 @@ import numpy as np
 import optax
 from jax import Array
 from scipy import stats
-from tqdm.auto import tqdm
 
 from jenjoi.methods import Transform
 from jenjoi.methods.transform.tuning import DETERMINISTIC_VARIANCE
@@ -20,6 +19,7 @@ from jenjoi.model.model import Model
 from jenjoi.networks.quantiles import LEVELS, NORMAL_QUANTILES, QuantileNetwork, surroundings
 from jenjoi.runtime.compilations import quickly_compiled
 from jenjoi.runtime.placement import Placement
+from jenjoi.runtime.progress import progress_of
 from jenjoi.training.archive.dataset import Dataset
 from jenjoi.training.calibration.twins import Network, Twin, twin_on
 
@@ -74,7 +74,7 @@ def with_quantiles(
         return model
     runs: list[_Cells] = []
     count = min(max(windows // _WINDOWS, _FEWEST_RUNS), _MOST_RUNS)
-    for run in tqdm(range(count), "trial runs for the quantiles", disable=not show):
+    for run in progress_of(range(count), "trial runs for the quantiles", disable=not show):
         if run >= _FEWEST_RUNS and seconds_left() < _SECONDS_TO_FIT:
             break
         frames, liveliness = stretches[run % _HELD_OUT_EVERY == 0]

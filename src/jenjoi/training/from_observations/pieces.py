@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,18 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from jenjoi.data.conventions.coordinates import labels_of
+from jenjoi.data.grids.auxiliary import read_mask
 from jenjoi.data.source import broadcast_std, checked
 from jenjoi.model.model import Model
 from jenjoi.observations import Gridded, Interpolated, Observations
-from jenjoi.runtime.arrays import is_labelled, is_table
+from jenjoi.runtime.arrays import is_table
 from jenjoi.training.archive.dataset import Climate, climate_of, shares_statistics
-from jenjoi.training.archive.record import Periodic, Record, read_record
+from jenjoi.training.archive.record import Record
 
 _PIECES, _PIECE_LENGTHS = 8, (24, 500)
 _MOST_VALUES = 2**23
 _HELD_OUT_SHARE, _BLOCKS_PER_AXIS = 0.1, 4
+_CLOUDED_EVERY, _STRETCHES = 4, 8
 _GROSS = 3.0  # A value this many times the climate's range beyond it is no measurement.
-_FEWEST_REPORTS = 100
+_FEWEST_REPORTS = 20
 _COVERED = 0.9  # With a smaller share of the cells ever seen, the stations count as fixed.
 
 
@@ -32,55 +35,92 @@ class Piece(NamedTuple):
     held_out: Observations
     binned: np.ndarray
     frames: int  # Any later ones are padding.
+    first: int  # The number of its first frame.
+
+    def cut(self, frames: int) -> "Piece":
+        return Piece(
+            self.seen[:frames],
+            self.held_out[:frames],
+            self.binned[:frames],
+            min(self.frames, frames),
+            self.first,
+        )
 
 
 @dataclasses.dataclass(frozen=True)
 class Gappy:
-    """The `pieces`, their grid and bounds as a `record`, and the normalisation that they show."""
+    """The `pieces`, their grid and bounds as a `record`, and the normalisation that they show.
+
+    Attributes:
+        frame: A model that has that normalisation, and no dynamics.
+        covered: Whether nearly every cell is seen now and then.
+        stations: The names of those that report, for a table.
+    """
 
     pieces: list[Piece]
     record: Record
     climate: Climate
     homogeneous: bool
     covered: bool
+    frame: Model
+    has_std: bool
+    stations: tuple[str, ...]
+
+    def under(self, model: Model) -> "Gappy":
+        """With `model`'s covariance; and with the error that it has found, if none was given."""
+        frame = self.frame.replace(parts=model.parts)
+        if self.has_std:
+            return dataclasses.replace(self, frame=frame)
+        std = model.settings["observations"]["std"]
+
+        def given(part: Observations) -> Observations:
+            return part.replace(std=std[_cells(frame, part) // frame.mean[0].size])
+
+        pieces = [
+            piece._replace(seen=given(piece.seen), held_out=given(piece.held_out)) for piece in self.pieces
+        ]
+        return dataclasses.replace(self, frame=frame, pieces=pieces)
+
+
+class _Source(NamedTuple):
+    frames: int
+    first: int
+    read: Callable[[slice], Observations]
 
 
 def read_gappy(
-    data: Any,
+    record: Record,
+    table: Any,
     std: Any,
-    grid: Any,
+    mask: Any,
     window: tuple[int, int],
-    periodic: Periodic,
-    channels: bool,
-    network: Any,
     homogeneous: bool | None,
     bounds: Any,
 ) -> Gappy:
-    """`data`, `std` and `grid` as `jenjoi.train` takes them, for windows of (past, future) frames."""
-    if grid is None and is_table(data):
-        raise ValueError(
-            "grid is missing; a table needs an xarray object that gives the cells and the time step"
+    """The `record`, or a `table` on its grid, for windows of (past, future) frames. The rest is `train`'s."""
+    frame, stations = frame_model(record, table is not None), tuple[str, ...]()
+    if mask is not None:
+        frame = frame.replace(
+            sea=frame.sea & read_mask(mask, record.labels, record.grid.shape, record.shifts)
         )
-    if grid is not None and not is_labelled(grid):
-        raise ValueError(f"grid is a {type(grid).__name__}; expected an xarray object with a time coordinate")
-    record = read_record(data if grid is None else grid, periodic, channels, network)
-    frame = frame_model(record, grid is not None)
-    sources = _grids(record, frame, std) if grid is None else [_table(frame, data, std)]
-    lengths = [length for length, _ in sources]
-    if max(lengths) < 4 * sum(window):
-        raise ValueError(
-            f"data has at most {max(lengths)} frames in a row; expected {4 * sum(window)} or more"
-        )
+    if table is None:
+        sources, has_std = _grids(record, frame, 0.0 if std is None else std), std is not None
+    else:
+        frame = frame.replace(parts=record.guessed_parts(len(frame.sea)).replace(in_cells=False))
+        source, has_std, stations = _table(frame, table, std)
+        sources = [source]
+    lengths = [source.frames for source in sources]
     size = min(max(lengths), int(np.clip(sum(lengths) // _PIECES, *_PIECE_LENGTHS)))
-    size = max(size - size % window[1], 2 * window[1])
+    size = max(size - size % window[1], window[1])
     cuts = [
-        (read, slice(max(min(first, length - size), 0), min(first + size, length)))
-        for length, read in sources
+        (read, slice(begin := max(min(first, length - size), 0), min(first + size, length)), number + begin)
+        for length, number, read in sources
         for first in range(0, length - min(size // 4, length - 1), size)
-        if length >= 2 * sum(window)
+        if length >= min(2 * sum(window), max(lengths))
     ]
     kept = np.linspace(0, len(cuts) - 1, max(3, _MOST_VALUES // (size * frame.mean.size))).round().astype(int)
-    parts = [jax.tree.map(jnp.asarray, cuts[i][0](cuts[i][1])) for i in np.unique(kept)]
+    cuts = [cuts[i] for i in np.unique(kept)]
+    parts = [jax.tree.map(jnp.asarray, read(frames)) for read, frames, _ in cuts]
     parts = _without_gross_errors(frame, parts)
 
     binned = [_binned(frame, part) for part in parts]
@@ -90,11 +130,13 @@ def read_gappy(
     record = record.bounded(bounds)
     values = np.concatenate([record.warped(index, slice(None)) for index in range(len(parts))])
     ever = ~np.isnan(values).all(axis=0)
-    sea = ever if grid is None else np.asarray(frame.sea)
     counts = np.sum(~np.isnan(values), axis=0)
+    # What is never seen is land, unless it is all that a single frame has of gaps.
+    stated = table is not None or mask is not None or record.sites or len(values) == 1
+    sea = np.asarray(frame.sea) if stated else ever
     covered = bool(np.mean(counts[sea] > 2) > _COVERED)
     axes = tuple(range(len(record.periodic)))
-    if homogeneous is None:
+    if not homogeneous and (homogeneous is None or record.fixed is not None):
         earlier, later = np.split(values, [len(values) * 4 // 5])
         homogeneous = np.quantile(counts[sea], 1 - _COVERED) < 30 or shares_statistics(
             earlier,
@@ -104,30 +146,15 @@ def read_gappy(
             record.is_heavy_tailed,
         )
     mean, variance = climate_of(values, axes if homogeneous else ())
-    random, pieces = np.random.default_rng(0), []
-    for part in parts:
-        # A fixed station is held out for long, or its own last report would give the answer away.
-        hidden = _hidden(frame, part, 3 if covered else size // 4, random)
+    climate, pieces = (mean.astype(np.float32), np.sqrt(variance).astype(np.float32), sea), []
+    for part, hidden, (*_, first) in zip(parts, _hidden(frame, parts, sea), cuts, strict=True):
         seen, held = (part.replace(values=jnp.where(out, np.nan, part.values)) for out in (hidden, ~hidden))
         seen, held = seen.padded(size - len(part)), held.padded(size - len(part))
-        pieces.append(Piece(seen, held, _binned(frame, seen), len(part)))
-    climate = (mean.astype(np.float32), np.sqrt(variance).astype(np.float32), sea)
-    return Gappy(pieces, record, climate, bool(homogeneous), covered)
-
-
-def noise_level(record: Record) -> np.ndarray:
-    """A guess at each channel's error, from the axis along which second differences are smallest."""
-    frames = max(3, _MOST_VALUES // math.prod(record.state_shape))
-    fields = record.read(int(np.argmax([x.shape[0] for x in record.trajectories])), slice(frames))
-    found = []
-    for field in fields.swapaxes(0, 1):
-        bends = [np.abs(np.diff(field, 2, axis)) for axis in range(field.ndim)]
-        # White noise has a second difference of variance 6, and a median size of 0.674 deviations.
-        sizes = [np.nanmedian(x) / (0.674 * 6**0.5) for x in bends if np.sum(~np.isnan(x)) > _FEWEST_REPORTS]
-        if not sizes:
-            raise ValueError("std is missing, and the data is too sparse to estimate it; give it")
-        found.append(max(min(sizes), 0.01 * np.nanstd(field)))
-    return np.array(found)
+        pieces.append(Piece(seen, held, _binned(frame, seen), len(part), first))
+    scaling = dict(zip(("mean", "scale", "sea"), map(jnp.asarray, climate), strict=True))
+    frame = frame.replace(warp=record.warp, **scaling)
+    alike = bool(homogeneous) and record.fixed is None and not record.sites
+    return Gappy(pieces, record, climate, alike, covered, frame, has_std, stations)
 
 
 def frame_model(record: Record, has_land: bool) -> Model:
@@ -145,12 +172,16 @@ def frame_model(record: Record, has_land: bool) -> Model:
         periodic=record.periodic,
         labels=record.labels,
         shifts=record.shifts,
+        surface=record.surface,
+        sites=record.sites,
+        covariates=record.covariates,
+        parts=record.guessed_parts(len(sea)),
         **unknown,
     )
 
 
-def _grids(record: Record, frame: Model, std: Any) -> list[tuple[int, Any]]:
-    """Each trajectory's length, and a function from a slice of its frames to their observations."""
+def _grids(record: Record, frame: Model, std: Any) -> list[_Source]:
+    """The record's trajectories, joined across a few absent frames."""
     if isinstance(std, dict):
         names = labels_of(frame).variables
         if set(std) != set(names):
@@ -158,26 +189,47 @@ def _grids(record: Record, frame: Model, std: Any) -> list[tuple[int, Any]]:
         std = [std[name] for name in names]
     errors = broadcast_std(std, record.state_shape)
 
-    def reader(index: int) -> Any:
+    lengths, runs = [x.shape[0] for x in record.trajectories], list[list[tuple[int, int]]]()
+    times, dated = record.times[np.cumsum([0, *lengths[:-1]])], not np.isnan(record.times).any()
+    for index, first in enumerate(_numbers(frame, times).tolist() if dated else [0] * len(lengths)):
+        joins = dated and runs and 0 <= first - runs[-1][-1][1] - lengths[index - 1] <= _PIECE_LENGTHS[0]
+        runs = [*runs[:-1], [*runs[-1], (index, first)]] if joins else [*runs, [(index, first)]]
+
+    def source(run: list[tuple[int, int]]) -> _Source:
         def read(frames: slice) -> Observations:
-            values = frame.channels_last(jnp.asarray(record.read(index, frames)))
+            fields = np.full((frames.stop - frames.start, *frame.mean.shape), np.nan, np.float32)
+            for index, first in run:
+                start = first - run[0][1] - frames.start
+                if (count := min(lengths[index], len(fields) - start)) > (skipped := max(-start, 0)):
+                    fields[start + skipped : start + count] = record.read(index, slice(skipped, count))
+            values = frame.channels_last(jnp.where(frame.sea, fields, np.nan))
             return checked(frame, Gridded(values, np.broadcast_to(errors, values.shape)))
 
-        return read
+        return _Source(run[-1][1] + lengths[run[-1][0]] - run[0][1], run[0][1], read)
 
-    return [(x.shape[0], reader(index)) for index, x in enumerate(record.trajectories)]
+    return list(map(source, runs))
 
 
-def _table(frame: Model, table: Any, std: Any) -> tuple[int, Any]:
-    from jenjoi.assimilation.problem import tidied
+def _numbers(frame: Model, times: Any) -> np.ndarray:
+    from jenjoi.data.conventions.timeline import Timeline
+
+    return Timeline.of(labels_of(frame), labels_of(frame).time_origin).nearest(np.asarray(times))
+
+
+def _table(frame: Model, table: Any, std: Any) -> tuple[_Source, bool, tuple[str, ...]]:
+    """Its reports, whether all have an error, and its stations' names."""
+    from jenjoi.assimilation.problem import tidied, without_std
     from jenjoi.data.tables.placed import table_source
 
-    if not is_table(table := tidied(frame, table, None, tables_too=False)):
+    if not is_table(table := tidied(frame, table, None)):
         raise ValueError("grid is given, but data is gridded itself; expected a table of points, or no grid")
     if frame.labels is None or frame.labels.time_step is None:
         raise ValueError("grid has no time step; expected a time coordinate with two times or more")
-    source = table_source(frame, table, std, None, None, None)
-    return source.frames, lambda frames: source.read(frames).replace(stations=None)  # type: ignore[call-arg]
+    has_std = std is not None or not without_std(frame, table, None)
+    source = table_source(frame, table, std if has_std else 0.0, None, None, None)
+    first = int(_numbers(frame, source.clock(0)))
+    stations = tuple(dict.fromkeys(name.partition(": ")[2] for name in source.names or ()))
+    return _Source(source.frames, first, lambda x: source.read(x).replace(stations=None)), has_std, stations  # type: ignore[call-arg]
 
 
 def _cells(frame: Model, part: Observations) -> np.ndarray:
@@ -219,11 +271,37 @@ def _without_gross_errors(frame: Model, parts: list[Observations]) -> list[Obser
     return [p.replace(values=jnp.where(x, np.nan, p.values)) for p, x in zip(parts, wrong, strict=True)]
 
 
-def _hidden(frame: Model, part: Observations, frames: int, random: np.random.Generator) -> np.ndarray:
-    """Which values are held out: whole blocks in space and time, as real gaps are."""
-    sides = [max(frames, 1), 1, *(-(-size // _BLOCKS_PER_AXIS) for size in frame.space)]
-    shape = (len(part), *frame.mean.shape)
-    blocks = [np.arange(size) // side for size, side in zip(shape, sides, strict=True)]
-    chosen = random.random([axis[-1] + 1 for axis in blocks]) < _HELD_OUT_SHARE
-    times = np.arange(len(part)).reshape(-1, *[1] * (part.values.ndim - 1))
-    return chosen[np.ix_(*blocks)].reshape(len(part), -1)[times, _cells(frame, part)]
+def _hidden(frame: Model, parts: list[Observations], sea: np.ndarray) -> list[np.ndarray]:
+    """Which values are held out, in the shapes that the model will be asked to fill.
+
+    Those are whole stations of a table. In some frames of a grid they are the gaps of other frames, or of
+    another part of a single image; and blocks, if there are too few of those.
+    """
+    random, seen = np.random.default_rng(0), [~np.isnan(part.values) for part in parts]
+    if isinstance(parts[0], Interpolated):
+        cells = [_cells(frame, part) % frame.mean[0].size for part in parts]
+        occupied = np.unique(np.concatenate([x[known] for x, known in zip(cells, seen, strict=True)]))
+        held = random.permutation(occupied)[: math.ceil(_HELD_OUT_SHARE * (len(occupied) - 1))]
+        return [np.isin(x, held) for x in cells]
+    wet, clouds = np.asarray(frame.channels_last(jnp.asarray(sea))), []
+    for known in seen:
+        gaps, stretch = wet & ~known, np.arange(len(known)) // max(len(known) // _STRETCHES, 1)
+        others = (
+            np.roll(gaps, len(gaps) // 2, 0)
+            if len(gaps) > 1
+            else np.flip(gaps, range(1, 1 + len(frame.space)))
+        )
+        clouded = stretch % _CLOUDED_EVERY == min(1, stretch[-1])
+        clouds.append(known & others & clouded.reshape(-1, *[1] * wet.ndim))
+    share = sum(map(np.sum, clouds)) / sum(map(np.sum, seen))
+    return clouds if _HELD_OUT_SHARE / 10 < share < 0.6 else [_blocks(frame, part, random) for part in parts]
+
+
+def _blocks(frame: Model, part: Observations, random: np.random.Generator) -> np.ndarray:
+    sides = [max(len(part) // 4, 1), 1, *(-(-size // _BLOCKS_PER_AXIS) for size in frame.space)]
+    blocks = [
+        np.arange(size) // side for size, side in zip((len(part), *frame.mean.shape), sides, strict=True)
+    ]
+    counts = [axis[-1] + 1 for axis in blocks]
+    chosen = random.permutation(math.prod(counts)).reshape(counts) < _HELD_OUT_SHARE * (math.prod(counts) - 1)
+    return np.asarray(frame.channels_last(jnp.asarray(chosen[np.ix_(*blocks)])))

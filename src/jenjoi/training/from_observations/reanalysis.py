@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.stats import norm
 
 from jenjoi.cycle import driver
 from jenjoi.cycle.quality import Quality
 from jenjoi.methods import State, Transform
+from jenjoi.metrics import gaussian_crps
 from jenjoi.model.model import Model
 from jenjoi.observations import Observations
 from jenjoi.runtime.compilations import quickly_compiled
@@ -53,7 +53,7 @@ def reanalysis(
     kept: int = 1,
 ) -> Reanalysis:
     """Run `method` over the `pieces`, each from its start, and keep that many members."""
-    model = with_settings(model, settings).replace(labels=None)
+    model = with_settings(model, settings).replace(labels=None, history=None)
     run = functools.partial(quickly_compiled(_run, "method", "kept"), model, method, kept)
 
     def one(index: int) -> tuple[np.ndarray, ...]:
@@ -116,9 +116,7 @@ def _run(
     fields, likelihood = model.to_fields(result.ensemble), held_out.likelihood(model)
     predicted, noise = likelihood.predict(fields), likelihood.variance
     error, size = likelihood.target - predicted.mean(axis=0), jnp.sqrt(noise + predicted.var(axis=0, ddof=1))
-    crps = size * (
-        error / size * (2 * norm.cdf(error / size) - 1) + 2 * norm.pdf(error / size) - math.pi**-0.5
-    )
+    crps = gaussian_crps(error, size)
     miss = held_out.arranged(model, held_out.values) - likelihood.in_units(predicted).mean(axis=0)
     numbers = jnp.arange(len(model.mean)).reshape(-1, *[1] * len(model.space))
     channel = held_out.by_channel(model, lambda x: x + numbers, jnp.zeros_like(error))

@@ -1,27 +1,24 @@
 """Learning from observations alone, by stochastic expectation-maximisation.
 
 Each round smooths the record with the present model, and refits the model to single members of that.
-Held-out observations choose the first model, the smoother's settings, the size of the error, and the stop.
+Held-out observations choose the smoother's settings, the size of the error, and the stop.
 """
 
 import dataclasses
 import functools
-import itertools
 import logging
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from tqdm.auto import tqdm
 
 from jenjoi.methods import Transform
 from jenjoi.methods.transform.tuning import CALIBRATED_MEMBERS, DETERMINISTIC_VARIANCE
 from jenjoi.model.model import Model
 from jenjoi.runtime.placement import Placement
+from jenjoi.runtime.progress import progress_of
 from jenjoi.training.archive.dataset import Dataset, build_dataset
 from jenjoi.training.archive.record import surrogate_model
 from jenjoi.training.calibration.recipes import affordable_inner_members
@@ -29,9 +26,10 @@ from jenjoi.training.calibration.search import GRID, Settings
 from jenjoi.training.checkpoints import Stages
 from jenjoi.training.fits.forecast_error import with_forecast_error
 from jenjoi.training.from_observations.pieces import Gappy
-from jenjoi.training.from_observations.reanalysis import SPIN_UP, reanalysis, sample_of, tuned, with_settings
+from jenjoi.training.from_observations.reanalysis import SPIN_UP, reanalysis, tuned, with_settings
 from jenjoi.training.network.loop import begin, optimise
 from jenjoi.training.network.objective import initial_params
+from jenjoi.training.plan import Plan
 
 LAG = 4
 
@@ -46,23 +44,6 @@ _GRID = {name: GRID[name] for name in ("weight", "reach", "relaxation")}
 _ERRORS = (0.03, 0.1, 0.25, 0.5, 0.7, 1.0, 1.4, 2.0, 4.0)
 
 _log = logging.getLogger("jenjoi")
-
-
-@dataclasses.dataclass(frozen=True)
-class Plan:
-    """`train`'s arguments of the same names. `steps` and `seconds` may be infinite."""
-
-    past: int
-    future: int
-    network: Any
-    steps: float
-    seconds: float
-    batch: int
-    learning_rate: float
-    validation: float
-    calibrate: bool
-    key: Array
-    placement: Placement
 
 
 @dataclasses.dataclass
@@ -82,12 +63,15 @@ class _Search:
     seconds: float = 0.0
 
 
-def learned_from(gappy: Gappy, plan: Plan, stages: Stages, elapsed: Callable[[], float], show: bool) -> Model:
-    """The model that explains the held-out observations best. Its `settings["held_out"]` has their error."""
+def learned_from(gappy: Gappy, plan: Plan, stages: Stages, first: Model) -> tuple[Model, np.ndarray]:
+    """From a `first` model on, the one that explains the held-out observations best, and their RMSE."""
     values, method = len(gappy.pieces) * gappy.pieces[0].binned.size, Transform(lag=LAG, inner_members=0)
-    kept = int(np.clip(2**21 // values, 1, 4))
-    saved = stages.model("round")
-    search = _Search(**saved) if saved else _begun(gappy, plan, method, _members(values), kept)
+    kept, elapsed, show = int(np.clip(2**21 // values, 1, 4)), plan.elapsed, plan.show
+    if saved := stages.model("round"):
+        search = _Search(**saved)
+    else:
+        starts = [np.asarray(first.sea * first.surrogate.window.sample(plan.weights_key, _members(values)))]
+        search = _Search(first, first, tuple(_GUESSES[0]), tuple(_GUESSES[0]), starts * len(gappy.pieces), [])
     earlier, longest = search.seconds, 0.0
 
     def left(share: float = 1 - _CALIBRATION_SHARE * plan.calibrate) -> float:
@@ -96,7 +80,7 @@ def learned_from(gappy: Gappy, plan: Plan, stages: Stages, elapsed: Callable[[],
     def beyond(spared: float) -> float:
         return left() - spared
 
-    with tqdm(
+    with progress_of(
         desc="smoothing and refitting", unit=" rounds", initial=len(search.scores), disable=not show
     ) as bar:
         while search.phase != "done":
@@ -131,19 +115,23 @@ def learned_from(gappy: Gappy, plan: Plan, stages: Stages, elapsed: Callable[[],
                     error=settings.error * float(np.clip(found.innovation, 0.85, 1.2)) ** 2
                 )
             search.scores, search.settings = [*search.scores, score], tuple(settings)
-            phase = _next_phase(search, plan.steps) if left() > longest else "done"
+            phase = _next_phase(search, _most_steps(plan)) if left() > longest else "done"
             if phase != search.phase:
                 search.phase, search.since = phase, len(search.scores)
             if phase != "done":
                 search.starts = found.starts
-                search.model = _refitted(search, _dataset(gappy, plan, found.members), gappy, plan, left)
+                search.model = _refitted(search, dataset_of(gappy, plan, found.members), gappy, plan, left)
             search.seconds, longest = earlier + elapsed(), elapsed() - began
             stages.kept("round", vars(search))
             bar.set_postfix_str(f"held-out error {', '.join(f'{error:.4g}' for error in search.errors)}")
             bar.update()
     if search.errors is None:
         raise ValueError("no model could follow the observations; check std and the data's units")
-    return _calibrated(search, gappy, plan, lambda: left(1.0))
+    return _calibrated(search, gappy, plan, lambda: left(1.0)), search.errors
+
+
+def _most_steps(plan: Plan) -> float:
+    return math.inf if plan.steps is None else plan.steps
 
 
 def _members(values: int) -> int:
@@ -172,34 +160,39 @@ def _refitted(
     """The surrogate anew; or, since the network corrects one surrogate, the network from where it was."""
     model, rounds = search.model, len(search.scores) - search.since
     if search.phase != "network" or not rounds:
-        model = _linear(gappy, plan, dataset, model.network)
+        model = linear_model(gappy, plan, dataset, model.network)
     if search.phase != "network":
         return model
     steps = int(
-        min(_STEPS_PER_ROUND * (2 if not rounds else 1), max(plan.steps // 4, 1), plan.steps - search.steps)
+        min(
+            _STEPS_PER_ROUND * (2 if not rounds else 1),
+            max(_most_steps(plan) / 4, 1),
+            _most_steps(plan) - search.steps,
+        )
     )
     search.steps += steps
     trained = optimise(
         model.replace(placement=plan.placement),
         dataset,
-        begin(model),
-        jax.random.fold_in(plan.key, rounds),
+        begin(model, plan.optimiser, plan.method),
+        jax.random.fold_in(plan.weights_key, rounds),
         steps=steps,
         seconds=left() / 3,
         batch=plan.batch,
         learning_rate=plan.learning_rate / math.sqrt(1 + rounds),
         show=False,
         on_validation=lambda run: None,
+        callback=plan.callback,
     )
     return with_forecast_error(trained.replace(placement=Placement()), dataset)
 
 
-def _linear(gappy: Gappy, plan: Plan, dataset: Dataset, network: Any) -> Model:
+def linear_model(gappy: Gappy, plan: Plan, dataset: Dataset, network: Any) -> Model:
     model = surrogate_model(gappy.record, dataset, plan.past, network)
-    return model.replace(params=initial_params(model, plan.key))
+    return model.replace(params=initial_params(model, plan.weights_key), parts=gappy.frame.parts)
 
 
-def _dataset(gappy: Gappy, plan: Plan, members: Any, skipped: int = SPIN_UP) -> Dataset:
+def dataset_of(gappy: Gappy, plan: Plan, members: Any, skipped: int = SPIN_UP) -> Dataset:
     """From fields `(member, time, channel, *space)` for each piece, which may have gaps."""
     mean, scale, _ = gappy.climate
     trajectories = [mean + scale * member[skipped:] for piece in members for member in piece]
@@ -207,46 +200,6 @@ def _dataset(gappy: Gappy, plan: Plan, members: Any, skipped: int = SPIN_UP) -> 
     return build_dataset(
         trajectories, window, periodic, plan.validation, gappy.homogeneous, False, gappy.climate
     )
-
-
-def _begun(gappy: Gappy, plan: Plan, method: Transform, members: int, kept: int) -> _Search:
-    """The search at the first model, with members from its climate."""
-    some = sample_of(gappy.pieces, 0.2)
-    tried: list[tuple[float, Model, list[np.ndarray]]] = []
-    for fields in _first_guesses(gappy, plan):
-        model = _linear(gappy, plan, _dataset(gappy, plan, fields, 0), plan.network)
-        starts = [np.asarray(model.sea * model.surrogate.window.sample(plan.key, members))] * len(
-            gappy.pieces
-        )
-        score = reanalysis(model, _GUESSES[0], method, gappy.pieces[some], starts[some], kept).score
-        _log.info("first guess %d scores %.5f", len(tried), score)
-        tried.append((score, model, starts))
-    _, model, starts = min(tried, key=lambda trial: trial[0])
-    return _Search(model, model, tuple(_GUESSES[0]), tuple(_GUESSES[0]), starts, [])
-
-
-def _first_guesses(gappy: Gappy, plan: Plan) -> Iterator[Any]:
-    """Records to fit a first model to: the gaps bridged in time, and random fields of several scales."""
-    (mean, scale, sea), grid, warp = gappy.climate, gappy.record.grid, gappy.record.warp
-    if gappy.covered:
-        binned = (
-            p.binned[: p.frames] if warp is None else warp.forward(jnp.asarray(p.binned[: p.frames]))
-            for p in gappy.pieces
-        )
-        yield [np.asarray((x - mean) / scale)[None] for x in binned]
-    frames = int(np.clip(2**19 // sea.size, 60, 2000))
-    noise = np.random.default_rng(0).standard_normal((frames, *sea.shape), np.float32)
-    for share, memory in itertools.product((1 / 32, 1 / 10, 1 / 4), (0.6, 0.95)):
-        # Three scales together give a spectrum with a tail, which later rounds can reshape.
-        widths = np.maximum(share * max(grid.shape) / np.array([1, 3, 9]), 0.1)
-        parts = [
-            np.asarray(grid.localisation(w)(jnp.roll(noise, 7 * i, 0)[:: (-1) ** i]))
-            for i, w in enumerate(widths)
-        ]
-        fields: Any = sum(size * x / x.std(axis=0) for size, x in zip((0.92, 0.36, 0.14), parts, strict=True))
-        for frame in range(1, frames):
-            fields[frame] = memory * fields[frame - 1] + math.sqrt(1 - memory**2) * fields[frame]
-        yield [fields[None]]
 
 
 def _calibrated(search: _Search, gappy: Gappy, plan: Plan, seconds_left: Callable[[], float]) -> Model:
@@ -259,7 +212,4 @@ def _calibrated(search: _Search, gappy: Gappy, plan: Plan, seconds_left: Callabl
     if plan.calibrate:
         starts, grid = [x[:CALIBRATED_MEMBERS] for x in search.starts], {"error": _ERRORS} | _GRID
         settings = tuned(model, Transform(), gappy.pieces, starts, grid, [settings], seconds_left)
-    model = with_settings(model, settings)
-    return model.replace(
-        settings=model.settings | {"held_out": {"rmse": jnp.asarray(search.errors, jnp.float32)}}
-    )
+    return with_settings(model, settings)

@@ -1,6 +1,5 @@
 """A second network, which does nothing but denoise whole windows."""
 
-import dataclasses
 import math
 import os
 from typing import Any
@@ -9,27 +8,33 @@ import jax
 import numpy as np
 from jax import Array
 
-from jenjoi.data.conventions.coordinates import attribute
 from jenjoi.model.dynamics import JOINT_NETWORK, require_joint_head
 from jenjoi.model.model import Model
-from jenjoi.networks.base import Network
+from jenjoi.networks.own import as_network
 from jenjoi.runtime.arrays import as_key, digest
 from jenjoi.runtime.placement import Devices, Placement
-from jenjoi.training.archive.record import Record, read_record, require_network
+from jenjoi.training.archive.record import read_record, require_network
 from jenjoi.training.checkpoints import Stages
-from jenjoi.training.network.loop import begin, optimise, require_budget, shows_progress, step_limit
+from jenjoi.training.network.loop import (
+    begin,
+    default_batch,
+    optimise,
+    require_budget,
+    shows_progress,
+    step_limit,
+)
 from jenjoi.training.network.objective import initial_params
 
 
 def train_joint(
     model: Model,
     data: Any,
-    network: Network,
+    network: Any,
     *,
     steps: int | None = None,
     minutes: float | None = None,
     key: Array | None = None,
-    batch: int = 32,
+    batch: int | None = None,
     learning_rate: float = 0.01,
     validation: float = 0.15,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -52,15 +57,14 @@ def train_joint(
             As for `train`.
     """
     placement = Placement.of(devices, dtype)
-    elapsed = placement.stopwatch()
+    elapsed, batch = placement.stopwatch(), default_batch(placement) if batch is None else batch
     require_budget(steps, minutes, batch, learning_rate)
     require_joint_head(model)
-    if not isinstance(network, Network):
-        raise ValueError("expected a PatchNetwork or a UNet as network")
+    if (network := as_network(network)) is None:
+        raise ValueError("expected a PatchNetwork or a UNet as network, or another jenjoi.Network")
     require_network(network, model.periodic)
     record = read_record(data, model.periodic, model.has_channels, network)
-    _require_same_frames(record, model)
-    record = dataclasses.replace(record, warp=model.warp, shifts=model.shifts)
+    record = record.like(model)
     climate = np.asarray(model.mean), np.asarray(model.scale), np.asarray(model.sea)
     dataset = record.dataset(model.past, model.future, validation, model.homogeneous, climate=climate)
 
@@ -87,17 +91,3 @@ def train_joint(
         on_validation=keep,
     )
     return model.replace(params=model.params | placement.agreed(learned.params), joint_network=network)
-
-
-def _require_same_frames(record: Record, model: Model) -> None:
-    if record.state_shape != model.state_shape:
-        raise ValueError(f"data has frames of shape {record.state_shape}; expected {model.state_shape}")
-    given, own = record.labels, model.labels
-    if given is None or own is None:
-        return
-    for entry in ("variables", "dims", "coords", "time_step"):
-        if getattr(given, entry) != getattr(own, entry):
-            raise ValueError(f"data and the model differ in their {entry}; expected the model's")
-    for name in own.variables:
-        if (units := attribute(given, name, "units")) != (expected := attribute(own, name, "units")):
-            raise ValueError(f"data has {name} in {units}; expected the model's units, {expected}")

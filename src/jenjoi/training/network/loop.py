@@ -3,7 +3,6 @@
 import functools
 import logging
 import math
-import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -12,16 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 from jax import Array
-from tqdm.auto import tqdm
 
+from jenjoi.methods import resolve
 from jenjoi.model.model import Model
 from jenjoi.runtime.arrays import require_count, require_positive
-from jenjoi.runtime.placement import is_first_process
+from jenjoi.runtime.memory import advising
+from jenjoi.runtime.placement import Placement, is_first_process
+from jenjoi.runtime.progress import is_interactive, progress_of
 from jenjoi.training.archive.dataset import Dataset
 from jenjoi.training.network.objective import TASK_WEIGHTS, Frames, Learner, learn, start_learning, validate
 from jenjoi.training.network.tiles import Tiles
 
 DEFAULT_STEPS = 10_000
+_BATCH, _BATCH_PER_DEVICE = 32, 8
+_MOST_VALIDATIONS = 1024
+_IF_FULL = "a smaller batch, less memory for frames, dtype bfloat16, or more devices"
 _WARM_UP_STEPS = 50
 _STEPS_BETWEEN_CLOCKS = 10
 _VALIDATION_BATCHES = 12
@@ -42,6 +46,8 @@ class Progress(struct.PyTreeNode):
     best_step: int = 0
     stale: int = 0
     seconds: float = 0.0
+    # The step and both losses of each validation. Its length is fixed, so that a checkpoint can restore it.
+    history: Any = struct.field(default_factory=lambda: np.full((_MOST_VALIDATIONS, 3), np.nan, np.float32))
 
 
 def require_budget(steps: int | None, minutes: float | None, batch: int, learning_rate: float) -> None:
@@ -53,6 +59,10 @@ def require_budget(steps: int | None, minutes: float | None, batch: int, learnin
             require_positive(value, name)
 
 
+def default_batch(placement: Placement) -> int:
+    return max(_BATCH, _BATCH_PER_DEVICE * (placement.mesh.size if placement.mesh else 1))
+
+
 def step_limit(steps: int | None, minutes: float | None) -> float:
     """The most steps of a run that was given these budgets."""
     return steps if steps is not None else math.inf if minutes else DEFAULT_STEPS
@@ -60,13 +70,13 @@ def step_limit(steps: int | None, minutes: float | None) -> float:
 
 def shows_progress(progress: bool | None) -> bool:
     """Whether this process draws a progress bar. With None, it does in a terminal or notebook."""
-    interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    return (interactive if progress is None else progress) and is_first_process()
+    return (is_interactive() if progress is None else progress) and is_first_process()
 
 
-def begin(model: Model) -> Progress:
-    """A run that has taken no step."""
-    return Progress(start_learning(model.params), model.params)
+def begin(model: Model, optimiser: Any = None, method: str | None = None) -> Progress:
+    """A run that has taken no step. Training for a joint `method` gives the joint task most of each batch."""
+    joint = method is not None and "joint" in resolve(method).needs
+    return Progress(start_learning(model.params, optimiser, joint), model.params)
 
 
 def optimise(
@@ -81,6 +91,7 @@ def optimise(
     learning_rate: float,
     show: bool,
     on_validation: Callable[[Progress], None],
+    callback: Callable[[Model], Any] | None = None,
 ) -> Model:
     """Go on with `run` until `steps` or `seconds` are spent, and return the best model seen.
 
@@ -89,8 +100,16 @@ def optimise(
     placement, step, earlier = model.placement, int(run.learner.step), run.seconds
     arrays = map(jnp.asarray, (dataset.fields, dataset.known, dataset.training))
     first = Frames(*arrays, tiles=Tiles.of(model))
-    placed, learner, first, key = placement.to_mesh((model, run.learner, first, jax.random.key_data(key)))
+    placed, learner, first, key = placement.to_mesh(
+        (
+            model.replace(history=None, gaussian=None),
+            jax.tree.map(jnp.copy, run.learner),
+            first,
+            jax.random.key_data(key),
+        )
+    )
     held_out = first.replace(starts=placement.to_mesh(jnp.asarray(dataset.validation)))
+    recent: list[float] = []
     stopwatch, elapsed = placement.stopwatch(), earlier
 
     @functools.lru_cache(maxsize=1)
@@ -123,13 +142,20 @@ def optimise(
         _log.info(
             "step %d: validation loss %.4f; error / surrogate's by task %s", step, loss, jnp.exp(losses / 2)
         )
-        now = run.replace(learner=local, seconds=elapsed, stale=run.stale + 1)
+        # The next step takes over the learner's memory.
+        local, history = jax.tree.map(jnp.copy, local), np.array(run.history)
+        history[min(np.sum(~np.isnan(history[:, 0])), len(history) - 1)] = step, np.mean(recent or loss), loss
+        recent.clear()
+        now = run.replace(learner=local, seconds=elapsed, stale=run.stale + 1, history=history)
         if loss < run.best_loss:
             return now.replace(best_params=local.average, best_loss=loss, best_step=step, stale=0)
         return now
 
     layout = "{l_bar}{bar}| {elapsed}<{remaining}{postfix}"
-    with tqdm(total=100, desc="training", disable=not show, bar_format=layout) as bar:
+    with (
+        progress_of(total=100, desc="training", disable=not show, bar_format=layout) as bar,
+        advising(_IF_FULL),
+    ):
         if not step and spent() < 1:
             run = validated()
         elif spent() < 1:  # With other memory, other frames are held out.
@@ -137,12 +163,28 @@ def optimise(
         checked = step
         while spent() < 1 and not exhausted():
             for _ in range(int(min(_STEPS_BETWEEN_CLOCKS, steps - step))):
-                rate = learning_rate * min(1, (step + 1) / _WARM_UP_STEPS) * max(0.0, 1 - spent())
-                learner, step = learn(placed, learner, training(), key, np.float32(rate), batch), step + 1
-            jax.block_until_ready(learner)
+                rate = min(1, (step + 1) / _WARM_UP_STEPS) * max(0.0, 1 - spent())
+                rate = learning_rate * rate if learner.own is None else 1.0
+                (learner, loss), step = (
+                    learn(placed, learner, training(), key, np.float32(rate), batch),
+                    step + 1,
+                )
+            recent.append(float(placement.from_mesh(loss)))
             elapsed = earlier + stopwatch()
             bar.update(int(100 * min(spent(), 1)) - bar.n)
             if step - checked >= min(max(100, step // 20), 2000) or spent() >= 1:
                 run, checked = validated(), step
                 on_validation(run)
-    return model.replace(params=run.best_params)
+                if callback is not None and callback(_with_history(model, run)) is True:
+                    break
+    return _with_history(model, run)
+
+
+def _with_history(model: Model, run: Progress) -> Model:
+    """`model` with the run's best weights, and its losses after those that the model had."""
+    rows = np.asarray(run.history)[~np.isnan(run.history[:, 0])]
+    if model.history is not None:
+        earlier = np.column_stack([model.history[name] for name in ("step", "training", "validation")])
+        rows = np.concatenate([earlier, rows + np.array([earlier[:, 0].max(initial=0), 0, 0], np.float32)])
+    history = {"step": rows[:, 0].astype(np.int32), "training": rows[:, 1], "validation": rows[:, 2]}
+    return model.replace(params=run.best_params, history=jax.tree.map(jnp.asarray, history))

@@ -12,7 +12,9 @@ from jax.scipy.special import ndtri
 
 from jenjoi.model.dynamics import BLIND, FUTURE_LEVELS
 from jenjoi.model.model import Model
+from jenjoi.networks import own
 from jenjoi.networks.base import Network
+from jenjoi.runtime.compilations import quickly_compiled
 from jenjoi.training.network.tiles import Tiles
 
 # Noise on the given past teaches the forecast to forgive analysis increments.
@@ -41,17 +43,22 @@ class Frames(struct.PyTreeNode):
 
 
 class Learner(struct.PyTreeNode):
-    """What one optimiser step hands to the next."""
+    """What one optimiser step hands to the next. `own` is the user's optimiser, if any."""
 
     params: Any
     average: Any
     optimiser: optax.OptState
     step: Array
+    own: Any = struct.field(pytree_node=False, default=None)
+    mostly_joint: bool = struct.field(pytree_node=False, default=False)
 
 
-@jax.jit
 def initial_params(model: Model, key: Array) -> Any:
     """Random weights whose last layers are zero, so that the model starts as its surrogate."""
+    return quickly_compiled(_initial_params)(model, key)
+
+
+def _initial_params(model: Model, key: Array) -> Any:
     network = model.network
     assert isinstance(network, Network)
     channels = len(model.mean)
@@ -60,18 +67,19 @@ def initial_params(model: Model, key: Array) -> Any:
 
     def task_params(inputs: int, outputs: int, task: str) -> Any:
         fields = jnp.zeros((1, inputs + place, *model.space), jnp.float32)
-        return network.init(key, fields, jnp.ones(1, jnp.float32), outputs, task)["params"]
+        return own.initial(network, key, fields, outputs, task)
 
     sizes = {"joint": (2 * window, window), "future": (window + future, future)}
     return {name: layer for task in model.tasks for name, layer in task_params(*sizes[task], task).items()}
 
 
-@jax.jit
-def start_learning(params: Any) -> Learner:
-    return Learner(params, params, _optimiser().init(params), jnp.zeros((), jnp.int32))
+@partial(jax.jit, static_argnums=(1, 2))
+def start_learning(params: Any, optimiser: Any = None, mostly_joint: bool = False) -> Learner:
+    state = (optimiser or _optimiser()).init(params)
+    return Learner(params, params, state, jnp.zeros((), jnp.int32), optimiser, mostly_joint)
 
 
-def losses(model: Model, windows: Array, known: Array, key: Array) -> Array:
+def losses(model: Model, windows: Array, known: Array, key: Array, mostly_joint: bool = False) -> Array:
     """Log mean squared errors relative to the surrogate's: joint denoising, future denoising, forecast.
 
     The batch is shared among those that the model has. Logarithms weigh each task and noise level by how well
@@ -79,6 +87,7 @@ def losses(model: Model, windows: Array, known: Array, key: Array) -> Array:
     """
     keys = jax.random.split(key, 5)
     joint, noised = (eighths * len(windows) // 8 for eighths in _EIGHTHS[model.tasks])
+    joint += mostly_joint * (len(model.tasks) > 1) * (len(windows) // 4)
     past, future = jnp.split(windows[joint:], [model.past], axis=1)
 
     def add_noise(key: Array, x: Array, sigma: Array) -> Array:
@@ -144,28 +153,48 @@ def _optimiser() -> optax.GradientTransformation:
     # The rate is applied outside, because under a time budget it follows the clock.
     return optax.chain(
         optax.clip_by_global_norm(1.0),
-        optax.contrib.muon(1.0, weight_decay=0.01),
+        optax.contrib.muon(1.0, weight_decay=0.01, muon_weight_dimension_numbers=_as_matrices),
     )
 
 
-@partial(jax.jit, static_argnames="batch")
-def learn(model: Model, learner: Learner, frames: Frames, key: Array, rate: Array, batch: int) -> Learner:
+def _as_matrices(params: Any) -> Any:
+    """Muon takes a convolution as the matrix from all its inputs to its outputs. Vectors get Adam."""
+
+    def axes(weights: Array) -> Any:
+        last = weights.ndim - 1
+        return optax.contrib.MuonDimensionNumbers(tuple(range(last)), (last,)) if last > 0 else None
+
+    return jax.tree.map(axes, params)
+
+
+@partial(jax.jit, static_argnames="batch", donate_argnames="learner")
+def learn(
+    model: Model, learner: Learner, frames: Frames, key: Array, rate: Array, batch: int
+) -> tuple[Learner, Array]:
     """One Muon step at learning rate `rate`, with an update of the running average of the weights.
 
-    `key` is a key's data.
+    `key` is a key's data. It also returns the loss, and uses up the `learner`.
     """
     draw, noise = jax.random.split(jax.random.fold_in(jax.random.wrap_key_data(key), learner.step))
     model, windows, known = _draw(model, frames, draw, batch)
     weights = jnp.array(TASK_WEIGHTS, jnp.float32)
-    gradient = jax.grad(lambda p: weights @ losses(model.replace(params=p), windows, known, noise))(
-        learner.params
-    )
-    updates, optimiser = _optimiser().update(gradient, learner.optimiser, learner.params)
+
+    def loss(params: Any) -> Array:
+        with own.training(jax.random.fold_in(noise, 1)):
+            return weights @ losses(model.replace(params=params), windows, known, noise, learner.mostly_joint)
+
+    value, gradient = jax.value_and_grad(loss)(learner.params)
+    updates, optimiser = (learner.own or _optimiser()).update(gradient, learner.optimiser, learner.params)
     params = jax.tree.map(lambda p, u: (p + rate * u).astype(p.dtype), learner.params, updates)
     step = learner.step + 1
     share = (1 / (1 + _AVERAGING_SHARE * step)).astype(jnp.float32)
     average = optax.incremental_update(params, learner.average, share)
-    return model.placement.whole(Learner(params, average, optimiser, step))
+    return model.placement.whole(
+        (
+            learner.replace(params=params, average=average, optimiser=optimiser, step=step),
+            value / weights.sum(),
+        )
+    )
 
 
 @partial(jax.jit, static_argnames=("batch", "batches"))

@@ -1,0 +1,138 @@
+"""Late reports. A state keeps an earlier one and the reports since then, so that those frames can be redone."""
+
+import collections
+import io
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jenjoi.cycle.result import Result
+from jenjoi.data.conventions import times
+from jenjoi.data.conventions.networks import point_labels
+from jenjoi.data.conventions.timeline import Timeline, frame_of, frames_in
+from jenjoi.data.tables.placed import row_numbers
+from jenjoi.data.tables.placing import station_labels
+from jenjoi.data.tables.standard_form import SOURCE
+from jenjoi.methods.kernel import Journal, State
+from jenjoi.model.model import Model
+
+Run = Callable[..., Iterator[Result]]
+
+
+def frames_of(model: Model, table: pd.DataFrame, clock: float) -> np.ndarray:
+    """Each row's frame, counted from the one at `clock`. A row with no time counts as that one's."""
+    labels = point_labels(model)
+    return Timeline.of(labels, clock).nearest(np.nan_to_num(row_numbers(labels, table), nan=clock))
+
+
+def as_text(model: Model, table: pd.DataFrame) -> str:
+    labels = point_labels(model)
+    table = table[table[labels.time].notna()]
+    numbers = times.in_calendar(table[labels.time].to_numpy(), labels.calendar, "the table", strict=False)
+    return table.assign(**{labels.time: numbers})[~np.isnan(numbers)].to_csv(index=False)
+
+
+def from_text(model: Model, text: str) -> pd.DataFrame:
+    labels, words = point_labels(model), {"station": object, SOURCE: object}
+    options: dict[str, Any] = {"keep_default_na": False, "na_values": [""], "float_precision": "round_trip"}
+    table = pd.read_csv(io.StringIO(text), dtype=words, **options)
+    return table.assign(
+        **{labels.time: times.from_numbers(table[labels.time].to_numpy(float), labels.calendar)}
+    )
+
+
+def merged(model: Model, kept: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
+    """The reports that were `kept`, with the `new` ones added or in their place.
+
+    A source replaces an earlier one over the period that both cover, if it has that one's name and some of
+    its reports, or has all of them. If it has none of them it is added. Anything else is refused.
+    """
+    labels, both = point_labels(model), pd.concat([kept, new], ignore_index=True)
+    numbers, is_new = row_numbers(labels, both), np.arange(len(both)) >= len(kept)
+    values = both.reindex(columns=list(labels.variables))
+    keys = pd.DataFrame({"time": numbers, "station": station_labels(model, both).codes}).join(values.isna())
+    keys, contents = (
+        pd.util.hash_pandas_object(x, index=False).to_numpy()
+        for x in (keys, keys.join(values.astype("f4"), rsuffix="'"))
+    )
+    dropped = np.zeros(len(both), bool)
+    for name in both[SOURCE][is_new].unique():
+        ours = is_new & (both[SOURCE] == name).to_numpy()
+        during = ~is_new & (numbers >= np.nanmin(numbers[ours])) & (numbers <= np.nanmax(numbers[ours]))
+        for other in both[SOURCE][during].unique():
+            theirs, named = (
+                during & (both[SOURCE] == other).to_numpy(),
+                other == name and not name.startswith("#"),
+            )
+            shared = theirs & np.isin(keys, keys[ours])
+            if (named and shared.any()) or np.array_equal(shared, theirs):
+                dropped |= theirs
+            elif named or not np.isin(contents[shared], contents[ours]).all():
+                raise ValueError(
+                    f"cannot tell whether {name} corrects {other} or adds to it, as it has {shared.sum()} of its "
+                    f"{theirs.sum()} reports in that period; give a correction the earlier name, and late reports another"
+                )
+            else:
+                dropped |= shared
+    return both[~dropped]
+
+
+def with_late_reports(
+    model: Model, table: pd.DataFrame, initial: Any, late: Any, start: Any, end: Any, main: Run, again: Run
+) -> Iterator[Result]:
+    """The results of the `main` run, whose last state has a journal. `again` makes the state in that."""
+    labels = point_labels(model)
+    age, journal = frames_in(labels, late, "late"), initial.journal if isinstance(initial, State) else None
+
+    def time_of(clock: float, frame: int) -> Any:
+        return times.from_numbers(np.array([Timeline.of(labels, clock).at(frame)]), labels.calendar)[0]
+
+    # Where the next journal starts from, with all the reports since.
+    base, since, first = initial, table, start
+    if journal is not None:
+        since = merged(model, from_text(model, journal.reports), table)
+        base, first = journal.state, time_of(journal.clock, 0) if journal.state is None else None
+        frames = frames_of(model, table, initial.clock)
+        if np.any((frames < 0) & (frames_of(model, table, journal.clock) >= 0)):
+            end = time_of(initial.clock, max(frames.max(), -1)) if end is None else end
+            table, initial, start = since, base, first
+    results = main(table, initial=initial, start=start, end=end)
+
+    def journalled(state: State) -> Journal:
+        assert state.clock is not None
+        frames = frames_of(model, since, state.clock)
+        begins = getattr(base, "clock", None) if isinstance(base, State) else None
+        opening = (
+            frames.min(initial=-1)
+            if first is None
+            else frame_of(Timeline.of(labels, state.clock), first, "start")
+        )
+        opening = opening if begins is None else int(Timeline.of(labels, state.clock).nearest(begins))
+        cut = max(-age, opening) if base is None or begins is not None else max(-age, opening + 1)
+        kept = base
+        if cut > opening:
+            with warnings.catch_warnings(action="ignore"):  # The main run has given them.
+                run = again(
+                    since[frames < cut],
+                    initial=base,
+                    start=first,
+                    end=time_of(state.clock, cut - 1),
+                    keep="moments",
+                )
+                kept = collections.deque(run, 1)[0].state
+        clock = float(Timeline.of(labels, state.clock).at(cut))
+        return Journal(
+            kept and kept.replace(journal=None), clock, as_text(model, since[(frames >= cut) & (frames < 0)])
+        )
+
+    def each() -> Iterator[Result]:
+        last = next(results)
+        for result in results:
+            yield last
+            last = result
+        yield last.replace(state=last.state.replace(journal=journalled(last.state)))
+
+    return each()

@@ -1,0 +1,93 @@
+"""Several sources of observations, grids and tables alike, as one table."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jenjoi.assimilation.problem import tidied
+from jenjoi.data.conventions import geography, networks, times
+from jenjoi.data.conventions.coordinates import attribute, labels_of
+from jenjoi.data.conventions.periods import CENTRE
+from jenjoi.data.grids.matching import grid_source
+from jenjoi.data.source import broadcast_std
+from jenjoi.data.tables.standard_form import SCREENED, SOURCE
+from jenjoi.model.model import Model
+from jenjoi.runtime.arrays import is_labelled, is_table
+
+_UNKNOWN = 1e30  # As the error of an image for which none is given.
+_VALUES_AT_ONCE = 2**24
+
+
+def joined(model: Model, sources: list[Any], std: Any, screen: Any) -> pd.DataFrame:
+    """A tidy table in which each report has its source's name, its error, and whether it may be screened.
+
+    A source's name is its `attrs["source"]`, or else its number.
+    """
+    stds, screens = (
+        _for_each(given, name, len(sources)) for given, name in [(std, "std"), (screen, "screen")]
+    )
+    tables = []
+    for number, (source, error, screened) in enumerate(zip(sources, stds, screens, strict=True)):
+        if not is_table(source) and not is_labelled(source):
+            raise ValueError(
+                f"source {number} is a {type(source).__name__}; expected a table or an xarray object"
+            )
+        name, source = getattr(source, "attrs", {}).get("source", f"#{number}"), tidied(model, source, None)
+        table = _with_errors(model, source, error) if is_table(source) else _listed(model, source, error)
+        tables.append(table.assign(**{SOURCE: str(name), SCREENED: screened is None or bool(screened)}))
+    return pd.concat(tables, ignore_index=True)
+
+
+def _for_each(given: Any, name: str, count: int) -> list[Any]:
+    if not isinstance(given, list | tuple):
+        return [given] * count
+    if len(given) != count:
+        raise ValueError(
+            f"{name} has {len(given)} entries; expected one, or one for each of the {count} sources"
+        )
+    return list(given)
+
+
+def _with_errors(model: Model, table: pd.DataFrame, std: Any) -> pd.DataFrame:
+    errors = {}
+    for name in (name for name in labels_of(model).variables if name in table):
+        own = std.get(name) if isinstance(std, dict) else std
+        default = pd.Series(broadcast_std(own, (len(table),)), table.index, float)
+        errors[f"{name}_std"] = table.get(f"{name}_std", default).fillna(default)
+    return table.assign(**errors)
+
+
+def _listed(model: Model, image: Any, std: Any) -> pd.DataFrame:
+    """A row for each cell and frame of `image` that has a value."""
+    labels, source = (
+        labels_of(model),
+        grid_source(model, image, _UNKNOWN if std is None else std, None, None, None),
+    )
+    if source.clock(0) is None:
+        raise ValueError(
+            "a gridded source has no times of the model's kind, by which to join it to the others"
+        )
+    sites, coords = networks.network_of(labels), geography.geography(labels).coords
+    centre, tables = 0 if labels.periods else attribute(labels, labels.time, CENTRE) or 0, []
+    for first in range(0, source.frames, step := max(1, _VALUES_AT_ONCE // model.mean.size)):
+        part = source.read(slice(first, min(first + step, source.frames)))
+        values, errors = (np.reshape(x, (len(part), *model.space, -1)) for x in (part.values, part.std))
+        frame, *cell = index = np.nonzero(~np.isnan(values).all(axis=-1))
+        numbers = np.array([source.clock(first + number) for number in range(len(part))]) + centre
+        columns = {labels.time: times.from_numbers(numbers, labels.calendar)[frame]}
+        if sites is None:
+            columns |= {
+                dim: np.array(x)[at] for dim, x, at in zip(labels.dims, labels.coords, cell, strict=True)
+            }
+        else:
+            columns |= {name: coords[name].values[cell[0]] for name in sites.position}
+            columns["station"] = np.array(sites.names or labels.coords[0]).astype(str)[cell[0]]
+        for channel, name in enumerate(labels.variables):
+            own = errors[index][:, channel]
+            columns |= {
+                name: values[index][:, channel],
+                f"{name}_std": np.where(own < _UNKNOWN / 2, own, np.nan),
+            }
+        tables.append(pd.DataFrame(columns))
+    return pd.concat(tables, ignore_index=True)

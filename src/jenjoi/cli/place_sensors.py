@@ -1,0 +1,22 @@
+"""`jenjoi place-sensors`: where new stations would help most."""
+
+from argparse import Namespace
+
+import jenjoi
+from jenjoi.cli.inputs import read_field, read_plain_table
+from jenjoi.cli.outputs import write_csv
+from jenjoi.cli.paths import check_file
+
+
+def run(args: Namespace) -> None:
+    if args.out:
+        check_file(args.out, args.overwrite, args.existing, args.mask)
+    existing, mask = (
+        args.existing and read_plain_table([args.existing]),
+        args.mask and read_field(args.mask, None),
+    )
+    sites = jenjoi.place_sensors(jenjoi.load(args.model), args.count, args.std, existing=existing, mask=mask)
+    print(sites.to_string(index=False, float_format="{:.5g}".format))
+    if args.out:
+        write_csv(args.out, [sites])
+        print(f"wrote {args.out}")

@@ -1,0 +1,1 @@
+"""Gaussian state-space models of a field, and their exact posteriors. Fields are flat here: `(values,)`."""

@@ -1,0 +1,197 @@
+"""Free linear dynamics in a basis of patterns, and their Kalman filter and fixed-lag smoother."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from flax import struct
+from jax import Array
+
+from jenjoi.gaussian.base import (
+    JITTER,
+    Gaussian,
+    Posterior,
+    Reports,
+    Surprise,
+    Tangent,
+    balanced_noise,
+    pushed,
+)
+from jenjoi.linalg.dense import whitening
+
+# Independent reports may be taken a batch at a time, which makes the cost linear in their number.
+BATCH = 64
+
+
+class _Belief(NamedTuple):
+    """States are columns: the mean, and then the draws' departures. Earlier frames come oldest first."""
+
+    states: Array
+    covariance: Array
+    earlier: Array
+    cross: Array  # Between each earlier frame and the present state.
+    earlier_covariance: Array
+
+
+class _Memory(NamedTuple):
+    belief: _Belief
+    seen: Array  # For each frame, the reports that lie on a cell, and their precision.
+    precision: Array
+
+
+class Autoregression(Gaussian):
+    """anomaly = `basis` z + N(0, diag(`left_out`)), where z(t) = `step` s(t − 1) + `noise` ε.
+
+    The state s holds z, and then running means of its leading entries: m(t) = (1 − α) m(t − 1) + α z(t − 1).
+    With α = 1 that is the frame before, and a small α gives a long memory at little cost.
+
+    Attributes:
+        basis: `(values, rank)`.
+        step: `(rank, state)`.
+        noise, climate: Square roots of the covariances of the model's error, and of the state.
+        means: The α and the length of each running mean.
+    """
+
+    basis: Array
+    left_out: Array
+    step: Array
+    noise: Array
+    climate: Array
+    means: tuple[tuple[float, int], ...] = struct.field(pytree_node=False)
+
+    @property
+    def lag(self) -> int:
+        # Each frame of lag costs rank³, so few patterns can afford many.
+        return max(4, min(32, 1024 // len(self.step)))
+
+    def scaled(self, factor: float) -> "Autoregression":
+        """With that `factor` on every variance."""
+        size = math.sqrt(factor)
+        return self.replace(
+            left_out=factor * self.left_out, noise=size * self.noise, climate=size * self.climate
+        )
+
+    def forecast(self, states: Array) -> Array:
+        """The expected next states, for columns `(state, any)`."""
+        parts, first = [self.step @ states], len(self.step)
+        for rate, length in self.means:
+            parts.append((1 - rate) * states[first : first + length] + rate * states[:length])
+            first += length
+        return jnp.concatenate(parts)
+
+    def _unknown(self, members: int, frames: int, key: Array) -> _Memory:
+        (rank, size), lag = self.step.shape, frames - 1
+        with jax.default_matmul_precision("highest"):
+            draws, covariance = (
+                self.climate @ balanced_noise(key, (size, members)),
+                self.climate @ self.climate.T,
+            )
+        earlier = (jnp.zeros((lag, rank, width), jnp.float32) for width in (1 + members, size, rank))
+        nothing = jnp.zeros((frames, len(self.basis)), jnp.float32)
+        return _Memory(_Belief(jnp.pad(draws, [(0, 0), (1, 0)]), covariance, *earlier), nothing, nothing)
+
+    def _started(self, memory: _Memory, past: Array) -> _Memory:
+        with jax.default_matmul_precision("highest"):
+            gram = self.basis.T @ self.basis
+            inverse = whitening(gram + JITTER * jnp.diag(jnp.diag(gram) + 1e-20))
+            series = past @ self.basis @ inverse.T @ inverse
+            before = series[:, max(past.shape[1] - 2, 0)]
+            states = jnp.concatenate([series[:, -1], *(before[:, :n] for _, n in self.means)], axis=1).T
+            mean = states.mean(axis=1, keepdims=True)
+            covariance = (states - mean) @ (states - mean).T / len(past)
+        belief = memory.belief._replace(states=jnp.hstack([mean, states - mean]), covariance=covariance)
+        return memory._replace(belief=belief)
+
+    def _advanced(
+        self, memory: _Memory, reports: Reports, key: Array, tangent: Tangent
+    ) -> tuple[_Memory, Surprise]:
+        keys, size = jax.random.split(key), min(BATCH, len(reports.mask))
+        table, rest = self.basis, jnp.sqrt(self.left_out)
+        if tangent is not None:
+            table, rest = tangent(table.T).T, tangent(rest[None])[0]
+        count, belief = reports.mask.sum(), self._predicted(memory.belief, keys[0])
+        batches = -(-len(reports.mask) // size)
+        order = jnp.nonzero(reports.mask, size=batches * size)[0].reshape(batches, size)
+
+        def batch(number: Array, carry: tuple[_Belief, Surprise]) -> tuple[_Belief, Surprise]:
+            rows, used = order[number], number * size + jnp.arange(size) < count
+            cells, weights = reports.cells[rows], used[:, None] * reports.weights[rows]
+            variance = jnp.where(used, reports.variance[rows] + jnp.sum(weights * rest[cells], 1) ** 2, 1)
+            noise = balanced_noise(jax.random.fold_in(keys[1], number), (size, belief.states.shape[1] - 1))
+            targets = jnp.column_stack([reports.values[rows], jnp.sqrt(variance)[:, None] * noise])
+            operator = jnp.sum(weights[..., None] * table[cells], axis=1)
+            updated, surprise = _updated(carry[0], operator, used[:, None] * targets, variance, used)
+            return updated, jax.tree.map(jnp.add, carry[1], surprise)
+
+        nothing = Surprise(jnp.float32(0), jnp.float32(0))
+        belief, surprise = _repeated(batch, (belief, nothing), -(-count // size), batches)
+
+        on_cell = reports.mask & (reports.weights[:, 0] == 1) & (tangent is None)
+        weight, zeros = jnp.where(on_cell, 1 / reports.variance, 0), jnp.zeros_like(self.left_out)
+        precision, total = (zeros.at[reports.cells[:, 0]].add(x) for x in (weight, weight * reports.values))
+        seen = total / jnp.where(precision > 0, precision, 1)
+        return _Memory(belief, pushed(memory.seen, seen), pushed(memory.precision, precision)), surprise
+
+    def _predicted(self, belief: _Belief, key: Array) -> _Belief:
+        rank, (states, covariance) = len(self.step), belief[:2]
+        errors = self.noise @ balanced_noise(key, (rank, states.shape[1] - 1))
+        following = self.forecast(self.forecast(covariance).T).at[:rank, :rank].add(self.noise @ self.noise.T)
+        cross = pushed(belief.cross, covariance[:rank])
+        return _Belief(
+            self.forecast(states).at[:rank, 1:].add(errors),
+            (following + following.T) / 2,
+            pushed(belief.earlier, states[:rank]),
+            self.forecast(cross.reshape(len(cross) * rank, len(states)).T).T.reshape(cross.shape),
+            pushed(belief.earlier_covariance, covariance[:rank, :rank]),
+        )
+
+    def _posterior(self, memory: _Memory, back: Array | int, key: Array) -> Posterior:
+        rank, belief = len(self.step), memory.belief
+        states = jnp.concatenate([belief.earlier, belief.states[None, :rank]])[-1 - back]
+        covariance = jnp.concatenate([belief.earlier_covariance, belief.covariance[None, :rank, :rank]])
+        fields, variance = self.basis @ states, jnp.sum(self.basis @ covariance[-1 - back] * self.basis, 1)
+        # What the basis leaves out is known only from a report in the same cell and frame.
+        kept = 1 / (1 + self.left_out * memory.precision[-1 - back])
+        rest = jnp.sqrt(kept * self.left_out)[:, None] * balanced_noise(key, fields[:, 1:].shape)
+        return Posterior(
+            kept * fields[:, 0] + (1 - kept) * memory.seen[-1 - back],
+            kept**2 * jnp.maximum(variance, 0) + kept * self.left_out,
+            (kept[:, None] * fields[:, 1:] + rest).T,
+        )
+
+
+def _updated(
+    belief: _Belief, operator: Array, targets: Array, variance: Array, used: Array
+) -> tuple[_Belief, Surprise]:
+    """The Kalman update by `targets` = `operator` z + N(0, `variance`). The draws' targets are noise."""
+    rank = operator.shape[1]
+    cross = operator @ belief.covariance[:rank]
+    shared = cross[:, :rank] @ operator.T
+    inverse = whitening(shared + jnp.diag(variance + JITTER * jnp.diag(shared)))
+    innovations, gain = inverse @ (targets - operator @ belief.states[:rank]), inverse @ cross
+    earlier_gain = belief.cross[..., :rank] @ (inverse @ operator).T
+    updated = _Belief(
+        belief.states + gain.T @ innovations,
+        belief.covariance - gain.T @ gain,
+        belief.earlier + earlier_gain @ innovations,
+        belief.cross - earlier_gain @ gain,
+        belief.earlier_covariance - earlier_gain @ earlier_gain.mT,
+    )
+    return updated, Surprise(jnp.sum(innovations[:, 0] ** 2), -2 * jnp.sum(used * jnp.log(jnp.diag(inverse))))
+
+
+def _repeated(body: Callable[[Array, Any], Any], carry: Any, count: Array, most: int) -> Any:
+    """`fori_loop(0, count, body, carry)` for reverse mode too. It skips what is left in groups."""
+    if most == 1:
+        return body(jnp.int32(0), carry)
+
+    def over(numbers: Array, step: Callable[[Array, Any], Any], carry: Any) -> Any:
+        def guarded(carry: Any, number: Array) -> tuple[Any, None]:
+            return jax.lax.cond(number < count, step, lambda _, same: same, number, carry), None
+
+        return jax.lax.scan(guarded, carry, numbers)[0]
+
+    group = math.isqrt(most)
+    return over(jnp.arange(0, most, group), lambda first, x: over(first + jnp.arange(group), body, x), carry)

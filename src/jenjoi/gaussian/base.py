@@ -1,0 +1,156 @@
+"""What the two kinds of Gaussian model have in common, and the filter that runs either."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from flax import struct
+from jax import Array
+
+from jenjoi.gaussian.trend import Trend
+from jenjoi.linalg.krylov import ratio, root
+
+# Added to the diagonal of a covariance, relative to it, so that float32 can factorise it.
+JITTER = 2e-5
+
+
+class Reports(NamedTuple):
+    """One frame's `values` = Σ `weights` · field[`cells`] + N(0, `variance`), where `mask` holds.
+
+    Attributes:
+        cells, weights: `(report, corner)`; the others are `(report,)`.
+        places: Where each was made, as `Parts.places` has it, if not on its cell.
+        unresolved: The part of `variance` that stands for that difference.
+    """
+
+    values: Array
+    variance: Array
+    mask: Array
+    cells: Array
+    weights: Array
+    places: Array | None = None
+    unresolved: Array | float = 0.0
+
+    @classmethod
+    def of_cells(cls, values: Any, variance: Any) -> "Reports":
+        """From whole fields, `(..., values)`, with NaN where nothing was seen."""
+        mask = ~jnp.isnan(values)
+        cells = jnp.broadcast_to(jnp.arange(mask.shape[-1]), mask.shape)[..., None]
+        variance, zeros = jnp.where(mask, variance, 1), jnp.zeros(mask.shape, jnp.float32)
+        return cls(jnp.where(mask, values, 0), variance, mask, cells, 1 + zeros[..., None], None, zeros)
+
+    def predicted(self, field: Array) -> Array:
+        """What they would be for a `field`, `(values,)`."""
+        return jnp.sum(self.weights * field[self.cells], axis=-1)
+
+
+# In the place of the stencils, a linear map from fields `(batch, values)` to `(batch, report)`.
+Tangent = Callable[[Array], Array] | None
+
+
+class Surprise(NamedTuple):
+    """Of a frame's innovations d, with covariance S: dᵀ S⁻¹ d and log det S."""
+
+    squares: Array
+    log_determinant: Array
+
+
+class Posterior(NamedTuple):
+    """A frame's `mean` and `variance`, `(values,)`, and draws' departures from it, `(member, values)`."""
+
+    mean: Array
+    variance: Array
+    anomalies: Array
+
+    @property
+    def draws(self) -> Array:
+        return self.mean + self.anomalies
+
+    @property
+    def members(self) -> Array:
+        """The draws, scaled in each cell to the exact variance."""
+        return self.mean + self.anomalies * root(ratio(self.variance, jnp.mean(self.anomalies**2, axis=0)))
+
+
+class Memory(NamedTuple):
+    """The trend of the frames that can still be read, oldest first, and what is known of their anomalies."""
+
+    centres: Array
+    sizes: Array
+    anomalies: Any
+
+
+class Gaussian(struct.PyTreeNode):
+    """field(t) = centre(t) + size(t) · anomaly(t), with a `trend` and a stationary Gaussian anomaly."""
+
+    trend: Trend
+
+    def unknown(self, members: int, frames: int, key: Array) -> Memory:
+        """The memory of a run that has seen nothing, and from which that many `frames` can be read."""
+        centres = jnp.zeros((frames, self.trend.waves.shape[1]), jnp.float32)
+        return Memory(centres, jnp.ones(frames, jnp.float32), self._unknown(members, frames, key))
+
+    def started(self, memory: Memory, past: Array, frame: Array) -> Memory:
+        """A fresh `memory`, given the members' `past`, `(member, frames, values)`, before that `frame`."""
+        centres, sizes = jax.vmap(self.trend.at)(frame + jnp.arange(-past.shape[1], 0))
+        return memory._replace(anomalies=self._started(memory.anomalies, (past - centres) / sizes[:, None]))
+
+    def advanced(
+        self,
+        memory: Memory,
+        reports: Reports,
+        frame: Array,
+        key: Array,
+        auxiliary: Array | None = None,
+        tangent: Tangent = None,
+    ) -> tuple[Memory, Array, Array]:
+        """One frame on: the new memory, the reports' log-likelihood, and their squared standard innovations."""
+        centre, size = self.trend.at(frame, auxiliary)
+        expected = reports.predicted(centre) if tangent is None else tangent(centre[None])[0]
+        standard = reports._replace(
+            values=jnp.where(reports.mask, reports.values - expected, 0) / size,
+            variance=reports.variance / size**2,
+            unresolved=reports.unresolved / size**2,
+        )
+        with jax.default_matmul_precision("highest"):
+            anomalies, surprise = self._advanced(memory.anomalies, standard, key, tangent)
+        constant = reports.mask.sum() * jnp.log(2 * math.pi * size**2)
+        memory = Memory(pushed(memory.centres, centre), pushed(memory.sizes, size), anomalies)
+        return memory, -(constant + surprise.squares + surprise.log_determinant) / 2, surprise.squares
+
+    def posterior(self, memory: Memory, back: Array | int, key: Array) -> Posterior:
+        """That of the frame `back` frames before the latest, given all reports so far."""
+        with jax.default_matmul_precision("highest"):
+            found = self._posterior(memory.anomalies, back, key)
+        centre, size = memory.centres[-1 - back], memory.sizes[-1 - back]
+        return Posterior(centre + size * found.mean, size**2 * found.variance, size * found.anomalies)
+
+    @property
+    def lag(self) -> int:
+        """How many later frames are worth a smoother's time."""
+        raise NotImplementedError
+
+    def _unknown(self, members: int, frames: int, key: Array) -> Any:
+        raise NotImplementedError
+
+    def _started(self, memory: Any, past: Array) -> Any:
+        raise NotImplementedError
+
+    def _advanced(self, memory: Any, reports: Reports, key: Array, tangent: Tangent) -> tuple[Any, Surprise]:
+        raise NotImplementedError
+
+    def _posterior(self, memory: Any, back: Array | int, key: Array) -> Posterior:
+        raise NotImplementedError
+
+
+def pushed(history: Array, latest: Array) -> Array:
+    """`history` without its oldest entry, and with the `latest` at its end."""
+    return jnp.concatenate([history, latest[None].astype(history.dtype)])[1:]
+
+
+def balanced_noise(key: Array, shape: tuple[int, ...]) -> Array:
+    """Normal numbers of unit variance that sum to zero along the last axis, which is the members'."""
+    noise, members = jax.random.normal(key, shape, jnp.float32), shape[-1]
+    return (noise - noise.mean(axis=-1, keepdims=True)) * math.sqrt(members / (members - 1))

@@ -1,0 +1,233 @@
+"""The posterior under `Parts`, a tile at a time, in time and memory that are linear in the cells.
+
+A tile is conditioned on the reports of the last few frames whose distance is smallest in units of their own
+spacing: all that are near, and ever fewer further off. Under a Matérn covariance the others add little
+(Schäfer, Katzfuss and Owhadi 2021), and where there are no others it is exact. Members are draws from the
+prior, which all tiles share, plus the kriged misfit of each.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from flax import struct
+from jax import Array
+
+from jenjoi.gaussian import waves
+from jenjoi.gaussian.base import (
+    JITTER,
+    Gaussian,
+    Posterior,
+    Reports,
+    Surprise,
+    Tangent,
+    balanced_noise,
+    pushed,
+)
+from jenjoi.gaussian.parts import Parts
+from jenjoi.gaussian.tiles import TILE, Tiles
+from jenjoi.linalg.dense import mapped, whitening
+
+_NEIGHBOURS = 320  # Besides a tile's own reports.
+
+
+class _Frames(NamedTuple):
+    """One channel's recent frames, oldest first, with the reports of a cell merged in its slot."""
+
+    misfits: Array  # The reports, and then what each draw misses of its own made-up ones.
+    precision: Array
+    places: Array
+    representatives: Array
+    coefficients: Array  # Those of the draws' waves.
+
+
+class _Memory(NamedTuple):
+    """Each array has the channel as its first axis, or as its second after the frame."""
+
+    count: Array
+    waves: Array
+    frames: _Frames
+    latest: Posterior
+
+
+class Kriging(Gaussian):
+    """The model of `parts`. Reports count for that many `frames` after their own."""
+
+    parts: Parts
+    tiles: Tiles
+    frames: int = struct.field(pytree_node=False)
+
+    @property
+    def lag(self) -> int:
+        return self.frames
+
+    def prior(self, key: Array, runs: int, frames: int) -> Array:
+        """Draws of the anomaly, `(run, frame, values)`."""
+
+        def channel(parts: Parts, key: Array) -> Array:
+            sizes, lapses = waves.amplitudes(parts), jnp.abs(jnp.arange(frames)[:, None] - jnp.arange(frames))
+            # An autoregression from its stationary start, as a triangular matrix.
+            kept = jnp.exp(-1 / parts.memory)[:, None, None]
+            roots = jnp.tril(kept**lapses * jnp.sqrt(1 - kept**2 * (jnp.arange(frames) > 0)))
+            noise = jax.random.normal(key, (*sizes.shape, runs, frames), jnp.float32)
+            coefficients = jnp.einsum("pcw,pts,pcwrs->cwrt", sizes, roots, noise)
+            return waves.on_cells(parts, coefficients.reshape(*sizes.shape[1:], -1))
+
+        keys = jax.random.split(key, len(self.parts.memory))
+        draws = jnp.concatenate([channel(self.parts.of(i), own) for i, own in enumerate(keys)])
+        return draws.T.reshape(runs, frames, -1)
+
+    def _unknown(self, members: int, frames: int, key: Array) -> _Memory:
+        (channels, count), (cells, width) = self.parts.memory.shape, self.parts.places.shape
+        shape, slots = (1 + width - self.parts.axes, waves.COUNT, members), len(self.tiles.cells)
+        empty = self.tiles.representatives(jnp.zeros(slots, bool))
+
+        def zeros(*shape: int) -> Array:
+            return jnp.zeros((self.frames + frames, channels, *shape), jnp.float32)
+
+        recent = _Frames(
+            zeros(slots, 1 + members),
+            zeros(slots),
+            zeros(slots, width),
+            empty + zeros(1).astype(jnp.int32),
+            zeros(*shape),
+        )
+        nothing = jnp.zeros(channels * cells, jnp.float32)
+        latest = Posterior(nothing, nothing, jnp.zeros((members, len(nothing)), jnp.float32))
+        return _Memory(jnp.int32(0), balanced_noise(key, (channels, count, *shape)), recent, latest)
+
+    def _started(self, memory: _Memory, past: Array) -> _Memory:
+        reports = Reports.of_cells(past[:, -1].mean(axis=0), past[:, -1].var(axis=0) + JITTER)
+        with jax.default_matmul_precision("highest"):
+            return self._noted(memory, reports, jax.random.key(0))._replace(count=memory.count)
+
+    def _advanced(
+        self, memory: _Memory, reports: Reports, key: Array, tangent: Tangent
+    ) -> tuple[_Memory, Surprise]:
+        if tangent is not None:
+            raise ValueError(
+                "this model's Gaussian part is kriged from places, and an operator has none; use transform"
+            )
+        memory = self._noted(memory, reports, key)
+        latest, surprise = self._solved(memory, 0)
+        return memory._replace(latest=latest), surprise
+
+    def _posterior(self, memory: _Memory, back: Array | int, key: Array) -> Posterior:
+        if isinstance(back, int) and not back:
+            return memory.latest
+        wanted = (back > 0) & (back < memory.count)  # Frames before the run's first are never shown.
+        return jax.lax.cond(wanted, lambda: self._solved(memory, back)[0], lambda: memory.latest)
+
+    def _noted(self, memory: _Memory, reports: Reports, key: Array) -> _Memory:
+        """`memory` with the draws one frame on, and that frame's `reports`."""
+        keys, channels, cells = jax.random.split(key), len(memory.waves), len(self.parts.places)
+        kept = jnp.exp(-1 / self.parts.memory)[..., None, None, None]
+        moved = kept * memory.waves + jnp.sqrt(1 - kept**2) * balanced_noise(keys[0], memory.waves.shape)
+
+        nearest = jnp.take_along_axis(reports.cells, reports.weights.argmax(axis=1)[:, None], axis=1)[:, 0]
+        places = jnp.sum(reports.weights[..., None] * self.parts.places[reports.cells % cells], axis=1)
+        places, centres = (
+            places if reports.places is None else reports.places,
+            self.parts.places[self.tiles.cells],
+        )
+        slot = (nearest // cells, self.tiles.slots[nearest % cells])
+        weight = jnp.where(reports.mask, 1 / jnp.maximum(reports.variance - reports.unresolved, 1e-10), 0)
+        # As departures from the cell, so that a report on it has its place to the bit.
+        terms = jnp.column_stack([jnp.ones_like(weight), reports.values, places - centres[slot[1]]])
+        sums = (
+            jnp.zeros((channels, len(centres), terms.shape[1]), jnp.float32)
+            .at[slot]
+            .add(weight[:, None] * terms)
+        )
+
+        def channel(index: Array, sums: Array, moved: Array, key: Array) -> _Frames:
+            parts, precision = self.parts.of(index), sums[:, 0] * (self.tiles.cells >= 0)
+            variance = 1 / jnp.where(precision > 0, precision, 1)[:, None]
+            places = centres + sums[:, 2:] * variance
+            coefficients = jnp.sum(waves.amplitudes(parts)[..., None] * moved, axis=0)
+            noise = jnp.sqrt(variance) * balanced_noise(key, (len(places), moved.shape[-1]))
+            misfits = jnp.hstack(
+                [sums[:, 1:2] * variance, noise - waves.evaluated(parts, coefficients, places)]
+            )
+            return _Frames(
+                misfits, precision, places, self.tiles.representatives(precision > 0), coefficients
+            )
+
+        each = (jnp.arange(channels), sums, moved, jax.random.split(keys[1], channels))
+        frames = jax.tree.map(pushed, memory.frames, jax.lax.map(lambda given: channel(*given), each))
+        return _Memory(memory.count + 1, moved, frames, memory.latest)
+
+    def _solved(self, memory: _Memory, back: Array | int) -> tuple[Posterior, Surprise]:
+        frame = len(memory.frames.precision) - 1 - back
+
+        def channel(index: Array) -> tuple[Array, Array, Surprise]:
+            parts, recent = self.parts.of(index), jax.tree.map(lambda x: x[:, index], memory.frames)
+            tiles = jnp.arange(len(self.tiles.near))
+            found, variance, surprise = mapped(
+                lambda tile: self._tile(parts, recent, frame, tile), tiles
+            )
+            slots = jnp.minimum(self.tiles.slots, variance.size - 1)
+            draws = waves.on_cells(parts, recent.coefficients[frame])
+            return (
+                found.reshape(variance.size, -1)[slots].at[:, 1:].add(draws),
+                variance.ravel()[slots],
+                surprise,
+            )
+
+        found, variance, surprise = jax.lax.map(channel, jnp.arange(len(memory.waves)))
+        found = found.reshape(variance.size, -1)
+        return Posterior(found[:, 0], variance.ravel(), found[:, 1:].T), jax.tree.map(jnp.sum, surprise)
+
+    def _tile(
+        self, parts: Parts, recent: _Frames, frame: Array | int, tile: Array
+    ) -> tuple[Array, Array, Surprise]:
+        """The kriged misfits and the variance in its slots; and its reports' surprise, given earlier ones."""
+        own = tile * TILE + jnp.arange(TILE)
+        wet, targets = self.tiles.cells[own] >= 0, parts.places[self.tiles.cells[own]]
+        frames, slots, used = self._chosen(parts, recent, frame, tile, targets[:, : parts.axes], wet)
+        # Those of earlier frames and tiles come first, so that the factor also gives the likelihood.
+        order = jnp.argsort(frames * len(self.tiles.near) + slots // TILE)
+        frames, slots, used = frames[order], slots[order], used[order]
+
+        places, lapses = recent.places[frames, slots], (frames - frame).astype(jnp.float32)
+        shared = parts.between(places[:, None], places, lapses[:, None] - lapses)
+        noise = 1 / jnp.where(used, recent.precision[frames, slots], 1) + JITTER * parts.between(
+            places, places
+        )
+        inverse = whitening(jnp.where(used & used[:, None], shared, 0) + jnp.diag(noise))
+        cross = inverse @ (
+            used[:, None] * parts.between(places[:, None], targets, lapses[:, None], parts.in_cells)
+        )
+        misfits = inverse @ (used[:, None] * recent.misfits[frames, slots])
+
+        mine = used & (frames == frame) & (slots // TILE == tile)
+        surprise = Surprise(
+            jnp.sum(mine * misfits[:, 0] ** 2), -2 * jnp.sum(mine * jnp.log(jnp.diag(inverse)))
+        )
+        variance = jnp.maximum(
+            parts.between(targets, targets, own=parts.in_cells) - jnp.sum(cross**2, axis=0), 0
+        )
+        return cross.T @ misfits, variance, surprise
+
+    def _chosen(
+        self, parts: Parts, recent: _Frames, frame: Array | int, tile: Array, positions: Array, wet: Array
+    ) -> tuple[Array, Array, Array]:
+        """The frames and slots of the reports for a tile, and which of them hold one."""
+        positions, places, stretch = jax.lax.stop_gradient((positions, recent.places, parts.stretch))
+        centre = jnp.mean(positions, axis=0, where=wet[:, None])
+        radius = jnp.mean(jnp.sum((stretch * (positions - centre)) ** 2, axis=1), where=wet)
+        slots = recent.representatives[:, self.tiles.near[tile]]
+        frames = jnp.arange(len(slots))[:, None]
+        apart = jnp.sum((stretch * (places[frames, slots, : parts.axes] - centre)) ** 2, axis=-1)
+        # A frame counts as far as the tile's radius.
+        remoteness = (apart + radius * (frames - frame) ** 2) / self.tiles.spacing**2
+        others = (slots >= 0) & ((frames != frame) | (slots // TILE != tile))
+        scores, best = jax.lax.top_k(
+            jnp.where(others, -remoteness, -jnp.inf).ravel(), min(_NEIGHBOURS, slots.size)
+        )
+        own = tile * TILE + jnp.arange(TILE)
+        return (
+            jnp.append(best // slots.shape[1], jnp.full(TILE, frame)),
+            jnp.append(slots.ravel()[best], own),
+            jnp.append(scores > -jnp.inf, recent.precision[frame, own] > 0),
+        )

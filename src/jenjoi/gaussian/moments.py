@@ -1,0 +1,201 @@
+"""From a record's lagged covariances to an `Autoregression`.
+
+A sample covariance of many cells is mostly noise. So all of them, at every lag, are regularised alike:
+
+    C = (1 − w + w ρ) ∘ ((1 − h) sample + h pooled),    ρ = exp(−d² / 2 reach²),
+
+where `pooled` averages the sample over all pairs of cells at the same offset. That is still the covariance of
+a stationary field, and the regression of a frame on its past under C is the model.
+"""
+
+import dataclasses
+import functools
+import itertools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from scipy import fft, linalg, signal
+
+from jenjoi.gaussian.autoregression import Autoregression
+from jenjoi.gaussian.trend import Trend
+
+# These bound the cost: a state of 512 numbers takes a few milliseconds a frame.
+RANK, _MEANS = 256, ((1.0, 160), (0.25, 48), (0.04, 48))
+LANDMARKS = 1600  # Values whose covariances are formed. The others are regressed on them.
+_MOST_STORED_NUMBERS, _MOST_POOLED_VALUES = 2**26, 2**19
+
+
+class Layout(NamedTuple):
+    """`sea` is `(channel, *space)`, `places` is `(cell, axis)`, and `periodic` is None without a grid."""
+
+    sea: np.ndarray
+    places: np.ndarray
+    periodic: tuple[bool, ...] | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Shrinkage:
+    """`reach` is in mean distances. `ridge` is that of the last frame; the others are further factors."""
+
+    reach: float = 2.0
+    tapered: float = 1.0
+    pooled: float = 0.0
+    ridge: float = 0.01
+    older: float = 1.0
+    slow: float = 1e4
+
+
+class Moments:
+    """Those of `runs` of anomalies, each `(time, values)`.
+
+    Attributes:
+        landmarks: The indices of the values that `model` covers unless it is asked for all.
+    """
+
+    def __init__(self, runs: list[np.ndarray], layout: Layout) -> None:
+        self._layout, self._wet = layout, np.flatnonzero(layout.sea)
+        chosen = np.random.default_rng(0).permutation(len(self._wet))[:LANDMARKS]
+        self.landmarks = self._wet[np.sort(chosen)]
+        variance = sum(np.sum(run**2, axis=0) for run in runs) / sum(map(len, runs))
+        # The floor keeps a constant cell from being blown up.
+        self._unit = np.sqrt(variance + 0.01 * variance[self._wet].mean() + 1e-12, dtype=np.float32)
+        self._runs = [run / self._unit for run in runs if len(run) > 1]
+        self._series = self._lagged(self.landmarks)
+        pairs = itertools.combinations_with_replacement(range(len(self._series)), 2)
+        self._sample = {(i, j): self._series[i].T @ self._series[j] / len(self._series[0]) for i, j in pairs}
+        self._mean_distance = np.sqrt(self._squared_distances(self.landmarks)).mean() + 1e-20
+
+        # One basis serves every shrinkage, since it spans what each part of C needs.
+        rank = min(RANK, len(self.landmarks), max(_MOST_STORED_NUMBERS // layout.sea.size, 16))
+        broad = Shrinkage(0.7, 0.5, 0.2 * (layout.periodic is not None))
+        self._basis = _leading_vectors(self._now(self.landmarks, broad, self._sample[0, 0]), rank)
+        self._means = tuple((rate, min(length, rank)) for rate, length in _MEANS)
+        self._projected = functools.cache(self._projection)
+
+    def model(self, trend: Trend, shrinkage: Shrinkage, everywhere: bool = True) -> Autoregression:
+        """The model under that `shrinkage`, of all values or of the `landmarks`."""
+        w, h, rank = shrinkage.tapered, shrinkage.pooled, self._basis.shape[1]
+        shares = itertools.product([(np.inf, 1 - w), (shrinkage.reach, w)], [(False, 1 - h), (True, h)])
+        joint: Any = sum(
+            a * b * self._projected(reach, pooled) for (reach, a), (pooled, b) in shares if a * b
+        )
+        factors = [1, shrinkage.older, shrinkage.slow, shrinkage.slow]
+        ridges = shrinkage.ridge * np.repeat(factors, [rank, *(length for _, length in self._means)])
+        step = linalg.solve(joint[rank:, rank:] + np.diag(ridges), joint[rank:, :rank], assume_a="sym").T
+
+        basis, own = self._basis, joint[:rank, :rank].astype(np.float32)
+        variance = (1 - h) * np.diag(self._sample[0, 0]) + h
+        unit = self._unit[self.landmarks]
+        if everywhere:
+            basis, unit = self._extended(shrinkage, own), self._unit * self._layout.sea.ravel()
+            variance = (1 - h) * sum(np.sum(x**2, 0) for x in self._runs) / sum(map(len, self._runs)) + h
+        left_out = np.maximum(variance - np.sum(basis @ own * basis, axis=1), 1e-6) * unit**2
+        if everywhere and len(self._wet) == rank:
+            left_out = 1e-6 * unit**2  # The basis is whole.
+        error = _root(joint[:rank, :rank] - step @ joint[rank:, :rank])
+        parts = (basis * unit[:, None], left_out, step, error, _root(joint[rank:, rank:]))
+        return Autoregression(trend, *(jnp.asarray(x, jnp.float32) for x in parts), self._means)  # type: ignore[call-arg,arg-type]
+
+    def _lagged(self, values: Any, stride: int = 1, only_now: bool = False) -> list[np.ndarray]:
+        """Each frame of those `values`, and then the blocks of the state before it; `(time, values)` each."""
+        first, blocks = min(2, max(map(len, self._runs)) - 1), []
+        for run in (run[:, values] for run in self._runs):
+            states = [run] + [
+                signal.lfilter([0, rate], [1, rate - 1], run - run[0], axis=0).astype(np.float32) + run[0]
+                for rate, _ in _MEANS * (not only_now)
+            ]
+            blocks.append([run[first:], *(state[first - 1 : -1] for state in states)])
+        return [np.concatenate(parts)[::stride] for parts in zip(*blocks, strict=True)]
+
+    def _squared_distances(self, values: np.ndarray) -> np.ndarray:
+        here, there = (self._layout.places[x % len(self._layout.places)] for x in (values, self.landmarks))
+        return np.maximum(np.sum(here**2, 1)[:, None] + np.sum(there**2, 1) - 2 * here @ there.T, 0)
+
+    def _taper(self, values: np.ndarray, reach: float) -> np.ndarray:
+        scale = np.float32(-0.5 / (reach * self._mean_distance) ** 2)
+        return np.exp(np.maximum(scale * self._squared_distances(values), -30), dtype=np.float32)
+
+    def _now(self, values: np.ndarray, shrinkage: Shrinkage, sample: np.ndarray) -> np.ndarray:
+        """C at no lag, between those `values` and the landmarks."""
+        w, h = shrinkage.tapered, shrinkage.pooled
+        mixed = (1 - h) * sample + h * self._by_offset[0, 0].ravel()[self._offsets(values)] if h else sample
+        return (1 - w + w * self._taper(values, shrinkage.reach)) * mixed
+
+    def _projection(self, reach: float, pooled: bool) -> np.ndarray:
+        """The covariance of z and the state before it, under one part of C."""
+        bases = [self._basis] * 2 + [self._basis[:, :length] for _, length in self._means]
+        taper, blocks = self._taper(self.landmarks, reach), {}
+        offsets = self._offsets(self.landmarks) if pooled else None
+        for (i, j), sample in self._sample.items():
+            covariance = self._by_offset[i, j].ravel()[offsets] if pooled else sample
+            blocks[i, j] = bases[i].T @ (taper * covariance @ bases[j])
+        each = range(len(bases))
+        return np.block([[blocks[i, j] if i <= j else blocks[j, i].T for j in each] for i in each]).astype(
+            float
+        )
+
+    def _extended(self, shrinkage: Shrinkage, own: np.ndarray) -> np.ndarray:
+        """The basis on all values: between the landmarks, the regression on z (Nyström's extension)."""
+        basis = np.zeros((self._layout.sea.size, len(own)), np.float32)
+        basis[self.landmarks] = self._basis
+        others = np.setdiff1d(self._wet, self.landmarks)
+        reading = self._basis @ np.linalg.pinv(own, 1e-6, hermitian=True)
+        for first in range(0, len(others), LANDMARKS):
+            values = others[first : first + LANDMARKS]
+            sample = self._lagged(values, only_now=True)[0].T @ self._series[0] / len(self._series[0])
+            basis[values] = self._now(values, shrinkage, sample) @ reading
+        return basis
+
+    @property
+    def _padded(self) -> tuple[int, ...]:
+        """So large that offsets wrap only along the axes that do."""
+        sizes, periodic = self._layout.sea.shape[1:], self._layout.periodic or ()
+        return tuple(size * (2 - wraps) for size, wraps in zip(sizes, periodic, strict=True))
+
+    def _offsets(self, values: np.ndarray) -> np.ndarray:
+        """Flat indices into an entry of `_by_offset`, for those `values` and the landmarks."""
+        shape = self._layout.sea.shape
+        here, there = (np.array(np.unravel_index(x, shape), np.int32) for x in (values, self.landmarks))
+        index = here[0][:, None] * shape[0] + there[0]
+        for a, b, size in zip(here[1:], there[1:], self._padded, strict=True):
+            index = index * size + (a[:, None] - b) % size
+        return index
+
+    @functools.cached_property
+    def _by_offset(self) -> dict[tuple[int, int], np.ndarray]:
+        """The pooled covariances, `(channel, channel, *offset)`."""
+        sea, axes = self._layout.sea, tuple(range(2, 1 + self._layout.sea.ndim))
+        stride = -(-len(self._series[0]) // max(_MOST_POOLED_VALUES // sea.size, 4))
+        waves = [
+            fft.rfftn(sea * x.reshape(-1, *sea.shape), self._padded, axes)
+            for x in self._lagged(slice(None), stride)
+        ]
+        counts = sea.reshape(len(sea), -1).sum(axis=1)
+        scale = (len(waves[0]) * np.sqrt(np.outer(counts, counts))).reshape(
+            len(sea), len(sea), *[1] * len(axes)
+        )
+        spectra = {
+            (i, j): np.einsum("ta...,tb...->ab...", waves[i], waves[j].conj()) for i, j in self._sample
+        }
+        return {
+            pair: (fft.irfftn(x, self._padded, axes) / scale).astype(np.float32)
+            for pair, x in spectra.items()
+        }
+
+
+def _leading_vectors(covariance: np.ndarray, rank: int) -> np.ndarray:
+    """By subspace iteration (Halko et al. 2011)."""
+    basis = np.random.default_rng(0).standard_normal((len(covariance), rank + 32), np.float32)
+    for _ in range(2):
+        basis = linalg.qr(covariance @ basis, mode="economic")[0]
+    return np.ascontiguousarray(basis @ linalg.eigh(basis.T @ covariance @ basis)[1][:, ::-1][:, :rank])
+
+
+def _root(covariance: np.ndarray) -> np.ndarray:
+    floor = 1e-7 * np.abs(covariance).max() + 1e-20
+    try:
+        return linalg.cholesky(covariance + floor * np.eye(len(covariance)), lower=True)
+    except linalg.LinAlgError:  # Rounding has left it a little indefinite.
+        values, vectors = linalg.eigh(covariance)
+        return vectors * np.sqrt(np.maximum(values, floor))

@@ -1,0 +1,89 @@
+"""A covariance in space and time with few parameters, which holds between any two places."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jax import Array
+
+SAME_PLACE = 1e-3  # In cells.
+SMOOTH, ROUGH, CONSTANT, OWN, COVARIATE = range(5)
+
+
+class Parts(struct.PyTreeNode):
+    """For each channel, a sum of parts that each decay in time as exp(−|Δt| / `memory`). In space a part is
+
+        a (1 + r) e⁻ʳ + b e⁻ʳ + c + d [same place] + e u·u′ exp(−distance / `reach`),    r = distance / `range`,
+
+    with the `variances` a to e, and the covariates u. So it is a first-order autoregression, and the sum
+    is a state-space model.
+
+    Attributes:
+        memory, range, reach: `(channel, part)`, in frames and in cells.
+        variances: `(channel, part, 5)`.
+        stretch: A factor on the distance along each axis, `(channel, axis)`.
+        places: Each cell's position along those axes, and then its covariates, `(cell, axis + covariate)`.
+        in_cells: Whether the cells have the term d too. If not, it is a station's own, and no part of the field.
+    """
+
+    memory: Array
+    range: Array
+    reach: Array
+    variances: Array
+    stretch: Array
+    places: Array
+    in_cells: bool = struct.field(pytree_node=False, default=True)
+
+    @classmethod
+    def guessed(cls, positions: np.ndarray, covariates: np.ndarray, channels: int) -> "Parts":
+        """A nearly static, a slow and a nearly white part, for fields of unit variance."""
+        extent = max(float(np.linalg.norm(np.ptp(positions, axis=0))), 1)
+        one = ([100, 5, 0.5], extent / np.array([8, 8, 16]), [extent] * 3, [[0.1, 0.1, 0.1, 0.01, 0.05]] * 3)
+        arrays = (jnp.array([x] * channels, jnp.float32) for x in (*one, [1] * positions.shape[1]))
+        return cls(*arrays, jnp.asarray(np.hstack([positions, covariates]), jnp.float32))  # type: ignore[call-arg]
+
+    @property
+    def axes(self) -> int:
+        return self.stretch.shape[-1]
+
+    def of(self, channel: Array | int) -> "Parts":
+        """Those of one `channel`, without its axis."""
+        return jax.tree.map(lambda x: jnp.asarray(x)[channel], self.replace(places=None)).replace(
+            places=self.places
+        )
+
+    def between(self, here: Array, there: Array, lapse: Array | float = 0.0, own: Any = True) -> Array:
+        """The covariance of one channel between places `(..., axis + covariate)` that broadcast.
+
+        The term d counts where `own` holds.
+        """
+        gaps = [here[..., axis] - there[..., axis] for axis in range(self.axes)]
+        same = own & (sum(gap**2 for gap in gaps) < SAME_PLACE**2)
+        distance = jnp.sqrt(
+            sum((factor * gap) ** 2 for factor, gap in zip(self.stretch, gaps, strict=True)) + 1e-12
+        )
+        products = [here[..., i] * there[..., i] for i in range(self.axes, here.shape[-1])]
+        total = jnp.float32(0)
+        for part, sizes in enumerate(self.variances):
+            r = distance / self.range[part]
+            space = (
+                (sizes[SMOOTH] * (1 + r) + sizes[ROUGH]) * jnp.exp(-r) + sizes[CONSTANT] + sizes[OWN] * same
+            )
+            if products:
+                space += sizes[COVARIATE] * sum(products) * jnp.exp(-distance / self.reach[part])
+            total += space * jnp.exp(-jnp.abs(lapse) / self.memory[part])
+        return total
+
+    def unresolved(self, places: Array, cells: Array, weights: Array) -> Array:
+        """The variance of the field at `places`, `(..., axis + covariate)`, less Σ `weights` · field[`cells`]."""
+
+        def one(place: Array, cells: Array, weights: Array) -> Array:
+            points = jnp.concatenate([place[None], jnp.asarray(self.places)[cells % len(self.places)]])
+            signed, parts = jnp.append(-weights.sum(), weights), self.of(cells[0] // len(self.places))
+            own = (np.arange(len(points)) == 0) | self.in_cells
+            shared = parts.between(points[:, None], points, own=own & own[:, None])
+            return jnp.maximum(jnp.sum(signed[:, None] * shared * signed), 0)
+
+        return jnp.vectorize(one, signature="(p),(k),(k)->()")(places, cells, weights)

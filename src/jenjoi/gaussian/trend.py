@@ -1,0 +1,97 @@
+"""The part of a field that the calendar and given fields explain."""
+
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jax import Array
+
+_FOLDS = 4
+_HARMONICS = 8
+_FEWEST_CYCLES = 2  # One would pass for weather.
+
+
+class Trend(struct.PyTreeNode):
+    """centre = `waves`ᵀ w(t) + `slopes` · given(t), and log size = `log_size`ᵀ w(t).
+
+    w holds a one, and then the sine and the cosine of each of the `periods`, which are in frames.
+
+    Attributes:
+        waves: `(wave, values)`.
+        slopes, usual: If given fields vary in time: each value's response to those in its own cell,
+            `(field, values)`, and their means there.
+    """
+
+    periods: tuple[float, ...] = struct.field(pytree_node=False)
+    waves: Array
+    log_size: Array
+    slopes: Array | None = None
+    usual: Array | None = None
+
+    def at(self, frame: Array, auxiliary: Array | None = None) -> tuple[Array, Array]:
+        """The centre, `(values,)`, and the size at that `frame` number. `auxiliary` is `(field, *space)`."""
+        phase = 2 * np.pi * (jnp.asarray(frame, jnp.float32) / np.array(self.periods, np.float32) % 1)
+        basis = jnp.append(jnp.float32(1), jnp.stack([jnp.sin(phase), jnp.cos(phase)], axis=-1))
+        centre = jnp.matmul(basis, self.waves, precision="highest")
+        if auxiliary is not None and self.slopes is not None and self.usual is not None:
+            given = jnp.tile(auxiliary.reshape(len(auxiliary), -1), len(centre) // auxiliary[0].size)
+            centre += jnp.sum(self.slopes * jnp.nan_to_num(given - self.usual), axis=0)
+        return centre, jnp.exp(jnp.sum(basis * self.log_size))
+
+    def without_seasons(self) -> "Trend":
+        return self.replace(periods=(), waves=self.waves[:1], log_size=self.log_size[:1])
+
+    @classmethod
+    def fit(
+        cls, fields: np.ndarray, frames: np.ndarray, cycles: list[float], auxiliary: np.ndarray | None = None
+    ) -> tuple["Trend", np.ndarray]:
+        """The trend of `fields`, `(time, values)`, at those `frames`; and the anomalies that it leaves."""
+        periods, waves, rest = harmonics(fields, frames, cycles)
+        slopes = usual = None
+        if auxiliary is not None:
+            given = np.tile(
+                auxiliary.reshape(*auxiliary.shape[:2], -1), rest.shape[1] // auxiliary[0, 0].size
+            )
+            usual = np.ma.masked_invalid(given).mean(axis=0).filled(0)
+            given = np.nan_to_num(given - usual)
+            gram, cross = np.einsum("tfv,tgv->vfg", given, given), np.einsum("tfv,tv->vf", given, rest)
+            slopes = np.einsum("vfg,vg->fv", np.linalg.pinv(gram, 1e-6, hermitian=True), cross)
+            rest = rest - np.einsum("tfv,fv->tv", given, slopes)
+        squares = np.mean(rest**2, axis=1, keepdims=True)
+        log_size = harmonics(np.log(squares + 1e-2 * squares.mean() + 1e-20) / 2, frames, cycles)[1][:, 0]
+        log_size[0] = 0
+        rest = rest / np.exp(design(periods, frames) @ log_size)[:, None]
+        arrays = (
+            None if x is None else jnp.asarray(x, jnp.float32) for x in (waves, log_size, slopes, usual)
+        )
+        return cls(periods, *arrays), rest.astype(np.float32)  # type: ignore[arg-type]
+
+
+def design(periods: tuple[float, ...], frames: np.ndarray) -> np.ndarray:
+    """w at each of the `frames`, `(time, wave)`."""
+    phase = 2 * np.pi * (frames[:, None] / np.array(periods) % 1)
+    waves = np.stack([np.sin(phase), np.cos(phase)], axis=-1).reshape(len(frames), 2 * len(periods))
+    return np.column_stack([np.ones(len(frames)), waves]).astype(np.float32)
+
+
+def harmonics(
+    series: np.ndarray, frames: np.ndarray, cycles: list[float], fewest: int = _FEWEST_CYCLES
+) -> tuple[tuple[float, ...], np.ndarray, np.ndarray]:
+    """The periods, their coefficients `(wave, series)`, and what those leave of `series`, `(time, series)`.
+
+    Each harmonic is scaled by the share of it that holds up on stretches that its fit has not seen.
+    """
+    long_enough = [cycle for cycle in cycles if np.ptp(frames) >= fewest * cycle]
+    periods = tuple(c / k for c in long_enough for k in range(1, _HARMONICS + 1) if c / k > 2)
+    folds, waves = np.arange(len(frames)) * _FOLDS // len(frames), design(periods, frames)
+    constant = series.mean(axis=0)
+    rest, coefficients = series - constant, []
+    for pair in np.moveaxis(waves[:, 1:].reshape(len(frames), len(periods), 2), 1, 0):
+        centre = pair.mean(axis=0)
+        parts = [(pair - centre)[folds == k] for k in range(_FOLDS)]
+        grams = np.array([x.T @ x for x in parts]) + np.eye(2, dtype=np.float32) / _FOLDS
+        crosses = np.array([x.T @ rest[folds == k] for k, x in enumerate(parts)])
+        unseen = np.linalg.solve(grams.sum(axis=0) - grams, crosses.sum(axis=0) - crosses)
+        share = np.clip(np.vdot(unseen, crosses) / (np.vdot(unseen, grams @ unseen) + 1e-30), 0, 1)
+        coefficients.append(share * np.linalg.solve(grams.sum(axis=0), crosses.sum(axis=0)))
+        rest, constant = rest - (pair - centre) @ coefficients[-1], constant - centre @ coefficients[-1]
+    return periods, np.concatenate([constant[None], *coefficients]), rest

@@ -1,0 +1,64 @@
+"""Draws from `Parts` at any places, as sums of waves whose amplitudes are autoregressions."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jenjoi.gaussian.parts import CONSTANT, COVARIATE, OWN, ROUGH, SMOOTH, Parts
+
+_WAVES, _SHORT_WAVES = 768, 127
+COUNT = _WAVES + _SHORT_WAVES + 1
+# In radians per cell. The short waves tell nothing of distance, and so stand for what is a place's own.
+_HIGHEST, _SHORT = 12.0, 40.0
+_LONGEST = 30  # In sizes of the domain.
+_PLACES_AT_ONCE = 1024
+
+
+def _wavenumbers(parts: Parts) -> Array:
+    """Evenly spread in the logarithm, so that every scale has as many."""
+    extent = jnp.linalg.norm(jnp.ptp(parts.places[:, : parts.axes], axis=0) * parts.stretch) + 1
+    return _HIGHEST * (_LONGEST * extent * _HIGHEST) ** -np.linspace(0, 1, _WAVES, dtype=np.float32)
+
+
+def amplitudes(parts: Parts) -> Array:
+    """The standard deviation of each wave of one channel, `(part, 1 + covariate, wave)`."""
+
+    def spectrum(length: Array, smoothness: float) -> Array:
+        scaled = length[:, None] * _wavenumbers(parts)
+        logs = parts.axes * jnp.log(scaled) - (smoothness + parts.axes / 2) * jnp.log1p(scaled**2)
+        return jnp.pad(jax.nn.softmax(logs), [(0, 0), (0, _SHORT_WAVES + 1)])
+
+    sizes = parts.variances.T[..., None]
+    plain = sizes[SMOOTH] * spectrum(parts.range, 1.5) + sizes[ROUGH] * spectrum(parts.range, 0.5)
+    plain = plain.at[:, _WAVES:-1].set(sizes[OWN] / _SHORT_WAVES).at[:, -1:].set(sizes[CONSTANT])
+    slopes = [sizes[COVARIATE] * spectrum(parts.reach, 0.5)] * (parts.places.shape[1] - parts.axes)
+    return jnp.sqrt(jnp.stack([plain, *slopes], axis=1) + 1e-30)
+
+
+def on_cells(parts: Parts, coefficients: Array) -> Array:
+    """`evaluated` at every cell."""
+    return evaluated(
+        parts, coefficients if parts.in_cells else coefficients.at[:, _WAVES:-1].set(0), parts.places
+    )
+
+
+def evaluated(parts: Parts, coefficients: Array, places: Array) -> Array:
+    """One channel's draws, `(place, any)`, from `coefficients`, `(1 + covariate, wave, any)`."""
+    random = np.random.default_rng(0)
+    directions = random.standard_normal((parts.axes, COUNT), np.float32)
+    directions[:, :_WAVES] /= np.linalg.norm(directions[:, :_WAVES], axis=0)
+    lengths = jnp.concatenate([_wavenumbers(parts), jnp.full(_SHORT_WAVES, _SHORT), jnp.zeros(1)])
+    phases = np.append(random.uniform(0, 2 * np.pi, COUNT - 1), np.pi / 4).astype(np.float32)
+    vectors = (parts.stretch[:, None] * directions * lengths).astype(jnp.float32)
+
+    def some(places: Array) -> Array:
+        waves = math.sqrt(2) * jnp.cos(places[:, : parts.axes] @ vectors + phases)
+        factors = jnp.pad(places[:, parts.axes :], [(0, 0), (1, 0)], constant_values=1)
+        return jnp.sum(factors.T[..., None] * (waves @ coefficients), axis=0)
+
+    size = min(_PLACES_AT_ONCE, len(places))
+    groups = jnp.pad(places, [(0, -len(places) % size), (0, 0)]).reshape(-1, size, places.shape[1])
+    return jax.lax.map(some, groups).reshape(-1, coefficients.shape[-1])[: len(places)]

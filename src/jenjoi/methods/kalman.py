@@ -1,0 +1,146 @@
+"""The Kalman filter and smoother of a model's Gaussian part. `docs/gaussian.md` describes both."""
+
+import dataclasses
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jenjoi.gaussian.base import Gaussian, Memory
+from jenjoi.gaussian.moments import Moments, Shrinkage
+from jenjoi.gaussian.trend import Trend
+from jenjoi.linalg.krylov import ratio
+from jenjoi.methods.diagnostics import Info
+from jenjoi.methods.kernel import Method, State, require_window
+from jenjoi.model.model import Model
+from jenjoi.observations import Observations
+from jenjoi.runtime.arrays import is_traced
+
+_SAMPLED_VALUES, _SAMPLES = 2**23, (16, 8192)
+
+
+class _Carried(NamedTuple):
+    """Until a run is `begun`, only the state's window counts: the number of its first frame is not known."""
+
+    begun: Array
+    memory: Memory
+
+
+@dataclasses.dataclass(frozen=True)
+class Kalman(Method):
+    """The posterior under the Gaussian state-space model that `jenjoi.train` has fitted. It has no settings.
+
+    The mean and the spread are exact, whatever the number of members. Each member is a posterior draw: a run
+    of the model, updated by the exact gain on perturbed observations. An operator is linearised at the
+    members' last mean.
+    """
+
+    needs: ClassVar[tuple[str, ...]] = ()
+    smooths: ClassVar[bool] = True
+    _is_own: ClassVar[bool] = True
+
+    def prepared(self, model: Model) -> Model:
+        if model.gaussian is not None:
+            return model
+        if is_traced(model.surrogate) or model.response is not None:
+            raise ValueError("this model has no Gaussian part; train it anew, or use transform")
+        with jax.ensure_compile_time_eval():
+            return model.replace(gaussian=_of_the_surrogate(model))
+
+    def init(self, model: Model, initial: Array | None, members: int, key: Array) -> State:
+        if initial is not None:
+            return super().init(model, initial, members, key)
+        window = jnp.zeros((members, model.past + model.future, *model.mean.shape), jnp.float32)
+        key, draw, spread = jax.random.split(key, 3)
+        memory = _Carried(jnp.bool_(True), _gaussian(model).unknown(members, self.lag + model.future, draw))
+        # Screening judges the first reports by this.
+        window += model.sea * model.surrogate.window.sample(spread, members)
+        return State(window, jax.random.key_data(key), memory, frame=jnp.int32(0))
+
+    def initial_memory(self, model: Model, window: Array) -> _Carried:
+        fresh = _gaussian(model).unknown(len(window), self.lag + model.future, jax.random.key(0))
+        return _Carried(jnp.bool_(False), fresh)
+
+    def _adopted(self, model: Model, state: State) -> Any:
+        # Under another lag, only the number of frames that are remembered differs.
+        fresh, structure = jax.tree.flatten(self.initial_memory(model, state.window))
+        held = jax.tree.leaves(state.memory)
+        if [(x.shape[1:], x.dtype) for x in fresh] != [(jnp.shape(x)[1:], jnp.result_type(x)) for x in held]:
+            return jax.tree.unflatten(structure, fresh)
+        pairs = zip(fresh, held, strict=True)
+        kept = (b if a.shape == jnp.shape(b) else jnp.concatenate([a, b])[len(b) :] for a, b in pairs)
+        return jax.tree.unflatten(structure, kept)
+
+    def step(self, model: Model, state: State, observations: Observations) -> tuple[State, Array, Info]:
+        require_window(model, observations)
+        state, gaussian = self.adopt(model, state), _gaussian(model)
+        key, use = jax.random.split(jax.random.wrap_key_data(state.key))
+        past = state.window[:, -model.past :]
+        begun, memory = state.memory
+        start = gaussian.started, memory, past.reshape(*past.shape[:2], -1), state.frame
+        memory = jax.lax.cond(begun, lambda memory, *_: memory, *start)
+
+        def frame(memory: Memory, given: tuple[Array, Observations]) -> tuple[Memory, Array]:
+            number, seen = given[0], jax.tree.map(lambda x: x[None], given[1])
+            likelihood = seen.likelihood(model)
+            reports, tangent = seen._linear(model, likelihood, past[:, -1:].mean(axis=0))
+            reports, auxiliary = jax.tree.map(lambda x: x[0], (reports, seen.auxiliary))
+            memory, log_likelihood, squares = gaussian.advanced(
+                memory, reports, number, jax.random.fold_in(use, number), auxiliary, tangent
+            )
+            log_likelihood -= jnp.sum(jnp.log(likelihood.unit), where=likelihood.mask)
+            return memory, jnp.stack([reports.mask.sum(), squares, log_likelihood], dtype=jnp.float32)
+
+        numbers = state.frame + jnp.arange(model.future, dtype=jnp.int32)
+        memory, sums = jax.lax.scan(frame, memory, (numbers, observations.replace(_forecast=None)))
+        latest = self._members(model, memory, 0, model.future, key)
+        emitted = self._members(model, memory, self.lag, model.future, key) if self.lag else latest
+        count, squares, log_likelihood = sums.sum(axis=0)
+        info = Info(
+            count.astype(jnp.int32),
+            ratio(squares, count),
+            jnp.float32(1),
+            jnp.float32(len(past)),
+            ~jnp.isfinite(latest).all(),
+        )
+        state = State(
+            jnp.concatenate([past, latest], axis=1),
+            jax.random.key_data(key),
+            _Carried(jnp.bool_(True), memory),
+            frame=state.frame + model.future,
+            earlier=state.earlier,
+        )
+        return state, self.emitted(model, emitted), info.plus(log_likelihood=log_likelihood)
+
+    def waiting(self, model: Model, state: State) -> Array:
+        return self._members(model, state.memory.memory, 0, self.lag, jax.random.wrap_key_data(state.key))
+
+    def _members(self, model: Model, memory: Memory, back: int, frames: int, key: Array) -> Array:
+        """The fields of that many `frames`, which end `back` frames before the latest."""
+
+        def one(back: Array | int) -> Array:
+            members = _gaussian(model).posterior(memory, back, jax.random.fold_in(key, back)).members
+            return model.sea * members.reshape(-1, *model.mean.shape)
+
+        if frames == 1:
+            return one(back)[:, None]
+        return jax.lax.map(one, back + jnp.arange(frames)[::-1]).swapaxes(0, 1)
+
+
+def _gaussian(model: Model) -> Gaussian:
+    if model.gaussian is None:
+        raise ValueError("this model has no Gaussian part; give Kalman().prepared(model)")
+    return model.gaussian
+
+
+def _of_the_surrogate(model: Model) -> Gaussian:
+    """For a model that was saved without one, or made from a simulator: that of its climate's windows."""
+    climate = model.surrogate.window
+    count = int(np.clip(_SAMPLED_VALUES // math.prod(climate.shape), *_SAMPLES))
+    windows = np.asarray(model.sea * climate.sample(jax.random.key(0), count))
+    trend = Trend((), jnp.zeros((1, model.mean.size), jnp.float32), jnp.zeros(1, jnp.float32))
+    moments = Moments(list(windows.reshape(*windows.shape[:2], -1)), model.layout)
+    return moments.model(trend, Shrinkage(tapered=0.0))

@@ -1,0 +1,82 @@
+"""The user's own forecaster: as a model's dynamics, or as the first guess that a network corrects."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+from flax import struct
+from jax import Array
+
+if TYPE_CHECKING:
+    from jenjoi.model.model import Model
+
+_OPTIONAL = ("params", "key", "time", "auxiliary")
+
+
+@dataclasses.dataclass(frozen=True)
+class Simulator:
+    """`step` takes one frame, `(*state)` in the user's units, to the next; or that many `frames` of history.
+
+    If the state is a dict of arrays, `names` are its keys, one for each channel.
+    """
+
+    step: Callable[..., Any]
+    frames: int = 1
+    names: tuple[str, ...] = ()
+
+    @functools.cached_property
+    def takes(self) -> tuple[str, ...]:
+        """Which of the optional arguments `step` names."""
+        try:
+            parameters = list(inspect.signature(self.step).parameters)[1:]
+        except (TypeError, ValueError):  # A built-in function has none.
+            return ()
+        return tuple(name for name in _OPTIONAL if name in parameters)
+
+    def __call__(self, history: Array, **given: Any) -> Array:
+        """The frame after `history`, `(frames, *state)`. What is None is left to `step`'s own default."""
+        state: Any = history[-1] if self.frames == 1 else history[-self.frames :]
+        state = {name: state[..., i] for i, name in enumerate(self.names)} if self.names else state
+        found = self.step(state, **{name: given[name] for name in self.takes if given.get(name) is not None})
+        return jnp.stack([found[name] for name in self.names], axis=-1) if self.names else found
+
+
+class Simulation(struct.PyTreeNode):
+    """A `simulator` with its `params`, between fields of a model whose normalisation is that of `frame`."""
+
+    simulator: Simulator = struct.field(pytree_node=False)
+    params: Any
+    frame: "Model"
+
+    @classmethod
+    def of(cls, source: "Model", frame: "Model") -> "Simulation":
+        """The simulator of `source`, for a `frame` model that has no surrogate yet."""
+        simulator = source.network
+        if not isinstance(simulator, Simulator) or source.state_shape != frame.state_shape:
+            raise ValueError(
+                f"expected a model from jenjoi.from_simulator as first_guess, with frames of {frame.state_shape}"
+            )
+        if simulator.frames > frame.past:
+            raise ValueError(f"first_guess needs {simulator.frames} past frames; give that as past")
+        if needed := {"time", "auxiliary"} & set(simulator.takes):
+            raise ValueError(f"a first guess gets no {needed.pop()}; give auxiliary fields to train itself")
+        bare = frame.replace(labels=None, network=None, parts=None)
+        return cls(simulator, source.params.get("parameters"), bare)  # type: ignore[call-arg]
+
+    def __call__(self, past: Array) -> Array:
+        """`(batch, past, channel, *space)` to `(batch, future, channel, *space)`."""
+
+        def frame(history: Array, _: None) -> tuple[Array, Array]:
+            following = jax.vmap(lambda x: self.simulator(x, params=self.params, key=jax.random.key(0)))(
+                history
+            )
+            return jnp.concatenate(
+                [history[:, 1:], following[:, None].astype(history.dtype)], axis=1
+            ), following
+
+        states = jax.lax.scan(frame, self.frame.to_states(past, land=0.0), length=self.frame.future)[1]
+        return self.frame.to_fields(states.swapaxes(0, 1)).astype(jnp.float32)

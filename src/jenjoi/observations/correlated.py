@@ -1,0 +1,48 @@
+"""Errors that are correlated within a frame, as independent ones through another operator."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jenjoi.linalg.dense import whitening
+from jenjoi.observations.kinds import Indirect
+from jenjoi.runtime.arrays import as_floats, is_traced
+
+
+def decorrelated(values: Any, covariance: Any, operator: Callable[[Array], Array] | None) -> Indirect:
+    """Each of `values`, `(time, ...)`, less what the errors of those before it in its frame foretell.
+
+    With R = L D Lᵀ for the values that are there, that is L⁻¹ y with the errors D. It is exact, and as L has
+    a unit diagonal, the likelihood is unchanged.
+    """
+    values, covariance = as_floats(values, "observations"), as_floats(covariance, "error_covariance")
+    size = int(np.prod(values.shape[1:]))
+    if covariance.shape != (size, size):
+        raise ValueError(
+            f"error_covariance has shape {covariance.shape}; expected {(size, size)}, for one frame's values in C order"
+        )
+    if not is_traced(covariance) and not (
+        np.allclose(covariance, covariance.T, atol=1e-5 * np.abs(covariance).max())
+        and np.linalg.eigvalsh(covariance)[0] > 0
+    ):
+        raise ValueError("error_covariance must be finite, symmetric and positive definite")
+
+    def transformed(frame: Array, seen: Array) -> tuple[Array, Array]:
+        flat = seen.ravel()
+        inverse = whitening(jnp.where(flat & flat[:, None], covariance, jnp.eye(size)))
+        std = 1 / jnp.diag(inverse)
+        found = std * jnp.matmul(inverse, jnp.where(flat, frame.ravel(), 0), precision="highest")
+        return found.reshape(seen.shape), std.reshape(seen.shape)
+
+    def observed(state: Array, seen: Array) -> Array:
+        if (frame := state if operator is None else operator(state)).shape != seen.shape:
+            raise ValueError(f"observations have frames of shape {seen.shape}; expected {frame.shape}")
+        return transformed(frame, seen)[0]
+
+    seen = ~jnp.isnan(values)
+    found, std = jax.lax.map(lambda pair: transformed(*pair), (values, seen))
+    return Indirect(jnp.where(seen, found, jnp.nan), std, seen, observed)

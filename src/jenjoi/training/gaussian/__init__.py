@@ -1,0 +1,1 @@
+"""Fitting the Gaussian model, and letting it compete with the learned one."""

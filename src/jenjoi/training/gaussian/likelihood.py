@@ -1,0 +1,179 @@
+"""`Parts` by maximum likelihood, on blocks of reports that lie near one another."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from scipy.spatial import KDTree
+
+from jenjoi.gaussian.base import JITTER, Reports
+from jenjoi.gaussian.parts import Parts
+from jenjoi.gaussian.trend import Trend, design, harmonics
+from jenjoi.linalg.dense import positive_inverse
+from jenjoi.model.model import Model
+from jenjoi.runtime.compilations import quickly_compiled
+from jenjoi.training.archive.dataset import Dataset
+
+_BLOCK, _STEPS, _RATE = 288, 500, 0.12
+_THINNING = 8  # From each scale of a block to the next.
+_FIRST_NOISE, _LEAST_NOISE = 0.1**2, 0.003**2
+_MOST_REPORTS = 2**19
+
+
+class Points(NamedTuple):
+    """Reports in a list. Those of different runs have `frames` that are far apart."""
+
+    channels: np.ndarray
+    numbers: np.ndarray
+    frames: np.ndarray
+    places: np.ndarray
+    values: np.ndarray
+    variances: np.ndarray
+
+    @classmethod
+    def of(cls, parts: Parts, runs: list[Reports], firsts: list[int]) -> "Points":
+        """From `runs` of `(time, report)`, which begin at those frame numbers."""
+        found, cells = [], len(parts.places)
+        for index, (run, first) in enumerate(zip(runs, firsts, strict=True)):
+            seen = np.nonzero(np.asarray(run.mask))
+            nearest, values, variances = (
+                np.asarray(x)[seen] for x in (run.cells[..., 0], run.values, run.variance)
+            )
+            places = (
+                np.asarray(parts.places)[nearest % cells]
+                if run.places is None
+                else np.asarray(run.places)[seen]
+            )
+            frames = seen[0] + index * (len(run.mask) + 10_000)
+            variances = variances - np.asarray(run.unresolved)[seen]
+            found.append((nearest // cells, first + seen[0], frames, places, values, variances))
+            if sum(len(each[0]) for each in found) > _MOST_REPORTS:
+                break
+        return cls(*map(np.concatenate, zip(*found, strict=True)))
+
+
+def fitted_parts(
+    guess: Parts, points: Points, cycles: list[float], noise_known: bool, seconds_left: Callable[[], float]
+) -> tuple[Trend, Parts, np.ndarray]:
+    """The trend, the covariance of what it leaves, and each channel's variance of the reports' error."""
+    covariates, found = np.asarray(guess.places)[:, guess.axes :], []
+    for channel in range(len(guess.memory)):
+        own = Points(*(x[points.channels == channel] for x in points))
+        given = np.column_stack([np.ones(len(own.values)), own.places[:, guess.axes :]])
+        slopes = np.linalg.lstsq(given, own.values)[0]
+        rest, (numbers, index) = own.values - given @ slopes, np.unique(own.numbers, return_inverse=True)
+        means = (np.bincount(index, rest) / np.bincount(index))[:, None]
+        # All channels must have the same waves, so each is fitted over the whole record's span.
+        spanned = [cycle for cycle in cycles if np.ptp(points.numbers) >= 2 * cycle]
+        periods, waves, _ = harmonics(means, numbers, spanned, fewest=0)
+        rest = rest - (design(periods, own.numbers) @ waves)[:, 0]
+        waves = waves + np.zeros(len(covariates))
+        waves[0] += slopes[0] + covariates @ slopes[1:]
+        size = max(float(rest.var()), _LEAST_NOISE)
+        own = own._replace(values=rest / math.sqrt(size), variances=noise_known * own.variances / size)
+        parts, noise = _maximised(
+            guess.of(channel).replace(places=None), own, guess.axes, noise_known, seconds_left
+        )
+        found.append(
+            (waves, parts.replace(variances=size * parts.variances), max(size * noise, _LEAST_NOISE))
+        )
+    each_waves, each_parts, noises = zip(*found, strict=True)
+    trend = Trend(
+        periods, jnp.asarray(np.hstack(each_waves), jnp.float32), jnp.zeros(len(waves), jnp.float32)
+    )
+    return (
+        trend,
+        jax.tree.map(lambda *x: jnp.stack(x), *each_parts).replace(places=guess.places),
+        np.array(noises),
+    )
+
+
+def _maximised(
+    guess: Parts, points: Points, axes: int, noise_known: bool, seconds_left: Callable[[], float]
+) -> tuple[Parts, float]:
+    first = jax.tree.map(jnp.log, (guess, jnp.float32(_FIRST_NOISE)))
+    logs, state = first, _optimiser().init(first)
+    for block in _blocks(points, axes):
+        frames = (points.frames[block] - points.frames[block[0]]).astype(np.float32)
+        data = (
+            x.astype(np.float32)
+            for x in (points.places[block], points.values[block], points.variances[block])
+        )
+        logs, state = jax.block_until_ready(
+            quickly_compiled(_step)(logs, state, first, np.float32(not noise_known), frames, *data)
+        )
+        if seconds_left() < 0:
+            break
+    parts, noise = jax.tree.map(jnp.exp, logs)
+    return parts, float(noise)
+
+
+def _blocks(points: Points, axes: int) -> list[np.ndarray]:
+    """Round a random report: the nearest, and then the nearest of ever thinner samples."""
+    random, positions = np.random.default_rng(0), points.places[:, :axes]
+    size, order = min(_BLOCK, len(positions)), random.permutation(len(positions))
+    # A frame counts as far as the way to the next report in the same one.
+    crowded = np.unique(positions[points.frames == points.frames[order[0]]], axis=0)
+    pace = np.median(KDTree(crowded).query(crowded[:1000], [2])[0]) if len(crowded) > 1 else 1.0
+    where = np.column_stack([positions, pace * points.frames])
+    levels = max(1, 1 + math.ceil(math.log(len(where) / size, _THINNING)))
+    centres, blocks = where[random.choice(len(where), _STEPS)], []
+    samples = [order[:: _THINNING**level] for level in range(levels)]
+    near = [own[KDTree(where[own]).query(centres, range(1, 1 + min(size, len(own))))[1]] for own in samples]
+    # The finest scale gets half of a block.
+    ranks = np.concatenate(
+        [np.arange(x.shape[1]) * (max(levels - 1, 1) if i else 1) for i, x in enumerate(near)]
+    )
+    for row in np.hstack(near)[:, np.argsort(ranks, kind="stable")]:
+        blocks.append(row[np.sort(np.unique(row, return_index=True)[1])[:size]])
+    return blocks
+
+
+def _optimiser() -> optax.GradientTransformation:
+    return optax.chain(optax.zero_nans(), optax.adam(optax.cosine_decay_schedule(_RATE, _STEPS), b2=0.99))
+
+
+def _step(
+    logs: Any,
+    state: Any,
+    first: Any,
+    free: Array,
+    frames: Array,
+    places: Array,
+    values: Array,
+    variances: Array,
+) -> tuple[Any, Any]:
+    def covariance(logs: Any) -> Array:
+        parts, noise = jax.tree.map(jnp.exp, logs)
+        shared = parts.between(places[:, None], places, frames[:, None] - frames)
+        return shared + jnp.diag(variances + free * noise + JITTER * parts.between(places, places))
+
+    matrix, pullback = jax.vjp(covariance, logs)
+    inverse = positive_inverse(matrix)
+    weights = jnp.matmul(inverse, values, precision="highest")
+    (gradient,) = pullback((inverse - jnp.outer(weights, weights)) / 2)
+    # A wide log-normal prior holds what the data says nothing of, as the memory of a single image.
+    gradient = jax.tree.map(lambda g, x, x0: g + (x - x0) / 10**2, gradient, logs, first)
+    updates, state = _optimiser().update(gradient, state)
+    return optax.apply_updates(logs, updates), state
+
+
+def with_parts(model: Model, dataset: Dataset, seconds_left: Callable[[], float]) -> Model:
+    """`model` with the covariance between any places, from its clean archive."""
+    assert model.parts is not None
+    frames = max(dataset.window, _MOST_REPORTS // model.mean.size)
+    fields = np.where(dataset.known[:frames], dataset.fields[:frames], np.nan)
+    # Between places it is the values that are alike, and not their departures from each cell's own climate.
+    values = np.asarray(model.mean + model.scale * fields).reshape(len(fields), len(model.mean), -1)
+    unit = np.array(
+        [np.asarray(scale)[sea].mean() for scale, sea in zip(model.scale, model.sea, strict=True)]
+    )
+    values = (values - np.nanmean(values, axis=(0, 2), keepdims=True)) / unit[:, None]
+    reports = Reports.of_cells(values.reshape(len(values), -1), 0.0)
+    points = Points.of(model.parts, [reports], [0])
+    return model.replace(parts=fitted_parts(model.parts, points, [], True, seconds_left)[1])
