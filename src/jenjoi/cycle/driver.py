@@ -14,7 +14,7 @@ from jenjoi.cycle.result import Result
 from jenjoi.linalg.ensemble import spread_of
 from jenjoi.methods.kernel import Method, State
 from jenjoi.model.model import Model
-from jenjoi.observations import Interpolated, Observations
+from jenjoi.observations import Indirect, Interpolated, Observations
 from jenjoi.runtime import splitting
 
 
@@ -70,6 +70,11 @@ def _scanned(
     if means and state.sensors is not None and state.sensors.owed is None:
         state = state.replace(sensors=state.sensors.replace(owed=jnp.zeros_like(state.sensors.offset)))
 
+    corrects = model.correction is not None and method._is_own and not isinstance(observations, Indirect)
+    blank = jnp.zeros((method.lag, 2, *model.mean.shape), jnp.float32)
+    fits = state.seen is not None and state.seen.shape == blank.shape
+    state = state.replace(seen=(state.seen if fits else blank) if corrects else None)
+
     def step(carry: tuple[State, State], window: Any) -> tuple[tuple[State, State], Any]:
         before, sensors, record = carry[1], carry[1].sensors, None
         lacking = None
@@ -78,17 +83,23 @@ def _scanned(
         if quality is not None and climate is not None and sensors is not None:
             window, sensors, record = quality.applied(model, before, sensors, window, climate)
             window = window if method._reuses_forecast else window.replace(_forecast=None)
+        current, seen = model, None
+        if before.seen is not None:
+            now, seen = jnp.split(jnp.concatenate([before.seen, window._by_cell(model)]), [model.future])
+            current = model.replace(_seen=now)
         if means and sensors is not None:
-            state, emitted, info = method.step(model, before, intervals.what_remains(model, window, sensors))
+            state, emitted, info = method.step(
+                current, before, intervals.what_remains(model, window, sensors)
+            )
             latest = method.emitted(model, state.window[:, model.past :]) if method.lag else emitted
             sensors = intervals.settled(model, window, sensors, latest.mean(axis=0))
         else:
-            state, emitted, info = method.step(model, before, window)
+            state, emitted, info = method.step(current, before, window)
         if lacking is not None:
             info = info.plus(log_likelihood=info.log_likelihood + lacking)
         if tell is not None:
             tell()
-        step = (before, state.replace(sensors=sensors)), (emitted, info, record)
+        step = (before, state.replace(sensors=sensors, seen=seen)), (emitted, info, record)
         return step if model.placement.slab is None else model.placement.held(step)
 
     (before, state), (emitted, info, record) = jax.lax.scan(step, (state, state), windows)
@@ -96,7 +107,9 @@ def _scanned(
     ensemble = emitted.swapaxes(0, 1).reshape(len(state.window), -1, *model.state_shape)
     if state.earlier is not None:
         state = state.replace(earlier=(waiting := method.waiting(model, state)))
-        ensemble = jnp.concatenate([ensemble, method.emitted(model, waiting)], axis=1)
+        ensemble = jnp.concatenate(
+            [ensemble, method.emitted(model.replace(_seen=state.seen), waiting)], axis=1
+        )
     revised, ensemble = jnp.split(ensemble[:, repeated : frames + method.lag], [method.lag], axis=1)
     if missing:
         # The window is wound back too, for a next run whose observations cannot be joined to these.

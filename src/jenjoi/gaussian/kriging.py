@@ -163,9 +163,7 @@ class Kriging(Gaussian):
         def channel(index: Array) -> tuple[Array, Array, Surprise]:
             parts, recent = self.parts.of(index), jax.tree.map(lambda x: x[:, index], memory.frames)
             tiles = jnp.arange(len(self.tiles.near))
-            found, variance, surprise = mapped(
-                lambda tile: self._tile(parts, recent, frame, tile), tiles
-            )
+            found, variance, surprise = mapped(lambda tile: self._tile(parts, recent, frame, tile), tiles)
             slots = jnp.minimum(self.tiles.slots, variance.size - 1)
             draws = waves.on_cells(parts, recent.coefficients[frame])
             return (

@@ -13,6 +13,7 @@ from jenjoi.gaussian.base import Gaussian, Memory
 from jenjoi.gaussian.moments import Moments, Shrinkage
 from jenjoi.gaussian.trend import Trend
 from jenjoi.linalg.krylov import ratio
+from jenjoi.methods.copula import corrected
 from jenjoi.methods.diagnostics import Info
 from jenjoi.methods.kernel import Method, State, require_window
 from jenjoi.model.model import Model
@@ -31,16 +32,24 @@ class _Carried(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Kalman(Method):
-    """The posterior under the Gaussian state-space model that `jenjoi.train` has fitted. It has no settings.
+    """The posterior under the Gaussian state-space model that `jenjoi.train` has fitted.
 
     The mean and the spread are exact, whatever the number of members. Each member is a posterior draw: a run
     of the model, updated by the exact gain on perturbed observations. An operator is linearised at the
     members' last mean.
+
+    Attributes:
+        corrected: Whether the model's learned correction, if it has one, then redraws each cell.
     """
 
     needs: ClassVar[tuple[str, ...]] = ()
     smooths: ClassVar[bool] = True
     _is_own: ClassVar[bool] = True
+
+    corrected: bool = True
+
+    def emitted(self, model: Model, frames: Array) -> Array:
+        return model.to_states(corrected(model.replace(quantiles=None), frames) if self.corrected else frames)
 
     def prepared(self, model: Model) -> Model:
         if model.gaussian is not None:

@@ -54,6 +54,7 @@ class State(struct.PyTreeNode):
             The next table may have more reports for its last frame, as when files are cut at midnight.
         latest: The time of the latest of those reports.
         earlier: With a lag, the members' last `lag` frames, which later observations still revise.
+        seen: For a model with a correction, the reports of those frames by cell.
         sensors: The stations' offsets, and what screening remembers.
         origin: A name for the grid and the normalisation that its fields have, if known.
         std: The name and the observation error of each variable for which that was estimated.
@@ -69,6 +70,7 @@ class State(struct.PyTreeNode):
     frame: Array | int = struct.field(default=0, kw_only=True)
     last_window: tuple["State", Observations] | None = struct.field(default=None, kw_only=True)
     earlier: Array | None = struct.field(default=None, kw_only=True)
+    seen: Array | None = struct.field(default=None, kw_only=True)
     sensors: Sensors | None = struct.field(default=None, kw_only=True)
     std: tuple[tuple[str, float], ...] | None = struct.field(pytree_node=False, default=None, kw_only=True)
     latest: float | None = struct.field(pytree_node=False, default=None, kw_only=True)

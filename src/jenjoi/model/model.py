@@ -61,8 +61,9 @@ class Model(struct.PyTreeNode):
         auxiliary: Fixed auxiliary fields, normalised, `(field, *space)`, which the network is told.
         extreme: The largest size of a field in the archive, if known.
         inner_members: The calibrated number of members that `transform` runs, if more than it returns.
-        quantiles: For a field that is far from Gaussian, the weights of the network that gives `transform`
-            each cell's distribution. None where calibration found no gain in it.
+        correction: For a field that is far from Gaussian, the weights of the network that gives each cell's
+            distribution, from the analysis of the model's `method` and the reports. None where it gains nothing.
+        quantiles: Those of its forerunner, which saw the analysis alone, in a model of an earlier release.
         shifts: For a region whose longitudes wrap inside the user's arrays, the cell of a state at which
             fields begin, along each space axis. Neighbours on the Earth are then neighbours in a field.
         surface: Where the cells lie on the Earth, if the archive's coordinates said so.
@@ -125,6 +126,8 @@ class Model(struct.PyTreeNode):
     stations: tuple[str, ...] = struct.field(pytree_node=False, default=(), kw_only=True)
     sites: Sites | None = struct.field(pytree_node=False, default=None, kw_only=True)
     history: dict[str, Array] | None = struct.field(default=None, kw_only=True)
+    correction: Any = struct.field(default=None, kw_only=True)
+    _seen: Array | None = struct.field(default=None, kw_only=True)
     _forcing: Forcing | None = struct.field(default=None, kw_only=True)
     _moment: tuple[Array, Array | None] | None = struct.field(default=None, kw_only=True)
 
@@ -178,6 +181,11 @@ class Model(struct.PyTreeNode):
     def has_network(self) -> bool:
         """Whether the model was trained here, and not made from a user's function."""
         return isinstance(self.network, Network)
+
+    @property
+    def floor(self) -> Array:
+        """Each variable's lower bound as a field; far below everything, if it has none."""
+        return self.normalisation.to_fields(self.normalisation.to_values(jnp.full_like(self.mean, -1e3)))
 
     @property
     def kriges(self) -> bool:

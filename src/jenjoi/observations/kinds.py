@@ -104,6 +104,22 @@ class Observations(struct.PyTreeNode):
         values = jnp.where(likelihood.mask, likelihood.target, jnp.nan).reshape(len(self), -1)
         return Reports.of_cells(values, likelihood.variance.reshape(values.shape)), None
 
+    def _by_cell(self, model: Model) -> Array:
+        """Σ w y and Σ w in each nearest cell, `(time, 2, channel, *space)`, with w = 1 / (1 + error variance)."""
+        reports = self._linear(model, self.likelihood(model))[0]
+        nearest = jnp.take_along_axis(reports.cells, reports.weights.argmax(axis=-1)[..., None], axis=-1)[
+            ..., 0
+        ]
+        weight, zeros = (
+            reports.mask / (1 + reports.variance),
+            jnp.zeros((len(self), model.mean.size), jnp.float32),
+        )
+        sums = [
+            zeros.at[jnp.arange(len(self))[:, None], nearest].add(x)
+            for x in (weight * reports.values, weight)
+        ]
+        return jnp.stack(sums, axis=1).reshape(len(self), 2, *model.mean.shape)
+
     def by_channel(self, model: Model, function: Callable[[Array], Array], array: Array) -> Array:
         """`function`, which takes `(..., channel, *space)`, of each entry of an `arranged` array."""
         return function(array)

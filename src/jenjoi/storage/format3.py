@@ -44,7 +44,7 @@ RECORDS: dict[str, tuple[Any, str]] = {
         "params mean scale sea surrogate forecast_error bandwidth ensemble_weight relaxation past future "
         "state_shape periodic homogeneous network labels tasks period marginal projection tolerance "
         "warp settings cycles response auxiliary extreme inner_members shifts quantiles surface "
-        "joint_network joint_error tuned method gaussian parts covariates stations sites history",
+        "joint_network joint_error tuned method gaussian parts covariates stations sites history correction",
     ),
     "labels": (
         Labels,
@@ -69,7 +69,7 @@ RECORDS: dict[str, tuple[Any, str]] = {
     "eof_covariance": (EOFCovariance, "eigenvalues shape patterns"),
     "state": (
         State,
-        "window key memory unfinished clock frame last_window latest earlier sensors std origin journal sources",
+        "window key memory unfinished clock frame last_window latest earlier sensors std origin journal sources seen",
     ),
     "journal": (Journal, "state clock reports"),
     "gridded": (Gridded, "values std auxiliary"),

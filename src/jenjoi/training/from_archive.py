@@ -21,9 +21,9 @@ from jenjoi.training.archive.record import Record, surrogate_model
 from jenjoi.training.calibration.methods import tuned_on_twins
 from jenjoi.training.calibration.recipes import affordable_inner_members, calibrated_on_twins
 from jenjoi.training.checkpoints import Stages
+from jenjoi.training.fits.correction import is_far_from_gaussian, with_correction
 from jenjoi.training.fits.flow import FlowFit, fit_steps, initial_fit
 from jenjoi.training.fits.forecast_error import cycle_lengths, with_forecast_error, with_known_inputs
-from jenjoi.training.fits.quantiles import is_far_from_gaussian, with_quantiles
 from jenjoi.training.gaussian import contest
 from jenjoi.training.gaussian.archive import archive_gaussians
 from jenjoi.training.gaussian.likelihood import with_parts
@@ -32,7 +32,7 @@ from jenjoi.training.network.objective import initial_params
 from jenjoi.training.plan import Plan
 
 # Shares of the time.
-_CALIBRATION_SHARE, _QUANTILE_SHARE, _MARGINAL_SHARE, _TRIAL_SHARE = 0.25, 0.45, 1 / 8, 0.15
+_CALIBRATION_SHARE, _CORRECTION_SHARE, _MARGINAL_SHARE, _TRIAL_SHARE = 0.25, 0.3, 1 / 8, 0.15
 MUCH_MISSING = 0.2
 _FLOW_STEPS_BETWEEN_SNAPSHOTS = 500
 
@@ -127,10 +127,13 @@ def _learned(
 ) -> Model:
     """`model` with its network, its settings, its Gaussian part and its method."""
     steps = 0 if plan.method == "kalman" and plan.steps is None else step_limit(plan.steps, plan.minutes)
-    skewed = (
-        plan.calibrate and not structure.conditional and steps > 0 and is_far_from_gaussian(model, dataset)
+    corrects = plan.calibrate and plan.steps != 0 and not structure.conditional and not plan.tunes_another
+    skewed, contested = (
+        corrects and is_far_from_gaussian(model, dataset),
+        plan.calibrate and plan.method is None,
     )
-    contested = plan.calibrate and plan.method is None and not skewed
+    # A short trial run should not wait long for its calibration.
+    windows = DEFAULT_STEPS if plan.steps is None else max(32, plan.steps // 4)
 
     def fresh(model: Model) -> Model:
         return model.replace(params=initial_params(model, plan.weights_key))
@@ -146,7 +149,11 @@ def _learned(
             gaussian, found = (
                 (earlier, found | {"kalman": score}) if score < found["kalman"] else (gaussian, found)
             )
-        return contest.decided(model.replace(gaussian=gaussian), found, plan.method)
+        model = contest.decided(model.replace(correction=None), found, plan.method)
+        if skewed:
+            unseen = model.replace(gaussian=gaussians.result().of_training())
+            model = with_correction(unseen, dataset, windows, plan.left, plan.show, plan.placement)
+        return model.replace(gaussian=gaussian)
 
     def conceded(model: Model) -> Model | None:
         """The finished model, if the Gaussian one is out of the network's reach."""
@@ -168,7 +175,7 @@ def _learned(
         of_past = plan.trained(
             of_past, dataset, stages, "marginal", np.ceil(_MARGINAL_SHARE * steps), _MARGINAL_SHARE
         )
-    share = 1 - _CALIBRATION_SHARE * plan.calibrate * (1 + plan.tunes_another) - _QUANTILE_SHARE * skewed
+    share = 1 - _CALIBRATION_SHARE * plan.calibrate * (1 + plan.tunes_another) - _CORRECTION_SHARE * skewed
     model = plan.trained(
         model if structure.initial else fresh(model), dataset, stages, "", steps, max(share, 0.1)
     )
@@ -176,9 +183,7 @@ def _learned(
     if contested and not on_trial and (done := conceded(model)):
         return done
 
-    # A short trial run should not wait long for its calibration.
-    windows = DEFAULT_STEPS if plan.steps is None else max(32, plan.steps // 4)
-    spared = (skewed * _QUANTILE_SHARE + plan.tunes_another * _CALIBRATION_SHARE * 1.5) * min(
+    spared = (skewed * _CORRECTION_SHARE + plan.tunes_another * _CALIBRATION_SHARE * 1.5) * min(
         plan.seconds, 1e9
     )
     tuned = windows * (plan.calibrate and plan.method in (None, "transform"))
@@ -186,8 +191,6 @@ def _learned(
     model = calibrated_on_twins(
         model, dataset, tuned, lambda: plan.left() - spared, plan.show, plan.placement
     )
-    if skewed:
-        model = with_quantiles(model, dataset, windows, plan.left, plan.show, plan.placement)
     model = model.replace(marginal=marginal)
     if plan.calibrate and plan.tunes_another:
         model = tuned_on_twins(

@@ -15,11 +15,11 @@ from jenjoi.linalg.covariance import Covariance
 from jenjoi.linalg.ensemble import anomalies
 from jenjoi.linalg.kalman import LinearObservations, kalman_weights
 from jenjoi.linalg.krylov import conjugate_gradients, ratio, root
+from jenjoi.methods.copula import corrected
 from jenjoi.methods.diagnostics import Info, diagnose_forecast
 from jenjoi.methods.kernel import Method, State
 from jenjoi.methods.transform import inner_members, refinement
 from jenjoi.methods.transform.background import static_covariance
-from jenjoi.methods.transform.copula import coupled
 from jenjoi.methods.transform.errors import PROBES, SIGNALS, Errors, Probes, estimated
 from jenjoi.methods.transform.hybrid import ROUGHLY, Prior, hybrid_update
 from jenjoi.methods.transform.tuning import Tuning, looseness, tuning
@@ -127,8 +127,7 @@ class Transform(Method):
         return jax.lax.cond(looseness(model, variance) > 0.5, with_inner, without)
 
     def emitted(self, model: Model, frames: Array) -> Array:
-        learned = model.quantiles is not None and self.quantiles
-        return model.to_states(coupled(model, frames) if learned else frames)
+        return model.to_states(corrected(model, frames) if self.quantiles else frames)
 
     @property
     def _reuses_forecast(self) -> bool:

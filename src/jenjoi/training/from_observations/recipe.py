@@ -16,6 +16,7 @@ from jenjoi.runtime.progress import progress_of
 from jenjoi.training.calibration.recipes import affordable_inner_members
 from jenjoi.training.checkpoints import Stages
 from jenjoi.training.fits.forecast_error import cycle_lengths, with_forecast_error
+from jenjoi.training.from_observations.correction import with_correction
 from jenjoi.training.from_observations.pieces import Gappy
 from jenjoi.training.from_observations.reanalysis import SPIN_UP
 from jenjoi.training.from_observations.rounds import dataset_of, learned_from, linear_model
@@ -89,7 +90,9 @@ def _learned(gappy: Gappy, plan: Plan, stages: Stages) -> Model:
         # The gain must pay for an ensemble, whose mean has 1 + 1 / members times the squared error.
         wanted = contest.error_left(trial, dataset) * (1 + 1 / CALIBRATED_MEMBERS) < 1
     if not wanted:
-        return gaussian.replace(method="kalman")
+        gaussian = gaussian.replace(method="kalman")
+        corrects = plan.calibrate and plan.steps != 0 and fit.draws is not None
+        return with_correction(gaussian, gappy, plan, plan.left) if corrects else gaussian
 
     learned, errors = learned_from(gappy, plan, stages, linear)
     unit = np.asarray(learned.normalisation.unit).reshape(len(errors), -1).mean(axis=1)

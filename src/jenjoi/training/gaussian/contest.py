@@ -24,7 +24,7 @@ _log = logging.getLogger("jenjoi")
 def score(model: Model, method: str, dataset: Dataset, placement: Placement | None = None) -> float:
     """A method's CRPS on held-out frames that made-up stations observe."""
     windows = int(np.clip(_MOST_VALUES // (model.mean.size * model.future), *_WINDOWS))
-    kernel, bare = resolve(method), model.replace(marginal=None, history=None)
+    kernel, bare = resolve(method), model.replace(marginal=None, history=None, correction=None)
     logs = np.log([float(twin_scores(bare, kernel, run)[0]) for run in twins(model, dataset, LOOSE, windows)])
     found = np.float32(np.nan_to_num(np.exp(logs.mean()), nan=math.inf, posinf=math.inf))
     return float((placement or Placement()).agreed(found))

@@ -34,13 +34,14 @@ _log = logging.getLogger("jenjoi")
 
 
 class Smoothed(NamedTuple):
-    """A piece's `mean`, `(time, values)`, and its `draws`, `(member, time, values)`.
+    """A piece's `mean` and `spread`, `(time, values)`, and its `draws`, `(member, time, values)`.
 
     `sums`, `(time, channel, 4)`, are over its held-out reports: their number, CRPS, squared error in the
     user's units, and squared error over the variance.
     """
 
     mean: np.ndarray
+    spread: np.ndarray
     draws: np.ndarray
     sums: np.ndarray
 
@@ -88,7 +89,7 @@ def observed_gaussian(
     tell("checking it on held-out observations")
     frames = max(_SCORED_TILES // (len(tiles.near) * len(model.mean)), 1 + _REMEMBERED_FRAMES // 2)
     some = [piece.cut(frames) for piece in pieces[: math.ceil(frames / len(pieces[0].seen))]]
-    kriged = [_smoothed(model, kriging, piece) for piece in some if seconds_left() > 0]
+    kriged = [smoothed(model, kriging, piece) for piece in some if seconds_left() > 0]
     if sum(len(x.mean) for x in kriged) > 2 * _REMEMBERED_FRAMES:
         # The lasting pattern, which a run would forget with its last few frames.
         lasting = [x.mean - _centres(kriging, p) for x, p in zip(kriged, some, strict=False)]
@@ -132,18 +133,18 @@ def _free(
 
     def score(fitted: Callable[[Shrinkage], Any], shrinkage: Shrinkage) -> float:
         gaussian = fitted(shrinkage)
-        return _crps([_smoothed(model, gaussian, piece).sums for piece in some])
+        return _crps([smoothed(model, gaussian, piece).sums for piece in some])
 
     shrinkage, scores, best = Shrinkage(), [math.inf], None
     for round_ in range(_MOST_ROUNDS):
         tell(f"smoothing and refitting, round {round_ + 1}")
-        before, fitted = seconds_left(), moments_of(draws)
+        before, fitted = min(seconds_left(), 1e9), moments_of(draws)
         if round_ == 1:  # Gaps that are bridged in time would favour persistence.
             shrinkage = searched(
                 functools.partial(score, fitted), layout, lambda: seconds_left() - before / 2
             )  # noqa: B023
         before, gaussian = seconds_left(), fitted(shrinkage)
-        found = [_smoothed(model, gaussian, piece, round_) for piece in pieces]
+        found = [smoothed(model, gaussian, piece, round_) for piece in pieces]
         draws, sums = [x.draws for x in found], [x.sums for x in found]
         _log.info("round %d: %s has CRPS %.4f", round_, shrinkage, _crps(sums))
         best = (gaussian, sums, draws) if best is None or _crps(sums) < min(scores) else best
@@ -169,7 +170,7 @@ def _linear(model: Model, observations: Observations) -> Reports:
     return observations._linear(model, observations.likelihood(model))[0]
 
 
-def _smoothed(model: Model, gaussian: Gaussian, piece: Piece, seed: int = 0) -> Smoothed:
+def smoothed(model: Model, gaussian: Gaussian, piece: Piece, seed: int = 0) -> Smoothed:
     lag = min(gaussian.lag, len(piece.seen) - 1)
     bare = model.replace(labels=None, settings={})
     return Smoothed(
@@ -187,7 +188,7 @@ def _run(
     first: Array,
     seed: Array,
     lag: int,
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, ...]:
     key = jax.random.fold_in(jax.random.key(seed), first)
 
     def frame(memory: Any, given: tuple[Array, Reports]) -> tuple[Any, Posterior]:
@@ -216,4 +217,9 @@ def _run(
     ]
     own = jax.nn.one_hot(reports.cells[..., 0] // model.mean[0].size, len(model.mean))
     sums = jnp.einsum("trc,ktr->tck", own, jnp.where(reports.mask, jnp.stack(terms), 0), precision="highest")
-    return found.mean, model.sea.ravel() * (found.mean + found.anomalies.swapaxes(0, 1)), sums
+    return (
+        found.mean,
+        jnp.sqrt(found.variance),
+        model.sea.ravel() * (found.mean + found.anomalies.swapaxes(0, 1)),
+        sums,
+    )

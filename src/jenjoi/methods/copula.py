@@ -1,5 +1,7 @@
 """Members whose values come from learned distributions, and whose patterns from a Kalman ensemble."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,12 +10,38 @@ from jax.scipy.special import ndtr, ndtri
 
 from jenjoi.linalg.krylov import ratio
 from jenjoi.model.model import Model
+from jenjoi.networks.correction import Correction, neighbourhood
 from jenjoi.networks.quantiles import LEVELS, NORMAL_QUANTILES, QuantileNetwork, surroundings
 
 _REACH = 0.8  # Of the outermost strata. The last of a learned tail rests on too few storms.
 
 
-def coupled(model: Model, frames: Array) -> Array:
+def corrected(model: Model, frames: Array) -> Array:
+    """`frames`, `(member, frame, ...)`, under the model's correction, or the quantiles of an earlier release."""
+    if model.correction is not None and model._seen is not None:
+
+        def quantiles(mean: Array, spread: Array, seen: Array) -> Array:
+            features = jnp.moveaxis(
+                neighbourhood(mean, spread, seen, model.floor, model.sea, model.grid), 0, -2
+            )
+            found = jnp.sort(jnp.asarray(Correction().apply({"params": model.correction}, features)))
+            return (jnp.moveaxis(found, (-1, -2), (0, 1)) - mean) / (spread + 1e-12)
+
+        return _coupled(model, frames, quantiles, model._seen)
+    if model.quantiles is None:
+        return frames
+
+    def former(mean: Array, spread: Array, _: None) -> Array:
+        features = surroundings(mean, spread, model.sea, model.grid)
+        found = QuantileNetwork(len(model.mean)).apply({"params": model.quantiles}, features)
+        return jnp.moveaxis(jnp.asarray(found), (-1, -2), (0, 1))
+
+    return _coupled(model, frames, former, None)
+
+
+def _coupled(
+    model: Model, frames: Array, standard_quantiles: Callable[..., Array], seen: Array | None
+) -> Array:
     """Ensemble copula coupling (Schefzik, Thorarinsdottir and Gneiting 2013) of `(member, frame, ...)`.
 
     In each cell, the member of rank r out of N takes the learned quantile at (r − ½) / N. So the values
@@ -21,12 +49,12 @@ def coupled(model: Model, frames: Array) -> Array:
     The two outermost range over their strata, the further the more they stood out, or there would
     never be a downpour.
     """
-    members, network = len(frames), QuantileNetwork(len(model.mean))
+    members = len(frames)
     draws = np.random.default_rng(0).standard_normal((1000, members))
     largest = (draws.max(axis=1) - draws.mean(axis=1)) / draws.std(axis=1, ddof=1)
     usual, scatter = np.float32(largest.mean()), np.float32(largest.std() + 1e-3)
 
-    def frame(fields: Array) -> Array:
+    def frame(fields: Array, seen: Array | None) -> Array:
         mean, spread = fields.mean(axis=0), fields.std(axis=0, ddof=1)
         ranks = jnp.sum(fields[:, None] > fields, axis=1)
         outlying = _REACH * ndtr((jnp.abs(ratio(fields - mean, spread)) - usual) / scatter)
@@ -35,11 +63,10 @@ def coupled(model: Model, frames: Array) -> Array:
         place = jnp.interp(wanted, NORMAL_QUANTILES, np.arange(len(LEVELS), dtype=np.float32))
         below = jnp.minimum(place.astype(int), len(LEVELS) - 2)
 
-        found = network.apply({"params": model.quantiles}, surroundings(mean, spread, model.sea, model.grid))
-        quantiles = jnp.moveaxis(jnp.asarray(found), (-1, -2), (0, 1))
+        quantiles = standard_quantiles(mean, spread, seen)
         low, high = (jnp.take_along_axis(quantiles, index, axis=0) for index in (below, below + 1))
         # A tail that is learned in logarithms must not outdo all that the archive has seen.
         limit = jnp.maximum(jnp.inf if model.extreme is None else model.extreme, jnp.abs(mean) + spread)
         return jnp.clip(mean + spread * (low + (place - below) * (high - low)), -limit, limit)
 
-    return jax.lax.map(frame, frames.swapaxes(0, 1)).swapaxes(0, 1)
+    return jax.lax.map(lambda pair: frame(*pair), (frames.swapaxes(0, 1), seen)).swapaxes(0, 1)
