@@ -19,7 +19,7 @@ from experiments.scoreboard.table import figure as _figure
 
 RESULTS = Path(__file__).parent / "results"
 DOCS = Path(__file__).parents[1] / "docs"
-PAGES = [*sorted(DOCS.glob("results*.md")), DOCS / "speed.md", DOCS / "batch.md", DOCS.parent / "README.md"]
+PAGES = [*sorted(DOCS.glob("*.md")), DOCS.parent / "README.md"]
 FIGURES = ("ks_table", "ks_scenarios", "arz_table", "kolmogorov_table")
 
 
@@ -140,7 +140,12 @@ def _scoreboard(group: str) -> str:
 
 def _marks(row: table.Row) -> str:
     ours = row.get("ours", {})
-    return " †" * bool(ours.get("inner members")) + " ‡" * bool(ours.get("training minutes"))
+    return (
+        " ᴷ" * (ours.get("method") == "kalman")
+        + " ᶜ" * bool(ours.get("corrected"))
+        + " †" * bool(ours.get("inner members"))
+        + " ‡" * bool(ours.get("training minutes"))
+    )
 
 
 def _headlines(*names: str) -> str:

@@ -1,7 +1,5 @@
 """Learning from observations alone."""
 
-import itertools
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,10 +10,8 @@ from experiments.gappy import linear_parameters, standard_errors
 from experiments.linear_gaussian import CELLS, DYNAMICS, FORCING, simulate
 from jenjoi import metrics
 from jenjoi.cli import main
-from jenjoi.training.archive.record import read_record
 from jenjoi.training.calibration.search import Settings
 from jenjoi.training.from_observations import rounds
-from jenjoi.training.from_observations.pieces import noise_level
 
 pytestmark = pytest.mark.usefixtures("optimised")
 
@@ -28,8 +24,6 @@ QUICKLY = {"periodic": True, "steps": 0, "calibrate": False}
 
 @pytest.fixture(autouse=True)
 def few_trials(monkeypatch):
-    guesses = rounds._first_guesses
-    monkeypatch.setattr(rounds, "_first_guesses", lambda *given: itertools.islice(guesses(*given), 2))
     monkeypatch.setattr(rounds, "_TUNING_ROUNDS", ())
     monkeypatch.setattr(rounds, "_members", lambda values: 24)
 
@@ -53,8 +47,10 @@ def test_linear_dynamics_and_their_error_are_recovered_across_a_kill(tmp_path, m
     monkeypatch.setattr(rounds, "_MOST_ROUNDS", 11)
     monkeypatch.setattr(rounds, "_GUESSES", (Settings(1.0, 4.0),))
     with pytest.raises(Killed), pytest.warns(UserWarning, match="left out 2 values"):
-        jenjoi.train([spoiled], 1, 1, std=0.4, checkpoint=tmp_path, **QUICKLY)
-    found = linear_parameters(jenjoi.train([spoiled], 1, 1, std=0.4, checkpoint=tmp_path, **QUICKLY))
+        jenjoi.train([spoiled], 1, 1, std=0.4, checkpoint=tmp_path, method="transform", **QUICKLY)
+    found = linear_parameters(
+        jenjoi.train([spoiled], 1, 1, std=0.4, checkpoint=tmp_path, method="transform", **QUICKLY)
+    )
     assert done[:5] == [1, 2, 3, 3, 4]
     # The bound is the Cramér–Rao one, which no estimate beats: 0.03 for the dynamics, 0.0045 for the error.
     true, bound = np.append(DYNAMICS[:, 0], FORCING[0, 0]), 3 * standard_errors(GAPPY, 0.4)
@@ -67,8 +63,7 @@ def test_linear_dynamics_and_their_error_are_recovered_across_a_kill(tmp_path, m
 
 
 @pytest.mark.slow
-def test_far_from_every_station_the_spread_says_so(monkeypatch):
-    monkeypatch.setattr(rounds, "_MOST_ROUNDS", 6)
+def test_far_from_every_station_the_spread_says_so():
     coords = {"time": pd.date_range("2001", periods=len(TRUTH)), "x": np.arange(float(CELLS))}
     field = xr.DataArray(NOISY, coords, name="u")
     table = field[:, :3].to_dataframe().reset_index()
@@ -80,10 +75,7 @@ def test_far_from_every_station_the_spread_says_so(monkeypatch):
 
 
 @pytest.mark.slow
-def test_fill_needs_nothing_but_the_file(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(rounds, "_MOST_ROUNDS", 4)
-    monkeypatch.setattr(rounds, "_LINEAR_ROUNDS", 2)
-    monkeypatch.setattr(rounds, "tuned", lambda *arguments: arguments[5][0])
+def test_fill_needs_nothing_but_the_file(tmp_path, capsys):
     xr.DataArray(GAPPY, dims=["time", "x"], name="u").to_netcdf(tmp_path / "gappy.nc")
     command = ["fill", tmp_path / "gappy.nc", "--out", tmp_path / "filled.nc", "--past", 1, "--steps", 8]
     assert main([*map(str, command), "--periodic", "--quiet"]) == 0
@@ -97,19 +89,14 @@ def test_fill_needs_nothing_but_the_file(tmp_path, monkeypatch, capsys):
     assert "estimated the std" in said and 0.5 < float(said.split("included: u ")[1].split()[0]) < 0.9
 
 
-def test_the_noise_of_a_smooth_field_is_estimated():
-    waves = np.sin(np.arange(400)[:, None] / 9 + np.arange(40)) + 0.2 * RANDOM.standard_normal((400, 40))
-    assert noise_level(read_record([waves], False, False)) == pytest.approx([0.2], rel=0.05)
-
-
 @pytest.mark.parametrize(
     ("data", "options", "message"),
     [
-        (pd.DataFrame({"time": [0], "x": [0], "u": [1]}), {"std": 1}, "grid is missing"),
+        (pd.DataFrame({"time": [0], "u": [1]}), {"std": 1}, "a station or a position"),
         ([GAPPY], {"std": 1, "grid": np.zeros((2, 8))}, "xarray object"),
         ([GAPPY], {"std": -1}, "std holds"),
         ([GAPPY], {"std": {"v": 1}}, "std names"),
-        ([GAPPY[:6]], {"std": 1}, "frames in a row"),
+        ([GAPPY[:6]], {"std": 1, "method": "transform"}, "frames in a row"),
         ([GAPPY * np.nan], {"std": 1}, "0 values of u"),
         ([GAPPY], {"std": 1, "marginal": True}, "marginal needs a clean archive"),
     ],

@@ -17,7 +17,7 @@ from jenjoi.methods import Transform
 from jenjoi.runtime.placement import Placement
 from jenjoi.training.archive.record import read_record
 from jenjoi.training.fits.bounds import fitted_bounds
-from jenjoi.training.fits.quantiles import is_far_from_gaussian, with_quantiles
+from jenjoi.training.fits.correction import is_far_from_gaussian, with_correction
 
 NORMAL = np.random.default_rng(0).standard_normal((2000, 1, 8))
 INF = np.inf
@@ -83,7 +83,7 @@ def with_learned_quantiles(data, windows):
     model = quietly(jenjoi.train, [data], 1, 1, periodic=True, steps=0, calibrate=False)
     dataset = quietly(read_record([data], True, False).bounded, None).dataset(1, 1, 0.15)
     assert is_far_from_gaussian(model, dataset)
-    return with_quantiles(model, dataset, windows, lambda: INF, False, Placement())
+    return with_correction(model, dataset, windows, lambda: INF, False, Placement())
 
 
 @pytest.fixture(scope="module")

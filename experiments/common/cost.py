@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -92,3 +93,29 @@ def xla_flops(model: jenjoi.Model, members: int) -> dict[str, float]:
         "product": jax.jit(background.on_future).lower(windows[:, model.past :]),
     }
     return {name: program.cost_analysis()["flops"] / members for name, program in programs.items()}
+
+
+def sequential_steps(function: Callable[..., Any], *arguments: Any) -> int:
+    """The passes through loop bodies that `function` makes one after another, off the CPU.
+
+    A solve that stops when it has converged counts as one. Each is bounded by its own setting.
+    """
+
+    def count(program: Any) -> int:
+        total = 0
+        for equation in getattr(program, "jaxpr", program).eqns:
+            name, given = equation.primitive.name, equation.params
+            inner = [
+                count(x)
+                for x in jax.tree.leaves(list(given.values()))
+                if hasattr(getattr(x, "jaxpr", x), "eqns")
+            ]
+            if name == "scan":
+                total += given["length"] * max(inner[0], 1)
+            elif name == "cond" and given.get("branches_platforms"):
+                total += inner[given["branches_platforms"].index(None)]
+            else:
+                total += max([*inner, name == "while"])
+        return total
+
+    return count(jax.make_jaxpr(function)(*arguments))

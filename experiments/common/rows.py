@@ -53,6 +53,8 @@ def row(name: str, system: twins.System, model: jenjoi.Model, config: ConfigDict
     if config.joint_error is not None:
         model = model.with_joint_error(config.joint_error)
     base, *variant = name.split("-")
+    if variant == ["calibrated"]:
+        return _calibrated(name, base, model, config)
     method, members = methods.resolve(base), config.members
     settings = dict(config.get("enjoi" if isinstance(method, methods.EnJoi) else base, {}))
     if hasattr(method, "steps"):
@@ -68,6 +70,19 @@ def row(name: str, system: twins.System, model: jenjoi.Model, config: ConfigDict
     if isinstance(method, methods.JointPF | methods.CondPF):
         members = config.particles
     return Row(name, dataclasses.replace(method, **settings), model, members)
+
+
+def _calibrated(name: str, base: str, model: jenjoi.Model, config: ConfigDict) -> Row:
+    """With the settings that `python -m experiments.calibration` found, which the config records."""
+    if not (settings := dict(config.get(f"{base}_calibrated", {}))):
+        raise ValueError(f"{name} needs config.{base}_calibrated, from python -m experiments.calibration")
+    model = model.with_joint_error(settings.pop("joint_error"))
+    return Row(
+        name,
+        dataclasses.replace(methods.resolve(base), **dict(config.get(base, {})) | settings),
+        model,
+        config.members,
+    )
 
 
 def _true_equation(system: twins.System, model: jenjoi.Model, config: ConfigDict) -> Row:

@@ -1,6 +1,8 @@
 """Twin experiments: simulate a truth, observe it, filter the observations and score the result."""
 
 import itertools
+import json
+import shutil
 import time
 from collections.abc import Collection
 from pathlib import Path
@@ -74,8 +76,20 @@ def run(system: System, config: ConfigDict) -> None:
             else figures.curves(ledger.runs.values(), config.curve_frames)
         )
         figure.savefig(workdir / "figure.png", dpi=90)
+        if not config.cases:
+            print(f"kept this run, with its config, in {_kept(config, workdir)}")
         print(ledger.summary().to_string(float_format="{:.4g}".format))
         print(f"wrote results.json and figure.png to {workdir}")
+
+
+def _kept(config: ConfigDict, workdir: Path) -> Path:
+    """A copy of the results under a name for their settings, so that a sweep keeps every run."""
+    settings = json.loads(config.to_json_best_effort(sort_keys=True))
+    (folder := workdir / "runs" / twins.digest(settings)).mkdir(parents=True, exist_ok=True)
+    reporting.write_json(folder / "config.json", settings)
+    for name in ("results.json", "figure.png"):
+        shutil.copyfile(workdir / name, folder / name)
+    return folder
 
 
 def _batches(jobs: list[Job], size: int) -> list[list[Job]]:

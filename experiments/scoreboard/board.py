@@ -102,7 +102,8 @@ class Board:
             "training seconds": training,
             "seconds": seconds,
             "method": model.method,
-            "inner members": model.inner_members,
+            "inner members": model.inner_members * (model.method == "transform"),
+            "corrected": model.correction is not None,
         }
         about["training minutes"] = self.minutes if trials[0].training.data else None
         return np.array(sums), about | {name: np.mean([d[name] for d in details]) for name in details[0]}

@@ -186,13 +186,14 @@ def _storm(files: Files) -> xr.Dataset:
 
 
 PRESSURE = Field("pressure", variables("ncep_slp_natlantic.nc", "slp"), 100.0, fixed(12))
+TEMPERATURE = Field("temperature", variables("oisst_tasmania.nc", "sst"), 0.1, scattered(0.02))
 _SHIFTED = Rival(
     "shifted Kalman filter", shifted_kalman, grid(columns=[64], order=(1, 2), ridge=(1e-5, 1e-3))
 )
 CASES = [
     _case(PRESSURE, "North Atlantic sea-level pressure, from 12 cells", "Pa"),
     _case(
-        Field("temperature", variables("oisst_tasmania.nc", "sst"), 0.1, scattered(0.02)),
+        TEMPERATURE,
         "Tasmanian sea temperature, from 2% of the cells each day",
         "°C",
     ),

@@ -45,7 +45,12 @@ def _beijing(files: Files, split: str, index: int) -> Trial:
 
 
 def _median_error(trial: Trial, members: np.ndarray) -> dict[str, float]:
-    return {"mae of the median": float(np.nanmean(np.abs(np.median(members, axis=0) - trial.truth)))}
+    """As the benchmark has them. Its CRPS is over the mean size of the truth."""
+    crps = float(jenjoi.metrics.crps(members, trial.truth)) / float(np.nanmean(np.abs(trial.truth)))
+    return {
+        "mae of the median": float(np.nanmean(np.abs(np.median(members, axis=0) - trial.truth))),
+        "normalised crps": crps,
+    }
 
 
 def _some_sites(

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from jenjoi.grid.tree import tree_order
 
 TILE = 64
-_NEAREST_BINS, _FEWEST_BINS = 128, 16
+_NEAREST_BINS, _FEWEST_BINS = 192, 16
 
 
 class Tiles(struct.PyTreeNode):

@@ -145,42 +145,45 @@ def _learned(
     def settled(model: Model, found: dict[str, float]) -> Model:
         gaussian, earlier = gaussians.result().of_all(), structure.initial and structure.initial.gaussian
         if earlier and found:  # A few new frames may teach less than the old model knows.
-            score = contest.score(model.replace(gaussian=earlier), "kalman", dataset, plan.placement)
-            gaussian, found = (
-                (earlier, found | {"kalman": score}) if score < found["kalman"] else (gaussian, found)
+            old, new = (
+                contest.score(model.replace(gaussian=x), "kalman", dataset)[0]
+                for x in (earlier, model.gaussian)
             )
+            if plan.placement.agreed(np.float32(old < new)):
+                gaussian, found = earlier, found | {"kalman": found["kalman"] * float(old / new)}
         model = contest.decided(model.replace(correction=None), found, plan.method)
         if skewed:
             unseen = model.replace(gaussian=gaussians.result().of_training())
             model = with_correction(unseen, dataset, windows, plan.left, plan.show, plan.placement)
         return model.replace(gaussian=gaussian)
 
-    def conceded(model: Model) -> Model | None:
-        """The finished model, if the Gaussian one is out of the network's reach."""
+    def judged(model: Model) -> tuple[Model | None, float]:
+        """The finished model, if the Gaussian one is out of the network's reach; and the error that this leaves."""
         model, found = scored(with_forecast_error(model, dataset))
-        if contest.is_promising(model, dataset, found, plan.placement):
-            return None
-        return settled(model.replace(inner_members=affordable_inner_members(model)), found)
+        if contest.is_promising(found, left := contest.error_left(model, dataset, plan.placement)):
+            return None, left
+        return settled(model.replace(inner_members=affordable_inner_members(model)), found), left
 
     # Whoever names the steps or the architecture wants a network, whichever method wins.
     on_trial = contested and plan.steps is None and plan.network is None and not any(structure)
-    if on_trial and (
-        done := conceded(
-            plan.trained(fresh(model), dataset, stages, "trial", contest.TRIAL_STEPS, _TRIAL_SHARE)
-        )
-    ):
-        return done
+    if on_trial:
+        trial = plan.trained(fresh(model), dataset, stages, "trial", contest.TRIAL_STEPS, _TRIAL_SHARE)
+        if (verdict := judged(trial))[0] is not None:
+            return verdict[0]
     if structure.marginal:
         of_past = fresh(_marginal(model, dataset))
         of_past = plan.trained(
             of_past, dataset, stages, "marginal", np.ceil(_MARGINAL_SHARE * steps), _MARGINAL_SHARE
         )
     share = 1 - _CALIBRATION_SHARE * plan.calibrate * (1 + plan.tunes_another) - _CORRECTION_SHARE * skewed
-    model = plan.trained(
-        model if structure.initial else fresh(model), dataset, stages, "", steps, max(share, 0.1)
-    )
+    if on_trial and not contest.pays_its_way(verdict[1]):
+        model = trial
+    else:
+        model = plan.trained(
+            model if structure.initial else fresh(model), dataset, stages, "", steps, max(share, 0.1)
+        )
     model = model.replace(marginal=of_past) if structure.marginal else model
-    if contested and not on_trial and (done := conceded(model)):
+    if contested and not on_trial and (done := judged(model)[0]):
         return done
 
     spared = (skewed * _CORRECTION_SHARE + plan.tunes_another * _CALIBRATION_SHARE * 1.5) * min(

@@ -46,6 +46,7 @@ def tuned(model: Model, name: str, measure: Measure, seconds_left: Callable[[], 
 
     def applied(choice: Any) -> Model:
         settings = {key: value for key, value in vars(choice).items() if key != "joint_error" and value}
+        settings = dict(dict(model.tuned).get(name, ())) | settings
         found = model.replace(tuned=tuple((dict(model.tuned) | {name: tuple(settings.items())}).items()))
         return found.with_joint_error(choice.joint_error) if joint else found
 

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jenjoi.gaussian.kriging import Kriging
-from jenjoi.methods.transform.tuning import CALIBRATED_MEMBERS
 from jenjoi.model.model import Model
 from jenjoi.runtime.arrays import digest
 from jenjoi.runtime.compilations import quickly_compiled
@@ -30,6 +29,12 @@ _GAUSSIAN_SHARE, _TRIAL_SHARE = 0.6, 0.2  # Of the time that is left.
 
 def from_observations(gappy: Gappy, plan: Plan, checkpoint: Any) -> Model:
     """The model that explains the held-out observations best. Its `settings["held_out"]` has their error."""
+    if plan.method not in (None, "kalman") and gappy.pieces[0].frames < (
+        fewest := 4 * (plan.past + plan.future)
+    ):
+        raise ValueError(
+            f"{plan.method} needs {fewest} frames in a row or more to learn from; kalman needs one"
+        )
     about = plan.identity | {"windows": [plan.past, plan.future, plan.calibrate]}
     about |= {"std or bounds": checkpoint and digest([gappy.pieces[0].seen, gappy.climate])}
     stages = Stages(checkpoint, gappy.record, about, plan.network)
@@ -78,17 +83,12 @@ def _learned(gappy: Gappy, plan: Plan, stages: Stages) -> Model:
         linear.replace(inner_members=affordable_inner_members(linear)), errors_of(fit.sums, len(linear.mean))
     )
     wanted = plan.method not in (None, "kalman")
-    if wanted and max(piece.frames for piece in gappy.pieces) < 4 * (plan.past + plan.future):
-        raise ValueError(
-            f"{plan.method} needs {4 * (plan.past + plan.future)} frames in a row or more to learn from"
-        )
     if not wanted and plan.method is None and fit.draws is not None and plan.steps != 0 and plan.left() > 0:
         steps = min(contest.TRIAL_STEPS, plan.steps or math.inf)
         trial = with_forecast_error(
             plan.trained(linear, dataset, stages, "trial", steps, _TRIAL_SHARE), dataset
         )
-        # The gain must pay for an ensemble, whose mean has 1 + 1 / members times the squared error.
-        wanted = contest.error_left(trial, dataset) * (1 + 1 / CALIBRATED_MEMBERS) < 1
+        wanted = contest.pays_its_way(contest.error_left(trial, dataset, plan.placement))
     if not wanted:
         gaussian = gaussian.replace(method="kalman")
         corrects = plan.calibrate and plan.steps != 0 and fit.draws is not None

@@ -63,19 +63,28 @@ class Fits(NamedTuple):
 
 
 def searched(
-    score: Callable[[Shrinkage], float], layout: Layout, seconds_left: Callable[[], float]
+    score: Callable[[Shrinkage], float],
+    layout: Layout,
+    seconds_left: Callable[[], float],
+    thoroughly: bool = True,
 ) -> Shrinkage:
-    """The shrinkage with the least `score`."""
+    """The shrinkage with the least `score`: out of those for a long, a middling and a short record, or near one."""
     on_a_grid = layout.periodic is not None
-    ladders = {name: values for name, values in LADDERS.items() if on_a_grid or name != "pooled"}
-    starts = [Shrinkage(), Shrinkage(0.5, 0.6, 0.3 * on_a_grid, older=100.0)]
+    ladders = {
+        name: values for name, values in LADDERS.items() if thoroughly and (on_a_grid or name != "pooled")
+    }
+    starts = [
+        Shrinkage(),
+        Shrinkage(tapered=0.0, ridge=1e-3),
+        Shrinkage(0.5, 0.6, 0.3 * on_a_grid, older=100.0),
+    ]
     return least(score, ladders, starts, seconds_left)
 
 
 def archive_gaussians(
     dataset: Dataset, layout: Layout, cycles: list[float], search: bool, seconds_left: Callable[[], float]
 ) -> Fits:
-    """The model whose shrinkage filters the held-out frames best, if there is a `search`."""
+    """The model whose shrinkage filters the held-out frames best. Without a `search`, few are tried."""
     most = max(min(_MOST_FRAMES, _MOST_VALUES // layout.sea.size), 4 * dataset.window)
     trend, moments = Runs.of(dataset, dataset.training, most).fitted(layout, cycles)
     held_out = Runs.of(dataset, dataset.validation, min(most, _MOST_HELD_OUT))
@@ -85,7 +94,7 @@ def archive_gaussians(
     def errors(shrinkage: Shrinkage) -> tuple[float, float]:
         return _trial(moments.model(trend, shrinkage, everywhere=False), np.split(truth, held_out.breaks))
 
-    best = searched(lambda x: errors(x)[0], layout, seconds_left) if search else Shrinkage()
+    best = searched(lambda x: errors(x)[0], layout, seconds_left, search)
     # A fit is surer of its own frames than it should be of new ones.
     factor = errors(best)[1]
 

@@ -7,8 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 import jax.numpy as jnp
 import numpy as np
 
+from jenjoi.gaussian.autoregression import Autoregression
 from jenjoi.linalg.regression import residuals
 from jenjoi.methods import resolve
+from jenjoi.methods.transform.tuning import CALIBRATED_MEMBERS
 from jenjoi.model.model import Model
 from jenjoi.runtime.placement import Placement
 from jenjoi.training.archive.dataset import Dataset
@@ -21,36 +23,51 @@ _NAMES = ("kalman", "transform")
 _log = logging.getLogger("jenjoi")
 
 
-def score(model: Model, method: str, dataset: Dataset, placement: Placement | None = None) -> float:
-    """A method's CRPS on held-out frames that made-up stations observe."""
+def score(model: Model, method: str, dataset: Dataset) -> np.ndarray:
+    """A method's CRPS and RMSE on held-out frames that made-up stations observe."""
     windows = int(np.clip(_MOST_VALUES // (model.mean.size * model.future), *_WINDOWS))
     kernel, bare = resolve(method), model.replace(marginal=None, history=None, correction=None)
-    logs = np.log([float(twin_scores(bare, kernel, run)[0]) for run in twins(model, dataset, LOOSE, windows)])
-    found = np.float32(np.nan_to_num(np.exp(logs.mean()), nan=math.inf, posinf=math.inf))
-    return float((placement or Placement()).agreed(found))
+    crps, _, squares = np.log(
+        [twin_scores(bare, kernel, run) for run in twins(model, dataset, LOOSE, windows)]
+    ).mean(axis=0)
+    return np.nan_to_num(np.exp([crps, squares / 2]), nan=math.inf, posinf=math.inf).astype(np.float32)
 
 
 def scores(model: Model, dataset: Dataset, placement: Placement) -> dict[str, float]:
+    """Each method's error, by the score that favours the Gaussian floor. `transform` must beat it in both."""
     with ThreadPoolExecutor(2) as pool:  # Most of the time is the compiler's.
-        found = np.array(list(pool.map(lambda name: score(model, name, dataset), _NAMES)), np.float32)
-    return dict(zip(_NAMES, np.asarray(placement.agreed(found)).tolist(), strict=True))
+        found = np.asarray(
+            placement.agreed(np.array(list(pool.map(lambda name: score(model, name, dataset), _NAMES))))
+        )
+    _log.info("CRPS and RMSE on held-out frames: kalman %s, transform %s", *found)
+    return dict(zip(_NAMES, found[:, np.argmax(np.nan_to_num(found[1] / found[0]))].tolist(), strict=True))
 
 
-def error_left(model: Model, dataset: Dataset) -> float:
-    """The share of its first guess's squared error that the network leaves on held-out frames."""
-    windows = dataset.sample(dataset.validation)
-    first_guess = np.mean(residuals(model.surrogate.regression, windows, model.past) ** 2)
-    left = min(float(model.forecast_error.variance) / (float(first_guess) + 1e-20), 1)
-    _log.info("the network leaves %.3f of its first guess's squared error", left)
+def error_left(model: Model, dataset: Dataset, placement: Placement) -> float:
+    """The share of the best linear forecast's squared error that the network leaves on held-out frames."""
+    linear = float(
+        np.mean(residuals(model.surrogate.regression, dataset.sample(dataset.validation), model.past) ** 2)
+    )
+    if isinstance(gaussian := model.gaussian, Autoregression):
+        own = np.mean(
+            np.sum((np.asarray(gaussian.basis) @ np.asarray(gaussian.noise)) ** 2, axis=1) + gaussian.left_out
+        )
+        linear = min(linear, model.future * float(own))
+    left = float(
+        placement.agreed(np.float32(min(float(model.forecast_error.variance) / (linear + 1e-20), 1)))
+    )
+    _log.info("the network leaves %.3f of the linear forecast's squared error", left)
     return left
 
 
-def is_promising(model: Model, dataset: Dataset, found: dict[str, float], placement: Placement) -> bool:
-    """Whether `transform` would win, if more training and its calibration gained twice as much again."""
-    _log.info("CRPS on held-out frames: %s", found)
-    return (
-        float(placement.agreed(np.float32(error_left(model, dataset)))) * found["transform"] < found["kalman"]
-    )
+def pays_its_way(left: float) -> bool:
+    """Whether that gain is worth an ensemble, whose mean has 1 + 1 / members times the squared error."""
+    return left * (1 + 1 / CALIBRATED_MEMBERS) < 1
+
+
+def is_promising(found: dict[str, float], left: float) -> bool:
+    """Whether `transform` would win, if more training and its calibration gained as much again."""
+    return math.sqrt(left) * found["transform"] < found["kalman"]
 
 
 def decided(model: Model, found: dict[str, float], method: str | None = None) -> Model:
