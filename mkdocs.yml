@@ -19,11 +19,15 @@ nav:
       - stations.md
       - rain.md
       - gappy.md
+      - sites.md
       - globe.md
+      - daily.md
       - batch.md
+      - own-parts.md
       - own-filter.md
   - Background:
       - methods.md
+      - gaussian.md
       - results.md
       - results-paper.md
       - speed.md

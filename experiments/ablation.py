@@ -28,9 +28,8 @@ _CASES = [
     "lorenz96",
     "lorenz96-sparse",
     "lorenz63",
-    "pressure",
-    "highway",
     "openmrg",
+    "dwd",
 ]
 
 # From a model to the one without a part, and options for `jenjoi.filter`; or None if it has no such part.
@@ -66,7 +65,7 @@ PARTS: dict[str, Switch] = {
     "Tolerance": lambda m: (m.replace(tolerance=jnp.float32(1)), {}) if (m.tolerance or 1) > 1 else None,
     "Projection": lambda m: None if m.projection is None else (m.replace(projection=0 * m.projection), {}),
     "Inner members": lambda m: (m.replace(inner_members=0), {}) if m.inner_members else None,
-    "Learned quantiles": lambda m: None if m.quantiles is None else (m.replace(quantiles=None), {}),
+    "Learned correction": lambda m: None if m.correction is None else (m.replace(correction=None), {}),
 }
 
 
@@ -78,7 +77,11 @@ def ratios(board: Board, case: Case) -> dict[str, float | None]:
         sums = [scoring.block_sums(np.asarray(trial.ours(model, **options)), trial) for trial in trials]
         return scoring.summary(np.array(sums))["crps"]
 
-    whole, without = crps(model, {}), {part: switch(model) for part, switch in PARTS.items()}
+    used = PARTS if model.method == "transform" else ["Learned correction"]
+    whole, without = (
+        crps(model, {}),
+        {part: switch(model) if part in used else None for part, switch in PARTS.items()},
+    )
     return {part: each and crps(*each) / whole for part, each in without.items()}  # type: ignore[misc]
 
 

@@ -30,7 +30,7 @@ def main() -> None:
     seconds, (truth, run) = time.perf_counter() - began, simulated.BENCHMARKS["lorenz96"].twin("test", 0)
     calibrated = methods.resolve("enjoi", model=model)
     assert isinstance(calibrated, methods.EnJoi)
-    cases = {
+    cases: dict[str, tuple[jenjoi.Model, str | methods.Method, np.ndarray | None]] = {
         f"`enjoi`, calibrated to {calibrated.steps} steps": (model, calibrated, run.initial),
         "The same with 128 steps": (model, dataclasses.replace(calibrated, steps=128), run.initial),
         "`EnJoi()`, as published": (model.with_joint_error(0), methods.EnJoi(), run.initial),

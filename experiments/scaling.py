@@ -67,7 +67,7 @@ def _measured(case: str, size: int) -> dict[str, float]:
 
 def main() -> None:
     rows = {}
-    for case, size in ((case, size) for case in flags.FLAGS.case for size in _SIZES[case]):
+    for case, size in [(name, size) for name in flags.FLAGS.case for size in _SIZES[name]]:
         with multiprocessing.get_context("spawn").Pool(1) as pool:
             rows[f"{case}, {size:,}"] = pool.apply(_measured, (case, size))
         reporting.write_json(

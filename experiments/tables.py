@@ -19,7 +19,11 @@ from experiments.scoreboard.table import figure as _figure
 
 RESULTS = Path(__file__).parent / "results"
 DOCS = Path(__file__).parents[1] / "docs"
-PAGES = [*sorted(DOCS.glob("*.md")), DOCS.parent / "README.md"]
+PAGES = [
+    page
+    for page in [*sorted(DOCS.glob("*.md")), DOCS.parent / "README.md"]
+    if "<!-- table:" in page.read_text(encoding="utf-8")
+]
 FIGURES = ("ks_table", "ks_scenarios", "arz_table", "kolmogorov_table")
 
 

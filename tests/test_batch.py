@@ -190,7 +190,7 @@ def test_training_goes_through_every_page(monkeypatch):
     monkeypatch.setattr("jenjoi.training.network.loop.validate", lambda *_: np.zeros(3))
     monkeypatch.setattr(
         "jenjoi.training.network.loop.learn",
-        lambda _, learner, frames, *__: pages.add(digest(frames)) or learner,
+        lambda _, learner, frames, *__: pages.add(digest(frames)) or (learner, 0.0),
     )
     jobs.train(60, memory=100 * 8 * 32 / 1e9)
     assert len(pages) == 5

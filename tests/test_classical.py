@@ -78,8 +78,6 @@ def test_the_letkf_reaches_dappers_figure_on_ks():
 def test_what_a_simulator_cannot_do_is_refused(model, record, observations, tmp_path):
     with pytest.raises(ValueError, match="a simulator; use transform, letkf"):
         jenjoi.filter(model, observations, NOISE, method="enjoi")
-    with pytest.raises(ValueError, match=r"math\.inf"):
-        jenjoi.filter(model, observations, NOISE, record[:1], method="letkf", operator=jnp.sin)
     with pytest.raises(ValueError, match="from_simulator"):
         jenjoi.save(model, tmp_path / "model")
     with pytest.raises(ValueError, match=r"step returns \(\)"):

@@ -91,7 +91,7 @@ def test_chunks_and_saved_states_repeat_the_unbroken_run(run, weather):
         ("filter ks sparse.nc --std 1 --out a.nc", "grid"),
         ("train truth.nc --variable sst --out other", "unknown variable 'sst'; truth.nc has ['slp']"),
         ("train truth.nc --out model", "--overwrite"),
-        ("train stations.csv --out other", "neither NetCDF nor .npy"),
+        ("train stations.csv --out other --variable rain", "rain"),
         ("score truth.nc truth.nc", "no member dimension"),
         ("plot truth.nc --kind ranks --out a.png", "needs --truth"),
     ],

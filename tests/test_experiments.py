@@ -89,5 +89,5 @@ def test_the_gpu_configs_have_the_papers_size(name):
     network = jenjoi.UNet(**training.network)
     fields = np.zeros((1, 9, *[16] * len(network.periodic)))
     shapes = jax.eval_shape(lambda: network.init(jax.random.key(0), fields, np.ones(1), 9, "joint"))["params"]
-    assert sum(layer.endswith("_first") for layer in shapes) == (24 if name == "kolmogorov" else 12)
+    assert sum(layer.endswith("_first") for layer in shapes) == (12 if name == "arz" else 24)
     assert 10**7 < sum(leaf.size for leaf in jax.tree.leaves(shapes)) < 10**8

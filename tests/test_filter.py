@@ -1,5 +1,6 @@
 """The driver's promises: purity, compilation, windows and resuming."""
 
+import re
 import subprocess
 import sys
 
@@ -129,7 +130,7 @@ def test_a_member_that_blows_up_is_reported_with_its_window(unit_model):
 
 def test_the_progress_bar_counts_windows(unit_model, capsys):
     jenjoi.filter(unit_model, np.zeros((12, 256)), 1.0, np.zeros((4, 256)), 1, Counting(), progress=True)
-    assert "3/3" in capsys.readouterr().err
+    assert re.findall(r"(\d+)%", capsys.readouterr().err)[-1] == "100"
 
 
 def test_importing_is_light():

@@ -8,6 +8,7 @@ import pins
 import pytest
 
 import jenjoi
+from jenjoi import methods
 from jenjoi.methods import LETKF, Info, Method
 
 each_release = pytest.mark.parametrize("release", pins.RELEASES)
@@ -15,6 +16,16 @@ each_release = pytest.mark.parametrize("release", pins.RELEASES)
 
 def released(release, name):
     return json.loads((pins.FOLDER / release / f"{name}.json").read_text())
+
+
+# These defaults became None, which leaves the choice to the model, or to the one that training starts from.
+# Without either, and on a released model, None means what the default did; a test below checks that.
+LEFT_TO_THE_MODEL = {
+    **{f"jenjoi.{name}": ["method"] for name in ("filter", "filter_many", "forecast", "stream")},
+    "jenjoi.train": ["past", "future", "batch"],  # The batch grows beyond four devices.
+    "jenjoi.train_joint": ["batch"],
+    "jenjoi.methods.Transform": ["levels"],  # Its two levels gave way to the calibration's.
+}
 
 
 def broken_calls(before, now):
@@ -40,10 +51,9 @@ def test_every_public_name_takes_the_calls_that_it_took(release):
             broken[name] = "is gone"
         elif name == "jenjoi.methods.NAMES":
             assert set(before) <= set(now[name])
-        elif name == "jenjoi.methods.Transform":  # Its default of two levels gave way to the calibration's.
-            broken[name] = list(
-                broken_calls([[*p[:2], "None"] if p[0] == "levels" else p for p in before], now[name])
-            )
+        elif name in LEFT_TO_THE_MODEL:
+            before = [[*p[:2], "None"] if p[0] in LEFT_TO_THE_MODEL[name] else p for p in before]
+            broken[name] = list(broken_calls(before, now[name]))
         elif isinstance(before, list) and all(isinstance(item, list) for item in before):
             broken[name] = list(broken_calls(before, now[name]))
         elif before is not None and before != now[name]:
@@ -60,9 +70,24 @@ def test_a_break_is_noticed(later):
     assert list(broken_calls(before, pins.parameters(later)))
 
 
+def test_defaults_that_are_left_to_the_model_mean_what_they_did():
+    model = jenjoi.train([np.random.default_rng(0).standard_normal((200, 8))], steps=0, calibrate=False)
+    assert (model.past, model.future) == (2, 1)
+    assert (
+        methods.resolve(None, model=model)
+        == methods.resolve(None, model=jenjoi.load("ks"))
+        == methods.Transform()
+    )
+
+
 @each_release
 def test_every_flag_is_kept_and_no_new_one_is_required(release):
     before, now = released(release, "flags"), json.loads(json.dumps(pins.flags()))
+    for name in {"filter --method", "train --past", "train --future", "fill --past", "fill --future"} & set(
+        before
+    ):
+        before[name][1] = "None"
+    before["filter observations"][0] = "+"  # One file or more.
     assert {name: now.get(name) for name in before} == before
     commands = {name.split()[0] for name in before}
     assert not [name for name in set(now) - set(before) if name.split()[0] in commands and now[name][-1]]

@@ -87,7 +87,7 @@ def filter(
             are: its length, as a number of frames or a duration such as "1h".
         late: The age up to which reports may still come, likewise. The state then keeps that many frames'
             reports. A later run that has some for those frames adds them, and returns all those frames anew.
-        error_covariance: In the place of `std`, the covariance of the errors of one frame's values in an array.
+        error_covariance: In the place of `std`, the covariance of one frame's errors, for an array.
         log_density: In the place of `std`, log p(y | predicted) for each value, as a function of those two.
 
     Raises:

@@ -134,7 +134,7 @@ class Smoothed:
 
 
 def _compiled(function: Any, problem: Problem, arguments: Any, *static: str) -> Any:
-    """`function`, compiled the quick way for our own methods. The other methods' numbers are kept to the bit."""
+    """`function`, compiled the quick way for our own methods. The others' numbers are kept to the bit."""
     quick = problem.method._is_own and not is_traced(arguments)
     return quickly_compiled(function.__wrapped__, *static) if quick else function
 

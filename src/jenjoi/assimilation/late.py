@@ -1,4 +1,4 @@
-"""Late reports. A state keeps an earlier one and the reports since then, so that those frames can be redone."""
+"""Late reports. A state keeps an earlier one and the reports since then, so that it can redo those frames."""
 
 import collections
 import io
@@ -72,8 +72,9 @@ def merged(model: Model, kept: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
                 dropped |= theirs
             elif named or not np.isin(contents[shared], contents[ours]).all():
                 raise ValueError(
-                    f"cannot tell whether {name} corrects {other} or adds to it, as it has {shared.sum()} of its "
-                    f"{theirs.sum()} reports in that period; give a correction the earlier name, and late reports another"
+                    f"cannot tell whether {name} corrects {other} or adds to it, "
+                    f"as it has {shared.sum()} of its {theirs.sum()} reports in that period; "
+                    "give a correction the earlier name, and late reports another"
                 )
             else:
                 dropped |= shared

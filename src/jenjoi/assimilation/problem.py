@@ -88,7 +88,8 @@ class Problem:
         if isinstance(model.network, Simulator) and "auxiliary" in model.network.takes:
             if given is None or len(given := as_floats(given, "auxiliary")) != source.frames:
                 raise ValueError(
-                    f"the simulator takes auxiliary; expected an array with a row for each of the {source.frames} frames"
+                    "the simulator takes auxiliary; "
+                    f"expected an array with a row for each of the {source.frames} frames"
                 )
             return dataclasses.replace(
                 source, read=lambda frames: source.read(frames).replace(auxiliary=given[frames])

@@ -169,4 +169,5 @@ def _with_own_part(
     values = values + size * draws / (draws.std(axis=0) + 1e-30)
     if not isinstance(model.warp, Bounds):
         return values
-    return np.clip(values, *(float(end.ravel()[channel]) for end in (model.warp.lower, model.warp.upper)))
+    lower, upper = (float(end.ravel()[channel]) for end in (model.warp.lower, model.warp.upper))
+    return np.clip(values, lower, upper)

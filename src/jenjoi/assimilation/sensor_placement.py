@@ -23,7 +23,7 @@ def place_sensors(
 
     Under the model's Gaussian part, each is the best one given the others, which greedy choice and a few
     rounds of exchanges find. A station reports every variable in every frame. The columns are the model's
-    coordinates, and `error`: the analysis's expected RMSE over the climate's, with the stations up to that row.
+    coordinates, and `error`: the analysis's expected RMSE over the climate's, with the rows up to that one.
 
     Args:
         std: The stations' error: a number, or a dict by variable. By default the one that training found.
@@ -41,11 +41,12 @@ def place_sensors(
     errors = as_floats([std.get(name, np.nan) if isinstance(std, dict) else std for name in variables], "std")
     if errors.shape != (len(variables),) or not np.all(errors >= 0):
         raise ValueError(
-            f"std is {std or 'missing'}; expected the stations' error, as a number or for each of {list(variables)}"
+            f"std is {std or 'missing'}; "
+            f"expected the stations' error, as a number or for each of {list(variables)}"
         )
     sea, unit = (np.asarray(x).reshape(len(variables), -1) for x in (model.sea, model.normalisation.unit))
     cells, weights = _existing(model, existing)
-    allowed = sea.any(axis=0) & (True if mask is None else _allowed(model, mask))
+    allowed: Any = sea.any(axis=0) & (True if mask is None else _allowed(model, mask))
     allowed[cells[weights == 1]] = False
     if allowed.sum() < count:
         raise ValueError(f"count is {count}, but only {allowed.sum()} cells are allowed and free")
@@ -103,7 +104,7 @@ def _factors(model: Model) -> tuple[np.ndarray, np.ndarray]:
     gaussian = model.gaussian
     if isinstance(gaussian, Kriging):
         draws = np.asarray(gaussian.prior(jax.random.key(0), _DRAWS, _FRAMES))
-        # What the weaker half of the draws' patterns holds is too local for so few draws, and counts as white.
+        # The weaker half of the draws' patterns is too local for so few draws, and counts as white.
         patterns = np.linalg.svd(draws.reshape(_DRAWS, -1), full_matrices=False).U[:, : _DRAWS // 2]
         factors = np.moveaxis(draws, 0, -1) @ patterns / math.sqrt(_DRAWS)
         return factors, np.maximum(
@@ -115,7 +116,7 @@ def _factors(model: Model) -> tuple[np.ndarray, np.ndarray]:
         frames.append(states[:rank])
         states = np.hstack(
             [gaussian.forecast(states), np.pad(gaussian.noise, [(0, len(states) - rank), (0, 0)])]
-        )  # type: ignore[arg-type]
+        )
     joint = np.concatenate([np.pad(x, [(0, 0), (0, frames[-1].shape[1] - x.shape[1])]) for x in frames])
     vectors, sizes, _ = np.linalg.svd(joint, full_matrices=False)
     return np.asarray(gaussian.basis) @ (vectors * sizes)[:, :_DRAWS].reshape(_FRAMES, rank, -1), np.asarray(

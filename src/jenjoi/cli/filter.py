@@ -121,11 +121,13 @@ def _started(
     if len(sources) == 1 and isinstance(args.std, list):
         raise ValueError(f"--std has {len(args.std)} entries; expected one for each file")
 
+    usual_chunk = _CHECKPOINTED_CHUNK if args.checkpoint else "auto"
+
     def starting_from(path: Path | None) -> tuple[Any, Iterator[jenjoi.Result]]:
         initial = path and cycle.read_initial(path, placement.own)
         return initial, jenjoi.stream(
             model, observations, args.std, initial, args.members, args.method, jax.random.key(args.seed),
-            chunk=args.chunk if args.chunk is not None else _CHECKPOINTED_CHUNK if args.checkpoint else "auto",
+            chunk=usual_chunk if args.chunk is None else args.chunk,
             keep=args.keep, checkpoint=args.checkpoint, start=args.start, end=args.end,
             devices=placement, progress=not args.quiet,
             lag=args.lag, screen=screen, offsets=args.offsets, auxiliary=auxiliary,

@@ -42,7 +42,8 @@ def run(args: Namespace) -> None:
         memory, peak = compiled.memory_analysis(), (device.memory_stats() or {}).get("peak_bytes_in_use")
         planned = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
         print(
-            f"{name}: CRPS {float(metrics.crps(members, truth)):.4f}, and {apart:.3f} spreads from the CPU's mean\n"
+            f"{name}: CRPS {float(metrics.crps(members, truth)):.4f}, "
+            f"and {apart:.3f} spreads from the CPU's mean\n"
             f"  {args.frames / seconds:,.1f} frames/s, {cpu_seconds / seconds:.1f} times the CPU's\n"
             f"  the network alone would take {_network_flops(model, method, args.frames) / 1e9:,.2f} GFLOP, "
             f"at {_network_flops(model, method, args.frames) / seconds / 1e9:,.1f} GFLOP/s\n"

@@ -38,7 +38,7 @@ def run(args: Namespace) -> None:
     if args.trajectories and not is_table(data):
         data = [trajectory for part in data for trajectory in ([part] if is_labelled(part) else part)]
     named = args.auxiliary and not args.auxiliary.exists() and not args.auxiliary.suffix
-    options = training_options(args) | {
+    options: dict[str, Any] = training_options(args) | {
         "auxiliary": str(args.auxiliary).split(",")
         if named
         else args.auxiliary and open_gridded(args.auxiliary),

@@ -1,5 +1,6 @@
 """Free linear dynamics in a basis of patterns, and their Kalman filter and fixed-lag smoother."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -23,6 +24,8 @@ from jenjoi.linalg.dense import whitening
 
 # Independent reports may be taken a batch at a time, which makes the cost linear in their number.
 BATCH = 64
+# Off the CPU, arithmetic is cheap and steps are dear, so this many batches go together.
+BATCHES_AT_ONCE = 16
 
 
 class _Belief(NamedTuple):
@@ -73,7 +76,7 @@ class Autoregression(Gaussian):
             left_out=factor * self.left_out, noise=size * self.noise, climate=size * self.climate
         )
 
-    def forecast(self, states: Array) -> Array:
+    def forecast(self, states: Any) -> Any:
         """The expected next states, for columns `(state, any)`."""
         parts, first = [self.step @ states], len(self.step)
         for rate, length in self.means:
@@ -113,20 +116,30 @@ class Autoregression(Gaussian):
             table, rest = tangent(table.T).T, tangent(rest[None])[0]
         count, belief = reports.mask.sum(), self._predicted(memory.belief, keys[0])
         batches = -(-len(reports.mask) // size)
-        order = jnp.nonzero(reports.mask, size=batches * size)[0].reshape(batches, size)
+        order, members = jnp.nonzero(reports.mask, size=len(reports.mask))[0], belief.states.shape[1] - 1
 
-        def batch(number: Array, carry: tuple[_Belief, Surprise]) -> tuple[_Belief, Surprise]:
-            rows, used = order[number], number * size + jnp.arange(size) < count
+        def noise_of(number: Array) -> Array:
+            return balanced_noise(jax.random.fold_in(keys[1], number), (size, members))
+
+        def batch(together: int, number: Array, carry: tuple[_Belief, Surprise]) -> tuple[_Belief, Surprise]:
+            places = number * together * size + jnp.arange(together * size)
+            rows, used = order.at[places].get(mode="clip"), places < count
             cells, weights = reports.cells[rows], used[:, None] * reports.weights[rows]
             variance = jnp.where(used, reports.variance[rows] + jnp.sum(weights * rest[cells], 1) ** 2, 1)
-            noise = balanced_noise(jax.random.fold_in(keys[1], number), (size, belief.states.shape[1] - 1))
+            noise = jax.vmap(noise_of)(number * together + jnp.arange(together)).reshape(len(rows), members)
             targets = jnp.column_stack([reports.values[rows], jnp.sqrt(variance)[:, None] * noise])
             operator = jnp.sum(weights[..., None] * table[cells], axis=1)
             updated, surprise = _updated(carry[0], operator, used[:, None] * targets, variance, used)
             return updated, jax.tree.map(jnp.add, carry[1], surprise)
 
-        nothing = Surprise(jnp.float32(0), jnp.float32(0))
-        belief, surprise = _repeated(batch, (belief, nothing), -(-count // size), batches)
+        def taken(together: int) -> tuple[_Belief, Surprise]:
+            start = belief, Surprise(jnp.float32(0), jnp.float32(0))
+            needed, most = -(-count // (together * size)), -(-batches // together)
+            return _repeated(functools.partial(batch, together), start, needed, most)
+
+        belief, surprise = jax.lax.platform_dependent(
+            cpu=lambda: taken(1), default=lambda: taken(min(BATCHES_AT_ONCE, batches))
+        )
 
         on_cell = reports.mask & (reports.weights[:, 0] == 1) & (tangent is None)
         weight, zeros = jnp.where(on_cell, 1 / reports.variance, 0), jnp.zeros_like(self.left_out)

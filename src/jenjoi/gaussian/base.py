@@ -106,7 +106,7 @@ class Gaussian(struct.PyTreeNode):
         auxiliary: Array | None = None,
         tangent: Tangent = None,
     ) -> tuple[Memory, Array, Array]:
-        """One frame on: the new memory, the reports' log-likelihood, and their squared standard innovations."""
+        """One frame on: the new memory, and the reports' log-likelihood and squared innovations."""
         centre, size = self.trend.at(frame, auxiliary)
         expected = reports.predicted(centre) if tangent is None else tangent(centre[None])[0]
         standard = reports._replace(

@@ -44,7 +44,7 @@ class _Frames(NamedTuple):
 class _Memory(NamedTuple):
     """Each array has the channel as its first axis, or as its second after the frame."""
 
-    count: Array
+    count: Array  # type: ignore[assignment]
     waves: Array
     frames: _Frames
     latest: Posterior

@@ -57,7 +57,7 @@ class Moments:
         self._layout, self._wet = layout, np.flatnonzero(layout.sea)
         chosen = np.random.default_rng(0).permutation(len(self._wet))[:LANDMARKS]
         self.landmarks = self._wet[np.sort(chosen)]
-        variance = sum(np.sum(run**2, axis=0) for run in runs) / sum(map(len, runs))
+        variance = np.sum([np.sum(run**2, axis=0) for run in runs], axis=0) / sum(map(len, runs))
         # The floor keeps a constant cell from being blown up.
         self._unit = np.sqrt(variance + 0.01 * variance[self._wet].mean() + 1e-12, dtype=np.float32)
         self._runs = [run / self._unit for run in runs if len(run) > 1]

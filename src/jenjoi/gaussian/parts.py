@@ -15,17 +15,17 @@ SMOOTH, ROUGH, CONSTANT, OWN, COVARIATE = range(5)
 class Parts(struct.PyTreeNode):
     """For each channel, a sum of parts that each decay in time as exp(−|Δt| / `memory`). In space a part is
 
-        a (1 + r) e⁻ʳ + b e⁻ʳ + c + d [same place] + e u·u′ exp(−distance / `reach`),    r = distance / `range`,
+        a (1 + r) e⁻ʳ + b e⁻ʳ + c + d [same place] + e u·u′ exp(−distance / `reach`),
 
-    with the `variances` a to e, and the covariates u. So it is a first-order autoregression, and the sum
-    is a state-space model.
+    with r = distance / `range`, the `variances` a to e, and the covariates u. So it is a first-order
+    autoregression, and the sum is a state-space model.
 
     Attributes:
         memory, range, reach: `(channel, part)`, in frames and in cells.
         variances: `(channel, part, 5)`.
         stretch: A factor on the distance along each axis, `(channel, axis)`.
         places: Each cell's position along those axes, and then its covariates, `(cell, axis + covariate)`.
-        in_cells: Whether the cells have the term d too. If not, it is a station's own, and no part of the field.
+        in_cells: Whether the cells have the term d too. If not, it is a station's own.
     """
 
     memory: Array
@@ -42,7 +42,7 @@ class Parts(struct.PyTreeNode):
         extent = max(float(np.linalg.norm(np.ptp(positions, axis=0))), 1)
         one = ([100, 5, 0.5], extent / np.array([8, 8, 16]), [extent] * 3, [[0.1, 0.1, 0.1, 0.01, 0.05]] * 3)
         arrays = (jnp.array([x] * channels, jnp.float32) for x in (*one, [1] * positions.shape[1]))
-        return cls(*arrays, jnp.asarray(np.hstack([positions, covariates]), jnp.float32))  # type: ignore[call-arg]
+        return cls(*arrays, jnp.asarray(np.hstack([positions, covariates]), jnp.float32))  # type: ignore[call-arg, arg-type]
 
     @property
     def axes(self) -> int:
@@ -77,7 +77,7 @@ class Parts(struct.PyTreeNode):
         return total
 
     def unresolved(self, places: Array, cells: Array, weights: Array) -> Array:
-        """The variance of the field at `places`, `(..., axis + covariate)`, less Σ `weights` · field[`cells`]."""
+        """The variance of the value at `places`, laid out as ours, less Σ `weights` · field[`cells`]."""
 
         def one(place: Array, cells: Array, weights: Array) -> Array:
             points = jnp.concatenate([place[None], jnp.asarray(self.places)[cells % len(self.places)]])

@@ -53,7 +53,7 @@ class Tiles(struct.PyTreeNode):
         slots = np.full(len(wet), len(padded) - 1)
         slots[cells] = np.arange(len(cells))
         indices = (jnp.asarray(x, jnp.int32) for x in (padded, slots, np.hstack(near)))
-        return cls(*indices, jnp.asarray(spacing, jnp.float32), top)  # type: ignore[call-arg]
+        return cls(*indices, jnp.asarray(spacing, jnp.float32), top)  # type: ignore[call-arg, arg-type]
 
     def representatives(self, occupied: Array) -> Array:
         """For every bin of every level, the slot that stands for it and for no larger bin, or −1.

@@ -17,7 +17,7 @@ _REACH = 0.8  # Of the outermost strata. The last of a learned tail rests on too
 
 
 def corrected(model: Model, frames: Array) -> Array:
-    """`frames`, `(member, frame, ...)`, under the model's correction, or the quantiles of an earlier release."""
+    """`frames`, `(member, frame, ...)`, under the model's correction, or an earlier release's quantiles."""
     if model.correction is not None and model._seen is not None:
 
         def quantiles(mean: Array, spread: Array, seen: Array) -> Array:

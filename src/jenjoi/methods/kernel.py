@@ -31,7 +31,7 @@ _KINDS: dict[tuple[str, ...], tuple[str, str]] = {
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Journal:
-    """An earlier `state`, or None for a cold start; the time of the frame after it; and the `reports` since."""
+    """An earlier `state`, or None for a cold start; the time of the next frame; and the `reports` since."""
 
     state: "State | None"
     clock: float

@@ -172,7 +172,8 @@ class GivenDenoiser(Dynamics):
         # The user's function speaks the user's units, and its model has a single scale.
         sigmas = jnp.broadcast_to(sigma[:, 0] * model.scale.ravel()[0], len(noisy))
         states = model.channels_last(model.normalisation.to_values(noisy))
-        return model.to_fields(jax.vmap(model.network, (None, 0, 0))(model.params, states, sigmas))
+        denoiser: Any = model.network
+        return model.to_fields(jax.vmap(denoiser, (None, 0, 0))(model.params, states, sigmas))
 
 
 class Simulated(Dynamics):

@@ -62,7 +62,7 @@ class Model(struct.PyTreeNode):
         extreme: The largest size of a field in the archive, if known.
         inner_members: The calibrated number of members that `transform` runs, if more than it returns.
         correction: For a field that is far from Gaussian, the weights of the network that gives each cell's
-            distribution, from the analysis of the model's `method` and the reports. None where it gains nothing.
+            distribution, from `method`'s analysis and the reports. None where it gains nothing.
         quantiles: Those of its forerunner, which saw the analysis alone, in a model of an earlier release.
         shifts: For a region whose longitudes wrap inside the user's arrays, the cell of a state at which
             fields begin, along each space axis. Neighbours on the Earth are then neighbours in a field.
@@ -281,7 +281,7 @@ class Model(struct.PyTreeNode):
             if isinstance(guess, Simulation)
             else self.params
         )
-        if jax.tree.structure(params) != jax.tree.structure(old):
+        if jax.tree.structure(params) != jax.tree.structure(old):  # type: ignore[operator]
             raise ValueError(
                 f"params has the structure {jax.tree.structure(params)}; expected {jax.tree.structure(old)}"
             )

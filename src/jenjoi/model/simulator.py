@@ -58,7 +58,8 @@ class Simulation(struct.PyTreeNode):
         simulator = source.network
         if not isinstance(simulator, Simulator) or source.state_shape != frame.state_shape:
             raise ValueError(
-                f"expected a model from jenjoi.from_simulator as first_guess, with frames of {frame.state_shape}"
+                "expected a model from jenjoi.from_simulator as first_guess, "
+                f"with frames of {frame.state_shape}"
             )
         if simulator.frames > frame.past:
             raise ValueError(f"first_guess needs {simulator.frames} past frames; give that as past")

@@ -30,10 +30,10 @@ class NNX(Network):
 
         training = self.has_rng("dropout")
         module = built(self.make_rng("dropout") if training else jax.random.key(0))
-        graph, weights, rest = nnx.split(module, nnx.Param, ...)
+        graph, weights, *rest = nnx.split(module, nnx.Param, ...)
         leaves = self.param("weights", lambda key: _numbered(nnx.state(built(key), nnx.Param)))
         weights = jax.tree.unflatten(jax.tree.structure(weights), [leaves[name] for name in sorted(leaves)])
-        module = nnx.merge(graph, weights, rest)
+        module = nnx.merge(graph, weights, *rest)
         module.train() if training else module.eval()
         return module(fields, sigma)
 

@@ -23,7 +23,8 @@ def decorrelated(values: Any, covariance: Any, operator: Callable[[Array], Array
     size = int(np.prod(values.shape[1:]))
     if covariance.shape != (size, size):
         raise ValueError(
-            f"error_covariance has shape {covariance.shape}; expected {(size, size)}, for one frame's values in C order"
+            f"error_covariance has shape {covariance.shape}; "
+            f"expected {(size, size)}, for one frame's values in C order"
         )
     if not is_traced(covariance) and not (
         np.allclose(covariance, covariance.T, atol=1e-5 * np.abs(covariance).max())

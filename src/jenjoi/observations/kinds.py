@@ -105,7 +105,7 @@ class Observations(struct.PyTreeNode):
         return Reports.of_cells(values, likelihood.variance.reshape(values.shape)), None
 
     def _by_cell(self, model: Model) -> Array:
-        """Σ w y and Σ w in each nearest cell, `(time, 2, channel, *space)`, with w = 1 / (1 + error variance)."""
+        """Σ w y and Σ w in each nearest cell, `(time, 2, channel, *space)`, with w = 1 / (1 + variance)."""
         reports = self._linear(model, self.likelihood(model))[0]
         nearest = jnp.take_along_axis(reports.cells, reports.weights.argmax(axis=-1)[..., None], axis=-1)[
             ..., 0

@@ -42,7 +42,7 @@ class Likelihood:
     auxiliary: Array | None = None
     in_units: Callable[[Array], Array] = lambda y: y
     unit: Array | float = 1.0
-    log_density: Callable[[Array], Array] | None = None
+    log_density: Callable[[Array], Array] | None = dataclasses.field(default=None, kw_only=True)
     _forecast: Array | None = None  # The members' expected futures, if screening has worked them out.
 
     @property

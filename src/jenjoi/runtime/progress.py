@@ -19,7 +19,7 @@ def progress_of(*args: Any, **options: Any) -> tqdm:
 
 
 class _Lines(tqdm):
-    """Writes when it starts and ends, and after each quarter; with no total, after twice as long each time."""
+    """Writes at the start, the end and each quarter; with no total, after twice as long each time."""
 
     _written: tuple[int, float] | None = None
     _last = ""

@@ -69,7 +69,8 @@ RECORDS: dict[str, tuple[Any, str]] = {
     "eof_covariance": (EOFCovariance, "eigenvalues shape patterns"),
     "state": (
         State,
-        "window key memory unfinished clock frame last_window latest earlier sensors std origin journal sources seen",
+        "window key memory unfinished clock frame last_window latest earlier sensors std origin "
+        "journal sources seen",
     ),
     "journal": (Journal, "state clock reports"),
     "gridded": (Gridded, "values std auxiliary"),
@@ -169,12 +170,14 @@ def _setting(value: Any, arrays: dict[str, Any]) -> Any:
 def _own_network(name: str, settings: Any, arrays: dict[str, np.ndarray], code: Any) -> Network:
     if isinstance(code, Network):
         return code
-    if name in ("NNX", "Linen") and code is not None:
+    is_class = isinstance(code, type) and issubclass(code, Network)
+    if name in ("NNX", "Linen") and code is not None and not is_class:
         return as_network(code)
     if "'function': None" in str(settings):
         raise ValueError(
-            f"this model's network, {name}, holds code; pass it as load(path, network={name}(...)), as train got it"
+            f"this model's network, {name}, holds code; "
+            f"pass it as load(path, network={name}(...)), as train got it"
         )
-    if not isinstance(code, type) or not issubclass(code, Network):
+    if not is_class:
         raise ValueError(f"this model's network is your own class; pass that as load(path, network={name})")
     return code(**build(settings, arrays))

@@ -158,7 +158,7 @@ def _learned(
         return model.replace(gaussian=gaussian)
 
     def judged(model: Model) -> tuple[Model | None, float]:
-        """The finished model, if the Gaussian one is out of the network's reach; and the error that this leaves."""
+        """The finished model, if the network cannot reach the Gaussian one; and the error that it leaves."""
         model, found = scored(with_forecast_error(model, dataset))
         if contest.is_promising(found, left := contest.error_left(model, dataset, plan.placement)):
             return None, left

@@ -84,7 +84,7 @@ def train(
         steps: The most optimiser steps; 10,000 without a time budget. With 0 the model is its surrogate.
         minutes: The most wall-clock time, calibration included. The result then depends on the machine.
         key: A JAX key.
-        network: Any `jenjoi.Network`, or the class of an nnx module. By default a small one that suits the data.
+        network: Any `jenjoi.Network`, or the class of an nnx module. By default one sized to the data.
         flow: For a periodic field that is advected far in a frame, how to fit an equation to it first.
         conditional: Learn only the future given the past, for `cond_ar` and `cond_pf`.
         marginal: Also learn the past frames alone, for `noisy_conditional`, in an eighth as many steps.
@@ -112,8 +112,8 @@ def train(
             the data, and a warning says what was found.
         std: If `data` is observations, however gappy, and no clean archive: the standard deviation of their
             error, as a scalar, an array that broadcasts to a frame, or a dict by variable. With labels, it is
-            fitted if much is missing. The model's `settings["held_out"]["rmse"]` is then each variable's error
-            at observations that were held out.
+            fitted if much is missing. The model's `settings["held_out"]["rmse"]` is then each variable's
+            error at observations that were held out.
         grid: For `data` that is a table of points: an xarray object with the cells, the variables' names
             and units, and the time step. Its NaN are land, unless it has nothing else.
         mask: For observations, True in the cells that the model should have, `(*space)`.

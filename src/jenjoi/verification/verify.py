@@ -48,13 +48,14 @@ class Verification:
     seen_in_training: int = 0
 
     def __repr__(self) -> str:
-        return "\n".join(filter(None, [self.scores.to_string(float_format="{:.4g}".format), self.caveat]))
+        return f"{self.scores.to_string(float_format='{:.4g}'.format)}\n{self.caveat or ''}".rstrip()
 
     @property
     def caveat(self) -> str:
         """A sentence on why the scores may flatter the model, or none."""
         return bool(self.seen_in_training) * (
-            f"The model has seen {self.seen_in_training} of these stations in training, so expect larger errors "
+            f"The model has seen {self.seen_in_training} of these stations in training, "
+            "so expect larger errors "
             "at new ones. Training's own held-out error is that of stations which it did not see."
         )
 

@@ -110,7 +110,7 @@ def in_site_order(labels: Labels, array: xr.DataArray, dim: str, name: str) -> x
 
 
 def coordinates(labels: Labels, columns: list[np.ndarray]) -> np.ndarray:
-    """Cartesian points, `(point, axis)`, from the values of the sites' `position`; in km where that is known."""
+    """Cartesian points, `(point, axis)`, from the sites' `position`; in km where that is known."""
     known = network_of(labels)
     assert known is not None
     if known.spherical:
@@ -200,7 +200,7 @@ def topology(data: Any) -> list[str]:
 
 @functools.lru_cache(maxsize=4)
 def for_points(labels: Labels) -> Labels:
-    """`labels` whose dimensions are the columns that place a table's rows. For a grid, they are so already."""
+    """`labels` whose dimensions are the columns that place a table's rows. A grid's are so already."""
     known, coords = network_of(labels), geography.geography(labels).coords
     if known is None or labels.dims != (known.dim,):
         return labels

@@ -12,7 +12,7 @@ def with_positions(data: xr.Dataset) -> xr.Dataset:
             continue
         spherical = any(word in f"{nodes[0]} {data[nodes[0]].attrs}".casefold() for word in ("lon", "degree"))
         usual = {getattr(v, "attrs", {}).get("location") for v in data.data_vars.values()}
-        for location in sorted(usual & {"node", "edge", "face"})[-1:] if len(usual - {None}) == 1 else ():
+        for location in [x for x in ("node", "edge", "face") if usual - {None} == {x}]:
             own = [
                 name for name in str(mesh.get(f"{location}_coordinates")).split() if name in data.variables
             ]

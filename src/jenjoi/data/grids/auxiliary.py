@@ -11,7 +11,7 @@ from jenjoi.runtime.arrays import as_floats, is_labelled, is_traced
 
 
 class Auxiliary(NamedTuple):
-    """`fixed` is `(field, *space)` and `varying` is `(time, field, *space)`. `names` and `labels` name them."""
+    """`fixed` is `(field, *space)`, `varying` `(time, field, *space)`. `names` and `labels` name them."""
 
     fixed: Any
     varying: Any

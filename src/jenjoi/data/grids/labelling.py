@@ -77,7 +77,7 @@ def read_labels(data: Any, name: str, channels: bool = False) -> Labels:
 def labels_for(
     fields: dict[str, xr.DataArray], name: str, dataset: bool, channel_dim: str | None, listed: bool = False
 ) -> Labels:
-    """The labels of `fields` on the grid of the first, but for their calendar. If `listed`, its cells are sites."""
+    """The labels of `fields` on the first one's grid, or if `listed` its sites, but for their calendar."""
     first = next(iter(fields.values()))
     time = time_dimension(first, name)
     dims = [

@@ -222,9 +222,14 @@ def cell_weights(ensemble: Any, truth: Any, given: xr.DataArray | None) -> np.nd
 
 
 def _members_and_labels(ensemble: Any) -> tuple[str, Labels]:
-    stacked = isinstance(ensemble, xr.DataArray) and any(
-        ensemble[dim].dtype.kind in "OU" and not hasattr(ensemble[dim].values.flat[0], "calendar")
-        for dim in ensemble.dims
+    # Names along the only dimension besides member and time are those of sites, not of variables.
+    stacked = (
+        isinstance(ensemble, xr.DataArray)
+        and ensemble.ndim > 3
+        and any(
+            ensemble[dim].dtype.kind in "OU" and not hasattr(ensemble[dim].values.flat[0], "calendar")
+            for dim in ensemble.dims
+        )
     )
     member = find("member", ensemble.dims, ENSEMBLE_NAMES)
     if member is None:

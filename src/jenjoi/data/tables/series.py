@@ -21,8 +21,8 @@ from jenjoi.model.labels import Labels
 def labels_of_columns(columns: Sequence[Any], calendar: str | None = times.STANDARD) -> Labels:
     """Labels under which a table's time and position can be read, before its variables are known."""
     names = [Header.of(column).name for column in columns]
-    dims = next((pair for pair in [("lat", "lon"), ("y", "x")] if all(find(n, names) for n in pair)), None)
-    dims = dims or ("x",) * (find("x", names) is not None)
+    kinds: list[tuple[str, ...]] = [("lat", "lon"), ("y", "x"), ("x",), ()]
+    dims = next(kind for kind in kinds if all(find(name, names) for name in kind))
     # With so long a step, a table need have no column for the month or the day.
     return Labels((), dims, ((-np.inf, np.inf),) * len(dims), calendar=calendar, time_step=400 * times.DAY)
 
@@ -96,7 +96,8 @@ def _counts(column: pd.Series) -> bool:
 
 
 def _numeric_columns(table: pd.DataFrame, roles: Roles) -> tuple[pd.DataFrame, dict[str, dict[str, str]]]:
-    found, attrs = {}, {}
+    found = {}
+    attrs: dict[str, dict[str, str]] = {}
     columns = roles.unread() | {
         role.strip("<>"): roles.found[role] for role in ("<value>", "<std>") if role in roles.found
     }

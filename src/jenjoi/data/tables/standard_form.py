@@ -113,7 +113,8 @@ def _with_known_positions(labels: Labels, table: pd.DataFrame, reading: Reading)
         return table
     if "<station>" not in roles.found:
         raise ValueError(
-            f"the table has no column for {' or '.join([sites.dim, *roles.place[:1]])}; it has {list(table.columns)}"
+            f"the table has no column for {' or '.join([sites.dim, *roles.place[:1]])}; "
+            f"it has {list(table.columns)}"
         )
     coords, names = geography.geography(labels).coords, station_names(roles.cells(table, "<station>"))
     known = pd.DataFrame({name: coords[name].values for name in roles.place}, sites.names)

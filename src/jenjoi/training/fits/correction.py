@@ -1,4 +1,4 @@
-"""Learning what the truth is like, given an analysis and its reports, for a field that is far from Gaussian."""
+"""Learning what a field that is far from Gaussian is like, given an analysis and its reports."""
 
 import dataclasses
 import logging
@@ -63,7 +63,7 @@ def with_correction(
     show: bool,
     placement: Placement,
 ) -> Model:
-    """`model` with a correction, from trial runs of about that many `windows`, each through another network."""
+    """`model` with a correction, from trial runs of about that many `windows`, each with other stations."""
     random, bare = np.random.default_rng(0), model.replace(labels=None, history=None, marginal=None)
     stretches = [_stretches(model, dataset, starts) for starts in (dataset.training, dataset.validation)]
     if not all(len(frames) for frames, _ in stretches):
@@ -89,7 +89,7 @@ def with_correction(
 def corrected_if_better(
     model: Model, seen: list[Cells], unseen: list[Cells], steps: int, placement: Placement
 ) -> Model:
-    """`model` with a correction that is fitted to the `seen` runs, if it wins by two standard errors on the others."""
+    """`model` with a correction from the `seen` runs, if it wins by two standard errors on the others."""
     params = quickly_compiled(_fitted, "steps")(
         jax.tree.map(lambda *parts: np.concatenate(parts), *seen), steps
     )
@@ -158,9 +158,9 @@ def _analysed(model: Model, twin: Twin) -> Cells:
 
 
 def drawn_cells(model: Model, mean: Array, spread: Array, seen: Array, truth: Array, key: Array) -> Cells:
-    """Cells of one run, `(time, channel, *space)`: the more often, the larger their spread in the user's units."""
+    """Cells of one run, `(time, channel, *space)`: more often where the spread is large in user units."""
     features = jax.lax.map(
-        lambda x: neighbourhood(*x, model.floor, model.sea, model.grid), (mean, spread, seen)
+        lambda x: neighbourhood(x[0], x[1], x[2], model.floor, model.sea, model.grid), (mean, spread, seen)
     )
     scaling, known = model.normalisation, ~jnp.isnan(truth)
     stakes = jnp.sum(
@@ -191,7 +191,9 @@ def _loss(params: Any, cells: Cells, training: bool = False) -> Array:
     )
     if training:
         truth += 0.25 * cells.features[..., 1:2] * (1.0 * (truth >= high - 1e-4) - (truth <= low + 1e-4))
-    error = known * (truth - (quantiles if training else jnp.clip(jnp.asarray(quantiles), low, high)))
+    error = known * (
+        truth - (jnp.asarray(quantiles) if training else jnp.clip(jnp.asarray(quantiles), low, high))
+    )
     return jnp.mean(jnp.maximum(LEVELS * error, (LEVELS - 1) * error))
 
 

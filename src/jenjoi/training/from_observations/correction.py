@@ -1,4 +1,4 @@
-"""The learned correction with no clean archive: its truths are observations that are hidden anew in each run."""
+"""The learned correction with no clean archive: its truths are observations, hidden anew in each run."""
 
 import math
 from collections.abc import Callable
@@ -22,7 +22,7 @@ _HELD_OUT_EVERY, _FEWEST_PIECES = 4, 6
 
 
 def with_correction(model: Model, gappy: Gappy, plan: Plan, seconds_left: Callable[[], float]) -> Model:
-    """`model` with a correction of its Gaussian analysis, if that wins on pieces that it has not learned from."""
+    """`model` with a correction of its Gaussian analysis, if that wins on pieces that it has not seen."""
     pieces, random, runs = gappy.pieces, np.random.default_rng(0), (list[Cells](), list[Cells]())
     values = np.concatenate(
         [np.asarray(model.normalisation.to_fields(jnp.asarray(p.binned))).ravel() for p in pieces]
@@ -57,7 +57,7 @@ def with_correction(model: Model, gappy: Gappy, plan: Plan, seconds_left: Callab
 def _cells(model: Model, piece: Piece, mean: jax.Array, spread: jax.Array, key: jax.Array) -> Cells:
     hidden = piece.held_out.likelihood(model)
     spread = spread * math.sqrt(CALIBRATED_MEMBERS / (CALIBRATED_MEMBERS - 1))  # As members show it.
-    moments = (x.reshape(hidden.mask.shape) for x in (mean, spread))
+    mean, spread = (x.reshape(hidden.mask.shape) for x in (mean, spread))
     return drawn_cells(
-        model, *moments, piece.seen._by_cell(model), jnp.where(hidden.mask, hidden.target, np.nan), key
+        model, mean, spread, piece.seen._by_cell(model), jnp.where(hidden.mask, hidden.target, np.nan), key
     )

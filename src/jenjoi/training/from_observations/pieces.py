@@ -289,7 +289,7 @@ def _hidden(frame: Model, parts: list[Observations], sea: np.ndarray) -> list[np
         others = (
             np.roll(gaps, len(gaps) // 2, 0)
             if len(gaps) > 1
-            else np.flip(gaps, range(1, 1 + len(frame.space)))
+            else np.flip(gaps, tuple(range(1, 1 + len(frame.space))))
         )
         clouded = stretch % _CLOUDED_EVERY == min(1, stretch[-1])
         clouds.append(known & others & clouded.reshape(-1, *[1] * wet.ndim))

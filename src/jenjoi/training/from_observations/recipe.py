@@ -68,7 +68,8 @@ def _learned(gappy: Gappy, plan: Plan, stages: Stages) -> Model:
 
     def dressed(model: Model, errors: np.ndarray) -> Model:
         seen = max(
-            float(np.nanmax(np.abs(model.normalisation.to_fields(p.binned)), initial=0)) for p in gappy.pieces
+            float(np.nanmax(np.abs(model.normalisation.to_fields(jnp.asarray(p.binned))), initial=0))
+            for p in gappy.pieces
         )
         return model.replace(
             gaussian=fit.model.gaussian,
@@ -110,6 +111,6 @@ def _of_the_prior(model: Model, gappy: Gappy, plan: Plan) -> list[np.ndarray]:
     firsts = np.linspace(
         gappy.pieces[0].first, gappy.pieces[-1].first + gappy.pieces[-1].frames, runs
     ).round()
-    centres = jax.vmap(jax.vmap(kriging.trend.at))(firsts[:, None] + np.arange(frames))[0]
+    centres = jax.vmap(jax.vmap(kriging.trend.at))(jnp.asarray(firsts[:, None] + np.arange(frames)))[0]
     draws = centres + quickly_compiled(Kriging.prior, "runs", "frames")(kriging, plan.key, runs, frames)
     return list(np.asarray(draws)[:, None])

@@ -68,7 +68,7 @@ def searched(
     seconds_left: Callable[[], float],
     thoroughly: bool = True,
 ) -> Shrinkage:
-    """The shrinkage with the least `score`: out of those for a long, a middling and a short record, or near one."""
+    """The shrinkage with the least `score`: near those for a long, a middling or a short record."""
     on_a_grid = layout.periodic is not None
     ladders = {
         name: values for name, values in LADDERS.items() if thoroughly and (on_a_grid or name != "pooled")
@@ -88,7 +88,7 @@ def archive_gaussians(
     most = max(min(_MOST_FRAMES, _MOST_VALUES // layout.sea.size), 4 * dataset.window)
     trend, moments = Runs.of(dataset, dataset.training, most).fitted(layout, cycles)
     held_out = Runs.of(dataset, dataset.validation, min(most, _MOST_HELD_OUT))
-    centres, sizes = jax.vmap(trend.at)(held_out.numbers, held_out.auxiliary)
+    centres, sizes = jax.vmap(trend.at)(held_out.numbers, held_out.auxiliary)  # type: ignore[arg-type]
     truth = ((held_out.fields - np.asarray(centres)) / np.asarray(sizes)[:, None])[:, moments.landmarks]
 
     def errors(shrinkage: Shrinkage) -> tuple[float, float]:

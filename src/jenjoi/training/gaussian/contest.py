@@ -1,4 +1,4 @@
-"""Which method a model gets: the scores of both on held-out frames, and whether a network is worth the wait."""
+"""Which method a model gets: both scores on held-out frames, and whether a network is worth the wait."""
 
 import logging
 import math

@@ -47,7 +47,7 @@ class Smoothed(NamedTuple):
 
 
 class Fit(NamedTuple):
-    """The `model` with its Gaussian part; the pieces' `sums` under that; and `draws` of whole pieces, if any."""
+    """The `model` with its Gaussian part; the pieces' `sums` under that; and any `draws` of them."""
 
     model: Model
     sums: list[np.ndarray]
@@ -141,8 +141,10 @@ def _free(
         before, fitted = min(seconds_left(), 1e9), moments_of(draws)
         if round_ == 1:  # Gaps that are bridged in time would favour persistence.
             shrinkage = searched(
-                functools.partial(score, fitted), layout, lambda: seconds_left() - before / 2
-            )  # noqa: B023
+                functools.partial(score, fitted),
+                layout,
+                lambda: seconds_left() - before / 2,  # noqa: B023
+            )
         before, gaussian = seconds_left(), fitted(shrinkage)
         found = [smoothed(model, gaussian, piece, round_) for piece in pieces]
         draws, sums = [x.draws for x in found], [x.sums for x in found]
