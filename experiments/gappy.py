@@ -61,7 +61,14 @@ def linear(workdir: Path) -> dict[str, dict[str, float]]:
         random.random(truth.shape) < 0.6, truth + 0.4 * random.standard_normal(truth.shape), np.nan
     )
     model = jenjoi.train(
-        [gappy], 1, 1, std=0.4, periodic=True, minutes=flags.FLAGS.minutes, checkpoint=workdir / "training"
+        [gappy],
+        1,
+        1,
+        std=0.4,
+        periodic=True,
+        method="transform",
+        minutes=flags.FLAGS.minutes,
+        checkpoint=workdir / "training",
     )
     error = standard_errors(gappy, 0.4)
     true = np.append(linear_gaussian.DYNAMICS[:, 0], linear_gaussian.FORCING[0, 0])

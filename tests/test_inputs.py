@@ -122,7 +122,7 @@ GOOD = np.zeros((6, 256))
         ({"members": 1}, "at least 2"),
         ({"members": 1, "method": "enjoi"}, "at least 2"),
         ({"members": 2.5}, "whole number"),
-        ({"method": "kalman"}, "unknown method 'kalman'.*transform.*enjoi"),
+        ({"method": "3dvar"}, "unknown method '3dvar'.*transform.*enjoi"),
         ({"members": 10**8}, r"614\.4 GB.*stream"),
         ({"operator": jnp.sum}, r"expected \(time\), as the operator"),
         ({"end": 5}, "need observations with times"),

@@ -73,7 +73,8 @@ def test_the_fitted_model_filters_as_the_true_one_does_and_its_members_are_draws
     np.testing.assert_allclose(result.spread, np.sqrt(variance), rtol=0.07)
     ahead = np.asarray(jenjoi.forecast(gaussian_model, 23, result.state, method="kalman").ensemble)
     window = np.cov(ahead[:, -2:].reshape(2000, -1).T)
-    np.testing.assert_allclose(window, linear_gaussian.WINDOW, atol=0.17 * linear_gaussian.WINDOW.max())
+    record = linear_gaussian.simulate(np.random.default_rng(0), 4000)  # The one that the model was fitted to.
+    np.testing.assert_allclose(window, np.cov(np.hstack([record[:-1], record[1:]]).T), atol=0.1)
 
 
 def test_a_cut_a_saved_state_and_another_lag_change_nothing(gaussian_model, tmp_path):

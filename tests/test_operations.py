@@ -191,14 +191,14 @@ def test_a_stream_knows_its_code_by_what_it_computes(tmp_path, changed):
 def test_training_goes_on_with_other_memory_and_never_refits(tmp_path, monkeypatch):
     monkeypatch.setattr("jenjoi.training.network.loop.validate", lambda *_: np.zeros(3))
     monkeypatch.setattr(
-        "jenjoi.training.network.loop.learn", lambda _, learner, *__: learner.replace(step=learner.step + 1)
+        "jenjoi.training.network.loop.learn", lambda _, learner, *__: (learner.replace(step=learner.step + 1), 0.0)
     )
     with monkeypatch.context() as patch, pytest.raises(TypeError):
-        patch.setattr("jenjoi.training.train.calibrated_on_twins", None)
+        patch.setattr("jenjoi.training.from_archive.calibrated_on_twins", None)
         jobs.train(100, checkpoint=tmp_path)
     begun = jenjoi.load(tmp_path / "begun")
-    monkeypatch.setattr("jenjoi.training.train.surrogate_model", None)
-    monkeypatch.setattr("jenjoi.training.train.machine_memory", lambda: 2 * 100 * 8 * 32)
+    monkeypatch.setattr("jenjoi.training.from_archive.surrogate_model", None)
+    monkeypatch.setattr("jenjoi.training.from_archive.frame_memory", lambda _: 100 * 8 * 32)
     finished = jobs.train(100, checkpoint=tmp_path)
     assert digest((finished.mean, finished.surrogate)) == digest((begun.mean, begun.surrogate))
     monkeypatch.setattr("jenjoi.training.archive.record.Record.dataset", None)

@@ -223,7 +223,7 @@ def test_the_marginal_model_beats_its_surrogate(ks_model, ks_twin):
 
 
 def test_a_marginal_model_is_learned_beside_the_joint_one(monkeypatch):
-    monkeypatch.setattr("jenjoi.training.train._MARGINAL_SHARE", 1)
+    monkeypatch.setattr("jenjoi.training.from_archive._MARGINAL_SHARE", 1)
     data = np.random.default_rng(0).choice([0.0, 1.0], (40, 60, 12), p=[0.8, 0.2])
     options = {"steps": 400, "homogeneous": True, "calibrate": False, "bounds": False}
     model = jenjoi.train(data, marginal=True, **options, **SMALL)

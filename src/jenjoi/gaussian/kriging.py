@@ -1,6 +1,6 @@
 """The posterior under `Parts`, a tile at a time, in time and memory that are linear in the cells.
 
-A tile is conditioned on the reports of the last few frames whose distance is smallest in units of their own
+A tile is conditioned on the reports of the last few frames whose squared distance is smallest over their own
 spacing: all that are near, and ever fewer further off. Under a Matérn covariance the others add little
 (Schäfer, Katzfuss and Owhadi 2021), and where there are no others it is exact. Members are draws from the
 prior, which all tiles share, plus the kriged misfit of each.
@@ -218,7 +218,7 @@ class Kriging(Gaussian):
         frames = jnp.arange(len(slots))[:, None]
         apart = jnp.sum((stretch * (places[frames, slots, : parts.axes] - centre)) ** 2, axis=-1)
         # A frame counts as far as the tile's radius.
-        remoteness = (apart + radius * (frames - frame) ** 2) / self.tiles.spacing**2
+        remoteness = (apart + radius * (frames - frame) ** 2) / self.tiles.spacing
         others = (slots >= 0) & ((frames != frame) | (slots // TILE != tile))
         scores, best = jax.lax.top_k(
             jnp.where(others, -remoteness, -jnp.inf).ravel(), min(_NEIGHBOURS, slots.size)

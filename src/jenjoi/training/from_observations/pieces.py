@@ -21,6 +21,7 @@ from jenjoi.training.archive.record import Record
 
 _PIECES, _PIECE_LENGTHS = 8, (24, 500)
 _MOST_VALUES = 2**23
+_OUTAGES = 5  # The stretches of a piece, in each of which other sites are absent.
 _HELD_OUT_SHARE, _BLOCKS_PER_AXIS = 0.1, 4
 _CLOUDED_EVERY, _STRETCHES = 4, 8
 _GROSS = 3.0  # A value this many times the climate's range beyond it is no measurement.
@@ -275,7 +276,8 @@ def _hidden(frame: Model, parts: list[Observations], sea: np.ndarray) -> list[np
     """Which values are held out, in the shapes that the model will be asked to fill.
 
     Those are whole stations of a table. In some frames of a grid they are the gaps of other frames, or of
-    another part of a single image; and blocks, if there are too few of those.
+    another part of a single image; and blocks, if there are too few of those. Sites also take turns to be
+    absent for a stretch, since short gaps alone would not show what one site tells of another.
     """
     random, seen = np.random.default_rng(0), [~np.isnan(part.values) for part in parts]
     if isinstance(parts[0], Interpolated):
@@ -294,6 +296,15 @@ def _hidden(frame: Model, parts: list[Observations], sea: np.ndarray) -> list[np
         clouded = stretch % _CLOUDED_EVERY == min(1, stretch[-1])
         clouds.append(known & others & clouded.reshape(-1, *[1] * wet.ndim))
     share = sum(map(np.sum, clouds)) / sum(map(np.sum, seen))
+    if frame.sites is not None:
+        turns, period = random.permutation(frame.space[0]), round(1 / _HELD_OUT_SHARE)
+        for number, known in enumerate(seen):
+            stretch = _OUTAGES * number + _OUTAGES * np.arange(len(known)) // len(known)
+            absent = (stretch[:, None] + turns) % period == 0
+            clouds[number] = (clouds[number] & (share < 0.6)) | absent.reshape(
+                *absent.shape, *[1] * (wet.ndim - 1)
+            )
+        return clouds
     return clouds if _HELD_OUT_SHARE / 10 < share < 0.6 else [_blocks(frame, part, random) for part in parts]
 
 

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -23,6 +23,7 @@ LADDERS: Ladders = {
     "slow": (1.0, 30.0, 1e4),
 }
 _MOST_FRAMES, _MOST_VALUES, _MOST_HELD_OUT = 8192, 2**25, 600
+_ENOUGH_VALUES, _MOST_FOLDS = 10_000, 6
 # Made-up networks have this many times the root of the number of values, and this error.
 _STATIONS, _MOST_STATIONS, _NOISE = (0.5, 0.5, 1, 2, 4), 256, 0.15
 _GAINS = 8  # After so many frames the gain is taken to have settled.
@@ -53,6 +54,44 @@ class Runs(NamedTuple):
     def fitted(self, layout: Layout, cycles: list[float]) -> tuple[Trend, Moments]:
         trend, anomalies = Trend.fit(self.fields, self.numbers, cycles, self.auxiliary)
         return trend, Moments(np.split(anomalies, self.breaks), layout)
+
+
+class _Fold(NamedTuple):
+    """What some frames teach, and the anomalies of others at the landmarks, run by run."""
+
+    trend: Trend
+    moments: Moments
+    truths: list[np.ndarray]
+
+    @classmethod
+    def of(
+        cls,
+        dataset: Dataset,
+        seen: np.ndarray,
+        unseen: np.ndarray,
+        most: int,
+        layout: Layout,
+        cycles: list[float],
+    ) -> "_Fold":
+        trend, moments = Runs.of(dataset, seen, most).fitted(layout, cycles)
+        held_out: Any = Runs.of(dataset, unseen, min(most, _MOST_HELD_OUT))
+        centres, sizes = jax.vmap(trend.at)(held_out.numbers, held_out.auxiliary)
+        truth = ((held_out.fields - np.asarray(centres)) / np.asarray(sizes)[:, None])[:, moments.landmarks]
+        return cls(trend, moments, np.split(truth, held_out.breaks))
+
+
+def _splits(dataset: Dataset, layout: Layout) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The dataset's own; and where that holds out too few values to choose by, other stretches in turn."""
+    yield dataset.training, dataset.validation
+    size, starts = len(dataset.validation), np.union1d(dataset.training, dataset.validation)
+    others = min(
+        _ENOUGH_VALUES // (size * int(layout.sea.sum())), len(dataset.training) // size, _MOST_FOLDS - 1
+    )
+    for first in np.linspace(0, len(dataset.training) - size, others).astype(int):
+        unseen = dataset.training[first : first + size]
+        apart = (starts <= unseen.min() - dataset.window) | (starts >= unseen.max() + dataset.window)
+        if apart.sum() >= size:
+            yield starts[apart], unseen
 
 
 class Fits(NamedTuple):
@@ -86,13 +125,13 @@ def archive_gaussians(
 ) -> Fits:
     """The model whose shrinkage filters the held-out frames best. Without a `search`, few are tried."""
     most = max(min(_MOST_FRAMES, _MOST_VALUES // layout.sea.size), 4 * dataset.window)
-    trend, moments = Runs.of(dataset, dataset.training, most).fitted(layout, cycles)
-    held_out = Runs.of(dataset, dataset.validation, min(most, _MOST_HELD_OUT))
-    centres, sizes = jax.vmap(trend.at)(held_out.numbers, held_out.auxiliary)  # type: ignore[arg-type]
-    truth = ((held_out.fields - np.asarray(centres)) / np.asarray(sizes)[:, None])[:, moments.landmarks]
+    folds = [_Fold.of(dataset, *split, most, layout, cycles) for split in _splits(dataset, layout)]
+    trend, moments, _ = folds[0]
 
     def errors(shrinkage: Shrinkage) -> tuple[float, float]:
-        return _trial(moments.model(trend, shrinkage, everywhere=False), np.split(truth, held_out.breaks))
+        trials = [_trial(x.moments.model(x.trend, shrinkage, everywhere=False), x.truths) for x in folds]
+        rmse, factor = np.transpose(trials)
+        return float(np.sqrt(np.mean(rmse**2))), float(factor.mean())
 
     best = searched(lambda x: errors(x)[0], layout, seconds_left, search)
     # A fit is surer of its own frames than it should be of new ones.
