@@ -91,6 +91,7 @@ def test_a_cold_pool_that_several_stations_see_is_kept(world):
     assert rmse(screened, truth[36:60]) < 1.2 * rmse(trusted, truth[36:60])
 
 
+@pytest.mark.slow
 def test_coarse_sensors_among_fine_ones_are_not_stuck(world):
     truth = temperatures(FRAMES, 0.995)
     table = reports(truth, std=0.1)

@@ -27,6 +27,7 @@ def frame():
 @pytest.mark.parametrize(
     "method", [JointAR(MMPS(8), steps=48), CondAR(MMPS(), steps=48)], ids=["joint", "conditional"]
 )
+@pytest.mark.slow
 def test_from_an_exact_past_a_step_samples_the_posterior(exact_model, frame, method):
     means, variances = linear_gaussian.kalman_filter(frame[0][0], frame[1])
     model = exact_model

@@ -72,6 +72,7 @@ def test_late_reports_and_corrections_give_the_run_that_had_them_in_time(model, 
     np.testing.assert_allclose(result.mean, whole[2:], atol=0.5)
 
 
+@pytest.mark.slow
 def test_a_cycle_of_commands_loses_nothing(model, days, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     jenjoi.save(model, "model")

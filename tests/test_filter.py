@@ -36,6 +36,7 @@ def test_any_length_comes_out_aligned(unit_model, frames):
     assert result.ensemble.shape == (1, frames, 256)
 
 
+@pytest.mark.slow
 def test_resuming_inside_a_window_sees_each_observation_once(unit_model):
     observations = np.random.default_rng(0).integers(0, 4, (13, 256))
     whole = jenjoi.filter(unit_model, observations, 1.0, np.zeros((4, 256)), 1, Counting())

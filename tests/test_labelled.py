@@ -65,6 +65,7 @@ def test_std_follows_the_observations_layout(weather_model, sparse):
         np.testing.assert_array_equal(jenjoi.filter(weather_model, flipped, spelling).ensemble, expected)
 
 
+@pytest.mark.slow
 def test_a_missing_time_is_a_gap(weather_model, sparse, stations):
     expected = jenjoi.filter(weather_model, sparse.where(sparse.time != sparse.time[2]), 50.0).ensemble
     xr.testing.assert_equal(jenjoi.filter(weather_model, sparse.drop_isel(time=2), 50.0).ensemble, expected)

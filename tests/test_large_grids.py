@@ -20,6 +20,7 @@ from jenjoi.training.network.tiles import Tiles
 NETWORK = jenjoi.PatchNetwork((4, 4), (False, True), 16, (1, 2))
 
 
+@pytest.mark.slow
 def test_a_training_step_costs_the_same_on_four_times_the_cells():
     def flops(side):
         fields = large_grids.drifting((side, side), 8)

@@ -126,6 +126,7 @@ def test_with_nothing_observed_the_spread_settles_at_the_climates(ks_model, ks_t
     assert metrics.spread(last.ensemble) / np.sqrt(0.9) == pytest.approx(1.31, rel=0.12)
 
 
+@pytest.mark.slow
 def test_forecasting_again_tracks_a_nonlinear_system_better():
     record, truth = np.split(np.asarray(lorenz63.simulate(jax.random.key(0), 3000)), [2000])
     model = jenjoi.from_simulator(lambda x: lorenz63.solve(x, 2)[-1], [record])

@@ -66,6 +66,7 @@ def test_files_cut_at_midnight_give_the_unbroken_run(cycle, future):
     xr.testing.assert_allclose(tuesday, whole.isel(time=slice(4, None)), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_reports_that_a_state_has_used_are_not_used_again(cycle):
     cycle([5], "--save-state state")
     xr.testing.assert_allclose(cycle([5, 6], "--initial state"), cycle([6], "--initial state"))

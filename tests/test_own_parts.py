@@ -171,6 +171,7 @@ def test_an_operator_is_localised_where_it_looks(ring):
     np.testing.assert_allclose(through.ensemble, cells.ensemble, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_a_run_that_cannot_fit_its_observations_says_what_to_do(gaussian_model):
     squares = RECORD[:40] ** 2 + 0.1 * np.random.default_rng(0).standard_normal((40, 8))
     with pytest.warns(UserWarning, match="worse than their error.*cond_pf"):
@@ -195,6 +196,7 @@ def test_ensf_finds_lorenz96_from_a_cold_start():
 @pytest.mark.parametrize(
     "method", [jenjoi.methods.ForcingDAS(inflation=1.0), jenjoi.methods.LatentEnSF(16, inflation=1.0)]
 )
+@pytest.mark.slow
 def test_the_newer_baselines_follow_the_kalman_filter(gaussian_model, method):
     seen = np.where(
         np.arange(8) % 2, np.nan, RECORD[1:21] + 0.5 * np.random.default_rng(0).standard_normal((20, 8))

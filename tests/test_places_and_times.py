@@ -59,6 +59,7 @@ def test_no_station_is_lost_at_a_seam(weather, like, lons, station, between):
     assert model.periodic == (False, lons[1] - lons[0] == 40)
 
 
+@pytest.mark.slow
 def test_a_region_cut_by_its_sorting_filters_as_the_whole_one(weather, weather_model, sparse):
     def cut(x):
         return x.assign_coords(lon=x.lon % 360).sortby("lon")

@@ -34,6 +34,7 @@ def test_surges_weights_give_the_kalman_posterior(gaussian_model):
 
 
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.slow
 def test_ensf_reaches_its_published_error_on_lorenz96():
     # Bao, Zhang and Zhang report 0.193, on 100 variables whose arctangents are seen with noise 0.05.
     truth = np.asarray(lorenz96.simulate(jax.random.key(0), 150, cells=100, frame_time=0.1))

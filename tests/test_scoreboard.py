@@ -108,6 +108,7 @@ def test_the_error_bar_is_that_of_repeated_scoreboards():
     assert errors.mean() == pytest.approx(ratios.std(), rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_case_is_trained_and_tuned_once_and_never_on_the_test_split(tmp_path, monkeypatch, gaussian_model):
     calls = []
 

@@ -180,6 +180,7 @@ def test_verify_scores_stations_that_the_filter_did_not_see(model, table):
     assert scores.rmse["climatology"] == pytest.approx(table.slp.std(), rel=0.15)
 
 
+@pytest.mark.slow
 def test_the_page_and_the_csv_keep_names_as_text(model, table, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     jenjoi.save(model, "model")

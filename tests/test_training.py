@@ -146,11 +146,15 @@ def test_an_interrupted_run_resumes_to_the_same_weights(ring_model, tmp_path, mo
     assert sorted(path.name for path in tmp_path.iterdir()) == ["begun", "finished", "snapshot-00000003"]
 
 
+def last_step(caplog):
+    return [record for record in caplog.records if record.msg.startswith("step")][-1].args[0]
+
+
 def test_training_on_noise_stops_early_and_keeps_no_overfit(caplog):
     noise = np.random.default_rng(0).standard_normal((40, 60, 12))
     with caplog.at_level("INFO", "jenjoi"):
         model = jenjoi.train(noise, steps=10**6, homogeneous=True, calibrate=False, **SMALL)
-    assert caplog.records[-1].args[0] < 20_000
+    assert last_step(caplog) < 20_000
     assert model.forecast_error.variance == pytest.approx(1, abs=0.06)
 
 
@@ -161,7 +165,7 @@ def test_a_time_budget_ends_training(monkeypatch, caplog):
     )
     with caplog.at_level("INFO", "jenjoi"):
         jenjoi.train(chaotic_ring(40), minutes=1, homogeneous=True, calibrate=False, **SMALL)
-    assert 1000 < caplog.records[-1].args[0] * 2 < 1200
+    assert 1000 < last_step(caplog) * 2 < 1200
 
 
 def test_an_untrained_denoiser_is_the_wiener_filter():

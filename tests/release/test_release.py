@@ -101,6 +101,7 @@ def test_every_config_field_is_kept(release):
 
 
 @pytest.mark.parametrize("name", pins.RUNS)
+@pytest.mark.slow
 def test_a_fixed_run_gives_the_released_numbers(name):
     found, runs = pins.run(name), [released(release, "runs") for release in pins.RELEASES]
     assert name in runs[-1]

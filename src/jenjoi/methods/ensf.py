@@ -29,7 +29,7 @@ class EnSF(Method):
     It needs only a forecast, and corrects no cell that is not observed.
 
     So small a blur cannot find the truth again. After a cold start, which its authors do not have, the blur
-    is therefore at least the forecast's error that the innovations show.
+    is therefore at least the error that the innovations show and the members lack.
 
     Attributes:
         steps: Euler-Maruyama steps from t = 1 to 0.
@@ -68,8 +68,9 @@ class EnSF(Method):
         forecast = sampled_window(model, past, keys[0])[:, model.past :]
         pull = jax.grad(lambda z: -self.strength * evidence.costs(z / _UNIT).sum())
 
-        excess = jnp.sum(likelihood.misfits(forecast) ** 2 - likelihood.mask * likelihood.variance) / len(
-            past
+        misfits = likelihood.misfits(forecast)
+        excess = jnp.sum(
+            misfits.mean(axis=0) ** 2 - misfits.var(axis=0) - likelihood.mask * likelihood.variance
         )
         shown = jnp.clip(_UNIT**2 * ratio(excess, likelihood.mask.sum()), self.blur, 1)
         blur = jnp.where(memory, shown, self.blur)
