@@ -50,7 +50,7 @@ def network(tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    "method", ["kalman", "transform", pytest.param(EnJoi(steps=24, strength=4.0), marks=pytest.mark.slow)]
+    "method", ["kalman", "transform", pytest.param(EnJoi(), marks=pytest.mark.slow)]
 )
 def test_some_stations_tell_of_the_others_and_of_new_sites(network, method):
     result = jenjoi.filter(

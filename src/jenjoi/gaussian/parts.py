@@ -24,6 +24,7 @@ class Parts(struct.PyTreeNode):
         memory, range, reach: `(channel, part)`, in frames and in cells.
         variances: `(channel, part, 5)`.
         stretch: A factor on the distance along each axis, `(channel, axis)`.
+        drift: The mean square of the trend's slopes in the covariates, `(channel,)`.
         places: Each cell's position along those axes, and then its covariates, `(cell, axis + covariate)`.
         in_cells: Whether the cells have the term d too. If not, it is a station's own.
     """
@@ -33,6 +34,7 @@ class Parts(struct.PyTreeNode):
     reach: Array
     variances: Array
     stretch: Array
+    drift: Array
     places: Array
     in_cells: bool = struct.field(pytree_node=False, default=True)
 
@@ -41,7 +43,7 @@ class Parts(struct.PyTreeNode):
         """A nearly static, a slow and a nearly white part, for fields of unit variance."""
         extent = max(float(np.linalg.norm(np.ptp(positions, axis=0))), 1)
         one = ([100, 5, 0.5], extent / np.array([8, 8, 16]), [extent] * 3, [[0.1, 0.1, 0.1, 0.01, 0.05]] * 3)
-        arrays = (jnp.array([x] * channels, jnp.float32) for x in (*one, [1] * positions.shape[1]))
+        arrays = (jnp.array([x] * channels, jnp.float32) for x in (*one, [1] * positions.shape[1], 1))
         return cls(*arrays, jnp.asarray(np.hstack([positions, covariates]), jnp.float32))  # type: ignore[call-arg, arg-type]
 
     @property
@@ -76,6 +78,13 @@ class Parts(struct.PyTreeNode):
             total += space * jnp.exp(-jnp.abs(lapse) / self.memory[part])
         return total
 
+    def among(self, points: Array, own: Any) -> Array:
+        """The covariance among `points`, `(..., point, place)`, with the trend's change from the first."""
+        here, there = points[..., None, :], points[..., None, :, :]
+        covariates = points[..., self.axes :] - points[..., :1, self.axes :]
+        trend = jnp.sum(covariates[..., None, :] * covariates[..., None, :, :], axis=-1)
+        return self.between(here, there, own=own) + self.drift * trend
+
     def unresolved(self, places: Array, cells: Array, weights: Array) -> Array:
         """The variance of the value at `places`, laid out as ours, less Σ `weights` · field[`cells`]."""
 
@@ -83,7 +92,7 @@ class Parts(struct.PyTreeNode):
             points = jnp.concatenate([place[None], jnp.asarray(self.places)[cells % len(self.places)]])
             signed, parts = jnp.append(-weights.sum(), weights), self.of(cells[0] // len(self.places))
             own = (np.arange(len(points)) == 0) | self.in_cells
-            shared = parts.between(points[:, None], points, own=own & own[:, None])
+            shared = parts.among(points, own & own[:, None])
             return jnp.maximum(jnp.sum(signed[:, None] * shared * signed), 0)
 
         return jnp.vectorize(one, signature="(p),(k),(k)->()")(places, cells, weights)

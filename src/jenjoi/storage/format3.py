@@ -80,7 +80,7 @@ RECORDS: dict[str, tuple[Any, str]] = {
     "site_network": (SiteNetwork, "patch periodic width dilations sites"),
     "trend": (Trend, "periods waves log_size slopes usual"),
     "autoregression": (Autoregression, "trend basis left_out step noise climate means"),
-    "parts": (Parts, "memory range reach variances stretch places in_cells"),
+    "parts": (Parts, "memory range reach variances stretch drift places in_cells"),
     "tiles": (Tiles, "cells slots near spacing top"),
     "kriging": (Kriging, "trend parts tiles frames"),
 }

@@ -160,7 +160,7 @@ def _learned(
     def judged(model: Model) -> tuple[Model | None, float]:
         """The finished model, if the network cannot reach the Gaussian one; and the error that it leaves."""
         model, found = scored(with_forecast_error(model, dataset))
-        if contest.is_promising(found, left := contest.error_left(model, dataset, plan.placement)):
+        if contest.is_promising(model, found, left := contest.error_left(model, dataset, plan.placement)):
             return None, left
         return settled(model.replace(inner_members=affordable_inner_members(model)), found), left
 

@@ -128,7 +128,7 @@ def _kriged(model: Model, places: np.ndarray, channels: np.ndarray) -> tuple[np.
 
 
 def _between(parts: Parts, points: Array) -> Array:
-    return parts.between(points[:, :, None], points[:, None], own=parts.in_cells)
+    return parts.among(points, parts.in_cells)
 
 
 def station_labels(model: Model, table: pd.DataFrame) -> pd.Categorical:

@@ -99,7 +99,7 @@ def _learned(gappy: Gappy, plan: Plan, stages: Stages) -> Model:
     unit = np.asarray(learned.normalisation.unit).reshape(len(errors), -1).mean(axis=1)
     theirs = errors_of(fit.sums, len(errors), SPIN_UP)
     found = {name: float(np.nanmean(x / unit)) for name, x in [("kalman", theirs), ("transform", errors)]}
-    better = plan.method is not None or found["transform"] < found["kalman"]
+    better = contest.decided(learned, found, plan.method).method != "kalman"
     return contest.decided(dressed(learned, errors if better else theirs), found, plan.method)
 
 

@@ -23,12 +23,20 @@ _NAMES = ("kalman", "transform")
 _log = logging.getLogger("jenjoi")
 
 
+def _windows(model: Model) -> int:
+    return int(np.clip(_MOST_VALUES // (model.mean.size * model.future), *_WINDOWS))
+
+
+def _wins(model: Model, ours: float, floor: float) -> bool:
+    """Whether an error is below the floor's by more than chance, for so many scored values."""
+    return ours * (1 + (_windows(model) * model.mean.size * model.future) ** -0.5) < floor
+
+
 def score(model: Model, method: str, dataset: Dataset) -> np.ndarray:
     """A method's CRPS and RMSE on held-out frames that made-up stations observe."""
-    windows = int(np.clip(_MOST_VALUES // (model.mean.size * model.future), *_WINDOWS))
     kernel, bare = resolve(method), model.replace(marginal=None, history=None, correction=None)
     crps, _, squares = np.log(
-        [twin_scores(bare, kernel, run) for run in twins(model, dataset, LOOSE, windows)]
+        [twin_scores(bare, kernel, run) for run in twins(model, dataset, LOOSE, _windows(model))]
     ).mean(axis=0)
     return np.nan_to_num(np.exp([crps, squares / 2]), nan=math.inf, posinf=math.inf).astype(np.float32)
 
@@ -65,9 +73,9 @@ def pays_its_way(left: float) -> bool:
     return left * (1 + 1 / CALIBRATED_MEMBERS) < 1
 
 
-def is_promising(found: dict[str, float], left: float) -> bool:
+def is_promising(model: Model, found: dict[str, float], left: float) -> bool:
     """Whether `transform` would win, if more training and its calibration gained as much again."""
-    return math.sqrt(left) * found["transform"] < found["kalman"]
+    return _wins(model, math.sqrt(left) * found["transform"], found["kalman"])
 
 
 def decided(model: Model, found: dict[str, float], method: str | None = None) -> Model:
@@ -75,7 +83,7 @@ def decided(model: Model, found: dict[str, float], method: str | None = None) ->
     if not found:
         return model.replace(method=method or "transform")
     held_out = model.settings.get("held_out", {}) | {name: jnp.float32(x) for name, x in found.items()}
-    winner = method or min(found, key=found.__getitem__)
+    winner = method or ("transform" if _wins(model, found["transform"], found["kalman"]) else "kalman")
     return model.replace(method=winner, settings=model.settings | {"held_out": held_out})
 
 

@@ -79,8 +79,13 @@ def fitted_parts(
         parts, noise = _maximised(
             guess.of(channel).replace(places=None), own, guess.axes, noise_known, seconds_left
         )
+        drift = jnp.float32(np.sum(slopes[1:] ** 2) / max(len(slopes) - 1, 1))
         found.append(
-            (waves, parts.replace(variances=size * parts.variances), max(size * noise, _LEAST_NOISE))
+            (
+                waves,
+                parts.replace(variances=size * parts.variances, drift=drift),
+                max(size * noise, _LEAST_NOISE),
+            )
         )
     each_waves, each_parts, noises = zip(*found, strict=True)
     trend = Trend(
