@@ -124,8 +124,9 @@ def test_both_modes_of_a_posterior_get_their_weights():
         for method in (Transform(), Transform(quantiles=False))
     )
     weights = np.mean(learned > 0, axis=(0, 2)).reshape(3, 10).mean(axis=1)
-    # One weight can be 0.13 off, by the luck of training. Ignoring the readings costs that on average.
-    assert np.mean(np.abs(weights - special.expit(2 * readings[::10] / 0.9**2))) < 0.07
+    # Few training frames have one such reading, so all weights share an error of up to 0.1.
+    exact = special.expit(2 * readings[::10] / 0.9**2)
+    assert np.mean(np.abs(weights - exact)) < 0.1 and np.all(np.diff(weights) > 0.4 * np.diff(exact))
     assert np.mean(np.abs(learned) < 0.5) < 0.12 < 0.4 < np.mean(np.abs(kalman) < 0.5)
     assert np.mean(np.abs(np.sign(learned).mean(axis=-1))) > 0.85  # A member keeps to one mode.
 

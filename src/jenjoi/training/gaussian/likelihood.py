@@ -12,7 +12,7 @@ from jax import Array
 from scipy.spatial import KDTree
 
 from jenjoi.gaussian.base import JITTER, Reports
-from jenjoi.gaussian.parts import Parts
+from jenjoi.gaussian.parts import CONSTANT, Parts
 from jenjoi.gaussian.trend import Trend, design, harmonics
 from jenjoi.linalg.dense import positive_inverse
 from jenjoi.model.model import Model
@@ -22,7 +22,7 @@ from jenjoi.training.archive.dataset import Dataset
 _BLOCK, _STEPS, _RATE = 288, 500, 0.12
 _THINNING = 8  # From each scale of a block to the next.
 _FIRST_NOISE, _LEAST_NOISE = 0.1**2, 0.003**2
-_MOST_REPORTS = 2**19
+_MOST_REPORTS, _MOST_PLACES = 2**19, 2**12
 
 
 class Points(NamedTuple):
@@ -62,6 +62,7 @@ def fitted_parts(
 ) -> tuple[Trend, Parts, np.ndarray]:
     """The trend, the covariance of what it leaves, and each channel's variance of the reports' error."""
     covariates, found = np.asarray(guess.places)[:, guess.axes :], []
+    longest = _longest_range(np.asarray(guess.places)[:, : guess.axes], points.places[:, : guess.axes])
     for channel in range(len(guess.memory)):
         own = Points(*(x[points.channels == channel] for x in points))
         given = np.column_stack([np.ones(len(own.values)), own.places[:, guess.axes :]])
@@ -77,7 +78,7 @@ def fitted_parts(
         size = max(float(rest.var()), _LEAST_NOISE)
         own = own._replace(values=rest / math.sqrt(size), variances=noise_known * own.variances / size)
         parts, noise = _maximised(
-            guess.of(channel).replace(places=None), own, guess.axes, noise_known, seconds_left
+            guess.of(channel).replace(places=None), own, guess.axes, noise_known, longest, seconds_left
         )
         drift = jnp.float32(np.sum(slopes[1:] ** 2) / max(len(slopes) - 1, 1))
         found.append(
@@ -98,8 +99,28 @@ def fitted_parts(
     )
 
 
+def _longest_range(cells: np.ndarray, reports: np.ndarray) -> float:
+    """The reports' radius, if some cell lies further from them than they do from one another."""
+    cells, reports = (x[:: 1 + len(x) // _MOST_PLACES] for x in (cells, np.unique(reports, axis=0)))
+    span = max(float(np.linalg.norm(np.ptp(reports, axis=0))), 1)
+    return span / 2 if KDTree(reports).query(cells)[0].max() > span else math.inf
+
+
+def _confined(logs: Parts, longest: float) -> Parts:
+    """The logarithms of parts whose correlations end with the reports, beyond which nothing tests them."""
+    variances = jnp.where(np.arange(logs.variances.shape[-1]) == CONSTANT, math.log(1e-20), logs.variances)
+    return logs.replace(
+        range=jnp.minimum(logs.range, math.log(longest)), variances=variances, stretch=0 * logs.stretch
+    )
+
+
 def _maximised(
-    guess: Parts, points: Points, axes: int, noise_known: bool, seconds_left: Callable[[], float]
+    guess: Parts,
+    points: Points,
+    axes: int,
+    noise_known: bool,
+    longest: float,
+    seconds_left: Callable[[], float],
 ) -> tuple[Parts, float]:
     first = jax.tree.map(jnp.log, (guess, jnp.float32(_FIRST_NOISE)))
     logs, state = first, _optimiser().init(first)
@@ -112,6 +133,8 @@ def _maximised(
         logs, state = jax.block_until_ready(
             quickly_compiled(_step)(logs, state, first, np.float32(not noise_known), frames, *data)
         )
+        if math.isfinite(longest):
+            logs = _confined(logs[0], longest), logs[1]
         if seconds_left() < 0:
             break
     parts, noise = jax.tree.map(jnp.exp, logs)
