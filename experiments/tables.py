@@ -176,6 +176,16 @@ def _all_rivals(*names: str) -> str:
     return _markdown(["Case", "Each rival's RMSE"], rows)
 
 
+def _details(*names: str) -> str:
+    wanted = ("mae of the median", "normalised crps", "wet area")
+    found = {name: _board()[name]["ours"] for name in names}
+    rows = [
+        [f"`{name}`", *(_figure(ours[x]) if x in ours else "" for x in wanted)]
+        for name, ours in found.items()
+    ]
+    return _markdown(["Case", "MAE of the median", "Normalised CRPS", "Wet area over the truth's"], rows)
+
+
 def _ablation() -> str:
     found = pd.DataFrame(_read("ablation")["table"], dtype=float)
     rows = [[part, *("" if np.isnan(x) else f"{x:.2f}" for x in row)] for part, row in found.iterrows()]
@@ -238,6 +248,7 @@ _TABLES: dict[str, Callable[..., str]] = {
     "headlines": _headlines,
     "all-rivals": _all_rivals,
     "ablation": _ablation,
+    "details": _details,
     "generative": _generative,
     "rows": lambda name, part, *corner: _by_row(_read(name)[part], " ".join(corner)),
     "cost": lambda: _by_row(_read("benchmark")["cost model"], "Cells"),

@@ -92,3 +92,13 @@ def test_format_3_keeps_tuned_settings_and_what_the_innovations_showed():
     np.testing.assert_allclose(state.sensors.evidence[0, :, 0], expected["evidence"], atol=1e-5)
     np.testing.assert_allclose(state.memory.errors.noise, expected["noise"], rtol=1e-6)
     assert state.origin == origin_of(model)
+
+
+def test_format_3_keeps_both_forms_of_the_gaussian_model_and_a_kalman_state():
+    folder = FOLDER.with_name("format-3-gaussian")
+    expected = json.loads((folder / "expected.json").read_text())
+    ring, state, sites = (jenjoi.load(folder / name) for name in ("ring", "state", "sites"))
+    seen = np.where(np.arange(8) % 2, np.nan, np.arange(16.0).reshape(2, 8) / 10)
+    np.testing.assert_allclose(jenjoi.filter(ring, seen, 0.5, state).mean[-1], expected["ring"], atol=1e-3)
+    table = pd.DataFrame({"time": pd.Timestamp("2001-02"), "station": ["a", "d"], "u": [0.5, -0.5]})
+    np.testing.assert_allclose(jenjoi.filter(sites, table, 0.1).mean["u"][0], expected["sites"], atol=1e-3)

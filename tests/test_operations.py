@@ -192,7 +192,8 @@ def test_a_stream_knows_its_code_by_what_it_computes(tmp_path, changed):
 def test_training_goes_on_with_other_memory_and_never_refits(tmp_path, monkeypatch):
     monkeypatch.setattr("jenjoi.training.network.loop.validate", lambda *_: np.zeros(3))
     monkeypatch.setattr(
-        "jenjoi.training.network.loop.learn", lambda _, learner, *__: (learner.replace(step=learner.step + 1), 0.0)
+        "jenjoi.training.network.loop.learn",
+        lambda _, learner, *__: (learner.replace(step=learner.step + 1), 0.0),
     )
     with monkeypatch.context() as patch, pytest.raises(TypeError):
         patch.setattr("jenjoi.training.from_archive.calibrated_on_twins", None)

@@ -49,9 +49,7 @@ def network(tmp_path_factory):
     return jenjoi.load(folder / "model")
 
 
-@pytest.mark.parametrize(
-    "method", ["kalman", "transform", pytest.param(EnJoi(), marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("method", ["kalman", "transform", pytest.param(EnJoi(), marks=pytest.mark.slow)])
 def test_some_stations_tell_of_the_others_and_of_new_sites(network, method):
     result = jenjoi.filter(
         network, LATER[LATER.station < "s14"][["time", "station", "pm"]], 0.05, method=method

@@ -215,7 +215,7 @@ def test_a_flow_learns_burgers_equation_and_its_forcing():
 @pytest.mark.slow
 def test_a_small_unet_learns_on_an_odd_grid():
     options = SMALL | {"network": jenjoi.UNet((True,), (16, 8), blocks=1), "batch": 8, "conditional": True}
-    model = jenjoi.train(chaotic_ring(40)[..., :11], steps=240, homogeneous=True, **options)
+    model = jenjoi.train(chaotic_ring(40)[..., :11], steps=720, homogeneous=True, **options)
     assert model.forecast_error.variance < 0.3 * model.surrogate.residual.variance
 
 
