@@ -3,7 +3,6 @@
 python -m experiments.own_system
 """
 
-import dataclasses
 import time
 import warnings
 from pathlib import Path
@@ -32,7 +31,6 @@ def main() -> None:
     assert isinstance(calibrated, methods.EnJoi)
     cases: dict[str, tuple[jenjoi.Model, str | methods.Method, np.ndarray | None]] = {
         f"`enjoi`, calibrated to {calibrated.steps} steps": (model, calibrated, run.initial),
-        "The same with 128 steps": (model, dataclasses.replace(calibrated, steps=128), run.initial),
         "`EnJoi()`, as published": (model.with_joint_error(0), methods.EnJoi(), run.initial),
         "`forcingdas`": (model, "forcingdas", run.initial),
         "`latent_ensf`": (model, "latent_ensf", run.initial),

@@ -131,7 +131,8 @@ def test_kriging_by_tiles_is_the_dense_posterior(cells, tolerance):
         np.sqrt(np.mean((found.mean - cross @ np.linalg.solve(total, values[seen])) ** 2 / spread**2))
         < tolerance
     )
-    np.testing.assert_allclose(np.sqrt(found.variance), spread, rtol=max(tolerance, 0.01))
+    wider = np.sqrt(found.variance) / spread - 1  # Fewer reports can only widen it.
+    assert wider.min() > -0.01 and np.sqrt(np.mean(wider**2)) < max(tolerance / 2, 0.01)
     assert np.std(found.anomalies / spread) == pytest.approx(1, abs=0.1)
     expected = stats.multivariate_normal.logpdf(values[seen], cov=total)
     assert log_likelihood == pytest.approx(expected, abs=0.1 * tolerance * seen.sum())

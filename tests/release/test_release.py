@@ -83,9 +83,14 @@ def test_defaults_that_are_left_to_the_model_mean_what_they_did():
 @each_release
 def test_every_flag_is_kept_and_no_new_one_is_required(release):
     before, now = released(release, "flags"), json.loads(json.dumps(pins.flags()))
-    for name in {"filter --method", "train --past", "train --future", "fill --past", "fill --future"} & set(
-        before
-    ):
+    for name in {
+        "filter --method",
+        "verify --method",
+        "train --past",
+        "train --future",
+        "fill --past",
+        "fill --future",
+    } & set(before):
         before[name][1] = "None"
     before["filter observations"][0] = "+"  # One file or more.
     assert {name: now.get(name) for name in before} == before

@@ -17,6 +17,7 @@ from jenjoi.methods.copula import corrected
 from jenjoi.methods.diagnostics import Info
 from jenjoi.methods.kernel import Method, State, require_window
 from jenjoi.model.model import Model
+from jenjoi.model.simulator import Simulator
 from jenjoi.observations import Observations
 from jenjoi.runtime.arrays import is_traced
 
@@ -50,6 +51,13 @@ class Kalman(Method):
 
     def emitted(self, model: Model, frames: Array) -> Array:
         return model.to_states(corrected(model.replace(quantiles=None), frames) if self.corrected else frames)
+
+    def check(self, model: Model) -> None:
+        super().check(model)
+        if isinstance(model.network, Simulator):
+            raise ValueError(
+                "Kalman needs a fitted model, and would ignore this simulator; use transform or letkf"
+            )
 
     def prepared(self, model: Model) -> Model:
         if model.gaussian is not None:
