@@ -89,7 +89,11 @@ def test_seasons_given_fields_and_screening_reach_every_method(driven, name):
     # With the same key, a run differs by what its first forecast is told.
     calm = run(model, nothing, 0.3, start, auxiliary=0 * wind)
     assert np.corrcoef((plain.mean - calm.mean)[0], wind[1419])[0, 1] > 0.8
-    unseasoned = model.replace(cycles=model.cycles.replace(bias=0 * model.cycles.bias))
+    trend = model.gaussian.trend
+    unseasoned = model.replace(
+        cycles=model.cycles.replace(bias=0 * model.cycles.bias),
+        gaussian=model.gaussian.replace(trend=trend.replace(waves=jnp.asarray(trend.waves).at[1:].set(0))),
+    )
     pushed = (plain.mean - run(unseasoned, nothing, 0.3, start, auxiliary=wind).mean)[0]
     assert np.corrcoef(pushed, (-1) ** np.arange(CELLS))[0, 1] > 0.8
     spoiled = truth.copy()

@@ -80,7 +80,7 @@ class Kriging(Gaussian):
     def _unknown(self, members: int, frames: int, key: Array) -> _Memory:
         (channels, count), (cells, width) = self.parts.memory.shape, self.parts.places.shape
         shape, slots = (1 + width - self.parts.axes, waves.COUNT, members), len(self.tiles.cells)
-        empty = self.tiles.representatives(jnp.zeros(slots, bool))
+        bins = sum(slots // 4**level for level in range(self.tiles.top + 1))
 
         def zeros(*shape: int) -> Array:
             return jnp.zeros((self.frames + frames, channels, *shape), jnp.float32)
@@ -89,7 +89,7 @@ class Kriging(Gaussian):
             zeros(slots, 1 + members),
             zeros(slots),
             zeros(slots, width),
-            empty + zeros(1).astype(jnp.int32),
+            zeros(bins).astype(jnp.int32) - 1,
             zeros(*shape),
         )
         nothing = jnp.zeros(channels * cells, jnp.float32)
