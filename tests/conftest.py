@@ -42,7 +42,7 @@ _CACHE = "JAX_COMPILATION_CACHE_DIR"
 FRAMES = 6  # Of every run on the weather model.
 
 
-@pytest.fixture(scope="module", autouse=True)
+@pytest.fixture(autouse=True)
 def few_programs():
     """Each program maps hundreds of pieces of memory, and Linux allows a process only 65,530."""
     yield
