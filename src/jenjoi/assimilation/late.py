@@ -104,14 +104,10 @@ def with_late_reports(
 
     def journalled(state: State) -> Journal:
         assert state.clock is not None
-        frames = frames_of(model, since, state.clock)
-        begins = getattr(base, "clock", None) if isinstance(base, State) else None
-        opening = (
-            frames.min(initial=-1)
-            if first is None
-            else frame_of(Timeline.of(labels, state.clock), first, "start")
-        )
-        opening = opening if begins is None else int(Timeline.of(labels, state.clock).nearest(begins))
+        line, frames = Timeline.of(labels, state.clock), frames_of(model, since, state.clock)
+        begins = base.clock if isinstance(base, State) else None
+        opening = frames.min(initial=-1) if first is None else frame_of(line, first, "start")
+        opening = opening if begins is None else int(line.nearest(begins))
         cut = max(-age, opening) if base is None or begins is not None else max(-age, opening + 1)
         kept = base
         if cut > opening:
@@ -124,7 +120,7 @@ def with_late_reports(
                     keep="moments",
                 )
                 kept = collections.deque(run, 1)[0].state
-        clock = float(Timeline.of(labels, state.clock).at(cut))
+        clock = float(line.at(cut))
         return Journal(
             kept and kept.replace(journal=None), clock, as_text(model, since[(frames >= cut) & (frames < 0)])
         )

@@ -1,6 +1,7 @@
 """`jenjoi.place_sensors`: where new stations would most reduce the error."""
 
 import math
+import warnings
 from typing import Any
 
 import jax
@@ -139,8 +140,6 @@ def _existing(model: Model, table: Any) -> tuple[np.ndarray, np.ndarray]:
     ).drop_duplicates()
     cells, weights, _ = placing.stencils(model, places, placing.cell_positions(model, places), 0)
     if outside := int(np.sum(~weights.any(axis=1))):
-        import warnings
-
         warnings.warn(
             f"left out {outside} existing stations that lie on land or outside the domain", stacklevel=3
         )
