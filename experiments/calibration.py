@@ -1,6 +1,6 @@
 """The settings of a table's row `enjoi-calibrated`, found on validation trajectories by `jenjoi.calibrate`.
 
-python -m experiments.calibration --system=arz --frames=48 --steps=32
+python -m experiments.calibration --system=arz --frames=96
 """
 
 import importlib
