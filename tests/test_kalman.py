@@ -163,6 +163,24 @@ def test_seasons_are_found_and_noise_is_not_taken_for_them():
     assert np.abs(trend.waves[3:]).max() < 0.04 and rest.std() == pytest.approx(1, abs=0.05)
 
 
+def test_a_drift_that_turns_with_the_time_of_day_is_learned_and_saved(tmp_path):
+    random, hours = np.random.default_rng(0), pd.date_range("2001", periods=2200, freq="h")
+    frames, eastward = random.standard_normal((2200, 10)), (1 + np.sin(2 * np.pi * (hours.hour - 3) / 24)) / 2
+    for t, share in enumerate(eastward[1:]):
+        frames[t + 1] += 0.95 * (share * np.roll(frames[t], 1) + (1 - share) * np.roll(frames[t], -1))
+    record = xr.DataArray(frames, {"time": hours}, ["time", "x"], "u")
+    jenjoi.save(jenjoi.train(record[:2000], method="kalman", periodic=True, bounds=False), tmp_path / "model")
+    model, later = jenjoi.load(tmp_path / "model"), record[2000:]
+    steady = model.replace(gaussian=model.gaussian.replace(swing=None))
+    seen = later.where(np.arange(200)[:, None] % 2 == np.zeros(10))
+    ours, theirs = (
+        float(((jenjoi.filter(x, seen, 0.01, **EXACTLY).mean - later)[1::2] ** 2).mean())
+        for x in (model, steady)
+    )
+    # The true dynamics leave an error of 1. The weights halve the swing, so a quarter of its cost stays.
+    assert ours - 1 < 0.5 * (theirs - 1)
+
+
 @pytest.mark.slow
 def test_a_gaussian_field_gets_kalman_after_a_short_trial_and_a_chaotic_one_transform(capsys):
     linear = jenjoi.train([linear_gaussian.simulate(np.random.default_rng(0), 3000)], periodic=True)

@@ -25,6 +25,7 @@ def place_sensors(
     Under the model's Gaussian part, each is the best one given the others, which greedy choice and a few
     rounds of exchanges find. A station reports every variable in every frame. The columns are the model's
     coordinates, and `error`: the analysis's expected RMSE over the climate's, with the rows up to that one.
+    For a model of a simulator, the Gaussian part is that of its climate.
 
     Args:
         std: The stations' error: a number, or a dict by variable. By default the one that training found.

@@ -55,6 +55,8 @@ class Autoregression(Gaussian):
         step: `(rank, state)`.
         noise, climate: Square roots of the covariances of the model's error, and of the state.
         means: The α and the length of each running mean.
+        swing: What `step` and `noise`, side by side, gain with the sine and the cosine of the trend's first
+            period; `(2, rank, state + rank)`.
     """
 
     basis: Array
@@ -63,6 +65,7 @@ class Autoregression(Gaussian):
     noise: Array
     climate: Array
     means: tuple[tuple[float, int], ...] = struct.field(pytree_node=False)
+    swing: Array | None = None
 
     @property
     def lag(self) -> int:
@@ -71,10 +74,20 @@ class Autoregression(Gaussian):
 
     def scaled(self, factor: float) -> "Autoregression":
         """With that `factor` on every variance."""
-        size = math.sqrt(factor)
+        size, state = math.sqrt(factor), len(self.climate)
         return self.replace(
-            left_out=factor * self.left_out, noise=size * self.noise, climate=size * self.climate
+            left_out=factor * self.left_out,
+            noise=size * self.noise,
+            climate=size * self.climate,
+            swing=None if self.swing is None else self.swing.at[..., state:].multiply(size),
         )
+
+    def in_season(self, frame: Array) -> "Autoregression":
+        if self.swing is None or not self.trend.periods:
+            return self
+        sine, cosine = self.trend.harmonics_at(frame)[1:3]
+        step, noise = jnp.split(sine * self.swing[0] + cosine * self.swing[1], [len(self.climate)], axis=1)
+        return self.replace(step=self.step + step, noise=self.noise + noise, swing=None)
 
     def forecast(self, states: Any) -> Any:
         """The expected next states, for columns `(state, any)`."""

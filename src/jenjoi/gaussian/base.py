@@ -83,7 +83,7 @@ class Memory(NamedTuple):
 
 
 class Gaussian(struct.PyTreeNode):
-    """field(t) = centre(t) + size(t) · anomaly(t), with a `trend` and a stationary Gaussian anomaly."""
+    """field(t) = centre(t) + size(t) · anomaly(t), with a `trend` and a Gaussian anomaly."""
 
     trend: Trend
 
@@ -115,7 +115,7 @@ class Gaussian(struct.PyTreeNode):
             unresolved=reports.unresolved / size**2,
         )
         with jax.default_matmul_precision("highest"):
-            anomalies, surprise = self._advanced(memory.anomalies, standard, key, tangent)
+            anomalies, surprise = self.in_season(frame)._advanced(memory.anomalies, standard, key, tangent)
         constant = reports.mask.sum() * jnp.log(2 * math.pi * size**2)
         memory = Memory(pushed(memory.centres, centre), pushed(memory.sizes, size), anomalies)
         return memory, -(constant + surprise.squares + surprise.log_determinant) / 2, surprise.squares
@@ -126,6 +126,10 @@ class Gaussian(struct.PyTreeNode):
             found = self._posterior(memory.anomalies, back, key)
         centre, size = memory.centres[-1 - back], memory.sizes[-1 - back]
         return Posterior(centre + size * found.mean, size**2 * found.variance, size * found.anomalies)
+
+    def in_season(self, frame: Array) -> "Gaussian":
+        """The model whose anomaly always moves as it does into that `frame`."""
+        return self
 
     @property
     def lag(self) -> int:

@@ -8,6 +8,7 @@ where `pooled` averages the sample over all pairs of cells at the same offset. T
 a stationary field, and the regression of a frame on its past under C is the model.
 """
 
+import copy
 import dataclasses
 import functools
 import itertools
@@ -51,19 +52,21 @@ class Moments:
 
     Attributes:
         landmarks: The indices of the values that `model` covers unless it is asked for all.
+        places: Theirs.
     """
 
     def __init__(self, runs: list[np.ndarray], layout: Layout) -> None:
         self._layout, self._wet = layout, np.flatnonzero(layout.sea)
         chosen = np.random.default_rng(0).permutation(len(self._wet))[:LANDMARKS]
         self.landmarks = self._wet[np.sort(chosen)]
+        self.places = layout.places[self.landmarks % len(layout.places)]
         variance = np.sum([np.sum(run**2, axis=0) for run in runs], axis=0) / sum(map(len, runs))
         # The floor keeps a constant cell from being blown up.
         self._unit = np.sqrt(variance + 0.01 * variance[self._wet].mean() + 1e-12, dtype=np.float32)
         self._runs = [run / self._unit for run in runs if len(run) > 1]
+        self._first = min(2, max(map(len, self._runs)) - 1)  # Earlier frames have too little past.
         self._series = self._lagged(self.landmarks)
-        pairs = itertools.combinations_with_replacement(range(len(self._series)), 2)
-        self._sample = {(i, j): self._series[i].T @ self._series[j] / len(self._series[0]) for i, j in pairs}
+        self._sample = _products(self._series)
         self._mean_distance = np.sqrt(self._squared_distances(self.landmarks)).mean() + 1e-20
 
         # One basis serves every shrinkage, since it spans what each part of C needs.
@@ -72,6 +75,14 @@ class Moments:
         self._basis = _leading_vectors(self._now(self.landmarks, broad, self._sample[0, 0]), rank)
         self._means = tuple((rate, min(length, rank)) for rate, length in _MEANS)
         self._projected = functools.cache(self._projection)
+
+    def weighted(self, weights: list[np.ndarray]) -> "Moments":
+        """In the same basis, with `weights` for each run's frames. They count for `step` and `noise`."""
+        used = np.concatenate([x[self._first :] for x in weights if len(x) > 1])
+        other, roots = copy.copy(self), np.sqrt(used / used.mean(), dtype=np.float32)[:, None]
+        other._sample = _products([roots * x for x in self._series])
+        other._projected = functools.cache(other._projection)
+        return other
 
     def model(self, trend: Trend, shrinkage: Shrinkage, everywhere: bool = True) -> Autoregression:
         """The model under that `shrinkage`, of all values or of the `landmarks`."""
@@ -99,7 +110,7 @@ class Moments:
 
     def _lagged(self, values: Any, stride: int = 1, only_now: bool = False) -> list[np.ndarray]:
         """Each frame of those `values`, and then the blocks of the state before it; `(time, values)` each."""
-        first, blocks = min(2, max(map(len, self._runs)) - 1), []
+        first, blocks = self._first, []
         for run in (run[:, values] for run in self._runs):
             states = [run] + [
                 signal.lfilter([0, rate], [1, rate - 1], run - run[0], axis=0).astype(np.float32) + run[0]
@@ -182,6 +193,11 @@ class Moments:
             pair: (fft.irfftn(x, self._padded, axes) / scale).astype(np.float32)
             for pair, x in spectra.items()
         }
+
+
+def _products(series: list[np.ndarray]) -> dict[tuple[int, int], np.ndarray]:
+    pairs = itertools.combinations_with_replacement(range(len(series)), 2)
+    return {(i, j): series[i].T @ series[j] / len(series[i]) for i, j in pairs}
 
 
 def _leading_vectors(covariance: np.ndarray, rank: int) -> np.ndarray:

@@ -29,13 +29,17 @@ class Trend(struct.PyTreeNode):
 
     def at(self, frame: Array, auxiliary: Array | None = None) -> tuple[Array, Array]:
         """The centre, `(values,)`, and the size at that `frame` number. `auxiliary` is `(field, *space)`."""
-        phase = 2 * np.pi * (jnp.asarray(frame, jnp.float32) / np.array(self.periods, np.float32) % 1)
-        basis = jnp.append(jnp.float32(1), jnp.stack([jnp.sin(phase), jnp.cos(phase)], axis=-1))
+        basis = self.harmonics_at(frame)
         centre = jnp.matmul(basis, self.waves, precision="highest")
         if auxiliary is not None and self.slopes is not None and self.usual is not None:
             given = jnp.tile(auxiliary.reshape(len(auxiliary), -1), len(centre) // auxiliary[0].size)
             centre += jnp.sum(self.slopes * jnp.nan_to_num(given - self.usual), axis=0)
         return centre, jnp.exp(jnp.sum(basis * self.log_size))
+
+    def harmonics_at(self, frame: Array) -> Array:
+        """w at that `frame` number."""
+        phase = 2 * np.pi * (jnp.asarray(frame, jnp.float32) / np.array(self.periods, np.float32) % 1)
+        return jnp.append(jnp.float32(1), jnp.stack([jnp.sin(phase), jnp.cos(phase)], axis=-1))
 
     def without_seasons(self) -> "Trend":
         return self.replace(periods=(), waves=self.waves[:1], log_size=self.log_size[:1])

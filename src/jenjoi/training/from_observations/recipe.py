@@ -99,8 +99,8 @@ def _learned(gappy: Gappy, plan: Plan, stages: Stages) -> Model:
     unit = np.asarray(learned.normalisation.unit).reshape(len(errors), -1).mean(axis=1)
     theirs = errors_of(fit.sums, len(errors), SPIN_UP)
     found = {name: float(np.nanmean(x / unit)) for name, x in [("kalman", theirs), ("transform", errors)]}
-    better = contest.decided(learned, found, plan.method).method != "kalman"
-    return contest.decided(dressed(learned, errors if better else theirs), found, plan.method)
+    method = plan.method or contest.winner(learned, found)
+    return contest.decided(dressed(learned, theirs if method == "kalman" else errors), found, method)
 
 
 def _of_the_prior(model: Model, gappy: Gappy, plan: Plan) -> list[np.ndarray]:

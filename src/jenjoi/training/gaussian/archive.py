@@ -1,6 +1,7 @@
 """The Gaussian model of a clean archive."""
 
 import functools
+import logging
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -13,6 +14,8 @@ from jenjoi.gaussian.moments import Layout, Moments, Shrinkage
 from jenjoi.gaussian.trend import Trend
 from jenjoi.training.archive.dataset import Dataset
 from jenjoi.training.calibration.search import Ladders, least
+from jenjoi.training.gaussian.seasons import Seasons
+from jenjoi.training.gaussian.trial import Errors, trial
 
 LADDERS: Ladders = {
     "reach": (0.125, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0),
@@ -24,9 +27,8 @@ LADDERS: Ladders = {
 }
 _MOST_FRAMES, _MOST_VALUES, _MOST_HELD_OUT = 8192, 2**25, 600
 _ENOUGH_VALUES, _MOST_FOLDS = 10_000, 6
-# Made-up networks have this many times the root of the number of values, and this error.
-_STATIONS, _MOST_STATIONS, _NOISE = (0.5, 0.5, 1, 2, 4), 256, 0.15
-_GAINS = 8  # After so many frames the gain is taken to have settled.
+
+_log = logging.getLogger("jenjoi")
 
 
 class Runs(NamedTuple):
@@ -51,6 +53,11 @@ class Runs(NamedTuple):
             None if dataset.auxiliary is None else dataset.auxiliary[index],
         )
 
+    @property
+    def frames(self) -> list[np.ndarray]:
+        """The `numbers`, run by run."""
+        return np.split(self.numbers, self.breaks)
+
     def fitted(self, layout: Layout, cycles: list[float]) -> tuple[Trend, Moments]:
         trend, anomalies = Trend.fit(self.fields, self.numbers, cycles, self.auxiliary)
         return trend, Moments(np.split(anomalies, self.breaks), layout)
@@ -61,7 +68,9 @@ class _Fold(NamedTuple):
 
     trend: Trend
     moments: Moments
+    frames: list[np.ndarray]
     truths: list[np.ndarray]
+    held_out_frames: np.ndarray
 
     @classmethod
     def of(
@@ -73,11 +82,23 @@ class _Fold(NamedTuple):
         layout: Layout,
         cycles: list[float],
     ) -> "_Fold":
-        trend, moments = Runs.of(dataset, seen, most).fitted(layout, cycles)
+        trend, moments = (runs := Runs.of(dataset, seen, most)).fitted(layout, cycles)
         held_out: Any = Runs.of(dataset, unseen, min(most, _MOST_HELD_OUT))
         centres, sizes = jax.vmap(trend.at)(held_out.numbers, held_out.auxiliary)
         truth = ((held_out.fields - np.asarray(centres)) / np.asarray(sizes)[:, None])[:, moments.landmarks]
-        return cls(trend, moments, np.split(truth, held_out.breaks))
+        return cls(trend, moments, runs.frames, np.split(truth, held_out.breaks), held_out.numbers)
+
+    def tried(self, shrinkage: Shrinkage) -> Errors:
+        model = self.moments.model(self.trend, shrinkage, everywhere=False)
+        return trial(model, self.truths, self.moments.places)
+
+    def helpful_seasons(self, shrinkage: Shrinkage) -> Seasons | None:
+        """The dynamics of each season, if they filter the held-out frames better than those of the year."""
+        seasons = Seasons.of(self.trend, self.moments, self.frames, shrinkage)
+        errors = [trial(fit, self.truths, self.moments.places) for fit in seasons.fits]
+        gain = 1 - seasons.in_turn(errors, self.held_out_frames).rmse / self.tried(shrinkage).rmse
+        _log.info("seasonal dynamics gain %.4f", gain)
+        return seasons if gain > 0 else None
 
 
 def _splits(dataset: Dataset, layout: Layout) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -126,64 +147,25 @@ def archive_gaussians(
     """The model whose shrinkage filters the held-out frames best. Without a `search`, few are tried."""
     most = max(min(_MOST_FRAMES, _MOST_VALUES // layout.sea.size), 4 * dataset.window)
     folds = [_Fold.of(dataset, *split, most, layout, cycles) for split in _splits(dataset, layout)]
-    trend, moments, _ = folds[0]
+    first = folds[0]
 
-    def errors(shrinkage: Shrinkage) -> tuple[float, float]:
-        trials = [_trial(x.moments.model(x.trend, shrinkage, everywhere=False), x.truths) for x in folds]
-        rmse, factor = np.transpose(trials)
-        return float(np.sqrt(np.mean(rmse**2))), float(factor.mean())
+    @functools.cache
+    def errors(shrinkage: Shrinkage) -> list[Errors]:
+        return [fold.tried(shrinkage) for fold in folds]
 
-    best = searched(lambda x: errors(x)[0], layout, seconds_left, search)
+    best = searched(lambda x: math.hypot(*(e.rmse for e in errors(x))), layout, seconds_left, search)
     # A fit is surer of its own frames than it should be of new ones.
-    factor = errors(best)[1]
+    factor = float(np.mean([each.factor for each in errors(best)]))
+    seasons = first.helpful_seasons(best) if search and first.trend.periods and seconds_left() > 0 else None
+
+    def finished(trend: Trend, moments: Moments, seasons: Seasons | None) -> Autoregression:
+        model = moments.model(trend, best)
+        return (seasons.put_in(model) if seasons else model).scaled(factor)
 
     def of_all() -> Autoregression:
-        starts = np.union1d(dataset.training, dataset.validation)
-        trend, moments = Runs.of(dataset, starts, most).fitted(layout, cycles)
-        return moments.model(trend, best).scaled(factor)
+        runs = Runs.of(dataset, np.union1d(dataset.training, dataset.validation), most)
+        trend, moments = runs.fitted(layout, cycles)
+        seasonal = seasons is not None and trend.periods[:1] == (seasons.period,)
+        return finished(trend, moments, Seasons.of(trend, moments, runs.frames, best) if seasonal else None)
 
-    return Fits(functools.cache(lambda: moments.model(trend, best).scaled(factor)), of_all)
-
-
-def _trial(model: Autoregression, runs: list[np.ndarray]) -> tuple[float, float]:
-    """The RMSE, and the squared error over the variance, of filters from fixed stations.
-
-    Their gains do not depend on the data, so a few steps of the covariance serve all the frames.
-    """
-    basis, left_out, step, noise, climate = (
-        np.asarray(x) for x in (model.basis, model.left_out, model.step, model.noise, model.climate)
-    )
-    (rank, size), random, truth = step.shape, np.random.default_rng(0), np.concatenate(runs)
-    dynamics, gram, noise = np.zeros((size - rank, size), np.float32), basis.T @ basis, noise @ noise.T
-    dynamics[:] = model.replace(step=step[:, :0] @ step[:0]).forecast(np.eye(size, dtype=np.float32))[rank:]
-    found: list[Any] = []
-    for density in _STATIONS:
-        count = int(
-            np.clip(density * math.sqrt(len(basis)), 1, min(max(0.75 * len(basis), 1), _MOST_STATIONS))
-        )
-        seen, covariance, gains = random.permutation(len(basis))[:count], climate @ climate.T, []
-        variance, traces = np.float32(_NOISE**2 * np.mean(truth**2)), []
-        for frame in range(_GAINS):
-            if frame:
-                half = np.concatenate([step @ covariance, dynamics @ covariance]).T
-                covariance = np.concatenate([step @ half, dynamics @ half])
-                covariance[:rank, :rank] += noise
-            cross = basis[seen] @ covariance[:rank]
-            total = cross[:, :rank] @ basis[seen].T + np.diag(variance + left_out[seen])
-            gains.append(cross.T @ np.linalg.inv(total))
-            covariance = covariance - gains[-1] @ cross
-            covariance = (covariance + covariance.T) / 2
-            traces.append((np.vdot(gram, covariance[:rank, :rank]) + left_out.sum()) / len(basis))
-        states, ages, rows, whole = [], [], basis[seen], np.concatenate([step, dynamics])
-        for run in runs:
-            state = np.zeros(size, np.float32)
-            reports = run[:, seen] + np.sqrt(variance) * random.standard_normal((len(run), count), np.float32)
-            for frame, values in enumerate(reports):
-                ages.append(min(frame, _GAINS - 1))
-                state = whole @ state
-                state += gains[ages[-1]] @ (values - rows @ state[:rank])
-                states.append(state[:rank])
-        error = np.mean((np.array(states) @ basis.T - truth) ** 2) + 1e-20
-        found.append([error, error / np.mean(np.array(traces)[ages])])
-    error, factor = np.exp(np.mean(np.log(found), axis=0))
-    return float(np.sqrt(error)), float(np.nan_to_num(factor, nan=1, posinf=1))
+    return Fits(functools.cache(lambda: finished(first.trend, first.moments, seasons)), of_all)

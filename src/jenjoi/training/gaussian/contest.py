@@ -78,13 +78,18 @@ def is_promising(model: Model, found: dict[str, float], left: float) -> bool:
     return _wins(model, math.sqrt(left) * found["transform"], found["kalman"])
 
 
+def winner(model: Model, found: dict[str, float]) -> str:
+    return "transform" if _wins(model, found["transform"], found["kalman"]) else "kalman"
+
+
 def decided(model: Model, found: dict[str, float], method: str | None = None) -> Model:
     """`model` with those scores, and with `method` or else the winner."""
     if not found:
         return model.replace(method=method or "transform")
     held_out = model.settings.get("held_out", {}) | {name: jnp.float32(x) for name, x in found.items()}
-    winner = method or ("transform" if _wins(model, found["transform"], found["kalman"]) else "kalman")
-    return model.replace(method=winner, settings=model.settings | {"held_out": held_out})
+    return model.replace(
+        method=method or winner(model, found), settings=model.settings | {"held_out": held_out}
+    )
 
 
 def verdict(model: Model) -> str:

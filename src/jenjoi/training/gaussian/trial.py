@@ -1,0 +1,99 @@
+"""How well a Gaussian model filters held-out frames, under the kinds of network that a user may have."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jenjoi.gaussian.autoregression import Autoregression
+
+# A network repeats after `_CYCLE` frames, and its gains are taken to have settled in the second cycle.
+_CYCLE, _MOST_REPORTS = 4, 256
+
+
+class _Network(NamedTuple):
+    """`density` √values reports with a relative error `noise`, within the nearest `share` of the values."""
+
+    density: float
+    noise: float
+    moves: bool = False
+    share: float = 1.0
+
+    def drawn(self, places: np.ndarray, random: np.random.Generator) -> list[np.ndarray]:
+        """Which values it sees in each frame of a cycle."""
+        covered = math.ceil(self.share * len(places))
+        count = int(
+            np.clip(self.density * math.sqrt(len(places)), 1, min(max(0.75 * covered, 1), _MOST_REPORTS))
+        )
+
+        def once() -> np.ndarray:
+            nearest = np.argsort(np.sum((places - random.choice(places)) ** 2, axis=1), kind="stable")
+            return random.permutation(nearest[:covered])[:count]
+
+        return [once() for _ in range(_CYCLE)] if self.moves else [once()] * _CYCLE
+
+
+# Few stations, precise ones, many poor ones, drifters, and a swath or a gap in the clouds.
+_NETWORKS = (
+    _Network(0.5, 0.15),
+    _Network(1, 0.05),
+    _Network(4, 0.3),
+    _Network(0.5, 0.15, moves=True),
+    _Network(2, 0.15, moves=True, share=1 / 8),
+)
+
+
+class Errors(NamedTuple):
+    """The mean `squares` of the errors, and the mean `variances` that were claimed; `(network, time)`."""
+
+    squares: np.ndarray
+    variances: np.ndarray
+
+    @property
+    def rmse(self) -> float:
+        # Geometric means, so that the poorest network does not decide alone.
+        return float(np.exp(np.log(self.squares.mean(axis=1)).mean() / 2))
+
+    @property
+    def factor(self) -> float:
+        """The squared error over the variance."""
+        found = np.exp(np.log(self.squares.mean(axis=1) / self.variances.mean(axis=1)).mean())
+        return float(np.nan_to_num(found, nan=1, posinf=1))
+
+
+def trial(model: Autoregression, runs: list[np.ndarray], places: np.ndarray) -> Errors:
+    """Those of its filter on `runs` of anomalies, `(time, values)`, which lie at `places`.
+
+    A filter's gains do not depend on the data, so a few steps of the covariance serve all the frames.
+    """
+    basis, left_out, step, noise, climate = (
+        np.asarray(x) for x in (model.basis, model.left_out, model.step, model.noise, model.climate)
+    )
+    (rank, size), random, truth = step.shape, np.random.default_rng(0), np.concatenate(runs)
+    dynamics = np.asarray(model.forecast(np.eye(size, dtype=np.float32)))
+    gram, noise, climate, found = basis.T @ basis, noise @ noise.T, climate @ climate.T, []
+    ages = [np.minimum(t, _CYCLE + t % _CYCLE) for t in map(np.arange, map(len, runs))]
+    for network in _NETWORKS:
+        cycle, variance = 2 * network.drawn(places, random), np.float32(network.noise**2 * np.mean(truth**2))
+        covariance, gains, traces, rows = climate, [], [], [basis[seen] for seen in cycle]
+        for frame, seen in enumerate(cycle):
+            if frame:
+                covariance = dynamics @ covariance @ dynamics.T
+                covariance[:rank, :rank] += noise
+            cross = rows[frame] @ covariance[:rank]
+            total = cross[:, :rank] @ rows[frame].T + np.diag(variance + left_out[seen])
+            gains.append(cross.T @ np.linalg.inv(total))
+            covariance = covariance - gains[-1] @ cross
+            covariance = (covariance + covariance.T) / 2
+            traces.append((np.vdot(gram, covariance[:rank, :rank]) + left_out.sum()) / len(basis))
+        states = []
+        for run, own in zip(runs, ages, strict=True):
+            state = np.zeros(size, np.float32)
+            errors = np.sqrt(variance) * random.standard_normal((len(run), len(cycle[0])), np.float32)
+            for values, error, age in zip(run, errors, own, strict=True):
+                state = dynamics @ state
+                state += gains[age] @ (values[cycle[age]] + error - rows[age] @ state[:rank])
+                states.append(state[:rank])
+        squares = np.mean((np.array(states) @ basis.T - truth) ** 2, axis=1) + 1e-20
+        found.append([squares, np.array(traces)[np.concatenate(ages)]])
+    return Errors(*np.swapaxes(found, 0, 1))
