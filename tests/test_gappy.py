@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from jax.flatten_util import ravel_pytree
 
 import jenjoi
 from experiments.gappy import linear_parameters, standard_errors
@@ -12,6 +13,7 @@ from jenjoi import metrics
 from jenjoi.cli import main
 from jenjoi.training.calibration.search import Settings
 from jenjoi.training.from_observations import rounds
+from jenjoi.training.network import loop
 
 pytestmark = pytest.mark.usefixtures("optimised")
 
@@ -60,6 +62,25 @@ def test_linear_dynamics_and_their_error_are_recovered_across_a_kill(tmp_path, m
         beyond = np.abs(linear_parameters(jenjoi.train([GAPPY], 1, 1, **QUICKLY)) - true) / bound
     assert beyond[:-1].max() > 1
     assert beyond[-1] > 4
+
+
+@pytest.mark.slow
+def test_rounds_move_the_network_even_if_its_own_members_favour_it_and_then_average_it(monkeypatch):
+    refitted, found = rounds._refitted, []
+
+    def recorded(search, *arguments):
+        model = refitted(search, *arguments)
+        found.append([ravel_pytree(x)[0] for x in (search.weights, model.params)])
+        return model
+
+    monkeypatch.setattr(rounds, "_refitted", recorded)
+    monkeypatch.setattr(rounds, "_next_phase", lambda search, steps: "network" if len(found) < 2 else "done")
+    monkeypatch.setattr(rounds, "_CLEAR_GAIN", 1)
+    monkeypatch.setattr(loop, "validate", lambda *_: np.zeros(len(loop.TASK_WEIGHTS), np.float32))
+    jenjoi.train([GAPPY[:400]], 1, 1, std=0.4, method="transform", **QUICKLY | {"steps": 40})
+    (first, before), (second, mean) = found
+    assert np.abs(second - first).max() > 1e-4
+    np.testing.assert_allclose([before, mean], [first, (first + 2 * second) / 3], atol=1e-6)
 
 
 @pytest.mark.slow

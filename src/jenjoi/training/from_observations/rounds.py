@@ -8,11 +8,13 @@ import dataclasses
 import functools
 import logging
 import math
+from collections import deque
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+import optax
 
 from jenjoi.methods import Transform
 from jenjoi.methods.transform.tuning import CALIBRATED_MEMBERS, DETERMINISTIC_VARIANCE
@@ -61,6 +63,8 @@ class _Search:
     since: int = 0  # The round at which the phase began.
     steps: int = 0
     seconds: float = 0.0
+    weights: Any = None  # The network's latest. The model has their mean over `averaged` rounds.
+    averaged: int = 0
 
 
 def learned_from(gappy: Gappy, plan: Plan, stages: Stages, first: Model) -> tuple[Model, np.ndarray]:
@@ -171,20 +175,28 @@ def _refitted(
         )
     )
     search.steps += steps
+    run = begin(model.replace(params=search.weights or model.params), plan.optimiser, plan.method)
+    latest = deque([run], maxlen=1)
     trained = optimise(
         model.replace(placement=plan.placement),
         dataset,
-        begin(model, plan.optimiser, plan.method),
+        run,
         jax.random.fold_in(plan.weights_key, rounds),
         steps=steps,
         seconds=left() / 3,
         batch=plan.batch,
         learning_rate=plan.learning_rate / math.sqrt(1 + rounds),
         show=False,
-        on_validation=lambda run: None,
+        on_validation=latest.append,
         callback=plan.callback,
     )
-    return with_forecast_error(trained.replace(placement=Placement()), dataset)
+    # The members came from the old weights, which would therefore win any validation on them.
+    search.weights = latest[0].learner.average
+    # Once the gains are small, rounds differ mostly by their draws, and averaging removes that noise.
+    gaining = not rounds or search.scores[-1] < (1 - _CLEAR_GAIN) * min(search.scores[:-1])
+    search.averaged = 1 if gaining else search.averaged + 1
+    mean = optax.incremental_update(search.weights, model.params, 2 / (1 + search.averaged))
+    return with_forecast_error(trained.replace(params=mean, placement=Placement()), dataset)
 
 
 def linear_model(gappy: Gappy, plan: Plan, dataset: Dataset, network: Any) -> Model:
