@@ -17,7 +17,7 @@ import numpy as np
 import optax
 
 from jenjoi.methods import Transform
-from jenjoi.methods.transform.tuning import CALIBRATED_MEMBERS, DETERMINISTIC_VARIANCE
+from jenjoi.methods.transform.tuning import CALIBRATED_MEMBERS
 from jenjoi.model.model import Model
 from jenjoi.runtime.placement import Placement
 from jenjoi.runtime.progress import progress_of
@@ -217,8 +217,7 @@ def dataset_of(gappy: Gappy, plan: Plan, members: Any, skipped: int = SPIN_UP) -
 def _calibrated(search: _Search, gappy: Gappy, plan: Plan, seconds_left: Callable[[], float]) -> Model:
     """The best model, with the settings of a filter that returns the usual number of members."""
     model, settings = search.best, Settings(*search.best_settings)
-    unpredictable = settings.error * model.forecast_error.variance > DETERMINISTIC_VARIANCE
-    model = model.replace(inner_members=affordable_inner_members(model) * bool(unpredictable))
+    model = model.replace(inner_members=affordable_inner_members(model))
     if settings.error not in _ERRORS:
         model, settings = with_settings(model, settings), settings._replace(error=1.0)
     if plan.calibrate:
