@@ -151,7 +151,8 @@ def _learned(
             )
             if plan.placement.agreed(np.float32(old < new)):
                 gaussian, found = earlier, found | {"kalman": found["kalman"] * float(old / new)}
-        model = contest.decided(model.replace(correction=None), found, plan.method)
+        winner = contest.winner(found, contest.independent_values(model, dataset)) if found else "transform"
+        model = contest.decided(model.replace(correction=None), found, plan.method or winner)
         if skewed:
             unseen = model.replace(gaussian=gaussians.result().of_training())
             model = with_correction(unseen, dataset, windows, plan.left, plan.show, plan.placement)
@@ -160,7 +161,8 @@ def _learned(
     def judged(model: Model) -> tuple[Model | None, float]:
         """The finished model, if the network cannot reach the Gaussian one; and the error that it leaves."""
         model, found = scored(with_forecast_error(model, dataset))
-        if contest.is_promising(model, found, left := contest.error_left(model, dataset, plan.placement)):
+        left = contest.error_left(model, dataset, plan.placement)
+        if contest.is_promising(found, contest.independent_values(model, dataset), left):
             return None, left
         return settled(model.replace(inner_members=affordable_inner_members(model)), found), left
 

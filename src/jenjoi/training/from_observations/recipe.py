@@ -99,7 +99,8 @@ def _learned(gappy: Gappy, plan: Plan, stages: Stages) -> Model:
     unit = np.asarray(learned.normalisation.unit).reshape(len(errors), -1).mean(axis=1)
     theirs = errors_of(fit.sums, len(errors), SPIN_UP)
     found = {name: float(np.nanmean(x / unit)) for name, x in [("kalman", theirs), ("transform", errors)]}
-    method = plan.method or contest.winner(learned, found)
+    reports = float(sum(x[SPIN_UP:, :, 0].sum() for x in fit.sums))
+    method = plan.method or contest.winner(found, reports)
     return contest.decided(dressed(learned, theirs if method == "kalman" else errors), found, method)
 
 

@@ -27,9 +27,11 @@ def _windows(model: Model) -> int:
     return int(np.clip(_MOST_VALUES // (model.mean.size * model.future), *_WINDOWS))
 
 
-def _wins(model: Model, ours: float, floor: float) -> bool:
-    """Whether an error is below the floor's by more than chance, for so many scored values."""
-    return ours * (1 + (_windows(model) * model.mean.size * model.future) ** -0.5) < floor
+def independent_values(model: Model, dataset: Dataset) -> float:
+    """How many the `scores` rest on. Neighbouring cells err together, so a frame counts for its patterns."""
+    assert isinstance(model.gaussian, Autoregression)
+    frames = min(_windows(model) * model.future, len(dataset.validation) + model.future - 1)
+    return frames * model.gaussian.degrees_of_freedom
 
 
 def score(model: Model, method: str, dataset: Dataset) -> np.ndarray:
@@ -73,23 +75,22 @@ def pays_its_way(left: float) -> bool:
     return left * (1 + 1 / CALIBRATED_MEMBERS) < 1
 
 
-def is_promising(model: Model, found: dict[str, float], left: float) -> bool:
+def is_promising(found: dict[str, float], values: float, left: float) -> bool:
     """Whether `transform` would win, if more training and its calibration gained as much again."""
-    return _wins(model, math.sqrt(left) * found["transform"], found["kalman"])
+    return winner(found | {"transform": math.sqrt(left) * found["transform"]}, values) == "transform"
 
 
-def winner(model: Model, found: dict[str, float]) -> str:
-    return "transform" if _wins(model, found["transform"], found["kalman"]) else "kalman"
+def winner(found: dict[str, float], values: float) -> str:
+    """`transform` if its error is below the floor's by more than chance, on so many independent `values`."""
+    return "transform" if found["transform"] * (1 + max(values, 1) ** -0.5) < found["kalman"] else "kalman"
 
 
-def decided(model: Model, found: dict[str, float], method: str | None = None) -> Model:
-    """`model` with those scores, and with `method` or else the winner."""
+def decided(model: Model, found: dict[str, float], method: str) -> Model:
+    """`model` with those scores and that `method`."""
     if not found:
-        return model.replace(method=method or "transform")
+        return model.replace(method=method)
     held_out = model.settings.get("held_out", {}) | {name: jnp.float32(x) for name, x in found.items()}
-    return model.replace(
-        method=method or winner(model, found), settings=model.settings | {"held_out": held_out}
-    )
+    return model.replace(method=method, settings=model.settings | {"held_out": held_out})
 
 
 def verdict(model: Model) -> str:
@@ -99,4 +100,5 @@ def verdict(model: Model) -> str:
         return f"the model's method is {model.method}"
     ours, (other, theirs) = found.pop(model.method), found.popitem()
     margin = f"{abs(1 - ours / theirs):.1%} {'below' if ours <= theirs else 'above'}"
-    return f"the model's method is {model.method}: its error on held-out data is {margin} that of {other}"
+    sentence = f"the model's method is {model.method}: its error on held-out data is {margin} that of {other}"
+    return sentence + ", which is within chance" * (model.method == "kalman" and ours > theirs)
