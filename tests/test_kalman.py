@@ -33,8 +33,10 @@ EXACTLY = {"method": "kalman", "screen": False}
 
 def by_dynamax(model, values, std):
     """Its smoother on the same matrices. A missing value gets a row of zeros."""
+    precision = jax.config.jax_default_matmul_precision
     from dynamax.linear_gaussian_ssm import inference
 
+    jax.config.update("jax_default_matmul_precision", precision)  # The import sets it, for all later tests.
     gaussian, scale, mean = model.gaussian, np.ravel(model.scale), np.ravel(model.mean)
     (rank, size), seen = gaussian.step.shape, ~np.isnan(values)
     readout, centre = (
