@@ -23,6 +23,7 @@ from jenjoi.training.network.objective import Frames, learn, start_learning
 
 @pytest.fixture(scope="module")
 def unbroken(tmp_path_factory):
+    jax.clear_caches()  # Earlier tests may leave optimised programs, which round unlike a new process's.
     folder = tmp_path_factory.mktemp("unbroken")
     return jobs.long_job(folder), xr.load_dataarray(folder / "out.nc")
 
