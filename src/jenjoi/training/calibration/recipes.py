@@ -101,6 +101,7 @@ def calibrated_on_twins(
         )
         return best, variances.get(best, math.nan)
 
+    unpredictable = STARTS["unpredictable" if model.grid.ring is None else "globe"]
     if model.is_heavy_tailed and agreed(measured(1.0).forecast_error.variance) > DETERMINISTIC_VARIANCE:
         # The quantiles that follow mend the spread and the members' looks.
         grid = {name: GRID[name] for name in ("weight", "reach")}
@@ -109,7 +110,7 @@ def calibrated_on_twins(
         best, _ = searched(
             LOOSE,
             ({"trust": _TRUST} if model.has_network else {}) | GRID,
-            STARTS["unpredictable" if model.grid.ring is None else "globe"],
+            unpredictable,
             1,
             gain=SURE_GAIN / 4,
         )
@@ -131,7 +132,8 @@ def calibrated_on_twins(
     inner = affordable_inner_members(model) * (much > _LARGE_VARIANCE)
     # Runs that now and then lose the truth score a tenth better or worse by luck alone.
     starts, gain = ([wary], _LUCK) if much > _LARGE_VARIANCE else ([wary, small], SURE_GAIN)
-    large, much = searched(LOOSE, GRID | {"doubt": (0.3, 0.0)}, starts, 1, inner, gain)
+    # A field that an exact past predicts may still be unpredictable from a rough one.
+    large, much = searched(LOOSE, GRID | {"doubt": (0.3, 0.0)}, [*starts, *unpredictable], 1, inner, gain)
     model = small._replace(projection=large.projection).put_in(measured(1.0))
     if not little * much > 0:  # Time ran out.
         return model
