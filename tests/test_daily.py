@@ -55,6 +55,7 @@ def test_each_source_has_its_own_screening(model, days):
     assert [status == "used" for status in result.reports["status"][-2:]] == [False, True]
 
 
+@pytest.mark.slow
 def test_late_reports_and_corrections_give_the_run_that_had_them_in_time(model, days, tmp_path):
     options, is_late = {"late": "6d", "screen": False}, days[1]["station"] == "s0"
     whole = jenjoi.filter(model, pd.concat(days), 20.0, screen=False).mean

@@ -82,6 +82,7 @@ def test_new_values_compile_nothing(weather_model, sparse, compilations):
     assert np.nanstd(first.ensemble - rekeyed.ensemble) > 100
 
 
+@pytest.mark.slow
 def test_works_under_jit_and_vmap(weather_model, sparse):
     batch, stds, keys = (
         np.stack([sparse, sparse[::-1]]),

@@ -168,6 +168,7 @@ def test_seasons_are_found_and_noise_is_not_taken_for_them():
     assert np.abs(trend.waves[3:]).max() < 0.04 and rest.std() == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_drift_that_turns_with_the_time_of_day_is_learned_and_saved(tmp_path):
     random, hours = np.random.default_rng(0), pd.date_range("2001", periods=2200, freq="h")
     frames, eastward = random.standard_normal((2200, 10)), (1 + np.sin(2 * np.pi * (hours.hour - 3) / 24)) / 2
@@ -224,6 +225,7 @@ def smooth_images(frames, shape=(24, 30)):
     return xr.DataArray(20 + fields / fields.std(), coords, name="sst")
 
 
+@pytest.mark.slow
 def test_one_image_is_filled_up_to_its_mask():
     truth = smooth_images(1)[0].drop_vars("time")
     sea, clouds = (truth.x + 0 * truth.y > 2).T, ((truth.x // 4 + truth.y // 4) % 3 == 0).T
