@@ -156,7 +156,7 @@ def test_a_model_of_an_earlier_release_gets_a_gaussian_part_from_its_surrogate(g
         jenjoi.filter(m, GAPPY, 0.5, **EXACTLY)
         for m in (gaussian_model.replace(gaussian=None), gaussian_model)
     )
-    assert np.sqrt(np.mean(((old.mean - new.mean) / new.spread) ** 2)) < 0.2
+    assert np.sqrt(np.mean(((old.mean - new.mean) / new.spread) ** 2)) < 0.1
 
 
 def test_seasons_are_found_and_noise_is_not_taken_for_them():

@@ -160,4 +160,6 @@ def _of_the_surrogate(model: Model) -> Gaussian:
     windows = np.asarray(model.sea * climate.sample(jax.random.key(0), count))
     trend = Trend((), jnp.zeros((1, model.mean.size), jnp.float32), jnp.zeros(1, jnp.float32))
     moments = Moments(list(windows.reshape(*windows.shape[:2], -1)), model.layout)
-    return moments.model(trend, Shrinkage(tapered=0.0))
+    # With two frames the older lag repeats the last, and would take half its weight. It is then shrunk away.
+    older = Shrinkage.slow if windows.shape[1] == 2 else 1.0
+    return moments.model(trend, Shrinkage(tapered=0.0, older=older))
