@@ -22,6 +22,8 @@ settings.load_profile("seeded")
 
 
 def pytest_configure(config):
+    # For the workers, which start later. Their BLAS threads would otherwise spin against each other.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Workers and subprocesses inherit the folder, and so compile each program once between them.
     if _CACHE not in os.environ:
         os.environ[_CACHE] = tempfile.mkdtemp(prefix="jenjoi-tests-")

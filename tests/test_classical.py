@@ -57,6 +57,7 @@ def test_4dvar_is_the_kalman_filter_with_its_background(model, record, observati
     np.testing.assert_allclose(result.mean[-1], means[-1], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_letkf_reaches_dappers_figure_on_ks():
     # The bocquet2019 setting, for which DAPPER records an analysis RMSE of 0.11.
     grid = {"length": 32 * np.pi, "frame_time": 1.0}

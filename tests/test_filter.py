@@ -97,6 +97,7 @@ def test_works_under_jit_and_vmap(weather_model, sparse):
         )
 
 
+@pytest.mark.slow
 def test_the_kernel_by_hand_is_the_driver(weather_model, sparse):
     method = Transform()
     state, step, frames = (

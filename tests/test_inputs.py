@@ -52,6 +52,7 @@ def test_two_identical_members_stay_finite_and_part(weather_model, weather, valu
     assert np.all(result.spread[:, 2:] > 0)
 
 
+@pytest.mark.slow
 def test_units_do_not_matter(weather, weather_model, values):
     converted = jenjoi.train(weather[:360] / 100 - 1000, steps=0, calibrate=False)
     result = jenjoi.filter(converted, values / 100 - 1000, 0.5).ensemble

@@ -19,6 +19,7 @@ def test_transform_tends_to_the_kalman_filter(exact_model):
     assert found["variance scatter"] < 0.1
 
 
+@pytest.mark.slow
 def test_enjoi_gives_the_same_dense_and_matrix_free(exact_model):
     random = np.random.default_rng(0)
     initial, observations = random.standard_normal((20, 1, 8)), random.standard_normal((1, 8))

@@ -39,6 +39,7 @@ def test_a_bundled_model_finds_its_system_from_a_cold_start(system):
     assert jenjoi.metrics.skill(result.ensemble[:, -1], truth[-1]) < 0.4 * truth.std()
 
 
+@pytest.mark.slow
 def test_the_kolmogorov_joint_network_denoises_better_than_the_head(optimised):
     model = jenjoi.load("kolmogorov").with_joint_error(0)
     run = kolmogorov._coarse(kolmogorov.solve(kolmogorov._random_velocity(jax.random.key(91)), 25))

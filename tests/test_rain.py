@@ -92,6 +92,7 @@ def rain_model(rain):
     return with_learned_quantiles(rain[:2700], 3200)
 
 
+@pytest.mark.slow
 def test_members_of_rain_are_dry_as_often_as_it_is(rain_model, rain, tmp_path):
     jenjoi.save(rain_model, tmp_path / "model")
     model, truth = jenjoi.load(tmp_path / "model"), rain.values[2700:]
@@ -104,6 +105,7 @@ def test_members_of_rain_are_dry_as_often_as_it_is(rain_model, rain, tmp_path):
     assert members.std(axis=0)[truth > 1].mean() > 3 * members.std(axis=0)[truth == 0].mean()
 
 
+@pytest.mark.slow
 def test_negative_rain_is_rejected_and_a_downpour_is_not(rain_model, rain):
     gauges = np.where(np.arange(8) % 4 == 0, rain.values[2700:], np.nan)
     gauges[100, 0], gauges[200, 4] = -5, rain.max()
@@ -155,6 +157,7 @@ def test_hourly_means_are_met_by_the_frames_of_their_hour(rain_model, rain, tmp_
 
 
 @pytest.mark.parametrize(("interval", "message"), [("7min", "whole"), ("soon", "whole"), ("2h", "overlap")])
+@pytest.mark.slow
 def test_an_interval_that_cannot_be_is_refused(rain_model, rain, interval, message):
     with pytest.raises(ValueError, match=message):
         jenjoi.filter(rain_model, hourly(rain), 0.1, interval=interval)

@@ -66,6 +66,7 @@ def test_a_station_that_joins_later_is_used(network):
     assert metrics.skill(result.ensemble, SERIES[:, :34]) < 0.7 * float(SERIES[580:].std())
 
 
+@pytest.mark.slow
 def test_the_commands_verify_and_plot_a_network(network, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     jenjoi.save(network.replace(method="kalman"), "model")

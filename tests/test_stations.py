@@ -167,6 +167,7 @@ class Page(HTMLParser):
         self.text += data
 
 
+@pytest.mark.slow
 def test_verify_scores_stations_that_the_filter_did_not_see(model, table):
     twin = table[table.station == "s7"].assign(station="beside s7", lon=lambda t: t.lon + 0.3)
     found = jenjoi.verify(model, pd.concat([table, twin]), STD, folds=4)
