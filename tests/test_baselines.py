@@ -63,7 +63,7 @@ def test_noisy_conditional_swaps_the_climate_for_the_background(exact_model, den
         np.float32(random.normal(size=(30, 2, 1, CELLS))),
     )
     method = NoisyConditional(bandwidth=2.0, dense_rows=dense_rows, iterations=CELLS)
-    found = jax.jit(method._denoiser(exact_model, pasts))(noisy, sigma)
+    found = jax.jit(method.prior_denoiser(exact_model, pasts))(noisy, sigma)
     x, noise = noisy.reshape(30, -1), sigma**2 * np.eye(2 * CELLS)
     score = -x @ np.linalg.inv(linear_gaussian.WINDOW / scale**2 + noise)
     score[:, :CELLS] += x[:, :CELLS] @ np.linalg.inv(CLIMATE / scale**2 + noise[:CELLS, :CELLS])

@@ -132,8 +132,8 @@ def test_a_model_without_a_joint_head_is_refused(plain, exact_model):
     for model in (plain.conditional(), exact_model):
         with pytest.raises(ValueError, match="no joint head"):
             jenjoi.train_joint(model, chaotic_ring(2), NETWORK)
-        with pytest.raises(ValueError, match="no joint head"):
-            model.with_joint_error(0.1)
+    with pytest.raises(ValueError, match="no joint head"):
+        plain.conditional().with_joint_error(0.1)
 
 
 @pytest.mark.parametrize(

@@ -2,10 +2,12 @@
 
 A row is a method's name, or for the paper's baselines `method-setting-guidance`, as in joint_ar-v-sda.
 The setting is s (steady), v (volatile) or p (large P). `letkf` forecasts with the learned model, and
-`letkf-true` with the system's own equation.
+`letkf-true` with the system's own equation. `my_module:Mine` is a method of one's own, as a class or as an
+instance.
 """
 
 import dataclasses
+import pkgutil
 from typing import Any
 
 from ml_collections import ConfigDict
@@ -16,8 +18,9 @@ from jenjoi import methods
 
 _SETTINGS: dict[str, dict[str, Any]] = {"s": {}, "v": {"volatile": True}, "p": {"past_std": 0.5}}
 _GUIDANCES = {"scaled": methods.Scaled, "sda": methods.SDA, "dps": methods.DPS, "mmps": methods.MMPS}
-_AUTHORS = {"enjoi": " (the paper's)", "transform": " (this project's)"}
+_AUTHORS = {"enjoi": " (the paper's)", "fast_enjoi": " (this project's)", "transform": " (this project's)"}
 _CLIMATE_FRAMES = 500
+_OWN = ":"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,6 +35,8 @@ class Row:
     @property
     def steps(self) -> int | None:
         """The solver steps per window, if it runs the paper's sampler."""
+        if _OWN in self.name or getattr(self.method, "sampler", None):
+            return None
         return getattr(self.method, "steps", None)
 
     @property
@@ -52,12 +57,14 @@ def row(name: str, system: twins.System, model: jenjoi.Model, config: ConfigDict
     model = model if config.joint_network else model.without_joint_network()
     if config.joint_error is not None:
         model = model.with_joint_error(config.joint_error)
+    if _OWN in name:
+        return Row(name, _imported(name), model, config.members)
     base, *variant = name.split("-")
     if variant == ["calibrated"]:
         return _calibrated(name, base, model, config)
     method, members = methods.resolve(base), config.members
-    settings = dict(config.get("enjoi" if isinstance(method, methods.EnJoi) else base, {}))
-    if hasattr(method, "steps"):
+    settings = dict(config.get("enjoi" if base == "noisy_conditional" else base, {}))
+    if Row(name, method, model, members).slow:
         settings["steps"] = config.steps
     if variant:
         if len(variant) != 2 or variant[0] not in _SETTINGS or variant[1] not in _GUIDANCES:
@@ -70,6 +77,17 @@ def row(name: str, system: twins.System, model: jenjoi.Model, config: ConfigDict
     if isinstance(method, methods.JointPF | methods.CondPF):
         members = config.particles
     return Row(name, dataclasses.replace(method, **settings), model, members)
+
+
+def _imported(name: str) -> methods.Method:
+    try:
+        found = pkgutil.resolve_name(name)
+        found = found() if isinstance(found, type) and issubclass(found, methods.Method) else found
+    except (ImportError, AttributeError, TypeError, ValueError) as error:
+        raise ValueError(f"cannot make the row {name!r}: {error}") from None
+    if not isinstance(found, methods.Method):
+        raise ValueError(f"{name} is {found!r}; expected a subclass of jenjoi.methods.Method, or an instance")
+    return found
 
 
 def _calibrated(name: str, base: str, model: jenjoi.Model, config: ConfigDict) -> Row:

@@ -8,9 +8,10 @@ import importlib
 from importlib.metadata import version
 from typing import Any
 
-from jenjoi import methods, metrics, observations, systems
+from jenjoi import diffusion, methods, metrics, observations, systems
 from jenjoi.assimilation.api import filter, filter_many, forecast, smooth, stream
 from jenjoi.assimilation.health import DivergenceError
+from jenjoi.assimilation.prior import sample
 from jenjoi.assimilation.sensor_placement import place_sensors
 from jenjoi.cycle.result import Result
 from jenjoi.model.model import Model
@@ -35,6 +36,7 @@ __all__ = [
     "Result",
     "UNet",
     "calibrate",
+    "diffusion",
     "fill",
     "filter",
     "filter_many",
@@ -48,6 +50,7 @@ __all__ = [
     "place_sensors",
     "plot",
     "read_table",
+    "sample",
     "save",
     "smooth",
     "stream",

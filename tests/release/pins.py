@@ -28,7 +28,7 @@ FOLDER = Path(__file__).parent
 FIXTURES = FOLDER.parent / "fixtures" / "format-1"
 MODULES = ["", ".methods", ".metrics", ".observations", ".plot", ".systems"]
 MODULES += [f".systems.{name}" for name in ("arz", "kolmogorov", "ks", "lorenz63", "lorenz96", "patterns")]
-RELEASES = ("586cd06", "eb1f36f")
+RELEASES = ("586cd06", "eb1f36f", "dc785c8")
 
 
 def parameters(function):
@@ -175,6 +175,8 @@ RUNS = {
     "ensf": (weather, methods.EnSF(steps=20, blur=0.5)),
     "daisi": (weather, methods.DAISI(steps=8)),
     "flowdas": (weather, methods.FlowDAS(steps=8, strength=1.0, guesses=3)),
+    "forcingdas": (weather, methods.ForcingDAS(steps=8)),
+    "latent_ensf": (weather, methods.LatentEnSF(rank=8, steps=8)),
 }
 
 

@@ -40,6 +40,7 @@ def placement_for(model: Model, method: Method, placement: Placement) -> Placeme
         and model.grid.is_large
         and len(model.space) > 1
         and model.has_network
+        and not model.leading_channels
         and isinstance(model.surrogate.regression, Regression)
         and all(isinstance(part, SpectralCovariance) for part in parts)
     )
@@ -62,7 +63,7 @@ def filtered(
         state = state.replace(sensors=problem.quality.sensors(model, state, record))
     state, record = placement.to_mesh((state, record))
     report = () if bar is None else (advance, bar)
-    run = _compiled(driver.run, problem, (model, state, record), "method", "on_window", "quality")
+    run = _compiled(driver.run, problem, (model, state, record), "on_window", "quality")
     result = run(model, problem.method, state, record, *report, quality=problem.quality)
     fields = placement.left_in_place(
         {name: getattr(result, name) for name in ("ensemble", "mean", "spread", "revised")}
@@ -134,8 +135,8 @@ class Smoothed:
 
 
 def _compiled(function: Any, problem: Problem, arguments: Any, *static: str) -> Any:
-    """`function`, compiled the quick way for our own methods. The others' numbers are kept to the bit."""
-    quick = problem.method._is_own and not is_traced(arguments)
+    """`function`, compiled the quick way for our own methods. The others run long enough to repay the optimiser."""
+    quick = problem.method._is_own and not is_traced((problem.method, arguments))
     return quickly_compiled(function.__wrapped__, *static) if quick else function
 
 
@@ -144,7 +145,7 @@ def _started(problem: Problem, placed: Model | None = None) -> State:
     if not isinstance(state, State):
         model = placed or problem.model.replace(labels=None)
         state, key = model.placement.to_mesh(state), problem.key
-        start = _compiled(driver.start, problem, (model, state, key), "method", "members")
+        start = _compiled(driver.start, problem, (model, state, key), "members")
         state = start(model, problem.method, state, problem.members, key)
     state = _with_room(
         state.replace(
@@ -171,7 +172,7 @@ def _with_room(state: State, names: tuple[str, ...] | None) -> State:
     return state.replace(sensors=sensors, unfinished=unfinished)
 
 
-@partial(jax.jit, static_argnames=("method", "quality", "placement"))
+@partial(jax.jit, static_argnames=("quality", "placement"))
 def _mapped(
     method: Method,
     quality: Quality | None,

@@ -1,6 +1,8 @@
 """The loop around every compiled program: chunks, devices, checkpoints, labels and failures."""
 
+import dataclasses
 import os
+import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -17,12 +19,13 @@ from jenjoi.assimilation.reports import Listing
 from jenjoi.cycle.result import Result
 from jenjoi.data.source import Source, cropped, on_land
 from jenjoi.linalg.ensemble import spread_of
-from jenjoi.methods import State
+from jenjoi.methods import Method, State
 from jenjoi.model.model import Model
 from jenjoi.observations import Observations
 from jenjoi.runtime.arrays import code_digest, digest, is_traced
 from jenjoi.runtime.memory import advising
 from jenjoi.runtime.placement import Placement
+from jenjoi.runtime.settings import traced_if_possible
 from jenjoi.runtime.slabs import Slab
 
 _CHUNKS, _SHORTEST_CHUNK, _LONG_RUN = (10, 8, 9, 7, 6, 5, 11, 12, 13, 4, 3, 2), 16, 2**20
@@ -62,10 +65,14 @@ def results(
     recall = _recall(checkpoint, first, {"chunk": size, "keep": keep_members, "dtype": placement.dtype}, slab)
 
     def computed(problems: Sequence[Problem], records: Sequence[Observations], bar: int) -> list[Result]:
+        def run(method: Method) -> list[Result]:
+            each = [dataclasses.replace(problem, method=method) for problem in problems]
+            return engine(each, records, placement, bar if by_window else None)
+
         with advising(
             "shorter chunks, with jenjoi.stream(..., chunk=) or --chunk; fewer members; or more devices"
         ):
-            found = jax.block_until_ready(engine(problems, records, placement, bar if by_window else None))
+            found = jax.block_until_ready(traced_if_possible(run, first.method))
         return [result if keep_members else result.replace(ensemble=None) for result in found]
 
     watches = [Watch(own, first.method) for _ in problems]
@@ -178,6 +185,10 @@ def _labelled(
     )
 
 
+def _forecast(model: Model, past: Any) -> Any:
+    return model.dynamics.expected_future(past)
+
+
 def _recall(
     folder: str | os.PathLike[str] | None, problem: Problem, settings: dict[str, object], slab: Slab | None
 ) -> Recall:
@@ -186,12 +197,16 @@ def _recall(
     from jenjoi.storage.resuming import ChunkFolder
 
     model = problem.model
-    identity = {"model": digest(model), "method": repr(problem.method), "members": problem.members}
+    # As format 3 spelled it, before there were these settings.
+    method = re.sub(r", (sampler|guidance)=None", "", repr(problem.method))
+    identity = {"model": digest(model), "method": method, "members": problem.members}
     identity |= {"initial": digest(problem.initial), "key": jax.random.key_data(problem.key).tolist()}
     if not model.has_network:
         past = jax.ShapeDtypeStruct((1, model.past, *model.mean.shape), np.float32)
-        identity["simulator or denoiser"] = code_digest(
-            lambda m, x: m.dynamics.expected_future(x), model, past
+        identity["simulator or denoiser"] = (
+            code_digest(_forecast, model, past)
+            if getattr(model.network, "traceable", True)
+            else digest(_forecast(model, np.ones(past.shape, np.float32)))
         )
     if problem.quality is not None:
         identity["screen or offsets"] = repr(problem.quality)

@@ -142,6 +142,8 @@ class Listing(Sequel):
         labels, frame = labels_of(self.model), self.frames.start + index[0]
         if not isinstance(self.observations, Gridded):
             return {"frame": frame} | {f"index_{axis}": values for axis, values in enumerate(index[1:])}
+        if self.model.leading_channels:
+            index = (index[0], *index[2:], index[1])
         dated = self.source.labelled and labels.time in result.mean.coords
         places = {labels.time: result.mean[labels.time].values[index[0]] if dated else frame}
         places |= {

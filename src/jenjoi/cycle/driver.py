@@ -18,14 +18,14 @@ from jenjoi.observations import Indirect, Interpolated, Observations
 from jenjoi.runtime import splitting
 
 
-@partial(jax.jit, static_argnames=("method", "members"))
+@partial(jax.jit, static_argnames="members")
 def start(model: Model, method: Method, initial: Array | None, members: int, key: Array) -> State:
     """`method.init`, compiled."""
     with splitting.within(model.placement.mesh):
         return model.placement.held(method.init(model, initial, members, key))
 
 
-@partial(jax.jit, static_argnames=("method", "on_window", "quality"))
+@partial(jax.jit, static_argnames=("on_window", "quality"))
 def run(
     model: Model,
     method: Method,

@@ -47,7 +47,7 @@ def composed(denoiser: Callable[[Array, Array, Array], Array], window: int, stri
     return whole
 
 
-@partial(jax.jit, static_argnames=("sampler", "members", "stride"))
+@partial(jax.jit, static_argnames=("members", "stride"))
 def run(
     model: Model,
     sampler: JointAR,

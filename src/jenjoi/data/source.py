@@ -149,7 +149,7 @@ def shape_hint(shape: tuple[int, ...], frame: tuple[int, ...], frames: int | Non
 def like_a_state(model: Model, field: Any) -> np.ndarray:
     """`(channel, *space)` as a NumPy array `(*state)`."""
     field = np.roll(np.asarray(field), model.shifts or 0, tuple(range(1, np.ndim(field))))
-    return np.moveaxis(field, 0, -1).reshape(model.state_shape)
+    return np.moveaxis(field, 0, 0 if model.leading_channels else -1).reshape(model.state_shape)
 
 
 def usual_range(model: Model, channel: int) -> tuple[float, float]:

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jenjoi.diffusion.guidance import Evidence, Guidance
+from jenjoi.diffusion.evidence import Evidence
+from jenjoi.diffusion.guidance import Guidance
 from jenjoi.diffusion.samplers import Denoiser
 
 
@@ -21,11 +22,14 @@ class DPS(Guidance):
 
     strength: float = 1.0
 
+    def __post_init__(self) -> None:
+        self._require(0, "strength")
+
     def guide(self, denoiser: Denoiser, evidence: Evidence) -> Denoiser:
         def guided(noisy: Array, sigma: Array) -> Array:
             clean, pull_back = jax.vjp(lambda x: denoiser(x, sigma), noisy)
-            costs, cost_gradient = jax.vjp(evidence.costs, clean)
-            (gradient,) = cost_gradient(self.strength / jnp.maximum(jnp.sqrt(2 * costs), 1))
+            norms = jnp.sqrt(jnp.maximum(2 * evidence.costs(clean), 1)).reshape(-1, *[1] * (clean.ndim - 1))
+            gradient = self.strength / norms * evidence.gradient(clean)
             return clean - sigma**2 * pull_back(gradient)[0]
 
         return guided

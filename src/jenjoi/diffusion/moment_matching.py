@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jenjoi.diffusion.guidance import Evidence, Guidance
+from jenjoi.diffusion.evidence import Evidence
+from jenjoi.diffusion.guidance import Guidance
 from jenjoi.diffusion.samplers import Denoiser
 from jenjoi.linalg.krylov import dot, ratio
 
@@ -18,9 +19,12 @@ class MMPS(Guidance):
 
     iterations: int = 2
 
+    def __post_init__(self) -> None:
+        self._require(1, "iterations")
+
     def guide(self, denoiser: Denoiser, evidence: Evidence) -> Denoiser:
         def precondition(residual: Array, sigma: Array) -> Array:
-            return residual / (evidence.variance + sigma**2 / (1 + sigma**2))
+            return evidence.weighted(residual, sigma**2 / (1 + sigma**2))
 
         return moment_matching(denoiser, evidence, precondition, self.iterations)
 
@@ -49,7 +53,7 @@ def moment_matching(
         for _ in range(iterations):
             u = precondition(residual, sigma)
             move = -(sigma**2) * pull_back(minus_adjoint(u)[0])[0]
-            image = evidence.variance * u - minus_h(move)
+            image = evidence.times_covariance(u) - minus_h(move)
             for old_move, old_image in earlier:
                 overlap = ratio(dot(image, old_image), dot(old_image, old_image))
                 move, image = move - _per_member(overlap, move) * old_move, image - overlap * old_image

@@ -1,41 +1,38 @@
 """Scaled guidance (Moreau and Lelarge, EnJoi): the direction of a cost's gradient, at a fixed strength."""
 
 import dataclasses
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jenjoi.diffusion.guidance import Evidence, Guidance
+from jenjoi.diffusion.evidence import Evidence
+from jenjoi.diffusion.guidance import Guidance
 from jenjoi.diffusion.samplers import Denoiser
-from jenjoi.linalg.krylov import dot, ratio
+from jenjoi.linalg.krylov import normalised
 
 
 @dataclasses.dataclass(frozen=True)
 class Scaled(Guidance):
-    """Guidance down the gradient of ½ ‖y − h(D)‖²_R, normalised to the size `strength`, the paper's γ."""
+    """The paper's guidance, down the evidence's cost J.
 
-    strength: float = 1.0
-
-    def guide(self, denoiser: Denoiser, evidence: Evidence) -> Denoiser:
-        return scaled_guidance(denoiser, jax.grad(lambda x: evidence.costs(x).sum()), self.strength)
-
-
-def scaled_guidance(denoiser: Denoiser, cost_gradient: Callable[[Array], Array], strength: float) -> Denoiser:
-    """Guide `denoiser` down a cost J of the clean window, given as ∇J.
-
-    With g the gradient of J(D(x)) and its root mean square taken over each member's window,
+    With g the gradient of J(D(x)), and its root mean square taken over each member's window,
 
         score ← score − `strength` · g / rms(g).
 
-    The score is that of the variance-preserving x_t, so the estimate moves by b² / a times as much.
+    `strength` is the paper's γ. The score is that of the variance-preserving x_t, so the estimate moves by
+    b² / a times as much.
     """
 
-    def guided(noisy: Array, sigma: Array) -> Array:
-        clean, pull_back = jax.vjp(lambda x: denoiser(x, sigma), noisy)
-        (gradient,) = pull_back(cost_gradient(clean))
-        direction = ratio(gradient, jnp.sqrt(dot(gradient, gradient) / gradient[0].size))
-        return clean - strength * sigma**2 / jnp.sqrt(1 + sigma**2) * direction
+    strength: float = 1.0
 
-    return guided
+    def __post_init__(self) -> None:
+        self._require(0, "strength")
+
+    def guide(self, denoiser: Denoiser, evidence: Evidence) -> Denoiser:
+        def guided(noisy: Array, sigma: Array) -> Array:
+            clean, pull_back = jax.vjp(lambda x: denoiser(x, sigma), noisy)
+            (gradient,) = pull_back(evidence.gradient(clean))
+            return clean - self.strength * sigma**2 / jnp.sqrt(1 + sigma**2) * normalised(gradient)
+
+        return guided

@@ -5,7 +5,8 @@ import dataclasses
 import jax
 from jax import Array
 
-from jenjoi.diffusion.guidance import Evidence, Guidance
+from jenjoi.diffusion.evidence import Evidence
+from jenjoi.diffusion.guidance import Guidance
 from jenjoi.diffusion.samplers import Denoiser
 
 
@@ -18,10 +19,13 @@ class SDA(Guidance):
 
     gamma: float = 0.1
 
+    def __post_init__(self) -> None:
+        self._require(1e-12, "gamma")
+
     def guide(self, denoiser: Denoiser, evidence: Evidence) -> Denoiser:
         def guided(noisy: Array, sigma: Array) -> Array:
             clean, pull_back = jax.vjp(lambda x: denoiser(x, sigma), noisy)
-            gradient = jax.grad(lambda x: evidence.costs(x, self.gamma * sigma**2).sum())(clean)
+            gradient = evidence.gradient(clean, self.gamma * sigma**2)
             return clean - sigma**2 * pull_back(gradient)[0]
 
         return guided

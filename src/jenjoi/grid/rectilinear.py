@@ -87,7 +87,7 @@ class Grid:
                 f"bandwidth is {bandwidth!r}, but the model knows no lengths; give a number of cells, or "
                 "train on an xarray object with latitudes and longitudes, or with x and y in metres"
             )
-        return tuple(map(float, entries)) if isinstance(bandwidth, tuple) else float(bandwidth)
+        return bandwidth  # type: ignore[return-value]
 
     def localisation(self, bandwidth: ArrayLike | tuple[float, ...]) -> Smoother:
         """The Gaspari-Cohn taper ρ, as a function from x, `(..., *space)`, to Σⱼ ρᵢⱼ xⱼ.

@@ -10,8 +10,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jenjoi.grid import Grid
+from jenjoi.grid.lengths import Bandwidth
 from jenjoi.grid.taper import taper_matrix
-from jenjoi.linalg.krylov import root
+from jenjoi.linalg.krylov import conjugate_gradients, root
 
 _MOST_PRODUCTS_AT_ONCE = 2**24
 _LONGEST_UNROLLED_SUM = 48
@@ -49,6 +50,14 @@ class EnsembleCovariance:
     bandwidth: ArrayLike | tuple[float, ...]
     time_bandwidth: float | None = None
 
+    @classmethod
+    def of(
+        cls, members: Array, grid: Grid, bandwidth: Bandwidth, time_bandwidth: float | None = None
+    ) -> "EnsembleCovariance":
+        """taper ∘ (1/N) Σᵢ (xᵢ − mean) (xᵢ − mean)ᵀ, as in the paper. Bandwidths are in cells and frames."""
+        factors = anomalies(members) / math.sqrt(len(members))
+        return cls(factors, grid, grid.in_cells(bandwidth), time_bandwidth)
+
     def __post_init__(self) -> None:
         # Built once here, outside whatever loop multiplies.
         object.__setattr__(self, "_taper", self.grid.localisation(self.bandwidth))
@@ -59,6 +68,13 @@ class EnsembleCovariance:
         if len(x) <= at_once:
             return jax.vmap(partial(self.cross, self.factors))(x)
         return jax.lax.map(partial(self.cross, self.factors), x, batch_size=at_once)
+
+    def solve(self, x: Array, white: Array | float, iterations: int) -> Array:
+        """About (P + `white` I)⁻¹ x, by that many conjugate-gradient iterations."""
+        diagonal = self.diagonal() + white
+        return conjugate_gradients(
+            lambda v: self.multiply(v) + white * v, x, lambda residual: residual / diagonal, iterations
+        )
 
     def cross(self, others: Array, x: Array) -> Array:
         """Σᵢ bᵢ ∘ taper(aᵢ ∘ x) for one x, where the bᵢ are the same members' `others` frames."""
@@ -82,7 +98,8 @@ class EnsembleCovariance:
         return reduce(jnp.kron, tapers) * jnp.matmul(flat.T, flat, precision="highest")
 
     def _time_taper(self) -> Array:
-        return taper_matrix(self.factors.shape[1], self.time_bandwidth or math.inf, periodic=False)
+        bandwidth = math.inf if self.time_bandwidth is None else self.time_bandwidth
+        return taper_matrix(self.factors.shape[1], bandwidth, periodic=False)
 
 
 def _inner(x: Array, y: Array) -> Array:

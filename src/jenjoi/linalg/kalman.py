@@ -9,6 +9,9 @@ from jax import Array
 from jenjoi.linalg.krylov import Linear, conjugate_residuals, matrix_function
 
 _CHEAP_VALUES, _FINISHED = 256, 1e-8
+ROUGHLY = 1e-3  # A tolerance that is enough for single members.
+# This share of the forecast's variance counts as white, which bounds the solves' condition number.
+WHITE_SHARE = 1e-3
 
 
 class LinearObservations(NamedTuple):

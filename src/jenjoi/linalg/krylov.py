@@ -28,6 +28,11 @@ def root(x: Array) -> Array:
     return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
 
 
+def normalised(x: Array) -> Array:
+    """Each batch entry over its root mean square; or zero, if that is."""
+    return ratio(x, root(dot(x, x) / x[0].size))
+
+
 def conjugate_gradients(matrix: Linear, b: Array, precondition: Linear, iterations: int) -> Array:
     """Approximate A⁻¹ b for a positive definite A."""
 

@@ -3,14 +3,13 @@
     state = method.init(model, initial, members, key)
     state, frames, info = method.step(model, state, window_of_observations)
 
-To write your own, subclass `Method`.
+To write your own, subclass `Method`. A method is a pytree, whose leaves are its floats.
 """
 
-from jenjoi.diffusion.dps import DPS
-from jenjoi.diffusion.guidance import Evidence, Guidance
-from jenjoi.diffusion.moment_matching import MMPS
-from jenjoi.diffusion.scaled import Scaled
-from jenjoi.diffusion.sda import SDA
+import functools
+from collections.abc import Callable
+
+from jenjoi.diffusion import DPS, MMPS, SDA, Evidence, Guidance, Scaled, WarmStart
 from jenjoi.methods.autoregressive import CondAR, JointAR
 from jenjoi.methods.bootstrap import Bootstrap
 from jenjoi.methods.daisi import DAISI
@@ -63,9 +62,10 @@ __all__ = [
     "sampled_window",
 ]
 
-_BY_NAME: dict[str, type[Method]] = {
+_BY_NAME: dict[str, Callable[..., Method]] = {
     "transform": Transform,
     "enjoi": EnJoi,
+    "fast_enjoi": functools.partial(EnJoi, sampler=WarmStart()),
     "joint_ar": JointAR,
     "cond_ar": CondAR,
     "joint_pf": JointPF,

@@ -3,16 +3,18 @@
 import dataclasses
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jenjoi.diffusion.guidance import Evidence, Guidance
-from jenjoi.diffusion.moment_matching import MMPS
-from jenjoi.diffusion.samplers import Denoiser, predictor_corrector
-from jenjoi.diffusion.schedule import cosine_schedule
-from jenjoi.diffusion.sda import SDA
+from jenjoi import diffusion
+from jenjoi.diffusion import MMPS, SDA, Denoiser, Evidence, Guess, Guidance, Sampler
+from jenjoi.diffusion.guidance import require_guidance
+from jenjoi.diffusion.samplers import settle_sampler
 from jenjoi.methods.diagnostics import Info, diagnose
+from jenjoi.methods.forecast import sampled_window
 from jenjoi.methods.kernel import Method
+from jenjoi.methods.warm_start import own_forecast
 from jenjoi.model.model import Model
 from jenjoi.observations import Likelihood
 
@@ -26,24 +28,31 @@ class Guided(Method):
     """The settings of the paper's guided samplers.
 
     Attributes:
-        guidance: `SDA()`, `Scaled()`, `DPS()` or `MMPS()`.
+        guidance: `SDA()`, `Scaled()`, `DPS()`, `MMPS()` or any other from `jenjoi.diffusion`.
         volatile: Whether to take the observation error as 0.01 of the model's scale, whatever it is.
         steps: Solver steps per window.
         langevin_step: τ. By default 0.25, or no correction with `MMPS`, as in the paper.
+        sampler: In the place of `diffusion.PredictorCorrector(steps, langevin_step)`. A warm one starts each
+            member from its own forecast.
     """
 
     fewest_members: ClassVar[int] = 1
+    _switches: ClassVar[tuple[str, ...]] = ("langevin_step",)
 
     guidance: Guidance = _GUIDANCE
     volatile: bool = False
     steps: int = 128
     langevin_step: float | None = None
+    sampler: Sampler | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         self._require(1, "steps")
         self._require(0, "langevin_step")
-        if not isinstance(self.guidance, Guidance):
-            raise ValueError(f"guidance is {self.guidance!r}; expected SDA(), Scaled(), DPS() or MMPS()")
+        require_guidance(self.guidance)
+        settle_sampler(self)
+
+    def _is_static(self, name: str) -> bool:
+        return (name == "langevin_step" and self.sampler is not None) or super()._is_static(name)
 
     def analyse(
         self, model: Model, past: Array, memory: Any, likelihood: Likelihood, key: Array
@@ -62,12 +71,23 @@ class Guided(Method):
         )
         return Evidence(likelihood.misfits, variance)
 
-    def sample(self, denoiser: Denoiser, evidence: Evidence, shape: tuple[int, ...], key: Array) -> Array:
-        """Draw `shape` from `denoiser`, guided by `evidence`."""
+    def sample(
+        self, denoiser: Denoiser, evidence: Evidence, shape: tuple[int, ...] | Guess, key: Array
+    ) -> Array:
+        """Draw `shape` from `denoiser`, guided by `evidence`. A warm sampler takes a guess in its place."""
         usual = 0.0 if isinstance(self.guidance, MMPS) else _LANGEVIN_STEP
         step = usual if self.langevin_step is None else self.langevin_step
-        schedule = jnp.asarray(cosine_schedule(self.steps))
-        return predictor_corrector(self.guidance.guide(denoiser, evidence), key, shape, schedule, step)
+        sampler = self.sampler or diffusion.PredictorCorrector(self.steps, step)
+        return diffusion.sample_posterior(sampler, self.guidance, denoiser, evidence, key, shape)
+
+    def _start(
+        self, model: Model, past: Array, observed: Evidence | None, frames: int, key: Array
+    ) -> tuple[int, ...] | Guess:
+        """What `sample` starts from, for the last `frames` of each member's window."""
+        if self.sampler is None or not self.sampler.warm:
+            return (len(past), frames, *past.shape[2:])
+        forecast = sampled_window(model, past, jax.random.fold_in(key, -1 % 2**31))
+        return own_forecast(model, forecast[:, -frames:], observed)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,7 +108,8 @@ class JointAR(Guided):
 
     def propose(self, model: Model, past: Array, observed: Evidence, key: Array) -> Array:
         evidence = self.held(model, past).and_also(observed)
-        return self.sample(model.denoise, evidence, (len(past), *model.surrogate.window.shape), key)
+        start = self._start(model, past, observed, model.past + model.future, key)
+        return self.sample(model.denoise, evidence, start, key)
 
     def held(self, model: Model, past: Array) -> Evidence:
         """That the first frames are `past`."""
@@ -103,7 +124,6 @@ class CondAR(Guided):
     needs: ClassVar[tuple[str, ...]] = ("future",)
 
     def propose(self, model: Model, past: Array, observed: Evidence, key: Array) -> Array:
-        shape = (len(past), *model.forecast_error.shape)
-        return jnp.concatenate(
-            [past, self.sample(model.dynamics.future_denoiser(past), observed, shape, key)], axis=1
-        )
+        start = self._start(model, past, observed, model.future, key)
+        future = self.sample(model.dynamics.future_denoiser(past), observed, start, key)
+        return jnp.concatenate([past, future], axis=1)

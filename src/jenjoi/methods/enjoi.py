@@ -1,22 +1,21 @@
-"""The Ensemble Joint Score Filter of Moreau and Lelarge, as published."""
+"""The Ensemble Joint Score Filter of Moreau and Lelarge: as published, or with another sampler."""
 
 import dataclasses
-import math
+from functools import partial
 from typing import Any, ClassVar
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jenjoi.diffusion.samplers import Denoiser, predictor_corrector
-from jenjoi.diffusion.scaled import scaled_guidance
-from jenjoi.diffusion.schedule import cosine_schedule
+from jenjoi import diffusion
+from jenjoi.diffusion import Denoiser, EnsembleCovariance, Evidence, Guess, Guidance, Sampler
+from jenjoi.diffusion.guidance import require_guidance
+from jenjoi.diffusion.samplers import settle_sampler
 from jenjoi.grid.lengths import Bandwidth
-from jenjoi.linalg.dense import positive_inverse
-from jenjoi.linalg.ensemble import EnsembleCovariance, anomalies
-from jenjoi.linalg.krylov import Linear, conjugate_gradients
 from jenjoi.methods.diagnostics import Info, diagnose
+from jenjoi.methods.forecast import sampled_window
 from jenjoi.methods.kernel import Method
+from jenjoi.methods.warm_start import EnsembleStart
 from jenjoi.model.model import Model
 from jenjoi.observations import Likelihood
 
@@ -28,18 +27,26 @@ class EnJoi(Method):
         J = ½ ‖past − its own past‖²_P + ½ ‖y − h(future)‖²_R,
         P = taper ∘ (ensemble covariance of the pasts) + `floor`² I.
 
+    `EnJoi()` is the paper's filter. `EnJoi(sampler=diffusion.WarmStart())` is this project's `fast_enjoi`.
+    A warm sampler starts each member from its own forecast, moved by an ensemble Kalman update.
+
     Attributes:
         steps: Solver steps per window. Each takes two forward and two backward passes.
-        strength: γ, the size of the scaled guidance.
+        strength: γ, the size of the scaled guidance; from a warm start, the share of the best step.
         langevin_step: τ; 0 leaves the correction out.
-        bandwidth: Of the Gaspari-Cohn taper, in cells or as "500 km"; one, or one per space axis.
+        bandwidth: Of P's Gaspari-Cohn taper, in cells or as "500 km"; one, or one per space axis.
         time_bandwidth: The same in frames. The paper takes 10 for KS, 1 for Kolmogorov flow, 5 for ARZ.
         floor: σ_min, relative to the model's scale.
         dense_rows: P is factorised if it has at most this many rows, and solved matrix-free otherwise.
+            A warm sampler uses P too seldom for that to pay.
         iterations: Conjugate-gradient iterations of the matrix-free solve.
+        sampler: In the place of `diffusion.PredictorCorrector(steps, langevin_step)`.
+        guidance: In the place of `Scaled(strength)`, or with a warm sampler of `LineSearch(strength)`.
     """
 
     tunable: ClassVar[tuple[str, ...]] = ("strength", "floor", "bandwidth")
+    _switches: ClassVar[tuple[str, ...]] = ("langevin_step",)
+    _start: ClassVar[EnsembleStart] = EnsembleStart()
 
     steps: int = 128
     strength: float = 1.0
@@ -49,46 +56,66 @@ class EnJoi(Method):
     floor: float = 0.01
     dense_rows: int = 2048
     iterations: int = 3
+    sampler: Sampler | None = dataclasses.field(default=None, kw_only=True)
+    guidance: Guidance | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         self._require(1, "steps", "iterations")
         self._require(0, "strength", "langevin_step")
         self._require(1e-6, "bandwidth", "time_bandwidth", "floor")
+        settle_sampler(self)
+        if self.guidance is not None:
+            require_guidance(self.guidance)
+            self._require_defaults("so is a guidance; set it there", "strength")
+        if self._warm and self.dense_rows:
+            self._require_defaults("a warm sampler never factorises P", "dense_rows")
+
+    def _is_static(self, name: str) -> bool:
+        replaced = {"langevin_step": self.sampler, "strength": self.guidance}
+        return replaced.get(name) is not None or super()._is_static(name)
 
     def analyse(
         self, model: Model, past: Array, memory: Any, likelihood: Likelihood, key: Array
     ) -> tuple[Array, Any, Info]:
-        precision = self._background_precision(model, past)
-        observation_cost = jax.grad(lambda x: 0.5 * jnp.sum(likelihood.misfits(x) ** 2 / likelihood.variance))
-
-        def cost_gradient(window: Array) -> Array:
-            background = precision(model.sea * (window[:, : model.past] - past))
-            return observation_cost(window).at[:, : model.past].add(background)
-
-        guided = scaled_guidance(self._denoiser(model, past), cost_gradient, self.strength)
-        shape = (len(past), *model.surrogate.window.shape)
-        schedule = jnp.asarray(cosine_schedule(self.steps))
-        window = predictor_corrector(guided, key, shape, schedule, self.langevin_step)
+        if self._warm:
+            forecasting, sampling = jax.random.split(key)
+            forecast, refine = (
+                sampled_window(model, past, forecasting),
+                partial(self._sampled, model, sampling),
+            )
+            window, info = self._start.analyse(model, forecast, likelihood, refine)
+            return window, memory, info
+        observed, shape = Evidence(likelihood.misfits, likelihood.variance), model.surrogate.window.shape
+        window = self._sampled(model, key, past, observed, (len(past), *shape))
         return window, memory, diagnose(likelihood, window)
 
-    def _denoiser(self, model: Model, past: Array) -> Denoiser:
+    def prior_denoiser(self, model: Model, past: Array) -> Denoiser:
+        """The prior of windows, which is the joint model."""
         return model.denoise
 
-    def _background(self, model: Model, past: Array) -> EnsembleCovariance:
-        factors = anomalies(past) / math.sqrt(len(past))
-        return EnsembleCovariance(
-            factors, model.grid, model.grid.in_cells(self.bandwidth), self.time_bandwidth
-        )
+    def past_covariance(self, model: Model, past: Array) -> EnsembleCovariance:
+        """P without its floor, from the members' `past`, `(member, past, channel, *space)`."""
+        return EnsembleCovariance.of(past, model.grid, self.bandwidth, self.time_bandwidth)
 
-    def _background_precision(self, model: Model, past: Array) -> Linear:
-        covariance, rows = self._background(model, past), past[0].size
-        if rows > self.dense_rows:
-            diagonal = covariance.diagonal() + self.floor**2
-            return lambda x: conjugate_gradients(
-                lambda v: covariance.multiply(v) + self.floor**2 * v,
-                x,
-                lambda r: r / diagonal,
-                self.iterations,
-            )
-        inverse = positive_inverse(covariance.dense() + self.floor**2 * jnp.eye(rows, dtype=past.dtype))
-        return lambda x: jnp.matmul(x.reshape(len(x), rows), inverse, precision="highest").reshape(x.shape)
+    @property
+    def _warm(self) -> bool:
+        return self.sampler is not None and self.sampler.warm
+
+    def _factorises(self, past: Array) -> bool:
+        return past[0].size <= self.dense_rows and not self._warm
+
+    def _sampled(
+        self, model: Model, key: Array, past: Array, observed: Evidence, start: tuple[int, ...] | Guess
+    ) -> Array:
+        held = diffusion.background(
+            past,
+            self.past_covariance(model, past),
+            self.floor,
+            iterations=self.iterations,
+            factorise=self._factorises(past),
+            mask=model.sea,
+        )
+        sampler = self.sampler or diffusion.PredictorCorrector(self.steps, self.langevin_step)
+        guidance = self.guidance or (diffusion.LineSearch if self._warm else diffusion.Scaled)(self.strength)
+        denoiser, evidence = self.prior_denoiser(model, past), held.and_also(observed)
+        return diffusion.sample_posterior(sampler, guidance, denoiser, evidence, key, start)

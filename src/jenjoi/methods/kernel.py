@@ -19,6 +19,7 @@ from jenjoi.methods.forecast import climate_windows, sampled_window
 from jenjoi.model.model import Model
 from jenjoi.observations import Likelihood, Observations
 from jenjoi.observations.sensors import Sensors
+from jenjoi.runtime.settings import Settings
 from jenjoi.runtime.slabs import Slab
 
 # By its tasks, what a model is and which methods suit it.
@@ -81,8 +82,11 @@ class State(struct.PyTreeNode):
 
 
 @dataclasses.dataclass(frozen=True)
-class Method:
+class Method(Settings):
     """A filter, as a pair of pure functions. Subclasses hold their settings and define `analyse`.
+
+    It is a pytree whose leaves are its floats, so `vmap` and `grad` work over them, and a new value
+    compiles nothing.
 
     Attributes:
         fewest_members: The smallest ensemble that it can run with.
@@ -107,7 +111,7 @@ class Method:
 
     def check(self, model: Model) -> None:
         """Raise a ValueError if the method cannot run on `model`."""
-        if not set(self.needs) <= set(model.tasks):
+        if not set(self.needs) <= set(model.denoises):
             found, others = _KINDS[model.tasks]
             wanted = "joint" if "joint" in self.needs else "conditional"
             raise ValueError(
@@ -118,7 +122,10 @@ class Method:
                 f"{type(self).__name__} has no lag; use transform or letkf, or kalman, or jenjoi.smooth"
             )
         bandwidth = getattr(self, "bandwidth", 1.0)
-        if np.size(bandwidth) not in (1, len(model.space)):
+        if (len(bandwidth) if isinstance(bandwidth, tuple) else np.size(bandwidth)) not in (
+            1,
+            len(model.space),
+        ):
             raise ValueError(
                 f"bandwidth is {bandwidth}; expected one number, or one for each of {len(model.space)} axes"
             )
@@ -233,17 +240,10 @@ class Method:
         raise NotImplementedError
 
     def _require(self, at_least: float, *names: str, at_most: float = math.inf) -> None:
-        for name in names:
-            value = getattr(self, name)
-            entries = np.ravel(np.array(value, object))
-            numbers = (kilometres(v) if isinstance(v, str) and name == "bandwidth" else v for v in entries)
-            if value is not None and not all(at_least <= v <= at_most for v in numbers):
-                limits = f"at least {at_least}" if at_most == math.inf else f"{at_least} to {at_most}"
-                raise ValueError(f"{type(self).__name__}: {name} is {value}; expected {limits}")
-            if np.ndim(value):
-                object.__setattr__(
-                    self, name, tuple(value)
-                )  # A method is a static argument, so it must hash.
+        super()._require(at_least, *names, at_most=at_most)
+        for length in jax.tree.leaves(getattr(self, "bandwidth", None) if "bandwidth" in names else None):
+            if isinstance(length, str):
+                kilometres(length)
 
 
 def require_window(model: Model, observations: Observations) -> None:

@@ -19,6 +19,7 @@ from jenjoi.methods.forecast import sampled_window
 from jenjoi.methods.kernel import Method
 from jenjoi.model.model import Model
 from jenjoi.observations import Likelihood
+from jenjoi.runtime.settings import is_fixed_at
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,6 +43,7 @@ class LETKF(Method):
     needs: ClassVar[tuple[str, ...]] = ()
     smooths: ClassVar[bool] = True
     tunable: ClassVar[tuple[str, ...]] = ("bandwidth", "inflation")
+    _switches: ClassVar[tuple[str, ...]] = ("bandwidth",)
 
     bandwidth: Bandwidth | None = None
     inflation: float = 1.02
@@ -76,7 +78,7 @@ class LETKF(Method):
 
     def _local_products(self, model: Model, likelihood: Likelihood, rows: Array, window: Array) -> Array:
         """Σ ρ · rowᵢ · rowⱼ over the observations, `(*space, row, row)`, or `(row, row)` if global."""
-        if self.bandwidth == math.inf:
+        if is_fixed_at(self.bandwidth, math.inf):
             flat = rows.reshape(len(rows), -1)
             return jnp.matmul(flat, flat.T, precision="highest")
         smooth = model.grid.localisation(

@@ -9,7 +9,6 @@ from jax import Array
 
 from jenjoi.diffusion.samplers import Denoiser
 from jenjoi.linalg.dense import eigh
-from jenjoi.linalg.krylov import Linear, conjugate_gradients
 from jenjoi.methods.enjoi import EnJoi
 from jenjoi.model.model import Model
 
@@ -31,22 +30,22 @@ class NoisyConditional(EnJoi):
         if model.dynamics.past_denoiser() is None:
             raise ValueError("NoisyConditional needs a model of the past alone; train with marginal=True")
 
-    def _denoiser(self, model: Model, past: Array) -> Denoiser:
+    def prior_denoiser(self, model: Model, past: Array) -> Denoiser:
         solve, marginal = self._background_solver(model, past), model.dynamics.past_denoiser()
         assert marginal is not None
 
-        def denoiser(noisy: Array, sigma: Array) -> Array:
+        def swapped(noisy: Array, sigma: Array) -> Array:
             noisy_past = noisy[:, : model.past]
             pull = solve(past - noisy_past, self.floor**2 + sigma**2)
             swap = noisy_past + sigma**2 * pull - marginal(noisy_past, sigma)
             return model.denoise(noisy, sigma).at[:, : model.past].add(swap)
 
-        return denoiser
+        return swapped
 
     def _background_solver(self, model: Model, past: Array) -> Callable[[Array, Array], Array]:
         """(x, w) to (taper ∘ ensemble covariance + w I)⁻¹ x."""
-        background, rows = self._background(model, past), past[0].size
-        if rows <= self.dense_rows:
+        background, rows = self.past_covariance(model, past), past[0].size
+        if self._factorises(past):
             # One decomposition serves every noise level.
             values, vectors = eigh(background.dense())
 
@@ -56,14 +55,13 @@ class NoisyConditional(EnJoi):
                 return jnp.matmul(along, vectors.T, precision="highest").reshape(x.shape)
 
             return exact
-        diagonal = background.diagonal()
 
         def iterative(x: Array, white: Array) -> Array:
-            def solve(multiply: Linear, b: Array) -> Array:
-                return conjugate_gradients(multiply, b, lambda r: r / (diagonal + white), self.iterations)
-
             return jax.lax.custom_linear_solve(
-                lambda v: background.multiply(v) + white * v, x, solve, symmetric=True
+                lambda v: background.multiply(v) + white * v,
+                x,
+                lambda _, b: background.solve(b, white, self.iterations),
+                symmetric=True,
             )
 
         return iterative

@@ -59,9 +59,8 @@ class JointPF(FullyAdapted, JointAR):
     guidance: Guidance = _JOINT_GUIDANCE
 
     def foresee(self, model: Model, past: Array, key: Array) -> Array:
-        return self.sample(
-            model.denoise, self.held(model, past), (len(past), *model.surrogate.window.shape), key
-        )
+        start = self._start(model, past, None, model.past + model.future, key)
+        return self.sample(model.denoise, self.held(model, past), start, key)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -42,6 +42,14 @@ class Variational(Method):
         self._require(1, "outer")
         self._require(2, "inner")
 
+    def check(self, model: Model) -> None:
+        super().check(model)
+        first_guess = getattr(model.surrogate.regression, "simulator", model.network)
+        if not getattr(first_guess, "traceable", True):
+            raise ValueError(
+                f"{type(self).__name__} differentiates the simulator, which is not traceable; use transform or letkf"
+            )
+
     def analyse(
         self, model: Model, past: Array, memory: Any, likelihood: Likelihood, key: Array
     ) -> tuple[Array, Any, Info]:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jenjoi.diffusion.guidance import Evidence
+from jenjoi.diffusion.evidence import Evidence
 from jenjoi.diffusion.moment_matching import moment_matching
 from jenjoi.diffusion.samplers import Denoiser
 from jenjoi.model.simulator import Simulator as Simulator
@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 BLIND = 1e3
 # The levels at which the future's denoiser is trained besides, in units of the first guess's error.
 FUTURE_LEVELS = (0.01, 10.0)
+# The levels at which the joint denoiser is trained.
+JOINT_LEVELS = (0.002, 40.0)
 # Where a model's parameters hold those of its `joint_network`.
 JOINT_NETWORK = "joint_network"
 
@@ -78,7 +80,8 @@ class Dynamics(abc.ABC):
                 lambda variances: 1 / (variances + held.variance), residual
             )
 
-        guided = moment_matching(self.denoise, held, precondition, _GUIDED_ITERATIONS)
+        exact = model.replace(joint_error=None).denoise
+        guided = moment_matching(exact, held, precondition, _GUIDED_ITERATIONS)
         return lambda noisy, sigma: guided(jnp.concatenate([past, noisy], axis=1), sigma)[:, model.past :]
 
     def past_denoiser(self) -> Denoiser | None:
@@ -90,7 +93,11 @@ class Dynamics(abc.ABC):
 
     def _on_devices(self, noisy: Array, sigma: Array | float, given: Any = None) -> Array:
         def denoised(model: "Model", noisy: Array, sigma: Array, given: Any) -> Array:
-            return type(self)(model)._denoised(noisy, sigma, given)
+            clean = type(self)(model)._denoised(noisy, sigma, given)
+            if given is not None or model.joint_error is None:
+                return clean
+            error = model.surrogate.window.scaled(model.joint_error)
+            return clean + error.apply(lambda variances: variances / (variances + sigma**2), noisy - clean)
 
         sigma, split = jnp.asarray(sigma, jnp.float32).reshape(-1, 1), self.model.placement.split
         if len(sigma) > 1:
@@ -147,11 +154,7 @@ class Learned(Dynamics):
             lambda eigenvalues: sigma * jnp.sqrt(eigenvalues / (eigenvalues + sigma**2)),
             jnp.asarray(raw).reshape(noisy.shape),
         )
-        clean = shrunk + correction
-        if given is not None or model.joint_error is None:
-            return clean
-        error = covariance.scaled(model.joint_error)
-        return clean + error.apply(lambda eigenvalues: eigenvalues / (eigenvalues + sigma**2), noisy - clean)
+        return shrunk + correction
 
 
 class GivenDenoiser(Dynamics):
@@ -171,7 +174,7 @@ class GivenDenoiser(Dynamics):
         assert callable(model.network)
         # The user's function speaks the user's units, and its model has a single scale.
         sigmas = jnp.broadcast_to(sigma[:, 0] * model.scale.ravel()[0], len(noisy))
-        states = model.channels_last(model.normalisation.to_values(noisy))
+        states = model.channels_last(model.mean + model.scale * noisy)  # Noise is not held to any bounds.
         denoiser: Any = model.network
         return model.to_fields(jax.vmap(denoiser, (None, 0, 0))(model.params, states, sigmas))
 

@@ -14,7 +14,7 @@ from jenjoi.gaussian.moments import Layout
 from jenjoi.gaussian.parts import Parts
 from jenjoi.grid import Grid, Sites, Surface
 from jenjoi.linalg.covariance import Covariance
-from jenjoi.model.dynamics import JOINT_NETWORK, Dynamics, Simulator, require_joint_head
+from jenjoi.model.dynamics import JOINT_NETWORK, Dynamics, Simulator
 from jenjoi.model.forcing import Cycles, Forcing, Response
 from jenjoi.model.labels import Labels
 from jenjoi.model.normalisation import Bounds, Normalisation, Warp, WarpedNormalisation
@@ -79,6 +79,7 @@ class Model(struct.PyTreeNode):
             column of that name is the field's value at its stations.
         stations: The names of those whose reports the model was trained on.
         sites: Where the cells lie, if they form no grid.
+        leading_channels: Whether a state is `(channel, *space)`, and not `(*space, channel)`.
         history: The `training` and the `validation` loss at each `step` at which they were measured.
     """
 
@@ -127,6 +128,7 @@ class Model(struct.PyTreeNode):
     sites: Sites | None = struct.field(pytree_node=False, default=None, kw_only=True)
     history: dict[str, Array] | None = struct.field(default=None, kw_only=True)
     correction: Any = struct.field(default=None, kw_only=True)
+    leading_channels: bool = struct.field(pytree_node=False, default=False, kw_only=True)
     _seen: Array | None = struct.field(default=None, kw_only=True)
     _forcing: Forcing | None = struct.field(default=None, kw_only=True)
     _moment: tuple[Array, Array | None] | None = struct.field(default=None, kw_only=True)
@@ -141,7 +143,7 @@ class Model(struct.PyTreeNode):
     @property
     def space(self) -> tuple[int, ...]:
         """The number of cells along each space axis."""
-        return self.state_shape[: len(self.periodic)]
+        return self.state_shape[1:] if self.leading_channels else self.state_shape[: len(self.periodic)]
 
     @property
     def grid(self) -> Grid:
@@ -174,13 +176,18 @@ class Model(struct.PyTreeNode):
 
     @property
     def has_channels(self) -> bool:
-        """Whether a state ends in a channel axis."""
+        """Whether a state has a channel axis."""
         return len(self.state_shape) > len(self.periodic)
 
     @property
     def has_network(self) -> bool:
         """Whether the model was trained here, and not made from a user's function."""
         return isinstance(self.network, Network)
+
+    @property
+    def denoises(self) -> tuple[str, ...]:
+        """Its `tasks`, and for a user's denoiser the "future" too, which guidance to the past gives."""
+        return ("joint", "future") if self.tasks and not self.has_network else self.tasks
 
     @property
     def floor(self) -> Array:
@@ -216,14 +223,24 @@ class Model(struct.PyTreeNode):
     def channels_first(self, states: Array) -> Array:
         """`(..., *state)` to `(..., channel, *space)`, with the values unchanged."""
         axis = -len(self.periodic) - 1
-        fields = jnp.moveaxis(states, -1, axis) if self.has_channels else jnp.expand_dims(states, axis)
+        own = axis if self.leading_channels else -1
+        fields = jnp.moveaxis(states, own, axis) if self.has_channels else jnp.expand_dims(states, axis)
         return jnp.roll(fields, np.negative(self.shifts), range(axis + 1, 0)) if self.shifts else fields
 
     def channels_last(self, fields: Array) -> Array:
         """`(..., channel, *space)` to `(..., *state)`, with the values unchanged."""
         axis = -len(self.periodic) - 1
         fields = jnp.roll(fields, self.shifts, range(axis + 1, 0)) if self.shifts else fields
-        return jnp.moveaxis(fields, axis, -1) if self.has_channels else jnp.squeeze(fields, axis)
+        own = axis if self.leading_channels else -1
+        return jnp.moveaxis(fields, axis, own) if self.has_channels else jnp.squeeze(fields, axis)
+
+    def _laid_out(self, leading_channels: bool) -> "Model":
+        """The same model, for states whose channels come first or last."""
+        if leading_channels == self.leading_channels:
+            return self
+        channels = (len(self.mean),)
+        shape = channels + self.space if leading_channels else self.space + channels
+        return self.replace(state_shape=shape, leading_channels=leading_channels)
 
     def to_fields(self, states: Array) -> Array:
         """Normalise `(..., *state)`."""
@@ -304,7 +321,8 @@ class Model(struct.PyTreeNode):
         if share == 0:
             return self.replace(joint_error=None)
         require_positive(share, "share")
-        require_joint_head(self)
+        if "joint" not in self.tasks:
+            raise ValueError("this model has no joint head; expected one from jenjoi.train or from_denoiser")
         return self.replace(joint_error=jnp.float32(share))
 
     def without_joint_network(self) -> "Model":

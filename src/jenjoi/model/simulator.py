@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import struct
 from jax import Array
 
@@ -21,12 +22,14 @@ _OPTIONAL = ("params", "key", "time", "auxiliary")
 class Simulator:
     """`step` takes one frame, `(*state)` in the user's units, to the next; or that many `frames` of history.
 
-    If the state is a dict of arrays, `names` are its keys, one for each channel.
+    If the state is a dict of arrays, `names` are its keys, one for each channel. A `step` that is not
+    `traceable` runs on the host, on NumPy arrays, one member at a time.
     """
 
     step: Callable[..., Any]
     frames: int = 1
     names: tuple[str, ...] = ()
+    traceable: bool = True
 
     @functools.cached_property
     def takes(self) -> tuple[str, ...]:
@@ -39,10 +42,23 @@ class Simulator:
 
     def __call__(self, history: Array, **given: Any) -> Array:
         """The frame after `history`, `(frames, *state)`. What is None is left to `step`'s own default."""
+        given = {name: given[name] for name in self.takes if given.get(name) is not None}
+        if self.traceable:
+            return self._stepped(history, given, jnp)
+        if "key" in given:
+            given["key"] = jax.random.key_data(given["key"])
+        frame = jax.ShapeDtypeStruct(history.shape[1:], jnp.float32)
+        return jax.pure_callback(self.on_host, frame, history, given, vmap_method="sequential")
+
+    def on_host(self, history: Any, given: dict[str, Any]) -> np.ndarray:
+        """The same on copies, which `step` may change in place. The `key` is two whole numbers, a seed."""
+        return np.asarray(self._stepped(*jax.tree.map(np.array, (history, given)), np), np.float32)
+
+    def _stepped(self, history: Any, given: dict[str, Any], arrays: Any) -> Any:
         state: Any = history[-1] if self.frames == 1 else history[-self.frames :]
         state = {name: state[..., i] for i, name in enumerate(self.names)} if self.names else state
-        found = self.step(state, **{name: given[name] for name in self.takes if given.get(name) is not None})
-        return jnp.stack([found[name] for name in self.names], axis=-1) if self.names else found
+        found = self.step(state, **given)
+        return arrays.stack([found[name] for name in self.names], axis=-1) if self.names else found
 
 
 class Simulation(struct.PyTreeNode):
@@ -55,7 +71,7 @@ class Simulation(struct.PyTreeNode):
     @classmethod
     def of(cls, source: "Model", frame: "Model") -> "Simulation":
         """The simulator of `source`, for a `frame` model that has no surrogate yet."""
-        simulator = source.network
+        simulator, frame = source.network, frame._laid_out(source.leading_channels)
         if not isinstance(simulator, Simulator) or source.state_shape != frame.state_shape:
             raise ValueError(
                 "expected a model from jenjoi.from_simulator as first_guess, "

@@ -44,7 +44,8 @@ RECORDS: dict[str, tuple[Any, str]] = {
         "params mean scale sea surrogate forecast_error bandwidth ensemble_weight relaxation past future "
         "state_shape periodic homogeneous network labels tasks period marginal projection tolerance "
         "warp settings cycles response auxiliary extreme inner_members shifts quantiles surface "
-        "joint_network joint_error tuned method gaussian parts covariates stations sites history correction",
+        "joint_network joint_error tuned method gaussian parts covariates stations sites history correction "
+        "leading_channels",
     ),
     "labels": (
         Labels,
@@ -61,7 +62,7 @@ RECORDS: dict[str, tuple[Any, str]] = {
     "patch_network": (PatchNetwork, "patch periodic width dilations"),
     "unet": (UNet, "periodic widths blocks"),
     "flow": (Flow, "entry rates forcing future substeps"),
-    "simulator": (Simulator, "step frames names"),
+    "simulator": (Simulator, "step frames names traceable"),
     "simulation": (Simulation, "simulator params frame"),
     "surrogate": (Surrogate, "window regression residual past"),
     "regression": (Regression, "matrices patterns responses grid"),

@@ -1,5 +1,7 @@
 """Models made from what users already have: a denoiser, or a simulator."""
 
+import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,15 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jenjoi import methods
+from jenjoi.data.grids.auxiliary import Auxiliary, read_auxiliary
 from jenjoi.linalg.covariance import SMALLEST_VARIANCE, Covariance
 from jenjoi.model.dynamics import Simulator
 from jenjoi.model.model import Model
+from jenjoi.model.normalisation import Bounds
 from jenjoi.model.surrogate import fit_covariance
 from jenjoi.runtime.arrays import as_floats, require_count
+from jenjoi.runtime.placement import Placement
 from jenjoi.training.archive.dataset import Dataset
-from jenjoi.training.archive.record import Periodic, read_record, surrogate_model
+from jenjoi.training.archive.layout import Channels, are_first, channels_last
+from jenjoi.training.archive.record import Periodic, Record, read_record, surrogate_model
+from jenjoi.training.calibration.methods import tuned_on_twins
 from jenjoi.training.calibration.recipes import calibrated_on_twins
 from jenjoi.training.calibration.search import STARTS
+from jenjoi.training.fits.forecast_error import with_known_inputs
 
 _CALIBRATION_WINDOWS = 96
 _NOISE_SAMPLES, _NOISE_VALUES = 8192, 2**19
@@ -30,9 +39,12 @@ def from_denoiser(
     future: int = 1,
     *,
     periodic: Periodic = False,
-    channels: bool = False,
+    channels: Channels = False,
     validation: float = 0.15,
     calibrate: bool = True,
+    method: str | None = None,
+    auxiliary: Any = None,
+    bounds: Any = None,
 ) -> Model:
     """Make a model for `jenjoi.filter` from a denoiser of your own.
 
@@ -40,17 +52,47 @@ def from_denoiser(
     Windows are `(past + future, *state)`, `sigma` is a scalar, and both are in the data's units.
     It must be a differentiable JAX function. `data`, read as `train` reads it, supplies the
     normalisation, the surrogate and the calibration; a few hundred windows are enough.
+
+    Every method runs on the model, and it takes seasons and a `Model.with_joint_error` as a trained one does.
+
+    Args:
+        periodic, channels, validation, calibrate, method: As for `train`.
+        auxiliary: As for `train`, but only fields that vary in time. They correct the denoiser linearly.
+        bounds: As for `train`, but they only clip, since the denoiser has the data's units. By default none.
     """
-    record = read_record(data, periodic, channels)
-    dataset = record.dataset(past, future, validation, single_scale=True)
-    _require_shape(
-        "denoiser",
-        "a window",
-        (past + future, *record.state_shape),
-        lambda x: denoiser(params, x, jnp.float32(1)),
-    )
-    model = surrogate_model(record, dataset, past, denoiser).replace(params=params, tasks=("joint",))
-    return calibrated_on_twins(model, dataset, _CALIBRATION_WINDOWS * calibrate)
+    if method is not None and not isinstance(method, str):
+        raise ValueError(
+            f"method is {method!r}; expected a name, under which the model can keep its settings"
+        )
+    methods.resolve(method)
+    leading = are_first(channels)
+    record = _clipped(read_record(channels_last(data, leading), periodic, bool(channels)), bounds)
+    given = Auxiliary(None, None)
+    if auxiliary is not None:
+        given = read_auxiliary(auxiliary, record.labels, record.grid.shape, record.shifts, record.times)
+        if given.fixed is not None:
+            raise ValueError("auxiliary has fields that never vary; give those to the denoiser in its params")
+    dataset = with_known_inputs(record.dataset(past, future, validation, single_scale=True), record, given)
+    model = surrogate_model(record, dataset, past, denoiser)._laid_out(leading)
+    window = (past + future, *model.state_shape)
+    _require_shape("denoiser", "a window", window, lambda x: denoiser(params, x, jnp.float32(1)))
+
+    windows = _CALIBRATION_WINDOWS * calibrate
+    model = calibrated_on_twins(model.replace(params=params, tasks=("joint",)), dataset, windows)
+    if model.response is not None:
+        model = model.replace(response=model.response.replace(labels=given.labels))
+    if calibrate and method not in (None, "transform", "kalman"):
+        model = tuned_on_twins(model, dataset, str(method), windows, lambda: math.inf, False, Placement())
+    return model.replace(method=method or model.method)
+
+
+def _clipped(record: Record, bounds: Any) -> Record:
+    """`record` with the limits in `bounds`, and no change of variable."""
+    warp = None if bounds is None else record.bounded(bounds).warp
+    if not isinstance(warp, Bounds):
+        return record
+    straight = warp.replace(values=warp.values[:0], warped=warp.warped[:0], curved=())
+    return dataclasses.replace(record, warp=straight)
 
 
 def from_simulator(
@@ -60,10 +102,11 @@ def from_simulator(
     *,
     noise: Any = 0.0,
     periodic: Periodic = False,
-    channels: bool = False,
+    channels: Channels = False,
     params: Any = None,
     past: int = 1,
     auxiliary: Any = None,
+    traceable: bool = True,
 ) -> Model:
     """Make a model of x ← `step`(x) + `noise` · ε, for the filters that only forecast.
 
@@ -80,12 +123,18 @@ def from_simulator(
         params: A pytree of arrays, which `Model.with_parameters` changes.
         past: With more than 1, `step` gets that many frames of history, `(past, *state)`, the latest last.
         auxiliary: An example of one frame's, if `step` needs any.
+        traceable: False for a `step` in NumPy, Fortran or PyTorch. It is then called on the host with NumPy
+            arrays, for one member at a time, and its `key` is a seed for `np.random.default_rng`. Nothing
+            can differentiate it, so `4dvar` and `en4dvar` refuse it.
 
     Time counts frames, from 0 at the first observed one; with labels, seconds from the first of `data`.
     """
     require_count(past, "past")
-    simulator = Simulator(step, int(past), tuple(data) if isinstance(data, dict) else ())
+    simulator = Simulator(step, int(past), tuple(data) if isinstance(data, dict) else (), bool(traceable))
+    leading = are_first(channels)
     if isinstance(data, dict):
+        if leading:
+            raise ValueError('data is a dict, whose entries are the channels; leave out channels="first"')
         if len(shapes := {np.shape(runs) for runs in data.values()}) != 1:
             raise ValueError(
                 f"data has entries of the shapes {sorted(shapes)}; expected one for all, so broadcast them"
@@ -94,22 +143,23 @@ def from_simulator(
         noise = [noise.get(name, 0.0) for name in simulator.names] if isinstance(noise, dict) else noise
     if params is not None and "params" not in simulator.takes:
         raise ValueError("params is given, but step has no argument of that name")
-    record, noise = read_record(data, periodic, channels), as_floats(noise, "noise")
+    record, noise = (
+        read_record(channels_last(data, leading), periodic, bool(channels)),
+        as_floats(noise, "noise"),
+    )
+    dataset = record.dataset(past, future, 0.15)
+    model = surrogate_model(record, dataset, past, simulator)._laid_out(leading)
     params, auxiliary = jax.tree.map(jnp.asarray, (params, auxiliary))
-    given = {"params": params, "key": jax.random.key(0), "time": jnp.int32(0), "auxiliary": auxiliary}
     if auxiliary is not None or "auxiliary" not in simulator.takes:
-        _require_shape(
-            "step", "a frame", record.state_shape, lambda x: simulator(jnp.stack([x] * past), **given)
-        )
-    fits = noise.ndim <= len(record.state_shape) and all(
-        size in (1, whole) for size, whole in zip(noise.shape[::-1], record.state_shape[::-1], strict=False)
+        history = model.to_states(dataset.sample(dataset.training)[0, :past], land=0.0)
+        _require_step(simulator, history, params=params, time=jnp.int32(0), auxiliary=auxiliary)
+    fits = noise.ndim <= len(model.state_shape) and all(
+        size in (1, whole) for size, whole in zip(noise.shape[::-1], model.state_shape[::-1], strict=False)
     )
     if not fits or not np.all(np.isfinite(noise) & (noise >= 0)):
         raise ValueError(
-            f"noise is {noise}; expected values of zero or more that broadcast to {record.state_shape}"
+            f"noise is {noise}; expected values of zero or more that broadcast to {model.state_shape}"
         )
-    dataset = record.dataset(past, future, 0.15)
-    model = surrogate_model(record, dataset, past, simulator)
     model = model.replace(
         params={"noise": jnp.asarray(noise)} | ({} if params is None else {"parameters": params}), tasks=()
     )
@@ -133,6 +183,30 @@ def _noise_covariance(model: Model, dataset: Dataset, auxiliary: Any) -> Covaria
     errors = jax.jit(lambda x, q: dynamics.driven_future(x, q) - dynamics.expected_future(x))(past, controls)
     seen, unseen = np.split(np.nan_to_num(errors), 2)
     return fit_covariance(seen, unseen, model.grid, model.homogeneous)
+
+
+def _require_step(simulator: Simulator, history: Array, **given: Any) -> None:
+    """Refuse a simulator that does not take `history` to a frame."""
+    shape = history.shape[1:]
+    if not simulator.traceable:
+        given |= {"key": jax.random.key_data(jax.random.key(0))}
+        found = simulator.on_host(
+            history, {name: given[name] for name in simulator.takes if given[name] is not None}
+        )
+        if found.shape != shape:
+            raise ValueError(f"step returns {found.shape}; expected a frame, {shape}")
+        return
+    try:
+        _require_shape(
+            "step",
+            "a frame",
+            shape,
+            lambda x: simulator(jnp.stack([x] * len(history)), key=jax.random.key(0), **given),
+        )
+    except jax.errors.JAXTypeError as error:
+        raise ValueError(
+            "JAX cannot trace step; if it is written in anything else, pass traceable=False"
+        ) from error
 
 
 def _require_shape(name: str, what: str, shape: tuple[int, ...], function: Callable[[Array], Any]) -> None:

@@ -191,7 +191,8 @@ def _learned(
     spared = (skewed * _CORRECTION_SHARE + plan.tunes_another * _CALIBRATION_SHARE * 1.5) * min(
         plan.seconds, 1e9
     )
-    tuned = windows * (plan.calibrate and plan.method in (None, "transform"))
+    # `fast_enjoi` starts from a Kalman update, whose localisation this search fits too.
+    tuned = windows * (plan.calibrate and plan.method in (None, "transform", "fast_enjoi"))
     marginal, model = model.marginal, model.replace(marginal=None)
     model = calibrated_on_twins(
         model, dataset, tuned, lambda: plan.left() - spared, plan.show, plan.placement

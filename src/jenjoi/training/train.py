@@ -11,11 +11,14 @@ from jax import Array
 
 from jenjoi import methods
 from jenjoi.data.grids.auxiliary import Auxiliary, read_auxiliary
+from jenjoi.data.source import broadcast_std
 from jenjoi.model.model import Model
 from jenjoi.networks.own import as_network
 from jenjoi.runtime.arrays import as_key, is_labelled, is_table, require_positive
 from jenjoi.runtime.placement import Devices, Placement
 from jenjoi.runtime.progress import is_interactive
+from jenjoi.training.archive import layout
+from jenjoi.training.archive.layout import Channels
 from jenjoi.training.archive.record import Periodic, Record, read_record, require_network, require_window
 from jenjoi.training.fits.flow import FlowFit
 from jenjoi.training.from_archive import MUCH_MISSING, Structure, from_archive
@@ -36,7 +39,7 @@ def train(
     future: int | None = None,
     *,
     periodic: Periodic = False,
-    channels: bool = False,
+    channels: Channels = False,
     steps: int | None = None,
     minutes: float | None = None,
     key: Array | None = None,
@@ -80,7 +83,8 @@ def train(
         future: Frames assimilated at a time; by default 1.
         periodic: Whether space wraps: one bool, one per space axis, or the names of the dimensions that do.
             Longitudes that circle the globe are found without it.
-        channels: Whether the last axis holds several fields. A Dataset's variables always do.
+        channels: Whether the last axis holds several fields. A Dataset's variables always do. With "first",
+            arrays are `(trajectory, time, channel, *space)`, and so are the model's observations and results.
         steps: The most optimiser steps; 10,000 without a time budget. With 0 the model is its surrogate.
         minutes: The most wall-clock time, calibration included. The result then depends on the machine.
         key: A JAX key.
@@ -139,6 +143,7 @@ def train(
         )
     if conditional and "joint" in methods.resolve(method).needs:
         raise ValueError(f"{method} needs a joint model; leave out conditional")
+    leading = layout.are_first(channels)
     if initial is not None:
         fixed = {"network": network, "flow": flow, "bounds": bounds, "period": period, "graph": graph}
         _require_initial(
@@ -150,12 +155,18 @@ def train(
             initial.periodic,
             initial.has_channels,
         )
+        leading = leading or initial.leading_channels
+        initial = initial._laid_out(False)
         channels = channels and not (initial.labels and initial.labels.channel_dim is None)
     past, future, network = 2 if past is None else past, 1 if future is None else future, as_network(network)
     require_window(past, future, validation)
+    data, channels = layout.channels_last(data, leading), bool(channels)
+    if leading and not isinstance(std, str | dict | None):
+        std = np.moveaxis(broadcast_std(std, (data[0].shape[-1], *data[0].shape[1:-1])), 0, -1)
+    report = callback and (lambda model: callback(model._laid_out(leading)))
     plan = Plan(
         past, future, network, steps, minutes, batch, learning_rate, validation, calibrate, as_key(key),
-        placement, method, optimiser, callback, shows_progress(progress), elapsed,
+        placement, method, optimiser, report, shows_progress(progress), elapsed,
     )  # fmt: skip
 
     data, auxiliary, std = _with_sites(data, grid, auxiliary, std)
@@ -200,7 +211,7 @@ def train(
     _log.info(verdict(model))
     if plan.show and is_interactive():
         print(verdict(model), file=sys.stderr)
-    return model
+    return model._laid_out(leading)
 
 
 def _with_sites(data: Any, grid: Any, auxiliary: Any, std: Any) -> tuple[Any, Any, Any]:

@@ -7,7 +7,7 @@ from jax import Array
 
 from jenjoi.linalg.covariance import Covariance
 from jenjoi.linalg.ensemble import anomalies
-from jenjoi.linalg.kalman import LinearObservations, kalman_weights
+from jenjoi.linalg.kalman import ROUGHLY, LinearObservations, kalman_weights
 from jenjoi.linalg.krylov import Linear, ratio, root
 from jenjoi.methods.transform.background import Background
 from jenjoi.methods.transform.local_transform import local_transform, reflected
@@ -15,7 +15,7 @@ from jenjoi.methods.transform.tuning import CALIBRATED_MEMBERS, Tuning
 from jenjoi.model.model import Model
 
 # The solves' tolerances, for the members' departures from the mean, and for the mean.
-ROUGHLY, _CLOSELY = 1e-3, 1e-5
+_CLOSELY = 1e-5
 
 
 class Prior(NamedTuple):

@@ -13,7 +13,7 @@ from jax import Array
 from jenjoi.grid.lengths import Bandwidth
 from jenjoi.linalg.covariance import Covariance
 from jenjoi.linalg.ensemble import anomalies
-from jenjoi.linalg.kalman import LinearObservations, kalman_weights
+from jenjoi.linalg.kalman import ROUGHLY, WHITE_SHARE, LinearObservations, kalman_weights
 from jenjoi.linalg.krylov import conjugate_gradients, ratio, root
 from jenjoi.methods.copula import corrected
 from jenjoi.methods.diagnostics import Info, diagnose_forecast
@@ -21,13 +21,11 @@ from jenjoi.methods.kernel import Method, State
 from jenjoi.methods.transform import inner_members, refinement
 from jenjoi.methods.transform.background import static_covariance
 from jenjoi.methods.transform.errors import PROBES, SIGNALS, Errors, Probes, estimated
-from jenjoi.methods.transform.hybrid import ROUGHLY, Prior, hybrid_update
+from jenjoi.methods.transform.hybrid import Prior, hybrid_update
 from jenjoi.methods.transform.tuning import Tuning, looseness, tuning
 from jenjoi.model.model import Model
 from jenjoi.observations import Likelihood
-
-# This share of the forecast's variance counts as white, which bounds the solves' condition number.
-_WHITE_SHARE = 1e-3
+from jenjoi.runtime.settings import is_fixed_at
 
 
 class Memory(NamedTuple):
@@ -72,6 +70,7 @@ class Transform(Method):
     smooths: ClassVar[bool] = True
     _is_own: ClassVar[bool] = True
     _is_transform: ClassVar[bool] = True
+    _switches: ClassVar[tuple[str, ...]] = ("projection",)
 
     levels: int | None = None
     bandwidth: Bandwidth | None = None
@@ -93,7 +92,8 @@ class Transform(Method):
     def check(self, model: Model) -> None:
         super().check(model)
         for name, task in [("projection", "joint"), ("levels", "future")]:
-            if getattr(self, name) and not {task, "joint"} & set(model.tasks):
+            value = getattr(self, name)
+            if value is not None and not is_fixed_at(value, 0) and not {task, "joint"} & set(model.tasks):
                 raise ValueError(f"Transform's {name} needs a {task} denoiser, which this model lacks")
 
     def initial_memory(self, model: Model, window: Array) -> Memory:
@@ -174,7 +174,7 @@ class Transform(Method):
         widened, static = _widened(model, expected, static, total, added, keys[2])
 
         # Step 3.
-        white = _WHITE_SHARE * (total + added.mean()) + 1e-10
+        white = WHITE_SHARE * (total + added.mean()) + 1e-10
         softened = operator._replace(variance=operator.variance + white)
         prior = Prior(earlier, expected, widened, variance, static, added, unforeseen)
         misfits = likelihood.misfits(widened[:, ahead])
@@ -189,8 +189,8 @@ class Transform(Method):
         future += unforeseen(kalman_weights(misfits, unforeseen, softened, ROUGHLY, self.iterations))
         analysis = jnp.concatenate([past, future], axis=1)
 
-        projection = model.projection if self.projection is None else self.projection or None
-        if projection is not None and "joint" in model.tasks:
+        projection = model.projection if self.projection is None else self.projection
+        if projection is not None and not is_fixed_at(self.projection, 0) and "joint" in model.tasks:
             size = root(jnp.mean((analysis - expected.at[:, ahead].add(errors)) ** 2, where=model.sea))
             analysis = refinement.projected(model, analysis, projection * size, keys[3])
         if self.levels:

@@ -36,7 +36,7 @@ def tuned(model: Model, name: str, measure: Measure, seconds_left: Callable[[], 
     if "bandwidth" in given.tunable and given.bandwidth is None:
         given = dataclasses.replace(given, bandwidth=float(model.bandwidth.max()))
     ladders = {setting: _ladder(given, setting) for setting in given.tunable}
-    joint = "joint" in given.needs and model.has_network and model.tasks == ("joint", "future")
+    joint = "joint" in given.needs
     ladders |= {"joint_error": _JOINT_ERRORS} if joint else {}
     start = {setting: getattr(given, setting) for setting in given.tunable} | {
         "joint_error": float(model.joint_error or 0)
@@ -56,7 +56,8 @@ def tuned(model: Model, name: str, measure: Measure, seconds_left: Callable[[], 
         scores[choice] = float(np.nan_to_num(np.exp(np.log(found[:, 0]).mean()), nan=math.inf))
         return found
 
-    first, spared = Choice(**start, steps=getattr(given, "steps", None)), 0.15 * min(seconds_left(), 1e9)
+    steps = None if getattr(given, "sampler", None) else getattr(given, "steps", None)
+    first, spared = Choice(**start, steps=steps), 0.15 * min(seconds_left(), 1e9)
     best = best_settings(measured, ladders, lambda: seconds_left() - spared, show, gain=0.02, starts=[first])
     limit = (1 + _COST_OF_FEWER_STEPS) * scores.get(best, 0)
     while best.steps and best.steps // 2 >= _FEWEST_STEPS and seconds_left() > 0:

@@ -61,7 +61,7 @@ def twins(model: Model, dataset: Dataset, networks: tuple[Network, ...], windows
 
 def twin_scores(model: Model, method: Method, twin: Twin) -> Array:
     """The `run_scores` of `model` on `twin`."""
-    return quickly_compiled(_scores, "method")(model.replace(labels=None), method, twin)
+    return quickly_compiled(_scores)(model.replace(labels=None), method, twin)
 
 
 def _scores(model: Model, method: Method, twin: Twin) -> Array:

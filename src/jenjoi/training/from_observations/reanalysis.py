@@ -54,7 +54,7 @@ def reanalysis(
 ) -> Reanalysis:
     """Run `method` over the `pieces`, each from its start, and keep that many members."""
     model = with_settings(model, settings).replace(labels=None, history=None)
-    run = functools.partial(quickly_compiled(_run, "method", "kept"), model, method, kept)
+    run = functools.partial(quickly_compiled(_run, "kept"), model, method, kept)
 
     def one(index: int) -> tuple[np.ndarray, ...]:
         return jax.device_get(run(pieces[index].seen, pieces[index].held_out, starts[index], index))

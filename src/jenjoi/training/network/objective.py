@@ -10,7 +10,7 @@ from flax import struct
 from jax import Array
 from jax.scipy.special import ndtri
 
-from jenjoi.model.dynamics import BLIND, FUTURE_LEVELS
+from jenjoi.model.dynamics import BLIND, FUTURE_LEVELS, JOINT_LEVELS
 from jenjoi.model.model import Model
 from jenjoi.networks import own
 from jenjoi.networks.base import Network
@@ -19,7 +19,6 @@ from jenjoi.training.network.tiles import Tiles
 
 # Noise on the given past teaches the forecast to forgive analysis increments.
 _PAST_NOISE = 0.01
-_JOINT_LEVELS = (0.002, 40.0)
 # A joint network serves the paper's sampler, so it learns most where that settles the field's structures:
 # at log-normal levels, with this median and this standard deviation of the logarithm.
 _SAMPLER_LEVELS = (0.5, 1.5)
@@ -128,9 +127,9 @@ def _log_uniform(strata: Array, limits: tuple[float, float]) -> Array:
 
 def _joint_levels(model: Model, strata: Array) -> Array:
     if model.joint_network is None:
-        return _log_uniform(strata, _JOINT_LEVELS)
+        return _log_uniform(strata, JOINT_LEVELS)
     median, spread = _SAMPLER_LEVELS
-    return jnp.clip(median * jnp.exp(spread * ndtri(strata)), *_JOINT_LEVELS).astype(jnp.float32)
+    return jnp.clip(median * jnp.exp(spread * ndtri(strata)), *JOINT_LEVELS).astype(jnp.float32)
 
 
 def _draw(model: Model, frames: Frames, key: Array, batch: int) -> tuple[Model, Array, Array]:

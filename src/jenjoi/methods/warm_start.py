@@ -1,0 +1,127 @@
+"""The guesses from which a warm sampler starts, and the size of their error. This is not in the paper."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jenjoi.diffusion import Evidence, Guess
+from jenjoi.linalg.ensemble import EnsembleCovariance, anomalies
+from jenjoi.linalg.kalman import ROUGHLY, WHITE_SHARE, kalman_weights
+from jenjoi.linalg.krylov import ratio, root
+from jenjoi.methods.diagnostics import Info, diagnose_forecast
+from jenjoi.methods.transform.tuning import CALIBRATED_MEMBERS
+from jenjoi.model.dynamics import JOINT_LEVELS
+from jenjoi.model.model import Model
+from jenjoi.observations import Likelihood
+
+# From the members' pasts, the observations as each is shown them, and a guess, to the members' windows.
+Refine = Callable[[Array, Evidence, Guess], Array]
+
+
+@dataclasses.dataclass(frozen=True)
+class EnsembleStart:
+    """What EnJoi does before and after a warm sampler. `experiments.fast_ablation` turns each part off.
+
+    Attributes:
+        inflates: Whether the forecast's variance is raised by the `inflation` λ. The members then also keep
+            the share 1 − 1 / λ of the spread that the update would remove (Zhang, Snyder and Sun 2004).
+        updates: Whether the guess is the forecast's Kalman update, and not the forecast.
+        restores: Whether the spread that the denoiser removes is given back.
+        taper: The update's localisation radius, as a share of the model's calibrated `bandwidth`. That one
+            suits a covariance with a static part, which tolerates more. Picked on validation runs.
+        iterations: The most iterations of the update's solve, as in `transform`.
+    """
+
+    inflates: bool = True
+    updates: bool = True
+    restores: bool = True
+    taper: float = 0.75
+    iterations: int = 16
+
+    def analyse(
+        self, model: Model, forecast: Array, likelihood: Likelihood, refine: Refine
+    ) -> tuple[Array, Info]:
+        """The members' windows, from their `forecast` ones, `(member, past + future, channel, *space)`."""
+        observed = Evidence(likelihood.misfits, likelihood.variance)
+        factor = inflation(observed, forecast) if self.inflates else jnp.float32(1)
+        info = diagnose_forecast(likelihood, forecast, factor)
+        forecast += (jnp.sqrt(factor) - 1) * anomalies(forecast)
+
+        # Members that all fit the same y end too close. So each is shown a y that lies halfway to its own
+        # anomaly, as in the deterministic filter of Sakov and Oke (2008); or further, if the filter inflates.
+        kept = 1 - 1 / (2 * factor)
+        offsets = -kept * anomalies(likelihood.misfits(forecast))
+        shown = observed._replace(misfits=lambda windows: likelihood.misfits(windows) + offsets)
+
+        radius = self.taper * model.bandwidth * math.sqrt((len(forecast) - 1) / (CALIBRATED_MEMBERS - 1))
+        if self.updates:
+            guess = self._updated(model, forecast, likelihood, offsets, radius)
+        else:
+            guess = own_forecast(model, forecast, None)
+        windows = refine(forecast[:, : model.past], shown, guess)
+        return _as_wide(model, windows, guess.samples, radius) if self.restores else windows, info
+
+    def _updated(
+        self, model: Model, forecast: Array, likelihood: Likelihood, offsets: Array, radius: Array
+    ) -> Guess:
+        """Each window at the minimum of the 4DVar cost under linear dynamics: the ensemble Kalman update.
+
+            x ← x + B Hᵀ (H B Hᵀ + R)⁻¹ (y + `offsets` − h(x)),   B = taper ∘ the windows' covariance
+
+        A linear update of an error e strays from the attractor by about e², and the forecast by its model
+        error. Those two make up the guess's error.
+        """
+        factors, variance = anomalies(forecast) / math.sqrt(len(forecast) - 1), _variance(model, forecast)
+        covariance = EnsembleCovariance(factors[:, model.past :], model.grid, radius)
+        misfits, operator = likelihood.around(forecast[:, model.past :])
+        softened = operator._replace(variance=operator.variance + WHITE_SHARE * variance)
+        weights = kalman_weights(misfits + offsets, covariance.multiply, softened, ROUGHLY, self.iterations)
+        increments = jax.vmap(lambda x: covariance.cross(factors, x))(weights)
+        return Guess(forecast + increments, _level(variance**2 + model.forecast_error.variance))
+
+
+def own_forecast(model: Model, forecast: Array, observed: Evidence | None) -> Guess:
+    """For members that run alone: each one's `forecast`, which errs as much as they differ."""
+    factor = 1.0 if observed is None else inflation(observed, forecast)
+    return Guess(forecast, _level(factor * _variance(model, forecast) + model.forecast_error.variance))
+
+
+def inflation(observed: Evidence, forecast: Array) -> Array:
+    """The factor λ ≥ 1 on the `forecast`'s variance that the innovations call for.
+
+    Each innovation is N(0, R + λ v), with v the members' variance there, and a priori λ is 1 ± 1. This is one
+    Newton step on that posterior. The score's first standard error is put down to chance, or noise alone
+    would inflate, window after window, the places that no one observes.
+    """
+    misfits = observed.misfits(forecast)
+    spread = _by_cell(misfits)
+    total = observed.variance + spread
+    share = spread / total
+    score = jnp.sum(share * (misfits.mean(axis=0) ** 2 / total - 1)) / 2
+    information = jnp.sum(share**2) / 2
+    return 1 + jnp.maximum(score - root(information), 0) / (1 + information)
+
+
+def _as_wide(model: Model, windows: Array, guesses: Array, radius: Array) -> Array:
+    """`windows`, locally no narrower than the `guesses`. A denoiser returns a mean, and so loses spread."""
+    smooth = model.grid.localisation(radius)
+    before, after = (smooth(jnp.mean(model.sea * _by_cell(x), axis=(0, 1))) for x in (guesses, windows))
+    return windows + (jnp.sqrt(jnp.maximum(ratio(before, after), 1)) - 1) * anomalies(windows)
+
+
+def _by_cell(members: Array) -> Array:
+    """Their variance, and zero for a single one."""
+    return jnp.sum(anomalies(members) ** 2, axis=0) / max(len(members) - 1, 1)
+
+
+def _variance(model: Model, forecast: Array) -> Array:
+    return jnp.mean(_by_cell(forecast), where=model.sea)
+
+
+def _level(variance: Array) -> Array:
+    """Its root, and no less than the lowest noise that a network is trained on."""
+    return jnp.sqrt(jnp.maximum(variance, JOINT_LEVELS[0] ** 2))

@@ -1,0 +1,128 @@
+"""Frozen dataclasses of settings as pytrees, so that a new value compiles nothing and JAX can trace it."""
+
+import math
+import re
+from collections.abc import Callable
+from typing import Any, ClassVar, TypeVar
+
+import jax
+import numpy as np
+
+from jenjoi.runtime.arrays import is_traced
+
+Kind = TypeVar("Kind", bound="Settings")
+Found = TypeVar("Found")
+
+# JAX may put anything in a leaf's place, so an instance that it has rebuilt remembers which were leaves.
+_LEAVES = "_leaf_names"
+_UNTRACEABLE: set[Any] = set()
+
+
+class Settings:
+    """The base of methods, samplers and guidances. Each subclass is a pytree without being asked.
+
+    Floats, arrays, containers of those and nested settings are leaves. Whole numbers, flags, text, None
+    and functions are static: they may change the program's shape.
+
+    Attributes:
+        _switches: The floats for which 0 or infinity leaves a part of the program out, and so is static.
+    """
+
+    _switches: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        jax.tree_util.register_pytree_with_keys(cls, _flattened, _rebuilt)
+
+    def _require(self, at_least: float, *names: str, at_most: float = math.inf) -> None:
+        """Refuse settings out of that range. Lengths given as text, and traced values, pass."""
+        for name in names:
+            value = getattr(self, name)
+            if isinstance(value, list | np.ndarray) and np.ndim(value):
+                object.__setattr__(self, name, tuple(value))  # So that it hashes.
+            numbers = [x for x in jax.tree.leaves(value) if not (isinstance(x, str) and name == "bandwidth")]
+            if not is_traced(numbers) and not all(np.all((at_least <= x) & (x <= at_most)) for x in numbers):
+                limits = f"at least {at_least}" if at_most == math.inf else f"{at_least} to {at_most}"
+                raise ValueError(f"{type(self).__name__}: {name} is {value}; expected {limits}")
+
+    def _is_default(self, name: str) -> bool:
+        field = getattr(self, "__dataclass_fields__", {}).get(name)
+        return field is not None and is_fixed_at(getattr(self, name), field.default)
+
+    def _is_static(self, name: str) -> bool:
+        """Whether that float shapes the program at its present value."""
+        return name in self._switches and any(is_fixed_at(getattr(self, name), x) for x in (0, math.inf))
+
+    def _require_defaults(self, reason: str, *names: str) -> None:
+        """Refuse settings that would have no effect."""
+        for name in names:
+            if not self._is_default(name):
+                raise ValueError(f"{type(self).__name__}: {name} is given, but {reason}")
+
+
+def is_fixed_at(value: Any, constant: Any) -> bool:
+    """Whether `value` is known to equal `constant` when the program is compiled."""
+    return not is_traced(value) and bool(np.all(value == constant))
+
+
+def traced_if_possible(run: Callable[[Kind], Found], settings: Kind) -> Found:
+    """`run(settings)`, with their values compiled in if a user's class needs numbers, as for an `if`."""
+    if (structure := jax.tree.structure(settings)) not in _UNTRACEABLE:
+        try:
+            return run(settings)
+        except (TypeError, ValueError, IndexError):
+            if not _is_users(settings) or is_traced(settings):
+                raise
+    found = run(settings if is_traced(settings) else _static(settings))
+    _UNTRACEABLE.add(structure)
+    return found
+
+
+def _static(settings: Kind) -> Kind:
+    values = {name: _static(x) if isinstance(x, Settings) else x for name, x in _values(settings).items()}
+    return _rebuilt((type(settings), (), tuple(values.items())), ())
+
+
+def _is_users(settings: Settings) -> bool:
+    """Whether the class of `settings`, or of any that it holds, is defined outside this package."""
+    nested = [value for value in vars(settings).values() if isinstance(value, Settings)]
+    return not type(settings).__module__.startswith("jenjoi.") or any(map(_is_users, nested))
+
+
+def _values(settings: Settings) -> dict[str, Any]:
+    return {name: value for name, value in vars(settings).items() if name != _LEAVES}
+
+
+def _flattened(settings: Settings) -> tuple[list[tuple[Any, Any]], Any]:
+    values, names = _values(settings), vars(settings).get(_LEAVES)
+    if names is None:
+        fields = getattr(settings, "__dataclass_fields__", {})
+        floats = [name for name in values if name in fields and _takes_floats(fields[name].type)]
+        values |= {name: jax.tree.map(_as_float, values[name]) for name in floats}
+        names = tuple(
+            name for name, value in values.items() if _is_numeric(value) and not settings._is_static(name)
+        )
+    leaves = [(jax.tree_util.GetAttrKey(name), values.pop(name)) for name in names]
+    return leaves, (type(settings), names, tuple(values.items()))
+
+
+def _rebuilt(structure: Any, leaves: Any) -> Any:
+    kind, names, fixed = structure
+    settings = object.__new__(kind)
+    vars(settings).update([*fixed, *zip(names, leaves, strict=True), (_LEAVES, names)])
+    return settings
+
+
+def _takes_floats(annotation: Any) -> bool:
+    words = set(re.findall(r"\w+", str(annotation)))
+    return "float" in words and "int" not in words
+
+
+def _as_float(value: Any) -> Any:
+    """So that `strength=1` shares the program of `strength=0.5`."""
+    return float(value) if isinstance(value, int | np.number) and not isinstance(value, bool) else value
+
+
+def _is_numeric(value: Any) -> bool:
+    parts = jax.tree.leaves(value, is_leaf=lambda x: isinstance(x, Settings))
+    return bool(parts) and all(isinstance(x, float | np.ndarray | jax.Array | Settings) for x in parts)
