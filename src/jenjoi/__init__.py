@@ -5,7 +5,6 @@ else may change between releases.
 """
 
 import importlib
-from importlib.metadata import version
 from typing import Any
 
 from jenjoi import methods, metrics, observations, systems
@@ -17,6 +16,7 @@ from jenjoi.model.model import Model
 from jenjoi.networks.base import Network
 from jenjoi.networks.patch import PatchNetwork
 from jenjoi.networks.unet import UNet
+from jenjoi.runtime.version import VERSION
 from jenjoi.storage.checkpoints import load, save
 from jenjoi.training.adapters import from_denoiser, from_simulator
 from jenjoi.training.calibration.calibrate import calibrate
@@ -25,7 +25,7 @@ from jenjoi.training.fits.flow import FlowFit
 from jenjoi.training.network.joint import train_joint
 from jenjoi.training.train import train
 
-__version__ = version("jenjoi")
+__version__ = VERSION
 __all__ = [
     "DivergenceError",
     "FlowFit",
