@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterable
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +14,7 @@ from jenjoi.data.conventions.geography import coordinate_names
 from jenjoi.data.conventions.names import DEPTHS, HEIGHTS
 from jenjoi.data.conventions.networks import topology
 from jenjoi.runtime.atomic import replacing
+from jenjoi.runtime.version import VERSION
 
 _FORBIDDEN_NAME = r"^\W|[/\x00-\x1f\x7f]|\s$|^$|.{200}"
 _DEGREES = {"latitude": "degrees_north", "longitude": "degrees_east"}
@@ -38,7 +38,7 @@ def as_cf(chunk: xr.Dataset, title: str) -> xr.Dataset:
     time = time_of(chunk)
     numbers, calendar = times.to_numbers(chunk[time].values)
     chunk = _described(chunk.assign_coords({time: (time, numbers, _time_attrs(calendar))}))
-    source = f"jenjoi {version('jenjoi')}"
+    source = f"jenjoi {VERSION}"
     chunk.attrs = {"source": source, "title": title, "history": f"Made by {source}"}
     # CF knows no time without a date.
     chunk.attrs["Conventions"] = "none" if calendar in (None, times.DURATION) else "CF-1.8"
