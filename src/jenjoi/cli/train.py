@@ -14,6 +14,7 @@ from jenjoi.cli.paths import check_apart
 from jenjoi.data.conventions.coordinates import labels_of
 from jenjoi.data.formats.containers import GRIDDED, members
 from jenjoi.data.formats.gridded import open_gridded, open_parts
+from jenjoi.data.formats.trajectories import StoredTrajectory, stored_trajectories
 from jenjoi.data.grids.auxiliary import read_auxiliary
 from jenjoi.data.tables.columns import Reading, Roles
 from jenjoi.data.tables.row_times import has_times
@@ -28,14 +29,15 @@ from jenjoi.training.gaussian.contest import verdict
 
 def run(args: Namespace) -> None:
     grid = args.grid and open_gridded(args.grid, args.variable)
+    stored = [] if args.grid else _hdf5_trajectories(args.data, args.variable)
     data = (
         _reports(args, grid)
         if args.grid
-        else read_data(args.data, args.variable, args.mask, args.graph, args.auxiliary)
+        else stored or read_data(args.data, args.variable, args.mask, args.graph, args.auxiliary)
     )
     check_destination(args.out, args.overwrite, "--overwrite")
     check_apart(args.checkpoint, args.out)
-    if args.trajectories and not is_table(data):
+    if args.trajectories and not stored and not is_table(data):
         data = [trajectory for part in data for trajectory in ([part] if is_labelled(part) else part)]
     named = args.auxiliary and not args.auxiliary.exists() and not args.auxiliary.suffix
     options: dict[str, Any] = training_options(args) | {
@@ -43,6 +45,7 @@ def run(args: Namespace) -> None:
         if named
         else args.auxiliary and open_gridded(args.auxiliary),
         "initial": args.initial and jenjoi.load(args.initial),
+        "channels": stored[0].has_channels if stored else args.channels,
     }
     options |= {name: read_field(x, args.data[0]) for name in ("mask", "graph") if (x := getattr(args, name))}
     if is_table(data) and grid is None and args.variable:
@@ -86,6 +89,22 @@ def report(model: jenjoi.Model) -> None:
         )
         print(f"RMSE at held-out observations, their own error included: {listed}")
     print(verdict(model))
+
+
+def _hdf5_trajectories(paths: list[Path], variables: list[str] | None) -> list[StoredTrajectory]:
+    """Those of files in the layout of the paper's authors, and none if the files are of other kinds."""
+    by_file = {file.name: stored_trajectories(file) for path in paths for file in members(path)}
+    if not any(by_file.values()):
+        return []
+    if others := [name for name, stored in by_file.items() if not stored]:
+        raise ValueError(
+            f"{others[0]} has no HDF5 dataset of trajectories; expected one in all files, or none"
+        )
+    if variables not in (None, ["x"]):
+        raise ValueError(
+            f"--variable is {variables}, but all channels of the dataset x are read; leave it out"
+        )
+    return [trajectory for stored in by_file.values() for trajectory in stored]
 
 
 def _reports(args: Namespace, grid: Any) -> pd.DataFrame:
