@@ -98,7 +98,8 @@ def _train(parser: Parser) -> None:
         "data",
         type=Path,
         nargs="+",
-        help="NetCDF, Zarr or GRIB, in any order; or .npy, (time, *state); or tables",
+        help="NetCDF, Zarr or GRIB, in any order; or .npy, (time, *state); or tables; "
+        "or HDF5 with a dataset x, (trajectory, time, channel, *space)",
     )
     add("--out", type=Path, required=True, help="folder to write the model to")
     add("--trajectories", action="store_true", help="the .npy files have shape (trajectory, time, *state)")
