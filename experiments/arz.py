@@ -13,6 +13,7 @@ SYSTEM = twins.System(
     record=lambda key, frames: arz.simulate(key, frames)[None],
     observe=lambda key, run, config: arz.probes(key, run, config.probes),
     state=lambda run: run[..., 0],
+    holds=("speed", "density"),
     scored=lambda run: run[..., 0].mean() < _FREE_FLOW,
     unit=10.0,  # The paper scores v / 10 − 1.
 )

@@ -73,6 +73,8 @@ class Job:
         observing = {name: self.config[name] for name in self.config.observing}
         if self.config.std_factor != 1:
             settings["std_factor"] = self.config.std_factor
+        if self.config.truths:
+            settings["truths"] = twins.file_digest(self.config.truths)
         model, method = self.row.model, self.row.method
         if isinstance(method, Transform):
             settings["revision"] = _TRANSFORM_REVISION

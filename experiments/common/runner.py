@@ -39,7 +39,16 @@ def run(system: System, config: ConfigDict) -> None:
         Placement.of(config.devices, config.dtype).mesh,
     )
     ledger = Ledger(workdir / "results.json", resume=bool(config.cases))
+    if config.training.get("file") and not (config.train or config.train_joint):
+        raise ValueError("training.file is given, but nothing is trained; add --config.train")
     model = _trained(system, config) if config.train else jenjoi.load(config.model)
+    for case in cases.values():
+        if case.truths and (found := twins.state_shape(system, case, model.past)) != model.state_shape:
+            raise ValueError(
+                f"{case.truths} has frames of shape {found}; expected the model's, {model.state_shape}. "
+                "The axes of .npy are (trajectory, time, *state), "
+                "and of HDF5 (trajectory, time, channel, *space)"
+            )
     if config.calibration_runs and (config.train or config.calibrate):
         model = _calibrated(system, config, model)
         jenjoi.save(model, workdir / "model", overwrite=True)
@@ -156,6 +165,10 @@ def _cases(config: ConfigDict) -> dict[str, ConfigDict]:
     for name in config.only.split(",") if config.only else listed:
         _require(name, listed, "case")
         case = cases[name] = _overridden(config, dict(listed[name]))
+        if case.truths and case.physics != config.physics:
+            raise ValueError(
+                f"case {name} changes the physics, which truths from a file cannot; see --config.only"
+            )
         _require(case.start, twins.STARTS, "start")
         _require(case.split, twins.SPLITS[1:], "split")
         if not 0 <= case.skip < min(case.frames, case.slow_frames) or config.trajectories < 1:
@@ -176,7 +189,8 @@ def _require(value: str, known: Collection[str], name: str) -> None:
 
 def _trained(system: System, config: ConfigDict) -> jenjoi.Model:
     workdir, settings = Path(config.workdir), config.training.to_dict()
-    data = twins.training_data(system, config, settings.pop("runs"), settings.pop("frames"))
+    settings.pop("file", None)
+    data = _training_data(system, config, settings.pop("runs"), settings.pop("frames"))
     if "network" in settings:
         settings["network"] = _network(settings["network"])
     if "flow" in settings:
@@ -189,12 +203,18 @@ def _trained(system: System, config: ConfigDict) -> jenjoi.Model:
 def _with_joint_network(system: System, config: ConfigDict, model: jenjoi.Model) -> jenjoi.Model:
     if not (settings := config.joint.to_dict()):
         raise ValueError("train_joint needs the settings in config.joint, and this config has none")
-    data = twins.training_data(system, config, settings.pop("runs"), settings.pop("frames"))
+    data = _training_data(system, config, settings.pop("runs"), settings.pop("frames"))
     network, error = _network(settings.pop("network")), settings.pop("error")
     model = jenjoi.train_joint(model, data, network, **_run_options(config, "training-joint"), **settings)
     model = model.with_joint_error(error)
     jenjoi.save(model, Path(config.workdir) / "model", overwrite=True)
     return model
+
+
+def _training_data(system: System, config: ConfigDict, runs: int, frames: int) -> list[Any]:
+    if config.training.get("file"):
+        return twins.training_file(system, config)
+    return twins.training_data(system, config, runs, frames)
 
 
 def _network(settings: dict[str, Any]) -> jenjoi.UNet | jenjoi.PatchNetwork:
@@ -212,12 +232,12 @@ def _run_options(config: ConfigDict, folder: str) -> dict[str, Any]:
 
 
 def _calibrated(system: System, config: ConfigDict, model: jenjoi.Model) -> jenjoi.Model:
-    """`model`, tuned on validation trajectories that are observed in each of those ways."""
+    """`model`, tuned on simulated validation trajectories that are observed in each of those ways."""
     if "tuned" in config:
         model = Settings(**config.tuned).put_in(model).replace(inner_members=config.inner_members)
     problems = []
     for index, overrides in enumerate(config.calibration_runs):
-        case = _overridden(config, {**dict(overrides), "split": "validation", "start": "exact"})
+        case = _overridden(config, {**dict(overrides), "split": "validation", "start": "exact", "truths": ""})
         problems.append(twins.twin(system, case, model.past, index))
     truths = np.stack([np.concatenate([p.initial, p.truth]) for p in problems])
     observations = np.stack([np.concatenate([np.nan * p.initial, p.observations]) for p in problems])

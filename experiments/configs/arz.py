@@ -26,6 +26,7 @@ def get_config() -> ConfigDict:
             "calibrate": False,
         }
     )
+    config.training.file = ""  # Trajectories to train on, in the place of simulated runs.
     config.training.network = ConfigDict(
         {"patch": (4,), "periodic": (True,), "width": 64, "dilations": (1, 2, 1, 1)}
     )

@@ -17,6 +17,7 @@ def defaults(system: str) -> ConfigDict:
 
     config.seed = 0
     config.split = "test"  # Or "validation", for tuning.
+    config.truths = ""  # A file of trajectories, HDF5 or .npy, in the place of the simulator's.
     config.physics = ConfigDict()
     config.trajectories = 1
     config.start = "exact"  # Or "blurred", "wrong", "cold".

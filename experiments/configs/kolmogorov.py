@@ -19,6 +19,7 @@ def get_config() -> ConfigDict:
     config.training = ConfigDict(
         {"past": 2, "future": 3, "runs": 8, "frames": 128, "steps": 2000, "batch": 8, "validation": 1 / 8}
     )
+    config.training.file = ""  # Trajectories to train on, in the place of simulated runs.
     config.training.channels, config.training.period = True, kolmogorov.PERIOD
     config.training.flow = ConfigDict({"steps": 2500, "substeps": 5})
     config.training.network = ConfigDict(

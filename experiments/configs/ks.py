@@ -30,4 +30,5 @@ def get_config() -> ConfigDict:
             "marginal": True,
         }
     )
+    config.training.file = ""  # Trajectories to train on, in the place of simulated runs.
     return config
