@@ -14,6 +14,7 @@ def defaults(system: str) -> ConfigDict:
     config.data = ""  # Where simulations are cached; by default in the workdir.
     config.devices = "1"  # Or "all", which also joins the other processes of a batch job.
     config.dtype = "float32"  # Or "bfloat16", for the network.
+    config.batch = 0  # Runs in one program. With 0, what fits an accelerator, or one for each CPU device.
 
     config.seed = 0
     config.split = "test"  # Or "validation", for tuning.
@@ -45,6 +46,8 @@ def defaults(system: str) -> ConfigDict:
 
     config.cases = ()  # Pairs of a name and its overrides, which make the run a resumable table.
     config.only = ""  # Some of their names, joined by commas.
+    config.minutes = config_dict.placeholder(float)  # A table stops in about this time; 0 only checks it.
+    config.changed = "stop"  # Or "rerun", "keep": for the runs of a row that now computes other numbers.
     return config
 
 
@@ -61,5 +64,10 @@ def with_unet(config: ConfigDict, axes: int, widths: tuple[int, ...], blocks: in
     """`config`, after training a U-Net for as long as the paper does."""
     config.workdir += "-unet"
     config.train, config.training.steps = True, _PAPER_STEPS
-    config.training.network = ConfigDict({"periodic": (True,) * axes, "widths": widths, "blocks": blocks})
+    config.training.network = unet(axes, widths, blocks)
     return config
+
+
+def unet(axes: int, widths: tuple[int, ...], blocks: int) -> ConfigDict:
+    """The settings of a `jenjoi.UNet` on a periodic grid."""
+    return ConfigDict({"periodic": (True,) * axes, "widths": widths, "blocks": blocks})
