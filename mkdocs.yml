@@ -30,6 +30,7 @@ nav:
       - gaussian.md
       - results.md
       - results-paper.md
+      - authors-code.md
       - speed.md
       - experiments.md
       - glossary.md

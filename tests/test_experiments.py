@@ -7,11 +7,13 @@ import numpy as np
 import pytest
 
 import jenjoi
-from experiments import ks, tables
-from experiments.common import cost, rows, runner
+from experiments import arz, kolmogorov, ks, tables
+from experiments.common import cost, probes, rows, runner, twins
 from experiments.common.jobs import Job
 from experiments.common.ledger import Ledger
 from experiments.configs import ks_table
+
+PUBLISHED = ("ks_table", "ks_stress", "ks_scenarios", "arz_table", "kolmogorov_table")
 
 
 @pytest.mark.parametrize("path", tables.PAGES, ids=lambda path: path.name)
@@ -70,24 +72,54 @@ def test_a_run_gives_way_only_to_a_fuller_one(tmp_path, ks_model, frames, steps,
         assert ledger.has(job(frames, steps)) == done
 
 
-@pytest.mark.parametrize("name", ["ks_table", "ks_stress", "ks_scenarios", "arz_table", "kolmogorov_table"])
-def test_the_published_runs_are_those_of_todays_configs_and_models(name):
+@pytest.mark.parametrize("name", PUBLISHED)
+def test_the_published_runs_are_those_of_todays_configs_and_models(name, monkeypatch):
     config = tables._config(name)
     system = importlib.import_module(f"experiments.{config.model}").SYSTEM
     model, cases = jenjoi.load(config.model), runner._cases(config)
-    published = Ledger(tables.RESULTS / f"{name}.json", resume=True).runs
-    # The simulator's model is fitted to a chaotic run, which differs between machines.
-    for method, case in itertools.product(set(config.method.split(",")) - {"letkf-true"}, cases):
+    published = Ledger(tables.RESULTS / f"{name}.json", resume=True)
+    # The simulator's model is fitted to a chaotic run, which differs between machines. Its id must not.
+    monkeypatch.setattr(twins, "training_data", lambda *_: None)
+    monkeypatch.setattr(jenjoi, "from_simulator", lambda *_, **__: model)
+    for method, case in itertools.product(config.method.split(","), cases):
         job = Job.of(case, cases[case], rows.row(method, system, model, config), 1)
-        run = published[job.cell]
+        run = published.runs[job.cell]
         assert run["id"] == job.resized(run["frames"], run["steps"]).identity, job.cell
+        assert published.probe_of(method), f"{method} has no probe; resume its table with --config.minutes=0"
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
+@pytest.mark.parametrize("system", [ks.SYSTEM, arz.SYSTEM, kolmogorov.SYSTEM], ids=lambda system: system.name)
+def test_the_published_runs_are_those_of_todays_code(system, tmp_path):
+    model, found = jenjoi.load(system.name), {}
+    for name in (name for name in PUBLISHED if name.startswith(system.name)):
+        config, published = tables._config(name), Ledger(tables.RESULTS / f"{name}.json", resume=True)
+        config.data = str(tmp_path)
+        for method in config.method.split(","):
+            if method not in found:
+                found[method] = probes.probe(rows.row(method, system, model, config), model)
+            assert probes.change(published.probe_of(method), found[method]) <= probes.TOLERANCE, (
+                name,
+                method,
+            )
+
+
+def blocks_and_weights(settings):
+    network = jenjoi.UNet(**settings)
+    fields = np.zeros((1, 9, *[16] * len(network.periodic)))
+    shapes = jax.eval_shape(lambda: network.init(jax.random.key(0), fields, np.ones(1), 9, "joint"))["params"]
+    return sum(layer.endswith("_first") for layer in shapes), sum(x.size for x in jax.tree.leaves(shapes))
 
 
 @pytest.mark.parametrize("name", ["ks", "arz", "kolmogorov"])
 def test_the_gpu_configs_have_the_papers_size(name):
-    training = tables._config(f"{name}_unet").training
-    network = jenjoi.UNet(**training.network)
-    fields = np.zeros((1, 9, *[16] * len(network.periodic)))
-    shapes = jax.eval_shape(lambda: network.init(jax.random.key(0), fields, np.ones(1), 9, "joint"))["params"]
-    assert sum(layer.endswith("_first") for layer in shapes) == (12 if name == "arz" else 24)
-    assert 10**7 < sum(leaf.size for leaf in jax.tree.leaves(shapes)) < 10**8
+    blocks, weights = blocks_and_weights(tables._config(f"{name}_unet").training.network)
+    assert blocks == (18 if name == "kolmogorov" else 24)
+    assert 10**7 < weights < 10**8
+
+
+def test_the_gpu_config_of_kolmogorov_flow_trains_the_papers_joint_network():
+    config = tables._config("kolmogorov_unet")
+    assert config.train_joint and config.joint.network.widths == (128, 128, 256, 1024)
+    assert blocks_and_weights(config.joint.network)[0] == 24

@@ -1,6 +1,6 @@
-"""The table with the paper's network, 12 residual blocks, trained for as long. It needs a GPU.
+"""The table with the authors' network, which is that of KS, trained for as long. It needs a GPU.
 
-The paper does not give its widths; these make tens of millions of weights.
+Theirs pads the ends of the road with zeros. This one wraps, as the road does.
 """
 
 from ml_collections import ConfigDict
@@ -9,4 +9,4 @@ from experiments.configs import arz_table, common
 
 
 def get_config() -> ConfigDict:
-    return common.with_unet(arz_table.get_config(), axes=1, widths=(256, 512, 1024), blocks=2)
+    return common.with_unet(arz_table.get_config(), axes=1, widths=(64, 128, 256, 1024), blocks=3)
