@@ -29,7 +29,7 @@ class Batch:
     def filtered(self, problems: list[Twin]) -> list[np.ndarray]:
         """Each job's ensemble. One that has diverged holds NaN, and leaves the others as they are."""
         if self.program is None:
-            return [_filtered_alone(*self.jobs, *problems)]
+            return [_filtered_alone(self.jobs[0], problems[0])]
         padding = self.size - len(self.jobs)  # A row's last batch runs the same program as the others.
         arguments = _arguments(self.jobs + self.jobs[-1:] * padding, problems + problems[-1:] * padding)
         ensembles = _placement(self.jobs[0]).to_host(self.program(*arguments))

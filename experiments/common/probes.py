@@ -28,7 +28,7 @@ def probe(row: Row, model: jenjoi.Model) -> list[float]:
     random = np.random.RandomState(0)  # NumPy never changes this generator's streams.
     frames, members = model.past + _WINDOWS * model.future, max(_MEMBERS, row.method.fewest_members)
     fields = _waves(random, model, frames)
-    starts = fields[: model.past] + _SPREAD * np.stack(
+    starts: Any = fields[: model.past] + _SPREAD * np.stack(
         [_waves(random, model, model.past) for _ in range(members)]
     )
     truth, initial = np.asarray(model.to_states(fields[model.past :])), np.asarray(model.to_states(starts))
@@ -59,7 +59,7 @@ def change(recorded: list[float], found: list[float]) -> float:
     return math.dist(recorded, found) / math.hypot(*recorded)
 
 
-def _waves(random: np.random.RandomState, model: jenjoi.Model, frames: int) -> np.ndarray:
+def _waves(random: np.random.RandomState, model: jenjoi.Model, frames: int) -> Any:
     """Slowly travelling waves of variance one, `(frames, channel, *space)`."""
     channels, *space = model.mean.shape
     places = np.stack(np.meshgrid(*(np.arange(cells) / cells for cells in space), indexing="ij"), axis=-1)

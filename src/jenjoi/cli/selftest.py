@@ -1,6 +1,5 @@
 """`jenjoi selftest`: this machine's accelerator against the truth, its CPU and the compiler's cost model."""
 
-import math
 import time
 from argparse import Namespace
 from functools import partial
@@ -24,7 +23,7 @@ class _Check(NamedTuple):
 
     method: Method
     highest_crps: float
-    most_frames: float = math.inf
+    most_frames: int | None = None
 
 
 # A sound run has about a third of these shares. With few solver steps `enjoi` is no better than the climate,
@@ -51,7 +50,7 @@ def run(args: Namespace) -> None:
     climate_crps = float(metrics.gaussian_crps(truth, truth.std()).mean())
     failures = []
     for name, (method, highest_crps, most_frames) in _CHECKS.items():
-        frames = min(args.frames, most_frames)
+        frames = min(args.frames, most_frames or args.frames)
         problem = (model, seen[:frames], initial)
         members, seconds, compiled = _timed(method, device, *problem)
         expected, cpu_seconds, _ = (

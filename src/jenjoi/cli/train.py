@@ -30,7 +30,7 @@ from jenjoi.training.gaussian.contest import verdict
 def run(args: Namespace) -> None:
     grid = args.grid and open_gridded(args.grid, args.variable)
     stored = [] if args.grid else _hdf5_trajectories(args.data, args.variable)
-    data = (
+    data: Any = (
         _reports(args, grid)
         if args.grid
         else stored or read_data(args.data, args.variable, args.mask, args.graph, args.auxiliary)
