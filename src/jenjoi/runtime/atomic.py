@@ -1,14 +1,19 @@
 """Writing a file or folder so that a crash or a full disk never leaves half of one."""
 
 import contextlib
+import errno
 import glob
 import hashlib
 import os
 import re
 import shutil
+import socket
 import tempfile
+import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+
+_ABANDONED = 7 * 86400  # Seconds without a write, after which a writer on another node is taken for dead.
 
 
 def local_path(path: str | os.PathLike[str]) -> Path:
@@ -50,12 +55,17 @@ def replacing(path: Path) -> Iterator[Path]:
     scratch = Path(tempfile.mkdtemp(prefix=f".{path.name}.", dir=path.parent))
     new, old = scratch / f"new{path.suffix}", scratch / "old"
     try:
+        (scratch / f"writer.{_node()}.{os.getpid()}").touch()
         yield new
         _flush(new)
         if new.is_dir() and path.is_dir():
             path.rename(old)  # One folder cannot replace another in a single step.
         new.replace(path)
         _sync_folder(path.parent)
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        raise OSError(f"cannot write {path}: {error.strerror}") from error
     finally:
         if old.exists() and not path.exists():
             old.rename(path)
@@ -89,9 +99,8 @@ def _locked(path: Path) -> Iterator[None]:
             raise ValueError(f"another run is writing {path}; wait for it, or choose another path") from None
         except (ImportError, OSError):  # Some file systems have no locks. A bad path is reported later.
             pass
-        else:
-            sweep(path.parent, glob.escape(path.name))
         stack.callback(_remove_if_empty, [lock])
+        sweep(path.parent, glob.escape(path.name))
         yield
 
 
@@ -112,8 +121,33 @@ def recover(path: Path) -> None:
 def sweep(folder: Path, pattern: str) -> None:
     """Remove what killed writers left half done of the entries of `folder` that match `pattern`."""
     for scratch in folder.glob(f".{pattern}.{'?' * 8}"):
-        if scratch.is_dir() and all(entry.stem == "new" for entry in scratch.iterdir()):
-            shutil.rmtree(scratch, ignore_errors=True)
+        with contextlib.suppress(OSError, ValueError):  # It is not ours, or its writer has just finished.
+            if _is_abandoned(scratch):
+                shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _is_abandoned(scratch: Path) -> bool:
+    """Whether its writer is dead. A lock does not prove that, since many file systems lock within a node."""
+    held = {entry.name.partition(".")[0]: entry.name for entry in scratch.iterdir()}
+    if set(held) - {"new", "writer"}:
+        return False
+    if set(held) == {"new"}:  # Earlier releases did not sign their scratch folders.
+        return True
+    node, _, process = held.get("writer", "").removeprefix("writer.").partition(".")
+    if node == _node() and os.name == "posix":
+        try:
+            os.kill(int(process), 0)  # Signal 0 only asks whether the process exists.
+        except ProcessLookupError:
+            return True
+        return False
+    written = max(entry.stat().st_mtime for entry in [*scratch.rglob("*")] or [scratch])
+    return time.time() - written > _ABANDONED
+
+
+def _node() -> str:
+    """A name for the machine or the container within which process numbers hold."""
+    namespace = os.path.realpath("/proc/self/ns/pid").rpartition("/")[2]
+    return hashlib.sha256(f"{socket.gethostname()} {namespace}".encode()).hexdigest()[:16]
 
 
 def _flush(path: Path) -> None:

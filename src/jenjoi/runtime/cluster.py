@@ -4,6 +4,7 @@ import contextlib
 import glob
 import importlib.util
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -62,12 +63,23 @@ def _own_gpus() -> list[int] | None:
     rank = os.environ.get("SLURM_LOCALID") or os.environ.get("OMPI_COMM_WORLD_LOCAL_RANK")
     if not count or rank is None or "JAX_LOCAL_DEVICE_IDS" in os.environ:
         return None
-    share = (
-        int(os.environ.get("SLURM_GPUS_PER_TASK", "0").rpartition(":")[2]) or count // tasks_on_this_node()
-    )
-    if not share or share * (int(rank) + 1) > count or share == count:  # It sees its own alone.
+    share = _gpus_per_task(count)
+    if not 0 < share < count:  # It is bound to those that it sees, or there are too few to share out.
         return list(range(count))
-    return list(range(share * int(rank), share * (int(rank) + 1)))
+    first = share * (int(rank) % (count // share))
+    return list(range(first, first + share))
+
+
+def _gpus_per_task(visible: int) -> int:
+    """As Slurm was asked for them, or else an equal share of the node's, of which a bound task sees a part."""
+    binding = os.environ.get("SLURM_GPU_BIND", "") + os.environ.get("SLURM_TRES_BIND", "")
+    if re.search(r"(?:per_task|single|map_gpu|mask_gpu):", binding):
+        return visible
+    resources = re.search(r"gpu(?::[^:=,]+)?[:=](\d+)(?:,|$)", os.environ.get("SLURM_TRES_PER_TASK", ""))
+    if asked := os.environ.get("SLURM_GPUS_PER_TASK") or (resources and resources[1]):
+        return int(asked.rpartition(":")[2])
+    of_step = len(os.environ.get("SLURM_STEP_GPUS", "").split(","))
+    return max(visible, of_step, int(os.environ.get("SLURM_GPUS_ON_NODE", "0"))) // tasks_on_this_node()
 
 
 def _on_a_tpu_host() -> bool:

@@ -23,6 +23,7 @@ def cache_compilations() -> None:
 
     Entry points call this. The library leaves it to its caller.
     """
+    _replace_damaged_entries()
     if jax.config.values["jax_compilation_cache_dir"] is None:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "jenjoi"
         try:
@@ -30,6 +31,24 @@ def cache_compilations() -> None:
         except OSError:
             return  # Compute nodes often have a read-only home, and a cache is only a saving.
         jax.config.update("jax_compilation_cache_dir", str(folder))
+
+
+@functools.cache
+def _replace_damaged_entries() -> None:
+    """JAX writes an entry in place and never overwrites one, so one that a kill cut short would stay."""
+    from jax._src import compilation_cache
+
+    if (read := getattr(compilation_cache, "get_executable_and_time", None)) is None:
+        return
+
+    def read_or_remove(key: str, *arguments: Any, **options: Any) -> Any:
+        try:
+            return read(key, *arguments, **options)
+        except Exception:  # Each decompressor has its own kind. JAX warns if the removal fails too.
+            Path(jax.config.values["jax_compilation_cache_dir"], f"{key}-cache").unlink()
+            return None, None
+
+    compilation_cache.get_executable_and_time = read_or_remove  # type: ignore[assignment]
 
 
 def quickly_compiled(function: Callable[..., Any], *static: str) -> Callable[..., Any]:

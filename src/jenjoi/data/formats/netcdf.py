@@ -25,11 +25,11 @@ def write_chunks(path: Path, chunks: Iterable[xr.Dataset], title: str) -> None:
     with replacing(path) as new:
         for number, chunk in enumerate(chunks):
             chunk = as_cf(chunk, title)
-            if number:
-                _append(new, chunk)
-                continue
-            encoding = {name: {"_FillValue": None} for name in chunk.coords}
-            chunk.to_netcdf(new, engine="netcdf4", unlimited_dims=[time_of(chunk)], encoding=encoding)
+            try:
+                (_append if number else _begin)(new, chunk)
+            except (RuntimeError, PermissionError) as error:  # The library hides the system's reason.
+                reason = getattr(error, "strerror", error)
+                raise OSError(f"cannot write {path}: {reason}; the disk or a quota may be full") from error
 
 
 def as_cf(chunk: xr.Dataset, title: str) -> xr.Dataset:
@@ -113,6 +113,11 @@ def _narrowed(value: Any) -> Any:
     if isinstance(value, str) or np.asarray(value).dtype != np.int64:
         return value
     return np.asarray(value, np.int32 if np.all(np.abs(value) < 2**31) else float)
+
+
+def _begin(path: Path, chunk: xr.Dataset) -> None:
+    encoding = {name: {"_FillValue": None} for name in chunk.coords}
+    chunk.to_netcdf(path, engine="netcdf4", unlimited_dims=[time_of(chunk)], encoding=encoding)
 
 
 def _append(path: Path, chunk: xr.Dataset) -> None:
