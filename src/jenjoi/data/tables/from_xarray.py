@@ -1,7 +1,7 @@
 """Reports in an xarray object, in any of CF's layouts for stations, points and tracks, as a table."""
 
+import functools
 import re
-import warnings
 from typing import Any
 
 import numpy as np
@@ -71,7 +71,7 @@ def station_table(labels: Labels, data: Any, reading: Reading) -> pd.DataFrame:
     def spread_out(variable: xr.Variable) -> np.ndarray:
         return variable.set_dims(dict(first.sizes)).transpose(*first.dims).values.ravel()
 
-    columns, rates = {}, {}
+    columns, summed = {}, {}
     for ours, theirs in wanted.items():
         if theirs is None:
             continue
@@ -82,15 +82,13 @@ def station_table(labels: Labels, data: Any, reading: Reading) -> pd.DataFrame:
         if ours in fields:
             values = ancillary.without_flagged(values, array)
         values = spread_out(xr.Variable(array.dims, values))
-        if (
-            ours in fields
-            and ours not in reading.units
-            and wanted["time"]
-            and _wants_a_rate(labels, ours, array)
-        ):
-            rates[ours] = stated or "mm", _durations(data, wanted, array, spread_out)
-        if (rate := rates.get(ours if ours in fields else ours.removesuffix("_std"))) is not None:
-            values, stated = values / rate[1], units.per_seconds(stated or rate[0], 1)
+        if ours in fields and ours not in reading.units and wanted["time"] and values.dtype.kind == "f":
+            summed[ours] = array, functools.partial(_durations, data, wanted, array, spread_out)
+        if (field := ours if ours in fields else ours.removesuffix("_std")) in summed:
+            like, lengths = summed[field]
+            like = like.assign_attrs(units=stated) if stated else like
+            factor, stated = periods.over_models_period(labels, field, like, lengths)
+            values = values * factor
         if ours == "time" and attribute(labels, labels.time, periods.CENTRE) is not None:
             values = _in_the_middle(values, array.attrs.get(periods.CENTRE, 0))
         ours = reading.variables.get(ours, ours)
@@ -189,12 +187,6 @@ def _is_rain_rate(labels: Labels, variable: str) -> bool:
     return units.converts(attribute(labels, variable, "units"), "mm/h")
 
 
-def _wants_a_rate(labels: Labels, variable: str, array: xr.DataArray) -> bool:
-    """Whether `array` holds amounts of what the model has as a rate."""
-    wanted = attribute(labels, variable, "units")
-    return periods.is_amount(array) and units.converts(f"{array.attrs.get('units') or 'mm'} s-1", wanted)
-
-
 def _durations(data: xr.Dataset, wanted: dict[str, Any], array: xr.DataArray, spread_out: Any) -> np.ndarray:
     """The seconds over which each amount was summed: by its bounds, or else its own station's usual step."""
     time = data[wanted["time"]]
@@ -212,18 +204,9 @@ def _durations(data: xr.Dataset, wanted: dict[str, Any], array: xr.DataArray, sp
     # A gauge that reports seldom is missing at the others' times.
     reported = pd.Series(np.where(np.isnan(spread_out(array.variable).astype(float)), np.nan, numbers))
     steps = reported.groupby(placing or np.zeros(len(numbers)), dropna=False).transform(
-        lambda own: times.usual_step(np.unique(own.dropna())) or np.nan
+        lambda own: periods.reporting_period(np.unique(own.dropna()))
     )
-    if steps.isna().all():
-        raise ValueError(
-            f"{array.name} holds amounts, but not over how long; give its times bounds, "
-            "or state a rate with units="
-        )
-    if "units" not in array.attrs:
-        warnings.warn(
-            f"took {array.name}, which states no units, for mm in each {steps.median():g} s", stacklevel=2
-        )
-    return steps.fillna(steps.median()).to_numpy()
+    return (steps.fillna(steps.median()) if steps.notna().any() else steps).to_numpy()
 
 
 def _unragged(data: xr.Dataset) -> xr.Dataset:

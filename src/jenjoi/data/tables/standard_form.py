@@ -273,7 +273,7 @@ def _conversion(labels: Labels, name: str, stated: str, column: str) -> units.Co
             f"took {column} ({stated}) as it is, since the model's {name} has no units", stacklevel=2
         )
     try:
-        return units.conversion(stated, wanted, column)
+        return units.conversion(stated, wanted, column, attribute(labels, name, "standard_name"))
     except ValueError as error:
         raise ValueError(
             f"{error}{'. State them with --units or units=' * (name in labels.variables)}"
