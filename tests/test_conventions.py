@@ -231,6 +231,12 @@ def test_axes_are_known_by_their_attributes(spelling):
         ("kg m-2 s-1", "mm/h", 3600), ("m of water equivalent", "kg m**-2", 1000), ("gpm", "m2 s-2", 9.80665),
         ("m**2 s**-2", "dam", 1 / 98.0665), ("ppb", "ppm", 1e-3), ("µg/m³", "mg m-3", 1e-3),
         ("mPa", "MPa", 1e-9), ("ug m-3", "ppm", None), ("kg m-3", "1", None),
+        ("ppt", "ppb", 1e-3), ("ppt", "psu", 1), ("ppt", "g kg-1", 1), ("1", "psu", 1), ("DU", "mmol m-2", 0.4462),
+        ("sverdrup", "m3/s", 1e6), ("PVU", "K m2 kg-1 s-1", 1e-6), ("K @ 273.15", "degrees F", 33.8),
+        ("molec cm-2", "cm-2", 1), ("mol m-2", "molecules/cm2", 6.02214e19), ("mm/3h", "mm/day", 8),
+        ("mph", "kph", 1.609344), ("HPA", "Pa", 100), ("M/S", "kts", 3600 / 1852), ("10^-3 kg", "g", 1),
+        ("0.1°C", "degree Celsius", 0.1), ("mS/cm", "S m-1", 0.1), ("m/s", "s/m", None), ("dBZ", "mm6 m-3", None),
+        ("2001-01-01", "%", None), ("9**9**9", "1", None), ("0 m", "m", None), ("unknown", "1", None),
     ],
 )  # fmt: skip
 def test_units_convert_by_their_definitions(stated, wanted, value):

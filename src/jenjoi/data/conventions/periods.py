@@ -1,18 +1,23 @@
 """The period that a value stands for (CF 7.1 and 7.3), and amounts that are summed over one."""
 
+import json
 import re
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from jenjoi.data.conventions import times
+from jenjoi.data.conventions import times, units
+from jenjoi.data.conventions.coordinates import attribute
+from jenjoi.model.labels import Labels
 
 # Attributes of a time coordinate, in seconds: how far the middle of each period lies after its stamp, and its
 # length. Bounds are a variable of their own, which a DataArray would lose.
 CENTRE, LENGTH = "period_centre", "period_length"
 _PACKING_NOISE = 1e-4  # Relative to the largest total.
+_RESTART = 1.5  # How many times any other change a total's return to zero is, at the least.
 
 
 def described(time: xr.Variable, bounds: xr.Variable) -> xr.Variable:
@@ -35,41 +40,111 @@ def time_method(attrs: dict[Any, Any]) -> str | None:
 
 def is_amount(array: xr.DataArray) -> bool:
     """Whether its values are sums over their periods."""
-    name = str(array.attrs.get("standard_name", array.name)).casefold()
-    return time_method(array.attrs) == "sum" or (("rain" in name or "precip" in name) and "amount" in name)
+    return _is_sum(array.attrs, array.name)
+
+
+def _is_sum(attrs: dict[Any, Any], name: Any) -> bool:
+    if (method := time_method(attrs)) == "sum":
+        return True
+    standard = str(attrs.get("standard_name", name)).casefold()
+    return method != "point" and bool(
+        re.search(r"(?:rain|precip|snowfall).*amount|integral_wrt_time", standard)
+    )
+
+
+def over_models_period(
+    labels: Labels, variable: str, array: xr.DataArray, lengths: Callable[[], Any]
+) -> tuple[Any, Any]:
+    """The factor that makes `array` a sum over the model's period, or a rate as it is; and its units then.
+
+    `lengths` gives the seconds that each value is a sum over, or NaN where nothing tells.
+    """
+    stated, ours = array.attrs.get("units"), json.loads(labels.attrs).get(variable, {})
+    step = labels.time_step if labels.calendar else None
+    period, wanted = attribute(labels, labels.time, LENGTH) or step, ours.get("units")
+    if not is_amount(array):
+        is_rate = period and _is_sum(ours, variable) and units.converts(f"{stated} s", wanted)
+        return (period, f"{stated} s") if is_rate else (1.0, stated)
+    if units.converts(rate := f"{stated or 'mm'} s-1", wanted):
+        if np.isnan(seconds := lengths()).any():
+            raise ValueError(
+                f"{array.name} holds amounts, but not over how long; give its times bounds, "
+                "or state a rate with units="
+            )
+        if not stated:
+            said = f"took {array.name}, which states no units, for mm in each {np.median(seconds):g} s"
+            warnings.warn(said, stacklevel=2)
+        return 1 / seconds, rate
+    ratio = (period or np.nan) / np.asarray(lengths(), float)
+    if not (other := np.abs(ratio - 1) > times.TOLERANCE).any():  # Months differ a little.
+        return 1.0, stated
+    theirs, own = (times.describe_step(s, times.DURATION) for s in (period / ratio[other][0], period))
+    warnings.warn(f"scaled {array.name} from sums over {theirs} to the model's period, {own}", stacklevel=2)
+    return np.where(other, ratio, 1.0), stated
+
+
+def reporting_period(numbers: np.ndarray) -> float:
+    """The seconds between a gauge's reports at the sorted times `numbers`, however many are missing; or NaN."""
+    gaps = np.diff(numbers)
+    if len(gaps) and not np.any(gaps % gaps.min()):
+        return float(gaps.min())
+    return times.usual_step(numbers) or np.nan
 
 
 def by_frame(data: xr.Dataset, leads: np.ndarray | None) -> xr.Dataset:
     """`data`, whose GRIB accumulations become the amount in each frame.
 
     Some archives sum from the start of a forecast or of a day, and others over one step, under the same
-    attributes. Only the former never fall, except where they start anew. `leads` are the frames' steps.
+    attributes. `leads` are the frames' steps.
     """
     for name, array in list(data.data_vars.items()):
         time = next((dim for dim in array.dims if array[dim].dtype.kind == "M"), None)
         if array.attrs.get("GRIB_stepType") != "accum" or time is None or array.sizes[time] < 2:
             continue
         values = np.moveaxis(array.values, array.get_axis_num(time), 0)
-        changes, space = np.diff(values, axis=0, prepend=np.nan), tuple(range(1, values.ndim))
-        falls = np.any(changes < -_PACKING_NOISE * np.nanmax(np.abs(values), initial=0), axis=space)
-        anew = np.zeros(len(values), bool) if leads is None else leads == leads.min()
-        wet = np.roll(np.any(values > 0, axis=space), 1) & ~anew
-        if leads is not None and wet[1:].any():
-            running = not falls[wet].any()
-        else:
-            running = leads is None and 3 * falls.sum() < wet[1:].sum()
-        if running:
+        numbers = times.to_numbers(array[time].values)[0]
+        if (amounts := _own_shares(values.reshape(len(values), -1), numbers, leads)) is not None:
             warnings.warn(
                 f"{name} is accumulated over several frames; took each frame's own share", stacklevel=2
             )
-            begins = (anew | falls).reshape(-1, *[1] * len(space))
-            values = np.where(begins, values, np.maximum(changes, 0))
+            values = amounts.reshape(values.shape)
         attrs = {key: value for key, value in array.attrs.items() if key != "GRIB_stepType"}
         data[name] = (
             array.dims,
             np.moveaxis(values, 0, array.get_axis_num(time)),
             attrs | {"cell_methods": "time: sum"},
         )
-        if step := times.usual_step(np.unique(times.to_numbers(array[time].values)[0])):
+        if step := times.usual_step(np.unique(numbers)):
             data[time].attrs = {CENTRE: -step / 2, LENGTH: step} | data[time].attrs
     return data
+
+
+def _own_shares(totals: np.ndarray, numbers: np.ndarray, leads: np.ndarray | None) -> np.ndarray | None:
+    """Each frame's amount if `totals`, `(frame, cell)`, are running ones; else None.
+
+    A total of one sign never moves towards zero, except where it starts anew. One whose terms have both signs,
+    as a heat flux's do, still returns to zero at each start, by a jump unlike any other.
+    """
+    before = np.insert(totals[:-1].astype(float), 0, np.nan, axis=0)
+    changes = totals - before
+    noise = _PACKING_NOISE * np.nanmax(np.abs(totals), initial=0)
+    shrinks = np.any(changes * np.sign(before) < -noise, axis=1)
+    anew = np.zeros(len(totals), bool) if leads is None else leads == leads.min()
+    under_way = np.any(np.abs(before) > 0, axis=1) & ~anew
+    exceptions = np.sum(shrinks & under_way)
+    if under_way.any() and (3 * exceptions < under_way.sum() if leads is None else not exceptions):
+        growth = np.where(changes * np.sign(before) < 0, 0, changes)
+        return np.where((anew | shrinks)[:, None], totals, growth)
+
+    def size(values: np.ndarray) -> float:
+        return np.nansum(np.abs(values)) / max(np.isfinite(values).sum(), 1)
+
+    phases = numbers % times.DAY if leads is None else leads
+    before[0] = np.nan if leads is None else totals[-1]  # So that a lone forecast has a start too.
+    jumps = {phase: size((totals - before)[phases == phase]) for phase in np.unique(phases)}
+    if leads is None:
+        anew = np.isin(phases, [p for p, jump in jumps.items() if _RESTART * jump > max(jumps.values())])
+    usual = max((jumps[phase] for phase in np.unique(phases[~anew])), default=np.inf)
+    jumps_there = size((totals - before)[anew]) > _RESTART * usual
+    towards_zero = size(before[anew]) > _RESTART * size(totals[anew])
+    return np.where(anew[:, None], totals, changes) if jumps_there and towards_zero else None

@@ -1,26 +1,27 @@
-"""Units as files spell them, and the conversions between them."""
+"""Units as UDUNITS spells them, and the conversions between them."""
 
 import contextlib
 import functools
+import itertools
 import re
 from typing import Any, NamedTuple
 
-# Weather files write these in any case. Pint would read C as coulomb, and mb as millibarn.
-_SYMBOLS = {
-    "c": "degC", "degc": "degC", "celsius": "degC", "centigrade": "degC", "f": "degF", "degf": "degF",
-    "fahrenheit": "degF", "k": "K", "degk": "K", "kelvin": "K", "pa": "Pa", "hpa": "hPa", "kpa": "kPa",
-    "mb": "mbar", "mbar": "mbar", "inhg": "inHg", "mmhg": "mmHg", "kt": "knot", "kts": "knot", "kn": "knot",
-    "kph": "km/hour", "kmh": "km/hour", "mps": "m/s", "gpm": "m", "h": "hour", "hr": "hour", "pct": "percent",
-    "fraction": "dimensionless",
-    **{name: name for name in ("mm", "cm", "m", "km", "s", "min", "in", "kg", "mph", "knots", "day")},
+import numpy as np
+
+# What observers write that UDUNITS lacks, or reads as something else: C is its coulomb, mb its millibarn.
+_OBSERVERS = {
+    "c": "degC", "f": "degF", "centigrade": "degC", "mb": "mbar", "db": "dbar", "kn": "knot", "mph": "mile/hour",
+    "kph": "km/hour", "kmh": "km/hour", "mps": "m/s", "gpm": "m", "gpdam": "dam", "deg": "degree",
+    "pct": "percent", "fraction": "1", "dimensionless": "1", "ppth": "1e-3", "permille": "1e-3",
 }  # fmt: skip
-_CASED = ("Mm", "S")  # Megametres and siemens, unless all is in capitals.
-_DEFINITIONS = (
-    "psu = 1e-3 = PSU = pss = PSS = practical_salinity_units", "ppt = 1e-3 = ppth", "ppmv = 1e-6",
-    "ppb = 1e-9 = ppbv", "pptv = 1e-12", "dam = 10 m = gpdam", "decibar = 0.1 bar = dbar = db",
-    "degrees_north = degree = degrees_east = degree_north = degree_east", "molec = count",
-)  # fmt: skip
-_WATER_DENSITY, _GRAVITY = "1000 kg / m**3", "9.80665 m / s**2"
+_CAPITALISED = {symbol.casefold(): symbol for symbol in ("K", "W", "J", "Pa", "hPa", "kPa", "inHg", "mmHg")}
+_SALINITY = r"(?i)psu|pss(?:[-_ ]?78)?|practical[_ ]salinity[_ ]units?"
+# A depth of water and its mass, a height and its geopotential, and a count of molecules and their amount.
+_EQUIVALENTS = [
+    ("m", "1000 kg m-3"), ("m s-1", "1000 kg m-3"), ("m", "9.80665 m s-2"), ("m-2", "molecule"),
+    ("m-3", "molecule"),
+]  # fmt: skip
+_PROBES = np.array([0.0, 1.0, 2.0])
 
 
 class Conversion(NamedTuple):
@@ -36,11 +37,11 @@ class Conversion(NamedTuple):
         return (values - self.offset) / self.slope
 
 
-def conversion(stated: Any, wanted: Any, name: str) -> Conversion:
+def conversion(stated: Any, wanted: Any, name: str, standard_name: Any = None) -> Conversion:
     """From the `stated` units of `name` to the `wanted` ones. If either is not given, nothing changes."""
     if not stated or not wanted or stated == wanted:
         return Conversion()
-    if (found := _convert(str(stated), str(wanted))) is None:
+    if (found := _convert(str(stated), str(wanted), "salinity" in str(standard_name))) is None:
         if str(stated).strip().casefold() == str(wanted).strip().casefold():
             return Conversion()
         raise ValueError(f"{name} has the units {stated!r}, which do not convert to the model's {wanted!r}")
@@ -49,68 +50,72 @@ def conversion(stated: Any, wanted: Any, name: str) -> Conversion:
 
 def converts(stated: Any, wanted: Any) -> bool:
     """Whether both are units, of one kind."""
-    return bool(stated and wanted) and _convert(str(stated), str(wanted)) is not None
-
-
-def per_seconds(units: str, seconds: float) -> str:
-    """The units of a rate, for totals over that many `seconds`."""
-    factor, rest = _factor(units)
-    return f"{factor / seconds:.17g} {rest} s-1"
+    return bool(stated and wanted) and _convert(str(stated), str(wanted), False) is not None
 
 
 @functools.cache
-def _convert(stated: str, wanted: str) -> Conversion | None:
-    # Pint's parser raises many kinds of error.
-    with contextlib.suppress(Exception):
-        registry = _registry()
-        (factor, theirs), (our_factor, ours) = _parsed(stated), _parsed(wanted)
-        ends = [registry.Quantity(factor * value, theirs) for value in (0.0, 1.0)]
-        if not ends[0].is_compatible_with(ours):
-            ends = [x * _bridge(theirs, ours) for x in ends]
-        zero, one = (end.to(ours).magnitude / our_factor for end in ends)
-        return Conversion(float(f"{one - zero:.12g}"), zero)
+def _convert(stated: str, wanted: str, salinity: bool) -> Conversion | None:
+    pair = [stated.strip(), wanted.strip()]
+    # Sea water's salinity is about 35, whether it is labelled psu, 1, 1e-3, g/kg or ppt.
+    if salinity or any(re.fullmatch(_SALINITY, text) for text in pair):
+        pair = [re.sub(rf"{_SALINITY}|^(?:1|ppt)$", "1e-3", text) for text in pair]
+    elif any(_linear(text, "1e-3") == (1, 0) for text in pair):
+        pair = [re.sub(r"(?i)^ppt$", "1e-3", text) for text in pair]
+    for (factor, theirs), (our_factor, ours) in itertools.product(*map(_readings, pair)):
+        if found := _linear(theirs, ours) or _by_equivalence(theirs, ours):
+            return Conversion(found.slope * factor / our_factor, found.offset / our_factor)
     return None
 
 
-def _bridge(stated: Any, wanted: Any) -> Any:
-    """The factor between a depth of water and its mass per area, or between a height and its geopotential."""
-    quantity = _registry().Quantity
-    for length, constant in [("m", _WATER_DENSITY), ("m / s", _WATER_DENSITY), ("m", _GRAVITY)]:
-        plain, factor = quantity(1, length), quantity(constant)
-        if plain.is_compatible_with(stated) and (plain * factor).is_compatible_with(wanted):
-            return factor
-        if plain.is_compatible_with(wanted) and (plain * factor).is_compatible_with(stated):
-            return 1 / factor
-    return 1
+def _readings(text: str) -> list[tuple[float, str]]:
+    """A factor and units in UDUNITS' spelling: as `text` is written, and then with no regard to its case."""
+    text = re.sub(r"(?i)^tenths( of)?( an?)? ", "0.1 ", text).replace(" of water equivalent", "")
+    # UDUNITS reads "degrees C" as an angle times a charge, and "mm/3h" as a third of mm times hours.
+    text = re.sub(
+        r"(?i)(?:[°º˚]|(?<![a-z])deg(?:rees?|s)?)[ _.]*(?=(?:[cfk]|cel\w+|fah\w+|kel\w+)\b)", "", text
+    )
+    text = re.sub(r"/ ?(\d+) ?([A-Za-z]+)", r"/(\1 \2)", text.replace("(0 - 1)", "1").replace("‰", "1e-3"))
+    # It would also drop the zero point of "0.1 degC".
+    scaled = re.fullmatch(
+        r"(?=[0.]*[1-9])((?>\d*\.?\d+(?:[eE][+-]?\d+)?)) ?\*?(?!per )([^\W\d].*|[℃℉])", text
+    )
+    factor, text = (float(scaled[1]), scaled[2]) if scaled else (1.0, text)
+    uncased = re.sub(r"[a-z]+", lambda word: _CAPITALISED.get(word[0], word[0]), text.lower())
+    return [
+        (factor, re.sub(r"\b[A-Za-z]+\b", lambda word: _OBSERVERS.get(word[0].lower(), word[0]), spelling))
+        for spelling in (text, uncased)
+    ]
 
 
-def _factor(text: str) -> tuple[float, str]:
-    text = re.sub(r"(?i)^tenths( of)?( an?)? ", "0.1 ", text.strip())
-    number = re.fullmatch(r"(\d*\.?\d+(?:[eE][+-]?\d+)?) ?\*?([^\d/].*|)", text)
-    return (float(number[1]), number[2]) if number else (1.0, text)
+def _by_equivalence(stated: str, wanted: str) -> Conversion | None:
+    for kind, constant in _EQUIVALENTS:
+        if _linear(stated, kind) and (found := _linear(f"({stated}) ({constant})", wanted)):
+            return found
+        if _linear(wanted, kind) and (found := _linear(stated, f"({wanted}) ({constant})")):
+            return found
+    return None
 
 
-def _parsed(text: str) -> tuple[float, Any]:
-    factor, text = _factor(text.replace("℃", "degC").replace("℉", "degF").replace("(0 - 1)", "1"))
-    text = re.sub(r"(?i)(?:[°º˚]|\bdeg(?:rees?|s)?)[ _.]*(?=(?:[cfk]|celsius|fahrenheit|kelvin)\b)", "", text)
-    text = re.sub(r"(?i)pss[-_ ]?78", "psu", text.replace(" of water equivalent", ""))
-    text = re.sub(r"(?<=[A-Za-z\d])\.(?=[A-Za-z])", " ", text)  # A dot multiplies.
-    text = re.sub(r"[A-Za-z]+", lambda word: _symbol(word[0], text.isupper()), text)
-    text = re.sub(r"(?<=[A-Za-z])(?:\*\*|\^)?(-?\d)(?!\d)", r"**\1", text.replace("%", "percent"))
-    if re.search(r"\d\W*(?:\*\*|\^)", text):
-        raise ValueError("a tower of powers would take for ever")
-    return factor, _registry().parse_units(text)
+def _linear(stated: str, wanted: str) -> Conversion | None:
+    """The conversion, if it is a line. UDUNITS also converts a reciprocal, a logarithm, and a date's digits."""
+    if re.search(r"\d-\d+-", f"{stated} {wanted}"):
+        return None
+    with contextlib.suppress(Exception):  # The parsers raise many kinds of error.
+        zero, one, two = _converted(_PROBES, stated, wanted).tolist()
+        if zero < one < np.inf and np.isclose(two - one, one - zero, rtol=1e-9, atol=0):
+            return Conversion(float(f"{one - zero:.12g}"), zero)
+    return None
 
 
-def _symbol(word: str, shouted: bool) -> str:
-    return word if word in _CASED and not shouted else _SYMBOLS.get(word.casefold(), word)
+def _converted(values: np.ndarray, stated: str, wanted: str) -> np.ndarray:
+    try:
+        import cf_units
+    except ImportError:  # It has no wheel for Linux on ARM. Pint, as cf-xarray sets it up, knows most units.
+        from cf_xarray.units import units
 
-
-@functools.cache
-def _registry() -> Any:
-    import pint
-
-    registry: Any = pint.UnitRegistry(on_redefinition="ignore")
-    for definition in _DEFINITIONS:
-        registry.define(definition)
-    return registry
+        if re.search(r"\d\W*(?:\*\*|\^)", f"{stated} x {wanted}"):
+            raise ValueError("a tower of powers would take for ever") from None
+        theirs, ours = units.Quantity(stated), units.Quantity(wanted)
+        return units.Quantity(values * theirs.m, theirs.u).m_as(ours.u) / ours.m
+    with cf_units.suppress_errors():
+        return cf_units.Unit(stated).convert(values, cf_units.Unit(wanted))

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jenjoi.data.conventions import networks, times, units
-from jenjoi.data.conventions.coordinates import attribute, is_longitude, seam_shifts
+from jenjoi.data.conventions import networks, times
+from jenjoi.data.conventions.coordinates import is_longitude, seam_shifts
 from jenjoi.data.conventions.decoding import with_time_axis
 from jenjoi.data.conventions.geography import at_level
 from jenjoi.data.conventions.names import ENSEMBLE_NAMES, find
@@ -93,6 +93,9 @@ def read_archive(parts: Sequence[Any], channels: bool, listed: bool = False) -> 
         longest = max((run[0].numbers for run in runs), key=len)
         labels = labelling.with_times(labels, longest, calendars.pop())
         labels = dataclasses.replace(labels, time_origin=runs[0][0].numbers[0].item())
+    for name, arrays in fields.items():
+        for array in arrays:  # So that a part in units of another kind is refused before any is read.
+            labelling.conversion_of(labels, name, array, "a part of data")
     return [stretch for run in runs for stretch in _unbroken(labels, run)], labels
 
 
@@ -152,9 +155,6 @@ def _runs(labels: Labels, variable: str, arrays: list[xr.DataArray], timed: bool
     """The separate histories of one variable: one for each ensemble member, or each part that overlaps."""
     by_member: dict[tuple[int, ...], list[Series]] = {}
     for array in arrays:
-        units.conversion(
-            array.attrs.get("units"), attribute(labels, variable, "units"), f"{variable} in a part of data"
-        )
         time = labelling.time_dimension(array, "data", labels.dims)
         array, numbers, _ = labelling.sorted_times(at_level(labels, variable, array, "data"), time, "data")
         ensemble = [

@@ -192,16 +192,28 @@ def _as_variable(labels: Labels, variable: str, array: xr.DataArray, name: str) 
     return geography.at_level(labels, variable, array, name)
 
 
+def conversion_of(
+    labels: Labels, variable: str, array: xr.DataArray, name: str, stated: Any = None
+) -> units.Conversion:
+    """From `array`, or from its error in the `stated` units, to the units and the period of `variable`."""
+
+    def length() -> float:
+        own = max((each.attrs.get(periods.LENGTH, 0) for each in array.coords.values()), default=0)
+        step = labels.time_step if labels.calendar else None
+        return own or attribute(labels, labels.time, periods.LENGTH) or step or np.nan
+
+    array = array.assign_attrs(units=stated) if stated else array
+    factor, stated = periods.over_models_period(labels, variable, array, length)
+    wanted, standard = (attribute(labels, variable, key) for key in ("units", "standard_name"))
+    found = units.conversion(stated, wanted, f"{variable} in {name}", standard)
+    return units.Conversion(found.slope * float(factor), found.offset)
+
+
 def values_of(
     labels: Labels, variable: str, array: xr.DataArray, name: str, usual: tuple[float, float] | None = None
 ) -> np.ndarray:
     """An `arranged` array, read: in the units of the model's `variable`, and NaN where it has no value."""
-    stated, wanted = array.attrs.get("units"), attribute(labels, variable, "units")
-    if stated and periods.is_amount(array) and units.converts(f"{stated} s-1", wanted):
-        time = time_dimension(array, name)
-        if seconds := array[time].attrs.get(periods.LENGTH, labels.time_step if labels.calendar else None):
-            stated = units.per_seconds(stated, seconds)
-    convert = units.conversion(stated, wanted, f"{variable} in {name}")
+    convert = conversion_of(labels, variable, array, name)
     values = array.values
     values = (
         values

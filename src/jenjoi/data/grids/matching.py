@@ -18,6 +18,7 @@ from jenjoi.data.conventions.periods import CENTRE
 from jenjoi.data.conventions.timeline import CalendarTimeline, Timeline, run_timeline, strays
 from jenjoi.data.grids.labelling import (
     arranged,
+    conversion_of,
     labelled,
     read_labels,
     sorted_times,
@@ -96,9 +97,8 @@ def grid_source(
         if (stated := stated_error(array)) is None:
             return given
         # As with a table, the file's own error comes first.
-        wanted = attribute(labels, labels.variables[channel], "units")
-        slope = units.conversion(
-            stated.attrs.get("units") or array.attrs.get("units"), wanted, str(stated.name)
+        slope = conversion_of(
+            labels, labels.variables[channel], array, "std", stated.attrs.get("units")
         ).slope
         own = stated.variable.set_dims(dict(array.sizes)).transpose(*array.dims).values
         own = within_declared_limits(own.astype(float), stated.attrs, stated.encoding)
@@ -285,7 +285,8 @@ def _errors(
             # Units of another kind are left over from arithmetic, as on a latitude that std varies by.
             stated, wanted = error.attrs.get("units"), attribute(labels, name, "units")
             if stated != wanted and units.converts(stated, wanted):
-                error = error * units.conversion(stated, wanted, "std").slope
+                standard = attribute(labels, name, "standard_name")
+                error = error * units.conversion(stated, wanted, "std", standard).slope
             if not set(error.dims) <= set(variable.dims):
                 raise ValueError(
                     f"std has dimensions {list(error.dims)}; expected some of {list(variable.dims)}"
