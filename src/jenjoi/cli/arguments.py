@@ -30,25 +30,25 @@ def build_parser() -> Parser:
             "train",
             "learn a model from an archive of frames",
             "data.nc --variable slp --minutes 10 --out model",
-            [_train, _learning, _variables, _job, _auxiliary, _run],
+            [_train, _learning, _variables, _flags, _job, _auxiliary, _run],
         ),
         (
             "fill",
             "learn from a gappy record, and fill its gaps",
             "gappy.nc --out filled.nc",
-            [_fill, _learning, _variables, _job, _run],
+            [_fill, _learning, _variables, _flags, _job, _run],
         ),
         (
             "filter",
             "reconstruct the field from observations",
             "model stations.csv --std 100 --out analysis.nc",
-            [_problem, _filter, _tables, _job, _auxiliary, _run],
+            [_problem, _filter, _tables, _flags, _job, _auxiliary, _run],
         ),
         (
             "forecast",
             "run on from a saved state, with nothing observed",
             "model state --frames 5 --out forecast.nc",
-            [_forecast, _devices, _auxiliary, _seed, _overwrite],
+            [_forecast, _flags, _devices, _auxiliary, _seed, _overwrite],
         ),
         (
             "place-sensors",
@@ -61,20 +61,20 @@ def build_parser() -> Parser:
             "verify",
             "score the analysis at stations that are withheld in turn",
             "model stations.csv --out verification.html",
-            [_problem, _verify, _tables, _auxiliary, _run],
+            [_problem, _verify, _tables, _flags, _auxiliary, _run],
         ),
         (
             "inspect",
             "say how a file will be read, without running anything",
             "stations.csv --model model",
-            [_inspect, _tables],
+            [_inspect, _tables, _flags],
         ),
-        ("score", "compare an analysis with the truth", "analysis.nc truth.nc", [_score, _variables]),
+        ("score", "compare an analysis with the truth", "analysis.nc truth.nc", [_score, _variables, _flags]),
         (
             "plot",
             "draw an analysis, its scores or its rank histogram",
             "analysis.nc --out analysis.png",
-            [_plot, _variables, _overwrite],
+            [_plot, _variables, _flags, _overwrite],
         ),
     ]:
         epilog = f"example: jenjoi {name} {example}"
@@ -228,6 +228,11 @@ def _tables(parser: Parser) -> None:
     add("--stations", type=Path, metavar="FILE", help="a table of the stations' positions")
     add("--variable", action="append", metavar="[MODEL=]NAME", help="the file's name for a variable")
     add("--units", action="append", metavar="[MODEL=]UNITS", help="the file's units for a variable")
+
+
+def _flags(parser: Parser) -> None:
+    meaning = "the meanings or codes of a flag variable under which a value counts"
+    parser.add_argument("--good-flags", action="append", metavar="FLAG=A,B", help=meaning)
 
 
 def _inspect(parser: Parser) -> None:
