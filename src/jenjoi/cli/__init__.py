@@ -28,7 +28,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             join_job(getattr(args, "devices", None))
             cache_compilations()
-            with _ended_cleanly(), claimed(_outputs(args) if is_first_process() else []):
+            with (
+                _ended_cleanly(),
+                _flags_settled(args),
+                claimed(_outputs(args) if is_first_process() else []),
+            ):
                 importlib.import_module(f"jenjoi.cli.{args.command.replace('-', '_')}").run(args)
         except (ValueError, OSError, jenjoi.DivergenceError) as error:
             _say("error", error)
@@ -46,6 +50,14 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _outputs(args: Namespace) -> list[Path]:
     given = (getattr(args, name, None) for name in ("out", "reports", "save_state", "save_model"))
     return [path for path in given if path is not None]
+
+
+def _flags_settled(args: Namespace) -> contextlib.AbstractContextManager[None]:
+    if not getattr(args, "good_flags", None):
+        return contextlib.nullcontext()
+    from jenjoi.data.conventions.ancillary import with_good_flags  # It loads xarray.
+
+    return with_good_flags(args.good_flags)
 
 
 @contextlib.contextmanager

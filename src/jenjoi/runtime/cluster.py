@@ -71,7 +71,7 @@ def _own_gpus() -> list[int] | None:
 
 
 def _gpus_per_task(visible: int) -> int:
-    """As Slurm was asked for them, or else an equal share of the node's, of which a bound task sees a part."""
+    """As Slurm was asked for them, or else an equal share of the node's. A bound task sees only some."""
     binding = os.environ.get("SLURM_GPU_BIND", "") + os.environ.get("SLURM_TRES_BIND", "")
     if re.search(r"(?:per_task|single|map_gpu|mask_gpu):", binding):
         return visible

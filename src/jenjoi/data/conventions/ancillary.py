@@ -4,30 +4,70 @@ They become coordinates of the field that they describe. So they are never taken
 it, unread, through any selection or transposition.
 """
 
+import contextlib
 import re
 import warnings
-from typing import Any
+from collections.abc import Iterator, Sequence
+from contextvars import ContextVar
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-# CF leaves the meanings' words free. These are the ones in use for a value that should not be.
-_BAD = (
-    r"bad|worst|poor|no_?data|missing|fail|erroneous|invalid|reject|suspect|unusable|not_usable|do_not_use|"
-    r"out_of_range|cloud|land"
+from jenjoi.data.conventions import units
+
+GOOD_FLAGS = (
+    "good_flags"  # An attribute of a flag variable: the meanings or codes under which a value counts.
 )
-_DENIED = rf"(?:^|_)(?:no|not|non)_?(?:{_BAD})|_free|clear"
+_GIVEN: ContextVar[Sequence[str]] = ContextVar("good_flags", default=())
+# CF leaves the meanings' words free, so they are read as phrases: see `_is_good`.
+_FILLER = (
+    r"data|values?|quality|pixels?|retrievals?|flag|range|probably|detected|performed|is|of|to|do|over|sky"
+)
+_SOUND = r"good|best|excellent|acceptable|ok|pass(?:ed)?|valid|usable|use|nominal|clear|high|medium|low"
+_FAULTY = (
+    r"bad|worst|poor|missing|nodata|fail\w*|erroneous|errors?|invalid|inconsisten\w+|reject\w*|suspect|unusable|"
+    r"cloud\w*"
+)
+_SURFACE = r"land|sea|ocean|water"
 _QUALITY = r"(?i)(?:^|_)(?:qc|qa|flags?|quality)(?:_|$)"
 _ERROR = r"(?i)(?:^|_)(?:std|stdev|standard_error|standard_deviation|error|err|uncertainty)$"
-_MARINE = r"(?i)(?:^|_)(?:sea_|ocean|sst|sss|ssh)"
+_MARINE = r"(?i)(?:^|_)(?:(?<!at_)(?<!mean_)sea_|ocean|sst|sss|ssh)"
 _UNKNOWN = np.iinfo(np.int64).min
-_ARGO = {3: "probably_bad", 4: "bad", 9: "missing"}  # Its reference table 2.
+_ARGO = {3: "probably_bad", 4: "bad", 9: "missing"}  # The faults in its reference table 2.
+
+
+class _Meaning(NamedTuple):
+    """A state of a flag: its bits in `mask` have that `value`, or if that is None, any of them is set."""
+
+    name: str
+    mask: int
+    value: int | None
+
+    def holds(self, codes: np.ndarray) -> np.ndarray:
+        bits = codes & self.mask
+        return (codes != _UNKNOWN) & (bits != 0 if self.value is None else bits == self.value)
+
+
+@contextlib.contextmanager
+def with_good_flags(given: Sequence[str]) -> Iterator[None]:
+    """Give the files that are opened meanwhile `GOOD_FLAGS`, from words such as quality=best,acceptable."""
+    if wrong := [each for each in given if "=" not in each]:
+        raise ValueError(f"--good-flags is {wrong[0]}; expected FLAG=MEANING,MEANING")
+    token = _GIVEN.set(given)
+    try:
+        yield
+    finally:
+        _GIVEN.reset(token)
 
 
 def attached(data: xr.Dataset) -> xr.Dataset:
     """`data` with every ancillary variable as a coordinate, which its fields' attributes name."""
     named = {name for variable in data.variables.values() for name in _named(variable)}
     data = data.copy()
+    for flag, _, good in (each.partition("=") for each in _GIVEN.get()):
+        if flag in data.variables:
+            data[flag].attrs[GOOD_FLAGS] = good
     for name, variable in list(data.data_vars.items()):
         if name not in named and (owners := _owners(data, str(name))):
             named.add(str(name))
@@ -39,8 +79,17 @@ def attached(data: xr.Dataset) -> xr.Dataset:
 
 
 def is_flag(variable: Any) -> bool:
-    marked = {"flag_meanings", "flag_values", "flag_masks"} & set(variable.attrs)
-    return bool(marked) or str(variable.attrs.get("standard_name")).endswith(("status_flag", "quality_flag"))
+    marked = {"flag_meanings", "flag_values", "flag_masks", GOOD_FLAGS} & set(variable.attrs)
+    standard = str(variable.attrs.get("standard_name")).endswith(("status_flag", "quality_flag"))
+    return standard or (bool(marked) and not own_codes(variable.attrs, variable.encoding))
+
+
+def own_codes(attrs: dict[Any, Any], encoding: dict[Any, Any]) -> list[int]:
+    """The `flag_values` that stand in place of a measurement, which is what has a scale or physical units."""
+    codes, stated = _numbers(attrs.get("flag_values")), attrs.get("units")
+    if not codes or encoding.get("scale_factor", 1) != 1:
+        return codes
+    return codes if units.converts(stated, stated) and str(stated) not in ("1", "dimensionless") else []
 
 
 def stated_error(array: xr.DataArray) -> xr.DataArray | None:
@@ -49,39 +98,88 @@ def stated_error(array: xr.DataArray) -> xr.DataArray | None:
     return next((error for error in errors if _is_error(error)), None)
 
 
-def flagged(array: xr.DataArray) -> dict[str, np.ndarray]:
-    """For each meaning that rules a value out, as "flag: meaning", where it does so; shaped like `array`."""
-    found = {}
-    for name in _named(array):
-        if name not in array.coords:
-            if re.search(_QUALITY, name):
-                warnings.warn(
-                    f"{array.name} has flags in {name}, which is not there; give the whole Dataset",
-                    stacklevel=2,
-                )
-        elif (meanings := _meanings(array.coords[name])) is not None:
-            flag = array.coords[name].variable.set_dims(dict(array.sizes)).transpose(*array.dims)
-            codes = _codes(flag.values)
-            for meaning, mask, value in meanings:
-                if re.search(_BAD, meaning) and not re.search(_DENIED, meaning):
-                    hit = (codes & mask) != 0 if value is None else (codes & mask) == value
-                    found[f"{name}: {meaning}"] = hit & (codes != _UNKNOWN)
-        elif is_flag(array.coords[name]) or re.search(_QUALITY, name):
-            warnings.warn(
-                f"{name} does not say what its flags mean, and is not read; mask the bad values of "
-                f"{array.name} yourself",
-                stacklevel=2,
-            )
-    return found
-
-
 def without_flagged(values: np.ndarray, array: xr.DataArray) -> np.ndarray:
-    """The `values` of `array`, with NaN for those that its flags rule out. A warning counts them."""
-    causes = {cause: bad & ~np.isnan(values) for cause, bad in flagged(array).items()}
-    if counts := [f"{bad.sum()} as {cause}" for cause, bad in causes.items() if bad.any()]:
-        warnings.warn(f"left out values of {array.name} that are flagged: {', '.join(counts)}", stacklevel=2)
-        return np.where(np.any(list(causes.values()), axis=0), np.nan, values)
+    """The `values` of `array`, with NaN for those that its flags rule out. Warnings count them."""
+    for name in _named(array):
+        if name in array.coords and (is_flag(array.coords[name]) or re.search(_QUALITY, name)):
+            values = np.where(_ruled_out(array, name, ~np.isnan(values)), np.nan, values)
+        elif re.search(_QUALITY, name):
+            said = f"{array.name} has flags in {name}, which is not there; give the whole Dataset"
+            warnings.warn(said, stacklevel=2)
     return values
+
+
+def _ruled_out(array: xr.DataArray, name: str, present: np.ndarray) -> np.ndarray:
+    """Which of the values that are `present` the flag variable `name` rules out."""
+    flag = array.coords[name]
+    codes = _codes(flag.variable.set_dims(dict(array.sizes)).transpose(*array.dims).values)
+    advice = f"name the good ones with --good-flags {name}=A,B or its attribute {GOOD_FLAGS}"
+    if not (listed := _meanings(flag)) and GOOD_FLAGS not in flag.attrs:
+        warnings.warn(f"{name} does not say what its flags mean, and is not read; {advice}", stacklevel=2)
+        return np.zeros_like(present)
+    meanings = list(listed)
+    if "flag_masks" not in flag.attrs:
+        unlisted = set(np.unique(codes[present]).tolist()) - {_UNKNOWN, *(each.value for each in listed)}
+        meanings += [_Meaning(str(code), -1, code) for code in sorted(unlisted)]
+    verdicts = _stated(flag, meanings) or {each: _is_good(each.name, array) for each in meanings}
+    # The states of one set of bits exclude one another. Where one is the good state, an unknown one is not.
+    graded = {each.mask for each in listed if verdicts[each] and each.value is not None}
+    ruled_out, counts, unknown = np.zeros_like(present), [], {}
+    for meaning in (each for each in meanings if not verdicts[each]):
+        if not (hit := meaning.holds(codes) & present).any():
+            continue
+        bad = verdicts[meaning] is False or (meaning in listed and meaning.mask in graded)
+        if verdicts[meaning] is None:
+            unknown[meaning.name] = "left out" if bad else "kept"
+        if bad:
+            ruled_out |= hit
+            counts.append(f"{hit.sum()} as {name}: {meaning.name}")
+    if counts:
+        warnings.warn(f"left out values of {array.name} that are flagged: {', '.join(counts)}", stacklevel=2)
+    if unknown:
+        each = ", ".join(f"{meaning} ({fate})" for meaning, fate in list(unknown.items())[:10])
+        warnings.warn(f"flags not understood: {each}; {advice}", stacklevel=2)
+    return ruled_out
+
+
+def _stated(flag: xr.DataArray, meanings: list[_Meaning]) -> dict[_Meaning, bool | None]:
+    """Whether each of the `meanings` is among the flag's `GOOD_FLAGS`, if it has those."""
+    if GOOD_FLAGS not in flag.attrs:
+        return {}
+    good = " ".join(map(str, np.ravel(flag.attrs[GOOD_FLAGS]))).casefold().replace(",", " ").split()
+    spellings = {each: {each.name, str(each.mask if each.value is None else each.value)} for each in meanings}
+    if wrong := [
+        word
+        for word in good
+        if not any(word in own for own in spellings.values()) and not word.lstrip("-").isdigit()
+    ]:
+        raise ValueError(f"{flag.name} has no flag {wrong[0]}; it has {[each.name for each in meanings]}")
+    return {each: bool(own.intersection(good)) for each, own in spellings.items()}
+
+
+def _is_good(meaning: str, field: xr.DataArray) -> bool | None:
+    """Whether a value of `field` counts under that `meaning`; None if the phrase is not understood.
+
+    No word decides alone: a fault can be denied, stand beside praise, or be the very thing that is measured.
+    """
+    words = [word for word in re.findall(r"[a-z]+", meaning) if not re.fullmatch(_FILLER, word)]
+    subject = " ".join(str(x) for x in (field.name, *map(field.attrs.get, ("standard_name", "long_name"))))
+    if words and all(re.fullmatch(_SURFACE, word) for word in words):
+        return "land" not in words if re.search(_MARINE, subject.replace(" ", "_")) else None
+    phrase = " ".join(word for word in words if not re.fullmatch(_SURFACE, word))
+    denial = r"(?:no|not|non|without|out|outside)"
+    if re.fullmatch(rf"{denial}(?: (?:{_SOUND}))*", phrase):
+        denied = " " in phrase or re.search("data|value|retrieval|range", meaning)
+        return False if denied and not re.search(_SURFACE, meaning) else None
+    if "cloud" in phrase and ("cloud" in subject.casefold() or meaning.startswith("no_data")):
+        return None
+    unchecked = rf"{denial} (?:qc|evaluated|checked)"
+    if re.fullmatch(
+        rf"(?:(?:{_SOUND}) ?)+|{denial}(?: (?:{_FAULTY}))+|(?:{_FAULTY}) free|{unchecked}", phrase
+    ):
+        return True
+    qualified = re.search(rf"\b(?:{denial}|free|{_SOUND}|filled|corrected)\b", phrase)
+    return False if re.search(rf"\b(?:{_FAULTY})\b", phrase) and not qualified else None
 
 
 def _named(variable: Any) -> list[str]:
@@ -111,20 +209,23 @@ def _owners(data: xr.Dataset, name: str) -> list[str]:
         return own
     if not is_flag(variable):
         return []
-    if re.search(_QUALITY, f"{name}_{kind[0]}") and "land" not in str(variable.attrs.get("flag_meanings")):
+    if GOOD_FLAGS in variable.attrs or re.search(_QUALITY, f"{name}_{kind[0]}"):
         return fields
     return [f for f in fields if re.search(_MARINE, f"{f}_{data[f].attrs.get('standard_name')}")]
 
 
-def _meanings(flag: xr.DataArray) -> list[tuple[str, int, int | None]] | None:
-    """Each meaning, with the bits that it looks at and their value, or None for any of them set."""
+def _meanings(flag: xr.DataArray) -> list[_Meaning]:
+    """Those that the attributes of `flag` state."""
     if "argo reference table 2" in str(flag.attrs.get("conventions")).casefold():
-        return [(meaning, -1, value) for value, meaning in _ARGO.items()]
+        return [_Meaning(_ARGO.get(code, "good"), -1, code) for code in range(10)]
     words = str(flag.attrs.get("flag_meanings", "")).casefold().replace(",", " ").split()
     masks, values = (_numbers(flag.attrs.get(key)) for key in ("flag_masks", "flag_values"))
-    if not words or {len(given) for given in (masks, values) if given} != {len(words)}:
-        return None
-    return [(word, masks[i] if masks else -1, values[i] if values else None) for i, word in enumerate(words)]
+    if {len(given) for given in (masks, values) if given} != {len(words)}:
+        return []
+    return [
+        _Meaning(word, masks[i] if masks else -1, values[i] if values else None)
+        for i, word in enumerate(words)
+    ]
 
 
 def _numbers(given: Any) -> list[int]:

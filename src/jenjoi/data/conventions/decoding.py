@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from jenjoi.data.conventions import ancillary, periods, times, ugrid
+from jenjoi.data.conventions.geography import is_mapping
 from jenjoi.data.conventions.names import ENSEMBLE_NAMES, LATITUDES, LONGITUDES, TIME_NAMES
 from jenjoi.data.formats import dates
 
@@ -73,8 +74,7 @@ def _decoded(data: xr.Dataset) -> xr.Dataset:
     return data.set_coords(
         name
         for name, v in data.data_vars.items()
-        if "grid_mapping_name" in v.attrs
-        or (str(name).casefold() in (*LATITUDES, *LONGITUDES) and set(v.dims) < space)
+        if is_mapping(v) or (str(name).casefold() in (*LATITUDES, *LONGITUDES) and set(v.dims) < space)
     )
 
 

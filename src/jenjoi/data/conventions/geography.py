@@ -16,6 +16,7 @@ from jenjoi.model.labels import Labels
 from jenjoi.runtime.extras import extra
 
 _NEWTON_STEPS = 6
+_WKT = ("crs_wkt", "spatial_ref")  # CF's attribute, and GDAL's.
 # These describe how the source file stored or bounded its values, and would be false of ours.
 _STORAGE_ATTRS = {
     "_FillValue", "missing_value", "scale_factor", "add_offset", "valid_range", "valid_min", "valid_max",
@@ -63,6 +64,11 @@ def lasting_attrs(variable: Any) -> dict[str, Any]:
     return {key: plain(value) for key, value in variable.attrs.items() if key not in _STORAGE_ATTRS}
 
 
+def is_mapping(variable: Any) -> bool:
+    """Whether it is a grid mapping (CF 5.6). A projection that CF has no name for is WKT alone."""
+    return any(key in variable.attrs for key in ("grid_mapping_name", *_WKT))
+
+
 def coordinate_names(array: Any, kind: str) -> list[str]:
     """The coordinates of `array` that are "latitude", "longitude" or "vertical", by attributes or name."""
     usual = {"latitude": LATITUDES, "longitude": LONGITUDES, "vertical": LEVELS}[kind]
@@ -87,8 +93,8 @@ def describe(fields: dict[str, xr.DataArray], dims: list[str]) -> str:
             values = first[name].isel({dim: 0 for dim in first[name].dims if dim not in on}).transpose(*on)
             keep(name, values.where(abs(values) <= 720).values.tolist(), on)
             found |= {role: name} if len(on) == 2 else {}
-    named = first.attrs.get("grid_mapping") or first.encoding.get("grid_mapping")
-    mappings = [name for name in first.coords if "grid_mapping_name" in first[name].attrs]
+    named = str(first.attrs.get("grid_mapping") or first.encoding.get("grid_mapping")).partition(":")[0]
+    mappings = [name for name in first.coords if is_mapping(first[name])]
     if mappings:
         found["mapping"] = named if named in mappings else mappings[0]
         keep(found["mapping"], 0, [])
@@ -151,10 +157,16 @@ def mapped_dims(labels: Labels) -> tuple[str, ...]:
         return tuple(map(str, known.coords[known.lat].dims))
     if known.mapping is None or any(is_latitude(labels, axis) for axis in range(len(labels.dims))):
         return ()
-    north, east = (
-        [dim for dim in labels.dims if dim.casefold() in names or attribute(labels, dim, "axis") == axis]
-        for axis, names in [("Y", ("y", "rlat")), ("X", ("x", "rlon"))]
-    )
+
+    def along(axis: str, *spellings: str) -> list[str]:
+        marks = {axis, f"projection_{axis}_coordinate", *spellings}
+        said = {
+            dim: (dim, attribute(labels, dim, "axis"), attribute(labels, dim, "standard_name"))
+            for dim in labels.dims
+        }
+        return [dim for dim in labels.dims if marks & {str(word).casefold() for word in said[dim]}]
+
+    north, east = along("y", "rlat", "grid_latitude"), along("x", "rlon", "grid_longitude")
     return (north[0], east[0]) if north and east else ()
 
 
@@ -216,10 +228,10 @@ def _projected(labels: Labels, lat: np.ndarray, lon: np.ndarray) -> list[np.ndar
         system = pyproj.CRS.from_cf(attrs)
     except (pyproj.exceptions.CRSError, KeyError) as error:
         raise ValueError(f"cannot place stations by the model's grid_mapping: {error}") from None
-    transformer = pyproj.Transformer.from_crs(
-        system.source_crs or system.geodetic_crs, system, always_xy=True
-    )
+    # WKT names its datum, which may lie hundreds of metres from that of the stations. CF's sphere names none.
+    earth = "EPSG:4326" if attrs.keys() & _WKT else system.source_crs or system.geodetic_crs
+    transformer = pyproj.Transformer.from_crs(earth, system, always_xy=True)
     found = [np.where(np.isfinite(x), x, np.nan) for x in transformer.transform(lon, lat)[::-1]]
-    if not system.is_projected:
+    if not system.is_projected or not (angular or units.converts(own, "m")):
         return found
     return [values * system.axis_info[0].unit_conversion_factor / metres for values in found]

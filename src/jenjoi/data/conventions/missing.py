@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from jenjoi.data.conventions.ancillary import own_codes
+
 _MAGNITUDES = [99.9, 99.99, 999, 999.9, 999.99, 8888, 9999, 9999.9, 32767, 32768, 65535, 99999, 999999, 2**31]
 _CODES = np.array([*_MAGNITUDES, *np.negative(_MAGNITUDES), -99, -9.99e8, 1e20, -1e20], np.float32)
 _HUGE, _ABSURD = 1e19, 1e30
@@ -37,16 +39,20 @@ def without_codes(values: np.ndarray, name: str, usual: tuple[float, float] | No
 
 
 def within_declared_limits(values: np.ndarray, attrs: dict[Any, Any], encoding: dict[Any, Any]) -> np.ndarray:
-    """`values` with NaN for NetCDF's default fill, and outside `valid_range`, `valid_min` and `valid_max`."""
+    """`values` with NaN for NetCDF's default fill and their own flags, and outside their valid range."""
     from netCDF4 import default_fillvals
 
     stored = np.dtype(encoding.get("dtype", values.dtype))
     scale, offset = float(encoding.get("scale_factor", 1)), float(encoding.get("add_offset", 0))
     packed = stored.kind in "iu"
     slack = abs(scale) / 2 if packed else 0
-    fill = default_fillvals.get(stored.str[1:])
+    codes, fill = own_codes(attrs, encoding), default_fillvals.get(stored.str[1:])
+    if encoding.get("_Unsigned") == "true":  # The classic format has signed integers alone.
+        codes = [code % 256**stored.itemsize for code in codes]
     if fill is not None and stored.itemsize > 1 and not (packed and "_FillValue" in encoding):
-        values = np.where(np.isclose(values, scale * float(fill) + offset, 1e-7, slack), np.nan, values)
+        codes.append(fill)
+    for code in codes:
+        values = np.where(np.isclose(values, scale * float(code) + offset, 1e-7, slack), np.nan, values)
 
     limits: Any = np.ravel(attrs.get("valid_range", ()))
     limits = limits if len(limits) == 2 else [attrs.get(name) for name in ("valid_min", "valid_max")]

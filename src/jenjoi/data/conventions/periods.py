@@ -84,7 +84,7 @@ def over_models_period(
 
 
 def reporting_period(numbers: np.ndarray) -> float:
-    """The seconds between a gauge's reports at the sorted times `numbers`, however many are missing; or NaN."""
+    """The seconds between a gauge's sorted reports, however many are missing; NaN for a single one."""
     gaps = np.diff(numbers)
     if len(gaps) and not np.any(gaps % gaps.min()):
         return float(gaps.min())
@@ -122,8 +122,8 @@ def by_frame(data: xr.Dataset, leads: np.ndarray | None) -> xr.Dataset:
 def _own_shares(totals: np.ndarray, numbers: np.ndarray, leads: np.ndarray | None) -> np.ndarray | None:
     """Each frame's amount if `totals`, `(frame, cell)`, are running ones; else None.
 
-    A total of one sign never moves towards zero, except where it starts anew. One whose terms have both signs,
-    as a heat flux's do, still returns to zero at each start, by a jump unlike any other.
+    A total of one sign never moves towards zero, except where it starts anew. One whose terms have both
+    signs, as a heat flux's do, still returns to zero at each start, by a jump unlike any other.
     """
     before = np.insert(totals[:-1].astype(float), 0, np.nan, axis=0)
     changes = totals - before

@@ -115,6 +115,20 @@ def month_starts(months: np.ndarray, calendar: str) -> np.ndarray:
     return np.vectorize(start, [float])(months)
 
 
+def into_month(numbers: np.ndarray, calendar: str) -> np.ndarray:
+    """The seconds from the beginning of each time's month."""
+    return numbers - month_starts(month_numbers(numbers, calendar), calendar)
+
+
+def by_month(dates: np.ndarray, calendar: str, into: float | None = None) -> np.ndarray:
+    """`dates` in the same months of another `calendar`, and as far into them as before, or `into` seconds."""
+    numbers, own = to_numbers(dates)
+    assert own is not None
+    begins, ends = (month_starts(month_numbers(numbers, own) + later, calendar) for later in (0, 1))
+    stamps = begins + (into_month(numbers, own) if into is None else into)
+    return from_numbers(np.where(stamps < ends, stamps, ends - DAY), calendar)
+
+
 def _in_utc(time: Any) -> np.datetime64:
     text = str(time) if isinstance(time, str) else time
     return pd.to_datetime(text, utc=True, format="ISO8601").tz_localize(None).to_datetime64()

@@ -10,8 +10,8 @@ import numpy as np
 
 # What observers write that UDUNITS lacks, or reads as something else: C is its coulomb, mb its millibarn.
 _OBSERVERS = {
-    "c": "degC", "f": "degF", "centigrade": "degC", "mb": "mbar", "db": "dbar", "kn": "knot", "mph": "mile/hour",
-    "kph": "km/hour", "kmh": "km/hour", "mps": "m/s", "gpm": "m", "gpdam": "dam", "deg": "degree",
+    "c": "degC", "f": "degF", "centigrade": "degC", "mb": "mbar", "db": "dbar", "kn": "knot", "gpm": "m",
+    "mph": "mile/hour", "kph": "km/hour", "kmh": "km/hour", "mps": "m/s", "gpdam": "dam", "deg": "degree",
     "pct": "percent", "fraction": "1", "dimensionless": "1", "ppth": "1e-3", "permille": "1e-3",
 }  # fmt: skip
 _CAPITALISED = {symbol.casefold(): symbol for symbol in ("K", "W", "J", "Pa", "hPa", "kPa", "inHg", "mmHg")}
@@ -97,7 +97,7 @@ def _by_equivalence(stated: str, wanted: str) -> Conversion | None:
 
 
 def _linear(stated: str, wanted: str) -> Conversion | None:
-    """The conversion, if it is a line. UDUNITS also converts a reciprocal, a logarithm, and a date's digits."""
+    """The conversion, if it is a line. UDUNITS also converts reciprocals, logarithms and a date's digits."""
     if re.search(r"\d-\d+-", f"{stated} {wanted}"):
         return None
     with contextlib.suppress(Exception):  # The parsers raise many kinds of error.

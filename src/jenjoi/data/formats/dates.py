@@ -11,7 +11,8 @@ import pandas as pd
 
 from jenjoi.data.formats.cells import as_text, each_distinct, refusal
 
-_NUMERIC_DATE = r"^(\d{1,2})([./-]) ?(\d{1,2})[./-] ?(\d{4}|\d{2})(?!\d)\.?,?(.*)$"
+_NUMERIC_DATE = r"^(\d{1,2})([./-]) ?(\d{1,2})[./-] ?(\d{4})(?!\d)\.?,?(.*)$"
+_SHORT_YEAR = r"^(\d{1,2}[./-] ?(?:\d{1,2}|[A-Za-z]{3})[./-] ?)(\d\d)(?!\d)(.*)$"
 _COMPACT = r"^((?:1[5-9]|2[0-2])\d\d)(?:(\d\d)(?:(\d\d)(?:[T _]?(\d\d)(\d\d)?(\d\d)?)?)?)?(?:\.0)?$"
 _ZONED = r"[T ]\d[\d:.]* ?(?:[AaPp][Mm] ?)?(?:Z|UTC|GMT|[+-]\d\d?(?::?\d\d)?)$"
 # Names with one meaning. CST, IST and BST have several.
@@ -33,6 +34,25 @@ def as_written(column: pd.Series, day_first: bool | None) -> tuple[pd.Series, pd
         return when, pd.Series(column.dt.tz is not None, column.index)
     found = each_distinct(column, lambda distinct: _parsed(distinct, day_first))
     return found["when"].rename(column.name), found["zoned"]
+
+
+def full_years(years: pd.Series) -> pd.Series:
+    """Two-digit `years` get the latest century that leaves the record whole and in the past."""
+    short = (years >= 0) & (years < 100)
+    if not short.any():
+        return years
+    latest = datetime.date.today().year + 1
+    past = latest - (latest - years[short]) % 100
+    distinct = np.unique(past)
+    gaps = np.diff(distinct, append=distinct[0] + 100)
+    # A record that runs through this year's digits has been cut there, and has its ends side by side.
+    if gaps[-1] <= min(np.median(gaps), gaps.max() / 2):
+        past = past.mask(past > distinct[gaps.argmax()], past - 100)
+    warnings.warn(
+        f"took two-digit years for {past.min():.0f} to {past.max():.0f}; for another century, write four",
+        stacklevel=2,
+    )
+    return years.mask(short, past)
 
 
 def from_zone(local: pd.Series, zone: str, series: pd.Series | None = None) -> pd.Series:
@@ -76,7 +96,7 @@ def _parsed(column: pd.Series, day_first: bool | None) -> pd.DataFrame:
     text = text[~text.str.fullmatch(r"-9{2,}(?:\.[09]*)?")]
     if (when := _since_1970(text)) is not None:
         return pd.DataFrame({"when": when.reindex(column.index), "zoned": True})
-    text = _year_first(column, text, day_first)
+    text = _year_first(column, _with_centuries(text), day_first)
     parts = text.str.extract(_COMPACT).dropna(subset=0).fillna({1: "01", 2: "01", 3: "00", 4: "00", 5: "00"})
     if len(parts):
         compact = (
@@ -121,7 +141,7 @@ def _in_utc(column: pd.Series, text: pd.Series) -> pd.Series:
     parsed = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce").dt.as_unit("us")
     rest = text[parsed.isna()]
     # The lenient parser would fill a missing year or day from today's date, or swap day and month.
-    spelled = rest.str.contains(r"(?<!\d)\d{4}(?!\d)|\d-[A-Za-z]{3}-\d\d\b")
+    spelled = rest.str.contains(r"(?<!\d)\d{4}(?!\d)")
     month = rest.str.extract(r"^\d{4}[./-](\d+)", expand=False).astype(float)
     spelled &= ~(month > 12) & ~rest.str.contains(r"(?:UTC|GMT) ?[+-]\d")
     with warnings.catch_warnings():
@@ -138,6 +158,15 @@ def _in_utc(column: pd.Series, text: pd.Series) -> pd.Series:
     return parsed.dt.tz_localize(None)
 
 
+def _with_centuries(text: pd.Series) -> pd.Series:
+    """Rewrite dates like 31/12/61 and 31-Dec-61 with their years in full."""
+    parts = text.str.extract(_SHORT_YEAR).dropna()
+    if parts.empty:
+        return text
+    years = full_years(parts[1].astype(int)).astype(str)
+    return text.mask(text.index.isin(parts.index), parts[0] + years + parts[2])
+
+
 def _year_first(column: pd.Series, text: pd.Series, day_first: bool | None) -> pd.Series:
     """Rewrite dates like 31/12/2001 as 2001-12-31."""
     parts = text.str.extract(_NUMERIC_DATE).dropna()
@@ -152,8 +181,6 @@ def _year_first(column: pd.Series, text: pd.Series, day_first: bool | None) -> p
                 first != second,
                 "is ambiguous: day or month could come first. Say which with --date-order or date_order=",
             )
-    if (short := (parts[3].str.len() == 2)).any():
-        parts[3] = parts[3].where(~short, parts[3].map(lambda year: f"{19 if year >= '69' else 20}{year}"))
     day, month = (parts[0], parts[2]) if day_first else (parts[2], parts[0])
     return text.mask(
         text.index.isin(parts.index), parts[3] + "-" + month.str.zfill(2) + "-" + day.str.zfill(2) + parts[4]

@@ -11,9 +11,10 @@ import xarray as xr
 
 from jenjoi.data.formats.containers import Member
 
-_DATE = (
-    r"(?<!\d)((?:19|20)\d\d)[-_.:]?(\d\d)[-_.:]?(\d\d)"
-    r"(?:[T_ -]?(\d\d)(?:[-_:]?(\d\d))?(?:[-_:]?\d\d)?)?(?!\d)"
+_DATE = r"(?<!\d)((?:19|20)\d\d)[-_.:]?(\d\d)[-_.:]?(\d\d)"
+# A time of day is a whole word. Digits that run on into letters, as in 10m or 12.5km, are a size.
+_CLOCK = (
+    r"(?i)[T_ -]?([01]\d|2[0-3])(?:[-_:h]?([0-5]\d))?(?:[-_:]?[0-5]\d)?(?:\.\d+)?(?:z|utc|h)?(?![a-z\d]|\.\d)"
 )
 
 
@@ -42,7 +43,10 @@ def read_geotiff(rioxarray: Any, member: Member) -> xr.Dataset:
 
 
 def _date(text: str) -> Any:
-    found = re.search(_DATE, text)
-    spelled = found and "{}-{}-{} {}:{}".format(*found.groups("00"))
-    when = pd.to_datetime(spelled, format="%Y-%m-%d %H:%M", errors="coerce")
-    return None if pd.isna(when) else when
+    for day in re.finditer(_DATE, text):
+        clock = re.match(_CLOCK, rest := text[day.end() :])
+        spelled = "{}-{}-{} {}:{}".format(*day.groups(), *(clock.groups("00") if clock else ("00", "00")))
+        when = pd.to_datetime(spelled, format="%Y-%m-%d %H:%M", errors="coerce")
+        if not pd.isna(when) and (clock or not rest[:1].isdigit()):
+            return when
+    return None

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from jenjoi.data.conventions import times
-from jenjoi.data.conventions.geography import coordinate_names
+from jenjoi.data.conventions.geography import coordinate_names, is_mapping
 from jenjoi.data.conventions.names import DEPTHS, HEIGHTS
 from jenjoi.data.conventions.networks import topology
 from jenjoi.runtime.atomic import replacing
@@ -96,7 +96,7 @@ def _described(chunk: xr.Dataset) -> xr.Dataset:
                 )
     for name, variable in list(chunk.variables.items()):
         attrs = {key: _narrowed(value) for key, value in variable.attrs.items()}
-        if "grid_mapping_name" not in attrs and "standard_name" not in attrs:
+        if not is_mapping(variable) and "standard_name" not in attrs:
             attrs.setdefault("long_name", attrs.get("original_name", name))
         if attrs.get("standard_name") == "realization":
             attrs.setdefault("units", "1")
@@ -105,7 +105,7 @@ def _described(chunk: xr.Dataset) -> xr.Dataset:
         if str(attrs.get("standard_name")).startswith("projection_") and np.abs(variable.values).max() > 4e4:
             attrs.setdefault("units", "m")  # No map is so many kilometres wide.
         chunk[name] = xr.Variable(variable.dims, _narrowed(variable.values), attrs)
-    return chunk.reset_coords([name for name in chunk.coords if "grid_mapping_name" in chunk[name].attrs])
+    return chunk.reset_coords([name for name in chunk.coords if is_mapping(chunk[name])])
 
 
 def _narrowed(value: Any) -> Any:

@@ -76,6 +76,7 @@ def read_archive(parts: Sequence[Any], channels: bool, listed: bool = False) -> 
     parts = [with_time_axis(part) for part in parts]
     by_part, channel_dims = zip(*(labelling.fields_of(part, "data", channels) for part in parts), strict=True)
     fields = _by_variable(by_part, all(isinstance(part, xr.DataArray) for part in parts))
+    fields = {name: _in_one_calendar(arrays) for name, arrays in fields.items()}
     firsts = {name: arrays[0] for name, arrays in fields.items()}
     labels = labelling.labels_for(firsts, "data", isinstance(parts[0], xr.Dataset), channel_dims[0], listed)
     labels = networks.with_mesh(labels, parts[0])
@@ -126,6 +127,29 @@ def _numbers(array: xr.DataArray) -> np.ndarray:
 def _calendar(array: xr.DataArray) -> str | None:
     time = labelling.time_dimension(array, "data")
     return times.to_numbers(array[time].values[:1])[1] if time in array.coords else "untimed"
+
+
+def _in_one_calendar(arrays: list[xr.DataArray]) -> list[xr.DataArray]:
+    """All calendars have the same months, so monthly parts that change theirs are stamped like the last."""
+    calendars = [str(_calendar(array)) for array in arrays]
+    if len(set(calendars)) == 1 or {"None", "untimed", times.DURATION} & set(calendars):
+        return arrays
+    frames = {
+        (month, calendar, number)
+        for numbers, calendar in zip(map(_numbers, arrays), calendars, strict=True)
+        for month, number in zip(times.month_numbers(numbers, calendar), numbers, strict=True)
+    }
+    if len({frame[:2] for frame in frames}) < len(frames):  # Some month has several frames.
+        return arrays
+    _, calendar, last = max(frames)
+    into = float(times.into_month(np.array(last), calendar))
+    warnings.warn(
+        f"the parts of data change their calendar; joined them by month, in {calendar}", stacklevel=2
+    )
+    return [
+        array if own == calendar else labelling.restamped(array, "data", calendar, into)
+        for array, own in zip(arrays, calendars, strict=True)
+    ]
 
 
 def _refuse_directions(fields: dict[str, xr.DataArray]) -> None:

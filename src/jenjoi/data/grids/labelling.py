@@ -48,6 +48,14 @@ def sorted_times(data: Any, dim: str, name: str) -> tuple[Any, np.ndarray, str |
     return (data if np.all(np.diff(order) == 1) else data.isel({dim: order})), numbers[order], calendar
 
 
+def restamped(data: Any, name: str, calendar: str, into: float | None = None) -> Any:
+    """Monthly `data` with its frames in the same months of `calendar`; see `times.by_month`."""
+    time = time_dimension(data, name)
+    return data.assign_coords(
+        {time: (time, times.by_month(data[time].values, calendar, into), data[time].attrs)}
+    )
+
+
 def fields_of(data: Any, name: str, channels: bool = False) -> tuple[dict[str, xr.DataArray], str | None]:
     """The variables of `data`, and the dimension that held them. Of a Dataset, those with most dimensions."""
     if isinstance(data, xr.DataArray):

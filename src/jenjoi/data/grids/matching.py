@@ -10,7 +10,7 @@ import xarray as xr
 from jenjoi.data.conventions import times, units
 from jenjoi.data.conventions.ancillary import stated_error
 from jenjoi.data.conventions.coordinates import attribute, labels_of
-from jenjoi.data.conventions.decoding import with_time_axis
+from jenjoi.data.conventions.decoding import holds_dates, with_time_axis
 from jenjoi.data.conventions.geometry import surface_of
 from jenjoi.data.conventions.missing import within_declared_limits
 from jenjoi.data.conventions.names import ENSEMBLE_NAMES, find
@@ -21,6 +21,7 @@ from jenjoi.data.grids.labelling import (
     conversion_of,
     labelled,
     read_labels,
+    restamped,
     sorted_times,
     time_dimension,
     values_of,
@@ -244,8 +245,13 @@ def _nearest(held: np.ndarray, wanted: np.ndarray, step: float) -> np.ndarray:
 
 
 def _decoded_for(labels: Labels | None, data: Any) -> Any:
-    """Numbers such as 20011231 are dates, unless the model's own times are plain numbers."""
-    return with_time_axis(data, labels is None or labels.calendar is not None or labels.time_step is None)
+    """Numbers such as 20011231 are dates, unless the model's times are numbers. Months fit any calendar."""
+    data = with_time_axis(data, labels is None or labels.calendar is not None or labels.time_step is None)
+    if labels is None or labels.calendar is None or not (labels.periods and labels.periods[0]):
+        return data
+    dated = [data[dim].values for dim in data.dims if holds_dates(data[dim].variable)]
+    other = dated and times.to_numbers(dated[0][:1])[1] != labels.calendar
+    return restamped(data, "the frames", labels.calendar) if other else data
 
 
 def _labels_for(model: Model, data: Any, name: str) -> Labels:

@@ -3,7 +3,6 @@
 import re
 import warnings
 
-import numpy as np
 import pandas as pd
 
 from jenjoi.data.conventions import times
@@ -102,7 +101,7 @@ def _from_parts(labels: Labels, table: pd.DataFrame, roles: Roles) -> pd.Series:
         return cells.numbers(roles.cells(table, role), None, set()) if role in roles.found else 0 * year + 1
 
     year, step = cells.numbers(roles.cells(table, "<year>"), None, set()), (labels.time_step or 0) / times.DAY
-    year += np.where(year < 69, 2000, np.where(year < 100, 1900, 0))
+    year = dates.full_years(year)
     if "<doy>" in roles.found and "<day>" not in roles.found:
         first = dates.as_written(year.astype("Int64").astype(str).rename("year"), None)[0]
         return (first + pd.to_timedelta(part("<doy>", True) - 1, "D")).rename("date")
