@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import numpy as np
 from ml_collections import ConfigDict
 
 from experiments.common import twins
@@ -25,8 +24,7 @@ _OF_A_RUN = (
     "dtype",
     "curve_frames",
 )
-_IN_IDS_OF_TRANSFORM = {"revision": 3}  # Never to be raised: a change of algorithm shows in the row's probe.
-_TRUE_EQUATION = "letkf-true"
+_TRANSFORM_REVISION = 3  # Raised whenever its algorithm changes. The other methods never do.
 _SAMPLER = "guidance volatile steps langevin_step"
 _ENJOI = "steps strength langevin_step bandwidth time_bandwidth floor dense_rows iterations"
 # The settings that ids have always listed, in their order. Later ones count only where they are changed.
@@ -70,43 +68,24 @@ class Job:
         return self.case, self.row.name, self.index
 
     @property
-    def std(self) -> float:
-        """The observation error that the filter is given."""
-        return float(self.config.noise * self.config.std_factor)
-
-    @property
     def identity(self) -> str:
-        """A name for the run's settings, data and model, which is the same on every machine."""
-        if self.row.name == _TRUE_EQUATION:  # Its model is fitted anew, to a chaotic run.
-            return self._named([self.config.true_equation.to_dict(), self.row.model.future])
-        return self._named(self._weights)
-
-    def answers_to(self, identity: str) -> bool:
-        """Whether a run with that id is this job. Earlier releases named `letkf-true` by its weights too."""
-        return identity == self.identity or identity == self._named(self._weights)
-
-    def _named(self, model: Any) -> str:
         settings = {name: value for name, value in self.config.to_dict().items() if name in _OF_A_RUN}
         observing = {name: self.config[name] for name in self.config.observing}
         if self.config.std_factor != 1:
             settings["std_factor"] = self.config.std_factor
-        if isinstance(method := self.row.method, Transform):
-            settings |= _IN_IDS_OF_TRANSFORM
-        return twins.digest([settings, observing, model, _spelled(method), self.row.members, self.frames])
-
-    @property
-    def _weights(self) -> str:
-        """A name for the parts of the model that the row uses."""
         model, method = self.row.model, self.row.method
-        if not isinstance(method, Transform):
+        if isinstance(method, Transform):
+            settings["revision"] = _TRANSFORM_REVISION
+        else:
             model = model.replace(settings={}, extreme=None)
         if not _denoises_windows(method, model, self.config.start):
             model = model.without_joint_network().with_joint_error(0)
-        return fingerprint(model if isinstance(method, NoisyConditional) else model.replace(marginal=None))
+        weights = fingerprint(model if isinstance(method, NoisyConditional) else model.replace(marginal=None))
+        return twins.digest([settings, observing, weights, _spelled(method), self.row.members, self.frames])
 
     def resized(self, frames: int, steps: int | None) -> "Job":
         """The same job, with that many frames and solver steps."""
-        settings: dict[str, Any] = {"steps": steps} if self.row.slow and steps != self.row.steps else {}
+        settings: dict[str, Any] = {"steps": steps} if self.row.slow else {}
         row = dataclasses.replace(self.row, method=dataclasses.replace(self.row.method, **settings))
         return dataclasses.replace(self, row=row, frames=frames)
 
@@ -121,12 +100,10 @@ def _denoises_windows(method: Method, model: Model, start: str) -> bool:
 
 def _spelled(setting: Any) -> str:
     """A method, a guidance or a number as text that does not depend on how its class is laid out."""
-    if hasattr(setting, "__qualname__"):  # A function's repr holds its address, which no process shares.
-        return str(setting.__qualname__)
     if not dataclasses.is_dataclass(setting):
         return repr(setting)
     kind = type(setting).__name__
     names = _LISTED.get(kind, "").split()
-    changed = {f.name for f in dataclasses.fields(setting) if np.any(getattr(setting, f.name) != f.default)}
+    changed = {f.name for f in dataclasses.fields(setting) if getattr(setting, f.name) != f.default}
     names += sorted(changed - set(names))
     return f"{kind}({', '.join(f'{name}={_spelled(getattr(setting, name))}' for name in names)})"

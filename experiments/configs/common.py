@@ -14,7 +14,6 @@ def defaults(system: str) -> ConfigDict:
     config.data = ""  # Where simulations are cached; by default in the workdir.
     config.devices = "1"  # Or "all", which also joins the other processes of a batch job.
     config.dtype = "float32"  # Or "bfloat16", for the network.
-    config.batch = 0  # Runs in one program. 0 is what fits an accelerator's memory, or one for each CPU device.
 
     config.seed = 0
     config.split = "test"  # Or "validation", for tuning.
@@ -45,8 +44,6 @@ def defaults(system: str) -> ConfigDict:
 
     config.cases = ()  # Pairs of a name and its overrides, which make the run a resumable table.
     config.only = ""  # Some of their names, joined by commas.
-    config.minutes = config_dict.placeholder(float)  # A table stops in about this time; 0 only checks its runs.
-    config.changed = "stop"  # Or "rerun", "keep": for the runs of a row that now computes other numbers.
     return config
 
 
