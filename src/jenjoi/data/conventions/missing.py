@@ -50,7 +50,7 @@ def within_declared_limits(values: np.ndarray, attrs: dict[Any, Any], encoding: 
     if encoding.get("_Unsigned") == "true":  # The classic format has signed integers alone.
         codes = [code % 256**stored.itemsize for code in codes]
     if fill is not None and stored.itemsize > 1 and not (packed and "_FillValue" in encoding):
-        codes.append(fill)
+        codes.append(int(fill))
     for code in codes:
         values = np.where(np.isclose(values, scale * float(code) + offset, 1e-7, slack), np.nan, values)
 

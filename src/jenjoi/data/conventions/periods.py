@@ -75,7 +75,8 @@ def over_models_period(
             said = f"took {array.name}, which states no units, for mm in each {np.median(seconds):g} s"
             warnings.warn(said, stacklevel=2)
         return 1 / seconds, rate
-    ratio = (period or np.nan) / np.asarray(lengths(), float)
+    period = period or np.nan
+    ratio = period / np.asarray(lengths(), float)
     if not (other := np.abs(ratio - 1) > times.TOLERANCE).any():  # Months differ a little.
         return 1.0, stated
     theirs, own = (times.describe_step(s, times.DURATION) for s in (period / ratio[other][0], period))

@@ -113,9 +113,10 @@ def _converted(values: np.ndarray, stated: str, wanted: str) -> np.ndarray:
     except ImportError:  # It has no wheel for Linux on ARM. Pint, as cf-xarray sets it up, knows most units.
         from cf_xarray.units import units
 
+        quantity: Any = units.Quantity
         if re.search(r"\d\W*(?:\*\*|\^)", f"{stated} x {wanted}"):
             raise ValueError("a tower of powers would take for ever") from None
-        theirs, ours = units.Quantity(stated), units.Quantity(wanted)
-        return units.Quantity(values * theirs.m, theirs.u).m_as(ours.u) / ours.m
+        theirs, ours = quantity(stated), quantity(wanted)
+        return quantity(values * theirs.m, theirs.u).m_as(ours.u) / ours.m
     with cf_units.suppress_errors():
         return cf_units.Unit(stated).convert(values, cf_units.Unit(wanted))
