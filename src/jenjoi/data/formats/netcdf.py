@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from jenjoi.data.conventions import times
-from jenjoi.data.conventions.geography import coordinate_names
+from jenjoi.data.conventions.geography import coordinate_names, is_mapping
 from jenjoi.data.conventions.names import DEPTHS, HEIGHTS
 from jenjoi.data.conventions.networks import topology
 from jenjoi.runtime.atomic import replacing
@@ -25,11 +25,11 @@ def write_chunks(path: Path, chunks: Iterable[xr.Dataset], title: str) -> None:
     with replacing(path) as new:
         for number, chunk in enumerate(chunks):
             chunk = as_cf(chunk, title)
-            if number:
-                _append(new, chunk)
-                continue
-            encoding = {name: {"_FillValue": None} for name in chunk.coords}
-            chunk.to_netcdf(new, engine="netcdf4", unlimited_dims=[time_of(chunk)], encoding=encoding)
+            try:
+                (_append if number else _begin)(new, chunk)
+            except (RuntimeError, PermissionError) as error:  # The library hides the system's reason.
+                reason = getattr(error, "strerror", error)
+                raise OSError(f"cannot write {path}: {reason}; the disk or a quota may be full") from error
 
 
 def as_cf(chunk: xr.Dataset, title: str) -> xr.Dataset:
@@ -96,7 +96,7 @@ def _described(chunk: xr.Dataset) -> xr.Dataset:
                 )
     for name, variable in list(chunk.variables.items()):
         attrs = {key: _narrowed(value) for key, value in variable.attrs.items()}
-        if "grid_mapping_name" not in attrs and "standard_name" not in attrs:
+        if not is_mapping(variable) and "standard_name" not in attrs:
             attrs.setdefault("long_name", attrs.get("original_name", name))
         if attrs.get("standard_name") == "realization":
             attrs.setdefault("units", "1")
@@ -105,7 +105,7 @@ def _described(chunk: xr.Dataset) -> xr.Dataset:
         if str(attrs.get("standard_name")).startswith("projection_") and np.abs(variable.values).max() > 4e4:
             attrs.setdefault("units", "m")  # No map is so many kilometres wide.
         chunk[name] = xr.Variable(variable.dims, _narrowed(variable.values), attrs)
-    return chunk.reset_coords([name for name in chunk.coords if "grid_mapping_name" in chunk[name].attrs])
+    return chunk.reset_coords([name for name in chunk.coords if is_mapping(chunk[name])])
 
 
 def _narrowed(value: Any) -> Any:
@@ -113,6 +113,11 @@ def _narrowed(value: Any) -> Any:
     if isinstance(value, str) or np.asarray(value).dtype != np.int64:
         return value
     return np.asarray(value, np.int32 if np.all(np.abs(value) < 2**31) else float)
+
+
+def _begin(path: Path, chunk: xr.Dataset) -> None:
+    encoding = {name: {"_FillValue": None} for name in chunk.coords}
+    chunk.to_netcdf(path, engine="netcdf4", unlimited_dims=[time_of(chunk)], encoding=encoding)
 
 
 def _append(path: Path, chunk: xr.Dataset) -> None:

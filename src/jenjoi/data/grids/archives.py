@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jenjoi.data.conventions import networks, times, units
-from jenjoi.data.conventions.coordinates import attribute, is_longitude, seam_shifts
+from jenjoi.data.conventions import networks, times
+from jenjoi.data.conventions.coordinates import is_longitude, seam_shifts
 from jenjoi.data.conventions.decoding import with_time_axis
 from jenjoi.data.conventions.geography import at_level
 from jenjoi.data.conventions.names import ENSEMBLE_NAMES, find
@@ -76,6 +76,7 @@ def read_archive(parts: Sequence[Any], channels: bool, listed: bool = False) -> 
     parts = [with_time_axis(part) for part in parts]
     by_part, channel_dims = zip(*(labelling.fields_of(part, "data", channels) for part in parts), strict=True)
     fields = _by_variable(by_part, all(isinstance(part, xr.DataArray) for part in parts))
+    fields = {name: _in_one_calendar(arrays) for name, arrays in fields.items()}
     firsts = {name: arrays[0] for name, arrays in fields.items()}
     labels = labelling.labels_for(firsts, "data", isinstance(parts[0], xr.Dataset), channel_dims[0], listed)
     labels = networks.with_mesh(labels, parts[0])
@@ -93,6 +94,9 @@ def read_archive(parts: Sequence[Any], channels: bool, listed: bool = False) -> 
         longest = max((run[0].numbers for run in runs), key=len)
         labels = labelling.with_times(labels, longest, calendars.pop())
         labels = dataclasses.replace(labels, time_origin=runs[0][0].numbers[0].item())
+    for name, arrays in fields.items():
+        for array in arrays:  # So that a part in units of another kind is refused before any is read.
+            labelling.conversion_of(labels, name, array, "a part of data")
     return [stretch for run in runs for stretch in _unbroken(labels, run)], labels
 
 
@@ -125,6 +129,29 @@ def _calendar(array: xr.DataArray) -> str | None:
     return times.to_numbers(array[time].values[:1])[1] if time in array.coords else "untimed"
 
 
+def _in_one_calendar(arrays: list[xr.DataArray]) -> list[xr.DataArray]:
+    """All calendars have the same months, so monthly parts that change theirs are stamped like the last."""
+    calendars = [str(_calendar(array)) for array in arrays]
+    if len(set(calendars)) == 1 or {"None", "untimed", times.DURATION} & set(calendars):
+        return arrays
+    frames = {
+        (month, calendar, number)
+        for numbers, calendar in zip(map(_numbers, arrays), calendars, strict=True)
+        for month, number in zip(times.month_numbers(numbers, calendar), numbers, strict=True)
+    }
+    if len({frame[:2] for frame in frames}) < len(frames):  # Some month has several frames.
+        return arrays
+    _, calendar, last = max(frames)
+    into = float(times.into_month(np.array(last), calendar))
+    warnings.warn(
+        f"the parts of data change their calendar; joined them by month, in {calendar}", stacklevel=2
+    )
+    return [
+        array if own == calendar else labelling.restamped(array, "data", calendar, into)
+        for array, own in zip(arrays, calendars, strict=True)
+    ]
+
+
 def _refuse_directions(fields: dict[str, xr.DataArray]) -> None:
     for name, field in fields.items():
         words = f"{name} {field.attrs.get('standard_name')} {field.attrs.get('long_name')}".casefold()
@@ -152,9 +179,6 @@ def _runs(labels: Labels, variable: str, arrays: list[xr.DataArray], timed: bool
     """The separate histories of one variable: one for each ensemble member, or each part that overlaps."""
     by_member: dict[tuple[int, ...], list[Series]] = {}
     for array in arrays:
-        units.conversion(
-            array.attrs.get("units"), attribute(labels, variable, "units"), f"{variable} in a part of data"
-        )
         time = labelling.time_dimension(array, "data", labels.dims)
         array, numbers, _ = labelling.sorted_times(at_level(labels, variable, array, "data"), time, "data")
         ensemble = [

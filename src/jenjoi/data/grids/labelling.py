@@ -48,6 +48,14 @@ def sorted_times(data: Any, dim: str, name: str) -> tuple[Any, np.ndarray, str |
     return (data if np.all(np.diff(order) == 1) else data.isel({dim: order})), numbers[order], calendar
 
 
+def restamped(data: Any, name: str, calendar: str, into: float | None = None) -> Any:
+    """Monthly `data` with its frames in the same months of `calendar`; see `times.by_month`."""
+    time = time_dimension(data, name)
+    return data.assign_coords(
+        {time: (time, times.by_month(data[time].values, calendar, into), data[time].attrs)}
+    )
+
+
 def fields_of(data: Any, name: str, channels: bool = False) -> tuple[dict[str, xr.DataArray], str | None]:
     """The variables of `data`, and the dimension that held them. Of a Dataset, those with most dimensions."""
     if isinstance(data, xr.DataArray):
@@ -192,16 +200,28 @@ def _as_variable(labels: Labels, variable: str, array: xr.DataArray, name: str) 
     return geography.at_level(labels, variable, array, name)
 
 
+def conversion_of(
+    labels: Labels, variable: str, array: xr.DataArray, name: str, stated: Any = None
+) -> units.Conversion:
+    """From `array`, or from its error in the `stated` units, to the units and the period of `variable`."""
+
+    def length() -> float:
+        own = max((each.attrs.get(periods.LENGTH, 0) for each in array.coords.values()), default=0)
+        step = labels.time_step if labels.calendar else None
+        return own or attribute(labels, labels.time, periods.LENGTH) or step or np.nan
+
+    array = array.assign_attrs(units=stated) if stated else array
+    factor, stated = periods.over_models_period(labels, variable, array, length)
+    wanted, standard = (attribute(labels, variable, key) for key in ("units", "standard_name"))
+    found = units.conversion(stated, wanted, f"{variable} in {name}", standard)
+    return units.Conversion(found.slope * float(factor), found.offset)
+
+
 def values_of(
     labels: Labels, variable: str, array: xr.DataArray, name: str, usual: tuple[float, float] | None = None
 ) -> np.ndarray:
     """An `arranged` array, read: in the units of the model's `variable`, and NaN where it has no value."""
-    stated, wanted = array.attrs.get("units"), attribute(labels, variable, "units")
-    if stated and periods.is_amount(array) and units.converts(f"{stated} s-1", wanted):
-        time = time_dimension(array, name)
-        if seconds := array[time].attrs.get(periods.LENGTH, labels.time_step if labels.calendar else None):
-            stated = units.per_seconds(stated, seconds)
-    convert = units.conversion(stated, wanted, f"{variable} in {name}")
+    convert = conversion_of(labels, variable, array, name)
     values = array.values
     values = (
         values

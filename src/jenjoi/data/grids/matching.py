@@ -10,7 +10,7 @@ import xarray as xr
 from jenjoi.data.conventions import times, units
 from jenjoi.data.conventions.ancillary import stated_error
 from jenjoi.data.conventions.coordinates import attribute, labels_of
-from jenjoi.data.conventions.decoding import with_time_axis
+from jenjoi.data.conventions.decoding import holds_dates, with_time_axis
 from jenjoi.data.conventions.geometry import surface_of
 from jenjoi.data.conventions.missing import within_declared_limits
 from jenjoi.data.conventions.names import ENSEMBLE_NAMES, find
@@ -18,8 +18,10 @@ from jenjoi.data.conventions.periods import CENTRE
 from jenjoi.data.conventions.timeline import CalendarTimeline, Timeline, run_timeline, strays
 from jenjoi.data.grids.labelling import (
     arranged,
+    conversion_of,
     labelled,
     read_labels,
+    restamped,
     sorted_times,
     time_dimension,
     values_of,
@@ -96,9 +98,8 @@ def grid_source(
         if (stated := stated_error(array)) is None:
             return given
         # As with a table, the file's own error comes first.
-        wanted = attribute(labels, labels.variables[channel], "units")
-        slope = units.conversion(
-            stated.attrs.get("units") or array.attrs.get("units"), wanted, str(stated.name)
+        slope = conversion_of(
+            labels, labels.variables[channel], array, "std", stated.attrs.get("units")
         ).slope
         own = stated.variable.set_dims(dict(array.sizes)).transpose(*array.dims).values
         own = within_declared_limits(own.astype(float), stated.attrs, stated.encoding)
@@ -244,8 +245,13 @@ def _nearest(held: np.ndarray, wanted: np.ndarray, step: float) -> np.ndarray:
 
 
 def _decoded_for(labels: Labels | None, data: Any) -> Any:
-    """Numbers such as 20011231 are dates, unless the model's own times are plain numbers."""
-    return with_time_axis(data, labels is None or labels.calendar is not None or labels.time_step is None)
+    """Numbers such as 20011231 are dates, unless the model's times are numbers. Months fit any calendar."""
+    data = with_time_axis(data, labels is None or labels.calendar is not None or labels.time_step is None)
+    if labels is None or labels.calendar is None or not (labels.periods and labels.periods[0]):
+        return data
+    dated = [data[dim].values for dim in data.dims if holds_dates(data[dim].variable)]
+    other = dated and times.to_numbers(dated[0][:1])[1] != labels.calendar
+    return restamped(data, "the frames", labels.calendar) if other else data
 
 
 def _labels_for(model: Model, data: Any, name: str) -> Labels:
@@ -285,7 +291,8 @@ def _errors(
             # Units of another kind are left over from arithmetic, as on a latitude that std varies by.
             stated, wanted = error.attrs.get("units"), attribute(labels, name, "units")
             if stated != wanted and units.converts(stated, wanted):
-                error = error * units.conversion(stated, wanted, "std").slope
+                standard = attribute(labels, name, "standard_name")
+                error = error * units.conversion(stated, wanted, "std", standard).slope
             if not set(error.dims) <= set(variable.dims):
                 raise ValueError(
                     f"std has dimensions {list(error.dims)}; expected some of {list(variable.dims)}"
