@@ -20,6 +20,10 @@ from jenjoi.grid.taper import Smoother, gaspari_cohn
 from jenjoi.grid.tree import tree_order
 
 _MOST_ANCHORS, _MOST_GROUPS, _CORNERS = 1024, 128, 4
+# Sites are at one place within this share of the spacing that an even network of their extent would have.
+_ONE_PLACE, _MOST_AT_A_PLACE = 0.03, 16
+# In cells. Sites that are nearer than the first would be one to a covariance, and are moved by the second.
+_TWINS, _SET_APART = 2e-3, 0.02
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,12 +70,12 @@ class Sites(Unordered):
     @classmethod
     def at(cls, coordinates: np.ndarray, in_km: bool = False) -> "Sites":
         """From Cartesian `coordinates`, `(site, axis)`."""
-        distinct, twin = np.unique(coordinates, axis=0, return_index=True)
-        spacing = float(KDTree(distinct).query(distinct, [2])[0].mean()) if len(distinct) > 1 else 1.0
+        distinct = np.unique(coordinates, axis=0)
+        spacing = float(gaps(distinct).mean())
         positions = (coordinates - coordinates.mean(axis=0)) / spacing
         # Two instruments on one mast are still two sites.
-        repeats = np.setdiff1d(np.arange(len(positions)), twin)
-        positions[repeats] += 0.02 * np.random.default_rng(0).standard_normal(positions[repeats].shape)
+        repeats = np.unique(KDTree(positions).query_pairs(_TWINS, output_type="ndarray")[:, 1])
+        positions[repeats] += _SET_APART * np.random.default_rng(0).standard_normal(positions[repeats].shape)
         packed = base64.b64encode(positions.astype("<f4").tobytes()).decode()
         return cls(
             (len(positions),), (False,), packed, tuple(coordinates.mean(axis=0).tolist()), spacing, in_km
@@ -163,6 +167,17 @@ class Groups:
 
     def _split(self, x: Array) -> Array:
         return jnp.where(self._members >= 0, x.reshape(len(x), -1, x.shape[-1])[..., self._members], 0)
+
+
+def gaps(points: np.ndarray) -> np.ndarray:
+    """The distance from each of `points` to the nearest at another place; 1 if all share one."""
+    distinct, index = np.unique(points, axis=0, return_inverse=True)
+    if len(distinct) < 2:
+        return np.ones(len(points))
+    least = _ONE_PLACE * np.linalg.norm(np.ptp(distinct, axis=0)) / math.sqrt(len(distinct))
+    apart = KDTree(distinct).query(distinct, range(2, 1 + min(_MOST_AT_A_PLACE, len(distinct))))[0]
+    first = np.argmax(apart > least, axis=1)
+    return np.maximum(apart[np.arange(len(apart)), first], least)[index.ravel()]
 
 
 def _taper(positions: np.ndarray, bandwidth: ArrayLike | tuple[float, ...]) -> Array:

@@ -2,14 +2,19 @@
 
 import json
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from jenjoi.data.conventions import units
 from jenjoi.data.conventions.names import LATITUDES, LEVELS, LONGITUDES, find
 from jenjoi.model.labels import Labels
 from jenjoi.model.model import Model
 
+# The usual names of the horizontal axes, on the sphere and in a plane.
+HORIZONTAL = {"lat": LATITUDES, "lon": LONGITUDES, "y": ("y", "northing"), "x": ("x", "easting")}
+PAIRS = (("lat", "lon"), ("y", "x"))
 _VERTICAL = ("depth", "height", "altitude", "air_pressure", "sea_water_pressure", "model_level_number")
 
 
@@ -43,6 +48,51 @@ def is_marked(attrs: dict[Any, Any], kind: str) -> bool:
         return attrs.get("axis") == "Z" or "positive" in attrs or attrs.get("standard_name") in _VERTICAL
     spelling = r"(?i)degrees?_?" + ("e(ast)?" if kind == "longitude" else "n(orth)?")
     return attrs.get("standard_name") == kind or bool(re.fullmatch(spelling, str(attrs.get("units"))))
+
+
+def words_of(name: Any) -> list[str]:
+    """The words of a name such as station_lat or latCell, in lower case."""
+    return [word.casefold() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", str(name))]
+
+
+def horizontal_axis(name: Any, attrs: dict[Any, Any]) -> str | None:
+    """Which of "lat", "lon", "y" and "x" a coordinate is. Its name counts if its attributes are silent."""
+    stated = str(attrs.get("units") or "")
+    angular = stated.casefold().startswith(("deg", "rad", "°"))
+    sides = [("lat", "latitude", "y"), ("lon", "longitude", "x")]
+    for angle, kind, length in sides:
+        if is_marked(attrs, kind):
+            return angle
+        if attrs.get("standard_name") == f"projection_{length}_coordinate":
+            return length
+        if attrs.get("axis") == length.upper() and stated:
+            return angle if angular else length
+    words = {*words_of(name), *words_of(attrs.get("long_name") if angular else "")}
+    for angle, kind, length in sides:
+        if str(name).casefold() in HORIZONTAL[angle]:
+            return length if not angular and units.converts(stated, "m") else angle
+        if {angle, kind} & words and (angular or not stated):
+            return angle
+        if str(name).casefold() in HORIZONTAL[length] or attrs.get("axis") == length.upper():
+            return length
+    return None
+
+
+def position_among(variables: Mapping[Any, Any]) -> dict[str, str]:
+    """The names of the `variables` that place some cells, by axis: lat and lon, or else y or x or both.
+
+    Models that have room for both kinds fill the one that they do not use with zeros.
+    """
+    found: dict[Any, str] = {}
+    for name in sorted(variables, key=lambda name: name not in HORIZONTAL):
+        if variables[name].dtype.kind in "iuf":
+            found.setdefault(horizontal_axis(name, variables[name].attrs), str(name))
+    for pair in (*PAIRS, ("y",), ("x",)):
+        if set(pair) <= set(found) and any(
+            np.nan_to_num(variables[found[axis]].values).any() for axis in pair
+        ):
+            return {axis: found[axis] for axis in pair}
+    return {}
 
 
 def _is_angle(labels: Labels, axis: int, kind: str) -> bool:

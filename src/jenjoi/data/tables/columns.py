@@ -1,6 +1,7 @@
 """The columns of a table: their names, the remarks in their headers, and what each one is."""
 
 import dataclasses
+import json
 import re
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -8,8 +9,8 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from jenjoi.data.conventions import geography, networks, units
-from jenjoi.data.conventions.coordinates import attribute
-from jenjoi.data.conventions.names import LATITUDES, LONGITUDES, STATIONS, TIME_NAMES, find
+from jenjoi.data.conventions.coordinates import HORIZONTAL, PAIRS, attribute, horizontal_axis, words_of
+from jenjoi.data.conventions.names import STATIONS, TIME_NAMES, find
 from jenjoi.data.formats.dates import ZONE
 from jenjoi.model.labels import Labels
 
@@ -28,6 +29,10 @@ _EPOCHS = ("epoch", "unixtime", "unix_time", "unix_timestamp", "epoch_seconds")
 _VALUES = ("value", "observation")
 _QUANTITIES = ("variable", "parameter", "element", "quantity", "var", "param", "datatype", "channel", "field")
 _HEIGHTS = ("elevation", "altitude", "elev", "orography")
+IDENTIFIERS = ("id", "code", "no", "nr", "num", "number", "name", "fips", "zip")
+# What may stand beside x or y in the header of a position, and not in that of a vector's component.
+_BESIDE_A_POSITION = (*STATIONS, "utm", "coord", "coordinate", "pos", "position", "mesh", "d", "face", "node")
+_UNITS_OF_A_POSITION = ("m", "km", "ft", "rad", "radians", "w", "west", "s", "south")
 _REMARK = r"\((.*)\)|\[(.*)\]"
 
 
@@ -100,9 +105,10 @@ class Roles:
         for dim in labels.dims:
             self._take(dim, dim)
         self.place = list(labels.dims)
-        if (mapped := geography.mapped_dims(labels)) and self._take("<lat>", "lat", LATITUDES) & self._take(
-            "<lon>", "lon", LONGITUDES
-        ):
+        attrs = json.loads(labels.attrs)
+        self._take_position(labels, {horizontal_axis(dim, attrs.get(dim, {})): dim for dim in labels.dims})
+        mapped = geography.mapped_dims(labels)
+        if mapped and self._take_position(labels, {"lat": "<lat>", "lon": "<lon>"}):
             self.place = [dim for dim in labels.dims if dim not in mapped] + ["<lat>", "<lon>"]
         for variable in labels.variables:
             self._take_variable(labels, variable, reading.variables.get(variable))
@@ -129,6 +135,9 @@ class Roles:
         if sites := networks.network_of(labels):
             self._take("<station>", sites.dim)
         self._take("<station>", "station", STATIONS)
+        self._take(
+            "<station>", "station", [f"{a}_{b}" for a in ("station", "site", "sensor") for b in IDENTIFIERS]
+        )
         for name in geography.geography(labels).covariates:
             self._take(name, name, _HEIGHTS * (name.casefold() in _HEIGHTS))
 
@@ -155,6 +164,30 @@ class Roles:
         if role not in self.found and (column := find(name, free, synonyms)) is not None:
             self.found[role] = free[column]
         return role in self.found
+
+    def _take_position(self, labels: Labels, roles: dict[Any, str]) -> bool:
+        """Take columns such as station_latitude_deg for the `roles`, by axis, if both axes have one."""
+        pair = next((pair for pair in PAIRS if set(pair) <= set(roles)), ())
+        free = {name: words_of(name) for name in self._free() if find(name, labels.variables) is None}
+        chosen = {}
+        for axis in (axis for axis in pair if roles[axis] not in self.found):
+            usual = set(HORIZONTAL[axis])
+            allowed = {*usual, *_BESIDE_A_POSITION, *_UNITS_OF_A_POSITION}
+            fitting = [
+                name
+                for name, words in free.items()
+                if name not in chosen.values()
+                and usual & set(words)
+                and (pair == ("lat", "lon") or set(words) <= allowed)
+            ]
+            if not fitting:
+                return False
+            chosen[roles[axis]] = min(fitting, key=len)
+        for role, name in chosen.items():
+            self.found[role] = position = self._free()[name]
+            if not self.headers[position].remark and free[name][-1] in _UNITS_OF_A_POSITION:
+                self.headers[position] = Header(name, free[name][-1])
+        return bool(pair)
 
     def _take_variable(self, labels: Labels, variable: str, column: str | None) -> None:
         name, wanted = column or variable, attribute(labels, variable, "units")

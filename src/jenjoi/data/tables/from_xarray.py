@@ -1,5 +1,6 @@
 """Reports in an xarray object, in any of CF's layouts for stations, points and tracks, as a table."""
 
+import json
 import re
 import warnings
 from typing import Any
@@ -9,10 +10,16 @@ import pandas as pd
 import xarray as xr
 
 from jenjoi.data.conventions import ancillary, geography, networks, periods, times, units
-from jenjoi.data.conventions.coordinates import attribute, is_marked, same_axis
+from jenjoi.data.conventions.coordinates import (
+    attribute,
+    horizontal_axis,
+    is_marked,
+    position_among,
+    same_axis,
+)
 from jenjoi.data.conventions.decoding import decoded, holds_dates
 from jenjoi.data.conventions.missing import within_declared_limits
-from jenjoi.data.conventions.names import LATITUDES, LEVELS, LONGITUDES, STATIONS, TIME_NAMES, find
+from jenjoi.data.conventions.names import LEVELS, STATIONS, TIME_NAMES, find
 from jenjoi.data.formats.containers import require_small_table
 from jenjoi.data.grids.labelling import matching_variable
 from jenjoi.data.tables.columns import Reading
@@ -22,24 +29,27 @@ from jenjoi.model.labels import Labels
 def holds_stations(labels: Labels, data: Any) -> bool:
     """Whether `data` lists places, where a grid would have the model's dimensions."""
     if (sites := networks.network_of(labels)) is not None:
-        return _has_new_sites(sites, decoded(data))
+        return _has_new_sites(labels, sites, decoded(data))
     if all(same_axis(labels, axis, {d: data[d] for d in data.dims}) for axis in range(len(labels.dims))):
         return False
     data = decoded(data)
-    if len(_place_names(labels, data)) < len(labels.dims):
+    held = _variable(data)
+    if len(_place_names(labels, held)) < len(labels.dims):
         return find("station", data.dims, STATIONS) is not None
-    places = [_variable(data)[name] for name in _place_names(labels, data).values()]
+    places = [held[name] for name in _place_names(labels, held).values()]
     return "featureType" in data.attrs or len({dim for place in places for dim in place.dims}) <= 1
 
 
-def _has_new_sites(sites: networks.Network, data: Any) -> bool:
-    """Those that the model does not know by name can only be placed by their position."""
+def _has_new_sites(labels: Labels, sites: networks.Network, data: Any) -> bool:
+    """Those that are not the model's own, each once, can only be placed by their position."""
+    data = networks.with_levels_listed(data) if sites.level else data
     dim = find(sites.dim, data.dims, STATIONS)
-    if dim is None or not sites.position or not networks.position_names(data, dim)[0]:
+    if dim is None or not sites.position or not position_among(networks.along(data, dim)):
         return dim is None and bool(sites.position)
-    if sites.names is None or dim not in data.coords:
-        return dim != sites.dim
-    return not set(networks.names_along(data, dim)) <= set(sites.names)
+    if dim != sites.dim and (sites.names is None or dim not in data.coords):
+        return True
+    numbers = networks.numbers_along(labels, data, dim)[0]
+    return bool(np.any(numbers < 0)) or len(np.unique(numbers)) < len(numbers)
 
 
 def station_table(labels: Labels, data: Any, reading: Reading) -> pd.DataFrame:
@@ -59,7 +69,7 @@ def station_table(labels: Labels, data: Any, reading: Reading) -> pd.DataFrame:
     }
     dated = [name for name, variable in about.items() if holds_dates(variable)]
     identifiers = [name for name, v in about.items() if str(v.attrs.get("cf_role")).endswith("_id")]
-    wanted = _place_names(labels, data) | fields
+    wanted = _place_names(labels, about) | fields
     wanted |= {"time": find(labels.time, dated or about, TIME_NAMES) or next(iter(dated), None)}
     wanted |= {"station": next(iter(identifiers), None) or find("station", about, STATIONS)}
     for ours, theirs in fields.items():
@@ -142,19 +152,16 @@ def _variable(data: Any) -> Any:
     return data.variables if isinstance(data, xr.Dataset) else data.coords
 
 
-def _place_names(labels: Labels, data: Any) -> dict[str, Any]:
-    """The variables that place a report, by the name that their column should have."""
-    held = _variable(data)
-
-    def marked(kind: str, names: tuple[str, ...]) -> Any:
-        return find(kind, held, names) or next((n for n in held if is_marked(held[n].attrs, kind)), None)
-
-    earth = {"lat": marked("latitude", LATITUDES), "lon": marked("longitude", LONGITUDES)}
+def _place_names(labels: Labels, held: Any) -> dict[str, Any]:
+    """The variables among those `held` that place a report, by the name that their column should have."""
+    attrs = json.loads(labels.attrs)
+    by_axis = {horizontal_axis(name, held[name].attrs): name for name in reversed(list(held))} | {None: None}
     found = {
-        dim: same_axis(labels, i, dict(held)) or earth.get(find(dim, earth))
+        dim: same_axis(labels, i, dict(held)) or by_axis.get(horizontal_axis(dim, attrs.get(dim, {})))
         for i, dim in enumerate(labels.dims)
     }
-    found |= earth if geography.mapped_dims(labels) else {}
+    if geography.mapped_dims(labels):
+        found |= {axis: find(axis, held) or by_axis.get(axis) for axis in ("lat", "lon")}
     return {ours: theirs for ours, theirs in found.items() if theirs is not None}
 
 

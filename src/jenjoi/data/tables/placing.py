@@ -11,10 +11,18 @@ from scipy.spatial import KDTree
 
 from jenjoi.data.conventions.coordinates import labels_of, positions
 from jenjoi.data.conventions.geography import geography
-from jenjoi.data.conventions.networks import coordinates, network_of, point_labels
+from jenjoi.data.conventions.networks import (
+    coordinates,
+    faces_of,
+    network_of,
+    point_labels,
+    site_numbers,
+    spelled,
+)
 from jenjoi.gaussian.base import JITTER
 from jenjoi.gaussian.parts import SAME_PLACE, Parts
 from jenjoi.grid import Sites
+from jenjoi.grid.faces import Faces
 from jenjoi.model.model import Model
 from jenjoi.runtime.compilations import quickly_compiled
 
@@ -46,23 +54,24 @@ def _among_sites(model: Model, sites: Sites, table: pd.DataFrame) -> np.ndarray:
             sites.positions[np.nan_to_num(index).astype(int) % sites.shape[0]],
             found,
         )
+    names = table["station"] if "station" in table else np.full(len(table), "")
+    index = site_numbers(labels, names, {name: table[name] for name in known.place})[0]
     if known.position:
-        points = coordinates(labels, [table[name].to_numpy() for name in known.position])
-        axes, placed = points.shape[1], np.isfinite(points).all(axis=1)
-        points, tree = (
-            (points[placed] - sites.origin[:axes]) / sites.spacing,
-            KDTree(sites.positions[:, :axes]),
-        )
-        apart, nearest = tree.query(points)
+        points = coordinates(labels, table)
+        rows = np.flatnonzero((index < 0) & np.isfinite(points).all(axis=1))
+        points, axes = points[rows], points.shape[1]
+        scaled, tree = (points - sites.origin[:axes]) / sites.spacing, KDTree(sites.positions[:, :axes])
+        apart, nearest = tree.query(scaled)
         # Along a graph's axes, a new point takes the place of the nearest site.
-        found[placed] = np.hstack([points, sites.positions[nearest, axes:]])
-        if geography(labels).mesh:  # It ends a cell's width beyond the last centre.
-            found[
-                np.flatnonzero(placed)[apart > tree.query(tree.data[nearest], [min(4, tree.n)])[0][:, 0]]
-            ] = np.nan
-    if "station" in table and (known.names or not known.position):
-        index = pd.Index(known.names or np.arange(sites.shape[0]).astype(str)).get_indexer(table["station"])
-        found[index >= 0] = sites.positions[index[index >= 0]]
+        found[rows] = np.hstack([scaled, sites.positions[nearest, axes:]])
+        if (faces := faces_of(labels)) is not None:
+            face = faces.holding(points)
+            found[rows[face < 0]] = np.nan
+            if faces.sites.shape[1] == 1:  # A face has one value, wherever in it the point lies.
+                index[rows] = face
+        elif geography(labels).mesh:  # With no polygons, it ends a cell's width beyond the last centre.
+            found[rows[apart > tree.query(tree.data[nearest], [min(4, tree.n)])[0][:, 0]]] = np.nan
+    found[index >= 0] = sites.positions[index[index >= 0]]
     return found
 
 
@@ -77,6 +86,8 @@ class Stencils(NamedTuple):
 def stencils(model: Model, table: pd.DataFrame, where: np.ndarray, channels: np.ndarray | int) -> Stencils:
     """The weights of the cells around the rows of a tidy `table`, which lie `where`. Only the sea counts."""
     cells, weights = model.grid.stencils(np.nan_to_num(where))
+    if (faces := model.labels and faces_of(model.labels)) is not None:
+        cells, weights = _within_faces(model, faces, where, cells, weights)
     offsets = np.broadcast_to(math.prod(model.space) * np.reshape(channels, (-1, 1)), (len(cells), 1))
     wet = (
         weights * np.asarray(model.sea).ravel()[cells + offsets] * ~np.isnan(where).any(axis=1, keepdims=True)
@@ -94,16 +105,37 @@ def stencils(model: Model, table: pd.DataFrame, where: np.ndarray, channels: np.
         np.hstack([model.grid.places(np.nan_to_num(where)), covariates]),
         weights.any(axis=1, keepdims=True),
     )
-    if model.kriges:
+    if model.kriges and faces is None:
         cells, weights = _kriged(model, places, offsets[:, 0] // math.prod(model.space))
     return Stencils(cells + offsets, inside * weights, places)
+
+
+def _width(model: Model) -> int:
+    """The number of cells in the stencils of a model that kriges."""
+    return int(min(_KRIGED_CELLS, np.reshape(model.sea, (len(model.sea), -1)).sum(axis=1).min()))
+
+
+def _within_faces(
+    model: Model, faces: Faces, where: np.ndarray, nearest: np.ndarray, shares: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Stencils that never leave a face. A point whose `shares` put it on its `nearest` site has that."""
+    assert model.sites is not None
+    cells, weights = np.repeat(nearest[:, :1], _width(model), axis=1), np.zeros((len(where), _width(model)))
+    weights[:, 0] = 1
+    between, axes = (shares[:, 0] < 1) & ~np.isnan(where).any(axis=1), faces.points.shape[1]
+    if between.any():
+        sites, own = faces.stencils(where[between, :axes] * model.sites.spacing + model.sites.origin[:axes])
+        order = np.argsort(-own, axis=1)[:, : _width(model)]
+        cells[between, : order.shape[1]] = np.take_along_axis(sites, order, axis=1)
+        weights[between, : order.shape[1]] = np.take_along_axis(own, order, axis=1)
+    return cells, weights
 
 
 def _kriged(model: Model, places: np.ndarray, channels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Ordinary kriging from the nearest cells, which follows the covariates as well as the distance."""
     assert model.parts is not None
     everywhere, axes, seas = np.asarray(model.parts.places), model.parts.axes, np.asarray(model.sea)
-    count = int(min(_KRIGED_CELLS, seas.reshape(len(seas), -1).sum(axis=1).min()))
+    count = _width(model)
     cells, weights = np.zeros((len(places), count), int), np.zeros((len(places), count), np.float32)
     for channel in np.unique(channels):
         wet, parts = np.flatnonzero(seas[channel]), model.parts.of(channel)
@@ -138,8 +170,8 @@ def station_labels(model: Model, table: pd.DataFrame) -> pd.Categorical:
     keys = table[dims].mask(names.notna(), 0, axis=0).assign(station=names)
     codes = keys.groupby(list(keys), dropna=False, sort=False).ngroup().to_numpy()
     firsts = keys.iloc[np.unique(codes, return_index=True)[1]].itertuples(index=False)
-    spelled = [name if pd.notna(name) else ", ".join(f"{x:.7g}" for x in place) for *place, name in firsts]
-    return pd.Categorical(np.array(spelled, object)).take(codes)
+    called = [name if pd.notna(name) else spelled(place) for *place, name in firsts]
+    return pd.Categorical(np.array(called, object)).take(codes)
 
 
 def sensor_numbers(
@@ -150,14 +182,14 @@ def sensor_numbers(
     pairs, codes, counts = np.unique(
         stations.codes.astype(int) * len(variables) + channels, False, True, True
     )
-    spelled = stations.categories[pairs // len(variables)]
+    called = stations.categories[pairs // len(variables)]
     numbers = {name: number for number, name in enumerate(known)}
     found = [
         numbers.setdefault(name, len(numbers))
         if count > 1 or len(pairs) + len(known) <= _MOST_PLACES
         else numbers.get(name, -1)
         for name, count in zip(
-            (f"{variables[p % len(variables)]}: {s}" for p, s in zip(pairs, spelled, strict=True)),
+            (f"{variables[p % len(variables)]}: {s}" for p, s in zip(pairs, called, strict=True)),
             counts,
             strict=True,
         )

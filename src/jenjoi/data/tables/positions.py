@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jenjoi.data.conventions import times
+from jenjoi.data.conventions import geography, times
 from jenjoi.data.conventions.names import find
-from jenjoi.data.formats import cells, dates
-from jenjoi.data.tables.columns import Header, Reading, Roles
+from jenjoi.data.formats import dates
+from jenjoi.data.tables.columns import Reading, Roles
 from jenjoi.data.tables.row_times import row_times
-from jenjoi.data.tables.standard_form import missing_columns, station_names
+from jenjoi.data.tables.stations import lengthened, station_keys
 from jenjoi.model.labels import Labels
 
 _FROM = ("start", "begin", "valid_from", "start_date", "begin_date", "from_date", "date_from", "von_datum")
@@ -23,22 +23,27 @@ def with_positions(
 ) -> pd.DataFrame:
     """`table` with the columns that place each report. It may have a column for each station."""
     ours, theirs = (Roles(labels, each.columns, reading) for each in (table, positions))
-    if not missing_columns(labels, ours):
+    if set(ours.place) <= set(ours.found):
         return table
-    if "<station>" in theirs.found and "<station>" not in ours.found and len(labels.variables) == 1:
-        table = _a_row_for_each(labels, table, ours, _keys(theirs.cells(positions, "<station>")), reading)
+    if "<station>" in theirs.found and "<station>" not in ours.found:
+        table = lengthened(labels, table, reading, theirs.cells(positions, "<station>"))
         ours = Roles(labels, table.columns, reading)
-    if "<station>" not in ours.found or not {"<station>", *theirs.place} <= set(theirs.found):
+    needed = [role for role in theirs.place if role not in ours.found]
+    if "<station>" not in ours.found or not {"<station>", *needed} <= set(theirs.found):
         raise ValueError(
-            f"expected a column named station in both tables, and {theirs.place} among the positions; "
+            f"expected a column named station in both tables, and {needed} among the positions; "
             f"they have {list(table.columns)} and {list(positions.columns)}"
         )
     names = ours.cells(table, "<station>")
-    wanted = _keys(names)
+    wanted = station_keys(names)
     # A list of stations often has several names for each.
-    options = [_keys(positions.iloc[:, i]) for i in (theirs.found["<station>"], *theirs.unread().values())]
+    options = [
+        station_keys(positions.iloc[:, i]) for i in (theirs.found["<station>"], *theirs.unread().values())
+    ]
     listed = max(options, key=lambda option: wanted.drop_duplicates().isin(option).sum())
-    places = positions.iloc[:, [theirs.found[role] for role in theirs.place]].set_axis(listed.rename(None))
+    carried = [*theirs.place, *geography.geography(labels).covariates]
+    columns = [theirs.found[role] for role in carried if role in theirs.found and role not in ours.found]
+    places = positions.iloc[:, columns].set_axis(listed.rename(None))
     if len(unknown := names[~wanted.isin(listed)].unique()):
         warnings.warn(f"{len(unknown)} stations have no position, such as {unknown[0]!r}", stacklevel=2)
     distinct = places[places.index.isin(wanted) & ~places.reset_index().duplicated().to_numpy()]
@@ -60,38 +65,6 @@ def with_positions(
     joined = pd.concat([table, found.set_axis(table.index)], axis=1)
     joined.attrs = table.attrs
     return joined
-
-
-def _keys(column: pd.Series) -> pd.Series:
-    """Names to match by. A spreadsheet drops the zeros of 01001."""
-    return cells.each_distinct(
-        column, lambda names: station_names(names).fillna("").str.lstrip("0").str.casefold()
-    )
-
-
-def _a_row_for_each(
-    labels: Labels, table: pd.DataFrame, roles: Roles, listed: pd.Series, reading: Reading
-) -> pd.DataFrame:
-    """A table whose columns are named after `listed` stations, as one with a row for each report."""
-    names = pd.Series(
-        {i: str(table.columns[i]).partition(" (")[0] for i in roles.unread().values()}, dtype=object
-    )
-    stations = names[_keys(names).isin(listed)].sort_index() if len(names) else names
-    if stations.empty:
-        return table
-    rest = table.iloc[:, [i for i in range(table.shape[1]) if i not in names.index]]
-    variable = reading.variables.get(labels.variables[0], labels.variables[0])
-    parts = [
-        rest.assign(station=name, units=Header.of(table.columns[i]).remark, **{variable: table.iloc[:, i]})
-        for i, name in stations.items()
-    ]
-    if unknown := names.drop(stations.index).tolist():
-        warnings.warn(
-            f"{len(unknown)} columns are no station with a position, such as {unknown[0]!r}", stacklevel=2
-        )
-    long = pd.concat(parts, ignore_index=True)
-    long.attrs = table.attrs
-    return long
 
 
 def _seconds(column: pd.Series, reading: Reading) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from jenjoi.data.conventions.names import find
 from jenjoi.data.conventions.networks import point_labels
 from jenjoi.data.formats.containers import GRIDDED, Member, members
 from jenjoi.data.formats.gridded import opened
@@ -77,6 +78,8 @@ def tables_in(files: list[Member], model: Model, reading: Reading, stations: Any
 def flattened(table: Any) -> pd.DataFrame:
     """`table` with a named index as columns, and one label for each row. A file's line numbers stay."""
     table = table if isinstance(table, pd.DataFrame) else pd.DataFrame(table)
+    if isinstance(table.index, pd.DatetimeIndex) and find("time", [*table.columns, table.index.name]) is None:
+        table = table.rename_axis("time")
     if table.index.name == "line":
         return table if table.index.is_unique else table.reset_index(drop=True)
     return table.reset_index(drop=any(name is None or name in table for name in table.index.names))

@@ -1,40 +1,106 @@
 """A table of stations, and nothing else, as a series `(time, station)` to train on."""
 
+import dataclasses
+import json
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.spatial import KDTree
 
-from jenjoi.data.conventions import times
-from jenjoi.data.conventions.names import find
+from jenjoi.data.conventions import networks, times, units
+from jenjoi.data.conventions.coordinates import PAIRS, words_of
+from jenjoi.data.conventions.names import DEPTHS, LEVELS
 from jenjoi.data.formats import cells
-from jenjoi.data.tables.columns import Header, Reading, Roles
+from jenjoi.data.formats.containers import members
+from jenjoi.data.formats.tabular import read_tables
+from jenjoi.data.tables.columns import IDENTIFIERS, TIME_PARTS, Reading, Roles
+from jenjoi.data.tables.positions import with_positions
 from jenjoi.data.tables.reading import flattened
 from jenjoi.data.tables.row_times import has_times, row_times
-from jenjoi.data.tables.standard_form import places, station_names
+from jenjoi.data.tables.standard_form import places
+from jenjoi.data.tables.stations import lengthened, station_names
 from jenjoi.model.labels import Labels
+from jenjoi.runtime.memory import machine_memory
+
+_VERTICAL = {*LEVELS, "z", "altitude", "elevation", "pressure", "pres"}
+_MOST_EMPTY = 12  # Frames for each one that has a survey. Beyond that, surveys are pooled.
 
 
 def labels_of_columns(columns: Sequence[Any], calendar: str | None = times.STANDARD) -> Labels:
     """Labels under which a table's time and position can be read, before its variables are known."""
-    names = [Header.of(column).name for column in columns]
-    kinds: list[tuple[str, ...]] = [("lat", "lon"), ("y", "x"), ("x",), ()]
-    dims = next(kind for kind in kinds if all(find(name, names) for name in kind))
     # With so long a step, a table need have no column for the month or the day.
-    return Labels((), dims, ((-np.inf, np.inf),) * len(dims), calendar=calendar, time_step=400 * times.DAY)
+    options = (
+        Labels((), dims, ((-np.inf, np.inf),) * len(dims), calendar=calendar, time_step=400 * times.DAY)
+        for dims in (*PAIRS, ("x",), ())
+    )
+    return next(
+        labels for labels in options if set(labels.dims) <= set(Roles(labels, columns, Reading()).found)
+    )
 
 
-def as_series(table: Any, given: Sequence[str], variables: Sequence[str] | None = None) -> xr.Dataset:
-    """The table's numbers by time and station. Columns that are `given` become coordinates of the stations.
+def read_plain_table(
+    paths: Sequence[Path], given: Sequence[str] = (), variable: str = "value"
+) -> pd.DataFrame:
+    """The rows of text files, workbooks or Parquet files, when there is no model yet to read them by.
+
+    A table among them with positions and no times places the reports of the others, as in `located`.
+    """
+    tables = [
+        table
+        for path in paths
+        for file in members(path)
+        for table in read_tables(file, lambda names: len(_roles(names)[1].found))
+    ]
+    timed = [table for table in tables if has_times(*_roles(table.columns))]
+    lists = [table for table in tables if _is_placed(table) and not has_times(*_roles(table.columns))]
+    return (
+        located(pd.concat(timed), pd.concat(lists), given, variable) if timed and lists else pd.concat(tables)
+    )
+
+
+def holds_sites(table: pd.DataFrame) -> bool:
+    """Whether `table` has times or positions, and so may be a record to train on."""
+    return has_times(*_roles(table.columns)) or _is_placed(table)
+
+
+def located(table: Any, stations: Any, given: Sequence[str] = (), variable: str = "value") -> pd.DataFrame:
+    """`table` with the positions and the `given` columns of `stations`, a table or a file.
+
+    If it has a column for each station, their values are named `variable`.
+    """
+    stations = flattened(stations) if hasattr(stations, "iloc") else read_plain_table([Path(stations)])
+    if not _is_placed(stations):
+        raise ValueError(f"stations has {list(stations.columns)}; expected lat and lon, or x and y")
+    labels = dataclasses.replace(
+        labels_of_columns(stations.columns),
+        variables=(variable,),
+        geography=json.dumps({"covariates": given}),
+    )
+    return with_positions(labels, flattened(table), stations, Reading())
+
+
+def as_series(
+    table: Any, given: Sequence[str], variables: Sequence[str] | None = None, stations: Any = None
+) -> xr.Dataset:
+    """The table's numbers by time and site. Columns that are `given` become coordinates of the sites.
 
     Each variable's `_std`, if the table has one, is there as a coordinate too.
     """
-    table = flattened(table)
-    labels = labels_of_columns(table.columns)
-    roles = Roles(labels, table.columns, Reading())
+    table, variable = flattened(table), variables[0] if variables else "value"
+    wide = has_times(*_roles(table.columns)) and not _is_placed(table)
+    wide = wide and "<station>" not in _roles(table.columns)[1].found
+    if stations is not None:
+        table = located(table, stations, given, variable)
+    elif wide:
+        table = _from_wide(table, variable)
+    if _is_placed(table) and not has_times(*_roles(table.columns)):  # It is one survey.
+        table = table.assign(time=0)
+    labels, roles = _roles(table.columns)
     if not has_times(labels, roles) or not (labels.dims or "<station>" in roles.found):
         raise ValueError(f"the table has {list(table.columns)}; expected a time, and a station or a position")
     if (
@@ -43,56 +109,208 @@ def as_series(table: Any, given: Sequence[str], variables: Sequence[str] | None 
         and _counts(roles.cells(table, "time"))
     ):
         labels = labels_of_columns(table.columns, None)
+
     where = pd.DataFrame(places(labels, table, roles, Reading(), set()), table.index)
-    spelled = where.map("{:.7g}".format).agg(", ".join, axis=1) if "<station>" not in roles.found else None
-    station = station_names(roles.cells(table, "<station>")) if spelled is None else spelled
-    when = row_times(labels, table, roles, Reading(), set())
+    station, when = _stations(table, roles, where), row_times(labels, table, roles, Reading(), set())
     usable = when.notna() & station.notna() & where.notna().all(axis=1)
     if not usable.all():
         warnings.warn(f"left out {np.sum(~usable)} rows with no time, station or position", stacklevel=3)
-    when = _on_a_clock(when[usable], station[usable])
-
+    table, where, station, when = (x[usable] for x in (table, where, station, when))
     numbers, attrs = _numeric_columns(table, roles)
     if lacking := [name for name in (*given, *(variables or ())) if name not in numbers]:
         raise ValueError(
             f"the table has no column of numbers named {lacking[0]!r}; it has {list(table.columns)}"
         )
-    by_station = numbers.join(where)[usable].groupby(station[usable])
     errors = [name for name in numbers if name == "std" or name.removesuffix("_std") in set(numbers) - {name}]
     others = [name for name in numbers if name not in (*given, *errors)]
-    fixed = [name for name in others if when.nunique() > 1 and by_station[name].nunique().max() <= 1]
-    if fixed and not variables:
-        warnings.warn(
-            f"left out {', '.join(fixed)}, which no station changes; name it in auxiliary to use it",
-            stacklevel=3,
-        )
-    if not (variables := variables or [name for name in others if name not in fixed]):
-        raise ValueError(f"the table has no column of numbers that vary; it has {list(table.columns)}")
-    if varying := [name for name in given if by_station[name].nunique().max() > 1]:
-        warnings.warn(f"{varying[0]} varies at a station, which takes its median", stacklevel=3)
 
-    means = (
-        numbers.loc[usable, list(variables)]
-        .groupby([when.rename("time"), station[usable].rename("station")])
-        .mean()
-    )
-    series, lasting = xr.Dataset.from_dataframe(means), by_station.median()
-    lasting = lasting.reindex(series["station"].values)
-    about = {name: lasting[name] for name in (*where, *given)}
+    site = _sites(station, where)
+    level = _level(numbers[others], variables or (), site, when, where)
+    if level is not None:
+        others.remove(level)
+        attrs[level] = attrs.get(level, {}) | {"axis": "Z"}
+        if (unknown := numbers[level].isna()).any():
+            raise cells.refusal(numbers[level].rename(level), unknown, "is no level; give each row one")
+        site = site.groupby([site, numbers[level]]).ngroup()
+    _report_repeats(table, roles, site, when)
+    when, frames = _on_a_clock(when, site)
+    variables = variables or _variables(numbers[others], site, when)
+    if not variables:
+        raise ValueError(f"the table has no column of numbers that vary; it has {list(table.columns)}")
+    if 8 * len(frames) * site.nunique() * len(variables) > machine_memory() / 2:
+        raise ValueError(
+            f"the table has {site.nunique():,} sites and {len(frames):,} times, which is too many for this "
+            "machine. Round positions and levels that jitter, or give grid for stations that travel"
+        )
+
+    by_site = numbers.join(where).groupby(site)
+    if varying := [name for name in given if by_site[name].nunique().max() > 1]:
+        warnings.warn(f"{varying[0]} varies at a station, which takes its median", stacklevel=3)
+    lasting, place = by_site.median(), [*where, *[level] * (level is not None)]
+    names = _names(station, site, when, lasting[place], list(where))
+    names = names[station.groupby(site).head(1).index.map(site)] if wide else names.sort_values()
+    means = numbers[list(variables)].groupby([when.rename("time"), site.rename("station")]).mean()
+    series = xr.Dataset.from_dataframe(means).reindex(time=frames, station=names.index.to_numpy())
+
+    about = {name: lasting[name] for name in (*place, *given)}
     about |= {f"{v}_std": lasting[e] for v in variables for e in errors if e in ("std", f"{v}_std")}
-    attrs |= {dim: {"units": roles.remark(dim)} for dim in labels.dims if roles.remark(dim) and dim in "xy"}
     series = series.assign_coords(
-        {name: ("station", values.to_numpy(float)) for name, values in about.items()}
+        {"station": names.to_numpy(object)}
+        | {name: ("station", values[names.index].to_numpy(float)) for name, values in about.items()}
+        | {
+            name: numbers[name].iloc[0]
+            for name in others
+            if name in DEPTHS and numbers[name].nunique(False) == 1
+        }
     )
+    attrs |= {dim: {"units": roles.remark(dim)} for dim in labels.dims if roles.remark(dim) and dim in "xy"}
     for name in set(attrs) & set(series.variables):
         series[name].attrs = attrs[name]
     return series
+
+
+def _roles(columns: Sequence[Any]) -> tuple[Labels, Roles]:
+    labels = labels_of_columns(columns)
+    return labels, Roles(labels, columns, Reading())
+
+
+def _is_placed(table: pd.DataFrame) -> bool:
+    return bool(labels_of_columns(table.columns).dims)
+
+
+def _from_wide(table: pd.DataFrame, variable: str) -> pd.DataFrame:
+    """A table with times and no stations, as one whose every other column of numbers is a station."""
+    labels, roles = _roles(table.columns)
+    # Beside a whole time, MI and MO are more likely stations than the minute and the month.
+    parts = [f"<{part}>" for part in TIME_PARTS if "time" in roles.found and "<year>" not in roles.found]
+    named = [roles.found[part] for part in parts if part in roles.found and part != "<date>"]
+    named = [i for i in named if roles.headers[i].name.casefold() not in TIME_PARTS]
+    columns = [
+        i for i in sorted([*roles.unread().values(), *named]) if _as_numbers(table.iloc[:, i]) is not None
+    ]
+    remarks = {roles.headers[i].remark for i in columns}
+    if len(columns) < 2 or (len(remarks) > 1 and "" not in remarks):
+        return table
+    headers = [str(table.columns[i]) for i in columns]
+    listed = [header.partition(" (")[0] for header in headers] if len(remarks) == 1 else headers
+    warnings.warn(
+        f"took the table's {len(listed)} columns, such as {listed[0]!r}, for stations", stacklevel=4
+    )
+    return lengthened(dataclasses.replace(labels, variables=(variable,)), table, Reading(), listed)
+
+
+def _stations(table: pd.DataFrame, roles: Roles, where: pd.DataFrame) -> pd.Series:
+    """Each row's station: its name, or else its position. A number for each row is no name."""
+    if "<station>" in roles.found:
+        names = cells.each_distinct(roles.cells(table, "<station>"), station_names)
+        if where.empty or not (names.is_unique and where.duplicated().mean() > 0.5):
+            return names
+    codes = where.groupby(list(where), dropna=False, sort=False).ngroup()
+    distinct = where[~codes.duplicated()].to_numpy()
+    return pd.Series(np.array(list(map(networks.spelled, distinct)), object)[codes], table.index)
+
+
+def _sites(station: pd.Series, where: pd.DataFrame) -> pd.Series:
+    """A number for each row's station and position. Positions within a station's leeway are one."""
+    rows = where.assign(station=station)
+    entry = rows.groupby(list(rows), sort=False).ngroup()
+    distinct = rows[~entry.duplicated()].reset_index(drop=True)
+    if distinct["station"].is_unique:
+        return entry
+    points = networks.cartesian([distinct[dim] for dim in where], "lat" in where)
+    commonest_first = distinct.iloc[np.argsort(-np.bincount(entry), kind="stable")]
+    groups = [own.index.to_numpy() for _, own in commonest_first.groupby("station")]
+    leaders = np.full(len(distinct), -1)
+    for own, leeway in zip(groups, networks.leeway(points[[own[0] for own in groups]]), strict=True):
+        tree = KDTree(points[own])
+        for leader in own:
+            if leaders[leader] < 0:
+                near = own[tree.query_ball_point(points[leader], leeway)]
+                leaders[near[leaders[near] < 0]] = leader
+    return pd.Series(leaders[entry], entry.index)
+
+
+def _level(
+    numbers: pd.DataFrame, variables: Sequence[str], site: pd.Series, when: pd.Series, where: pd.DataFrame
+) -> str | None:
+    """The column that tells apart the rows of one position and time, if it has the name of a level.
+
+    Such a name may as well be that of what is measured. A level differs at most of some station's times, or
+    is a depth that differs between stations of one position. Of several, it is the one with fewest values.
+    """
+
+    def separates(column: pd.Series) -> bool:
+        if (column.groupby([site, when]).nunique() > 1).groupby(level=0).mean().max() > 0.5:
+            return True
+        lasting = bool({*words_of(column.name)} & {*DEPTHS}) and column.groupby(site).nunique().max() == 1
+        return lasting and not where.empty and column.groupby([where[x] for x in where]).nunique().max() > 1
+
+    named = [
+        name for name in numbers if _VERTICAL & {name.casefold(), *words_of(name)} and name not in variables
+    ]
+    found = [name for name in named if numbers.shape[1] > 1 and separates(numbers[name])]
+    if not found:
+        return None
+    level = min(found, key=lambda name: numbers[name].nunique())
+    warnings.warn(f"took {level} for the level; a station has a site at each", stacklevel=4)
+    return level
+
+
+def _report_repeats(table: pd.DataFrame, roles: Roles, site: pd.Series, when: pd.Series) -> None:
+    keys = pd.DataFrame({"site": site, "time": when})
+    if "<quantity>" in roles.found:
+        keys["quantity"] = roles.cells(table, "<quantity>")
+    repeats = keys.duplicated(keep=False)
+    groups = table[repeats].set_axis(range(table.shape[1]), axis=1).groupby([keys[x][repeats] for x in keys])
+    if differing := [str(table.columns[i]) for i, most in groups.nunique().max().items() if most > 1]:
+        warnings.warn(
+            f"averaged {repeats.sum()} rows that share a site and a time, "
+            f"and differ in {', '.join(differing)}",
+            stacklevel=4,
+        )
+
+
+def _variables(numbers: pd.DataFrame, site: pd.Series, when: pd.Series) -> list[str]:
+    """The columns that are measurements: those that vary at a site, or if none is visited twice, no codes."""
+    if when.groupby(site).nunique().max() > 1:
+        fixed = [name for name in numbers if numbers[name].groupby(site).nunique().max() <= 1]
+        reason = "which no station changes; name it in auxiliary to use it"
+    else:
+        codes = [name for name in numbers if {*words_of(name)[-1:]} & {*IDENTIFIERS}]
+        codes = [name for name in codes if not (numbers[name] % 1).any()]
+        fixed = [name for name in numbers if name in codes or numbers[name].nunique() == 1]
+        reason = "which is a code or a constant"
+    if fixed:
+        warnings.warn(f"left out {', '.join(fixed)}, {reason}", stacklevel=4)
+    return [name for name in numbers if name not in fixed]
+
+
+def _names(
+    station: pd.Series, site: pd.Series, when: pd.Series, places: pd.DataFrame, position: list[str]
+) -> pd.Series:
+    """The name of each site. A station that has moved keeps its own at its latest position."""
+    stations = station.groupby(site).first()
+    names = networks.site_names(stations, places, position)
+    spans = pd.Series(times.to_numbers(when.to_numpy())[0], when.index).groupby(site).agg(["min", "max"])
+    ended = spans["max"].to_numpy()
+    latest = spans["max"].groupby(stations).transform("idxmax")
+    overlaps = (ended >= spans["min"][latest].to_numpy()) & (latest != latest.index)
+    return names.mask((latest == latest.index) & ~overlaps.groupby(stations).transform("any"), stations)
 
 
 def _counts(column: pd.Series) -> bool:
     """Whether times are plain numbers, and no dates such as 20011231 or seconds since 1970."""
     numbers = pd.to_numeric(column, errors="coerce") if column.dtype.kind != "M" else column[:0]
     return bool(len(numbers) and numbers.notna().mean() > 0.5 and numbers.abs().min() < 170_001)
+
+
+def _as_numbers(column: pd.Series) -> pd.Series | None:
+    """None for a column of text, of truth values, or of nothing."""
+    try:
+        values = cells.numbers(cells.without_remarks(column), None, set())
+    except ValueError:
+        return None
+    return values if values.notna().any() and column.dtype.kind != "b" else None
 
 
 def _numeric_columns(table: pd.DataFrame, roles: Roles) -> tuple[pd.DataFrame, dict[str, dict[str, str]]]:
@@ -102,31 +320,58 @@ def _numeric_columns(table: pd.DataFrame, roles: Roles) -> tuple[pd.DataFrame, d
         role.strip("<>"): roles.found[role] for role in ("<value>", "<std>") if role in roles.found
     }
     for name, position in sorted(columns.items(), key=lambda pair: pair[1]):
-        try:
-            values = cells.numbers(cells.without_remarks(table.iloc[:, position].rename(name)), None, set())
-        except ValueError:  # It is text.
-            continue
-        if values.notna().any() and table.iloc[:, position].dtype.kind != "b":
+        if (values := _as_numbers(table.iloc[:, position].rename(name))) is not None:
             found[name] = values
             attrs |= {name: {"units": remark}} if (remark := roles.headers[position].remark) else {}
+    measured = ["value"] if "value" in found else list(found) * (len(found) == 1)
     if "<quantity>" in roles.found and "value" in found:
         quantity, values = roles.cells(table, "<quantity>"), found.pop("value")
+        measured = [str(name) for name in quantity.dropna().unique()]
         found |= {str(name): values.where(quantity == name) for name in quantity.dropna().unique()}
+    for name in measured if "<units>" in roles.found else ():
+        stated = cells.each_distinct(roles.cells(table, "<units>"), station_names)[found[name].notna()]
+        for unit, rows in stated.groupby(stated, sort=False).groups.items():
+            wanted = attrs.setdefault(name, {"units": str(unit)})["units"]
+            found[name].loc[rows] = units.conversion(unit, wanted, name)(found[name][rows])
     return pd.DataFrame(found, table.index), attrs
 
 
-def _on_a_clock(when: pd.Series, station: pd.Series) -> pd.Series:
-    """Where stations report at different moments, each time goes to the nearest of a common step."""
+def _on_a_clock(when: pd.Series, site: pd.Series) -> tuple[pd.Series, np.ndarray]:
+    """Each row's frame, and all the frames.
+
+    Where stations report at different moments, each time goes to the nearest of a common step. Surveys,
+    which seldom return to a site, keep their own times if those have a step in common.
+    """
     numbers, calendar = times.to_numbers(when.to_numpy())
-    gaps = (
-        pd.Series(numbers)
-        .sort_values()
-        .groupby(station.to_numpy()[np.argsort(numbers, kind="quicksort")])
-        .diff()
-    )
-    own, common = gaps[gaps > 0].median(), times.usual_step(np.unique(numbers))
-    if common is None or not common < 0.75 * own:
-        return when
-    rounded = [step for step in (86400, 3600, 60) if calendar and own > 0.9 * step]
-    step = rounded[0] * round(own / rounded[0]) if rounded else own
-    return pd.Series(times.from_numbers(np.round(numbers / step) * step, calendar), when.index)
+    visits = pd.DataFrame({"site": site.to_numpy(), "time": numbers}).drop_duplicates().sort_values("time")
+    gaps = visits.groupby("site")["time"].diff().dropna()
+    if len(gaps) < len(visits) / 2 and (frames := _even_frames(np.unique(numbers), calendar)) is not None:
+        return pd.Series(times.from_numbers(numbers, calendar), when.index), times.from_numbers(
+            frames, calendar
+        )
+    own, common = gaps.median(), times.usual_step(np.unique(numbers))
+    if common is not None and common < 0.75 * own:
+        rounded = [step for step in (86400, 3600, 60) if calendar and own > 0.9 * step]
+        step = rounded[0] * round(own / rounded[0]) if rounded else own
+        when = pd.Series(times.from_numbers(np.round(numbers / step) * step, calendar), when.index)
+        warnings.warn(
+            f"pooled the table's times into frames with a step of {times.describe_step(step, calendar)}, "
+            "at which a station usually reports",
+            stacklevel=4,
+        )
+    return when, np.unique(when.to_numpy())
+
+
+def _even_frames(numbers: np.ndarray, calendar: str | None) -> np.ndarray | None:
+    """Evenly spaced times, in months if all `numbers` begin one, among which those lie; None if too many."""
+    dated = calendar not in (None, times.DURATION)
+    months = times.month_numbers(numbers, str(calendar)) if dated else None
+    monthly = months is not None and np.array_equal(times.month_starts(months, str(calendar)), numbers)
+    counts = np.asarray(months if monthly else numbers)
+    if len(counts) < 2 or np.any(counts % 1):
+        return None
+    step = np.gcd.reduce(np.diff(counts).astype(int))
+    if np.ptp(counts) / step > _MOST_EMPTY * len(counts):
+        return None
+    frames = np.arange(counts[0], counts[-1] + 1, step)
+    return times.month_starts(frames, str(calendar)) if monthly else frames

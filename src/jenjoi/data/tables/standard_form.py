@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jenjoi.data.conventions import geography, units
-from jenjoi.data.conventions.coordinates import attribute, is_latitude, is_longitude
+from jenjoi.data.conventions import geography, networks, times, units
+from jenjoi.data.conventions.coordinates import attribute, is_latitude, is_longitude, labels_of
 from jenjoi.data.conventions.missing import without_codes
 from jenjoi.data.conventions.names import LEVELS, find
 from jenjoi.data.conventions.networks import network_of, point_labels
@@ -16,6 +16,7 @@ from jenjoi.data.formats import cells
 from jenjoi.data.source import usual_range
 from jenjoi.data.tables.columns import Header, Reading, Roles
 from jenjoi.data.tables.row_times import has_times, row_times
+from jenjoi.data.tables.stations import lengthened, station_names
 from jenjoi.model.labels import Labels
 from jenjoi.model.model import Model
 
@@ -30,7 +31,7 @@ def tidy(model: Model, table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
     if SOURCE in table:
         return table
     labels = point_labels(model)
-    table = _with_known_positions(labels, table, reading)
+    table = _completed(labels, table, reading)
     roles = Roles(labels, table.columns, reading)
     if lacking := missing_columns(labels, roles):
         hint = ". Name it with --variable or variables="
@@ -54,6 +55,8 @@ def tidy(model: Model, table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
 
     keys = pd.DataFrame({labels.time: row_times(labels, table, roles, reading, marks)}, table.index)
     keys = keys.assign(**places(labels, table, roles, reading, marks))
+    if model.sites is not None and "<station>" in roles.found:
+        keys = _identified(model, keys, roles.cells(table, "<station>"))
     tidied, used = (
         keys.assign(**_covariates(labels, table, roles, reading, marks)),
         pd.Series(False, table.index),
@@ -89,7 +92,7 @@ def tidy(model: Model, table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
 def tidy_places(model: Model, table: pd.DataFrame, reading: Reading, timed: bool = True) -> pd.DataFrame:
     """The time and the place of each row, whatever else it holds."""
     labels = point_labels(model)
-    table = _with_known_positions(labels, table, reading)
+    table = _completed(labels, table, reading)
     roles = Roles(labels, table.columns, reading)
     if lacking := set(missing_columns(labels, roles)) & {*[labels.time] * timed, *roles.place}:
         raise ValueError(
@@ -102,26 +105,52 @@ def tidy_places(model: Model, table: pd.DataFrame, reading: Reading, timed: bool
         | _covariates(labels, table, roles, reading, set())
     )
     if model.sites is not None and "<station>" in roles.found:
-        found[STATION] = cells.each_distinct(roles.cells(table, "<station>"), station_names)
+        return _identified(model, pd.DataFrame(found, table.index), roles.cells(table, "<station>"))
     return pd.DataFrame(found, table.index)
 
 
-def _with_known_positions(labels: Labels, table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
-    """A model of sites knows where they are, so a table need only name them."""
+def _completed(labels: Labels, table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
+    """A model of sites knows where they are, so a table need only name them, in a column or in its header.
+
+    The model of a single survey knows its time as well.
+    """
     sites, roles = network_of(labels), Roles(labels, table.columns, reading)
-    if sites is None or (roles.place and set(roles.place) <= set(roles.found)):
+    if sites is None:
         return table
-    if "<station>" not in roles.found:
+    if labels.time_step is None and not has_times(labels, roles):
+        table = table.assign(
+            **{labels.time: times.from_numbers(np.array([labels.time_origin]), labels.calendar)[0]}
+        )
+    placed = bool(sites.position) and set(roles.place) <= set(roles.found)
+    if not placed and "<station>" not in roles.found:
+        table = lengthened(labels, table, reading, networks.stations_of(sites))
+        roles = Roles(labels, table.columns, reading)
+    if not placed and "<station>" not in roles.found:
+        lacking = [role for role in roles.place if role not in roles.found]
         raise ValueError(
-            f"the table has no column for {' or '.join([sites.dim, *roles.place[:1]])}; "
+            f"the table has no column for {' or '.join([sites.dim, *lacking[:1]])}; "
             f"it has {list(table.columns)}"
         )
-    coords, names = geography.geography(labels).coords, station_names(roles.cells(table, "<station>"))
-    known = pd.DataFrame({name: coords[name].values for name in roles.place}, sites.names)
-    found = known.set_axis(known.index.astype(str)).reindex(names).set_axis(table.index)
-    joined = table.assign(**found)
-    joined.attrs = table.attrs
-    return joined
+    return table.assign(**{role: np.nan for role in roles.place if role not in roles.found})
+
+
+def _identified(model: Model, rows: pd.DataFrame, stations: pd.Series) -> pd.DataFrame:
+    """`rows` with what their `stations` tell of their places, and under their sites' names."""
+    labels, names = labels_of(model), cells.each_distinct(stations, station_names)
+    if (known := network_of(labels)) is None:
+        return rows.assign(**{STATION: names})
+    rows, listed = rows.copy(), networks.directory(labels)
+    own = listed.iloc[: len(labels.coords[0])]
+    for dim in (dim for dim in known.place if rows[dim].isna().any()):
+        by_name = listed[dim].groupby(level=0)
+        settled = own[dim].combine_first(by_name.first().where(by_name.nunique() == 1))
+        rows[dim] = rows[dim].fillna(names.map(settled).astype(float))
+        if (unclear := rows[dim].isna() & names.isin(listed.index)).any():
+            raise cells.refusal(names.rename(stations.name), unclear, f"names several sites; give its {dim}")
+    index, elsewhere = networks.site_numbers(labels, names, {dim: rows[dim] for dim in known.place})
+    networks.report_conflicts(names[elsewhere])
+    several = (index >= 0) & ~elsewhere & names.isin(listed.index[len(own) :]).to_numpy()
+    return rows.assign(**{STATION: names.mask(several, own.index.to_numpy()[index])})
 
 
 def _covariates(
@@ -139,18 +168,6 @@ def missing_columns(labels: Labels, roles: Roles) -> list[str]:
         r for r in roles.place if r not in roles.found
     ]
     return lacking + [" or ".join(labels.variables)] * (not {"<value>", *labels.variables} & set(roles.found))
-
-
-def station_names(column: pd.Series) -> pd.Series:
-    """Names as text. A number that pandas has made a float loses its .0."""
-    text = (
-        column.map(lambda x: x.decode(errors="replace") if isinstance(x, bytes) else x)
-        .astype(str)
-        .str.strip()
-        .str.normalize("NFC")
-    )
-    text = text.str.removesuffix(".0") if pd.api.types.is_float_dtype(column) else text
-    return text.where(column.notna() & (text != "")).astype(object)
 
 
 def places(
@@ -303,7 +320,7 @@ def _check_unread(
     table: pd.DataFrame, roles: Roles, tidied: pd.DataFrame, keys: list[str], variables: list[str]
 ) -> None:
     """Speak of a column that has no role, yet may change what the values mean."""
-    keys = keys + [STATION] * (STATION in tidied)
+    keys = keys + [STATION] * (STATION in tidied and STATION not in keys)
     repeats = pd.Series(False, tidied.index)
     for variable in variables if roles.unread() else ():
         repeats |= (

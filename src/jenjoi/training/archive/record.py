@@ -12,7 +12,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jenjoi.data.conventions.coordinates import attribute, circles_the_globe, seam_shifts
+from jenjoi.data.conventions.coordinates import attribute, circles_the_globe, position_among, seam_shifts
 from jenjoi.data.conventions.missing import without_codes
 from jenjoi.data.grids.auxiliary import Auxiliary, standardised
 from jenjoi.gaussian.parts import Parts
@@ -125,19 +125,26 @@ class Record:
         """The record as `model` sees its frames, if they are of its kind."""
         if self.state_shape != model.state_shape:
             raise ValueError(f"data has frames of shape {self.state_shape}; expected {model.state_shape}")
-        given, own = self.labels, model.labels
+        given, own, trajectories = self.labels, model.labels, self.trajectories
         if given is not None and own is not None:
-            from jenjoi.data.conventions.networks import network_of
-
+            if (self.sites is None) != (model.sites is None):
+                raise ValueError("of data and the model, one has sites and one a grid; expected the model's")
             for entry in ("variables", "dims", "coords", "time_step"):
-                if getattr(given, entry) != getattr(own, entry) or network_of(given) != network_of(own):
+                if getattr(given, entry) != getattr(own, entry):
                     raise ValueError(f"data and the model differ in their {entry}; expected the model's")
+            if model.sites is not None:
+                trajectories = [_in_site_order(own, stretch) for stretch in trajectories]
             for name in own.variables:
                 if (units := attribute(given, name, "units")) != (expected := attribute(own, name, "units")):
                     raise ValueError(f"data has {name} in {units}; expected the model's units, {expected}")
         # Frames are numbered from the model's first, on which its seasons depend.
         return dataclasses.replace(
-            self, labels=given and (own or given), warp=model.warp, shifts=model.shifts, sites=model.sites
+            self,
+            trajectories=trajectories,
+            labels=given and (own or given),
+            warp=model.warp,
+            shifts=model.shifts,
+            sites=model.sites,
         )
 
     def guessed_parts(self, channels: int) -> Parts:
@@ -217,6 +224,36 @@ class Record:
         )
 
 
+def _in_site_order(labels: Labels, stretch: Any) -> Any:
+    """A stretch of an archive with its sites in the order of `labels`."""
+    from jenjoi.data.conventions.networks import in_site_order
+
+    variables = [
+        dataclasses.replace(
+            series, arrays=[in_site_order(labels, x, x.dims[1], "data") for x in series.arrays]
+        )
+        for series in stretch.variables
+    ]
+    return dataclasses.replace(stretch, variables=variables)
+
+
+def _warn_of_lists(record: Record) -> None:
+    """Speak of a dimension that is taken for an axis of a grid, though nothing says that it is in order."""
+    from jenjoi.data.conventions.networks import along, lists_sites
+
+    assert record.labels is not None
+    array, dims = record.trajectories[0].variables[0].arrays[0], record.labels.dims
+    for dim, wraps in zip(dims, record.periodic, strict=True):
+        bare = dim not in array.coords and dim not in ("x", "y", "z")
+        listed = lists_sites(array[dim], dim) and len(position_among(along(array, dim))) != 1
+        if not wraps and (listed or (bare and len(dims) == 1)):
+            warnings.warn(
+                f"took {dim} for a line of cells, each beside the next. If they are sites, give them "
+                "positions, names or a graph, and select one level",
+                stacklevel=4,
+            )
+
+
 def require_window(past: int, future: int, validation: float) -> None:
     require_count(past, "past")
     require_count(future, "future")
@@ -265,6 +302,8 @@ def read_record(
     shifts = None if labels is None else seam_shifts(labels)
     record = Record([x for x in trajectories if x.shape[0]] or trajectories, wraps, labels, shifts)
     if graph is None and '"sites"' not in getattr(labels, "geography", ""):
+        if labels is not None:
+            _warn_of_lists(record)
         return record
     from jenjoi.data.conventions.networks import sites_of
 
