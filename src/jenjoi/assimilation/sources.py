@@ -81,7 +81,7 @@ def _listed(model: Model, image: Any, std: Any) -> pd.DataFrame:
                 dim: np.array(x)[at] for dim, x, at in zip(labels.dims, labels.coords, cell, strict=True)
             }
         else:
-            columns |= {name: coords[name].values[cell[0]] for name in sites.position}
+            columns |= {name: coords[name].values[cell[0]] for name in sites.place}
             columns["station"] = np.array(sites.names or labels.coords[0]).astype(str)[cell[0]]
         for channel, name in enumerate(labels.variables):
             own = errors[index][:, channel]

@@ -76,6 +76,7 @@ def read_archive(parts: Sequence[Any], channels: bool, listed: bool = False) -> 
     parts = [with_time_axis(part) for part in parts]
     by_part, channel_dims = zip(*(labelling.fields_of(part, "data", channels) for part in parts), strict=True)
     fields = _by_variable(by_part, all(isinstance(part, xr.DataArray) for part in parts))
+    fields = {name: list(map(networks.with_levels_listed, arrays)) for name, arrays in fields.items()}
     firsts = {name: arrays[0] for name, arrays in fields.items()}
     labels = labelling.labels_for(firsts, "data", isinstance(parts[0], xr.Dataset), channel_dims[0], listed)
     labels = networks.with_mesh(labels, parts[0])
