@@ -105,6 +105,7 @@ def _train(parser: Parser) -> None:
     add("--memory", type=float, metavar="GB", help="read a larger archive in parts (default: half of it)")
     add("--std", type=float, help="the data are observations with this error, and may have wide gaps")
     add("--grid", type=Path, metavar="FILE", help="the data are tables; this gives cells and time step")
+    add("--stations", type=Path, metavar="FILE", help="a table of the stations' positions")
     add("--graph", type=Path, metavar="FILE|NAME", help="for sites, the matrix of weights between them")
     add("--method", help="train and calibrate for this method (default: the best on held-out data)")
     add("--initial", metavar="MODEL", help="go on from this model")

@@ -6,8 +6,6 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 import jenjoi
 from jenjoi.data.conventions.coordinates import labels_of
 from jenjoi.data.conventions.decoding import with_time_axis
@@ -15,25 +13,12 @@ from jenjoi.data.conventions.geography import at_level, coordinate_names
 from jenjoi.data.conventions.names import find
 from jenjoi.data.formats.containers import GRIDDED, members
 from jenjoi.data.formats.gridded import combined, open_gridded, opened
-from jenjoi.data.formats.tabular import read_tables
 from jenjoi.data.grids.labelling import matching_variable
-from jenjoi.data.tables.columns import Reading, Roles
+from jenjoi.data.tables.columns import Reading
 from jenjoi.data.tables.from_xarray import holds_stations
 from jenjoi.data.tables.reading import tables_in
-from jenjoi.data.tables.series import labels_of_columns
 from jenjoi.model.labels import Labels
 from jenjoi.runtime.arrays import is_labelled
-
-
-def read_plain_table(paths: list[Path]) -> pd.DataFrame:
-    """The rows of text files, workbooks or Parquet files, when there is no model yet to read them by."""
-
-    def recognised(names: list[str]) -> int:
-        return len(Roles(labels_of_columns(names), names, Reading()).found)
-
-    return pd.concat(
-        [table for path in paths for file in members(path) for table in read_tables(file, recognised)]
-    )
 
 
 def read_field(given: Path, beside: Path | None) -> Any:

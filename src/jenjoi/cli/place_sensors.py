@@ -3,9 +3,10 @@
 from argparse import Namespace
 
 import jenjoi
-from jenjoi.cli.inputs import read_field, read_plain_table
+from jenjoi.cli.inputs import read_field
 from jenjoi.cli.outputs import write_csv
 from jenjoi.cli.paths import check_file
+from jenjoi.data.tables.series import read_plain_table
 
 
 def run(args: Namespace) -> None:

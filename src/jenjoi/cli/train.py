@@ -9,15 +9,13 @@ import pandas as pd
 
 import jenjoi
 from jenjoi.assimilation.noise import fitted_std
-from jenjoi.cli.inputs import read_field, read_plain_table
+from jenjoi.cli.inputs import read_field
 from jenjoi.cli.paths import check_apart
 from jenjoi.data.conventions.coordinates import labels_of
 from jenjoi.data.formats.containers import GRIDDED, members
 from jenjoi.data.formats.gridded import open_gridded, open_parts
 from jenjoi.data.grids.auxiliary import read_auxiliary
-from jenjoi.data.tables.columns import Reading, Roles
-from jenjoi.data.tables.row_times import has_times
-from jenjoi.data.tables.series import as_series, labels_of_columns
+from jenjoi.data.tables.series import as_series, holds_sites, read_plain_table
 from jenjoi.runtime.arrays import is_labelled, is_table
 from jenjoi.runtime.placement import is_first_process
 from jenjoi.storage.checkpoints import check_destination
@@ -46,7 +44,9 @@ def run(args: Namespace) -> None:
     }
     options |= {name: read_field(x, args.data[0]) for name in ("mask", "graph") if (x := getattr(args, name))}
     if is_table(data) and grid is None and args.variable:
-        data = as_series(data, options["auxiliary"] if named else [], args.variable)
+        data = as_series(data, options["auxiliary"] if named else [], args.variable, args.stations)
+    elif grid is None:
+        options["stations"] = args.stations
     model = jenjoi.train(data, memory=args.memory, std=args.std, grid=grid, method=args.method, **options)
     jenjoi.save(model, args.out, overwrite=args.overwrite)
     if is_first_process():
@@ -68,11 +68,11 @@ def training_options(args: Namespace) -> dict[str, Any]:
 
 def read_data(paths: list[Path], variables: list[str] | None, *also: Path | None) -> Any:
     """One table, or a list of gridded parts. The variables that are `also` named stay in them."""
-    if not any(file.kind in GRIDDED for path in paths for file in members(path)):
-        table = read_plain_table(paths)
-        if has_times(labels := labels_of_columns(table.columns), Roles(labels, table.columns, Reading())):
-            return table
     names = [name for given in also if given and not given.exists() for name in str(given).split(",")]
+    if not any(file.kind in GRIDDED for path in paths for file in members(path)):
+        table = read_plain_table(paths, names, *(variables or ())[:1])
+        if holds_sites(table):
+            return table
     return open_parts(paths, variables and [*variables, *names])
 
 
@@ -99,7 +99,9 @@ def _reports(args: Namespace, grid: Any) -> pd.DataFrame:
             )
         )
     frame = frame_model(record, has_land=True)
-    return pd.concat([jenjoi.read_table(path, frame) for path in args.data], ignore_index=True)
+    return pd.concat(
+        [jenjoi.read_table(path, frame, stations=args.stations) for path in args.data], ignore_index=True
+    )
 
 
 def _bounds(given: list[str]) -> Any:

@@ -61,6 +61,7 @@ def train(
     grid: Any = None,
     mask: Any = None,
     graph: Any = None,
+    stations: Any = None,
     method: str | None = None,
     initial: Model | None = None,
     first_guess: Model | None = None,
@@ -117,7 +118,9 @@ def train(
         grid: For `data` that is a table of points: an xarray object with the cells, the variables' names
             and units, and the time step. Its NaN are land, unless it has nothing else.
         mask: For observations, True in the cells that the model should have, `(*space)`.
-        graph: For sites, the weights of the edges between them, as a dense or a sparse matrix.
+        graph: For sites, the weights of the edges between them, as a dense or a sparse matrix. A DataFrame or
+            a DataArray is matched to the sites by its labels.
+        stations: For a table that only names its stations, a DataFrame or a file with their positions.
         method: The name of the method to train and calibrate for, which is then the model's.
         initial: A model to go on from. Its grid, window, normalisation and architecture stay.
         first_guess: A model from `jenjoi.from_simulator`, in the place of the linear forecast. The network
@@ -158,7 +161,7 @@ def train(
         placement, method, optimiser, callback, shows_progress(progress), elapsed,
     )  # fmt: skip
 
-    data, auxiliary, std = _with_sites(data, grid, auxiliary, std)
+    data, auxiliary, std = _with_sites(data, grid, auxiliary, std, stations)
     if grid is not None and not is_labelled(grid):
         raise ValueError(f"grid is a {type(grid).__name__}; expected an xarray object with a time coordinate")
     record = read_record(data if grid is None else grid, periodic, channels, network, graph)
@@ -203,17 +206,23 @@ def train(
     return model
 
 
-def _with_sites(data: Any, grid: Any, auxiliary: Any, std: Any) -> tuple[Any, Any, Any]:
+def _with_sites(data: Any, grid: Any, auxiliary: Any, std: Any, stations: Any) -> tuple[Any, Any, Any]:
     """A table that has no `grid` as a series; and `auxiliary` that names variables of `data` as those."""
     named = [auxiliary] if isinstance(auxiliary, str) else auxiliary
     names = list(named) if isinstance(named, list | tuple) and all(isinstance(x, str) for x in named) else []
+    if stations is not None and (not is_table(data) or grid is not None):
+        raise ValueError(
+            "stations places a table that has no grid; with a grid, give it to jenjoi.read_table"
+        )
     if is_table(data) and grid is None:
         from jenjoi.data.tables.series import as_series
 
-        data = as_series(data, names)
+        data = as_series(data, names, stations=stations)
         errors = [data.coords.get(f"{name}_std") for name in data]
         if all(error is not None and error.notnull().all() for error in errors):
             std = np.stack(errors, axis=-1) if len(errors) > 1 else errors[0].values
+        if std is None and data.sizes["time"] == 1:  # One survey is no archive.
+            std = FROM_THE_DATA
     if not names:
         return data, None if isinstance(named, list | tuple) and not named else auxiliary, std
     first = data[0] if isinstance(data, list | tuple) else data
