@@ -204,15 +204,15 @@ def _with_topology(data: xr.Dataset) -> xr.Dataset:
             used = np.arange(corners.shape[1]) < data["nEdgesOnCell"].values[:, None]
             corners = corners.copy(data=np.where(used, corners, -1))
         return _described(data, dim, corners, nodes, faces)
-    for dim in data.dims:
+    for dim in map(str, data.dims):
         centres = list(position_among(_along(data, dim)).values())[::-1]
         bounds = [data[name].attrs.get("bounds") or data[name].encoding.get("bounds") for name in centres]
         if len(bounds) == 2 and set(bounds) <= set(data.variables) and data[bounds[0]].shape[-1] > 2:
             index = np.arange(data[bounds[0]].size).reshape(data[bounds[0]].shape)
             corners = xr.Variable(data[bounds[0]].dims, np.where(data[bounds[0]].isnull(), -1, index))
-            for name, centre, side in zip(bounds, centres, ("mesh_node_x", "mesh_node_y"), strict=True):
+            for limits, centre, side in zip(bounds, centres, ("mesh_node_x", "mesh_node_y"), strict=True):
                 attrs = {key: x for key, x in data[centre].attrs.items() if key in ("units", "standard_name")}
-                data[side] = "mesh_node", data[name].values.ravel(), attrs
+                data[side] = "mesh_node", data[limits].values.ravel(), attrs
             return _described(data, dim, corners, "mesh_node_x mesh_node_y", " ".join(centres))
     return data
 

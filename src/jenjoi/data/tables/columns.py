@@ -169,7 +169,7 @@ class Roles:
         """Take columns such as station_latitude_deg for the `roles`, by axis, if both axes have one."""
         pair = next((pair for pair in PAIRS if set(pair) <= set(roles)), ())
         free = {name: words_of(name) for name in self._free() if find(name, labels.variables) is None}
-        chosen = {}
+        chosen: dict[str, str] = {}
         for axis in (axis for axis in pair if roles[axis] not in self.found):
             usual = set(HORIZONTAL[axis])
             allowed = {*usual, *_BESIDE_A_POSITION, *_UNITS_OF_A_POSITION}

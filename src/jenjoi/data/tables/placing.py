@@ -86,7 +86,7 @@ class Stencils(NamedTuple):
 def stencils(model: Model, table: pd.DataFrame, where: np.ndarray, channels: np.ndarray | int) -> Stencils:
     """The weights of the cells around the rows of a tidy `table`, which lie `where`. Only the sea counts."""
     cells, weights = model.grid.stencils(np.nan_to_num(where))
-    if (faces := model.labels and faces_of(model.labels)) is not None:
+    if (faces := faces_of(model.labels) if model.labels else None) is not None:
         cells, weights = _within_faces(model, faces, where, cells, weights)
     offsets = np.broadcast_to(math.prod(model.space) * np.reshape(channels, (-1, 1)), (len(cells), 1))
     wet = (
