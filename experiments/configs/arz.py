@@ -1,4 +1,4 @@
-"""Twenty minutes of traffic, filtered by both methods. Override any field: --config.probes=0.05"""
+"""Twenty minutes of traffic, filtered by three methods. Override any field: --config.probes=0.05"""
 
 from ml_collections import ConfigDict
 

@@ -4,7 +4,7 @@ from ml_collections import ConfigDict
 
 from experiments.configs import arz, common
 
-_ROWS = "transform,letkf,enjoi,enjoi-calibrated,joint_ar-s-scaled,joint_pf-s-mmps"
+_ROWS = "transform,letkf,fast_enjoi,enjoi,enjoi-calibrated,joint_ar-s-scaled,joint_pf-s-mmps"
 
 
 def get_config() -> ConfigDict:

@@ -34,7 +34,7 @@ def defaults(system: str) -> ConfigDict:
     config.joint = ConfigDict()  # Its data, its model error, and the settings of `jenjoi.train_joint`.
     config.joint_network = True  # Whether to use a model's joint network, or its small and quick joint head.
     config.joint_error = config_dict.placeholder(float)  # In the place of the model's own; 0 for none.
-    config.method = "transform,enjoi"  # Rows, as experiments/common/rows.py names them.
+    config.method = "enjoi,fast_enjoi,transform"  # Rows, as experiments/common/rows.py names them.
     config.members = 10
     config.particles = 10
     config.transform = ConfigDict({"levels": 0})

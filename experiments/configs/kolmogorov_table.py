@@ -4,7 +4,10 @@ from ml_collections import ConfigDict
 
 from experiments.configs import common, kolmogorov
 
-_ROWS = "transform,letkf,enjoi,enjoi-calibrated,joint_ar-v-sda,cond_ar-s-sda,cond_pf-s-mmps,joint_ar-v-scaled"
+_ROWS = (
+    "transform,letkf,fast_enjoi,enjoi,enjoi-calibrated,joint_ar-v-sda,cond_ar-s-sda,cond_pf-s-mmps,"
+    "joint_ar-v-scaled"
+)
 
 
 def get_config() -> ConfigDict:

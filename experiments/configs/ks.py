@@ -1,4 +1,4 @@
-"""Both methods find and hold one trajectory, from a cold start. Override any field: --config.noise=2"""
+"""Three filters find and hold one trajectory, from a cold start. Override any field: --config.noise=2"""
 
 from ml_collections import ConfigDict
 

@@ -5,8 +5,8 @@ from ml_collections import ConfigDict
 from experiments.configs import common, ks
 
 _ROWS = (
-    "transform,letkf,letkf-true,enjoi,noisy_conditional,joint_ar-v-sda,joint_pf-v-scaled,joint_ar-v-scaled,"
-    "cond_ar-s-sda,joint_ar-s-sda,cond_pf-s-mmps"
+    "transform,letkf,letkf-true,fast_enjoi,enjoi,noisy_conditional,joint_ar-v-sda,joint_pf-v-scaled,"
+    "joint_ar-v-scaled,cond_ar-s-sda,joint_ar-s-sda,cond_pf-s-mmps"
 )
 
 

@@ -135,7 +135,7 @@ class Smoothed:
 
 
 def _compiled(function: Any, problem: Problem, arguments: Any, *static: str) -> Any:
-    """`function`, compiled the quick way for our own methods. The others run long enough to repay the optimiser."""
+    """`function`, compiled the quick way for the Kalman filters, which do not repay the optimiser."""
     quick = problem.method._is_own and not is_traced((problem.method, arguments))
     return quickly_compiled(function.__wrapped__, *static) if quick else function
 

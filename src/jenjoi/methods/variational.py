@@ -47,7 +47,8 @@ class Variational(Method):
         first_guess = getattr(model.surrogate.regression, "simulator", model.network)
         if not getattr(first_guess, "traceable", True):
             raise ValueError(
-                f"{type(self).__name__} differentiates the simulator, which is not traceable; use transform or letkf"
+                f"{type(self).__name__} differentiates the simulator, which is not traceable; "
+                "use transform or letkf"
             )
 
     def analyse(
