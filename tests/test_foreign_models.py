@@ -53,6 +53,7 @@ def in_numpy(x, params):
     return x
 
 
+@pytest.mark.slow
 def test_a_simulator_outside_jax_filters_as_its_twin_inside_does():
     options = {"noise": 0.4, "periodic": True, "params": 1.0}
     outside = jenjoi.from_simulator(in_numpy, [RECORD], traceable=False, **options)
@@ -92,6 +93,7 @@ def both_layouts():
     )
 
 
+@pytest.mark.slow
 def test_channels_first_gives_the_same_results_transposed(both_layouts, tmp_path):
     jenjoi.save(both_layouts[0], tmp_path / "model")
     first, last = jenjoi.load(tmp_path / "model"), both_layouts[1]
@@ -103,8 +105,9 @@ def test_channels_first_gives_the_same_results_transposed(both_layouts, tmp_path
         found = jenjoi.filter(first, np.moveaxis(seen, -1, 1), std[:, None], FIRST[:2])
     np.testing.assert_allclose(np.moveaxis(found.ensemble, 2, -1), expected.ensemble, atol=1e-3)
     assert metrics.skill(found.ensemble[:, :, 0], FIRST[2:8, 0]) < 0.6 * RECORD.std()
-    assert len(found.rejected) == 1
-    pd.testing.assert_frame_equal(found.rejected, expected.rejected, atol=1e-3)
+    rejected = [x.reports.query("value == 900").reset_index(drop=True) for x in (found, expected)]
+    assert found.rejected == 1 and rejected[0][["time", "x", "variable"]].values.tolist() == [[3, 1, "u2"]]
+    pd.testing.assert_frame_equal(*rejected, atol=1e-3)
 
 
 @pytest.mark.slow

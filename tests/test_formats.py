@@ -102,3 +102,15 @@ def test_format_3_keeps_both_forms_of_the_gaussian_model_and_a_kalman_state():
     np.testing.assert_allclose(jenjoi.filter(ring, seen, 0.5, state).mean[-1], expected["ring"], atol=1e-3)
     table = pd.DataFrame({"time": pd.Timestamp("2001-02"), "station": ["a", "d"], "u": [0.5, -0.5]})
     np.testing.assert_allclose(jenjoi.filter(sites, table, 0.1).mean["u"][0], expected["sites"], atol=1e-3)
+
+
+def test_format_4_keeps_leading_channels_and_a_first_guess_outside_jax():
+    folder = FOLDER.with_name("format-4")
+    model = jenjoi.load(folder / "model", step=lambda x: 0.5 * np.asarray(x)[::-1])
+    past = np.arange(12, dtype=np.float32).reshape(1, 1, 2, 6) / 10
+    forecast = model.to_states(model.dynamics.expected_future(model.to_fields(past)))
+    np.testing.assert_allclose(forecast, 0.5 * past[:, :, ::-1], atol=1e-5)
+    assert jenjoi.methods.resolve(None, model=model).sampler == jenjoi.diffusion.WarmStart()
+    state, expected = jenjoi.load(folder / "state"), json.loads((folder / "expected.json").read_text())
+    np.testing.assert_allclose(state.window[0, -1], expected["window"], atol=1e-5)
+    assert state.origin == origin_of(model)

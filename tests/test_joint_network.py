@@ -5,7 +5,7 @@ from test_training import SMALL, chaotic_ring
 
 import jenjoi
 from jenjoi.methods import EnJoi
-from jenjoi.storage.format3 import fingerprint
+from jenjoi.storage.format4 import fingerprint
 from jenjoi.storage.resuming import RunFolder
 
 NETWORK = jenjoi.PatchNetwork((1,), (True,), 24, (1, 1))

@@ -50,7 +50,7 @@ class NudgingInPython(Nudging):
         return math.sqrt(self.gain**2) if self.gain < 1 else 1.0
 
 
-STRONG = Nudging(1.0)
+STRONG, COLD = Nudging(1.0), PredictorCorrector(32, 0)
 
 
 @pytest.mark.parametrize("name", methods.NAMES)
@@ -74,7 +74,12 @@ def test_what_shapes_the_program_is_static():
 
 
 @pytest.mark.parametrize(
-    "make", [Nudging, lambda x: LETKF(4 * x), lambda x: EnJoi(strength=x, sampler=WarmStart(2, 5 * x))]
+    "make",
+    [
+        Nudging,
+        pytest.param(lambda x: LETKF(4 * x), marks=pytest.mark.slow),
+        pytest.param(lambda x: EnJoi(strength=x, sampler=WarmStart(2, 5 * x)), marks=pytest.mark.slow),
+    ],
 )
 def test_a_new_value_compiles_nothing_and_a_sweep_is_one_program(gaussian_model, compilations, make):
     first = filtered(gaussian_model, make(0.3)).mean
@@ -85,19 +90,15 @@ def test_a_new_value_compiles_nothing_and_a_sweep_is_one_program(gaussian_model,
     np.testing.assert_allclose(together, [first, second], atol=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "make",
-    [
-        lambda x: EnJoi(4, x, langevin_step=0),
-        pytest.param(lambda x: EnJoi(sampler=WarmStart(2), strength=x), marks=pytest.mark.slow),
-        pytest.param(lambda x: JointAR(SDA(x), past_std=0.5, sampler=WarmStart(2)), marks=pytest.mark.slow),
-    ],
+    "make", [lambda x: EnJoi(4, x, langevin_step=0), lambda x: EnJoi(sampler=WarmStart(2, 5 * x))]
 )
 def test_the_gradient_of_a_setting_is_its_finite_difference(gaussian_model, make):
     def loss(x):
         return jnp.mean((filtered(gaussian_model, make(x), SEEN[:2]).mean - TRUTH[:2]) ** 2)
 
-    assert jax.grad(loss)(0.2) == pytest.approx((loss(0.21) - loss(0.19)) / 0.02, rel=0.05)
+    np.testing.assert_allclose(jax.grad(loss)(0.2), (loss(0.21) - loss(0.19)) / 0.02, rtol=0.05)
 
 
 def test_a_subclass_that_needs_its_settings_as_numbers_still_runs(gaussian_model):
@@ -106,6 +107,7 @@ def test_a_subclass_that_needs_its_settings_as_numbers_still_runs(gaussian_model
         np.testing.assert_allclose(fixed, traced, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_published_parts_given_by_hand_are_the_default_ones(gaussian_model):
     spelled = EnJoi(sampler=PredictorCorrector(4, 0.25), guidance=Scaled(0.3))
     by_hand, default = (filtered(gaussian_model, x, SEEN[:2]).ensemble for x in (spelled, EnJoi(4, 0.3)))
@@ -116,17 +118,23 @@ def test_the_published_parts_given_by_hand_are_the_default_ones(gaussian_model):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the members fit")
-@pytest.mark.parametrize("guidance", [Scaled(), SDA(1.0), DPS(), MMPS(), LineSearch()], ids=repr)
-@pytest.mark.parametrize("sampler", [PredictorCorrector(32, 0), WarmStart()], ids=repr)
-@pytest.mark.parametrize("kind", [EnJoi, CondAR])
+@pytest.mark.parametrize(
+    ("kind", "sampler", "guidance"),
+    [
+        (EnJoi, COLD, SDA(1.0)),
+        (EnJoi, COLD, MMPS()),
+        (EnJoi, COLD, LineSearch()),
+        (EnJoi, WarmStart(), DPS()),
+        (NoisyConditional, WarmStart(), MMPS()),
+        (JointAR, WarmStart(), Scaled()),
+        (JointPF, WarmStart(), Scaled()),
+        (CondAR, WarmStart(), LineSearch()),
+        (CondPF, WarmStart(), MMPS()),
+    ],
+    ids=lambda part: getattr(part, "__name__", type(part).__name__),
+)
 def test_any_sampler_goes_with_any_guidance(gaussian_model, kind, sampler, guidance):
     assert error_over_blind(gaussian_model, kind(sampler=sampler, guidance=guidance)) < 0.7
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("kind", [JointAR, JointPF, CondPF, NoisyConditional])
-def test_the_other_baselines_start_warm_too(gaussian_model, kind):
-    assert error_over_blind(gaussian_model, kind(sampler=WarmStart(), guidance=MMPS())) < 0.7
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from experiments.common import twins
 from experiments.common.rows import Row
 from jenjoi import Model
 from jenjoi.methods import Method, NoisyConditional, Transform
-from jenjoi.storage.format3 import fingerprint
+from jenjoi.storage.format4 import fingerprint
 
 # The settings that decide a run's data and its scores, beside those of its row.
 _OF_A_RUN = (

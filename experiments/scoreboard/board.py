@@ -18,7 +18,7 @@ from experiments.common import reporting
 from experiments.common.twins import digest
 from experiments.scoreboard import scoring, table
 from experiments.scoreboard.trial import Case, Files, Rival, Training, Trial
-from jenjoi.storage.format3 import fingerprint
+from jenjoi.storage.format4 import fingerprint
 
 
 class CannotRunYet(Exception):

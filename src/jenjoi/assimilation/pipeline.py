@@ -197,7 +197,7 @@ def _recall(
     from jenjoi.storage.resuming import ChunkFolder
 
     model = problem.model
-    # As format 3 spelled it, before there were these settings.
+    # Settings that format 3 lacked count only where they are given, so that its folders resume.
     method = re.sub(r", (sampler|guidance)=None", "", repr(problem.method))
     identity = {"model": digest(model), "method": method, "members": problem.members}
     identity |= {"initial": digest(problem.initial), "key": jax.random.key_data(problem.key).tolist()}

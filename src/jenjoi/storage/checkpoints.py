@@ -10,8 +10,8 @@ from jenjoi.model.model import Model
 from jenjoi.runtime.atomic import local_path, recover, refuse_to_overwrite, require_writable
 from jenjoi.runtime.placement import is_first_process
 from jenjoi.runtime.slabs import Slab
-from jenjoi.storage import format1, format2
-from jenjoi.storage.format3 import build, describe
+from jenjoi.storage import format1, format2, format3
+from jenjoi.storage.format4 import build, describe
 
 _BUNDLED = Path(__file__).parent.parent / "pretrained"
 
@@ -101,4 +101,5 @@ def opened(folder: Path, code: Any = None, slab: Slab | None = None) -> Any:
 def saved_item(description: dict[str, Any], arrays: dict[str, Any]) -> Any:
     """What a folder of any format describes, in today's format. `arrays` gains those that this needs."""
     item = format1.upgraded(description["item"]) if description["format"] == 1 else description["item"]
-    return format2.upgraded(item, arrays) if description["format"] <= 2 else item
+    item = format2.upgraded(item, arrays) if description["format"] <= 2 else item
+    return format3.upgraded(item) if description["format"] <= 3 else item

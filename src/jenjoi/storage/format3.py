@@ -1,184 +1,20 @@
-"""Format 3: models and states as a tree of JSON, with their arrays set apart.
+"""Format 3, which commit dc785c8 wrote, and its migration to format 4. Nothing here may change.
 
-The names below, and their order, are the format. They do not follow the classes: if an attribute is
-renamed, it is mapped to its saved name here. An entry that a file lacks takes the class's default.
+Its models all had their channels last, and its simulators were all written in JAX.
 """
 
-import dataclasses
-import hashlib
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-
-from jenjoi.gaussian.autoregression import Autoregression
-from jenjoi.gaussian.kriging import Kriging
-from jenjoi.gaussian.parts import Parts
-from jenjoi.gaussian.tiles import Tiles
-from jenjoi.gaussian.trend import Trend
-from jenjoi.grid import Grid, Rings, Sites, Surface, Unordered
-from jenjoi.linalg.eof import EOFCovariance
-from jenjoi.linalg.regression import Regression
-from jenjoi.linalg.spectral import SpectralCovariance
-from jenjoi.methods.kernel import Journal, State
-from jenjoi.model.forcing import Cycles, Response
-from jenjoi.model.labels import Labels
-from jenjoi.model.model import Model
-from jenjoi.model.normalisation import Bounds
-from jenjoi.model.simulator import Simulation, Simulator
-from jenjoi.model.surrogate import Surrogate
-from jenjoi.networks.base import Network
-from jenjoi.networks.flow import Flow
-from jenjoi.networks.own import as_network
-from jenjoi.networks.patch import PatchNetwork
-from jenjoi.networks.sites import SiteNetwork
-from jenjoi.networks.unet import UNet
-from jenjoi.observations import Gridded, Indirect, Interpolated
-from jenjoi.observations.sensors import Sensors
-
-# The only things that a file can ask to have built.
-RECORDS: dict[str, tuple[Any, str]] = {
-    "model": (
-        Model,
-        "params mean scale sea surrogate forecast_error bandwidth ensemble_weight relaxation past future "
-        "state_shape periodic homogeneous network labels tasks period marginal projection tolerance "
-        "warp settings cycles response auxiliary extreme inner_members shifts quantiles surface "
-        "joint_network joint_error tuned method gaussian parts covariates stations sites history correction "
-        "leading_channels",
-    ),
-    "labels": (
-        Labels,
-        "variables dims coords time calendar time_step time_origin attrs dataset channel_dim "
-        "periods geography",
-    ),
-    "bounds": (Bounds, "lower upper values warped curved"),
-    "cycles": (Cycles, "periods centre bias log_size"),
-    "response": (Response, "regression mean scale error labels"),
-    "sensors": (Sensors, "offset offset_variance last repeats habit recent names owed residual evidence"),
-    "grid": (Grid, "shape periodic"),
-    "rings": (Rings, "shape periodic east"),
-    "surface": (Surface, "shape periodic north east radii heights turn sizes zonal"),
-    "patch_network": (PatchNetwork, "patch periodic width dilations"),
-    "unet": (UNet, "periodic widths blocks"),
-    "flow": (Flow, "entry rates forcing future substeps"),
-    "simulator": (Simulator, "step frames names traceable"),
-    "simulation": (Simulation, "simulator params frame"),
-    "surrogate": (Surrogate, "window regression residual past"),
-    "regression": (Regression, "matrices patterns responses grid"),
-    "spectral_covariance": (SpectralCovariance, "eigenvalues shape eigenvectors grid"),
-    "eof_covariance": (EOFCovariance, "eigenvalues shape patterns"),
-    "state": (
-        State,
-        "window key memory unfinished clock frame last_window latest earlier sensors std origin "
-        "journal sources seen",
-    ),
-    "journal": (Journal, "state clock reports"),
-    "gridded": (Gridded, "values std auxiliary"),
-    "interpolated": (Interpolated, "values std cells weights auxiliary stations spans places screened"),
-    "unordered": (Unordered, "shape periodic"),
-    "sites": (Sites, "shape periodic packed origin spacing in_km"),
-    "site_network": (SiteNetwork, "patch periodic width dilations sites"),
-    "trend": (Trend, "periods waves log_size slopes usual"),
-    "autoregression": (Autoregression, "trend basis left_out step noise climate means swing"),
-    "parts": (Parts, "memory range reach variances stretch drift places in_cells"),
-    "tiles": (Tiles, "cells slots near spacing top"),
-    "kriging": (Kriging, "trend parts tiles frames"),
-}
-_NAMES = {kind: name for name, (kind, _) in RECORDS.items()}
+_IMPLIED = {"model": {"leading_channels": False}, "simulator": {"traceable": True}}
 
 
-def describe(item: Any, arrays: dict[str, Any]) -> Any:
-    """`item` as JSON, with its arrays moved to `arrays`."""
-    if item is None or isinstance(item, bool | int | float | str):
-        return item
-    if isinstance(item, State):
-        item = _plain_state(item)
-    if name := _NAMES.get(type(item)):
-        return {name: {entry: describe(getattr(item, entry), arrays) for entry in RECORDS[name][1].split()}}
-    if isinstance(item, Network):
-        fields = [f.name for f in dataclasses.fields(item) if f.name not in ("parent", "name")]  # Flax's own.
-        settings = {name: _setting(getattr(item, name), arrays) for name in fields}
-        return {"own_network": {"class": type(item).__qualname__, "settings": {"dict": settings}}}
-    if type(item) in (tuple, list):
-        parts = [describe(part, arrays) for part in item]
-        return parts if isinstance(item, tuple) else {"list": parts}
-    if isinstance(item, dict) and all(isinstance(name, str) for name in item):
-        return {"dict": {name: describe(item[name], arrays) for name in sorted(item)}}
-    if callable(item):
-        return {"function": None}
-    if hasattr(item, "dtype"):
-        arrays[name := str(len(arrays))] = item
-        return {"array": name}
-    raise ValueError(
-        f"cannot save a {type(item).__name__}; expected parameters as dicts, lists and tuples of arrays"
-    )
-
-
-def build(node: Any, arrays: dict[str, np.ndarray], code: Any = None) -> Any:
-    """The inverse of `describe`. `code` is the user's denoiser, or their network or its class, or a pair."""
+def upgraded(node: Any) -> Any:
+    """A description in format 3 as one in format 4."""
     if isinstance(node, list):
-        return tuple(build(part, arrays, code) for part in node)
+        return [upgraded(part) for part in node]
     if not isinstance(node, dict):
         return node
     kind, content = next(iter(node.items()))
-    if kind == "array":
-        return jnp.asarray(arrays[content])
-    if kind == "list":
-        return list(build(content, arrays, code))
-    if kind == "function":
-        if (function := code[1] if isinstance(code, tuple) else code) is None:
-            raise ValueError(
-                "this model was made by from_denoiser, or has a first guess; pass its function as "
-                "load(path, denoiser=...) or load(path, step=...)"
-            )
-        return function
-    if kind == "own_network":
-        return _own_network(
-            content["class"], content["settings"], arrays, code[0] if isinstance(code, tuple) else code
-        )
-    parts = {name: build(part, arrays, code) for name, part in content.items()}
-    return parts if kind == "dict" else RECORDS[kind][0](**parts)
-
-
-def fingerprint(model: Model) -> str:
-    """A short name for the arrays of `model`, in the format's order, so that no refactoring moves it."""
-    arrays: dict[str, Any] = {}
-    describe(model, arrays)
-    return hashlib.sha256(b"".join(np.asarray(array).tobytes() for array in arrays.values())).hexdigest()[:16]
-
-
-def _plain_state(state: State) -> State:
-    # An operator is code; the state stays valid without it.
-    if state.unfinished is not None and (
-        isinstance(state.unfinished[1], Indirect) or state.unfinished[1].log_density
-    ):
-        state = state.replace(unfinished=None)
-    try:
-        describe(state.memory, {})
-    except ValueError:  # A class of the method's own, which `Method.adopt` rebuilds from its leaves.
-        return state.replace(memory=tuple(jax.tree.leaves(state.memory)))
-    return state
-
-
-def _setting(value: Any, arrays: dict[str, Any]) -> Any:
-    try:
-        return describe(value, arrays)
-    except ValueError:
-        return {"function": None}
-
-
-def _own_network(name: str, settings: Any, arrays: dict[str, np.ndarray], code: Any) -> Network:
-    if isinstance(code, Network):
-        return code
-    is_class = isinstance(code, type) and issubclass(code, Network)
-    if name in ("NNX", "Linen") and code is not None and not is_class:
-        return as_network(code)
-    if "'function': None" in str(settings):
-        raise ValueError(
-            f"this model's network, {name}, holds code; "
-            f"pass it as load(path, network={name}(...)), as train got it"
-        )
-    if not is_class:
-        raise ValueError(f"this model's network is your own class; pass that as load(path, network={name})")
-    return code(**build(settings, arrays))
+    if not isinstance(content, dict):
+        return {kind: upgraded(content)}
+    return {kind: {name: upgraded(part) for name, part in content.items()} | _IMPLIED.get(kind, {})}

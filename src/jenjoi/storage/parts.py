@@ -12,7 +12,7 @@ from jenjoi.runtime.cluster import replacing_together
 from jenjoi.runtime.placement import is_first_process
 from jenjoi.runtime.slabs import Slab
 from jenjoi.storage import store
-from jenjoi.storage.format3 import describe
+from jenjoi.storage.format4 import describe
 
 KIND = "state in parts"
 

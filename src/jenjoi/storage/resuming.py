@@ -20,7 +20,9 @@ from jenjoi.runtime.placement import is_first_process
 from jenjoi.runtime.slabs import Slab
 from jenjoi.storage import store
 from jenjoi.storage.checkpoints import saved_item
-from jenjoi.storage.format3 import build, describe
+from jenjoi.storage.format4 import build, describe
+
+_CHUNK_FORMAT = 3  # The last format that changed what a chunk holds.
 
 Tree = TypeVar("Tree")
 
@@ -115,7 +117,7 @@ class ChunkFolder:
     ) -> list[Result]:
         """The result of chunk `number`: read if it is there, and else computed and written."""
         path = self._folder / f"chunk-{number:08d}"
-        identity = {**self._identity, "format": store.FORMAT, "observations": digest(records)}
+        identity = {**self._identity, "format": _CHUNK_FORMAT, "observations": digest(records)}
         if isinstance(record := records[0], Indirect):
             extra = () if record.arguments is None else (jax.tree.map(lambda x: x[0], record.arguments),)
             frame = jax.ShapeDtypeStruct(self._state_shape, "float32")

@@ -17,7 +17,7 @@ import orbax.checkpoint as ocp
 from jenjoi.runtime.atomic import replacing
 from jenjoi.runtime.extras import extra
 
-FORMAT = 3
+FORMAT = 4
 DESCRIPTION = "jenjoi.json"
 _ZARR = "arrays.zarr"
 

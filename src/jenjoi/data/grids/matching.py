@@ -111,7 +111,7 @@ def grid_source(
         for channel, array in enumerate(arrays):
             if array is not None and len(rows):
                 out[frame[rows] - frames.start, ..., channel] = values(channel, array[rows])
-        return out.reshape(len(out), *own.state_shape)
+        return np.moveaxis(out, -1, 1) if own.leading_channels else out.reshape(len(out), *own.state_shape)
 
     def read(frames: slice) -> Observations:
         given = Gridded(gathered(variables, observed, frames), gathered(errors, error, frames))
@@ -127,7 +127,7 @@ def grid_source(
             dataclasses.replace(labels, dataset=isinstance(data, xr.Dataset)),
             states,
             when,
-            model.has_channels,
+            model,
         )
 
     dated = model_has_times and (time in data.coords or clock is not None)
@@ -141,7 +141,7 @@ def labelled_source(model: Model, source: Source, first: float) -> Source:
     return dataclasses.replace(
         source,
         labelled=True,
-        label=lambda states, frames: labelled(labels, states, line.times(frames), model.has_channels),
+        label=lambda states, frames: labelled(labels, states, line.times(frames), model),
         clock=lambda frame: float(line.at(frame)),
     )
 
@@ -171,7 +171,8 @@ def read_initial(model: Model, data: Any) -> tuple[np.ndarray, float | None]:
                 f"{times.describe_step(step, labels.calendar)}, apart"
             )
         clock = float(line.at(line.nearest(numbers[-1]) + 1) if labels.periods else numbers[-1] + step)
-    return (np.stack(fields, axis=-1) if model.has_channels else fields[0]), clock
+    axis = -len(model.state_shape) if model.leading_channels else -1
+    return (np.stack(fields, axis) if model.has_channels else fields[0]), clock
 
 
 def matched_truth(ensemble: Any, truth: Any) -> tuple[np.ndarray, np.ndarray]:
