@@ -1,4 +1,4 @@
-"""Speed, compile time and memory of the two filters on KS, and how they grow with the problem.
+"""Speed, compile time and memory of three filters on KS, and how they grow with the problem.
 
     python -m experiments.benchmark
 
@@ -33,6 +33,7 @@ _MEMBERS, _NOISE = 10, 0.5
 # Name: method, frames, cells, frames per chunk. EnJoi's cost per window is constant, so a short run shows it.
 _CASES: dict[str, tuple[str, int, int, int | None]] = {
     "enjoi": ("enjoi", 20, 256, None),
+    "fast_enjoi": ("fast_enjoi", 640, 256, None),
     "transform": ("transform", 640, 256, None),
     "10 x frames": ("transform", 6400, 256, None),
     "10 x frames, streamed": ("transform", 6400, 256, 640),
@@ -160,12 +161,15 @@ def main() -> None:
     for name, case in _CASES.items():
         print(f"measuring {name}", flush=True)
         rows[name] = _apart(measure, *case, folder)
-    ratio = rows["enjoi"]["ms per window"] / rows["transform"]["ms per window"]
-    report = {"hardware": reporting.hardware(), "peak GFLOP/s": peak, "speed ratio": ratio, "cases": rows}
+    slowest = rows["enjoi"]["ms per window"]
+    ratios = {name: slowest / rows[name]["ms per window"] for name in ("fast_enjoi", "transform")}
+    report = {"hardware": reporting.hardware(), "peak GFLOP/s": peak, "speed ratios": ratios, "cases": rows}
     report["cost model"] = _apart(check_cost_model, folder)
     reporting.write_json(folder / "results.json", report)
     print(pd.DataFrame(rows).T.to_string(float_format="{:.4g}".format))
-    print(f"transform is {ratio:.0f} times as fast as enjoi; the matrix-product peak is {peak:.0f} GFLOP/s")
+    for name, ratio in ratios.items():
+        print(f"{name} is {ratio:.0f} times as fast as enjoi")
+    print(f"the matrix-product peak is {peak:.0f} GFLOP/s")
 
 
 if __name__ == "__main__":

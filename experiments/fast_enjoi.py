@@ -55,7 +55,7 @@ VARIANTS: dict[str, EnJoi] = {
     "No Kalman update of the guess": _started(updates=False),
     "No guided passes": EnJoi(sampler=NoPasses()),
     "Eight passes": EnJoi(sampler=WarmStart(8)),
-    "One noise level, the last": EnJoi(sampler=WarmStart(first_level=1.0)),
+    "One noise level, the last": EnJoi(sampler=WarmStart(first_level=2.0)),
     "Scaled guidance": EnJoi(sampler=WarmStart(), guidance=diffusion.Scaled()),
     "No inflation": _started(inflates=False),
     "No spread given back": _started(restores=False),
@@ -112,8 +112,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    flags.DEFINE_string(
-        "workdir", "runs/fast-enjoi", "Where to train and to write. A run goes on from there."
-    )
+    flags.DEFINE_string("workdir", "runs/fast-enjoi", "Where to train and to write; it resumes.")
     flags.DEFINE_string("data", None, "Where simulations are cached; by default in the workdir.")
     reporting.launch(main)

@@ -83,7 +83,7 @@ def compare(
 
 def main() -> None:
     model = exact_model()
-    methods = ("transform", "enjoi", "noisy_conditional")
+    methods = ("transform", "fast_enjoi", "enjoi", "noisy_conditional")
     rows = {method: compare(model, method, members=400, frames=50) for method in methods}
     reporting.write_json(Path(flags.FLAGS.workdir) / "results.json", rows)
     for method, row in rows.items():

@@ -128,6 +128,31 @@ def _spread_over_skill(runs: pd.DataFrame) -> str:
     return f"{runs['spread'].mean() / runs['skill'].mean():.2f}"
 
 
+def _ten_cells() -> str:
+    """The paper's ten figures for EnJoi, beside ours. Fewer than ten trajectories are marked."""
+
+    def cell(runs: pd.DataFrame) -> str:
+        return _figure(runs["crps"].mean()) + f" ({len(runs)} runs)" * (len(runs) < 10)
+
+    rows, methods = [], ("enjoi", "fast_enjoi", "transform", "letkf")
+    for system, titles in paper.CASES.items():
+        runs, cases = _runs(f"{system}_table"), _config(f"{system}_table").cases
+        for title, (case, _), published in zip(
+            titles, cases, paper.CRPS[system]["enjoi"].split(), strict=True
+        ):
+            rows.append([title, published.partition("±")[0], *(cell(runs[name, case]) for name in methods)])
+    return _markdown(["CRPS; lower is better", "In the paper", *(f"`{name}`" for name in methods)], rows)
+
+
+def _fast_ablation() -> str:
+    report = _read("fast_enjoi")["ablation"]
+    rows = [
+        [variant, *(f"{_figure(x['CRPS'])} ({x['Spread / skill']:.2f})" for x in cases.values())]
+        for variant, cases in report.items()
+    ]
+    return _markdown(["CRPS (spread / skill)", *next(iter(report.values()))], rows)
+
+
 def _board() -> dict[str, table.Row]:
     cases = (case for group in GROUPS.values() for case in group)
     rows = [{"case": case.name, "about": case.about, "problem": "not measured"} for case in cases]
@@ -153,14 +178,13 @@ def _marks(row: table.Row) -> str:
 
 
 def _headlines(*names: str) -> str:
+    """Each case's RMSE beside its best rival's, in words."""
     rows = []
     for row in map(_board().__getitem__, names):
-        if "problem" in row:
-            rows.append([row["about"], table.cells(row)[1], "", ""])
-        else:
-            ratios = [table.against(row, score) for score in ("crps", "rmse")]
-            rows.append([row["about"] + _marks(row), *ratios, f"{row['ours']['spread/skill']:.2f}"])
-    return _markdown(["Case", "CRPS over the rival's", "RMSE over the rival's", "Spread / skill"], rows)
+        rival, scores = min(row["rivals"].items(), key=lambda pair: pair[1]["rmse"])
+        excess = row["ours"]["rmse"] / scores["rmse"] - 1
+        rows.append([row["about"], rival, f"{abs(excess):.0%} {'higher' if excess > 0 else 'lower'}"])
+    return _markdown(["Case", "Best rival", "Our error is"], rows)
 
 
 def _all_rivals(*names: str) -> str:
@@ -206,7 +230,7 @@ def _generative() -> str:
 
 
 def _marked(row: str) -> str:
-    return re.sub(r"^(transform|letkf|enjoi|ensf|daisi|flowdas|noisy_conditional)\b", r"`\1`", row)
+    return re.sub(r"^(transform|letkf|fast_enjoi|enjoi|ensf|daisi|flowdas|noisy_conditional)\b", r"`\1`", row)
 
 
 def _by_row(rows: dict[str, dict[str, float]], corner: str) -> str:
@@ -219,7 +243,11 @@ def _by_row(rows: dict[str, dict[str, float]], corner: str) -> str:
 
 def _benchmark() -> str:
     report = _read("benchmark")
-    summary = f"`transform` is **{report['speed ratio']:.0f} times** as fast as `enjoi`."
+    ratios = report["speed ratios"]
+    summary = (
+        f"`fast_enjoi` is **{ratios['fast_enjoi']:.0f} times** as fast as `enjoi`, "
+        f"and `transform` **{ratios['transform']:.0f} times**."
+    )
     peak = f"The matrix-product peak is {report['peak GFLOP/s']:.0f} GFLOP/s."
     return f"{_by_row(report['cases'], 'Case')}\n{summary} {peak}\n"
 
@@ -248,6 +276,8 @@ _TABLES: dict[str, Callable[..., str]] = {
     "headlines": _headlines,
     "all-rivals": _all_rivals,
     "ablation": _ablation,
+    "fast-ablation": _fast_ablation,
+    "ten-cells": _ten_cells,
     "details": _details,
     "generative": _generative,
     "rows": lambda name, part, *corner: _by_row(_read(name)[part], " ".join(corner)),

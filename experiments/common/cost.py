@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 import jenjoi
+from jenjoi.diffusion import WarmStart
 from jenjoi.grid import Grid
 from jenjoi.methods import EnJoi
 from jenjoi.methods.transform.background import Background
@@ -58,6 +59,9 @@ class Sizes:
         """On each device."""
         if method == "enjoi":
             return (4 * EnJoi().steps + 2) * -(-self.members // self.devices) * self.pass_flops("joint")
+        if method == "fast_enjoi":  # Its Kalman update and its solves with P are left out.
+            passes = 2 * WarmStart().steps * self.pass_flops("joint") + self.pass_flops("future")
+            return -(-self.members // self.devices) * passes
         local = (
             2
             * self.cells

@@ -23,3 +23,15 @@ CRPS = {
         "joint_pf-s-mmps": "0.23±0.05 0.18±0.05",
     },
 }
+
+CASES = {
+    "ks": [
+        "Kuramoto-Sivashinsky, a tenth of the cells, noise 0.1",
+        "The same, noise 0.5",
+        "The same, noise 2",
+        "The same field, one moving sensor",
+        "The same field, whole frames now and then",
+    ],
+    "kolmogorov": ["Kolmogorov flow, 4 × 4 sensors", "The same, 8 × 8", "The same, 16 × 16"],
+    "arz": ["Highway traffic, 2.5% of the vehicles report", "The same, 5%"],
+}

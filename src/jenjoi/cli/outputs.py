@@ -24,7 +24,7 @@ def as_dataset(model: jenjoi.Model, states: Any, first: int, clock: float | None
         line = Timeline(first, 1, frames, None)
         if clock is not None:
             line = Timeline.of(labels, float(Timeline.of(labels, clock).at(-frames)), frames)
-        states = labelled(labels, states, line.times(slice(None)), model)
+        states = labelled(labels, states, line.times(slice(None)), model.has_channels, model.leading_channels)
     if isinstance(states, xr.Dataset):
         return states
     return states.to_dataset(labels.channel_dim) if labels.channel_dim else states.to_dataset()

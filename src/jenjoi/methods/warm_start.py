@@ -18,6 +18,8 @@ from jenjoi.model.dynamics import JOINT_LEVELS
 from jenjoi.model.model import Model
 from jenjoi.observations import Likelihood
 
+_BEYOND_CHANCE = 5.0  # Standard errors, which a Gaussian score passes once in three million windows.
+
 # From the members' pasts, the observations as each is shown them, and a guess, to the members' windows.
 Refine = Callable[[Array, Evidence, Guess], Array]
 
@@ -28,7 +30,7 @@ class EnsembleStart:
 
     Attributes:
         inflates: Whether the forecast's variance is raised by the `inflation` λ. The members then also keep
-            the share 1 − 1 / λ of the spread that the update would remove (Zhang, Snyder and Sun 2004).
+            the share 1 − 1 / λ of the spread that the update would remove.
         updates: Whether the guess is the forecast's Kalman update, and not the forecast.
         restores: Whether the spread that the denoiser removes is given back.
         taper: The update's localisation radius, as a share of the model's calibrated `bandwidth`. That one
@@ -51,10 +53,11 @@ class EnsembleStart:
         info = diagnose_forecast(likelihood, forecast, factor)
         forecast += (jnp.sqrt(factor) - 1) * anomalies(forecast)
 
-        # Members that all fit the same y end too close. So each is shown a y that lies halfway to its own
-        # anomaly, as in the deterministic filter of Sakov and Oke (2008); or further, if the filter inflates.
-        kept = 1 - 1 / (2 * factor)
-        offsets = -kept * anomalies(likelihood.misfits(forecast))
+        # Members that all fit the same y end too close. So each is shown a y that keeps half of its own
+        # anomaly (Sakov and Oke 2008), or more under inflation; but no more than the exact posterior keeps.
+        misfits = likelihood.misfits(forecast)
+        exact = jax.lax.rsqrt(1 + _by_cell(misfits) / likelihood.variance)
+        offsets = -jnp.minimum(1 - 1 / (2 * factor), exact) * anomalies(misfits)
         shown = observed._replace(misfits=lambda windows: likelihood.misfits(windows) + offsets)
 
         radius = self.taper * model.bandwidth * math.sqrt((len(forecast) - 1) / (CALIBRATED_MEMBERS - 1))
@@ -95,7 +98,8 @@ def inflation(observed: Evidence, forecast: Array) -> Array:
 
     Each innovation is N(0, R + λ v), with v the members' variance there, and a priori λ is 1 ± 1. This is one
     Newton step on that posterior. The score's first standard error is put down to chance, or noise alone
-    would inflate, window after window, the places that no one observes.
+    would inflate, window after window, the places that no one observes. A score that is far beyond chance
+    shows that the field is lost, and then the prior does not count.
     """
     misfits = observed.misfits(forecast)
     spread = _by_cell(misfits)
@@ -103,7 +107,9 @@ def inflation(observed: Evidence, forecast: Array) -> Array:
     share = spread / total
     score = jnp.sum(share * (misfits.mean(axis=0) ** 2 / total - 1)) / 2
     information = jnp.sum(share**2) / 2
-    return 1 + jnp.maximum(score - root(information), 0) / (1 + information)
+    usual = (score - root(information)) / (1 + information)
+    lost = ratio(score - _BEYOND_CHANCE * root(information), information)
+    return 1 + jnp.maximum(jnp.maximum(usual, lost), 0)
 
 
 def _as_wide(model: Model, windows: Array, guesses: Array, radius: Array) -> Array:

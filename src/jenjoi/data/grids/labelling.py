@@ -15,7 +15,6 @@ from jenjoi.data.conventions.missing import within_declared_limits, without_code
 from jenjoi.data.conventions.names import ENSEMBLE_NAMES, TIME_NAMES, find
 from jenjoi.data.conventions.timeline import calendar_periods
 from jenjoi.model.labels import Labels
-from jenjoi.model.model import Model
 from jenjoi.runtime.arrays import as_floats
 
 _VERSIONS = "expver"  # ERA5 splits its final and its preliminary frames along this dimension.
@@ -274,10 +273,12 @@ def arranged(labels: Labels, array: xr.DataArray, leading: list[str], name: str)
     return array
 
 
-def labelled(labels: Labels, states: Any, when: np.ndarray, model: Model) -> xr.DataArray | xr.Dataset:
+def labelled(
+    labels: Labels, states: Any, when: np.ndarray, has_channels: bool, leading_channels: bool = False
+) -> xr.DataArray | xr.Dataset:
     """`(time, *state)` or `(member, time, *state)` as the kind of object that `labels` came from."""
-    states = np.asarray(states) if model.has_channels else np.asarray(states)[..., None]
-    states = np.moveaxis(states, -len(model.state_shape), -1) if model.leading_channels else states
+    states = np.asarray(states) if has_channels else np.asarray(states)[..., None]
+    states = np.moveaxis(states, -len(labels.dims) - 1, -1) if leading_channels else states
     attrs = json.loads(labels.attrs)
     coords: dict[str, Any] = {labels.time: when}
     coords |= {

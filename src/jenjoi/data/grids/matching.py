@@ -127,7 +127,8 @@ def grid_source(
             dataclasses.replace(labels, dataset=isinstance(data, xr.Dataset)),
             states,
             when,
-            model,
+            model.has_channels,
+            model.leading_channels,
         )
 
     dated = model_has_times and (time in data.coords or clock is not None)
@@ -141,7 +142,9 @@ def labelled_source(model: Model, source: Source, first: float) -> Source:
     return dataclasses.replace(
         source,
         labelled=True,
-        label=lambda states, frames: labelled(labels, states, line.times(frames), model),
+        label=lambda states, frames: labelled(
+            labels, states, line.times(frames), model.has_channels, model.leading_channels
+        ),
         clock=lambda frame: float(line.at(frame)),
     )
 
