@@ -14,6 +14,7 @@ nav:
   - index.md
   - Guides:
       - Tutorial: tutorial.md
+      - from-the-paper.md
       - python.md
       - files.md
       - stations.md
@@ -39,6 +40,7 @@ nav:
       - api/filtering.md
       - api/models.md
       - api/methods.md
+      - api/diffusion.md
       - api/observations.md
       - api/scores.md
       - api/systems.md

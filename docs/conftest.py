@@ -30,6 +30,14 @@ def empty_folder(tmp_path_factory):
 
 pytest_collect_file = Sybil(
     [PythonCodeBlockParser(), CodeBlockParser("sh", run_commands)],
-    filenames=["tutorial.md", "python.md", "methods.md", "own-filter.md", "own-parts.md", "sites.md"],
+    filenames=[
+        "tutorial.md",
+        "from-the-paper.md",
+        "python.md",
+        "methods.md",
+        "own-filter.md",
+        "own-parts.md",
+        "sites.md",
+    ],
     fixtures=["empty_folder"],
 ).pytest()

@@ -181,8 +181,7 @@ def _headlines(*names: str) -> str:
     """Each case's RMSE beside its best rival's, in words."""
     rows = []
     for row in map(_board().__getitem__, names):
-        rival, scores = min(row["rivals"].items(), key=lambda pair: pair[1]["rmse"])
-        excess = row["ours"]["rmse"] / scores["rmse"] - 1
+        rival, excess = row["rmse"]["rival"], row["rmse"]["ratio"] - 1
         rows.append([row["about"], rival, f"{abs(excess):.0%} {'higher' if excess > 0 else 'lower'}"])
     return _markdown(["Case", "Best rival", "Our error is"], rows)
 
