@@ -46,7 +46,7 @@ class NoPasses(WarmStart):
 
 
 def _started(**parts: Any) -> EnJoi:
-    kind = type("Ablated", (EnJoi,), {"_start": EnsembleStart(**parts)})
+    kind = type("Ablated", (EnJoi,), {"_ensemble_start": EnsembleStart(**parts)})
     return kind(sampler=WarmStart())
 
 

@@ -114,9 +114,19 @@ def test_channels_first_gives_the_same_results_transposed(both_layouts, tmp_path
 def test_labelled_observations_do_not_mind_where_the_channels_were(both_layouts):
     table = pd.DataFrame({"time": [0, 1, 2], "x": [1.0, 4.5, 6.0], "u1": [104.0, 97.0, 99.0]})
     grids = xr.Dataset({f"u{i}": (("time", "x"), LAST[:3, :, i]) for i in range(3)})
-    for seen in (table, grids):
+    grids = grids.assign_coords(time=np.arange(3), x=np.arange(CELLS))
+    for seen in (table, grids, [table, grids]):
         found, expected = (jenjoi.filter(model, seen, 0.3).mean for model in both_layouts)
         xr.testing.assert_allclose(found, expected, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_gaps_are_filled_with_the_channels_first():
+    whole = FIRST[:100]
+    gaps = np.random.default_rng(0).random(whole.shape) < 0.3
+    result = jenjoi.fill(np.where(gaps, np.nan, whole), channels="first", periodic=True, method="kalman")
+    errors = (np.asarray(result.mean) - whole) / whole.std(axis=(0, 2), keepdims=True)
+    assert np.sqrt(np.mean(errors[gaps] ** 2)) < 0.7
 
 
 def test_a_users_function_gets_its_channels_first():

@@ -4,6 +4,7 @@ import dataclasses
 import math
 import pickle
 
+import flax.struct
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +17,7 @@ from experiments.configs import ks as ks_config
 from experiments.linear_gaussian import CELLS, WINDOW, simulate
 from jenjoi import diffusion, methods, metrics
 from jenjoi.diffusion import DPS, MMPS, SDA, LineSearch, PredictorCorrector, Scaled, WarmStart
+from jenjoi.grid import Grid
 from jenjoi.methods import LETKF, CondAR, CondPF, EnJoi, JointAR, JointPF, NoisyConditional
 
 TRUTH = simulate(np.random.default_rng(2), 12)
@@ -45,9 +47,13 @@ class Nudging(methods.Method):
         return jnp.minimum(self.gain, 1)
 
 
+@dataclasses.dataclass(frozen=True)
 class NudgingInPython(Nudging):
+    def __post_init__(self):
+        object.__setattr__(self, "limits", np.array([0.0, 1.0]))
+
     def capped(self):
-        return math.sqrt(self.gain**2) if self.gain < 1 else 1.0
+        return math.sqrt(self.gain**2) if self.gain < self.limits[1] else 1.0
 
 
 STRONG, COLD = Nudging(1.0), PredictorCorrector(32, 0)
@@ -101,6 +107,52 @@ def test_the_gradient_of_a_setting_is_its_finite_difference(gaussian_model, make
     np.testing.assert_allclose(jax.grad(loss)(0.2), (loss(0.21) - loss(0.19)) / 0.02, rtol=0.05)
 
 
+@pytest.mark.parametrize(
+    "declared",
+    [
+        dataclasses.dataclass(frozen=True, slots=True),
+        flax.struct.dataclass,
+        lambda kind: jax.tree_util.register_static(dataclasses.dataclass(frozen=True)(kind)),
+    ],
+)
+def test_a_subclass_may_be_declared_in_other_ways(declared):
+    @declared
+    class Mine(diffusion.Guidance):
+        gain: float = 0.5
+
+    assert jax.jit(lambda method: 2 * method.guidance.gain)(JointAR(Mine(0.25))) == 0.5
+
+
+def test_a_sweep_stays_in_single_precision_under_x64(gaussian_model):
+    def mean(strength):
+        return filtered(gaussian_model, EnJoi(2, strength), SEEN[:1]).mean
+
+    with jax.enable_x64():
+        assert jax.eval_shape(jax.vmap(mean), np.array([1.0, 2.0])).dtype == np.float32
+
+
+def test_a_guidance_may_replace_the_fields_of_any_evidence():
+    past = jnp.arange(8.0).reshape(2, 1, 1, 4)
+    plain = diffusion.Evidence(lambda x: past - x, jnp.ones((1, 1, 4)))
+    held = diffusion.background(past, diffusion.EnsembleCovariance.of(past, Grid((4,), (True,)), 1.0), 0.5)
+    for both in (plain.and_also(plain), held.and_also(plain)):
+        np.testing.assert_allclose(both._replace(variance=jnp.full(8, 2.0)).costs(0 * past), [7, 63])
+        doubled = both._replace(misfits=lambda x, both=both: 2 * both.misfits(x))
+        np.testing.assert_allclose(doubled.costs(0 * past), 4 * both.costs(0 * past), rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the members fit")
+def test_a_checkpoint_refuses_another_schedule(gaussian_model, tmp_path):
+    def run(schedule):
+        method = EnJoi(sampler=PredictorCorrector(2, 0, schedule))
+        return list(jenjoi.stream(gaussian_model, SEEN[:1], 0.3, method=method, checkpoint=tmp_path))
+
+    run(diffusion.cosine_schedule)
+    with pytest.raises(ValueError, match="different schedule"):
+        run(lambda steps: diffusion.cosine_schedule(2 * steps)[steps:])
+
+
 def test_a_subclass_that_needs_its_settings_as_numbers_still_runs(gaussian_model):
     for gain in (0.4, 2.0):
         traced, fixed = (filtered(gaussian_model, kind(gain)).mean for kind in (Nudging, NudgingInPython))
@@ -112,8 +164,15 @@ def test_the_published_parts_given_by_hand_are_the_default_ones(gaussian_model):
     spelled = EnJoi(sampler=PredictorCorrector(4, 0.25), guidance=Scaled(0.3))
     by_hand, default = (filtered(gaussian_model, x, SEEN[:2]).ensemble for x in (spelled, EnJoi(4, 0.3)))
     np.testing.assert_allclose(by_hand, default, atol=1e-3)
+
+
+def test_steps_that_are_given_beside_a_sampler_reach_it():
     assert methods.resolve("fast_enjoi") == EnJoi(sampler=WarmStart())
-    assert EnJoi(7, sampler=WarmStart()) == EnJoi(sampler=WarmStart(7))
+    assert [EnJoi(steps, sampler=WarmStart()).sampler.steps for steps in (7, 128)] == [7, 128]
+    assert (
+        dataclasses.replace(pickle.loads(pickle.dumps(EnJoi(sampler=WarmStart()))), floor=1).sampler.steps
+        == 4
+    )
 
 
 @pytest.mark.slow
@@ -140,7 +199,7 @@ def test_any_sampler_goes_with_any_guidance(gaussian_model, kind, sampler, guida
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: EnJoi(8, sampler=WarmStart(2)), "steps is given"),
+        (lambda: EnJoi(8, sampler=WarmStart(4)), "steps is given"),
         (lambda: JointAR(langevin_step=0.1, sampler=WarmStart()), "langevin_step is given"),
         (lambda: EnJoi(strength=2, guidance=MMPS()), "strength is given"),
         (lambda: EnJoi(dense_rows=9000, sampler=WarmStart()), "dense_rows is given"),

@@ -18,6 +18,7 @@ from jenjoi.assimilation.progress import advance, progress_bar
 from jenjoi.assimilation.reports import Listing
 from jenjoi.cycle.result import Result
 from jenjoi.data.source import Source, cropped, on_land
+from jenjoi.diffusion import PredictorCorrector
 from jenjoi.linalg.ensemble import spread_of
 from jenjoi.methods import Method, State
 from jenjoi.model.model import Model
@@ -208,6 +209,8 @@ def _recall(
             if getattr(model.network, "traceable", True)
             else digest(_forecast(model, np.ones(past.shape, np.float32)))
         )
+    if isinstance(sampler := getattr(problem.method, "sampler", None), PredictorCorrector):
+        identity["schedule"] = digest(sampler.schedule(sampler.steps))
     if problem.quality is not None:
         identity["screen or offsets"] = repr(problem.quality)
     if problem.method.lag:

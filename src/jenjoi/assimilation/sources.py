@@ -62,7 +62,7 @@ def _listed(model: Model, image: Any, std: Any) -> pd.DataFrame:
     """A row for each cell and frame of `image` that has a value."""
     labels, source = (
         labels_of(model),
-        grid_source(model, image, _UNKNOWN if std is None else std, None, None, None),
+        grid_source(model._laid_out(False), image, _UNKNOWN if std is None else std, None, None, None),
     )
     if source.clock(0) is None:
         raise ValueError(

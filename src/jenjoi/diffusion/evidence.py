@@ -1,7 +1,7 @@
 """What a guidance conditions on: Gaussian observations of the clean sample, and the members' own pasts."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -50,9 +50,14 @@ class Evidence(NamedTuple):
             found = [function(part, own.reshape(len(x), *part.variance.shape)) for part, own in pieces]
             return jnp.concatenate([_flat(each) for each in found], axis=1)
 
-        return correlated(
+        both = Evidence(
             lambda clean: jnp.concatenate([_flat(part.misfits(clean)) for part in (self, other)], axis=1),
             jnp.concatenate([self.variance.ravel(), other.variance.ravel()]),
+        )
+        if type(self) is type(other) is Evidence:
+            return both
+        return correlated(
+            *both,
             lambda x: by_part(lambda part, own: part.times_covariance(own), x),
             lambda x, extra: by_part(lambda part, own: part.weighted(own, extra), x),
         )
@@ -67,6 +72,11 @@ class _Correlated(Evidence):
 
     def weighted(self, x: Array, extra_variance: Variance = 0.0) -> Array:
         return self._solve(x, extra_variance)
+
+    def _replace(self, /, **changes: Any) -> Any:
+        """With a new `variance`, that is all of C."""
+        found = Evidence(*self)._replace(**changes)
+        return found if "variance" in changes else correlated(*found, self._multiply, self._solve)
 
 
 def correlated(

@@ -12,10 +12,12 @@ from jax.typing import ArrayLike
 from jenjoi.diffusion.schedule import cosine_schedule
 from jenjoi.linalg.ensemble import centred
 from jenjoi.runtime.arrays import require_count
-from jenjoi.runtime.settings import Settings, is_fixed_at
+from jenjoi.runtime.settings import Settings, Unstated, is_fixed_at
 
 Denoiser = Callable[[Array, Array], Array]
 Draw = Callable[[Array, Array, Array], Array]
+
+PAPER_STEPS, _WARM_STEPS = Unstated(128), Unstated(4)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,7 +49,7 @@ class PredictorCorrector(Sampler):
 
     _switches: ClassVar[tuple[str, ...]] = ("langevin_step",)
 
-    steps: int = 128
+    steps: int = PAPER_STEPS
     langevin_step: float = 0.25
     schedule: Callable[[int], ArrayLike] = dataclasses.field(default=cosine_schedule, repr=False)
 
@@ -98,7 +100,7 @@ class WarmStart(Sampler):
 
     warm: ClassVar[bool] = True
 
-    steps: int = 4
+    steps: int = _WARM_STEPS
     first_level: float = 4.0
     last_level: float = 2.0
 
@@ -126,9 +128,8 @@ def settle_sampler(method: Any) -> None:
         )
     for name in ("steps", "langevin_step"):
         if not method._is_default(name) and method.sampler._is_default(name):
-            object.__setattr__(
-                method, "sampler", dataclasses.replace(method.sampler, **{name: getattr(method, name)})
-            )
+            sampler = dataclasses.replace(method.sampler, **{name: getattr(method, name)})
+            object.__setattr__(method, "sampler", sampler)
             object.__setattr__(method, name, method.__dataclass_fields__[name].default)
     method._require_defaults("the sampler has its own, or none", "steps", "langevin_step")
 

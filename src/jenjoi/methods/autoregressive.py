@@ -10,7 +10,7 @@ from jax import Array
 from jenjoi import diffusion
 from jenjoi.diffusion import MMPS, SDA, Denoiser, Evidence, Guess, Guidance, Sampler
 from jenjoi.diffusion.guidance import require_guidance
-from jenjoi.diffusion.samplers import settle_sampler
+from jenjoi.diffusion.samplers import PAPER_STEPS, settle_sampler
 from jenjoi.methods.diagnostics import Info, diagnose
 from jenjoi.methods.forecast import sampled_window
 from jenjoi.methods.kernel import Method
@@ -41,7 +41,7 @@ class Guided(Method):
 
     guidance: Guidance = _GUIDANCE
     volatile: bool = False
-    steps: int = 128
+    steps: int = PAPER_STEPS
     langevin_step: float | None = None
     sampler: Sampler | None = dataclasses.field(default=None, kw_only=True)
 

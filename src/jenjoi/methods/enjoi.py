@@ -10,7 +10,7 @@ from jax import Array
 from jenjoi import diffusion
 from jenjoi.diffusion import Denoiser, EnsembleCovariance, Evidence, Guess, Guidance, Sampler
 from jenjoi.diffusion.guidance import require_guidance
-from jenjoi.diffusion.samplers import settle_sampler
+from jenjoi.diffusion.samplers import PAPER_STEPS, settle_sampler
 from jenjoi.grid.lengths import Bandwidth
 from jenjoi.methods.diagnostics import Info, diagnose
 from jenjoi.methods.forecast import sampled_window
@@ -29,6 +29,7 @@ class EnJoi(Method):
 
     `EnJoi()` is the paper's filter. `EnJoi(sampler=diffusion.WarmStart())` is this project's `fast_enjoi`.
     A warm sampler starts each member from its own forecast, moved by an ensemble Kalman update.
+    That update is localised by `model.bandwidth`, and the `bandwidth` here is P's alone.
 
     Attributes:
         steps: Solver steps per window. Each takes two forward and two backward passes.
@@ -40,15 +41,16 @@ class EnJoi(Method):
         dense_rows: P is factorised if it has at most this many rows, and solved matrix-free otherwise.
             A warm sampler uses P too seldom for that to pay.
         iterations: Conjugate-gradient iterations of the matrix-free solve.
-        sampler: In the place of `diffusion.PredictorCorrector(steps, langevin_step)`.
+        sampler: In the place of `diffusion.PredictorCorrector(steps, langevin_step)`. If either of those is
+            given too, it is handed to the sampler, and is then read there.
         guidance: In the place of `Scaled(strength)`, or with a warm sampler of `LineSearch(strength)`.
     """
 
     tunable: ClassVar[tuple[str, ...]] = ("strength", "floor", "bandwidth")
     _switches: ClassVar[tuple[str, ...]] = ("langevin_step",)
-    _start: ClassVar[EnsembleStart] = EnsembleStart()
+    _ensemble_start: ClassVar[EnsembleStart] = EnsembleStart()
 
-    steps: int = 128
+    steps: int = PAPER_STEPS
     strength: float = 1.0
     langevin_step: float = 0.25
     bandwidth: Bandwidth = 3.0
@@ -83,7 +85,7 @@ class EnJoi(Method):
                 sampled_window(model, past, forecasting),
                 partial(self._sampled, model, sampling),
             )
-            window, info = self._start.analyse(model, forecast, likelihood, refine)
+            window, info = self._ensemble_start.analyse(model, forecast, likelihood, refine)
             return window, memory, info
         observed, shape = Evidence(likelihood.misfits, likelihood.variance), model.surrogate.window.shape
         window = self._sampled(model, key, past, observed, (len(past), *shape))

@@ -26,7 +26,7 @@ Refine = Callable[[Array, Evidence, Guess], Array]
 
 @dataclasses.dataclass(frozen=True)
 class EnsembleStart:
-    """What EnJoi does before and after a warm sampler. `experiments.fast_ablation` turns each part off.
+    """What EnJoi does before and after a warm sampler. `experiments.fast_enjoi` turns each part off.
 
     Attributes:
         inflates: Whether the forecast's variance is raised by the `inflation` λ. The members then also keep

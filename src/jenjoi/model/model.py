@@ -228,7 +228,7 @@ class Model(struct.PyTreeNode):
         return jnp.roll(fields, np.negative(self.shifts), range(axis + 1, 0)) if self.shifts else fields
 
     def channels_last(self, fields: Array) -> Array:
-        """`(..., channel, *space)` to `(..., *state)`, with the values unchanged."""
+        """`(..., channel, *space)` to `(..., *state)`, with the values unchanged. `leading_channels` stay."""
         axis = -len(self.periodic) - 1
         fields = jnp.roll(fields, self.shifts, range(axis + 1, 0)) if self.shifts else fields
         own = axis if self.leading_channels else -1

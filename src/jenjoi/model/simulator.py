@@ -52,7 +52,8 @@ class Simulator:
 
     def on_host(self, history: Any, given: dict[str, Any]) -> np.ndarray:
         """The same on copies, which `step` may change in place. The `key` is two whole numbers, a seed."""
-        return np.asarray(self._stepped(*jax.tree.map(np.array, (history, given)), np), np.float32)
+        history, given = jax.tree.map(np.array, (history, given))
+        return np.asarray(self._stepped(history, given, np), np.float32)
 
     def _stepped(self, history: Any, given: dict[str, Any], arrays: Any) -> Any:
         state: Any = history[-1] if self.frames == 1 else history[-self.frames :]

@@ -1,9 +1,12 @@
 """Frozen dataclasses of settings as pytrees, so that a new value compiles nothing and JAX can trace it."""
 
+import contextlib
+import copy
+import functools
 import math
 import re
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import numpy as np
@@ -15,7 +18,12 @@ Found = TypeVar("Found")
 
 # JAX may put anything in a leaf's place, so an instance that it has rebuilt remembers which were leaves.
 _LEAVES = "_leaf_names"
+_WHOLE = "_is_whole"  # Marks an instance that has no leaves, and so is compiled in as it is.
 _UNTRACEABLE: set[Any] = set()
+
+
+class Unstated(int):
+    """A default that can be told from the same number given by the user."""
 
 
 class Settings:
@@ -30,9 +38,10 @@ class Settings:
 
     _switches: ClassVar[tuple[str, ...]] = ()
 
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        jax.tree_util.register_pytree_with_keys(cls, _flattened, _rebuilt)
+    def __new__(cls, *arguments: Any, **options: Any) -> Self:
+        # Only now, after any decorator of the class has had its turn.
+        _register(cls)  # type: ignore[arg-type]
+        return super().__new__(cls)
 
     def _require(self, at_least: float, *names: str, at_most: float = math.inf) -> None:
         """Refuse settings out of that range. Lengths given as text, and traced values, pass."""
@@ -47,7 +56,9 @@ class Settings:
 
     def _is_default(self, name: str) -> bool:
         field = getattr(self, "__dataclass_fields__", {}).get(name)
-        return field is not None and is_fixed_at(getattr(self, name), field.default)
+        if field is None or isinstance(field.default, Unstated) != isinstance(getattr(self, name), Unstated):
+            return False
+        return is_fixed_at(getattr(self, name), field.default)
 
     def _is_static(self, name: str) -> bool:
         """Whether that float shapes the program at its present value."""
@@ -67,33 +78,44 @@ def is_fixed_at(value: Any, constant: Any) -> bool:
 
 def traced_if_possible(run: Callable[[Kind], Found], settings: Kind) -> Found:
     """`run(settings)`, with their values compiled in if a user's class needs numbers, as for an `if`."""
-    if (structure := jax.tree.structure(settings)) not in _UNTRACEABLE:
+    if (structure := jax.tree.structure(settings)) not in _UNTRACEABLE or is_traced(settings):
         try:
-            return run(settings)
+            return run(jax.tree.map(_in_single_precision, settings))
         except (TypeError, ValueError, IndexError):
             if not _is_users(settings) or is_traced(settings):
                 raise
-    found = run(settings if is_traced(settings) else _static(settings))
+    whole = copy.copy(settings)
+    vars(whole)[_WHOLE] = True
+    found = run(whole)
     _UNTRACEABLE.add(structure)
     return found
 
 
-def _static(settings: Kind) -> Kind:
-    values = {name: _static(x) if isinstance(x, Settings) else x for name, x in _values(settings).items()}
-    return _rebuilt((type(settings), (), tuple(values.items())), ())
+def _in_single_precision(leaf: Any) -> Any:
+    """Fields are float32 under `jax_enable_x64` too, and a setting must not widen them."""
+    return leaf.astype(np.float32) if getattr(leaf, "dtype", None) == np.float64 else leaf
 
 
 def _is_users(settings: Settings) -> bool:
     """Whether the class of `settings`, or of any that it holds, is defined outside this package."""
-    nested = [value for value in vars(settings).values() if isinstance(value, Settings)]
+    nested = [value for value in _values(settings).values() if isinstance(value, Settings)]
     return not type(settings).__module__.startswith("jenjoi.") or any(map(_is_users, nested))
 
 
+@functools.cache
+def _register(kind: type) -> None:
+    with contextlib.suppress(ValueError):  # Its author has registered it in a way of their own.
+        jax.tree_util.register_pytree_with_keys(kind, _flattened, _rebuilt)
+
+
 def _values(settings: Settings) -> dict[str, Any]:
-    return {name: value for name, value in vars(settings).items() if name != _LEAVES}
+    slots = {name: getattr(settings, name) for name in getattr(settings, "__slots__", ()) if name[:2] != "__"}
+    return {name: value for name, value in (vars(settings) | slots).items() if name != _LEAVES}
 
 
 def _flattened(settings: Settings) -> tuple[list[tuple[Any, Any]], Any]:
+    if _WHOLE in vars(settings):
+        return [], settings
     values, names = _values(settings), vars(settings).get(_LEAVES)
     if names is None:
         fields = getattr(settings, "__dataclass_fields__", {})
@@ -107,9 +129,12 @@ def _flattened(settings: Settings) -> tuple[list[tuple[Any, Any]], Any]:
 
 
 def _rebuilt(structure: Any, leaves: Any) -> Any:
+    if isinstance(structure, Settings):
+        return structure
     kind, names, fixed = structure
     settings = object.__new__(kind)
-    vars(settings).update([*fixed, *zip(names, leaves, strict=True), (_LEAVES, names)])
+    for name, value in [*fixed, *zip(names, leaves, strict=True), (_LEAVES, names)]:
+        object.__setattr__(settings, name, value)
     return settings
 
 

@@ -151,7 +151,7 @@ def from_simulator(
     model = surrogate_model(record, dataset, past, simulator)._laid_out(leading)
     params, auxiliary = jax.tree.map(jnp.asarray, (params, auxiliary))
     if auxiliary is not None or "auxiliary" not in simulator.takes:
-        history = model.to_states(dataset.sample(dataset.training)[0, :past], land=0.0)
+        history = model.to_states(jnp.asarray(dataset.sample(dataset.training[:1])[0, :past]), land=0.0)
         _require_step(simulator, history, params=params, time=jnp.int32(0), auxiliary=auxiliary)
     fits = noise.ndim <= len(model.state_shape) and all(
         size in (1, whole) for size, whole in zip(noise.shape[::-1], model.state_shape[::-1], strict=False)

@@ -87,6 +87,7 @@ def filled(model: Model, gappy: Any, std: Any, keep_observed: bool, **options: A
     """`stream`'s results with the model's own lag, and with what was `observed`."""
     if std is None and not (is_labelled(gappy) or is_table(gappy)):
         std = np.squeeze(list(fitted_std(model).values()))
+        std = std.reshape(-1, *[1] * len(model.space)) if model.leading_channels else std
     lag = model.gaussian.lag if model.gaussian is not None and model.method == "kalman" else LAG
     for result in stream(model, gappy, std, lag=lag, screen=True, **options):
         values = result._sequel.on_cells()

@@ -86,6 +86,7 @@ def train(
             Longitudes that circle the globe are found without it.
         channels: Whether the last axis holds several fields. A Dataset's variables always do. With "first",
             arrays are `(trajectory, time, channel, *space)`, and so are the model's observations and results.
+            `auxiliary` keeps its own layout. By default as in the `initial` model, if there is one.
         steps: The most optimiser steps; 10,000 without a time budget. With 0 the model is its surrogate.
         minutes: The most wall-clock time, calibration included. The result then depends on the machine.
         key: A JAX key.
@@ -146,7 +147,7 @@ def train(
         )
     if conditional and "joint" in methods.resolve(method).needs:
         raise ValueError(f"{method} needs a joint model; leave out conditional")
-    leading = layout.are_first(channels)
+    leading = layout.are_first(channels) if channels or initial is None else layout.inherited(initial, data)
     if initial is not None:
         fixed = {"network": network, "flow": flow, "bounds": bounds, "period": period, "graph": graph}
         _require_initial(
@@ -158,7 +159,6 @@ def train(
             initial.periodic,
             initial.has_channels,
         )
-        leading = leading or initial.leading_channels
         initial = initial._laid_out(False)
         channels = channels and not (initial.labels and initial.labels.channel_dim is None)
     past, future, network = 2 if past is None else past, 1 if future is None else future, as_network(network)

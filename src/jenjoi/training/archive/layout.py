@@ -19,11 +19,16 @@ def are_first(channels: Channels) -> bool:
     return channels == "first"
 
 
+def inherited(model: Any, data: Any) -> bool:
+    """Whether more `data` for `model` has its channels first, as the model's own had."""
+    return getattr(model, "leading_channels", False) and not _has_names(data)
+
+
 def channels_last(data: Any, first: bool) -> Any:
     """Trajectories as `(time, *space, channel)`, if they are `(time, channel, *space)`. Nothing is read."""
     if not first:
         return data
-    if is_labelled(data) or is_table(data) or any(map(is_labelled, data)):
+    if _has_names(data):
         raise ValueError('channels="first" is for arrays; tables and xarray objects name their own axes')
     trajectories = [x if hasattr(x, "shape") else as_floats(x, "data") for x in data]
     if not trajectories or any(len(x.shape) < 3 for x in trajectories):
@@ -32,6 +37,11 @@ def channels_last(data: Any, first: bool) -> Any:
             "(trajectory, time, channel, *space). For a single trajectory, pass [data]"
         )
     return [_Transposed(x) for x in trajectories]
+
+
+def _has_names(data: Any) -> bool:
+    parts = data if isinstance(data, list | tuple) else [data]
+    return is_table(data) or any(map(is_labelled, parts))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -13,7 +13,7 @@ from jenjoi.model.model import Model
 from jenjoi.networks.own import as_network
 from jenjoi.runtime.arrays import as_key, digest
 from jenjoi.runtime.placement import Devices, Placement
-from jenjoi.training.archive.layout import channels_last
+from jenjoi.training.archive.layout import channels_last, inherited
 from jenjoi.training.archive.record import read_record, require_network
 from jenjoi.training.checkpoints import Stages
 from jenjoi.training.network.loop import (
@@ -64,7 +64,7 @@ def train_joint(
     if (network := as_network(network)) is None:
         raise ValueError("expected a PatchNetwork or a UNet as network, or another jenjoi.Network")
     require_network(network, model.periodic)
-    data = channels_last(data, model.leading_channels)
+    data = channels_last(data, inherited(model, data))
     record = read_record(data, model.periodic, model.has_channels, network).like(model._laid_out(False))
     climate = np.asarray(model.mean), np.asarray(model.scale), np.asarray(model.sea)
     dataset = record.dataset(model.past, model.future, validation, model.homogeneous, climate=climate)
