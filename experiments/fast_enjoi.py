@@ -55,7 +55,7 @@ VARIANTS: dict[str, EnJoi] = {
     "No Kalman update of the guess": _started(updates=False),
     "No guided passes": EnJoi(sampler=NoPasses()),
     "Eight passes": EnJoi(sampler=WarmStart(8)),
-    "One noise level, the last": EnJoi(sampler=WarmStart(first_level=2.0)),
+    "One noise level, the last": EnJoi(sampler=WarmStart(first_level=0.5)),
     "Scaled guidance": EnJoi(sampler=WarmStart(), guidance=diffusion.Scaled()),
     "No inflation": _started(inflates=False),
     "No spread given back": _started(restores=False),

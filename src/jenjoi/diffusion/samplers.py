@@ -95,14 +95,13 @@ class WarmStart(Sampler):
     Attributes:
         steps: Each calls the denoiser once.
         first_level, last_level: σ, in units of the guess's error. It falls geometrically between them.
-            The defaults were picked on validation runs of the paper's three systems and Lorenz-96.
     """
 
     warm: ClassVar[bool] = True
 
     steps: int = _WARM_STEPS
-    first_level: float = 4.0
-    last_level: float = 2.0
+    first_level: float = 1.0
+    last_level: float = 0.5
 
     def __post_init__(self) -> None:
         require_count(self.steps, f"{type(self).__name__}: steps")

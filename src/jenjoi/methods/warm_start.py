@@ -34,7 +34,9 @@ class EnsembleStart:
         updates: Whether the guess is the forecast's Kalman update, and not the forecast.
         restores: Whether the spread that the denoiser removes is given back.
         taper: The update's localisation radius, as a share of the model's calibrated `bandwidth`. That one
-            suits a covariance with a static part, which tolerates more. Picked on validation runs.
+            suits a covariance with a static part, which tolerates more.
+        stray: The factor on the guess's error. It and the `taper` were picked on validation runs of the
+            paper's three systems and of Lorenz-96.
         iterations: The most iterations of the update's solve, as in `transform`.
     """
 
@@ -42,6 +44,7 @@ class EnsembleStart:
     updates: bool = True
     restores: bool = True
     taper: float = 0.75
+    stray: float = 4.0
     iterations: int = 16
 
     def analyse(
@@ -76,7 +79,7 @@ class EnsembleStart:
             x ← x + B Hᵀ (H B Hᵀ + R)⁻¹ (y + `offsets` − h(x)),   B = taper ∘ the windows' covariance
 
         A linear update of an error e strays from the attractor by about e², and the forecast by its model
-        error. Those two make up the guess's error.
+        error. The guess's error is `stray` times the root of their sum of squares.
         """
         factors, variance = anomalies(forecast) / math.sqrt(len(forecast) - 1), _variance(model, forecast)
         covariance = EnsembleCovariance(factors[:, model.past :], model.grid, radius)
@@ -84,7 +87,7 @@ class EnsembleStart:
         softened = operator._replace(variance=operator.variance + WHITE_SHARE * variance)
         weights = kalman_weights(misfits + offsets, covariance.multiply, softened, ROUGHLY, self.iterations)
         increments = jax.vmap(lambda x: covariance.cross(factors, x))(weights)
-        return Guess(forecast + increments, _level(variance**2 + model.forecast_error.variance))
+        return Guess(forecast + increments, self.stray * _level(variance**2 + model.forecast_error.variance))
 
 
 def own_forecast(model: Model, forecast: Array, observed: Evidence | None) -> Guess:
