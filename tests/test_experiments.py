@@ -120,6 +120,6 @@ def test_the_gpu_configs_have_the_papers_size(name):
 
 
 def test_the_gpu_config_of_kolmogorov_flow_trains_the_papers_joint_network():
-    config = tables._config("kolmogorov_unet")
+    config = tables._config("kolmogorov_joint_unet")
     assert config.train_joint and config.joint.network.widths == (128, 128, 256, 1024)
     assert blocks_and_weights(config.joint.network)[0] == 24

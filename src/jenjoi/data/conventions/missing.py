@@ -5,8 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from jenjoi.data.conventions.ancillary import own_codes
-
 _MAGNITUDES = [99.9, 99.99, 999, 999.9, 999.99, 8888, 9999, 9999.9, 32767, 32768, 65535, 99999, 999999, 2**31]
 _CODES = np.array([*_MAGNITUDES, *np.negative(_MAGNITUDES), -99, -9.99e8, 1e20, -1e20], np.float32)
 _HUGE, _ABSURD = 1e19, 1e30
@@ -41,6 +39,8 @@ def without_codes(values: np.ndarray, name: str, usual: tuple[float, float] | No
 def within_declared_limits(values: np.ndarray, attrs: dict[Any, Any], encoding: dict[Any, Any]) -> np.ndarray:
     """`values` with NaN for NetCDF's default fill and their own flags, and outside their valid range."""
     from netCDF4 import default_fillvals
+
+    from jenjoi.data.conventions.ancillary import own_codes
 
     stored = np.dtype(encoding.get("dtype", values.dtype))
     scale, offset = float(encoding.get("scale_factor", 1)), float(encoding.get("add_offset", 0))
