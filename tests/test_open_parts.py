@@ -1,6 +1,7 @@
 """What research code asks of the diffusion filters: parts that combine, and settings that JAX can trace."""
 
 import dataclasses
+import functools
 import math
 import pickle
 
@@ -185,7 +186,7 @@ def test_steps_that_are_given_beside_a_sampler_reach_it():
         (EnJoi, COLD, LineSearch()),
         (EnJoi, WarmStart(), DPS()),
         (NoisyConditional, WarmStart(), MMPS()),
-        (JointAR, WarmStart(), Scaled()),
+        (functools.partial(JointAR, past_std=0.5), WarmStart(), Scaled()),  # Steady, it hardly follows.
         (JointPF, WarmStart(), Scaled()),
         (CondAR, WarmStart(), LineSearch()),
         (CondPF, WarmStart(), MMPS()),

@@ -26,7 +26,9 @@ _PROJECTIONS = 12
 def probe(row: Row, model: jenjoi.Model) -> list[float]:
     """Random projections of the members' errors. The waves have the size of the climate of `model`."""
     random = np.random.RandomState(0)  # NumPy never changes this generator's streams.
-    frames, members = model.past + _WINDOWS * model.future, max(_MEMBERS, row.method.fewest_members)
+    # A warm start's Kalman solve stops at a tolerance, so a second window would amplify the first's rounding.
+    windows = 1 if getattr(getattr(row.method, "sampler", None), "warm", False) else _WINDOWS
+    frames, members = model.past + windows * model.future, max(_MEMBERS, row.method.fewest_members)
     fields = _waves(random, model, frames)
     starts: Any = fields[: model.past] + _SPREAD * np.stack(
         [_waves(random, model, model.past) for _ in range(members)]

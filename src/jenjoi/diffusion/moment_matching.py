@@ -12,6 +12,8 @@ from jenjoi.diffusion.guidance import Guidance
 from jenjoi.diffusion.samplers import Denoiser
 from jenjoi.linalg.krylov import dot, ratio
 
+_ROUNDING = 1e-6  # Of float32, relative to the first residual.
+
 
 @dataclasses.dataclass(frozen=True)
 class MMPS(Guidance):
@@ -49,20 +51,30 @@ def moment_matching(
         clean, pull_back = jax.vjp(lambda x: denoiser(x, sigma), noisy)
         residual, minus_h = jax.linearize(evidence.misfits, clean)
         minus_adjoint = jax.linear_transpose(minus_h, clean)
+        rounding = _ROUNDING**2 * dot(residual, residual)
         earlier: list[tuple[Array, Array]] = []
         for _ in range(iterations):
             u = precondition(residual, sigma)
             move = -(sigma**2) * pull_back(minus_adjoint(u)[0])[0]
             image = evidence.times_covariance(u) - minus_h(move)
             for old_move, old_image in earlier:
-                overlap = ratio(dot(image, old_image), dot(old_image, old_image))
+                overlap = _along(image, old_image, rounding)
                 move, image = move - _per_member(overlap, move) * old_move, image - overlap * old_image
-            step = ratio(dot(residual, image), dot(image, image))
+            step = _along(residual, image, rounding)
             clean, residual = clean + _per_member(step, move) * move, residual - step * image
             earlier.append((move, image))
         return clean
 
     return guided
+
+
+def _along(x: Array, direction: Array, rounding: Array) -> Array:
+    """x's coefficient on `direction`. Once that is mere `rounding`, a derivative would only overflow."""
+    overlap, size = dot(x, direction), dot(direction, direction)
+    real, value = size > rounding, jax.lax.stop_gradient(ratio(overlap, size))
+    # Zero, with the quotient's derivative in a form that never squares `size`.
+    slope = (overlap - value * size) * jax.lax.stop_gradient(ratio(real, size))
+    return value + (slope - jax.lax.stop_gradient(slope))
 
 
 def _per_member(values: Array, like: Array) -> Array:
