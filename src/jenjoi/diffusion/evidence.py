@@ -56,22 +56,31 @@ class Evidence(NamedTuple):
         )
         if type(self) is type(other) is Evidence:
             return both
-        return correlated(
+        joined = correlated(
             *both,
             lambda x: by_part(lambda part, own: part.times_covariance(own), x),
             lambda x, extra: by_part(lambda part, own: part.weighted(own, extra), x),
         )
+        joined._parts = (self, other)
+        return joined
 
 
 class _Correlated(Evidence):
     _multiply: Linear
     _solve: Callable[[Array, Variance], Array]
+    _parts: tuple[Evidence, ...] = ()
 
     def times_covariance(self, x: Array) -> Array:
         return self._multiply(x)
 
     def weighted(self, x: Array, extra_variance: Variance = 0.0) -> Array:
         return self._solve(x, extra_variance)
+
+    def gradient(self, clean: Array, extra_variance: Variance = 0.0) -> Array:
+        if not self._parts:
+            return super().gradient(clean, extra_variance)
+        first, second = (part.gradient(clean, extra_variance) for part in self._parts)
+        return first + second
 
     def _replace(self, /, **changes: Any) -> Any:
         """With a new `variance`, that is all of C."""
@@ -81,7 +90,7 @@ class _Correlated(Evidence):
 
 def correlated(
     misfits: Linear, variance: Array, multiply: Linear, solve: Callable[[Array, Variance], Array]
-) -> Evidence:
+) -> _Correlated:
     """Evidence whose C is known by its product and its solve. It still unpacks into two fields."""
     evidence = _Correlated(misfits, variance)
     evidence._multiply, evidence._solve = multiply, solve
