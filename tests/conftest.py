@@ -24,6 +24,8 @@ settings.load_profile("seeded")
 def pytest_configure(config):
     # For the workers, which start later. Their BLAS threads would otherwise spin against each other.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # The tests mostly compile, and XLA's older code generator does that three times as fast.
+    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false".strip()
     # Workers and subprocesses inherit the folder, and so compile each program once between them.
     if _CACHE not in os.environ:
         os.environ[_CACHE] = tempfile.mkdtemp(prefix="jenjoi-tests-")
