@@ -177,10 +177,13 @@ class _Experiment:
         """Filter and score the jobs of `batch`, and record them."""
         reporting.say(f"{self.system.name}: {_described(batch.jobs)}")
         problems = [twins.twin(self.system, job.config, self.model.past, job.index) for job in batch.jobs]
-        began = time.perf_counter()
+        began, used = time.perf_counter(), time.process_time()
         ensembles = batch.filtered(problems)
+        seconds = time.perf_counter() - began
+        if jax.default_backend() == "cpu":  # A job that shares its core is not charged for the wait.
+            seconds = min(seconds, time.process_time() - used)
         cost = {
-            "seconds": (time.perf_counter() - began) / len(batch.jobs),
+            "seconds": seconds / len(batch.jobs),
             "batch": len(batch.jobs),
             "hardware": reporting.hardware()
             | {"devices": len(Placement.of(self.config.devices).devices) or 1},
