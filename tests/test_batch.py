@@ -89,7 +89,7 @@ def test_a_placement_that_cannot_be_is_refused(model, options):
 def test_a_killed_job_resumes_to_the_unbroken_result(unbroken, tmp_path):
     # Between two snapshots; inside the saving of one; and inside the saving of the second chunk.
     kills = [
-        ("jenjoi.training.network.loop.learn", 150),
+        ("jenjoi.training.network.loop._step", 150),
         ("jenjoi.runtime.atomic._flush", 2),
         ("jenjoi.runtime.atomic._flush", 5),
     ]
@@ -140,7 +140,9 @@ def test_no_read_outlives_a_refused_checkpoint(ks_model, tmp_path):
 def test_programs_lower_for_accelerators_without_callbacks(model, program):
     if program == "training":
         frames = Frames(jobs.RECORD[:, None], np.ones((400, 1, 8), bool), np.arange(9))
-        traced = learn.trace(model, start_learning(model.params), frames, np.zeros(2, np.uint32), 0.1, 16)
+        traced = jax.jit(learn, static_argnames="batch").trace(
+            model, start_learning(model.params), frames, np.zeros(2, np.uint32), 0.1, 16
+        )
     else:
         traced = jax.jit(lambda model: jobs.filter(model, program, dtype="bfloat16")).trace(model)
     for platform in ("cuda", "tpu"):
@@ -190,7 +192,7 @@ def test_training_goes_through_every_page(monkeypatch):
     pages = set()
     monkeypatch.setattr("jenjoi.training.network.loop.validate", lambda *_: np.zeros(3))
     monkeypatch.setattr(
-        "jenjoi.training.network.loop.learn",
+        "jenjoi.training.network.loop._step",
         lambda _, learner, frames, *__: pages.add(digest(frames)) or (learner, 0.0),
     )
     jobs.train(60, memory=100 * 8 * 32 / 1e9)

@@ -118,7 +118,9 @@ def test_a_method_takes_a_lag_and_each_kind_of_model_or_refuses_it_by_name(gauss
         else:
             with pytest.raises(ValueError, match=f"{type(method).__name__} (has no lag|needs a)"):
                 run(observations)
-    assert has["Calibration"] == (name == "transform" or bool(method.tunable) or hasattr(method, "steps"))
+    assert has["Calibration"] == (
+        name in ("transform", "kalman") or bool(method.tunable) or hasattr(method, "steps")
+    )
     if not has["Calibration"]:
         with pytest.raises(ValueError, match=f"{name} has no settings"):
             jenjoi.calibrate(gaussian_model, None, None, 1.0, method=name)

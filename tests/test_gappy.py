@@ -11,9 +11,9 @@ from experiments.gappy import linear_parameters, standard_errors
 from experiments.linear_gaussian import CELLS, DYNAMICS, FORCING, simulate
 from jenjoi import metrics
 from jenjoi.cli import main
-from jenjoi.training.calibration.search import Settings
-from jenjoi.training.from_observations import rounds
+from jenjoi.training.from_observations import dynamics
 from jenjoi.training.network import loop
+from jenjoi.training.tuning.transform import Settings
 
 pytestmark = pytest.mark.usefixtures("optimised")
 
@@ -26,8 +26,8 @@ QUICKLY = {"periodic": True, "steps": 0, "calibrate": False}
 
 @pytest.fixture(autouse=True)
 def few_trials(monkeypatch):
-    monkeypatch.setattr(rounds, "_TUNING_ROUNDS", ())
-    monkeypatch.setattr(rounds, "_members", lambda values: 24)
+    monkeypatch.setattr(dynamics, "_TUNING_ROUNDS", ())
+    monkeypatch.setattr(dynamics, "_members", lambda values: 24)
 
 
 class Killed(Exception):
@@ -36,18 +36,18 @@ class Killed(Exception):
 
 @pytest.mark.slow
 def test_linear_dynamics_and_their_error_are_recovered_across_a_kill(tmp_path, monkeypatch):
-    spoiled, refitted, done = GAPPY.copy(), rounds._refitted, []
+    spoiled, refitted, done = GAPPY.copy(), dynamics._Refit.__call__, []
     spoiled[[100, 900], 3] = 500
 
-    def counted(search, *arguments):
-        done.append(len(search.scores))
+    def counted(self, rounds, *arguments):
+        done.append(len(rounds.losses))
         if done == [1, 2, 3]:
             raise Killed
-        return refitted(search, *arguments)
+        return refitted(self, rounds, *arguments)
 
-    monkeypatch.setattr(rounds, "_refitted", counted)
-    monkeypatch.setattr(rounds, "_MOST_ROUNDS", 11)
-    monkeypatch.setattr(rounds, "_GUESSES", (Settings(1.0, 4.0),))
+    monkeypatch.setattr(dynamics._Refit, "__call__", counted)
+    monkeypatch.setattr(dynamics, "_MOST_ROUNDS", 11)
+    monkeypatch.setattr(dynamics, "_GUESSES", (Settings(1.0, 4.0),))
     with pytest.raises(Killed), pytest.warns(UserWarning, match="left out 2 values"):
         jenjoi.train([spoiled], 1, 1, std=0.4, checkpoint=tmp_path, method="transform", **QUICKLY)
     found = linear_parameters(
@@ -66,16 +66,17 @@ def test_linear_dynamics_and_their_error_are_recovered_across_a_kill(tmp_path, m
 
 @pytest.mark.slow
 def test_rounds_move_the_network_even_if_its_own_members_favour_it_and_then_average_it(monkeypatch):
-    refitted, found = rounds._refitted, []
+    refitted, found = dynamics._Refit.__call__, []
 
-    def recorded(search, *arguments):
-        model = refitted(search, *arguments)
-        found.append([ravel_pytree(x)[0] for x in (search.weights, model.params)])
-        return model
+    def recorded(*arguments):
+        model, memory = refitted(*arguments)
+        if model is not None:
+            found.append([ravel_pytree(x)[0] for x in (memory["weights"], model.params)])
+        return model, memory
 
-    monkeypatch.setattr(rounds, "_refitted", recorded)
-    monkeypatch.setattr(rounds, "_next_phase", lambda search, steps: "network" if len(found) < 2 else "done")
-    monkeypatch.setattr(rounds, "_CLEAR_GAIN", 1)
+    monkeypatch.setattr(dynamics._Refit, "__call__", recorded)
+    monkeypatch.setattr(dynamics, "_next_phase", lambda *_: "network" if len(found) < 2 else "done")
+    monkeypatch.setattr(dynamics, "_CLEAR_GAIN", 1)
     monkeypatch.setattr(loop, "validate", lambda *_: np.zeros(len(loop.TASK_WEIGHTS), np.float32))
     jenjoi.train([GAPPY[:400]], 1, 1, std=0.4, method="transform", **QUICKLY | {"steps": 40})
     (first, before), (second, mean) = found

@@ -1,7 +1,5 @@
 """The Gaussian floor: both of its forms against independent answers, its fit, and `fill`."""
 
-from types import SimpleNamespace
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,7 +18,6 @@ from jenjoi.gaussian.parts import Parts
 from jenjoi.gaussian.tiles import Tiles
 from jenjoi.gaussian.trend import Trend
 from jenjoi.runtime.compilations import quickly_compiled
-from jenjoi.training.gaussian import contest
 
 pytestmark = pytest.mark.usefixtures("optimised")
 
@@ -187,23 +184,10 @@ def test_a_drift_that_turns_with_the_time_of_day_is_learned_and_saved(tmp_path):
     assert ours - 1 < 0.5 * (theirs - 1)
 
 
-def test_a_lead_on_a_few_frames_of_a_smooth_field_is_chance(gaussian_model):
-    frames = linear_gaussian.simulate(np.random.default_rng(1), 5000)
-    variances = np.linalg.eigvalsh(np.cov(frames.T))
-    patterns = variances.sum() ** 2 / np.sum(variances**2)
-    assert gaussian_model.gaussian.degrees_of_freedom == pytest.approx(patterns, rel=0.15)
-
-    def winner(held_out):
-        values = contest.independent_values(gaussian_model, SimpleNamespace(validation=np.arange(held_out)))
-        return contest.winner({"kalman": 1.0, "transform": 0.92}, values)
-
-    assert (winner(6), winner(600)) == ("kalman", "transform")
-
-
 @pytest.mark.slow
-def test_a_gaussian_field_gets_kalman_after_a_short_trial_and_a_chaotic_one_transform(capsys):
+def test_a_gaussian_field_gets_kalman_without_a_network_and_a_chaotic_one_transform(capsys):
     linear = jenjoi.train([linear_gaussian.simulate(np.random.default_rng(0), 3000)], periodic=True)
-    assert linear.method == "kalman" and linear.history["step"].max() <= 300
+    assert linear.method == "kalman" and linear.history is None
     same = (jenjoi.filter(linear, GAPPY, 0.5, method=method).ensemble for method in (None, "kalman"))
     np.testing.assert_array_equal(*same)
     chaotic = jenjoi.train(

@@ -30,7 +30,9 @@ def test_a_training_step_costs_the_same_on_four_times_the_cells():
         frames = Frames(
             fields[:, None], np.ones_like(fields[:, None], bool), np.arange(4), tiles=Tiles.of(model)
         )
-        step = learn.lower(model, start_learning(model.params), frames, np.zeros(2, np.uint32), 0.1, 8)
+        step = jax.jit(learn, static_argnames="batch").lower(
+            model, start_learning(model.params), frames, np.zeros(2, np.uint32), 0.1, 8
+        )
         return step.cost_analysis()["flops"]
 
     assert flops(256) < 1.1 * flops(128)

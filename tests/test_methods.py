@@ -1,5 +1,7 @@
 """What the two filters achieve."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -9,7 +11,7 @@ from experiments import linear_gaussian
 from jenjoi import metrics
 from jenjoi.methods import EnJoi, EnSF, JointPF, Scaled, Transform
 from jenjoi.systems import ks, lorenz63, lorenz96, patterns
-from jenjoi.training.calibration.search import STARTS
+from jenjoi.training.tuning.transform import DETERMINISTIC
 
 
 def test_transform_tends_to_the_kalman_filter(exact_model):
@@ -134,10 +136,10 @@ def test_forecasting_again_tracks_a_nonlinear_system_better():
     model = jenjoi.from_simulator(lambda x: lorenz63.solve(x, 2)[-1], [record])
     observations = truth + 2**0.5 * np.random.default_rng(0).standard_normal(truth.shape)
     initial = record[-1:] + 0.3 * np.random.default_rng(1).standard_normal((10, 1, 3))
-    (settings,) = STARTS["few numbers"]
+    settings = DETERMINISTIC[-1]
     errors = [
         metrics.skill(jenjoi.filter(m, observations, 2**0.5, initial).ensemble, truth, axis=1).mean()
-        for m in (settings._replace(again=0.0).put_in(model), settings.put_in(model))
+        for m in (dataclasses.replace(settings, again=0.0).put_in(model), settings.put_in(model))
     ]
     assert errors[1] < 0.4 < errors[0]
 

@@ -16,10 +16,8 @@ import jenjoi
 from jenjoi.cli import main
 from jenjoi.runtime import cluster, memory
 from jenjoi.runtime.arrays import digest
-from jenjoi.runtime.placement import Placement
 from jenjoi.storage import store
 from jenjoi.training.archive.record import read_record
-from jenjoi.training.calibration.recipes import calibrated_on_twins
 
 
 @pytest.fixture(scope="module")
@@ -192,11 +190,11 @@ def test_a_stream_knows_its_code_by_what_it_computes(tmp_path, changed):
 def test_training_goes_on_with_other_memory_and_never_refits(tmp_path, monkeypatch):
     monkeypatch.setattr("jenjoi.training.network.loop.validate", lambda *_: np.zeros(3))
     monkeypatch.setattr(
-        "jenjoi.training.network.loop.learn",
+        "jenjoi.training.network.loop._step",
         lambda _, learner, *__: (learner.replace(step=learner.step + 1), 0.0),
     )
     with monkeypatch.context() as patch, pytest.raises(TypeError):
-        patch.setattr("jenjoi.training.from_archive.calibrated_on_twins", None)
+        patch.setattr("jenjoi.training.from_archive._Fit.tuned", None)
         jobs.train(100, checkpoint=tmp_path)
     begun = jenjoi.load(tmp_path / "begun")
     monkeypatch.setattr("jenjoi.training.from_archive.surrogate_model", None)
@@ -249,20 +247,6 @@ def test_a_job_is_joined_with_all_its_devices(monkeypatch, environment, expected
     monkeypatch.setattr("glob.glob", lambda pattern: [])
     cluster.join_job("all")
     assert calls == expected
-
-
-def test_calibration_follows_the_first_processs_scores(six_hourly, monkeypatch):
-    def trials(seed):
-        """How many a process makes whose own scores are off by its own rounding."""
-        random, agreed = np.random.default_rng(seed), []
-        monkeypatch.setattr(
-            "jenjoi.training.calibration.recipes.twin_scores", lambda *_: 1 + random.random(3)
-        )
-        monkeypatch.setattr(Placement, "agreed", lambda _, scores: agreed.append(1) or np.ones_like(scores))
-        calibrated_on_twins(six_hourly[1], read_record([jobs.RECORD], False, False).dataset(1, 1, 0.15), 8)
-        return len(agreed)
-
-    assert trials(0) == trials(1) == trials(2) > 3
 
 
 @pytest.mark.parametrize(

@@ -14,10 +14,11 @@ from experiments import linear_gaussian
 from jenjoi import metrics
 from jenjoi.cli import main
 from jenjoi.methods import Transform
-from jenjoi.runtime.placement import Placement
 from jenjoi.training.archive.record import read_record
+from jenjoi.training.budget import Budget
 from jenjoi.training.fits.bounds import fitted_bounds
 from jenjoi.training.fits.correction import is_far_from_gaussian, with_correction
+from jenjoi.training.held_out.twins import varied_twins
 
 NORMAL = np.random.default_rng(0).standard_normal((2000, 1, 8))
 INF = np.inf
@@ -83,7 +84,8 @@ def with_learned_quantiles(data, windows):
     model = quietly(jenjoi.train, [data], 1, 1, periodic=True, steps=0, calibrate=False)
     dataset = quietly(read_record([data], True, False).bounded, None).dataset(1, 1, 0.15)
     assert is_far_from_gaussian(model, dataset)
-    return with_correction(model, dataset, windows, lambda: INF, False, Placement())
+    budget = Budget(steps=4 * windows)
+    return with_correction(model, Transform(), varied_twins(model, dataset, budget), 6000, budget)
 
 
 @pytest.fixture(scope="module")

@@ -10,7 +10,7 @@ import xarray as xr
 
 import jenjoi
 from jenjoi.cli import main
-from jenjoi.training.calibration.search import Settings
+from jenjoi.training.tuning.transform import Settings
 
 STD, DAYS = 50.0, 100
 MARKUP = '=HYPERLINK("<script>$\\x$</script>")'
@@ -210,8 +210,8 @@ def test_the_page_and_the_csv_keep_names_as_text(model, table, tmp_path, monkeyp
 
 @pytest.mark.slow
 def test_withheld_stations_can_calibrate(model, field, table, monkeypatch):
-    monkeypatch.setattr("jenjoi.training.calibration.calibrate._FOLDS", 2)
-    monkeypatch.setattr("jenjoi.training.calibration.calibrate.best_settings", best_of_two)
+    monkeypatch.setattr("jenjoi.training.held_out.users._FOLDS", 2)
+    monkeypatch.setattr("jenjoi.training.tuning.tune.descend", best_of_two)
     blown_up = Settings(1.0, 4.0, 3.0).put_in(model)
     calibrated = jenjoi.calibrate(blown_up, None, table, STD)
     assert crps(jenjoi.filter(calibrated, table, STD), field) < 0.8 * crps(
@@ -219,6 +219,6 @@ def test_withheld_stations_can_calibrate(model, field, table, monkeypatch):
     )
 
 
-def best_of_two(measure, grid, show, starts):
+def best_of_two(loss, space, *_):
     """The settings that were given, and sound ones."""
-    return min([starts[0], Settings(0.5, 0.25)], key=lambda settings: measure(settings)[0][0])
+    return min([space.starts[0], Settings(0.5, 0.25)], key=lambda settings: loss(settings).mean())

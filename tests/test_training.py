@@ -12,8 +12,9 @@ from jenjoi.networks.patch import PatchNetwork
 from jenjoi.storage.resuming import RunFolder
 from jenjoi.training.archive.dataset import build_dataset
 from jenjoi.training.archive.record import read_record
-from jenjoi.training.calibration.recipes import calibrated_on_twins
-from jenjoi.training.calibration.search import GRID, Settings, best_settings
+from jenjoi.training.budget import Budget
+from jenjoi.training.tuning.on_twins import tuned_on_twins
+from jenjoi.training.tuning.transform import Settings, with_first_settings
 
 SMALL = {
     "past": 1,
@@ -51,41 +52,7 @@ def test_the_network_learns_what_the_surrogate_cannot(ring_model):
 @pytest.mark.slow
 def test_calibration_finds_that_errors_are_local(ring_model):
     archive = read_record(chaotic_ring(40), True, False).dataset(1, 1, 0.15, True)
-    assert calibrated_on_twins(ring_model, archive, 48).bandwidth[0] < 3
-
-
-def test_the_search_is_not_trapped_where_the_ensemble_has_no_weight():
-    def measure(settings):
-        # The ensemble helps near one width only, and at weight 0 every width is as good.
-        sampling_noise = np.log2(32 * settings.reach) ** 2 / 4
-        return [(2 + settings.weight * (sampling_noise - 1) + abs(settings.projection - 3) / 9, 1.0, 1.0)]
-
-    best = best_settings(measure, GRID)
-    assert (best.weight, best.reach, best.projection) == (1.0, 1 / 32, 3.0)
-
-
-def test_a_projection_that_only_inflates_does_not_hide_the_relaxation():
-    def measure(settings):
-        spread = 5 * settings.relaxation + settings.projection / 1.5
-        return [(1 + abs(spread - 1) + settings.projection / 10, 1.0, 1.0)]
-
-    best = best_settings(measure, GRID)
-    assert (best.projection, best.relaxation) == (0.0, 0.2)
-
-
-def test_the_search_widens_a_taper_that_needs_more_relaxation():
-    def measure(settings):
-        needed = {1 / 4: 0.1, 3 / 8: 0.15, 1 / 2: 0.2}.get(settings.reach, 1.0)
-        return [(2 - settings.reach + 10 * abs(settings.relaxation - needed), 1.0, 1.0)]
-
-    best = best_settings(measure, GRID)
-    assert (best.reach, best.relaxation) == (1 / 2, 0.2)
-
-
-def test_the_search_starts_no_trial_that_would_overrun():
-    tried = []
-    best_settings(lambda settings: tried.append(settings) or [(1, 1, 1)], GRID, lambda: 25 - 10 * len(tried))
-    assert len(tried) == 2
+    assert tuned_on_twins(with_first_settings(ring_model), archive, Budget(), "transform").bandwidth[0] < 3
 
 
 @pytest.mark.slow

@@ -27,7 +27,7 @@ from jenjoi import metrics
 from jenjoi.runtime.arrays import digest, require_count
 from jenjoi.runtime.cluster import join_job
 from jenjoi.runtime.placement import Placement, is_first_process
-from jenjoi.training.calibration.search import Settings
+from jenjoi.training.tuning.transform import Settings
 
 _MOST_THREADS = 8
 

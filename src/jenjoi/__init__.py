@@ -20,11 +20,11 @@ from jenjoi.networks.unet import UNet
 from jenjoi.runtime.version import VERSION
 from jenjoi.storage.checkpoints import load, save
 from jenjoi.training.adapters import from_denoiser, from_simulator
-from jenjoi.training.calibration.calibrate import calibrate
 from jenjoi.training.fill import fill
 from jenjoi.training.fits.flow import FlowFit
 from jenjoi.training.network.joint import train_joint
 from jenjoi.training.train import train
+from jenjoi.training.tuning.calibrate import calibrate
 
 __version__ = VERSION
 __all__ = [

@@ -22,7 +22,7 @@ from jenjoi.runtime.placement import is_first_process
 from jenjoi.storage.checkpoints import check_destination
 from jenjoi.training.archive.record import read_record
 from jenjoi.training.from_observations.pieces import frame_model
-from jenjoi.training.gaussian.contest import verdict
+from jenjoi.training.tuning.tune import verdict
 
 
 def run(args: Namespace) -> None:

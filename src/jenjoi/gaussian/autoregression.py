@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from flax import struct
 from jax import Array
 
@@ -73,15 +72,7 @@ class Autoregression(Gaussian):
         # Each frame of lag costs rank³, so few patterns can afford many.
         return max(4, min(32, 1024 // len(self.step)))
 
-    @property
-    def degrees_of_freedom(self) -> float:
-        """The effective number of patterns, (Σλ)² / Σλ² over the climate's EOFs (Bretherton et al. 1999)."""
-        basis, root = np.asarray(self.basis), np.asarray(self.climate[: len(self.step)], np.float64)
-        covariance = basis.T @ basis @ root @ root.T
-        return float(np.trace(covariance) ** 2 / (np.vdot(covariance, covariance.T) + 1e-30))
-
     def scaled(self, factor: float) -> "Autoregression":
-        """With that `factor` on every variance."""
         size, state = math.sqrt(factor), len(self.climate)
         return self.replace(
             left_out=factor * self.left_out,

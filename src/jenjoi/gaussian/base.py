@@ -136,6 +136,10 @@ class Gaussian(struct.PyTreeNode):
         """How many later frames are worth a smoother's time."""
         raise NotImplementedError
 
+    def scaled(self, factor: float) -> "Gaussian":
+        """The model with that `factor` on every variance."""
+        raise NotImplementedError
+
     def _unknown(self, members: int, frames: int, key: Array) -> Any:
         raise NotImplementedError
 

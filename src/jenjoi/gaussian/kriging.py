@@ -77,6 +77,10 @@ class Kriging(Gaussian):
         draws = jnp.concatenate([channel(self.parts.of(i), own) for i, own in enumerate(keys)])
         return draws.T.reshape(runs, frames, -1)
 
+    def scaled(self, factor: float) -> "Kriging":
+        parts = self.parts.replace(variances=factor * self.parts.variances, drift=factor * self.parts.drift)
+        return self.replace(parts=parts)
+
     def _unknown(self, members: int, frames: int, key: Array) -> _Memory:
         (channels, count), (cells, width) = self.parts.memory.shape, self.parts.places.shape
         shape, slots = (1 + width - self.parts.axes, waves.COUNT, members), len(self.tiles.cells)

@@ -37,7 +37,10 @@ class Layout(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Shrinkage:
-    """`reach` is in mean distances. `ridge` is that of the last frame; the others are further factors."""
+    """`reach` is in mean distances. `ridge` is that of the last frame; the others are further factors.
+
+    `rank` is the most patterns that the model keeps.
+    """
 
     reach: float = 2.0
     tapered: float = 1.0
@@ -45,6 +48,7 @@ class Shrinkage:
     ridge: float = 0.01
     older: float = 1.0
     slow: float = 1e4
+    rank: int = RANK
 
 
 class Moments:
@@ -73,7 +77,6 @@ class Moments:
         rank = min(RANK, len(self.landmarks), max(_MOST_STORED_NUMBERS // layout.sea.size, 16))
         broad = Shrinkage(0.7, 0.5, 0.2 * (layout.periodic is not None))
         self._basis = _leading_vectors(self._now(self.landmarks, broad, self._sample[0, 0]), rank)
-        self._means = tuple((rate, min(length, rank)) for rate, length in _MEANS)
         self._projected = functools.cache(self._projection)
 
     def weighted(self, weights: list[np.ndarray]) -> "Moments":
@@ -86,16 +89,19 @@ class Moments:
 
     def model(self, trend: Trend, shrinkage: Shrinkage, everywhere: bool = True) -> Autoregression:
         """The model under that `shrinkage`, of all values or of the `landmarks`."""
-        w, h, rank = shrinkage.tapered, shrinkage.pooled, self._basis.shape[1]
+        w, h = shrinkage.tapered, shrinkage.pooled
+        basis = self._basis[:, : shrinkage.rank]
+        rank = basis.shape[1]
+        means = tuple((rate, min(length, rank)) for rate, length in _MEANS)
         shares = itertools.product([(np.inf, 1 - w), (shrinkage.reach, w)], [(False, 1 - h), (True, h)])
         joint: Any = sum(
-            a * b * self._projected(reach, pooled) for (reach, a), (pooled, b) in shares if a * b
+            a * b * self._projected(reach, pooled, rank) for (reach, a), (pooled, b) in shares if a * b
         )
         factors = [1, shrinkage.older, shrinkage.slow, shrinkage.slow]
-        ridges = shrinkage.ridge * np.repeat(factors, [rank, *(length for _, length in self._means)])
+        ridges = shrinkage.ridge * np.repeat(factors, [rank, *(length for _, length in means)])
         step = linalg.solve(joint[rank:, rank:] + np.diag(ridges), joint[rank:, :rank], assume_a="sym").T
 
-        basis, own = self._basis, joint[:rank, :rank].astype(np.float32)
+        own = joint[:rank, :rank].astype(np.float32)
         variance = (1 - h) * np.diag(self._sample[0, 0]) + h
         unit = self._unit[self.landmarks]
         if everywhere:
@@ -106,7 +112,7 @@ class Moments:
             left_out = 1e-6 * unit**2  # The basis is whole.
         error = _root(joint[:rank, :rank] - step @ joint[rank:, :rank])
         parts = (basis * unit[:, None], left_out, step, error, _root(joint[rank:, rank:]))
-        return Autoregression(trend, *(jnp.asarray(x, jnp.float32) for x in parts), self._means)  # type: ignore[call-arg,arg-type]
+        return Autoregression(trend, *(jnp.asarray(x, jnp.float32) for x in parts), means)  # type: ignore[call-arg,arg-type]
 
     def _lagged(self, values: Any, stride: int = 1, only_now: bool = False) -> list[np.ndarray]:
         """Each frame of those `values`, and then the blocks of the state before it; `(time, values)` each."""
@@ -133,9 +139,11 @@ class Moments:
         mixed = (1 - h) * sample + h * self._by_offset[0, 0].ravel()[self._offsets(values)] if h else sample
         return (1 - w + w * self._taper(values, shrinkage.reach)) * mixed
 
-    def _projection(self, reach: float, pooled: bool) -> np.ndarray:
+    def _projection(self, reach: float, pooled: bool, rank: int) -> np.ndarray:
         """The covariance of z and the state before it, under one part of C."""
-        bases = [self._basis] * 2 + [self._basis[:, :length] for _, length in self._means]
+        bases = [
+            self._basis[:, : min(length, rank)] for length in (rank, rank, *(length for _, length in _MEANS))
+        ]
         taper, blocks = self._taper(self.landmarks, reach), {}
         offsets = self._offsets(self.landmarks) if pooled else None
         for (i, j), sample in self._sample.items():
@@ -149,9 +157,9 @@ class Moments:
     def _extended(self, shrinkage: Shrinkage, own: np.ndarray) -> np.ndarray:
         """The basis on all values: between the landmarks, the regression on z (Nyström's extension)."""
         basis = np.zeros((self._layout.sea.size, len(own)), np.float32)
-        basis[self.landmarks] = self._basis
+        basis[self.landmarks] = self._basis[:, : len(own)]
         others = np.setdiff1d(self._wet, self.landmarks)
-        reading = self._basis @ np.linalg.pinv(own, 1e-6, hermitian=True)
+        reading = basis[self.landmarks] @ np.linalg.pinv(own, 1e-6, hermitian=True)
         for first in range(0, len(others), LANDMARKS):
             values = others[first : first + LANDMARKS]
             sample = self._lagged(values, only_now=True)[0].T @ self._series[0] / len(self._series[0])

@@ -73,8 +73,8 @@ class Kalman(Method):
         window = jnp.zeros((members, model.past + model.future, *model.mean.shape), jnp.float32)
         key, draw, spread = jax.random.split(key, 3)
         memory = _Carried(jnp.bool_(True), _gaussian(model).unknown(members, self.lag + model.future, draw))
-        # Screening judges the first reports by this.
-        window += model.sea * model.surrogate.window.sample(spread, members)
+        if model.surrogate is not None:  # Screening judges the first reports by this.
+            window += model.sea * model.surrogate.window.sample(spread, members)
         return State(window, jax.random.key_data(key), memory, frame=jnp.int32(0))
 
     def initial_memory(self, model: Model, window: Array) -> _Carried:

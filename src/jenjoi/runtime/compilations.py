@@ -51,7 +51,9 @@ def _replace_damaged_entries() -> None:
     compilation_cache.get_executable_and_time = read_or_remove  # type: ignore[assignment]
 
 
-def quickly_compiled(function: Callable[..., Any], *static: str) -> Callable[..., Any]:
+def quickly_compiled(
+    function: Callable[..., Any], *static: str, donated: str | None = None
+) -> Callable[..., Any]:
     """`jax.jit(function)`, which on CPU compiles in about half the time, except inside another `jit`."""
     outermost = not isinstance(jax.lax.neg(np.float32(0)), jax.core.Tracer)
     quick = (
@@ -59,12 +61,15 @@ def quickly_compiled(function: Callable[..., Any], *static: str) -> Callable[...
         and jax.default_backend() == "cpu"
         and not jax.config.values["jax_disable_most_optimizations"]
     )
-    return _jitted(function, static, quick)
+    return _jitted(function, static, donated, quick)
 
 
 @functools.cache
-def _jitted(function: Callable[..., Any], static: tuple[str, ...], quick: bool) -> Callable[..., Any]:
-    return jax.jit(function, static_argnames=static, compiler_options=_known_options() if quick else None)
+def _jitted(
+    function: Callable[..., Any], static: tuple[str, ...], donated: str | None, quick: bool
+) -> Callable[..., Any]:
+    options = _known_options() if quick else None
+    return jax.jit(function, static_argnames=static, donate_argnames=donated, compiler_options=options)
 
 
 @functools.cache

@@ -1,7 +1,6 @@
 """Models made from what users already have: a denoiser, or a simulator."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jenjoi import methods
 from jenjoi.data.grids.auxiliary import Auxiliary, read_auxiliary
 from jenjoi.linalg.covariance import SMALLEST_VARIANCE, Covariance
 from jenjoi.model.dynamics import Simulator
@@ -18,16 +16,16 @@ from jenjoi.model.model import Model
 from jenjoi.model.normalisation import Bounds
 from jenjoi.model.surrogate import fit_covariance
 from jenjoi.runtime.arrays import as_floats, require_count
-from jenjoi.runtime.placement import Placement
 from jenjoi.training.archive.dataset import Dataset
 from jenjoi.training.archive.layout import Channels, are_first, channels_last
 from jenjoi.training.archive.record import Periodic, Record, read_record, surrogate_model
-from jenjoi.training.calibration.methods import tuned_on_twins
-from jenjoi.training.calibration.recipes import calibrated_on_twins
-from jenjoi.training.calibration.search import STARTS
-from jenjoi.training.fits.forecast_error import with_known_inputs
+from jenjoi.training.budget import Budget
+from jenjoi.training.fits.forecast_error import with_forecast_error, with_known_inputs
+from jenjoi.training.tuning.on_twins import tuned_on_twins
+from jenjoi.training.tuning.transform import Settings, with_first_settings
+from jenjoi.training.tuning.tune import named_method
 
-_CALIBRATION_WINDOWS = 96
+_CALIBRATION_STEPS = 500  # The tuning is as long as that of a training of so many steps.
 _NOISE_SAMPLES, _NOISE_VALUES = 8192, 2**19
 
 
@@ -60,11 +58,7 @@ def from_denoiser(
         auxiliary: As for `train`, but only fields that vary in time. They correct the denoiser linearly.
         bounds: As for `train`, but they only clip, since the denoiser has the data's units. By default none.
     """
-    if method is not None and not isinstance(method, str):
-        raise ValueError(
-            f"method is {method!r}; expected a name, under which the model can keep its settings"
-        )
-    methods.resolve(method)
+    named_method(method)
     leading = are_first(channels)
     record = _clipped(read_record(channels_last(data, leading), periodic, bool(channels)), bounds)
     given = Auxiliary(None, None)
@@ -77,12 +71,12 @@ def from_denoiser(
     window = (past + future, *model.state_shape)
     _require_shape("denoiser", "a window", window, lambda x: denoiser(params, x, jnp.float32(1)))
 
-    windows = _CALIBRATION_WINDOWS * calibrate
-    model = calibrated_on_twins(model.replace(params=params, tasks=("joint",)), dataset, windows)
+    model = with_forecast_error(model.replace(params=params, tasks=("joint",)), dataset)
+    if calibrate:
+        model = with_first_settings(model).replace(inner_members=0)  # Each forecast takes dozens of passes.
+        model = tuned_on_twins(model, dataset, Budget(steps=_CALIBRATION_STEPS), method or "transform")
     if model.response is not None:
         model = model.replace(response=model.response.replace(labels=given.labels))
-    if calibrate and method not in (None, "transform", "kalman"):
-        model = tuned_on_twins(model, dataset, str(method), windows, lambda: math.inf, False, Placement())
     return model.replace(method=method or model.method)
 
 
@@ -164,7 +158,7 @@ def from_simulator(
         params={"noise": jnp.asarray(noise)} | ({} if params is None else {"parameters": params}), tasks=()
     )
     model = model.replace(forecast_error=_noise_covariance(model, dataset, auxiliary))
-    return STARTS["deterministic"][0].put_in(model).replace(bandwidth=model.bandwidth)
+    return Settings(0.95, 1 / 4, 0.15, again=1.0).put_in(model).replace(bandwidth=model.bandwidth)
 
 
 def _noise_covariance(model: Model, dataset: Dataset, auxiliary: Any) -> Covariance:

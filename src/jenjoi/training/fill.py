@@ -12,7 +12,7 @@ from jenjoi.assimilation.noise import fitted_std
 from jenjoi.cycle.result import Result
 from jenjoi.model.model import Model
 from jenjoi.runtime.arrays import as_floats, is_labelled, is_table
-from jenjoi.training.from_observations.rounds import LAG
+from jenjoi.training.from_observations.dynamics import LAG
 from jenjoi.training.network.loop import shows_progress
 from jenjoi.training.train import FROM_THE_DATA, train
 

@@ -1,8 +1,6 @@
 """What `train` was asked for."""
 
 import dataclasses
-import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,13 +9,14 @@ from jax import Array
 from jenjoi.model.model import Model
 from jenjoi.runtime.placement import Placement
 from jenjoi.training.archive.dataset import Dataset
+from jenjoi.training.budget import Budget
 from jenjoi.training.checkpoints import Stages
-from jenjoi.training.network.loop import begin, optimise
+from jenjoi.training.network.loop import begin, optimise, step_limit
 
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """`train`'s arguments of the same names, and the seconds that have `elapsed` since it began."""
+    """`train`'s arguments of the same names, and its `budget`."""
 
     past: int
     future: int
@@ -29,57 +28,46 @@ class Plan:
     validation: float
     calibrate: bool
     key: Array
-    placement: Placement
     method: str | None
     optimiser: Any
     callback: Any
-    show: bool
-    elapsed: Callable[[], float]
+    budget: Budget
 
     @property
-    def seconds(self) -> float:
-        return 60 * (self.minutes or math.inf)
-
-    def left(self) -> float:
-        return self.seconds - self.elapsed()
+    def contested(self) -> bool:
+        """Whether held-out scores pick the method."""
+        return self.calibrate and self.method is None
 
     @property
     def tunes_another(self) -> bool:
-        """Whether the method is one of the published ones, which have calibrations of their own."""
+        """Whether the method is one of the published ones."""
         return self.method not in (None, "kalman", "transform")
+
+    @property
+    def network_steps(self) -> float:
+        return step_limit(self.steps, self.minutes)
 
     @property
     def weights_key(self) -> Array:
         return jax.random.split(self.key)[0]
 
-    @property
-    def identity(self) -> dict[str, Any]:
-        """What a checkpoint must share with this run."""
-        found = {
-            name: getattr(self, name) for name in ("steps", "minutes", "batch", "learning_rate", "validation")
-        }
-        found |= {
-            "key": jax.random.key_data(jax.random.split(self.key)[1]).tolist(),
-            "dtype": self.placement.dtype,
-        }
-        found |= {"method": self.method} if self.method else {}
-        return found | {"network": repr(self.network)} | ({"optimiser": "own"} if self.optimiser else {})
-
     def trained(
         self, model: Model, dataset: Dataset, stages: Stages, stage: str, steps: float, share: float
     ) -> Model:
         """`model` after that many `steps`, or that `share` of the time that is left."""
+        if not steps:
+            return model
         run, keep = stages.resumed(stage, begin(model, self.optimiser, self.method))
         return optimise(
-            model.replace(placement=self.placement),
+            model.replace(placement=self.budget.placement),
             dataset,
             run,
             jax.random.split(self.key)[1],
             steps=steps,
-            seconds=self.left() * share,
+            seconds=self.budget.left() * share,
             batch=self.batch,
             learning_rate=self.learning_rate,
-            show=self.show,
+            show=self.budget.show,
             on_validation=keep,
             callback=self.callback,
         ).replace(placement=Placement())

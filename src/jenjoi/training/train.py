@@ -1,6 +1,7 @@
 """From past trajectories to a calibrated model."""
 
 import logging
+import math
 import os
 import sys
 from collections.abc import Callable, Sequence
@@ -9,7 +10,6 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jenjoi import methods
 from jenjoi.data.grids.auxiliary import Auxiliary, read_auxiliary
 from jenjoi.data.source import broadcast_std
 from jenjoi.model.model import Model
@@ -20,13 +20,15 @@ from jenjoi.runtime.progress import is_interactive
 from jenjoi.training.archive import layout
 from jenjoi.training.archive.layout import Channels
 from jenjoi.training.archive.record import Periodic, Record, read_record, require_network, require_window
+from jenjoi.training.budget import Budget
+from jenjoi.training.checkpoints import Stages
 from jenjoi.training.fits.flow import FlowFit
 from jenjoi.training.from_archive import MUCH_MISSING, Structure, from_archive
 from jenjoi.training.from_observations.pieces import read_gappy
 from jenjoi.training.from_observations.recipe import from_observations
-from jenjoi.training.gaussian.contest import verdict
 from jenjoi.training.network.loop import default_batch, require_budget, shows_progress
 from jenjoi.training.plan import Plan
+from jenjoi.training.tuning.tune import named_method, verdict
 
 _log = logging.getLogger("jenjoi")
 
@@ -73,8 +75,8 @@ def train(
 ) -> Model:
     """Learn a field's dynamics: a Gaussian state-space model, and a diffusion model of windows of frames.
 
-    Both are scored on held-out data, and the method that wins becomes `model.method`. Unless `steps`, a
-    `network` or a `method` is given, the network trains on only if a short trial shows that it may win.
+    The method that wins on held-out data becomes `model.method`. Unless `steps`, a `network` or a `method` is
+    given, the network is trained only if a local polynomial, and then a short trial, show that it may win.
 
     Args:
         data: `(trajectory, time, *state)`, a list of `(time, *state)` arrays, or an xarray object or
@@ -88,6 +90,7 @@ def train(
             arrays are `(trajectory, time, channel, *space)`, and so are the model's observations and results.
             `auxiliary` keeps its own layout. By default as in the `initial` model, if there is one.
         steps: The most optimiser steps; 10,000 without a time budget. With 0 the model is its surrogate.
+            The trial runs of tuning shrink in proportion, so this bounds the whole call.
         minutes: The most wall-clock time, calibration included. The result then depends on the machine.
         key: A JAX key.
         network: Any `jenjoi.Network`, or the class of an nnx module. By default one sized to the data.
@@ -134,18 +137,16 @@ def train(
         callback: Called at each validation with the model so far, whose `history` has the losses. If it
             returns True, the training stops.
     """
+    arguments = dict(locals())
     placement = Placement.of(devices, dtype)
-    elapsed, batch = placement.stopwatch(), default_batch(placement) if batch is None else batch
+    clock = placement.stopwatch()
+    batch = default_batch(placement) if batch is None else batch
     require_budget(steps, minutes, batch, learning_rate)
     if memory is not None:
         require_positive(memory, "memory")
     if conditional and marginal:
         raise ValueError("marginal needs a joint model; leave out conditional")
-    if method is not None and not isinstance(method, str):
-        raise ValueError(
-            f"method is {method!r}; expected a name, under which the model can keep its settings"
-        )
-    if conditional and "joint" in methods.resolve(method).needs:
+    if "joint" in named_method(method).needs and conditional:
         raise ValueError(f"{method} needs a joint model; leave out conditional")
     leading = layout.are_first(channels) if channels or initial is None else layout.inherited(initial, data)
     if initial is not None:
@@ -167,9 +168,11 @@ def train(
     if leading and not isinstance(std, str | dict | None):
         std = np.moveaxis(broadcast_std(std, (data[0].shape[-1], *data[0].shape[1:-1])), 0, -1)
     report = callback and (lambda model: callback(model._laid_out(leading)))
+    limit = math.inf if steps is None else steps
+    budget = Budget(placement, clock, 60 * (minutes or math.inf), limit, shows_progress(progress))
     plan = Plan(
         past, future, network, steps, minutes, batch, learning_rate, validation, calibrate, as_key(key),
-        placement, method, optimiser, report, shows_progress(progress), elapsed,
+        method, optimiser, report, budget,
     )  # fmt: skip
 
     data, auxiliary, std = _with_sites(data, grid, auxiliary, std, stations)
@@ -196,9 +199,18 @@ def train(
     gappy = (
         not needs_archive and record.labels and record.share_missing() > (0 if record.sites else MUCH_MISSING)
     )
+    arguments |= {
+        "key": plan.key,
+        "batch": batch,
+        "dtype": placement.dtype,
+        "auxiliary": given[:2],
+        "std": std,
+    }
     if std is None and grid is None and mask is None and not gappy:
+        # A finished model is kept under a name that tells these two, so that one folder serves all four.
+        stages = _stages(record, network, arguments | {"calibrate": None, "marginal": None})
         model = from_archive(
-            record, plan, structure, given, checkpoint, homogeneous=homogeneous, bounds=bounds, memory=memory
+            record, plan, structure, given, stages, homogeneous=homogeneous, bounds=bounds, memory=memory
         )
     else:
         if needs_archive:
@@ -210,11 +222,25 @@ def train(
             None if grid is None else data,
         )
         observations = read_gappy(record, table, std, mask, (past, future), homogeneous, bounds)
-        model = from_observations(observations, plan, checkpoint)
+        stages = _stages(observations.record, network, arguments | {"reports": table})
+        model = from_observations(observations, plan, stages)
     _log.info(verdict(model))
-    if plan.show and is_interactive():
+    if budget.show and is_interactive():
         print(verdict(model), file=sys.stderr)
     return model._laid_out(leading)
+
+
+def _stages(record: Record, network: Any, arguments: dict[str, Any]) -> Stages:
+    """The checkpoint of a call with those `arguments`. All that can change the model count."""
+    folder, guess = arguments["checkpoint"], arguments["first_guess"]
+    identity = {}
+    if folder is not None:
+        from jenjoi.storage.identity import identity_of
+
+        # The data, the grid and the stations count as they were read.
+        ignored = ("data", "grid", "stations", "checkpoint", "memory", "devices", "progress", "callback")
+        identity = identity_of(**{name: value for name, value in arguments.items() if name not in ignored})
+    return Stages(folder, record, identity, network, guess and guess.network.step)
 
 
 def _with_sites(data: Any, grid: Any, auxiliary: Any, std: Any, stations: Any) -> tuple[Any, Any, Any]:

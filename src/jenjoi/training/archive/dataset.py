@@ -54,6 +54,11 @@ class Dataset:
         )
         return starts[np.linspace(0, len(starts) - 1, count).astype(int), None] + np.arange(self.window)
 
+    def stretches(self, starts: np.ndarray) -> list[np.ndarray]:
+        """The indices of the frames that the windows at `starts` cover, in unbroken runs."""
+        runs = np.split(starts, np.flatnonzero(np.diff(starts) > 1) + 1)
+        return [np.arange(run[0], run[-1] + self.window) for run in runs]
+
     def page(self, trajectories: list[np.ndarray], frames: int) -> tuple[np.ndarray, ...]:
         """Other `trajectories`, normalised like these, and repeated up to `frames` for one shape."""
         known = ~np.isnan(np.concatenate(trajectories)) & self.sea

@@ -1,9 +1,8 @@
 """Learning what a field that is far from Gaussian is like, given an analysis and its reports."""
 
-import dataclasses
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,23 +12,21 @@ import optax
 from jax import Array
 from scipy import stats
 
-from jenjoi.methods import resolve
+from jenjoi.methods import Method
 from jenjoi.methods.transform.tuning import DETERMINISTIC_VARIANCE
 from jenjoi.model.model import Model
 from jenjoi.networks.correction import Correction, neighbourhood
 from jenjoi.networks.quantiles import LEVELS
 from jenjoi.runtime.compilations import quickly_compiled
 from jenjoi.runtime.placement import Placement
-from jenjoi.runtime.progress import progress_of
 from jenjoi.training.archive.dataset import Dataset
-from jenjoi.training.calibration.twins import Network, Twin, twin_on
+from jenjoi.training.budget import Budget
+from jenjoi.training.held_out.cases import Analysis, Case, HeldOut
+from jenjoi.training.tuning.tune import reported
 
-_WINDOWS, _MOST_RUNS, _FEWEST_RUNS = 32, 200, 6
-_HELD_OUT_EVERY = 5
 _CELLS_PER_RUN = 8192
-_BATCH, _MOST_STEPS, _RATE = 512, 6000, 5e-3
+_BATCH, _RATE = 512, 5e-3
 _SECONDS_TO_FIT = 20.0
-_STRONGER = 3.0  # A heavy-tailed variable is scaled by up to this factor, either way.
 
 _log = logging.getLogger("jenjoi")
 
@@ -57,39 +54,38 @@ def is_far_from_gaussian(model: Model, dataset: Dataset) -> bool:
 
 def with_correction(
     model: Model,
-    dataset: Dataset,
-    windows: int,
-    seconds_left: Callable[[], float],
-    show: bool,
-    placement: Placement,
+    method: Method,
+    runs: Iterable[tuple[HeldOut, bool]],
+    steps: int,
+    budget: Budget,
+    analysed_by: Model | None = None,
 ) -> Model:
-    """`model` with a correction, from trial runs of about that many `windows`, each with other stations."""
-    random, bare = np.random.default_rng(0), model.replace(labels=None, history=None, marginal=None)
-    stretches = [_stretches(model, dataset, starts) for starts in (dataset.training, dataset.validation)]
-    if not all(len(frames) for frames, _ in stretches):
+    """`model` with a correction of `method`'s analysis, if that wins by two standard errors on unseen runs.
+
+    Args:
+        runs: Single cases, each with whether it is one of the unseen.
+        steps: The most that the fit takes.
+        analysed_by: The model that the cases were made for, if another.
+    """
+    analysed_by = analysed_by or model
+    seen: list[Cells] = []
+    unseen: list[Cells] = []
+    with budget.stage("running cases for the correction", "cases") as counter:
+        for cases, is_unseen in runs:
+            if len(unseen) > 1 and budget.left() < _SECONDS_TO_FIT:
+                break
+            analysis = cases.analysed(analysed_by, method, 0)[1][0]
+            cells = quickly_compiled(_cells)(analysed_by.replace(labels=None), cases.cases[0], analysis)
+            (unseen if is_unseen else seen).append(cells)
+            counter.update()
+    if min(len(seen), len(unseen)) < 2:
         return model
-    runs: tuple[list[Cells], list[Cells]] = ([], [])
-    count = min(
-        max(windows // _WINDOWS, _FEWEST_RUNS), _MOST_RUNS, max(len(dataset.fields) // 4, _FEWEST_RUNS)
-    )
-    for run in progress_of(range(count), "trial runs for the correction", disable=not show):
-        if run >= _FEWEST_RUNS and seconds_left() < _SECONDS_TO_FIT:
-            break
-        frames, liveliness = stretches[held := run % _HELD_OUT_EVERY == 0]
-        density, noise = (math.exp(random.uniform(*np.log(ends))) for ends in _ranges(model))
-        network, chosen = (
-            Network((density,) * 3, noise, fixed=run % 4 > 0, fewest=1),
-            random.choice(frames, p=liveliness),
-        )
-        stretch = _rescaled(model, dataset, chosen, _STRONGER ** random.uniform(-1, 1))
-        runs[held].append(quickly_compiled(_analysed)(bare, twin_on(model, stretch, chosen, network, run)))
-    return corrected_if_better(model, *runs, min(_MOST_STEPS, 8 * windows), placement)
+    return _corrected_if_better(model, seen, unseen, int(min(steps, 16 * budget.windows)), budget.placement)
 
 
-def corrected_if_better(
+def _corrected_if_better(
     model: Model, seen: list[Cells], unseen: list[Cells], steps: int, placement: Placement
 ) -> Model:
-    """`model` with a correction from the `seen` runs, if it wins by two standard errors on the others."""
     cells = jax.tree.map(lambda *parts: np.concatenate(parts), *seen)
 
     def losses(params: Any) -> np.ndarray:
@@ -108,59 +104,16 @@ def corrected_if_better(
     )
     if not placement.agreed(np.float32(gain > 2 * error)):
         return model
-    held_out = model.settings.get("held_out", {}) | {"correction": jnp.float32(ours.sum() / plain.sum())}
-    return model.replace(correction=params, quantiles=None, settings=model.settings | {"held_out": held_out})
+    return reported(model, correction=ours.sum() / plain.sum()).replace(correction=params, quantiles=None)
 
 
-def _rescaled(model: Model, dataset: Dataset, frames: np.ndarray, factor: float) -> Dataset:
-    """`dataset` with those `frames` stronger or weaker, if its variables have a floor and a heavy tail."""
-    if not model.is_heavy_tailed:
-        return dataset
-    scaling, fields = model.normalisation, dataset.fields.copy()
-    lowest, values = scaling.to_values(model.floor), scaling.to_values(jnp.asarray(fields[frames]))
-    bounded = model.floor > -1e2
-    fields[frames] = model.sea * jnp.where(
-        bounded, scaling.to_fields(lowest + factor * (values - lowest)), fields[frames]
-    )
-    return dataclasses.replace(dataset, fields=fields)
-
-
-def _ranges(model: Model) -> list[tuple[float, float]]:
-    """Those of the share of the cells that is seen, and of the error."""
-    return [(0.03, 1.0) if len(model.space) == 1 else (0.004, 0.12), (0.03, 1.5)]
-
-
-def _stretches(model: Model, dataset: Dataset, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Unbroken runs of frames, and how often to pick each. Little is learned from a dry day."""
-    longest = max(map(len, np.split(dataset.validation, np.flatnonzero(np.diff(dataset.validation) > 1) + 1)))
-    later = model.future * (min(_WINDOWS, -(-longest // model.future)) - 1)
-    firsts = starts[np.isin(starts + later, starts)]
-    firsts = firsts[np.searchsorted(starts, firsts + later) - np.searchsorted(starts, firsts) == later]
-    frames = firsts[:, None] + np.arange(later + dataset.window)
-    change = np.array(
-        [np.mean(np.abs(b - a)) for a, b in zip(dataset.fields, dataset.fields[1:], strict=False)]
-    )
-    liveliness = change[frames[:, :-1]].mean(axis=1, dtype=float) + 1e-9
-    return frames, liveliness / liveliness.sum()
-
-
-def _analysed(model: Model, twin: Twin) -> Cells:
-    method = resolve(model.method)
-    windows = jax.tree.map(lambda x: x.reshape(-1, model.future, *x.shape[1:]), twin.observations)
-
-    def step(state: Any, window: Any) -> tuple[Any, tuple[Array, Array]]:
-        state = method.step(model, state, window)[0]
-        latest = state.window[:, model.past :]
-        return state, (latest.mean(axis=0), latest.std(axis=0, ddof=1))
-
-    state, moments = jax.lax.scan(step, method.adopt(model, twin.state), windows)
-    mean, spread = (x.reshape(twin.truth.shape) for x in moments)
-    key = jax.random.wrap_key_data(state.key)
-    return drawn_cells(model, mean, spread, twin.observations._by_cell(model), jnp.asarray(twin.truth), key)
-
-
-def drawn_cells(model: Model, mean: Array, spread: Array, seen: Array, truth: Array, key: Array) -> Cells:
-    """Cells of one run, `(time, channel, *space)`: more often where the spread is large in user units."""
+def _cells(model: Model, case: Case, analysis: Analysis) -> Cells:
+    """Cells of one run, drawn more often where the spread is large in the user's units."""
+    mean, spread = jnp.asarray(analysis.mean), jnp.asarray(analysis.spread)
+    seen = case.observations._by_cell(model)
+    targets = case.targets.likelihood(model)
+    truth = jnp.where(targets.mask, targets.target, np.nan)
+    key = jax.random.key(case.seed)
     features = jax.lax.map(
         lambda x: neighbourhood(x[0], x[1], x[2], model.floor, model.sea, model.grid), (mean, spread, seen)
     )

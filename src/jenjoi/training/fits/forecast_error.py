@@ -2,18 +2,18 @@
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jenjoi.data.grids.auxiliary import Auxiliary, standardised
 from jenjoi.linalg.covariance import Covariance
-from jenjoi.linalg.regression import Regression
+from jenjoi.linalg.regression import Regression, residuals
 from jenjoi.model.forcing import Cycles, Response
 from jenjoi.model.labels import Labels
 from jenjoi.model.model import Model
 from jenjoi.model.surrogate import fit_covariance
+from jenjoi.runtime.compilations import quickly_compiled
 from jenjoi.training.archive.dataset import Dataset
 from jenjoi.training.archive.record import Record
 
@@ -44,10 +44,14 @@ def with_known_inputs(dataset: Dataset, record: Record, auxiliary: Auxiliary) ->
     return dataclasses.replace(dataset, numbers=line.nearest(record.times[dataset.positions]))
 
 
-def with_forecast_error(model: Model, dataset: Dataset) -> Model:
-    """`model` with all three, measured on `dataset`."""
+def with_forecast_error(model: Model, dataset: Dataset, first_guess_alone: bool = False) -> Model:
+    """`model` with its model error, its cycles and its response, all measured on `dataset`.
+
+    With `first_guess_alone`, the network is known to add nothing, and is not compiled.
+    """
     frames = [dataset.sampled_frames(starts) for starts in (dataset.training, dataset.validation)]
-    errors = [_errors(model, dataset.fields[each]) for each in frames]
+    missed = _errors if not first_guess_alone else _first_guess_errors
+    errors = [missed(model, dataset.fields[each]) for each in frames]
     model = model.replace(forecast_error=_covariance(model, *errors))
     if dataset.auxiliary is not None:
         response = _response(model, dataset, frames, errors)
@@ -63,14 +67,19 @@ def with_forecast_error(model: Model, dataset: Dataset) -> Model:
     return model.replace(cycles=_cycles(cycle_lengths(model.labels), numbers, np.concatenate(errors)))
 
 
+def _first_guess_errors(model: Model, windows: np.ndarray) -> np.ndarray:
+    return np.asarray(model.sea) * residuals(model.surrogate.regression, windows, model.past)
+
+
 def _errors(model: Model, windows: np.ndarray) -> np.ndarray:
     past, future = np.split(windows, [model.past], axis=1)
     size, bare = int(np.clip(_MOST_VALUES_AT_ONCE // past[0].size, 1, 32)), model.replace(labels=None)
     batches = np.resize(past, (-(-len(past) // size), size, *past.shape[1:]))
-    return future - np.concatenate([_forecast(bare, batch) for batch in batches])[: len(past)]
+    return (
+        future - np.concatenate([quickly_compiled(_forecast)(bare, batch) for batch in batches])[: len(past)]
+    )
 
 
-@jax.jit
 def _forecast(model: Model, past: Array) -> Array:
     return model.dynamics.expected_future(past)
 

@@ -3,12 +3,13 @@
 import dataclasses
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import stats
 
 from jenjoi.data.conventions.coordinates import labels_of
 from jenjoi.data.grids.auxiliary import read_mask
@@ -18,6 +19,7 @@ from jenjoi.observations import Gridded, Interpolated, Observations
 from jenjoi.runtime.arrays import is_table
 from jenjoi.training.archive.dataset import Climate, climate_of, shares_statistics
 from jenjoi.training.archive.record import Record
+from jenjoi.training.held_out.cases import Case, HeldOut, Rules
 
 _PIECES, _PIECE_LENGTHS = 8, (24, 500)
 _MOST_VALUES = 2**23
@@ -26,6 +28,7 @@ _HELD_OUT_SHARE, _BLOCKS_PER_AXIS = 0.1, 4
 _CLOUDED_EVERY, _STRETCHES = 4, 8
 _GROSS = 3.0  # A value this many times the climate's range beyond it is no measurement.
 _FEWEST_REPORTS = 20
+_MOST_NEW_RUNS, _MOST_NEW_VALUES, _UNSEEN_EVERY = 80, 2**21, 4
 _COVERED = 0.9  # With a smaller share of the cells ever seen, the stations count as fixed.
 
 
@@ -66,6 +69,32 @@ class Gappy:
     frame: Model
     has_std: bool
     stations: tuple[str, ...]
+
+    def cases(self, lag: int, spin_up: int = 0, screen: bool = False) -> HeldOut:
+        """Each piece from a cold start, scored at its held-out reports, by a smoother with that `lag`."""
+        cases = [Case(None, x.first, seed, x.seen, x.held_out) for seed, x in enumerate(self.pieces)]
+        return HeldOut(cases, Rules(False, spin_up, screen), lag=min(lag, len(self.pieces[0].seen) - 1))
+
+    def hidden_anew(self, lag: int) -> Iterator[tuple[HeldOut, bool]]:
+        """Single cases, each under the gaps of another time; and whether its piece is one of the unseen."""
+        random = np.random.default_rng(0)
+        count = int(np.clip(_MOST_NEW_VALUES // self.pieces[0].binned.size, len(self.pieces), _MOST_NEW_RUNS))
+        for run in range(count * isinstance(self.pieces[0].seen, Gridded)):
+            index = run % len(self.pieces)
+            other = self.pieces[random.integers(len(self.pieces))]
+            gaps = np.roll(np.isnan(other.seen.values), random.integers(other.frames), axis=0)
+            gaps = gaps[:, random.permutation(gaps.shape[1])] if self.frame.sites else gaps
+            whole = self.pieces[index].seen
+            seen, hidden = (whole.replace(values=np.where(x, np.nan, whole.values)) for x in (gaps, ~gaps))
+            if not np.isnan(hidden.values).all():
+                case = Case(None, self.pieces[index].first, run, seen, hidden)
+                yield dataclasses.replace(self.cases(lag), cases=[case]), index % _UNSEEN_EVERY == 1
+
+    def is_skewed(self, model: Model) -> bool:
+        """Whether the reports are far from Gaussian, in enough pieces to learn and to test a correction."""
+        fields = [np.ravel(model.normalisation.to_fields(jnp.asarray(piece.binned))) for piece in self.pieces]
+        skewed = model.warp is not None or abs(stats.skew(np.concatenate(fields), nan_policy="omit")) > 1
+        return bool(skewed) and len(self.pieces) > _UNSEEN_EVERY + 1
 
     def under(self, model: Model) -> "Gappy":
         """With `model`'s covariance; and with the error that it has found, if none was given."""

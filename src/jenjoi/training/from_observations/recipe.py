@@ -1,33 +1,40 @@
-"""From observations to a model: the Gaussian one, and then a learned one if that promises to do better."""
+"""From observations to a model, by the steps that an archive takes."""
 
-import math
-from typing import Any
+import dataclasses
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jenjoi.gaussian.kriging import Kriging
+from jenjoi.methods import Kalman
 from jenjoi.model.model import Model
-from jenjoi.runtime.arrays import digest
 from jenjoi.runtime.compilations import quickly_compiled
-from jenjoi.runtime.progress import progress_of
-from jenjoi.training.calibration.recipes import affordable_inner_members
+from jenjoi.training.archive.dataset import Dataset
 from jenjoi.training.checkpoints import Stages
-from jenjoi.training.fits.forecast_error import cycle_lengths, with_forecast_error
-from jenjoi.training.from_observations.correction import with_correction
+from jenjoi.training.fits import nonlinearity
+from jenjoi.training.fits.correction import with_correction
+from jenjoi.training.fits.forecast_error import cycle_lengths
+from jenjoi.training.from_observations.dynamics import (
+    affordable,
+    dataset_of,
+    learned_dynamics,
+    linear_model,
+    tuned_smoother,
+)
+from jenjoi.training.from_observations.linear import Fit, fitted_linear
 from jenjoi.training.from_observations.pieces import Gappy
-from jenjoi.training.from_observations.reanalysis import SPIN_UP
-from jenjoi.training.from_observations.rounds import dataset_of, learned_from, linear_model
-from jenjoi.training.gaussian import contest
-from jenjoi.training.gaussian.observed import Fit, errors_of, observed_gaussian
 from jenjoi.training.plan import Plan
+from jenjoi.training.tuning.transform import with_inner_members
+from jenjoi.training.tuning.tune import crps_of, reported, select, tuned_if_confirmed
 
 _DRAWN_VALUES, _MOST_RUNS = 2**21, 256
-_GAUSSIAN_SHARE, _TRIAL_SHARE = 0.6, 0.2  # Of the time that is left.
+_LINEAR_SHARE, _DYNAMICS_SHARE = 0.6, 0.85  # Of the time that is left.
+_CORRECTION_STEPS = 2000
+_SAMPLED_FRAMES = 48  # Of each piece, for tuning a published method.
 
 
-def from_observations(gappy: Gappy, plan: Plan, checkpoint: Any) -> Model:
+def from_observations(gappy: Gappy, plan: Plan, stages: Stages) -> Model:
     """The model that explains the held-out observations best. Its `settings["held_out"]` has their error."""
     if plan.method not in (None, "kalman") and gappy.pieces[0].frames < (
         fewest := 4 * (plan.past + plan.future)
@@ -35,83 +42,86 @@ def from_observations(gappy: Gappy, plan: Plan, checkpoint: Any) -> Model:
         raise ValueError(
             f"{plan.method} needs {fewest} frames in a row or more to learn from; kalman needs one"
         )
-    about = plan.identity | {"windows": [plan.past, plan.future, plan.calibrate]}
-    about |= {"std or bounds": checkpoint and digest([gappy.pieces[0].seen, gappy.climate])}
-    stages = Stages(checkpoint, gappy.record, about, plan.network)
-    return stages.model("finished") or stages.kept("finished", _learned(gappy, plan, stages))
+    return stages.model("finished") or stages.kept("finished", _fitted(gappy, plan, stages))
 
 
-def _learned(gappy: Gappy, plan: Plan, stages: Stages) -> Model:
-    if (saved := stages.model("gaussian")) is None:
-        spared = (1 - _GAUSSIAN_SHARE) * min(plan.left(), 1e9)
-        with progress_of(desc="the Gaussian model", unit=" stages", disable=not plan.show) as bar:
-
-            def tell(stage: str) -> None:
-                bar.set_postfix_str(stage)
-                bar.update()
-
-            fit = observed_gaussian(
-                gappy, cycle_lengths(gappy.record.labels), lambda: plan.left() - spared, tell
-            )
-        saved = stages.kept("gaussian", tuple(fit))
-    fit = Fit(*saved)
+def _fitted(gappy: Gappy, plan: Plan, stages: Stages) -> Model:
+    budget, cycles = plan.budget, cycle_lengths(gappy.record.labels)
+    saved = stages.model("linear")
+    fit = Fit(
+        *(saved or stages.kept("linear", tuple(fitted_linear(gappy, cycles, budget.share(_LINEAR_SHARE)))))
+    )
     gappy = gappy.under(fit.model)
-    draws = _of_the_prior(fit.model, gappy, plan) if fit.draws is None else fit.draws
-    members = [x.reshape(*x.shape[:2], *fit.model.mean.shape) for x in draws]
-    members = (
-        members
-        if fit.draws is None
-        else [x[:, : p.frames] for x, p in zip(members, gappy.pieces, strict=True)]
+    dataset = _drawn(fit, gappy, plan)
+    model = linear_model(gappy, plan, dataset, plan.network)
+
+    if plan.method not in (None, "kalman") or (
+        plan.method is None and _may_be_nonlinear(model, dataset, fit, plan)
+    ):
+        return _with_dynamics(model, gappy, fit, plan, stages)
+    model = with_inner_members(_with_linear_part(model, gappy, fit)).replace(method="kalman")
+    if plan.calibrate and budget.steps and fit.draws is not None and gappy.is_skewed(model):
+        assert fit.model.gaussian is not None
+        cases = gappy.hidden_anew(fit.model.gaussian.lag)
+        model = with_correction(model, Kalman(), cases, _CORRECTION_STEPS, budget, analysed_by=fit.model)
+    return model
+
+
+def _may_be_nonlinear(model: Model, dataset: Dataset, fit: Fit, plan: Plan) -> bool:
+    """Whether the smoother's draws show dynamics that both linear models miss."""
+    if fit.draws is None or not plan.budget.steps or plan.budget.left() <= 0:
+        return False
+    share = nonlinearity.polynomial_error(model, dataset) / nonlinearity.first_guess_error(model, dataset)
+    return nonlinearity.pays_for_an_ensemble(share)
+
+
+def _with_dynamics(first: Model, gappy: Gappy, fit: Fit, plan: Plan, stages: Stages) -> Model:
+    """The model with learned dynamics, tuned on every other piece and selected on the rest."""
+    budget = plan.budget
+    model, scores, cases = learned_dynamics(
+        first, gappy, plan, stages, budget.share(_DYNAMICS_SHARE if plan.calibrate else 1)
     )
-    dataset = dataset_of(gappy, plan, members, 0)
-    linear = linear_model(gappy, plan, dataset, plan.network)
+    model = with_inner_members(_with_linear_part(model, gappy, fit))
+    filtered = dataclasses.replace(cases, lag=0)
+    tuning, judging = filtered[::2], affordable(model, filtered[len(cases.cases) > 1 :: 2])
+    if plan.calibrate:
+        model = tuned_smoother(model, tuning, budget.share(0.5 if plan.tunes_another else 0.8), "error")
+    if plan.calibrate and plan.tunes_another:
+        frames = _SAMPLED_FRAMES - _SAMPLED_FRAMES % model.future
+        tuning, judging = tuning[:2].shortened(frames), judging[:2].shortened(frames)
+        model = tuned_if_confirmed(model, str(plan.method), tuning, judging, budget)
+    learned = reported(model, rmse=scores.rmse).replace(method=plan.method or "transform")
+    if plan.method is not None:
+        return learned
+    candidates = [model.replace(method="kalman"), learned]
+    best, found = select(candidates, judging, budget)
+    return reported(best, **crps_of(candidates, found))
 
-    def dressed(model: Model, errors: np.ndarray) -> Model:
-        seen = max(
-            float(np.nanmax(np.abs(model.normalisation.to_fields(jnp.asarray(p.binned))), initial=0))
-            for p in gappy.pieces
-        )
-        return model.replace(
-            gaussian=fit.model.gaussian,
-            stations=gappy.stations,
-            extreme=jnp.fmax(jnp.asarray(model.extreme), seen),
-            settings=model.settings
-            | fit.model.settings
-            | {"held_out": {"rmse": jnp.asarray(errors, jnp.float32)}},
-        )
 
-    gaussian = dressed(
-        linear.replace(inner_members=affordable_inner_members(linear)), errors_of(fit.sums, len(linear.mean))
+def _with_linear_part(model: Model, gappy: Gappy, fit: Fit) -> Model:
+    """`model` with what the linear fit has found, and with the reports' stations and extremes."""
+    fields = (model.normalisation.to_fields(jnp.asarray(piece.binned)) for piece in gappy.pieces)
+    extreme = max(float(np.nanmax(np.abs(x), initial=0)) for x in fields)
+    model = model.replace(
+        gaussian=fit.model.gaussian,
+        stations=gappy.stations,
+        extreme=jnp.fmax(jnp.asarray(model.extreme), extreme),
+        settings=model.settings | fit.model.settings,
     )
-    wanted = plan.method not in (None, "kalman")
-    if not wanted and plan.method is None and fit.draws is not None and plan.steps != 0 and plan.left() > 0:
-        steps = min(contest.TRIAL_STEPS, plan.steps or math.inf)
-        trial = with_forecast_error(
-            plan.trained(linear, dataset, stages, "trial", steps, _TRIAL_SHARE), dataset
-        )
-        wanted = contest.pays_its_way(contest.error_left(trial, dataset, plan.placement))
-    if not wanted:
-        gaussian = gaussian.replace(method="kalman")
-        corrects = plan.calibrate and plan.steps != 0 and fit.draws is not None
-        return with_correction(gaussian, gappy, plan, plan.left) if corrects else gaussian
-
-    learned, errors = learned_from(gappy, plan, stages, linear)
-    unit = np.asarray(learned.normalisation.unit).reshape(len(errors), -1).mean(axis=1)
-    theirs = errors_of(fit.sums, len(errors), SPIN_UP)
-    found = {name: float(np.nanmean(x / unit)) for name, x in [("kalman", theirs), ("transform", errors)]}
-    reports = float(sum(x[SPIN_UP:, :, 0].sum() for x in fit.sums))
-    method = plan.method or contest.winner(found, reports)
-    return contest.decided(dressed(learned, theirs if method == "kalman" else errors), found, method)
+    return reported(model, rmse=fit.rmse)
 
 
-def _of_the_prior(model: Model, gappy: Gappy, plan: Plan) -> list[np.ndarray]:
-    """Runs `(1, time, values)` of a kriged model, for the surrogate that screening and other methods need."""
-    kriging, frames = model.gaussian, plan.past + plan.future + 1
+def _drawn(fit: Fit, gappy: Gappy, plan: Plan) -> Dataset:
+    """Draws of the smoother or of the prior, for the surrogate that screening and other methods need."""
+    if fit.draws is not None:
+        pairs = zip(fit.draws, gappy.pieces, strict=True)
+        return dataset_of(gappy, plan, [run[: piece.frames] for draws, piece in pairs for run in draws])
+    kriging, frames = fit.model.gaussian, plan.past + plan.future + 1
     assert isinstance(kriging, Kriging)
-    runs = int(np.clip(_DRAWN_VALUES // (frames * model.mean.size), 2, _MOST_RUNS))
+    runs = int(np.clip(_DRAWN_VALUES // (frames * fit.model.mean.size), 2, _MOST_RUNS))
     firsts = np.linspace(
         gappy.pieces[0].first, gappy.pieces[-1].first + gappy.pieces[-1].frames, runs
     ).round()
     centres = jax.vmap(jax.vmap(kriging.trend.at))(jnp.asarray(firsts[:, None] + np.arange(frames)))[0]
     draws = centres + quickly_compiled(Kriging.prior, "runs", "frames")(kriging, plan.key, runs, frames)
-    return list(np.asarray(draws)[:, None])
+    return dataset_of(gappy, plan, list(np.asarray(draws).reshape(runs, frames, *fit.model.mean.shape)))

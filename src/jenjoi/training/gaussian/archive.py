@@ -1,5 +1,6 @@
 """The Gaussian model of a clean archive."""
 
+import dataclasses
 import functools
 import logging
 import math
@@ -10,12 +11,13 @@ import jax
 import numpy as np
 
 from jenjoi.gaussian.autoregression import Autoregression
-from jenjoi.gaussian.moments import Layout, Moments, Shrinkage
+from jenjoi.gaussian.moments import RANK, Layout, Moments, Shrinkage
 from jenjoi.gaussian.trend import Trend
 from jenjoi.training.archive.dataset import Dataset
-from jenjoi.training.calibration.search import Ladders, least
+from jenjoi.training.budget import Budget
 from jenjoi.training.gaussian.seasons import Seasons
 from jenjoi.training.gaussian.trial import Errors, trial
+from jenjoi.training.tuning.search import Ladders, Space, descend
 
 LADDERS: Ladders = {
     "reach": (0.125, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0),
@@ -25,6 +27,8 @@ LADDERS: Ladders = {
     "older": (1.0, 10.0, 100.0, 1e4),
     "slow": (1.0, 30.0, 1e4),
 }
+# Twice the patterns take eight times the arithmetic in every run, so they must gain this share.
+_RANKS, _FIRST_RANK, _PRICE_OF_DOUBLING = (16, 32, 64, 128, RANK), 64, 0.002
 _MOST_FRAMES, _MOST_VALUES, _MOST_HELD_OUT = 8192, 2**25, 600
 _ENOUGH_VALUES, _MOST_FOLDS = 10_000, 6
 
@@ -42,8 +46,7 @@ class Runs(NamedTuple):
     @classmethod
     def of(cls, dataset: Dataset, starts: np.ndarray, most: int) -> "Runs":
         """The frames of the windows at `starts`; of too many, the latest."""
-        stretches = np.split(starts, np.flatnonzero(np.diff(starts) > 1) + 1)
-        frames = [np.arange(each[0], each[-1] + dataset.window) for each in stretches]
+        frames = dataset.stretches(starts)
         owners = np.repeat(np.arange(len(frames)), list(map(len, frames)))[-most:]
         index = np.concatenate(frames)[-most:]
         return cls(
@@ -92,13 +95,11 @@ class _Fold(NamedTuple):
         model = self.moments.model(self.trend, shrinkage, everywhere=False)
         return trial(model, self.truths, self.moments.places)
 
-    def helpful_seasons(self, shrinkage: Shrinkage) -> Seasons | None:
-        """The dynamics of each season, if they filter the held-out frames better than those of the year."""
+    def seasonal(self, shrinkage: Shrinkage) -> tuple[Seasons, float]:
+        """The dynamics of each season, and the RMSE with which they filter the held-out frames."""
         seasons = Seasons.of(self.trend, self.moments, self.frames, shrinkage)
         errors = [trial(fit, self.truths, self.moments.places) for fit in seasons.fits]
-        gain = 1 - seasons.in_turn(errors, self.held_out_frames).rmse / self.tried(shrinkage).rmse
-        _log.info("seasonal dynamics gain %.4f", gain)
-        return seasons if gain > 0 else None
+        return seasons, seasons.in_turn(errors, self.held_out_frames).rmse
 
 
 def _splits(dataset: Dataset, layout: Layout) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -116,35 +117,28 @@ def _splits(dataset: Dataset, layout: Layout) -> Iterator[tuple[np.ndarray, np.n
 
 
 class Fits(NamedTuple):
-    """Functions that give the model of the training frames, to be scored; and that of all, to be kept."""
+    """The model of the training frames, to be scored; and a function that gives that of all, to be kept."""
 
-    of_training: Callable[[], Autoregression]
+    of_training: Autoregression
     of_all: Callable[[], Autoregression]
 
 
-def searched(
-    score: Callable[[Shrinkage], float],
-    layout: Layout,
-    seconds_left: Callable[[], float],
-    thoroughly: bool = True,
-) -> Shrinkage:
-    """The shrinkage with the least `score`: near those for a long, a middling or a short record."""
+def shrinkage_space(layout: Layout, rank: int = RANK, search: bool = True) -> Space:
+    """From the shrinkages for a long, a middling and a short record, all of that `rank`."""
     on_a_grid = layout.periodic is not None
-    ladders = {
-        name: values for name, values in LADDERS.items() if thoroughly and (on_a_grid or name != "pooled")
-    }
+    ladders = {name: values for name, values in LADDERS.items() if search and (on_a_grid or name != "pooled")}
     starts = [
-        Shrinkage(),
-        Shrinkage(tapered=0.0, ridge=1e-3),
-        Shrinkage(0.5, 0.6, 0.3 * on_a_grid, older=100.0),
+        Shrinkage(rank=rank),
+        Shrinkage(tapered=0.0, ridge=1e-3, rank=rank),
+        Shrinkage(0.5, 0.6, 0.3 * on_a_grid, older=100.0, rank=rank),
     ]
-    return least(score, ladders, starts, seconds_left)
+    return Space(starts, ladders, least_gain=0.001)
 
 
 def archive_gaussians(
-    dataset: Dataset, layout: Layout, cycles: list[float], search: bool, seconds_left: Callable[[], float]
+    dataset: Dataset, layout: Layout, cycles: list[float], search: bool, budget: Budget
 ) -> Fits:
-    """The model whose shrinkage filters the held-out frames best. Without a `search`, few are tried."""
+    """The model whose shrinkage and rank suit the held-out frames. Without a `search`, few are tried."""
     most = max(min(_MOST_FRAMES, _MOST_VALUES // layout.sea.size), 4 * dataset.window)
     folds = [_Fold.of(dataset, *split, most, layout, cycles) for split in _splits(dataset, layout)]
     first = folds[0]
@@ -153,10 +147,22 @@ def archive_gaussians(
     def errors(shrinkage: Shrinkage) -> list[Errors]:
         return [fold.tried(shrinkage) for fold in folds]
 
-    best = searched(lambda x: math.hypot(*(e.rmse for e in errors(x))), layout, seconds_left, search)
+    def loss(shrinkage: Shrinkage) -> float:
+        counter.update()
+        price = _PRICE_OF_DOUBLING * math.log2(shrinkage.rank)
+        return math.log(math.hypot(*(each.rmse for each in errors(shrinkage)))) + price
+
+    space = dataclasses.replace(shrinkage_space(layout, _FIRST_RANK, search), last={"rank": _RANKS})
+    with budget.stage("fitting the linear model", "settings") as counter:
+        best = descend(loss, space, budget)
     # A fit is surer of its own frames than it should be of new ones.
     factor = float(np.mean([each.factor for each in errors(best)]))
-    seasons = first.helpful_seasons(best) if search and first.trend.periods and seconds_left() > 0 else None
+    seasons = None
+    if search and first.trend.periods and budget.left() > 0:
+        seasons, error = first.seasonal(best)
+        gain = float(budget.placement.agreed(np.float32(1 - error / errors(best)[0].rmse)))
+        _log.info("seasonal dynamics gain %.4f", gain)
+        seasons = seasons if gain > 0 else None
 
     def finished(trend: Trend, moments: Moments, seasons: Seasons | None) -> Autoregression:
         model = moments.model(trend, best)
@@ -168,4 +174,4 @@ def archive_gaussians(
         seasonal = seasons is not None and trend.periods[:1] == (seasons.period,)
         return finished(trend, moments, Seasons.of(trend, moments, runs.frames, best) if seasonal else None)
 
-    return Fits(functools.cache(lambda: finished(first.trend, first.moments, seasons)), of_all)
+    return Fits(finished(first.trend, first.moments, seasons), of_all)

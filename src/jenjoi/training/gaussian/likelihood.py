@@ -1,7 +1,6 @@
 """`Parts` by maximum likelihood, on blocks of reports that lie near one another."""
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +17,7 @@ from jenjoi.linalg.dense import positive_inverse
 from jenjoi.model.model import Model
 from jenjoi.runtime.compilations import quickly_compiled
 from jenjoi.training.archive.dataset import Dataset
+from jenjoi.training.budget import Budget
 
 _BLOCK, _STEPS, _RATE = 288, 500, 0.12
 _THINNING = 8  # From each scale of a block to the next.
@@ -58,7 +58,7 @@ class Points(NamedTuple):
 
 
 def fitted_parts(
-    guess: Parts, points: Points, cycles: list[float], noise_known: bool, seconds_left: Callable[[], float]
+    guess: Parts, points: Points, cycles: list[float], noise_known: bool, budget: Budget
 ) -> tuple[Trend, Parts, np.ndarray]:
     """The trend, the covariance of what it leaves, and each channel's variance of the reports' error."""
     covariates, found = np.asarray(guess.places)[:, guess.axes :], []
@@ -78,7 +78,7 @@ def fitted_parts(
         size = max(float(rest.var()), _LEAST_NOISE)
         own = own._replace(values=rest / math.sqrt(size), variances=noise_known * own.variances / size)
         parts, noise = _maximised(
-            guess.of(channel).replace(places=None), own, guess.axes, noise_known, longest, seconds_left
+            guess.of(channel).replace(places=None), own, guess.axes, noise_known, longest, budget
         )
         drift = jnp.float32(np.sum(slopes[1:] ** 2) / max(len(slopes) - 1, 1))
         found.append(
@@ -120,7 +120,7 @@ def _maximised(
     axes: int,
     noise_known: bool,
     longest: float,
-    seconds_left: Callable[[], float],
+    budget: Budget,
 ) -> tuple[Parts, float]:
     first = jax.tree.map(jnp.log, (guess, jnp.float32(_FIRST_NOISE)))
     logs, state = first, _optimiser().init(first)
@@ -135,7 +135,7 @@ def _maximised(
         )
         if math.isfinite(longest):
             logs = _confined(logs[0], longest), logs[1]
-        if seconds_left() < 0:
+        if budget.left() < 0:
             break
     parts, noise = jax.tree.map(jnp.exp, logs)
     return parts, float(noise)
@@ -191,7 +191,7 @@ def _step(
     return optax.apply_updates(logs, updates), state
 
 
-def with_parts(model: Model, dataset: Dataset, seconds_left: Callable[[], float]) -> Model:
+def with_parts(model: Model, dataset: Dataset, budget: Budget) -> Model:
     """`model` with the covariance between any places, from its clean archive."""
     assert model.parts is not None
     frames = max(dataset.window, _MOST_REPORTS // model.mean.size)
@@ -204,4 +204,4 @@ def with_parts(model: Model, dataset: Dataset, seconds_left: Callable[[], float]
     values = (values - np.nanmean(values, axis=(0, 2), keepdims=True)) / unit[:, None]
     reports = Reports.of_cells(values.reshape(len(values), -1), 0.0)
     points = Points.of(model.parts, [reports], [0])
-    return model.replace(parts=fitted_parts(model.parts, points, [], True, seconds_left)[1])
+    return model.replace(parts=fitted_parts(model.parts, points, [], True, budget)[1])

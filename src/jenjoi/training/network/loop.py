@@ -15,6 +15,7 @@ from jax import Array
 from jenjoi.methods import resolve
 from jenjoi.model.model import Model
 from jenjoi.runtime.arrays import require_count, require_positive
+from jenjoi.runtime.compilations import quickly_compiled
 from jenjoi.runtime.memory import advising
 from jenjoi.runtime.placement import Placement, is_first_process
 from jenjoi.runtime.progress import is_interactive, progress_of
@@ -138,7 +139,8 @@ def optimise(
 
     def validated() -> Progress:
         (loss, losses), local = losses_of(learner.average), placement.from_mesh(learner)
-        bar.set_postfix_str(f"step {step}, validation loss {loss:.3f}")
+        to_go = f", up to {elapsed * (1 / spent() - 1):.0f} s more" if 0 < spent() < 1 else ""
+        bar.set_postfix_str(f"validation loss {loss:.3f}{to_go}")
         _log.info(
             "step %d: validation loss %.4f; error / surrogate's by task %s", step, loss, jnp.exp(losses / 2)
         )
@@ -151,9 +153,8 @@ def optimise(
             return now.replace(best_params=local.average, best_loss=loss, best_step=step, stale=0)
         return now
 
-    layout = "{l_bar}{bar}| {elapsed}<{remaining}{postfix}"
     with (
-        progress_of(total=100, desc="training", disable=not show, bar_format=layout) as bar,
+        progress_of(desc="training the network", unit=" steps", initial=step, disable=not show) as bar,
         advising(_IF_FULL),
     ):
         if not step and spent() < 1:
@@ -165,19 +166,22 @@ def optimise(
             for _ in range(int(min(_STEPS_BETWEEN_CLOCKS, steps - step))):
                 rate = min(1, (step + 1) / _WARM_UP_STEPS) * max(0.0, 1 - spent())
                 rate = learning_rate * rate if learner.own is None else 1.0
-                (learner, loss), step = (
-                    learn(placed, learner, training(), key, np.float32(rate), batch),
-                    step + 1,
-                )
+                learner, loss = _step(placed, learner, training(), key, np.float32(rate), batch)
+                step += 1
             recent.append(float(placement.from_mesh(loss)))
             elapsed = earlier + stopwatch()
-            bar.update(int(100 * min(spent(), 1)) - bar.n)
+            bar.update(step - bar.n)
             if step - checked >= min(max(100, step // 20), 2000) or spent() >= 1:
                 run, checked = validated(), step
                 on_validation(run)
                 if callback is not None and callback(_with_history(model, run)) is True:
                     break
     return _with_history(model, run)
+
+
+def _step(*arguments: Any) -> tuple[Learner, Array]:
+    """`learn`, compiled. It uses up the learner."""
+    return quickly_compiled(learn, "batch", donated="learner")(*arguments)
 
 
 def _with_history(model: Model, run: Progress) -> Model:

@@ -166,13 +166,12 @@ def _as_matrices(params: Any) -> Any:
     return jax.tree.map(axes, params)
 
 
-@partial(jax.jit, static_argnames="batch", donate_argnames="learner")
 def learn(
     model: Model, learner: Learner, frames: Frames, key: Array, rate: Array, batch: int
 ) -> tuple[Learner, Array]:
     """One Muon step at learning rate `rate`, with an update of the running average of the weights.
 
-    `key` is a key's data. It also returns the loss, and uses up the `learner`.
+    `key` is a key's data. It also returns the loss.
     """
     draw, noise = jax.random.split(jax.random.fold_in(jax.random.wrap_key_data(key), learner.step))
     model, windows, known = _draw(model, frames, draw, batch)
@@ -196,10 +195,12 @@ def learn(
     )
 
 
-@partial(jax.jit, static_argnames=("batch", "batches"))
 def validate(model: Model, frames: Frames, batch: int, batches: int) -> Array:
     """The three `losses`, on the same windows and noise at every call."""
+    return quickly_compiled(_validate, "batch", "batches")(model, frames, batch, batches)
 
+
+def _validate(model: Model, frames: Frames, batch: int, batches: int) -> Array:
     def one(key: Array) -> Array:
         draw, noise = jax.random.split(key)
         return jnp.exp(losses(*_draw(model, frames, draw, batch), noise))

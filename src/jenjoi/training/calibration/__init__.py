@@ -1,1 +1,0 @@
-"""Choosing a method's settings on held-out frames."""

@@ -1,0 +1,102 @@
+"""Whether anything may beat the linear-Gaussian model, found without compiling a network."""
+
+import logging
+
+import numpy as np
+from scipy import linalg
+
+from jenjoi.gaussian.autoregression import Autoregression
+from jenjoi.linalg.regression import residuals
+from jenjoi.methods.transform.tuning import CALIBRATED_MEMBERS
+from jenjoi.model.model import Model
+from jenjoi.training.archive.dataset import Dataset
+
+_MOST_WINDOWS, _MOST_ROWS, _OWN_FITS = 2048, 2**14, 8
+_REACH = 2  # Cells each way along each axis.
+_COMPONENTS, _RIDGE = 16, 1e-3
+
+_log = logging.getLogger("jenjoi")
+
+
+def polynomial_error(model: Model, dataset: Dataset) -> float:
+    """The held-out mean squared error of the first guess plus a polynomial in each cell's neighbours.
+
+    That is a rough measure of what a network would reach. One polynomial is fitted for all cells, and one for
+    each of a few, in case places differ. The better kind counts.
+    """
+    frames = [dataset.sampled_frames(starts) for starts in (dataset.training, dataset.validation)]
+    windows = [dataset.fields[each[:: -(-len(each) // _MOST_WINDOWS)]] for each in frames]
+    misses = [residuals(model.surrogate.regression, x, model.past) for x in windows]
+
+    wet = np.random.default_rng(0).permutation(np.flatnonzero(dataset.sea.any(axis=0)))
+    cells = wet[: max(_MOST_ROWS // len(windows[0]), _OWN_FITS)]
+    near = _neighbours(model)[cells]
+    inputs = [_by_cell(x[:, : model.past][:, -2:], near) for x in windows]
+    targets = [_by_cell(x, cells[:, None]) for x in misses]
+
+    shared = _squares(*(x.reshape(-1, x.shape[-1]) for x in (*inputs, *targets)))
+    own = sum(_squares(*(x[cell] for x in (*inputs, *targets))) for cell in range(len(cells[:_OWN_FITS])))
+    left = min(after / (before + 1e-30) for before, after in (shared, np.asarray(own)))
+    _log.info("a local polynomial leaves %.3f of the first guess's squared error", left)
+    return left * first_guess_error(model, dataset)
+
+
+def first_guess_error(model: Model, dataset: Dataset) -> float:
+    """The held-out mean squared error of the surrogate's forecast."""
+    misses = residuals(model.surrogate.regression, dataset.sample(dataset.validation), model.past)
+    return float(np.mean(misses**2)) + 1e-20
+
+
+def linear_error(model: Model) -> float:
+    """The mean squared error that the linear-Gaussian model expects of its own forecast of a window."""
+    linear = model.gaussian
+    assert isinstance(linear, Autoregression)
+    variances = np.sum((np.asarray(linear.basis) @ np.asarray(linear.noise)) ** 2, axis=1)
+    return model.future * float(np.mean(variances + np.asarray(linear.left_out))) + 1e-20
+
+
+def pays_for_an_ensemble(share: float) -> bool:
+    """Whether a forecast with that `share` of another's squared error wins, though its mean is of members.
+
+    The mean of N members has 1 + 1 / N times the squared error of the exact one.
+    """
+    return share * (1 + 1 / CALIBRATED_MEMBERS) < 1
+
+
+def _neighbours(model: Model) -> np.ndarray:
+    """Each cell and those around it, as flat indices `(cell, neighbour)`."""
+    cells = np.arange(model.mean[0].size).reshape(model.space)
+    if model.sites is not None:
+        return np.column_stack([cells, model.sites.neighbours(4 * _REACH)])
+    shifts = [(shift, axis) for axis in range(cells.ndim) for shift in range(-_REACH, _REACH + 1) if shift]
+    return np.column_stack([cells.ravel(), *(np.roll(cells, *each).ravel() for each in shifts)])
+
+
+def _by_cell(windows: np.ndarray, near: np.ndarray) -> np.ndarray:
+    """All frames and channels at each cell's `near` ones, `(cell, window, value)`."""
+    values = windows.reshape(len(windows), np.prod(windows.shape[1:3]), -1)[:, :, near]
+    return values.transpose(2, 0, 1, 3).reshape(len(near), len(windows), -1)
+
+
+def _squares(
+    seen: np.ndarray, unseen: np.ndarray, targets: np.ndarray, unseen_targets: np.ndarray
+) -> np.ndarray:
+    """The sum of squares of the `unseen_targets`, before and after a cubic ridge regression."""
+    centre = seen.mean(axis=0)
+    # On a smooth field the differences between neighbours are tiny, and yet they drive the advection.
+    variances, axes = linalg.eigh(np.cov(seen.T).reshape(len(centre), -1))
+    whitening = (axes / np.sqrt(np.abs(variances) + 1e-6 * variances[-1] + 1e-20))[:, -_COMPONENTS:]
+
+    def features(inputs: np.ndarray) -> np.ndarray:
+        linear = np.column_stack([np.ones(len(inputs)), (inputs - centre) @ whitening])
+        first, second = np.triu_indices(linear.shape[1])
+        return np.column_stack([linear[:, first] * linear[:, second], inputs[:, : 4 * _COMPONENTS] ** 3])
+
+    design = features(seen)
+    gram = design.T @ design
+    weights = linalg.solve(gram + _RIDGE * np.diag(np.diag(gram) + 1e-20), design.T @ targets, assume_a="pos")
+    guesses = features(unseen) @ weights
+    # Only the share of the guesses that holds up counts, so that an overfit does not hide a real gain.
+    explained = max(np.vdot(guesses, unseen_targets), 0) ** 2 / (np.vdot(guesses, guesses) + 1e-30)
+    total = np.sum(unseen_targets**2, dtype=float)
+    return np.array([total, total - explained])

@@ -1,0 +1,200 @@
+"""Dynamics for the ensemble filters, learned from observations alone.
+
+The refits are linear until they slow down, and then train the network. If that gains nothing, linear ones
+polish the model. Held-out observations choose the smoother's settings, the size of the error, and the stop.
+"""
+
+import dataclasses
+import math
+from collections import deque
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+
+from jenjoi.methods.transform.tuning import CALIBRATED_MEMBERS
+from jenjoi.model.model import Model
+from jenjoi.runtime.placement import Placement
+from jenjoi.training.archive.dataset import Dataset, build_dataset
+from jenjoi.training.archive.record import surrogate_model
+from jenjoi.training.budget import Budget
+from jenjoi.training.checkpoints import Stages
+from jenjoi.training.fits.forecast_error import with_forecast_error
+from jenjoi.training.from_observations.pieces import Gappy
+from jenjoi.training.from_observations.rounds import TIE, Rounds, expectation_maximisation
+from jenjoi.training.held_out.cases import Analysis, HeldOut
+from jenjoi.training.held_out.scores import Scores
+from jenjoi.training.network.loop import begin, optimise
+from jenjoi.training.network.objective import initial_params
+from jenjoi.training.plan import Plan
+from jenjoi.training.tuning import transform
+from jenjoi.training.tuning.transform import Settings
+from jenjoi.training.tuning.tune import Tunable, tune
+
+LAG = 4
+SPIN_UP = 4  # Frames at the start of a piece that count for nothing.
+
+_STEPS_PER_ROUND, _MOST_ROUNDS, _PATIENCE = 700, 36, 6
+_LINEAR_ROUNDS, _TRIAL_ROUNDS = 5, 3
+_CLEAR_GAIN = 0.02
+_TUNING_ROUNDS = (5, 9, 15, 23)
+_MOST_VALUES_TO_TUNE = 160_000
+_GUESSES = (Settings(0.5, 3 / 32), Settings(0.85, 3 / 16, 0.05), Settings(1.0, 4.0))
+_SMOOTHERS_SETTINGS = ("weight", "reach", "relaxation")
+
+
+def learned_dynamics(
+    first: Model, gappy: Gappy, plan: Plan, stages: Stages, budget: Budget
+) -> tuple[Model, Scores, HeldOut]:
+    """From a `first` model on, the one that explains the held-out observations best.
+
+    It comes with its scores, and with cases that start from its smoother's last members.
+    """
+    cases = gappy.cases(LAG, SPIN_UP, screen=True)
+    if saved := stages.model("round"):
+        rounds = Rounds(**saved)
+    else:
+        members = _members(len(gappy.pieces) * gappy.pieces[0].binned.size)
+        start = np.asarray(first.sea * first.surrogate.window.sample(plan.weights_key, members))
+        memory = {"phase": "linear", "since": 0, "steps": 0, "error": 1.0, "weights": None, "averaged": 0}
+        rounds = Rounds(_GUESSES[0].put_in(first), memory, [start] * len(gappy.pieces))
+    rounds, _ = expectation_maximisation(
+        rounds, cases, _Refit(gappy, plan, cases), budget, lambda now: stages.kept("round", vars(now))
+    )
+    if not math.isfinite(min(rounds.losses)):
+        raise ValueError("no model could follow the observations; check std and the data's units")
+    assert rounds.best is not None and rounds.starts is not None
+    starts = [start[:CALIBRATED_MEMBERS] for start in rounds.starts]
+    return rounds.best, Scores(*rounds.best_scores), cases.starting_from(starts)
+
+
+def tuned_smoother(
+    model: Model, cases: HeldOut, budget: Budget, *names: str, guesses: Sequence[Settings] = ()
+) -> Model:
+    """`model` with the settings of `transform`, those `names` among them, that suit some of the `cases`."""
+    space = transform.space_of(model, (Settings.of(model), *guesses), *_SMOOTHERS_SETTINGS, *names)
+    return tune(
+        model, "transform", affordable(model, cases), budget, Tunable(space, lambda x: x.put_in(model))
+    )
+
+
+def affordable(model: Model, cases: HeldOut) -> HeldOut:
+    """Evenly spread cases that are enough to compare settings on."""
+    values = len(cases.cases) * len(cases.cases[0].observations) * model.mean.size
+    return cases[:: math.ceil(values / _MOST_VALUES_TO_TUNE)]
+
+
+def linear_model(gappy: Gappy, plan: Plan, dataset: Dataset, network: Any) -> Model:
+    """The surrogate of `dataset`, with a network that adds nothing yet."""
+    model = surrogate_model(gappy.record, dataset, plan.past, network)
+    return model.replace(params=initial_params(model, plan.weights_key), parts=gappy.frame.parts)
+
+
+def dataset_of(gappy: Gappy, plan: Plan, runs: Sequence[np.ndarray]) -> Dataset:
+    """From runs of fields, `(time, channel, *space)`."""
+    mean, scale, _ = gappy.climate
+    trajectories = [mean + scale * run for run in runs]
+    window = plan.past + plan.future
+    return build_dataset(
+        trajectories, window, gappy.record.periodic, plan.validation, gappy.homogeneous, False, gappy.climate
+    )
+
+
+def _members(values: int) -> int:
+    """Those of the smoother, for a record of that many values."""
+    return 40 if values <= 200_000 else 16
+
+
+@dataclasses.dataclass(frozen=True)
+class _Refit:
+    """The maximisation step. Its memory has these entries:
+
+    `phase`, and the round `since` which it lasts; the `steps` taken; the factor on the model's `error`; the
+    network's latest `weights`; and the number of rounds over which the model has them `averaged`.
+    """
+
+    gappy: Gappy
+    plan: Plan
+    cases: HeldOut
+
+    def __call__(
+        self, rounds: Rounds, analyses: list[Analysis], budget: Budget
+    ) -> tuple[Model | None, dict[str, Any]]:
+        previous, memory = rounds.model, dict(rounds.memory)
+        assert previous is not None and rounds.starts is not None
+        if memory["phase"] == "polish":
+            # A refit moves the error's size slowly. The innovations show at once how far it is off.
+            squares, count = np.sum([analysis.innovation for analysis in analyses], axis=0)
+            excess = squares / (count + 1e-9) / (1 + 1 / len(rounds.starts[0]))
+            memory["error"] *= float(np.clip(excess, 0.85, 1.2)) ** 2
+        if (phase := _next_phase(rounds.losses, memory, budget.steps)) == "done":
+            return None, memory
+        if phase != memory["phase"]:
+            memory |= {"phase": phase, "since": len(rounds.losses)}
+
+        pairs = zip(analyses, self.gappy.pieces, strict=True)
+        dataset = dataset_of(
+            self.gappy, self.plan, [x[SPIN_UP : p.frames] for a, p in pairs for x in a.members]
+        )
+        model = previous
+        # The network corrects one surrogate, so that stays once the network has begun.
+        if phase != "network" or memory["weights"] is None:
+            model = linear_model(self.gappy, self.plan, dataset, previous.network)
+        if phase == "network":
+            model, memory = self._trained(model, dataset, rounds.losses, memory, budget)
+        unscaled = float(model.forecast_error.variance)
+        model = dataclasses.replace(Settings.of(previous), error=memory["error"]).put_in(model)
+        if len(rounds.losses) in _TUNING_ROUNDS:
+            names = () if phase == "polish" else ("error",)
+            guesses = _GUESSES * (len(rounds.losses) == _TUNING_ROUNDS[0])
+            cases = self.cases.starting_from(rounds.starts)
+            model = tuned_smoother(model, cases, budget.share(0.15), *names, guesses=guesses)
+        return model, memory | {"error": float(model.forecast_error.variance) / unscaled}
+
+    def _trained(
+        self, model: Model, dataset: Dataset, losses: list[float], memory: dict[str, Any], budget: Budget
+    ) -> tuple[Model, dict[str, Any]]:
+        """`model` after one more round of its network's training."""
+        plan, earlier = self.plan, len(losses) - memory["since"]
+        usual = _STEPS_PER_ROUND * (1 if earlier else 2)
+        steps = int(min(usual, max(budget.steps / 4, 1), budget.steps - memory["steps"]))
+        run = begin(model.replace(params=memory["weights"] or model.params), plan.optimiser, plan.method)
+        latest = deque([run], maxlen=1)
+        trained = optimise(
+            model.replace(placement=budget.placement),
+            dataset,
+            run,
+            jax.random.fold_in(plan.weights_key, earlier),
+            steps=steps,
+            seconds=budget.left() / 3,
+            batch=plan.batch,
+            learning_rate=plan.learning_rate / math.sqrt(1 + earlier),
+            show=False,
+            on_validation=latest.append,
+            callback=plan.callback,
+        )
+        # The members came from the old weights, which would therefore win any validation on them.
+        weights = latest[0].learner.average
+        # Once the gains are small, rounds differ mostly by their draws, and averaging removes that noise.
+        gaining = not earlier or losses[-1] < (1 - _CLEAR_GAIN) * min(losses[:-1])
+        averaged = 1 if gaining else memory["averaged"] + 1
+        mean = optax.incremental_update(weights, model.params, 2 / (1 + averaged))
+        model = with_forecast_error(trained.replace(params=mean, placement=Placement()), dataset)
+        return model, memory | {"steps": memory["steps"] + steps, "weights": weights, "averaged": averaged}
+
+
+def _next_phase(losses: list[float], memory: dict[str, Any], steps: float) -> str:
+    phase, rounds = memory["phase"], len(losses) - memory["since"]
+    stalled = rounds >= _PATIENCE and min(losses[-_PATIENCE:]) > (1 - TIE) * min(losses[:-_PATIENCE] or [0])
+    if not math.isfinite(losses[-1]) or stalled or len(losses) >= _MOST_ROUNDS:
+        return "done"
+    if phase == "linear":
+        slowing = rounds > 2 and losses[-1] > (1 - _CLEAR_GAIN) * losses[-2]
+        return ("network" if steps else "polish") if slowing or rounds >= _LINEAR_ROUNDS else "linear"
+    if phase == "network":
+        if rounds == _TRIAL_ROUNDS and min(losses[-rounds:]) > (1 - _CLEAR_GAIN) * min(losses[:-rounds]):
+            return "polish"
+        return "done" if memory["steps"] >= steps else "network"
+    return phase

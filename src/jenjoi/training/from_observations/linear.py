@@ -1,0 +1,160 @@
+"""The linear-Gaussian model of a record of observations. Those that are held out choose among its forms."""
+
+import dataclasses
+import functools
+import logging
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jenjoi.gaussian.base import Reports
+from jenjoi.gaussian.kriging import Kriging
+from jenjoi.gaussian.moments import Shrinkage
+from jenjoi.gaussian.tiles import Tiles
+from jenjoi.methods import Kalman
+from jenjoi.model.model import Model
+from jenjoi.observations import Observations
+from jenjoi.runtime.compilations import quickly_compiled
+from jenjoi.training.archive.dataset import bridged
+from jenjoi.training.budget import Budget
+from jenjoi.training.from_observations.pieces import Gappy
+from jenjoi.training.from_observations.rounds import Rounds, draws_kept, expectation_maximisation
+from jenjoi.training.gaussian.archive import Runs, shrinkage_space
+from jenjoi.training.gaussian.likelihood import Points, fitted_parts
+from jenjoi.training.held_out.cases import Analysis, HeldOut
+from jenjoi.training.held_out.scores import Scores
+from jenjoi.training.tuning.search import descend
+
+_REMEMBERED_FRAMES = 8
+_SCORED_TILES, _SCORED_VALUES = (
+    1500,
+    2**16,
+)  # Times frames, of a kriged model's and an autoregression's trial.
+_FEWEST_FRAMES = 48  # For an autoregression.
+_MOST_ROUNDS, _CLEAR_GAIN = 8, 0.005
+
+_log = logging.getLogger("jenjoi")
+
+
+class Fit(NamedTuple):
+    """A `model` with its linear part; each variable's held-out `rmse`; and any `draws` of each piece."""
+
+    model: Model
+    rmse: np.ndarray
+    draws: list[np.ndarray] | None
+
+
+def fitted_linear(gappy: Gappy, cycles: list[float], budget: Budget) -> Fit:
+    """The better of a space-time Matérn kernel and, for a long record, a vector autoregression."""
+    with budget.stage("fitting the covariance", "models") as counter:
+        model, kriged = _kriged(gappy, cycles, budget)
+        counter.update()
+    fit = Fit(model, kriged.rmse, None)
+    if (
+        not gappy.covered
+        or sum(piece.frames for piece in gappy.pieces) < _FEWEST_FRAMES
+        or budget.left() <= 0
+    ):
+        return fit
+    gappy = gappy.under(model)
+    free, scores, draws = _autoregressive(model, gappy, cycles, budget)
+
+    # The kernel was scored on the first frames alone.
+    theirs, ours = kriged.crps.sum(), scores.crps[:, : kriged.crps.shape[1]].sum()
+    _log.info("at held-out observations, the kernel has %.3f times the autoregression's CRPS", theirs / ours)
+    return fit._replace(draws=draws) if theirs < ours else Fit(free, scores.rmse, draws)
+
+
+def _kriged(gappy: Gappy, cycles: list[float], budget: Budget) -> tuple[Model, Scores]:
+    """The model whose kernel is the likeliest, with the reports' error if none was given; and its scores."""
+    model = gappy.frame.replace(method="kalman")
+    assert model.parts is not None
+    reports = [quickly_compiled(_linear)(model.replace(labels=None), piece.seen) for piece in gappy.pieces]
+    points = Points.of(model.parts, reports, [piece.first for piece in gappy.pieces])
+    trend, parts, noise = fitted_parts(model.parts, points, cycles, gappy.has_std, budget.share(0.4))
+    model = model.replace(parts=parts)
+    if not gappy.has_std:
+        units = [
+            np.asarray(x)[sea].mean() for x, sea in zip(model.normalisation.unit, model.sea, strict=True)
+        ]
+        model = model.replace(
+            settings={"observations": {"std": jnp.asarray(np.sqrt(noise) * units, jnp.float32)}}
+        )
+    pieces = gappy.under(model).pieces
+
+    length = len(pieces[0].seen)
+    places = np.asarray(parts.places[:, : parts.axes] * parts.stretch[0])
+    tiles = Tiles.of(places, np.asarray(model.sea).any(axis=0).ravel())
+    kriging = Kriging(trend, parts, tiles, min(_REMEMBERED_FRAMES, length - 1))  # type: ignore[call-arg]
+    frames = max(_SCORED_TILES // (len(tiles.near) * len(model.mean)), 1 + _REMEMBERED_FRAMES // 2)
+    some = [piece.cut(frames) for piece in pieces[: math.ceil(frames / length)]]
+    cases = dataclasses.replace(gappy, pieces=some).cases(kriging.lag)
+    scores, analyses = cases.analysed(model.replace(gaussian=kriging), Kalman(), 0)
+    if scores.count.shape[1] > 2 * _REMEMBERED_FRAMES:
+        # The lasting pattern, which a run would forget with its last few frames.
+        numbers = np.concatenate([piece.first + np.arange(len(piece.seen)) for piece in some])
+        means = np.concatenate([analysis.mean for analysis in analyses]).reshape(len(numbers), -1)
+        lasting = (means - np.asarray(jax.vmap(trend.at)(jnp.asarray(numbers))[0])).mean(axis=0)
+        kriging = kriging.replace(
+            trend=trend.replace(waves=trend.waves.at[0].add(model.sea.ravel() * lasting))
+        )
+    return model.replace(gaussian=kriging), scores
+
+
+def _autoregressive(
+    model: Model, gappy: Gappy, cycles: list[float], budget: Budget
+) -> tuple[Model, Scores, list[np.ndarray]]:
+    """The autoregression that is fitted to its own draws as to an archive; its scores; and the last draws."""
+    pieces = gappy.pieces
+
+    def fitter(draws: list[np.ndarray]) -> Callable[[Shrinkage], Model]:
+        runs = [(x[: p.frames], p.first) for members, p in zip(draws, pieces, strict=True) for x in members]
+        fields = np.concatenate([x.reshape(len(x), -1) for x, _ in runs])
+        numbers = np.concatenate([first + np.arange(len(x)) for x, first in runs])
+        breaks = np.cumsum([len(x) for x, _ in runs])[:-1]
+        trend, moments = Runs(fields, numbers, breaks).fitted(model.layout, cycles)
+        return lambda shrinkage: model.replace(gaussian=moments.model(trend, shrinkage))
+
+    def loss(fitted: Callable[[Shrinkage], Model], some: HeldOut, shrinkage: Shrinkage) -> float:
+        trial = fitted(shrinkage)
+        return some.analysed(trial, Kalman(), draws_kept(model, cases))[0].log_crps.mean()
+
+    def refit(
+        rounds: Rounds, analyses: list[Analysis], budget: Budget
+    ) -> tuple[Model | None, dict[str, Any]]:
+        *before, last = math.inf, *rounds.losses
+        if len(rounds.losses) == _MOST_ROUNDS or not last <= (1 - _CLEAR_GAIN) * before[-1]:
+            return None, {}
+        fitted = fitter([analysis.members for analysis in analyses])
+        shrinkage = rounds.memory.get("shrinkage")
+        if shrinkage is None:  # Not before, as gaps that are bridged in time would favour persistence.
+            some = cases[:: math.ceil(len(pieces) * pieces[0].binned.size / _SCORED_VALUES)]
+            space = shrinkage_space(model.layout)
+            shrinkage = descend(
+                functools.partial(loss, fitted, some), space, budget.share(0.5), budget.candidates
+            )
+        return fitted(shrinkage), {"shrinkage": shrinkage}
+
+    fields = (np.array(model.normalisation.to_fields(jnp.asarray(piece.binned))) for piece in pieces)
+    first = fitter([bridged(x)[None] * np.asarray(model.sea) for x in fields])(Shrinkage())
+    assert first.gaussian is not None
+    cases = gappy.cases(first.gaussian.lag)
+    rounds, analyses = expectation_maximisation(Rounds(first, {}), cases, refit, budget)
+
+    best, scores = rounds.best, Scores(*rounds.best_scores)
+    assert best is not None and best.gaussian is not None
+    # A fit is surer of its own draws than it should be of new reports.
+    factor = float(np.nan_to_num(scores.standard_squares.sum() / scores.count.sum(), nan=1, posinf=1))
+    return (
+        best.replace(gaussian=best.gaussian.scaled(factor)),
+        scores,
+        [analysis.members for analysis in analyses],
+    )
+
+
+def _linear(model: Model, observations: Observations) -> Reports:
+    return observations._linear(model, observations.likelihood(model))[0]

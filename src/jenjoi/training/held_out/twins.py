@@ -1,0 +1,138 @@
+"""Twin experiments: an archive's frames as the truth, seen through made-up observing networks."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jenjoi.methods import Method
+from jenjoi.methods.transform.tuning import CALIBRATED_MEMBERS, DETERMINISTIC_VARIANCE
+from jenjoi.model.model import Model
+from jenjoi.observations import Gridded
+from jenjoi.training.archive.dataset import Dataset
+from jenjoi.training.budget import Budget
+from jenjoi.training.held_out.cases import Case, HeldOut, Rules
+
+
+class ObservingNetwork(NamedTuple):
+    """The share of cells seen in a frame, by number of space axes; their error; whether they stay put."""
+
+    densities: tuple[float, float, float]
+    noise: float
+    fixed: bool
+    fewest: int = 3
+
+    def mask(self, model: Model, frames: int, random: np.random.Generator) -> np.ndarray:
+        """What it sees, `(frames, channel, *space)`."""
+        shape = (frames, *model.mean.shape)
+        cells = model.mean.size
+        density = max(self.densities[len(model.space) - 1], min(self.fewest / cells, 2 / 3))
+        if self.fixed:
+            ranks = random.permutation(cells).reshape(shape[1:])
+            return np.broadcast_to(ranks < round(density * cells) * model.grid.areas, shape)
+        return random.random(shape) < density * model.grid.areas
+
+
+# Fixed stations leave lasting gaps, and only a gap tests distant covariances and repeated forecasts.
+_SPARSE = (ObservingNetwork((0.25, 0.02, 0.01), 0.3, True), ObservingNetwork((0.08, 0.02, 0.01), 0.2, False))
+# On deterministic dynamics a dense network leaves errors that are far smaller, and of another shape.
+_DENSE = ObservingNetwork((1.0, 0.25, 0.1), 0.3, False)
+
+_FIRST_ERROR = 0.05
+_SPIN_UP_SHARE = 0.1
+_MOST_REPEATS = 3  # Of one stretch, each time with other noise.
+# A run's cost is bounded by its values times its members. A sampler takes many passes for each.
+_MOST_VALUES, _MOST_SAMPLED_VALUES, _WINDOWS = 1_500_000, 20_000, (12, 128)
+_VARIED_RUNS, _VARIED_WINDOWS, _HELD_OUT_EVERY = (6, 200), 32, 5
+_STRONGER = 3.0  # A heavy-tailed variable is scaled by up to this factor, either way.
+
+
+def twins(model: Model, method: Method, dataset: Dataset, budget: Budget, draw: int = 0) -> HeldOut:
+    """Runs on the validation frames, as long as `method` can afford. Each `draw` has other stations."""
+    values = max(model.inner_members, CALIBRATED_MEMBERS) * model.mean.size * model.future
+    affordable = np.clip((_MOST_SAMPLED_VALUES if method.needs else _MOST_VALUES) // values, *_WINDOWS)
+    windows = int(min(affordable, budget.windows))
+    networks = (*_SPARSE, _DENSE) if is_deterministic(model) else _SPARSE
+
+    stretches = dataset.stretches(dataset.validation)
+    each = min(windows, (max(map(len, stretches)) - model.past) // model.future)
+    length = model.past + each * model.future
+    runs = [x[first : first + length] for x in stretches for first in range(0, len(x) - length + 1, length)]
+    count = len(networks) * min(windows // each, _MOST_REPEATS * len(runs))
+    cases = [
+        _twin(model, dataset, runs[i * len(runs) // count], networks[i % len(networks)], draw * count + i)
+        for i in range(count)
+    ]
+    return HeldOut(cases, Rules(True, int(_SPIN_UP_SHARE * each * model.future)), len(networks))
+
+
+def is_deterministic(model: Model) -> bool:
+    """Whether the forecast's error is negligible beside the climate's variance."""
+    return float(model.forecast_error.variance) <= DETERMINISTIC_VARIANCE
+
+
+def varied_twins(model: Model, dataset: Dataset, budget: Budget) -> Iterator[tuple[HeldOut, bool]]:
+    """Short runs, each under a network of its own; and whether its frames are validation frames."""
+    random = np.random.default_rng(0)
+    choices = [_lively_runs(model, dataset, starts) for starts in (dataset.training, dataset.validation)]
+    densities = (0.03, 1.0) if len(model.space) == 1 else (0.004, 0.12)
+    count = int(np.clip(min(budget.windows / 16, len(dataset.fields) // 4), *_VARIED_RUNS))
+    for run in range(count * all(len(frames) for frames, _ in choices)):
+        held_out = run % _HELD_OUT_EVERY == 0
+        density, noise = (math.exp(random.uniform(*np.log(ends))) for ends in (densities, (0.03, 1.5)))
+        network = ObservingNetwork((density,) * 3, noise, fixed=run % 4 > 0, fewest=1)
+        frames = random.choice(choices[held_out][0], p=choices[held_out][1])
+        rescaled = _rescaled(model, dataset, frames, _STRONGER ** random.uniform(-1, 1))
+        yield HeldOut([_twin(model, rescaled, frames, network, run)], Rules(True)), held_out
+
+
+def _twin(model: Model, dataset: Dataset, frames: np.ndarray, network: ObservingNetwork, seed: int) -> Case:
+    """The run over those `frames` of the dataset, whose first ones are its past."""
+    random = np.random.default_rng(seed)
+    later = frames[model.past :]
+    truth = np.asarray(model.to_states(jnp.where(dataset.known[later], dataset.fields[later], np.nan)))
+    noise = np.asarray(model.channels_last(random.standard_normal(dataset.known[later].shape, np.float32)))
+    seen = np.asarray(model.channels_last(jnp.asarray(network.mask(model, len(later), random))))
+    std = np.broadcast_to(
+        network.noise * np.asarray(model.channels_last(model.normalisation.unit)), truth.shape
+    )
+    auxiliary = None if dataset.auxiliary is None else dataset.auxiliary[later]
+    observations = Gridded(np.where(seen, truth + std * noise, np.nan), std, auxiliary=auxiliary)
+
+    # The truth lies among the members as one of them does.
+    firsts = random.choice(dataset.training, CALIBRATED_MEMBERS + 1)
+    others = dataset.fields[firsts[:, None] + np.arange(dataset.window)]
+    window = dataset.fields[np.pad(frames[: model.past], (model.future, 0), "edge")]
+    frame = 0 if dataset.numbers is None else int(dataset.numbers[later[0]])
+    return Case(
+        window + _FIRST_ERROR * (others[1:] - others[0]), frame, seed, observations, Gridded(truth, 0.0)
+    )
+
+
+def _lively_runs(model: Model, dataset: Dataset, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Unbroken runs of frames, and how often to pick each. Little is learned from a dry day."""
+    longest = max(map(len, dataset.stretches(dataset.validation))) - dataset.window + 1
+    later = model.future * (min(_VARIED_WINDOWS, -(-longest // model.future)) - 1)
+    firsts = starts[np.isin(starts + later, starts)]
+    firsts = firsts[np.searchsorted(starts, firsts + later) - np.searchsorted(starts, firsts) == later]
+    frames = firsts[:, None] + np.arange(later + dataset.window)
+    change = np.array(
+        [np.abs(b - a).mean() for a, b in zip(dataset.fields, dataset.fields[1:], strict=False)]
+    )
+    liveliness = change[frames[:, :-1]].mean(axis=1, dtype=float) + 1e-9
+    return frames, liveliness / liveliness.sum()
+
+
+def _rescaled(model: Model, dataset: Dataset, frames: np.ndarray, factor: float) -> Dataset:
+    """`dataset` with those `frames` stronger or weaker, if its variables have a floor and a heavy tail."""
+    if not model.is_heavy_tailed:
+        return dataset
+    scaling = model.normalisation
+    fields = dataset.fields.copy()
+    lowest = scaling.to_values(model.floor)
+    scaled = scaling.to_fields(lowest + factor * (scaling.to_values(jnp.asarray(fields[frames])) - lowest))
+    fields[frames] = model.sea * jnp.where(model.floor > -1e2, scaled, fields[frames])
+    return dataclasses.replace(dataset, fields=fields)

@@ -1,0 +1,146 @@
+"""The user's own problems as cases. They go through `jenjoi.filter`, with all that it does by default."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jenjoi.assimilation.api import filter, filter_many
+from jenjoi.assimilation.health import DivergenceError
+from jenjoi.data.source import broadcast_std
+from jenjoi.methods import Method
+from jenjoi.model.model import Model
+from jenjoi.observations import Gridded
+from jenjoi.runtime.arrays import as_floats
+from jenjoi.training.held_out.cases import scored_against
+from jenjoi.training.held_out.scores import Scores, terms
+
+_FOLDS = 3
+
+
+@dataclasses.dataclass(frozen=True)
+class _Filtered:
+    """Cases whose `options` are those of `jenjoi.filter`."""
+
+    options: dict[str, Any]
+
+    def scores(self, model: Model, method: Method) -> Scores:
+        with warnings.catch_warnings(action="ignore"):  # Some settings are meant to lose the truth.
+            try:
+                sums = self._sums(model, method)
+            except DivergenceError:
+                sums = [np.full(shape, np.nan) for shape in self._shapes(model)]
+        return Scores.of_runs(sums, len(sums))
+
+    def _sums(self, model: Model, method: Method) -> list[Any]:
+        raise NotImplementedError
+
+    def _shapes(self, model: Model) -> list[tuple[int, ...]]:
+        raise NotImplementedError
+
+
+@dataclasses.dataclass(frozen=True)
+class Truths(_Filtered):
+    """Trajectories and their observations, `(trajectory, time, ...)`. Each starts from its first frames."""
+
+    truths: np.ndarray
+    observations: np.ndarray
+    std: np.ndarray
+    auxiliary: Any
+
+    @classmethod
+    def of(
+        cls, model: Model, truths: Any, observations: Any, std: Any, auxiliary: Any, **options: Any
+    ) -> "Truths":
+        truths, observations = as_floats(truths, "truths"), as_floats(observations, "observations")
+        shared = 2 if options["operator"] else None
+        if truths.shape[:shared] != observations.shape[:shared] or truths.shape[2:] != model.state_shape:
+            raise ValueError(
+                f"truths have shape {truths.shape} and observations {observations.shape}; expected "
+                f"(trajectory, time, *{model.state_shape}) for both, or for the truths alone with an operator"
+            )
+        if truths.shape[1] <= model.past:
+            raise ValueError(
+                f"truths have {truths.shape[1]} frames; expected more than the {model.past} initial"
+            )
+        return cls(options, truths, observations, broadcast_std(std, observations.shape), auxiliary)
+
+    def halves(self, model: Model) -> tuple["Truths", "Truths"]:
+        """The earlier and the later frames, in runs of one length."""
+        frames = self.truths.shape[1]
+        length = (frames + model.past) // 2
+        if length <= model.past:
+            raise ValueError(
+                f"truths have {frames} frames; expected {model.past + 2}, to tune and to choose on"
+            )
+
+        def cut(part: slice) -> Truths:
+            auxiliary = None if self.auxiliary is None else [each[part] for each in self.auxiliary]
+            arrays = (x[:, part] for x in (self.truths, self.observations, self.std))
+            return Truths(self.options, *arrays, auxiliary)  # type: ignore[call-arg,arg-type]
+
+        return cut(slice(length)), cut(slice(frames - length, frames))
+
+    def _sums(self, model: Model, method: Method) -> list[Any]:
+        later = slice(model.past, None)
+        results = filter_many(
+            model,
+            self.observations[:, later],
+            self.std[:, later],
+            list(self.truths[:, : model.past]),
+            method=method,
+            auxiliary=None if self.auxiliary is None else [each[later] for each in self.auxiliary],
+            **self.options,
+        )
+        bare = model.replace(labels=None, tuned=())
+        return [
+            _against(bare, np.asarray(x.ensemble), truth[later])
+            for x, truth in zip(results, self.truths, strict=True)
+        ]
+
+    def _shapes(self, model: Model) -> list[tuple[int, ...]]:
+        return [(len(Scores._fields), self.truths.shape[1] - model.past, len(model.mean))] * len(self.truths)
+
+
+@jax.jit
+def _against(model: Model, ensemble: jax.Array, truth: jax.Array) -> jax.Array:
+    return scored_against(model, model.to_fields(ensemble), Gridded(truth, 0.0), exact=True)
+
+
+@dataclasses.dataclass(frozen=True)
+class WithheldStations(_Filtered):
+    """A table's `reports`, each predicted by a run without its station. Only the `scored` ones count."""
+
+    reports: Any
+    scored: np.ndarray
+
+    @classmethod
+    def of(cls, model: Model, table: Any, std: Any, **options: Any) -> "WithheldStations":
+        from jenjoi.verification.folds import folded, is_trusted
+
+        reports = folded(model, filter(model, table, std, **options), _FOLDS)
+        return cls(options, reports, is_trusted(reports))
+
+    def halves(self, model: Model) -> tuple["WithheldStations", "WithheldStations"]:
+        """The earlier and the later half of the reports that are scored."""
+        early = np.cumsum(self.scored) <= self.scored.sum() / 2
+        return dataclasses.replace(self, scored=self.scored & early), dataclasses.replace(
+            self, scored=self.scored & ~early
+        )
+
+    def _sums(self, model: Model, method: Method) -> list[Any]:
+        from jenjoi.verification.folds import withheld_members
+
+        members = withheld_members(model, self.reports, method=method, **self.options)
+        values, std = (self.reports[name].to_numpy() for name in ("value", "std"))
+        # In each variable's own variation, so that variables in different units count alike.
+        unit = self.reports.groupby("variable", observed=True)["value"].transform("std").to_numpy() + 1e-30
+        errors = jnp.asarray((members - values) / unit)
+        found = terms(errors, 0 * errors[0], jnp.asarray((std / unit) ** 2), errors.mean(axis=0) * unit)
+        return [np.asarray(found)[:, self.scored, None]]
+
+    def _shapes(self, model: Model) -> list[tuple[int, ...]]:
+        return [(len(Scores._fields), int(self.scored.sum()), 1)]

@@ -1,0 +1,86 @@
+"""The one search: downhill along a ladder of values for each setting."""
+
+import dataclasses
+import logging
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from jenjoi.training.budget import Budget
+from jenjoi.training.held_out.scores import is_clearly_lower
+
+Ladders = Mapping[str, Sequence[float]]  # The values to try for each setting, in order.
+Point = TypeVar("Point")  # A frozen dataclass of settings.
+
+_log = logging.getLogger("jenjoi")
+
+
+@dataclasses.dataclass(frozen=True)
+class Space:
+    """Where a search may go.
+
+    Attributes:
+        starts: The points that it tries first. The first of them stays unless another is clearly better.
+        last: Ladders that wait until the others have settled, since a move on them could mask a better one.
+        diagonal: A move of several settings at once, which is tried when no single move helps.
+        least_gain: The relative gain that a move must bring, besides a standard error.
+    """
+
+    starts: Sequence[Any]
+    ladders: Ladders
+    last: Ladders = dataclasses.field(default_factory=dict)
+    diagonal: Mapping[str, int] = dataclasses.field(default_factory=dict)
+    least_gain: float = 0.005
+
+
+def descend(loss: Callable[[Point], Any], space: Space, budget: Budget, most: float = math.inf) -> Point:
+    """The best point that a walk through `space` finds, out of at `most` so many.
+
+    `loss` gives a logarithm, or those of blocks, `(group, block)`. No point is tried that would overrun the
+    `budget` if it took as long as the quickest so far.
+    """
+    losses: dict[Point, np.ndarray] = {}
+    seconds: list[float] = []
+
+    def improves(point: Point, best: Point) -> bool:
+        if point not in losses:
+            began = budget.clock()
+            # The first point also compiles, so its time says nothing of the others'.
+            if len(losses) >= most or budget.deadline - began <= min(seconds[1:], default=0):
+                return False
+            found = np.nan_to_num(np.atleast_2d(loss(point)), nan=np.inf, posinf=np.inf)
+            losses[point] = np.asarray(budget.placement.agreed(found.astype(np.float32)), float)
+            seconds.append(budget.clock() - began)
+            _log.info("%s scores %.5f", point, np.exp(losses[point].mean()))
+        return is_clearly_lower(losses[point], losses[best], space.least_gain)
+
+    def walk(best: Point, ladders: Ladders) -> Point:
+        moves: list[Mapping[str, int]] = [{name: direction} for name in ladders for direction in (1, -1)]
+        moves += [space.diagonal] * (bool(space.diagonal) and set(space.diagonal) <= set(ladders))
+        previous = None
+        while best != previous:
+            previous = best
+            for move in moves:
+                while improves(neighbour := _moved(best, ladders, move), best):
+                    best = neighbour
+        return best
+
+    best = space.starts[0]
+    for start in space.starts:
+        best = start if improves(start, best) else best
+    settled = walk(best, space.ladders)
+    best = walk(settled, space.last)
+    return best if best == settled else walk(best, {**space.ladders, **space.last})
+
+
+def _moved(point: Any, ladders: Ladders, move: Mapping[str, int]) -> Any:
+    """`point` with the next value of each setting in `move`, along its ladder or back, if there is one."""
+    values = {}
+    for name, direction in move.items():
+        ladder = ladders[name][::direction]
+        now = getattr(point, name)
+        rising = 1 if ladder[-1] > ladder[0] else -1
+        values[name] = next((x for x in ladder if rising * (x - now) > 1e-4 * abs(now)), now)
+    return dataclasses.replace(point, **values)

@@ -1,0 +1,132 @@
+"""The settings of `transform` that a model holds, and where their search begins."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+
+from jenjoi.methods.transform.tuning import CALIBRATED_MEMBERS, tuning
+from jenjoi.model.model import Model
+from jenjoi.training.held_out.twins import is_deterministic
+from jenjoi.training.tuning.search import Space
+
+# Ten members span too few directions, so on grids small enough to afford it the filter runs more inside.
+_INNER_MEMBERS, _MOST_VALUES_FOR_THEM = 40, 8192
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """Those of `Transform`, as they hold for ten members.
+
+    Attributes:
+        weight: The ensemble's share of the covariance.
+        reach, depth: The localisation bandwidth, as a share of the longest horizontal or the vertical axis.
+        again: Whether the future is forecast again from the updated past, as 0 or 1.
+        doubt: The uncertainty of the ensemble's variance, in the finite-size inflation.
+        trust: The share of the network's correction that the forecast takes.
+        error: A factor on the covariance of the model error.
+    """
+
+    weight: float
+    reach: float
+    relaxation: float = 0.0
+    projection: float = 0.0
+    tolerance: float = 1.0
+    trust: float = 1.0
+    again: float = 0.0
+    doubt: float = 0.0
+    error: float = 1.0
+    depth: float = 1.0
+
+    @classmethod
+    def of(cls, model: Model) -> "Settings":
+        """Those of `model`; where they depend on the size of the error, for a large one."""
+        found = tuning(model, CALIBRATED_MEMBERS, jnp.float32(1))
+        sizes, widths = np.array(model.grid.extent), np.asarray(found.bandwidth)
+        upright = np.arange(len(sizes)) == model.grid.vertical
+        return cls(
+            weight=float(found.ensemble_weight),
+            reach=float(widths[~upright].max() / sizes[~upright].max()),
+            relaxation=float(found.relaxation),
+            projection=float(model.projection or 0),
+            tolerance=float(model.tolerance or 1),
+            again=float(found.again),
+            doubt=float(found.doubt),
+            depth=float(np.prod((widths / sizes)[upright])),
+        )
+
+    def put_in(self, model: Model) -> Model:
+        """`model` with these settings. `trust` is left to the caller, who must measure the model error."""
+        sizes = np.array(model.grid.extent)
+        upright = np.arange(len(sizes)) == model.grid.vertical
+        bandwidth = np.where(upright, self.depth * sizes, max(1.0, self.reach * sizes[~upright].max()))
+        pairs = {
+            name: jnp.asarray(np.full(2, getattr(self, name), np.float32)) for name in ("again", "doubt")
+        }
+        return model.replace(
+            ensemble_weight=jnp.float32(self.weight),
+            bandwidth=jnp.asarray(bandwidth.astype(np.float32)),
+            relaxation=jnp.float32(self.relaxation),
+            projection=jnp.float32(self.projection) if self.projection else None,
+            tolerance=jnp.float32(self.tolerance),
+            forecast_error=model.forecast_error.scaled(self.error),
+            settings=model.settings | {"transform": pairs},
+        )
+
+
+LADDERS = {
+    # A network fitted to little data can win one step ahead, and still lose when it is iterated.
+    "trust": (0.1, 0.4, 0.7, 1.0),
+    # Members jump a little between frames wherever a smoother inflates, which a refit takes for model error.
+    "error": (0.03, 0.1, 0.25, 0.5, 0.7, 1.0, 1.4, 2.0, 4.0),
+    "relaxation": (0.7, 0.45, 0.3, 0.2, 0.15, 0.1, 0.05, 0.0),
+    "weight": (0.0, 0.25, 0.5, 0.7, 0.85, 0.95, 0.98, 1.0),
+    "reach": (1 / 128, 1 / 64, 1 / 32, 1 / 16, 3 / 32, 1 / 8, 3 / 16, 1 / 4, 3 / 8, 1 / 2, 1.0, 4.0),
+    "again": (0.0, 1.0),
+    "doubt": (0.0, 0.1, 0.3),
+    "tolerance": (1.0, 2.0, 4.0),
+    "depth": (1 / 16, 1 / 8, 1 / 4, 1 / 2, 1.0, 4.0),
+    "projection": (0.0, 1.5, 3.0, 5.0),
+}
+# From a taper that is far too wide, the way downhill drops the ensemble, and then no width matters.
+UNPREDICTABLE = (Settings(0.25, 1 / 4, 0.1), Settings(0.5, 1 / 8, 0.1), Settings(0.25, 1 / 16, 0.3))
+DETERMINISTIC = (
+    Settings(0.98, 3 / 16, 0.1, again=1.0, doubt=0.3),
+    Settings(0.95, 1 / 32, 0.15),
+    Settings(1.0, 4.0, tolerance=2.0, again=1.0, doubt=0.1),
+)
+_HEAVY_TAILED = (Settings(0.5, 3 / 16, 0.3),)
+
+
+def space_of(model: Model, starts: tuple[Settings, ...], *names: str) -> Space:
+    """The search over those settings, as far as `model` has them."""
+    names += ("depth",) * (model.grid.vertical is not None)
+    lacking = {"trust"} if not model.has_network else set()
+    lacking |= {"projection"} if "joint" not in model.tasks else set()
+    ladders = {name: values for name, values in LADDERS.items() if name in set(names) - lacking}
+    # A projection's noise is a poor kind of inflation, which would hide the others.
+    last = {name: ladders.pop(name) for name in ["projection"] if name in ladders}
+    # A wider taper drains more spread, so it may pay only together with more relaxation.
+    return Space(starts, ladders, last, {"reach": 1, "relaxation": -1})
+
+
+def first_space(model: Model) -> Space:
+    """The search of a model that has no settings yet."""
+    usual = ("relaxation", "weight", "reach", "again", "projection")
+    # The tolerance is left out. Twins have the right std and the right model, so they would always raise it.
+    if is_deterministic(model):
+        return space_of(model, DETERMINISTIC, *usual, "doubt")
+    if model.is_heavy_tailed:  # The correction that follows mends the spread and the members' looks.
+        return space_of(model, _HEAVY_TAILED, "weight", "reach")
+    return space_of(model, UNPREDICTABLE, *usual, "trust")
+
+
+def with_first_settings(model: Model) -> Model:
+    """`model` with the settings from which that search begins."""
+    model = first_space(model).starts[0].put_in(model)
+    return model if model.is_heavy_tailed and not is_deterministic(model) else with_inner_members(model)
+
+
+def with_inner_members(model: Model) -> Model:
+    """`model` with as many as it can afford."""
+    return model.replace(inner_members=_INNER_MEMBERS * (model.mean.size <= _MOST_VALUES_FOR_THEM))

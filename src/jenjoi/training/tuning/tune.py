@@ -1,0 +1,211 @@
+"""`tune`, which finds a method's settings, and `select`, which picks among methods."""
+
+import dataclasses
+import functools
+import logging
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jenjoi import methods
+from jenjoi.methods import Kalman, Method, Transform
+from jenjoi.model.model import Model
+from jenjoi.training.budget import Budget
+from jenjoi.training.held_out.cases import Cases, evaluate
+from jenjoi.training.held_out.scores import Scores, is_clearly_lower
+from jenjoi.training.tuning import transform
+from jenjoi.training.tuning.search import Space, descend
+from jenjoi.training.tuning.transform import Settings
+
+_DOUBLINGS = tuple(2.0**times for times in range(-6, 7))
+_VARIANCE_FACTORS = tuple(2.0 ** (times / 2) for times in range(-20, 21))
+_JOINT_ERRORS = (0.0, 1e-3, 4e-3, 0.016, 0.06, 0.25)
+_FEWEST_STEPS, _COST_OF_FEWER_STEPS = 8, 0.1
+
+_log = logging.getLogger("jenjoi")
+
+
+class Tunable(NamedTuple):
+    """The `space` of a method's settings, and the model that holds those of any point in it."""
+
+    space: Space
+    applied: Callable[[Any], Model]
+
+
+def tune(model: Model, name: str, cases: Cases, budget: Budget, tunable: Tunable | None = None) -> Model:
+    """`model` with the settings under which the method of that `name` does best on `cases`.
+
+    By default the search is over all its settings. The present ones stay unless others are clearly better.
+    """
+    space, applied = tunable or tunable_of(model, name)
+    with budget.stage(f"tuning {name}", "settings") as counter:
+
+        @functools.cache
+        def loss(point: Any) -> np.ndarray:
+            counter.update()
+            return _scores(applied(point), name, cases, budget).loss
+
+        has_steps = hasattr(space.starts[0], "steps")
+        best = descend(loss, space, budget.share(0.85) if has_steps else budget, budget.candidates)
+        best = _with_fewer_steps(best, space.starts[0], loss, budget) if has_steps else best
+    _log.info("%s is tuned to %s", name, best)
+    return applied(best)
+
+
+def tuned_if_confirmed(model: Model, name: str, cases: Cases, unseen: Cases, budget: Budget) -> Model:
+    """`tune`'s result, unless the settings that `model` has now do better on the `unseen` cases."""
+    tuned = tune(model, name, cases, budget.share(0.85))
+    if tuned is model:
+        return model
+    before, after = (_scores(each, name, unseen, budget).log_crps.mean() for each in (model, tuned))
+    return tuned if after <= before else model
+
+
+def select(
+    candidates: Sequence[Model], cases: Cases, budget: Budget, allowance: float = 1.0
+) -> tuple[Model, list[Scores]]:
+    """The model whose default method does best on `cases`, and each one's scores.
+
+    An earlier candidate stays unless a later one has a clearly lower CRPS, and no clearly higher RMSE.
+    The later one's errors count at `allowance` times their size.
+    """
+    scores: list[Scores] = []
+    best = 0
+    with budget.stage("comparing methods", "methods") as counter:
+        for index, model in enumerate(candidates):
+            ours = _scores(model, model.method, cases, budget)
+            scores.append(ours)
+            theirs = scores[best]
+            shift = math.log(allowance + 1e-30)
+            lower_crps = is_clearly_lower(ours.log_crps + shift, theirs.log_crps)
+            if lower_crps and not is_clearly_lower(theirs.log_rmse, ours.log_rmse + shift):
+                best = index
+            crps, rmse = np.exp([ours.log_crps.mean(), ours.log_rmse.mean()])
+            _log.info("on held-out cases, %s has CRPS %.5f and RMSE %.5f", model.method, crps, rmse)
+            counter.update()
+    return candidates[best], scores
+
+
+def reported(model: Model, **held_out: Any) -> Model:
+    """`model` with those held-out scores in its report."""
+    found = {name: jnp.asarray(np.asarray(value, np.float32)) for name, value in held_out.items()}
+    return model.replace(settings=model.settings | {"held_out": model.settings.get("held_out", {}) | found})
+
+
+def crps_of(candidates: Sequence[Model], scores: Sequence[Scores]) -> dict[str, float]:
+    """The held-out CRPS of each candidate, by the name of its method."""
+    return {
+        model.method: math.exp(own.log_crps.mean()) for model, own in zip(candidates, scores, strict=True)
+    }
+
+
+def verdict(model: Model) -> str:
+    """A sentence on which method the model has, and why."""
+    found = model.settings.get("held_out", {})
+    sentence = f"the model's method is {model.method}"
+    if model.method in ("kalman", "transform") and {"kalman", "transform"} <= set(found):
+        other = "kalman" if model.method == "transform" else "transform"
+        ratio = float(found[model.method] / found[other])
+        margin = f"{1 - ratio:.1%} below" if ratio <= 1 else f"{ratio - 1:.1%} above"
+        return (
+            f"{sentence}: its error on held-out data is {margin} that of {other}"
+            + ", which is within chance" * (ratio > 1)
+        )
+    if model.method == "kalman" and "nonlinear forecast" in found:
+        return f"{sentence}: on held-out data, a nonlinear forecast is no better than its linear one"
+    return sentence
+
+
+def named_method(name: Any) -> Method:
+    """The method that a fit is asked to train for, which must be given by its name."""
+    if name is not None and not isinstance(name, str):
+        raise ValueError(f"method is {name!r}; expected a name. To tune an instance, use jenjoi.calibrate")
+    return methods.resolve(name)
+
+
+def tunable_of(model: Model, name: str) -> Tunable:
+    """All that can be tuned of the method of that `name`. The first start is what the model has now."""
+    method = methods.resolve(name, model=model)
+    if isinstance(method, Transform) and not method.tunable:
+        starts = (Settings.of(model), *transform.UNPREDICTABLE, *transform.DETERMINISTIC)
+        space = transform.space_of(model, starts, *set(transform.LADDERS) - {"trust", "error", "depth"})
+        return Tunable(space, lambda point: model if point == starts[0] else point.put_in(model))
+    if isinstance(method, Kalman) and not method.tunable:
+        return _of_kalman(method.prepared(model))
+    return _of_leaves(model, name, method)
+
+
+def _of_kalman(model: Model) -> Tunable:
+    """One factor on all the variances of the linear model."""
+    gaussian = model.gaussian
+    assert gaussian is not None
+    start = _point(variance=1.0)
+
+    def applied(point: Any) -> Model:
+        return model if point == start else model.replace(gaussian=gaussian.scaled(point.variance))
+
+    return Tunable(Space([start], {"variance": _VARIANCE_FACTORS}), applied)
+
+
+def _of_leaves(model: Model, name: str, method: Any) -> Tunable:
+    """The method's `tunable` numbers and solver steps, and those of the model that it depends on."""
+    if "bandwidth" in method.tunable and method.bandwidth is None:
+        method = dataclasses.replace(method, bandwidth=float(model.bandwidth.max()))
+    numbers = {x: getattr(method, x) for x in method.tunable if isinstance(getattr(method, x), float | int)}
+    ladders = {setting: _ladder(method, setting) for setting in numbers}
+    if hasattr(method, "steps") and getattr(method, "sampler", None) is None:
+        numbers["steps"] = method.steps
+    of_model = {}
+    if "joint" in method.needs:
+        of_model["joint_error"], ladders["joint_error"] = float(model.joint_error or 0), _JOINT_ERRORS
+    if getattr(getattr(method, "sampler", None), "warm", False):  # Its first update takes the model's taper.
+        of_model["taper"], ladders["taper"] = 1.0, _DOUBLINGS
+    start = _point(**numbers, **of_model)
+
+    def applied(point: Any) -> Model:
+        if point == start:
+            return model
+        changed = {x: getattr(point, x) for x in numbers if getattr(point, x) != numbers[x]}
+        found = model._with_method(name, dataclasses.replace(method, **changed))
+        found = found.with_joint_error(point.joint_error) if "joint_error" in of_model else found
+        return found.replace(bandwidth=point.taper * model.bandwidth) if "taper" in of_model else found
+
+    return Tunable(Space([start], ladders, least_gain=0.02), applied)
+
+
+def _point(**values: float) -> Any:
+    return dataclasses.make_dataclass("Settings", list(values), frozen=True)(**values)
+
+
+def _ladder(method: Method, setting: str) -> tuple[float, ...]:
+    """Halvings and doublings that the method accepts. An inflation's are of its excess over 1."""
+    base = float(setting == "inflation")
+    accepted = []
+    for factor in _DOUBLINGS:
+        value = base + (getattr(method, setting) - base) * factor
+        try:
+            dataclasses.replace(method, **{setting: value})
+        except ValueError:
+            continue
+        accepted.append(value)
+    return tuple(accepted)
+
+
+def _with_fewer_steps(best: Any, start: Any, loss: Callable[[Any], np.ndarray], budget: Budget) -> Any:
+    """`best` with its solver steps halved, while that costs under a tenth and still beats the `start`."""
+    point = best
+    while point.steps // 2 >= _FEWEST_STEPS and budget.left() > 0:
+        limit = min(loss(best).mean() + math.log(1 + _COST_OF_FEWER_STEPS), loss(start).mean())
+        fewer = dataclasses.replace(point, steps=point.steps // 2)
+        if not loss(fewer).mean() <= limit < math.inf:
+            break
+        point = fewer
+    return point
+
+
+def _scores(model: Model, name: str, cases: Cases, budget: Budget) -> Scores:
+    found = evaluate(model, methods.resolve(name, model=model), cases)
+    return Scores(*map(np.asarray, budget.placement.agreed(tuple(found))))

@@ -1,0 +1,246 @@
+"""Held-out scores, the search, and what `calibrate` and `train` make of them."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scoringrules
+from scipy import ndimage
+
+import jenjoi
+from experiments import linear_gaussian
+from jenjoi import methods, metrics
+from jenjoi.runtime.placement import Placement
+from jenjoi.systems import lorenz63, lorenz96
+from jenjoi.training.archive.record import read_record, surrogate_model
+from jenjoi.training.budget import Budget
+from jenjoi.training.fits import nonlinearity
+from jenjoi.training.held_out.scores import Scores, is_clearly_lower, terms
+from jenjoi.training.held_out.twins import twins
+from jenjoi.training.tuning import transform, tune
+from jenjoi.training.tuning.search import descend
+
+RANDOM = np.random.default_rng(0)
+TRUTH = linear_gaussian.simulate(RANDOM, 81)
+SEEN = TRUTH + 0.3 * RANDOM.standard_normal(TRUTH.shape)
+
+
+def searched(model, loss, budget=None):
+    starts = (*transform.UNPREDICTABLE, transform.Settings(0.95, 1 / 4, 0.15), *transform.DETERMINISTIC)
+    space = transform.space_of(model, starts, "relaxation", "weight", "reach", "projection")
+    return descend(lambda settings: np.log(loss(settings)), space, budget or Budget())
+
+
+def test_the_search_is_not_trapped_where_the_ensemble_has_no_weight(gaussian_model):
+    def loss(settings):
+        # The ensemble helps near one width only, and at weight 0 every width is as good.
+        sampling_noise = np.log2(32 * settings.reach) ** 2 / 4
+        return 2 + settings.weight * (sampling_noise - 1) + abs(settings.projection - 3) / 9
+
+    best = searched(gaussian_model, loss)
+    assert (best.weight, best.reach, best.projection) == (1.0, 1 / 32, 3.0)
+
+
+def test_a_projection_that_only_inflates_does_not_hide_the_relaxation(gaussian_model):
+    def loss(settings):
+        return 1 + abs(5 * settings.relaxation + settings.projection / 1.5 - 1) + settings.projection / 10
+
+    best = searched(gaussian_model, loss)
+    assert (best.projection, best.relaxation) == (0.0, 0.2)
+
+
+def test_the_search_widens_a_taper_that_needs_more_relaxation(gaussian_model):
+    def loss(settings):
+        needed = {1 / 4: 0.1, 3 / 8: 0.15, 1 / 2: 0.2}.get(settings.reach, 1.0)
+        return 5 - settings.reach + 10 * abs(settings.relaxation - needed)
+
+    best = searched(gaussian_model, loss)
+    assert (best.reach, best.relaxation) == (1 / 2, 0.2)
+
+
+def test_the_search_starts_no_trial_that_would_overrun(gaussian_model):
+    tried = []
+    searched(
+        gaussian_model, lambda x: tried.append(x) or 1, Budget(clock=lambda: 10 * len(tried), deadline=25)
+    )
+    assert len(tried) == 2
+
+
+def test_every_process_follows_the_first_ones_scores(gaussian_model, monkeypatch):
+    monkeypatch.setattr(Placement, "agreed", lambda _, scores: np.ones_like(scores))
+    assert searched(gaussian_model, lambda _: 1 + RANDOM.random()) == transform.UNPREDICTABLE[0]
+
+
+@pytest.mark.parametrize(("frames", "clear"), [(8, range(20, 70)), (800, [100])])
+def test_a_small_lead_is_clear_only_on_many_frames(frames, clear):
+    def log_crps(size, random):
+        sums = np.ones((len(Scores._fields), frames, 1)) * size * random.gamma(9, 1 / 9, (frames, 1))
+        sums[0], sums[2] = 1, 0
+        return Scores.of_runs([sums], 1).log_crps
+
+    random = np.random.default_rng(1)
+    assert sum(is_clearly_lower(log_crps(0.9, random), log_crps(1, random)) for _ in range(100)) in clear
+
+
+def test_a_failed_run_loses_to_any_other():
+    sound = np.ones((len(Scores._fields), 9, 1))
+    sound, failed = (Scores.of_runs([x], 1).loss for x in (sound, sound * np.nan))
+    assert is_clearly_lower(sound, failed) and not is_clearly_lower(failed, sound)
+    assert not is_clearly_lower(failed, failed)
+
+
+def test_the_scores_are_those_of_another_library():
+    members, truth = RANDOM.standard_normal((10, 50)), RANDOM.standard_normal(50)
+    exact, noisy = (terms(members, truth, noise, 0 * truth)[1] for noise in (None, np.full(50, 0.3)))
+    np.testing.assert_allclose(
+        exact, scoringrules.crps_ensemble(truth, members.T, estimator="nrg"), atol=1e-5
+    )
+    size = np.sqrt(members.var(axis=0) + 0.3)
+    np.testing.assert_allclose(noisy, scoringrules.crps_normal(truth, members.mean(axis=0), size), atol=1e-5)
+
+
+def test_the_winner_is_picked_under_other_stations_than_tuning_saw(gaussian_model):
+    dataset = read_record([linear_gaussian.simulate(RANDOM, 400)], True, False).dataset(1, 1, 0.5)
+    tuning, judging = (twins(gaussian_model, methods.Transform(), dataset, Budget(), draw) for draw in (0, 1))
+    assert not {case.seed for case in tuning.cases} & {case.seed for case in judging.cases}
+    assert (
+        np.isnan(tuning.cases[0].observations.values) != np.isnan(judging.cases[0].observations.values)
+    ).any()
+    assert len(twins(gaussian_model, methods.Transform(), dataset, Budget(steps=400)).cases[0].targets) == 50
+
+
+def smooth_noise():
+    frames = ndimage.gaussian_filter(RANDOM.standard_normal((600, 8, 9)), (0, 1.5, 1.5), mode="wrap")
+    return np.array(
+        [sum(0.8**age * np.roll(frames[t - age], age, 1) for age in range(20)) for t in range(600)]
+    )
+
+
+def double_well():
+    """Odd in the state, so that products of pairs see nothing."""
+    states = [RANDOM.standard_normal(12)]
+    for _ in range(2000):
+        states.append(2.6 * np.tanh(states[-1]) - 1.4 * states[-1] + 0.3 * RANDOM.standard_normal(12))
+        states[-1] = np.clip(states[-1], -2, 2)
+    return np.array(states)
+
+
+@pytest.mark.parametrize(
+    ("make", "periodic", "nonlinear"),
+    [
+        (smooth_noise, True, False),
+        (lambda: linear_gaussian.simulate(RANDOM, 100), True, False),
+        (double_well, True, True),
+        (lambda: lorenz96.simulate(jax.random.key(0), 600), True, True),
+        (lambda: lorenz63.simulate(jax.random.key(0), 2000), False, True),
+    ],
+)
+def test_a_polynomial_tells_nonlinear_dynamics_from_linear_ones(make, periodic, nonlinear):
+    record = read_record([np.asarray(make())], periodic, False)
+    dataset = record.dataset(2, 1, 0.15)
+    model = surrogate_model(record, dataset, 2, None)
+    share = nonlinearity.polynomial_error(model, dataset) / nonlinearity.first_guess_error(model, dataset)
+    assert nonlinearity.pays_for_an_ensemble(share) == nonlinear
+
+
+def test_a_field_of_few_patterns_keeps_few():
+    patterns = ndimage.gaussian_filter(RANDOM.standard_normal((6, 12, 12)), (0, 2, 2))
+    weights = ndimage.gaussian_filter1d(RANDOM.standard_normal((500, 6)), 2, axis=0)
+    record = np.tensordot(weights, patterns, 1) + 0.002 * RANDOM.standard_normal((500, 12, 12))
+    model = jenjoi.train([record])
+    assert (model.method, model.history, len(model.gaussian.step)) == ("kalman", None, 16)
+    assert "nonlinear forecast is no better" in tune.verdict(model)
+
+
+@dataclasses.dataclass(frozen=True)
+class Nudging(methods.Method):
+    needs, tunable = (), ("gain",)
+    gain: float = 0.02
+
+    def analyse(self, model, past, memory, likelihood, key):
+        forecast = methods.sampled_window(model, past, key)
+        step = likelihood.linearised(forecast.mean(axis=0)).adjoint(likelihood.misfits(forecast))
+        return forecast + jnp.minimum(self.gain, 1) * step, memory, methods.diagnose(likelihood, forecast)
+
+
+def error(model, seen=SEEN, **options):
+    return metrics.skill(jenjoi.filter(model, seen[1:], 0.3, TRUTH[:1], **options).ensemble, TRUTH[1:])
+
+
+@pytest.mark.filterwarnings("ignore:the members")
+def test_an_instance_is_tuned_through_an_operator_and_becomes_the_default(gaussian_model):
+    def every_other(state):
+        return state[::2]
+
+    seen, options = SEEN[:, ::2], {"operator": every_other}
+    tuned = jenjoi.calibrate(gaussian_model, [TRUTH], [seen], 0.3, method=Nudging(), **options)
+    assert methods.resolve(None, model=tuned).gain > 0.1
+    assert error(tuned, seen, **options) < 0.9 * error(gaussian_model, seen, method=Nudging(), **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("order", [1, -1])
+def test_the_best_of_a_list_becomes_the_default(gaussian_model, order):
+    sparse = np.where(np.arange(linear_gaussian.CELLS) % 2, np.nan, SEEN)
+    best = jenjoi.calibrate(gaussian_model, [TRUTH], [sparse], 0.3, method=[Nudging(), "kalman"][::order])
+    assert best.method == "kalman"
+    assert best.settings["held_out"]["kalman"] < best.settings["held_out"]["Nudging"]
+
+
+def test_calibration_gives_kalman_the_variance_of_the_users_field(gaussian_model):
+    truth = 3 * TRUTH
+    seen = np.where(np.arange(linear_gaussian.CELLS) % 4, np.nan, truth + SEEN - TRUTH)
+    model = gaussian_model.replace(method="kalman")
+
+    def honesty(model):
+        members = jenjoi.filter(model, seen[1:], 0.3, truth[:1], screen=False).ensemble
+        return metrics.spread(members) / metrics.skill(members, truth[1:])
+
+    assert honesty(model) < 0.5 and 0.8 < honesty(jenjoi.calibrate(model, [truth], [seen], 0.3)) < 1.25
+
+
+def test_tuned_settings_that_lose_on_unseen_cases_are_dropped(gaussian_model):
+    class Prefers:
+        def __init__(self, inflation):
+            self.inflation = inflation
+
+        def scores(self, model, method):
+            sums = np.ones((len(Scores._fields), 8, 1))
+            sums[1], sums[2] = 1 + abs(method.inflation - self.inflation) * 9, 0
+            return Scores.of_runs([sums], 1)
+
+    def inflation(unseen):
+        tuned = tune.tuned_if_confirmed(gaussian_model, "letkf", Prefers(1.16), Prefers(unseen), Budget())
+        return methods.resolve("letkf", model=tuned).inflation
+
+    assert (inflation(1.2), inflation(1.0)) == pytest.approx((1.16, 1.02))
+
+
+@pytest.mark.slow
+def test_training_on_observations_tunes_the_method_that_it_is_asked_for(capsys):
+    record = linear_gaussian.simulate(RANDOM, 300) + 0.4 * RANDOM.standard_normal(
+        (300, linear_gaussian.CELLS)
+    )
+    options = {"std": 0.4, "periodic": True, "steps": 0, "progress": True}
+    assert jenjoi.train([record], 1, 1, method="letkf", **options).method == "letkf"
+    said = capsys.readouterr().err
+    assert "tuning letkf" in said and "%" not in said
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"method": []}, "method is empty"),
+        ({"method": ["letkf", "lektf"]}, "unknown method"),
+        ({"truths": None, "operator": abs}, "operator needs truths"),
+        ({"observations": [SEEN[:, ::2]]}, "truths have shape"),
+        ({"truths": [TRUTH[:2]], "observations": [SEEN[:2]], "method": ["letkf"]}, "expected 3"),
+    ],
+)
+def test_what_cannot_be_calibrated_is_refused(gaussian_model, arguments, message):
+    with pytest.raises(ValueError, match=message):
+        jenjoi.calibrate(
+            gaussian_model, **{"truths": [TRUTH], "observations": [SEEN], "std": 0.3} | arguments
+        )
