@@ -36,7 +36,7 @@ def placement_for(model: Model, method: Method, placement: Placement) -> Placeme
     """`transform` splits the space of a large grid, if all of its model is local or spectral."""
     parts = (model.surrogate.window, model.surrogate.residual, model.forecast_error)
     suits = (
-        method._is_transform
+        method._splits_space
         and model.grid.is_large
         and len(model.space) > 1
         and model.has_network
@@ -136,7 +136,7 @@ class Smoothed:
 
 def _compiled(function: Any, problem: Problem, arguments: Any, *static: str) -> Any:
     """`function`, compiled the quick way for the Kalman filters, which do not repay the optimiser."""
-    quick = problem.method._is_own and not is_traced((problem.method, arguments))
+    quick = problem.method._compiles_quickly and not is_traced((problem.method, arguments))
     return quickly_compiled(function.__wrapped__, *static) if quick else function
 
 

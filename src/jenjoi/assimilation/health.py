@@ -68,7 +68,7 @@ class Watch:
             self._seen += int(np.sum(~np.isnan(result._record.forecast)))
         self._std_factor = 1.0 if result.std_factor is None else float(result.std_factor)
         # Our own methods answer a poor fit of linear observations by estimating their error.
-        judged = not self._method._is_own or isinstance(observations, Indirect)
+        judged = not self._method._answers_misfit or isinstance(observations, Indirect)
         if result.info.misfit is not None and judged and observations.log_density is None:
             self._misfit += np.dot(result.info.observed, result.info.misfit), np.sum(result.info.observed)
         scaling, mean = self._model.normalisation, np.asarray(result.mean)
@@ -111,7 +111,7 @@ class Watch:
             2 / count
         ) ** 0.5:
             remedy = "Tune the method with jenjoi.calibrate(..., method=), or train the model with method="
-            if self._method._is_own:
+            if self._method._answers_misfit:
                 remedy = (
                     "If the operator is far from linear, the posterior may have several modes: try cond_pf"
                 )

@@ -78,7 +78,7 @@ class Problem:
     def checking(self, source: Source, screen: bool | None = None, offsets: bool = False) -> "Problem":
         """The problem with its quality control. On arrays, only our own methods are screened unasked."""
         if screen is None:
-            screen = source.labelled or self.method._is_own
+            screen = source.labelled or self.method._screens_arrays
         wanted = screen or offsets or source.labelled
         return dataclasses.replace(self, quality=Quality(bool(screen), bool(offsets)) if wanted else None)
 
@@ -100,7 +100,7 @@ class Problem:
             return source
         if given is None:
             problem = "auxiliary is missing; the model was trained with fields that vary in time"
-            if self.method._is_own:
+            if self.method._needs_auxiliary:
                 raise ValueError(problem)
             warnings.warn(f"{problem}, and forecasts without them", stacklevel=4)
             return source

@@ -1,4 +1,8 @@
-"""The one driver: it cuts the observations into windows and scans a method over them."""
+"""The one driver: it cuts the observations into windows and scans a method over them.
+
+Quality control, the intervals and the correction are stages around the method's step. Each has an `init`
+and an `update`, and its own entries in the `State`.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,13 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jenjoi.cycle import densities, intervals
-from jenjoi.cycle.quality import Quality
+from jenjoi.cycle import correction, densities, intervals
+from jenjoi.cycle.quality import Climate, Quality, Record
 from jenjoi.cycle.result import Result
 from jenjoi.linalg.ensemble import spread_of
-from jenjoi.methods.kernel import Method, State
+from jenjoi.methods.kernel import Info, Method, State
 from jenjoi.model.model import Model
-from jenjoi.observations import Indirect, Interpolated, Observations
+from jenjoi.observations import Interpolated, Observations
 from jenjoi.runtime import splitting
 
 
@@ -49,77 +53,99 @@ def _scanned(
     tell: Callable[[], None] | None,
     quality: Quality | None,
 ) -> Result:
-    repeated = 0
+    state, observations, repeated = _rewound(state, observations)
+    state = method.adopt(model, state.replace(unfinished=None, last_window=None))
+    windows = _windows(model, observations)
+    sensors, climate = (state.sensors, None) if quality is None else quality.init(model, state, observations)
+    state = state.replace(
+        sensors=intervals.init(sensors, observations),
+        seen=correction.init(model, method, state.seen, observations),
+    )
+
+    def step(carry: tuple[State, State], window: Observations) -> tuple[tuple[State, State], Any]:
+        before = carry[1]
+        after, outputs = _cycled(model, method, quality, climate, before, window)
+        if tell is not None:
+            tell()
+        found = (before, after), outputs
+        return found if model.placement.slab is None else model.placement.held(found)
+
+    (before, state), (emitted, info, record) = jax.lax.scan(step, (state, state), windows)
+    frames = len(observations)
+    record = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[repeated:frames], record)
+    state, ensemble = _with_waiting(model, method, state, emitted)
+    revised, ensemble = jnp.split(ensemble[:, repeated : frames + method.lag], [method.lag], axis=1)
+    state = _resumable(model, before, state, observations)
+    result = Result(ensemble, ensemble.mean(axis=0), spread_of(ensemble), state, info).checked(record)
+    return result.replace(revised=revised) if method.lag else result
+
+
+def _cycled(
+    model: Model,
+    method: Method,
+    quality: Quality | None,
+    climate: Climate | None,
+    before: State,
+    window: Observations,
+) -> tuple[State, tuple[Array, Info, Record | None]]:
+    """One cycle: the stages that prepare a window's observations, the method, and what the stages learn."""
+    lacking = record = None
+    sensors = before.sensors
+    if window.log_density is not None and not method._takes_any_density:
+        window, lacking = densities.matched(model, before, window)
+    if quality is not None and climate is not None:
+        window, sensors, record = quality.update(model, before, window, climate)
+        window = window if method._reuses_forecast else window.replace(_forecast=None)
+    current, seen = correction.update(model, before.seen, window)
+
+    after, emitted, info = method.step(current, before, intervals.what_remains(model, sensors, window))
+
+    def analysis() -> Array:
+        return method.emitted(model, after.window[:, model.past :]) if method.lag else emitted
+
+    sensors = intervals.update(model, sensors, window, analysis)
+    if lacking is not None:
+        info = info.plus(log_likelihood=info.log_likelihood + lacking)
+    return after.replace(sensors=sensors, seen=seen), (emitted, info, record)
+
+
+def _rewound(state: State, observations: Observations) -> tuple[State, Observations, int]:
+    """The start and the observations that redo an unfinished window, and how many frames they repeat."""
     if state.unfinished is not None:
         before, earlier = state.unfinished
         if (joined := earlier.followed_by(observations)) is not None:
-            state, observations, repeated = before, joined, len(earlier)
-    state = method.adopt(model, state.replace(unfinished=None, last_window=None))
-    frames = len(observations)
-    missing = -frames % model.future
-    windows = jax.tree.map(
-        lambda x: x.reshape((frames + missing) // model.future, model.future, *x.shape[1:]),
-        observations.padded(missing),
-    )
+            return before, joined, len(earlier)
+    return state, observations, 0
 
-    climate = None if quality is None else quality.climate(model, observations)
-    state = state.replace(
-        sensors=state.sensors if quality is None else quality.sensors(model, state, observations)
-    )
-    means = getattr(observations, "spans", None) is not None
-    if means and state.sensors is not None and state.sensors.owed is None:
-        state = state.replace(sensors=state.sensors.replace(owed=jnp.zeros_like(state.sensors.offset)))
 
-    corrects = model.correction is not None and method._is_own and not isinstance(observations, Indirect)
-    blank = jnp.zeros((method.lag, 2, *model.mean.shape), jnp.float32)
-    fits = state.seen is not None and state.seen.shape == blank.shape
-    state = state.replace(seen=(state.seen if fits else blank) if corrects else None)
+def _windows(model: Model, observations: Observations) -> Observations:
+    """The observations as `(window, future, ...)`, with the last window filled up by empty frames."""
+    count = -(-len(observations) // model.future)
+    padded = observations.padded(count * model.future - len(observations))
+    return jax.tree.map(lambda x: x.reshape(count, model.future, *x.shape[1:]), padded)
 
-    def step(carry: tuple[State, State], window: Any) -> tuple[tuple[State, State], Any]:
-        before, sensors, record = carry[1], carry[1].sensors, None
-        lacking = None
-        if window.log_density is not None and not method._takes_any_density:
-            window, lacking = densities.matched(model, before, window)
-        if quality is not None and climate is not None and sensors is not None:
-            window, sensors, record = quality.applied(model, before, sensors, window, climate)
-            window = window if method._reuses_forecast else window.replace(_forecast=None)
-        current, seen = model, None
-        if before.seen is not None:
-            now, seen = jnp.split(jnp.concatenate([before.seen, window._by_cell(model)]), [model.future])
-            current = model.replace(_seen=now)
-        if means and sensors is not None:
-            state, emitted, info = method.step(
-                current, before, intervals.what_remains(model, window, sensors)
-            )
-            latest = method.emitted(model, state.window[:, model.past :]) if method.lag else emitted
-            sensors = intervals.settled(model, window, sensors, latest.mean(axis=0))
-        else:
-            state, emitted, info = method.step(current, before, window)
-        if lacking is not None:
-            info = info.plus(log_likelihood=info.log_likelihood + lacking)
-        if tell is not None:
-            tell()
-        step = (before, state.replace(sensors=sensors, seen=seen)), (emitted, info, record)
-        return step if model.placement.slab is None else model.placement.held(step)
 
-    (before, state), (emitted, info, record) = jax.lax.scan(step, (state, state), windows)
-    record = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[repeated:frames], record)
-    ensemble = emitted.swapaxes(0, 1).reshape(len(state.window), -1, *model.state_shape)
-    if state.earlier is not None:
-        state = state.replace(earlier=(waiting := method.waiting(model, state)))
-        ensemble = jnp.concatenate(
-            [ensemble, method.emitted(model.replace(_seen=state.seen), waiting)], axis=1
-        )
-    revised, ensemble = jnp.split(ensemble[:, repeated : frames + method.lag], [method.lag], axis=1)
+def _with_waiting(model: Model, method: Method, state: State, emitted: Array) -> tuple[State, Array]:
+    """The state, and the members `(member, time, *state)`: those `emitted`, and those held by a lag."""
+    ensemble = emitted.swapaxes(0, 1).reshape(len(state.window), -1, *model.domain.state_shape)
+    if state.earlier is None:
+        return state, ensemble
+    waiting = method.waiting(model, state)
+    latest = method.emitted(model._with_postprocessing(seen=state.seen), waiting)
+    return state.replace(earlier=waiting), jnp.concatenate([ensemble, latest], axis=1)
+
+
+def _resumable(model: Model, before: State, state: State, observations: Observations) -> State:
+    """The final `state`, with what a next run needs to redo the last window from the state `before` it."""
+    missing = -len(observations) % model.future
     if missing:
         # The window is wound back too, for a next run whose observations cannot be joined to these.
-        unfinished = (before, observations[frames + missing - model.future :])
-        window = jnp.roll(state.window, missing, axis=1)
-        wound = None if state.earlier is None else jnp.roll(state.earlier, missing, axis=1)
-        state = state.replace(
-            window=window, earlier=wound, frame=state.frame - missing, unfinished=unfinished
+        return state.replace(
+            window=jnp.roll(state.window, missing, axis=1),
+            earlier=None if state.earlier is None else jnp.roll(state.earlier, missing, axis=1),
+            frame=state.frame - missing,
+            unfinished=(before, observations[len(observations) + missing - model.future :]),
         )
-    elif isinstance(observations, Interpolated):
-        state = state.replace(last_window=(before, observations[-model.future :]))
-    result = Result(ensemble, ensemble.mean(axis=0), spread_of(ensemble), state, info).checked(record)
-    return result.replace(revised=revised) if method.lag else result
+    if isinstance(observations, Interpolated):
+        return state.replace(last_window=(before, observations[-model.future :]))
+    return state

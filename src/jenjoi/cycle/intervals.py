@@ -4,31 +4,50 @@ Each frame is shown the mean that the rest of the interval must have, given what
 Its error includes how far one frame strays from such a mean. That is zero for the last, so the mean is met.
 """
 
+from collections.abc import Callable
+from typing import TypeGuard
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jenjoi.model.model import Model
-from jenjoi.observations import Interpolated
+from jenjoi.observations import Interpolated, Observations
 from jenjoi.observations.sensors import Sensors
 
 
-def what_remains(model: Model, reports: Interpolated, sensors: Sensors) -> Interpolated:
+def init(sensors: Sensors | None, observations: Observations) -> Sensors | None:
+    """`sensors` with a place for each one's shortfall, if the observations are means."""
+    if sensors is None or sensors.owed is not None or not _are_means(observations):
+        return sensors
+    return sensors.replace(owed=jnp.zeros_like(sensors.offset))
+
+
+def what_remains(model: Model, sensors: Sensors | None, reports: Observations) -> Observations:
     """One window's `reports`, as means over the frames that were left when it began."""
+    if sensors is None or not _are_means(reports):
+        return reports
     left, length = jnp.moveaxis(jnp.maximum(reports.spans, 1), -1, 0)
     frame = jnp.arange(len(reports))[:, None]
     assert sensors.owed is not None
     values = reports.values + (length - left > frame) * sensors.owed[reports.stations] / (left + frame)
-    if model.warp is not None:
+    if model.domain.warp is not None:
         values = jnp.where(
-            reports.on_a_bound(model), reports.values, reports.by_channel(model, model.warp.allowed, values)
+            reports.on_a_bound(model),
+            reports.values,
+            reports.by_channel(model, model.domain.warp.allowed, values),
         )
     return reports.replace(values=values, std=reports.std * length / jnp.sqrt(left))
 
 
-def settled(model: Model, reports: Interpolated, sensors: Sensors, mean: Array) -> Sensors:
-    """`sensors` after a window whose analysis has that `mean`, `(future, *state)`."""
-    fields = jnp.nan_to_num(model.channels_first(mean)).reshape(len(mean), -1)
+def update(
+    model: Model, sensors: Sensors | None, reports: Observations, analysis: Callable[[], Array]
+) -> Sensors | None:
+    """`sensors` after a window. `analysis` gives its members, `(member, future, *state)`, if they matter."""
+    if sensors is None or not _are_means(reports):
+        return sensors
+    mean = analysis().mean(axis=0)
+    fields = jnp.nan_to_num(model.domain.channels_first(mean)).reshape(len(mean), -1)
     found = jnp.sum(reports.weights * fields[jnp.arange(len(mean))[:, None, None], reports.cells], axis=-1)
 
     def frame(owed: Array, given: tuple[Array, ...]) -> tuple[Array, None]:
@@ -39,3 +58,7 @@ def settled(model: Model, reports: Interpolated, sensors: Sensors, mean: Array) 
     assert sensors.owed is not None
     given = (reports.stations, reports.spans, reports.values - found)
     return sensors.replace(owed=jax.lax.scan(frame, sensors.owed, given)[0])
+
+
+def _are_means(observations: Observations) -> TypeGuard[Interpolated]:
+    return isinstance(observations, Interpolated) and observations.spans is not None

@@ -30,11 +30,16 @@ _SAMPLES = 16
 _ITERATIONS = 8
 
 
-def persistence(model: Model) -> Array:
-    """The climate's correlation across one window, which is how much of an increment the forecast keeps."""
-    windows = model.sea * model.surrogate.window.sample(jax.random.key(0), _SAMPLES)
+def init(model: Model) -> Array:
+    """The persistence: the climate's correlation across a window, and so what lasts of an increment."""
+    windows = model.sea * model.process.surrogate.window.sample(jax.random.key(0), _SAMPLES)
     first, last = windows[:, model.past - 1], windows[:, -1]
     return jnp.maximum(1 - jnp.sum((last - first) ** 2) / jnp.sum(first**2 + last**2), 0)
+
+
+def estimate(sensors: Sensors, ids: Array | None) -> tuple[Array, Array]:
+    """The offset of each report's sensor, and its variance."""
+    return sensors.read(sensors.offset, ids), sensors.read(sensors.offset_variance, ids)
 
 
 def less_the_median(innovation: Array, judged: Array, variables: list[Array]) -> Array:
@@ -45,11 +50,19 @@ def less_the_median(innovation: Array, judged: Array, variables: list[Array]) ->
     return innovation
 
 
-def learned(sensors: Sensors, ids: Array | None, verdicts: Verdict, noise: Array, kept: Array) -> Sensors:
+def update(
+    sensors: Sensors,
+    ids: Array | None,
+    by_neighbours: Verdict,
+    by_forecast: Verdict,
+    noise: Array,
+    kept: Array,
+) -> Sensors:
     """`sensors` after one window's reports, whose own error has the variance `noise`.
 
-    `verdicts` stacks two: against the neighbours, and against the forecast.
+    `kept` is the persistence that `init` gives.
     """
+    verdicts = jax.tree.map(lambda *each: jnp.stack(each), by_neighbours, by_forecast)
     evidence = jax.vmap(lambda evidence, verdict: _gathered(evidence, sensors, ids, verdict, noise, kept))(
         sensors.evidence, verdicts
     )

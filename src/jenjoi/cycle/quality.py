@@ -35,7 +35,7 @@ class Record(NamedTuple):
 
 
 class Climate(NamedTuple):
-    """Draws of the forecast's error, which correlate any two stations; and `offsets.persistence`."""
+    """Draws of the forecast's error, which correlate any two stations; and the offsets' persistence."""
 
     errors: Array | None
     persistence: Array | None
@@ -60,24 +60,26 @@ class Quality:
         fresh = Sensors.fresh(0 if isinstance(observations, Interpolated) else cells)
         return state.sensors if state.sensors and state.sensors.offset.shape == fresh.offset.shape else fresh
 
-    def climate(self, model: Model, observations: Observations) -> Climate:
-        """What every window of a run needs to know of the model."""
-        count = max(16, min(_SAMPLES, _MOST_SAMPLED_VALUES // math.prod(model.forecast_error.shape)))
-        return Climate(
-            model.forecast_error.sample(jax.random.key(0), count)
-            if isinstance(observations, Interpolated)
-            else None,
-            offsets.persistence(model) if self.offsets else None,
-        )
+    def init(self, model: Model, state: State, observations: Observations) -> tuple[Sensors, Climate]:
+        """The memory of the sensors, and what every window of the run needs to know of the model."""
+        errors = None
+        if isinstance(observations, Interpolated):
+            count = max(
+                16, min(_SAMPLES, _MOST_SAMPLED_VALUES // math.prod(model.process.forecast_error.shape))
+            )
+            errors = model.process.forecast_error.sample(jax.random.key(0), count)
+        persistence = offsets.init(model) if self.offsets else None
+        return self.sensors(model, state, observations), Climate(errors, persistence)
 
-    def applied(
-        self, model: Model, state: State, sensors: Sensors, observations: Observations, climate: Climate
+    def update(
+        self, model: Model, state: State, observations: Observations, climate: Climate
     ) -> tuple[Observations, Sensors, Record]:
-        """One window's observations as the method should see them."""
+        """One window's observations as the method should see them, the sensors' memory, and the verdicts."""
+        assert state.sensors is not None
         current = model.during(state.frame, observations.auxiliary)
         futures = current.dynamics.expected_future(state.window[:, -model.past :])
         # What is decided here has no derivative.
-        given = jax.lax.stop_gradient((current, futures, sensors, observations, climate))
+        given = jax.lax.stop_gradient((current, futures, state.sensors, observations, climate))
         weight, added, sensors, record = self._judged(*given)
         passed = observations.replace(
             _forecast=futures,
@@ -97,10 +99,7 @@ class Quality:
         likelihood = observations.likelihood(model)
         mask, predicted = likelihood.mask, likelihood.predict(futures)
         ids = _ids(observations, sensors, mask.shape)
-        offset, doubt = (
-            sensors.read(x, ids) if self.offsets else jnp.float32(0)
-            for x in (sensors.offset, sensors.offset_variance)
-        )
+        offset, doubt = offsets.estimate(sensors, ids) if self.offsets else (jnp.float32(0), jnp.float32(0))
         noise, exact = likelihood.variance + doubt, likelihood.variance < _EXACT
 
         # A sensor may rest on a bound, and a mean over several frames is repeated in each.
@@ -121,12 +120,16 @@ class Quality:
         innovation = jnp.where(judged, likelihood.target - offset - predicted.mean(axis=0), 0)
         leniency = jnp.where(exact | ~screen, 1e20, _leniency(model))
         if climate.errors is None:
-            variance = noise + _forecast_variance(model, likelihood, futures, model.forecast_error.variance)
+            variance = noise + _forecast_variance(
+                model, likelihood, futures, model.process.forecast_error.variance
+            )
             grid = model.grid if likelihood.located else None
             verdict = screening.by_forecast(innovation, variance, judged, sensors.recent, leniency, grid)
         else:
             errors = likelihood.linearised(futures[0]).forward(climate.errors)
-            error = jnp.mean(errors**2, 0) * model.forecast_error.variance / jnp.mean(climate.errors**2)
+            error = (
+                jnp.mean(errors**2, 0) * model.process.forecast_error.variance / jnp.mean(climate.errors**2)
+            )
             spread = jnp.sqrt(_forecast_variance(model, likelihood, futures, error))
             variance, before = noise + spread**2, sensors.residual[ids]
             verdict = screening.by_neighbours(
@@ -135,8 +138,7 @@ class Quality:
         if climate.persistence is not None:
             own = offsets.less_the_median(innovation, judged, _variables(model, observations, likelihood))
             alone = verdict._replace(residual=own, variance=variance)
-            both = jax.tree.map(lambda *each: jnp.stack(each), verdict, alone)
-            sensors = offsets.learned(sensors, ids, both, noise, climate.persistence)
+            sensors = offsets.update(sensors, ids, verdict, alone, noise, climate.persistence)
         if ids is not None or self.offsets:
             standard = jnp.where(judged, ratio(verdict.residual, jnp.sqrt(verdict.variance)), 0)
             total, count = (sensors.totals(x, ids) for x in (standard, judged.astype(jnp.float32)))
@@ -160,7 +162,7 @@ class Quality:
 
 def _absurd(model: Model, observations: Observations, likelihood: Likelihood) -> Array:
     """Which values lie far outside the climate or the bounds. An operator's may be of any size."""
-    limit = jnp.maximum(_CLIMATE_LIMIT, 1.5 * (0 if model.extreme is None else model.extreme))
+    limit = jnp.maximum(_CLIMATE_LIMIT, 1.5 * (0 if model.domain.extreme is None else model.domain.extreme))
     far = jnp.abs(likelihood.target) > limit + screening.FORECAST_LIMIT * jnp.sqrt(likelihood.variance)
     values, std = (observations.arranged(model, x) for x in (observations.values, observations.std))
     overshoot = jnp.abs(values - likelihood.in_units(likelihood.target))
@@ -170,16 +172,21 @@ def _absurd(model: Model, observations: Observations, likelihood: Likelihood) ->
 
 def _leniency(model: Model) -> Array:
     """A factor on the expected variance. In a field with heavy tails, a lone large value may well be real."""
-    tails = jnp.maximum((0 if model.extreme is None else model.extreme) / _GAUSSIAN_EXTREME, 1) ** 2
-    tails *= _SHOWER_LENIENCY if model.is_heavy_tailed else 1
-    return tails * (1 if model.tolerance is None else model.tolerance)
+    tails = (
+        jnp.maximum((0 if model.domain.extreme is None else model.domain.extreme) / _GAUSSIAN_EXTREME, 1) ** 2
+    )
+    tails *= _SHOWER_LENIENCY if model.domain.is_heavy_tailed else 1
+    return tails * (1 if model.methods.calibration.tolerance is None else model.methods.calibration.tolerance)
 
 
 def _forecast_variance(model: Model, likelihood: Likelihood, futures: Array, error: Array) -> Array:
     """That of each report's forecast, to which the model adds the variance `error`."""
     if not likelihood.located:
         # An operator may stretch the tails, so it is shown the largest errors that would still pass.
-        centre, draws = futures.mean(axis=0), model.forecast_error.sample(jax.random.key(0), len(futures))
+        centre, draws = (
+            futures.mean(axis=0),
+            model.process.forecast_error.sample(jax.random.key(0), len(futures)),
+        )
         largest = screening.FORECAST_LIMIT * (futures - centre + draws)
         reached = likelihood.predict(jnp.concatenate([centre + largest, centre - largest]))
         reach = jnp.abs(reached - likelihood.predict(futures).mean(axis=0)) / screening.FORECAST_LIMIT

@@ -68,7 +68,7 @@ def run(
         before, after = model.past, max(0, model.future - frames)
         likelihood = observations.padded(after).likelihood(model)
         evidence = sampler.held(model, past).and_also(sampler.observed(likelihood))
-    shape = (members, before + frames + after, *model.mean.shape)
+    shape = (members, before + frames + after, *model.domain.shape)
 
     def denoiser(noisy: Array, sigma: Array, firsts: Array) -> Array:
         ahead, given = firsts + model.past - before, observations.auxiliary

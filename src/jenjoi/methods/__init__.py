@@ -27,6 +27,7 @@ from jenjoi.methods.noisy_conditional import NoisyConditional
 from jenjoi.methods.particles import CondPF, JointPF
 from jenjoi.methods.transform.method import Transform
 from jenjoi.methods.variational import En4DVar, FourDVar
+from jenjoi.model.methods import Keywords
 from jenjoi.model.model import Model
 
 __all__ = [
@@ -86,16 +87,21 @@ NAMES = tuple(_BY_NAME)
 
 
 def resolve(method: str | Method | None, *, model: Model | None = None) -> Method:
-    """The method of that name, at the settings that `model` was calibrated to or else its default ones.
+    """The method of that name, as `model` was calibrated to run it or else at its default settings.
 
     An instance is returned as it is, and None stands for the model's own method.
     """
     if method is None:
-        method = model.method if model else "transform"
+        method = model.methods.default if model else "transform"
     if isinstance(method, Method):
         return method
+    tuned = model.methods.tuned if model else {}
+    found = tuned.get(method) if isinstance(method, str) else None
+    if isinstance(found, Method):
+        return found
     if not isinstance(method, str) or method not in _BY_NAME:
+        names = list(_BY_NAME | tuned)
         raise ValueError(
-            f"unknown method {method!r}; expected one of {list(NAMES)}, or an instance from jenjoi.methods"
+            f"unknown method {method!r}; expected one of {names}, or an instance from jenjoi.methods"
         )
-    return _BY_NAME[method](**dict(dict(model.tuned if model else ()).get(method, ())))
+    return _BY_NAME[method](**dict(found.pairs if isinstance(found, Keywords) else ()))

@@ -18,22 +18,23 @@ _REACH = 0.8  # Of the outermost strata. The last of a learned tail rests on too
 
 def corrected(model: Model, frames: Array) -> Array:
     """`frames`, `(member, frame, ...)`, under the model's correction, or an earlier release's quantiles."""
-    if model.correction is not None and model._seen is not None:
+    learned = model.postprocessing
+    if learned.correction is not None and learned.seen is not None:
 
         def quantiles(mean: Array, spread: Array, seen: Array) -> Array:
             features = jnp.moveaxis(
-                neighbourhood(mean, spread, seen, model.floor, model.sea, model.grid), 0, -2
+                neighbourhood(mean, spread, seen, model.domain.floor, model.sea, model.grid), 0, -2
             )
-            found = jnp.sort(jnp.asarray(Correction().apply({"params": model.correction}, features)))
+            found = jnp.sort(jnp.asarray(Correction().apply({"params": learned.correction}, features)))
             return (jnp.moveaxis(found, (-1, -2), (0, 1)) - mean) / (spread + 1e-12)
 
-        return _coupled(model, frames, quantiles, model._seen)
-    if model.quantiles is None:
+        return _coupled(model, frames, quantiles, learned.seen)
+    if learned.quantiles is None:
         return frames
 
     def former(mean: Array, spread: Array, _: None) -> Array:
         features = surroundings(mean, spread, model.sea, model.grid)
-        found = QuantileNetwork(len(model.mean)).apply({"params": model.quantiles}, features)
+        found = QuantileNetwork(len(model.sea)).apply({"params": learned.quantiles}, features)
         return jnp.moveaxis(jnp.asarray(found), (-1, -2), (0, 1))
 
     return _coupled(model, frames, former, None)
@@ -50,6 +51,7 @@ def _coupled(
     never be a downpour.
     """
     members = len(frames)
+    extreme = jnp.inf if model.domain.extreme is None else model.domain.extreme
     draws = np.random.default_rng(0).standard_normal((1000, members))
     largest = (draws.max(axis=1) - draws.mean(axis=1)) / draws.std(axis=1, ddof=1)
     usual, scatter = np.float32(largest.mean()), np.float32(largest.std() + 1e-3)
@@ -66,7 +68,7 @@ def _coupled(
         quantiles = standard_quantiles(mean, spread, seen)
         low, high = (jnp.take_along_axis(quantiles, index, axis=0) for index in (below, below + 1))
         # A tail that is learned in logarithms must not outdo all that the archive has seen.
-        limit = jnp.maximum(jnp.inf if model.extreme is None else model.extreme, jnp.abs(mean) + spread)
+        limit = jnp.maximum(extreme, jnp.abs(mean) + spread)
         return jnp.clip(mean + spread * (low + (place - below) * (high - low)), -limit, limit)
 
     return jax.lax.map(lambda pair: frame(*pair), (frames.swapaxes(0, 1), seen)).swapaxes(0, 1)

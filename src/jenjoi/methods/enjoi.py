@@ -87,7 +87,8 @@ class EnJoi(Method):
             )
             window, info = self._ensemble_start.analyse(model, forecast, likelihood, refine)
             return window, memory, info
-        observed, shape = Evidence(likelihood.misfits, likelihood.variance), model.surrogate.window.shape
+        observed = Evidence(likelihood.misfits, likelihood.variance)
+        shape = model.process.surrogate.window.shape
         window = self._sampled(model, key, past, observed, (len(past), *shape))
         return window, memory, diagnose(likelihood, window)
 

@@ -51,14 +51,15 @@ class ForcingDAS(Method):
     def analyse(
         self, model: Model, past: Array, memory: Any, likelihood: Likelihood, key: Array
     ) -> tuple[Array, Any, Info]:
-        error, denoiser = model.forecast_error.scaled(self.inflation), model.dynamics.future_denoiser(past)
+        error = model.process.forecast_error.scaled(self.inflation)
+        denoiser = model.dynamics.future_denoiser(past)
         clock = jnp.linspace(0, 1 + self.stagger * (model.future - 1), self.steps, dtype=jnp.float32)
         ages = clock[:, None] - self.stagger * jnp.arange(model.future)
         levels = jnp.sqrt(error.variance) * _LEVELS[0] * (_LEVELS[1] / _LEVELS[0]) ** jnp.clip(ages, 0, 1)
 
         def step(clean: Array, given: tuple[Array, Array, Array]) -> tuple[Array, None]:
             keys, highest = jax.random.split(given[0], 4), given[1].max()
-            sigma = given[1].reshape(-1, *[1] * model.mean.ndim)
+            sigma = given[1].reshape(-1, *[1] * model.sea.ndim)
             noisy = clean + sigma * jax.random.normal(keys[0], clean.shape, jnp.float32)
             extra = jnp.sqrt(jnp.maximum(highest**2 - sigma**2, 0)) * jax.random.normal(
                 keys[1], clean.shape, jnp.float32

@@ -45,36 +45,42 @@ class Kalman(Method):
 
     needs: ClassVar[tuple[str, ...]] = ()
     smooths: ClassVar[bool] = True
-    _is_own: ClassVar[bool] = True
+    _screens_arrays: ClassVar[bool] = True
+    _needs_auxiliary: ClassVar[bool] = True
+    _answers_misfit: ClassVar[bool] = True
+    _takes_correction: ClassVar[bool] = True
+    _compiles_quickly: ClassVar[bool] = True
 
     corrected: bool = True
 
     def emitted(self, model: Model, frames: Array) -> Array:
-        return model.to_states(corrected(model.replace(quantiles=None), frames) if self.corrected else frames)
+        return model.to_states(
+            corrected(model._with_postprocessing(quantiles=None), frames) if self.corrected else frames
+        )
 
     def check(self, model: Model) -> None:
         super().check(model)
-        if isinstance(model.network, Simulator):
+        if isinstance(model.process.network, Simulator):
             raise ValueError(
                 "Kalman needs a fitted model, and would ignore this simulator; use transform or letkf"
             )
 
     def prepared(self, model: Model) -> Model:
-        if model.gaussian is not None:
+        if model.linear.gaussian is not None:
             return model
-        if is_traced(model.surrogate) or model.response is not None:
+        if is_traced(model.process.surrogate) or model.process.response is not None:
             raise ValueError("this model has no Gaussian part; train it anew, or use transform")
         with jax.ensure_compile_time_eval():
-            return model.replace(gaussian=_of_the_surrogate(model))
+            return model._with_linear(gaussian=_of_the_surrogate(model))
 
     def init(self, model: Model, initial: Array | None, members: int, key: Array) -> State:
         if initial is not None:
             return super().init(model, initial, members, key)
-        window = jnp.zeros((members, model.past + model.future, *model.mean.shape), jnp.float32)
+        window = jnp.zeros((members, model.past + model.future, *model.domain.shape), jnp.float32)
         key, draw, spread = jax.random.split(key, 3)
         memory = _Carried(jnp.bool_(True), _gaussian(model).unknown(members, self.lag + model.future, draw))
-        if model.surrogate is not None:  # Screening judges the first reports by this.
-            window += model.sea * model.surrogate.window.sample(spread, members)
+        if model.process.surrogate is not None:  # Screening judges the first reports by this.
+            window += model.sea * model.process.surrogate.window.sample(spread, members)
         return State(window, jax.random.key_data(key), memory, frame=jnp.int32(0))
 
     def initial_memory(self, model: Model, window: Array) -> _Carried:
@@ -140,7 +146,7 @@ class Kalman(Method):
 
         def one(back: Array | int) -> Array:
             members = _gaussian(model).posterior(memory, back, jax.random.fold_in(key, back)).members
-            return model.sea * members.reshape(-1, *model.mean.shape)
+            return model.sea * members.reshape(-1, *model.domain.shape)
 
         if frames == 1:
             return one(back)[:, None]
@@ -148,18 +154,18 @@ class Kalman(Method):
 
 
 def _gaussian(model: Model) -> Gaussian:
-    if model.gaussian is None:
+    if model.linear.gaussian is None:
         raise ValueError("this model has no Gaussian part; give Kalman().prepared(model)")
-    return model.gaussian
+    return model.linear.gaussian
 
 
 def _of_the_surrogate(model: Model) -> Gaussian:
     """For a model that was saved without one, or made from a simulator: that of its climate's windows."""
-    climate = model.surrogate.window
+    climate = model.process.surrogate.window
     count = int(np.clip(_SAMPLED_VALUES // math.prod(climate.shape), *_SAMPLES))
     windows = np.asarray(model.sea * climate.sample(jax.random.key(0), count))
-    trend = Trend((), jnp.zeros((1, model.mean.size), jnp.float32), jnp.zeros(1, jnp.float32))
-    moments = Moments(list(windows.reshape(*windows.shape[:2], -1)), model.layout)
+    trend = Trend((), jnp.zeros((1, model.sea.size), jnp.float32), jnp.zeros(1, jnp.float32))
+    moments = Moments(list(windows.reshape(*windows.shape[:2], -1)), model.domain.layout)
     # With two frames the older lag repeats the last, and would take half its weight. It is then shrunk away.
     older = Shrinkage.slow if windows.shape[1] == 2 else 1.0
     return moments.model(trend, Shrinkage(tapered=0.0, older=older))

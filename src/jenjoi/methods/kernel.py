@@ -90,7 +90,7 @@ class Method(Settings):
 
     Attributes:
         fewest_members: The smallest ensemble that it can run with.
-        needs: What the model must be able to denoise, out of `Model.tasks`; nothing, if forecasts do.
+        needs: What the model must be able to denoise, out of `Process.tasks`; nothing, if forecasts do.
         smooths: Whether it can have a lag. `analyse` then finds that many more frames before `past`, and
             returns them, updated, before the window.
         tunable: The settings that `jenjoi.calibrate` may change, all of them positive numbers.
@@ -101,18 +101,23 @@ class Method(Settings):
     needs: ClassVar[tuple[str, ...]] = ("joint",)
     smooths: ClassVar[bool] = False
     tunable: ClassVar[tuple[str, ...]] = ()
-    # Methods that are not this project's own run as published, and so trust arrays.
-    _is_own: ClassVar[bool] = False
-    _takes_any_density: ClassVar[bool] = False
-    # All but `transform` are compiled so as to keep their numbers to the bit.
-    _is_transform: ClassVar[bool] = False
+
+    # What the shared code does around a method. By default it runs as published, with nothing added.
+    _screens_arrays: ClassVar[bool] = False  # Plain arrays are screened unasked, as labelled data are.
+    _needs_auxiliary: ClassVar[bool] = False  # Missing auxiliary fields are an error, and not a warning.
+    _answers_misfit: ClassVar[bool] = False  # A poor fit of linear observations calls for no tuning.
+    _takes_correction: ClassVar[bool] = False  # `emitted` gets the reports that the correction reads.
+    _takes_any_density: ClassVar[bool] = False  # A log-density is not first matched by a Gaussian.
+    _compiles_quickly: ClassVar[bool] = False  # It does not repay the optimiser, nor keep its last bits.
+    _splits_space: ClassVar[bool] = False  # Devices may share a large grid's cells, and not its members.
+    _reads_calibration: ClassVar[bool] = False  # Its tuned settings are `model.methods.calibration`.
 
     lag: int = dataclasses.field(default=0, kw_only=True, repr=False)
 
     def check(self, model: Model) -> None:
         """Raise a ValueError if the method cannot run on `model`."""
-        if not set(self.needs) <= set(model.denoises):
-            found, others = _KINDS[model.tasks]
+        if not set(self.needs) <= set(model.process.denoises):
+            found, others = _KINDS[model.process.tasks]
             wanted = "joint" if "joint" in self.needs else "conditional"
             raise ValueError(
                 f"{type(self).__name__} needs a {wanted} model, but this is {found}; use {others}"
@@ -144,7 +149,7 @@ class Method(Settings):
             window = climate_windows(model, cold, members)
         else:
             past = model.to_fields(jnp.asarray(initial, jnp.float32))
-            past = jnp.broadcast_to(past, (members, model.past, *model.mean.shape))
+            past = jnp.broadcast_to(past, (members, model.past, *model.domain.shape))
             window = jnp.concatenate([jnp.repeat(past[:, :1], model.future, axis=1), past], axis=1)
         return State(window, jax.random.key_data(key), self.initial_memory(model, window), frame=jnp.int32(0))
 
@@ -162,7 +167,7 @@ class Method(Settings):
         earlier = None
         if self.lag:
             kept = state.window[:, :0] if state.earlier is None else state.earlier[:, -self.lag :]
-            earlier = jnp.pad(kept, [(0, 0), (self.lag - kept.shape[1], 0)] + [(0, 0)] * model.mean.ndim)
+            earlier = jnp.pad(kept, [(0, 0), (self.lag - kept.shape[1], 0)] + [(0, 0)] * model.sea.ndim)
         return state.replace(memory=memory, frame=jnp.asarray(state.frame, jnp.int32), earlier=earlier)
 
     @property

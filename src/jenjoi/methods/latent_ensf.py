@@ -45,7 +45,7 @@ class LatentEnSF(Method):
 
     def initial_memory(self, model: Model, window: Array) -> Array:
         """The decoder, `(rank, past + future, channel, *space)`, of coordinates of unit variance."""
-        samples = model.sea * model.surrogate.window.sample(jax.random.key(0), count := 4 * self.rank)
+        samples = model.sea * model.process.surrogate.window.sample(jax.random.key(0), count := 4 * self.rank)
         flat = samples.reshape(count, -1)
         vectors = eigh(jnp.matmul(flat, flat.T, precision="highest"))[1][:, -min(self.rank, flat.shape[1]) :]
         return jnp.tensordot(vectors.T, samples, 1, precision="highest") / count**0.5

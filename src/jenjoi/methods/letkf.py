@@ -81,8 +81,9 @@ class LETKF(Method):
         if is_fixed_at(self.bandwidth, math.inf):
             flat = rows.reshape(len(rows), -1)
             return jnp.matmul(flat, flat.T, precision="highest")
+        calibrated = model.methods.calibration.bandwidth
         smooth = model.grid.localisation(
-            model.bandwidth if self.bandwidth is None else model.grid.in_cells(self.bandwidth)
+            calibrated if self.bandwidth is None else model.grid.in_cells(self.bandwidth)
         )
         to_grid = likelihood.linearised(window[model.past :]).adjoint
         to_grid = to_grid if likelihood.located else _by_footprint(to_grid, rows.shape[1:])

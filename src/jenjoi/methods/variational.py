@@ -44,7 +44,7 @@ class Variational(Method):
 
     def check(self, model: Model) -> None:
         super().check(model)
-        first_guess = getattr(model.surrogate.regression, "simulator", model.network)
+        first_guess = getattr(model.process.surrogate.regression, "simulator", model.process.network)
         if not getattr(first_guess, "traceable", True):
             raise ValueError(
                 f"{type(self).__name__} differentiates the simulator, which is not traceable; "
@@ -55,7 +55,9 @@ class Variational(Method):
         self, model: Model, past: Array, memory: Any, likelihood: Likelihood, key: Array
     ) -> tuple[Array, Any, Info]:
         errors, noise = jax.random.split(key)
-        draws = anomalies(jax.random.normal(errors, (len(past), *model.forecast_error.shape), jnp.float32))
+        draws = anomalies(
+            jax.random.normal(errors, (len(past), *model.process.forecast_error.shape), jnp.float32)
+        )
         noises = jnp.sqrt(likelihood.variance) * anomalies(likelihood.noise(noise, len(past)))
         prior, background = jnp.concatenate([past, draws], axis=1), self.background(model, past)
 
@@ -98,7 +100,7 @@ class FourDVar(Variational):
         self._require(0, "background_share")
 
     def background(self, model: Model, past: Array) -> Linear:
-        return model.surrogate.window.scaled(self.background_share).last_frames(model.past)
+        return model.process.surrogate.window.scaled(self.background_share).last_frames(model.past)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -127,5 +129,6 @@ class En4DVar(Variational):
         return window, memory, info._replace(inflation=jnp.float32(self.inflation**2))
 
     def background(self, model: Model, past: Array) -> Linear:
-        bandwidth = model.bandwidth if self.bandwidth is None else model.grid.in_cells(self.bandwidth)
+        calibrated = model.methods.calibration.bandwidth
+        bandwidth = calibrated if self.bandwidth is None else model.grid.in_cells(self.bandwidth)
         return EnsembleCovariance(anomalies(past) / math.sqrt(len(past) - 1), model.grid, bandwidth).multiply

@@ -63,7 +63,8 @@ class EnsembleStart:
         offsets = -jnp.minimum(1 - 1 / (2 * factor), exact) * anomalies(misfits)
         shown = observed._replace(misfits=lambda windows: likelihood.misfits(windows) + offsets)
 
-        radius = self.taper * model.bandwidth * math.sqrt((len(forecast) - 1) / (CALIBRATED_MEMBERS - 1))
+        calibrated = model.methods.calibration.bandwidth
+        radius = self.taper * calibrated * math.sqrt((len(forecast) - 1) / (CALIBRATED_MEMBERS - 1))
         if self.updates:
             guess = self._updated(model, forecast, likelihood, offsets, radius)
         else:
@@ -87,13 +88,17 @@ class EnsembleStart:
         softened = operator._replace(variance=operator.variance + WHITE_SHARE * variance)
         weights = kalman_weights(misfits + offsets, covariance.multiply, softened, ROUGHLY, self.iterations)
         increments = jax.vmap(lambda x: covariance.cross(factors, x))(weights)
-        return Guess(forecast + increments, self.stray * _level(variance**2 + model.forecast_error.variance))
+        return Guess(
+            forecast + increments, self.stray * _level(variance**2 + model.process.forecast_error.variance)
+        )
 
 
 def own_forecast(model: Model, forecast: Array, observed: Evidence | None) -> Guess:
     """For members that run alone: each one's `forecast`, which errs as much as they differ."""
     factor = 1.0 if observed is None else inflation(observed, forecast)
-    return Guess(forecast, _level(factor * _variance(model, forecast) + model.forecast_error.variance))
+    return Guess(
+        forecast, _level(factor * _variance(model, forecast) + model.process.forecast_error.variance)
+    )
 
 
 def inflation(observed: Evidence, forecast: Array) -> Array:

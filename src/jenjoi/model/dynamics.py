@@ -37,24 +37,24 @@ _GUIDED_ITERATIONS = 4
 
 
 def require_joint_head(model: "Model") -> None:
-    if not model.has_network or model.tasks != ("joint", "future"):
+    if not model.process.has_network or model.process.tasks != ("joint", "future"):
         raise ValueError("this model has no joint head; expected one from jenjoi.train, and not conditional")
 
 
 @dataclasses.dataclass(frozen=True)
 class Dynamics(abc.ABC):
-    """What a filter may ask of a model. Each kind forecasts; `Model.tasks` says which also denoise."""
+    """What a filter may ask of a model. Each kind forecasts; `Process.tasks` says which also denoise."""
 
     model: "Model"
 
     @staticmethod
     def of(model: "Model") -> "Dynamics":
-        """The kind that suits `model.network`."""
-        if model._forcing is not None:
+        """The kind that suits the model's process."""
+        if model.process.forcing is not None:
             return Forced(model)
-        if isinstance(model.network, Network):
+        if isinstance(model.process.network, Network):
             return Learned(model)
-        return Simulated(model) if isinstance(model.network, Simulator) else GivenDenoiser(model)
+        return Simulated(model) if isinstance(model.process.network, Simulator) else GivenDenoiser(model)
 
     @abc.abstractmethod
     def expected_future(self, past: Array) -> Array:
@@ -62,7 +62,7 @@ class Dynamics(abc.ABC):
 
     def driven_future(self, past: Array, controls: Array) -> Array:
         """The future under the model error that standard normal `controls`, shaped like it, stand for."""
-        error = self.model.forecast_error.apply(jnp.sqrt, controls)
+        error = self.model.process.forecast_error.apply(jnp.sqrt, controls)
         return self.expected_future(past) + self.model.sea * error
 
     def denoise(self, noisy: Array, sigma: Array | float) -> Array:
@@ -71,7 +71,7 @@ class Dynamics(abc.ABC):
 
     def future_denoiser(self, past: Array) -> Denoiser:
         """(noisy, σ) to E[future | `past`, future + σ ε = noisy]. Here, by guiding `denoise` to that past."""
-        model, climate = self.model, self.model.surrogate.past
+        model, climate = self.model, self.model.process.surrogate.past
         assert climate is not None
         held = Evidence(lambda window: past - window[:, : model.past], jnp.float32(_HELD_PAST**2))
 
@@ -80,13 +80,13 @@ class Dynamics(abc.ABC):
                 lambda variances: 1 / (variances + held.variance), residual
             )
 
-        exact = model.replace(joint_error=None).denoise
+        exact = model._with_process(joint_error=None).denoise
         guided = moment_matching(exact, held, precondition, _GUIDED_ITERATIONS)
         return lambda noisy, sigma: guided(jnp.concatenate([past, noisy], axis=1), sigma)[:, model.past :]
 
     def past_denoiser(self) -> Denoiser | None:
         """The denoiser of the past frames alone, if there is one. Here, that of their Gaussian climate."""
-        climate = self.model.surrogate.past
+        climate = self.model.process.surrogate.past
         if climate is None:
             return None
         return lambda noisy, sigma: climate.apply(lambda variances: variances / (variances + sigma**2), noisy)
@@ -94,9 +94,9 @@ class Dynamics(abc.ABC):
     def _on_devices(self, noisy: Array, sigma: Array | float, given: Any = None) -> Array:
         def denoised(model: "Model", noisy: Array, sigma: Array, given: Any) -> Array:
             clean = type(self)(model)._denoised(noisy, sigma, given)
-            if given is not None or model.joint_error is None:
+            if given is not None or model.process.joint_error is None:
                 return clean
-            error = model.surrogate.window.scaled(model.joint_error)
+            error = model.process.surrogate.window.scaled(model.process.joint_error)
             return clean + error.apply(lambda variances: variances / (variances + sigma**2), noisy - clean)
 
         sigma, split = jnp.asarray(sigma, jnp.float32).reshape(-1, 1), self.model.placement.split
@@ -112,7 +112,7 @@ class Learned(Dynamics):
     """The Gaussian surrogate, corrected by a network. A forecast is one pass."""
 
     def expected_future(self, past: Array) -> Array:
-        nothing = jnp.zeros((len(past), *self.model.forecast_error.shape), past.dtype)
+        nothing = jnp.zeros((len(past), *self.model.process.forecast_error.shape), past.dtype)
         return self.future_denoiser(past)(nothing, jnp.float32(BLIND))
 
     def denoise(self, noisy: Array, sigma: Array | float) -> Array:
@@ -120,31 +120,33 @@ class Learned(Dynamics):
 
     def future_denoiser(self, past: Array) -> Denoiser:
         model = self.model
-        guess = model.placement.split(lambda guess, past: guess(past), model.surrogate.regression, past)
+        guess = model.placement.split(
+            lambda guess, past: guess(past), model.process.surrogate.regression, past
+        )
         return lambda noisy, sigma: (
             model.sea * (guess + self._on_devices(noisy - guess, sigma, (past, guess)))
         )
 
     def past_denoiser(self) -> Denoiser | None:
-        marginal = self.model.marginal
+        marginal = self.model.process.marginal
         return None if marginal is None else marginal.replace(placement=self.model.placement).denoise
 
     def _denoised(self, noisy: Array, sigma: Array, given: tuple[Array, Array] | None) -> Array:
         model = self.model
-        network, params = model.network, model.params
-        if given is None and model.joint_network is not None:
-            network, params = model.joint_network, params[JOINT_NETWORK]
+        network, params = model.process.network, model.process.params
+        if given is None and model.process.joint_network is not None:
+            network, params = model.process.joint_network, params[JOINT_NETWORK]
         assert isinstance(network, Network)
-        covariance, level = model.surrogate.window, sigma[:, 0]
+        covariance, level = model.process.surrogate.window, sigma[:, 0]
         if given is not None:
-            covariance = model.surrogate.residual
+            covariance = model.process.surrogate.residual
             level = jnp.where(level > 1.001 * FUTURE_LEVELS[1] * jnp.sqrt(covariance.variance), BLIND, level)
         total = covariance.eigenvalues + sigma**2
         gains = [covariance.eigenvalues / total, jnp.sqrt(covariance.eigenvalues) / total]
         shrunk, whitened = covariance.apply_each(gains, noisy)
         inputs = [shrunk, whitened] if given is None else [given[0], given[1] + shrunk, whitened]
         inputs = [x.reshape(len(x), -1, *model.space) for x in inputs]
-        place = model.place_features()
+        place = model.domain.place_features()
         inputs.append(jnp.broadcast_to(place, (len(noisy), *place.shape)))
         outputs, task = noisy.shape[1] * noisy.shape[2], "joint" if given is None else "future"
         raw = own.applied(
@@ -163,7 +165,7 @@ class GivenDenoiser(Dynamics):
     def expected_future(self, past: Array) -> Array:
         # Noise-free denoising from the linear forecast: the mean for a Gaussian, and else near a mode.
         denoiser, sigmas = self.future_denoiser(past), jnp.geomspace(*_GUIDED_LEVELS, dtype=jnp.float32)
-        guess = self.model.surrogate.regression(past)
+        guess = self.model.process.surrogate.regression(past)
         return jax.lax.scan(lambda x, sigma: (denoiser(x, sigma), None), guess, sigmas)[0]
 
     def denoise(self, noisy: Array, sigma: Array | float) -> Array:
@@ -171,19 +173,19 @@ class GivenDenoiser(Dynamics):
 
     def _denoised(self, noisy: Array, sigma: Array, given: None) -> Array:
         model = self.model
-        assert callable(model.network)
+        domain = model.domain
         # The user's function speaks the user's units, and its model has a single scale.
-        sigmas = jnp.broadcast_to(sigma[:, 0] * model.scale.ravel()[0], len(noisy))
-        states = model.channels_last(model.mean + model.scale * noisy)  # Noise is not held to any bounds.
-        denoiser: Any = model.network
-        return model.to_fields(jax.vmap(denoiser, (None, 0, 0))(model.params, states, sigmas))
+        sigmas = jnp.broadcast_to(sigma[:, 0] * domain.scale.ravel()[0], len(noisy))
+        states = domain.channels_last(domain.mean + domain.scale * noisy)  # Noise is not held to any bounds.
+        denoiser: Any = model.process.network
+        return model.to_fields(jax.vmap(denoiser, (None, 0, 0))(model.process.params, states, sigmas))
 
 
 class Simulated(Dynamics):
     """The user's simulator, which takes its white model error at every frame."""
 
     def expected_future(self, past: Array) -> Array:
-        controls = jnp.zeros((len(past), *self.model.forecast_error.shape), past.dtype)
+        controls = jnp.zeros((len(past), *self.model.process.forecast_error.shape), past.dtype)
         # A simulator that draws its own noise has no mean forecast, so each member gets a draw.
         return self._rolled_out(past, controls, past)
 
@@ -191,10 +193,10 @@ class Simulated(Dynamics):
         return self._rolled_out(past, controls, controls)
 
     def _rolled_out(self, past: Array, controls: Array, seeds: Array) -> Array:
-        simulator = self.model.network
+        simulator = self.model.process.network
         assert isinstance(simulator, Simulator)
-        first, given = self.model._moment or (jnp.int32(0), None)
-        labels, keys = self.model.labels, None
+        first, given = self.model.process.moment or (jnp.int32(0), None)
+        labels, keys = self.model.domain.labels, None
         if "key" in simulator.takes:
             bits = jax.lax.bitcast_convert_type(
                 jax.lax.stop_gradient(seeds).reshape(len(seeds), -1), jnp.uint32
@@ -210,13 +212,12 @@ class Simulated(Dynamics):
 
                 def one(states: Array, seed: Array | None) -> Array:
                     key = None if seed is None else jax.random.fold_in(jax.random.key(seed), number)
-                    return simulator(
-                        states, params=model.params.get("parameters"), key=key, time=time, auxiliary=auxiliary
-                    )
+                    params = model.process.params.get("parameters")
+                    return simulator(states, params=params, key=key, time=time, auxiliary=auxiliary)
 
                 states = jax.vmap(one)(model.to_states(history, land=0.0), keys)
                 fields = model.to_fields(
-                    states + model.params["noise"] * model.channels_last(control)
+                    states + model.process.params["noise"] * model.domain.channels_last(control)
                 ).astype(jnp.float32)
                 return jnp.concatenate([history[:, 1:], fields[:, None]], axis=1), fields
 
@@ -239,7 +240,9 @@ class Forced(Dynamics):
     def denoise(self, noisy: Array, sigma: Array | float) -> Array:
         # The shift depends on the past, of which the surrogate's estimate is exact once the noise is low.
         past, noise = self.model.past, jnp.asarray(sigma, jnp.float32).reshape(-1, 1) ** 2
-        guess = self.model.surrogate.window.apply(lambda variances: variances / (variances + noise), noisy)
+        guess = self.model.process.surrogate.window.apply(
+            lambda variances: variances / (variances + noise), noisy
+        )
         shift = jnp.zeros_like(noisy).at[:, past:].add(self._shift(guess[:, :past]))
         return shift + self._free.denoise(noisy - shift, sigma)
 
@@ -252,8 +255,8 @@ class Forced(Dynamics):
 
     @property
     def _free(self) -> Dynamics:
-        return self.model.replace(_forcing=None).dynamics
+        return self.model._with_process(forcing=None).dynamics
 
     def _shift(self, past: Array) -> Array:
-        assert self.model._forcing is not None
-        return self.model.sea * self.model._forcing(past)
+        assert self.model.process.forcing is not None
+        return self.model.sea * self.model.process.forcing(past)

@@ -72,18 +72,18 @@ class Simulation(struct.PyTreeNode):
     @classmethod
     def of(cls, source: "Model", frame: "Model") -> "Simulation":
         """The simulator of `source`, for a `frame` model that has no surrogate yet."""
-        simulator, frame = source.network, frame._laid_out(source.leading_channels)
-        if not isinstance(simulator, Simulator) or source.state_shape != frame.state_shape:
+        simulator, frame = source.process.network, frame._laid_out(source.domain.leading_channels)
+        if not isinstance(simulator, Simulator) or source.domain.state_shape != frame.domain.state_shape:
             raise ValueError(
                 "expected a model from jenjoi.from_simulator as first_guess, "
-                f"with frames of {frame.state_shape}"
+                f"with frames of {frame.domain.state_shape}"
             )
         if simulator.frames > frame.past:
             raise ValueError(f"first_guess needs {simulator.frames} past frames; give that as past")
         if needed := {"time", "auxiliary"} & set(simulator.takes):
             raise ValueError(f"a first guess gets no {needed.pop()}; give auxiliary fields to train itself")
-        bare = frame.replace(labels=None, network=None, parts=None)
-        return cls(simulator, source.params.get("parameters"), bare)  # type: ignore[call-arg]
+        bare = frame._with_domain(labels=None)._with_process(network=None)._with_linear(parts=None)
+        return cls(simulator, source.process.params.get("parameters"), bare)  # type: ignore[call-arg]
 
     def __call__(self, past: Array) -> Array:
         """`(batch, past, channel, *space)` to `(batch, future, channel, *space)`."""

@@ -1,7 +1,7 @@
 """Reading whatever the user calls an array."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -41,9 +41,15 @@ def as_floats(x: Any, name: str) -> Any:
 def digest(tree: Any) -> str:
     """A short name for the values in `tree`."""
     hashed = hashlib.sha256()
-    for leaf in jax.tree.leaves(tree):
+    for leaf in _in_fixed_order(tree):
         hashed.update(np.asarray(leaf).tobytes())
     return hashed.hexdigest()[:16]
+
+
+def _in_fixed_order(tree: Any) -> Iterator[Any]:
+    """The leaves. A node may list its own in `_digested`, so that regrouping them does not rename it."""
+    for leaf in jax.tree.leaves(tree, is_leaf=lambda node: hasattr(node, "_digested")):
+        yield from _in_fixed_order(leaf._digested()) if hasattr(leaf, "_digested") else [leaf]
 
 
 def code_digest(function: Callable[..., Any], *arguments: Any) -> str:

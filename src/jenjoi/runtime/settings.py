@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import dataclasses
 import functools
 import math
 import re
@@ -59,6 +60,12 @@ class Settings:
         if field is None or isinstance(field.default, Unstated) != isinstance(getattr(self, name), Unstated):
             return False
         return is_fixed_at(getattr(self, name), field.default)
+
+    def _given(self) -> dict[str, Any]:
+        """The arguments that would build these settings again, less those that are at their default."""
+        fields: Any = dataclasses.fields(self) if dataclasses.is_dataclass(self) else ()
+        names = [field.name for field in fields if field.init]
+        return {name: getattr(self, name) for name in names if not self._is_default(name)}
 
     def _is_static(self, name: str) -> bool:
         """Whether that float shapes the program at its present value."""

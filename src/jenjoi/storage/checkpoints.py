@@ -20,14 +20,14 @@ def save(item: Model | State, path: str | os.PathLike[str], *, overwrite: bool =
     """Write a model, or a `result.state`, to the folder `path`.
 
     `overwrite` allows replacing an earlier checkpoint, but never a folder that holds anything else.
-    Code is never saved: give your own denoiser, or your own network's class, to `load` again.
+    Code is never saved: give your own denoiser, or your network's or method's class, to `load` again.
     In a job of several processes, the first one writes.
     """
     from jenjoi.storage import parts, store
 
     if not isinstance(item, Model | State):
         raise ValueError(f"cannot save a {type(item).__name__}; expected a model or a result's state")
-    if isinstance(item, Model) and not item.tasks:
+    if isinstance(item, Model) and not item.process.tasks:
         raise ValueError("cannot save a simulator, which is code; call jenjoi.from_simulator again instead")
     slab = item._slab if isinstance(item, State) else None
     if slab is None and not is_first_process():
@@ -60,6 +60,7 @@ def load(
     denoiser: Callable[..., Any] | None = None,
     network: Any = None,
     step: Callable[..., Any] | None = None,
+    method: Any = None,
 ) -> Any:
     """Open a bundled model by name, or the model or state in a folder written by `save`.
 
@@ -67,6 +68,8 @@ def load(
     "-conditional" after it, it gives that model's `conditional()` part. `denoiser` is the function
     of a model made by `from_denoiser`, and `network` the class of an architecture of your own,
     whose settings are then read from the folder. `step` is the function of a model's `first_guess`.
+    `method` is the class of a method, a sampler or a guidance of your own that the model was tuned with,
+    or a list of them. If its settings hold code, give an instance; the tuned values come from the folder.
     """
     from jenjoi.storage import store
 
@@ -81,7 +84,7 @@ def load(
             f"unknown model {str(name)!r}; expected a folder written by jenjoi.save, "
             f"or one of {[*bundled, *conditional]}"
         )
-    return opened(folder, (network, denoiser or step))
+    return opened(folder, (network, denoiser or step, method))
 
 
 def opened(folder: Path, code: Any = None, slab: Slab | None = None) -> Any:

@@ -2,10 +2,12 @@
 
 The names below, and their order, are the format. They do not follow the classes: if an attribute is
 renamed, it is mapped to its saved name here. An entry that a file lacks takes the class's default.
+A model's entries are its released flat attributes, however its parts group them.
 """
 
 import dataclasses
 import hashlib
+import re
 from typing import Any
 
 import jax
@@ -26,6 +28,7 @@ from jenjoi.model.forcing import Cycles, Response
 from jenjoi.model.labels import Labels
 from jenjoi.model.model import Model
 from jenjoi.model.normalisation import Bounds
+from jenjoi.model.released import Pairs
 from jenjoi.model.simulator import Simulation, Simulator
 from jenjoi.model.surrogate import Surrogate
 from jenjoi.networks.base import Network
@@ -36,6 +39,8 @@ from jenjoi.networks.sites import SiteNetwork
 from jenjoi.networks.unet import UNet
 from jenjoi.observations import Gridded, Indirect, Interpolated
 from jenjoi.observations.sensors import Sensors
+from jenjoi.runtime.settings import Settings
+from jenjoi.storage import instances
 
 # The only things that a file can ask to have built.
 RECORDS: dict[str, tuple[Any, str]] = {
@@ -96,6 +101,8 @@ def describe(item: Any, arrays: dict[str, Any]) -> Any:
         item = _plain_state(item)
     if name := _NAMES.get(type(item)):
         return {name: {entry: describe(getattr(item, entry), arrays) for entry in RECORDS[name][1].split()}}
+    if isinstance(item, Settings | Pairs):
+        return {"instance": _instance(item.method if isinstance(item, Pairs) else item, arrays)}
     if isinstance(item, Network):
         fields = [f.name for f in dataclasses.fields(item) if f.name not in ("parent", "name")]  # Flax's own.
         settings = {name: _setting(getattr(item, name), arrays) for name in fields}
@@ -116,7 +123,11 @@ def describe(item: Any, arrays: dict[str, Any]) -> Any:
 
 
 def build(node: Any, arrays: dict[str, np.ndarray], code: Any = None) -> Any:
-    """The inverse of `describe`. `code` is the user's denoiser, or their network or its class, or a pair."""
+    """The inverse of `describe`.
+
+    `code` is the user's denoiser, or their network or its class; or a tuple of the network, the denoiser
+    and any classes or instances of their methods.
+    """
     if isinstance(node, list):
         return tuple(build(part, arrays, code) for part in node)
     if not isinstance(node, dict):
@@ -137,6 +148,10 @@ def build(node: Any, arrays: dict[str, np.ndarray], code: Any = None) -> Any:
         return _own_network(
             content["class"], content["settings"], arrays, code[0] if isinstance(code, tuple) else code
         )
+    if kind == "instance":
+        data = build(content["data"], arrays, code)
+        given = code[2:] if isinstance(code, tuple) else ()
+        return instances.rebuilt(content["class"], content["built_in"], data, content["code"], given)
     parts = {name: build(part, arrays, code) for name, part in content.items()}
     return parts if kind == "dict" else RECORDS[kind][0](**parts)
 
@@ -166,6 +181,21 @@ def _setting(value: Any, arrays: dict[str, Any]) -> Any:
         return describe(value, arrays)
     except ValueError:
         return {"function": None}
+
+
+def _instance(item: Settings, arrays: dict[str, Any]) -> dict[str, Any]:
+    described = {name: _setting(value, arrays) for name, value in instances.arguments(item).items()}
+    code = [
+        name for name, node in described.items() if re.search("'function': None|'own_network': ", str(node))
+    ]
+    data = {name: node for name, node in described.items() if name not in code}
+    kind = type(item)
+    return {
+        "class": kind.__name__,
+        "built_in": instances.is_built_in(kind),
+        "data": {"dict": data},
+        "code": code,
+    }
 
 
 def _own_network(name: str, settings: Any, arrays: dict[str, np.ndarray], code: Any) -> Network:

@@ -68,8 +68,13 @@ class Transform(Method):
 
     needs: ClassVar[tuple[str, ...]] = ()
     smooths: ClassVar[bool] = True
-    _is_own: ClassVar[bool] = True
-    _is_transform: ClassVar[bool] = True
+    _screens_arrays: ClassVar[bool] = True
+    _needs_auxiliary: ClassVar[bool] = True
+    _answers_misfit: ClassVar[bool] = True
+    _takes_correction: ClassVar[bool] = True
+    _compiles_quickly: ClassVar[bool] = True
+    _splits_space: ClassVar[bool] = True
+    _reads_calibration: ClassVar[bool] = True
     _switches: ClassVar[tuple[str, ...]] = ("projection",)
 
     levels: int | None = None
