@@ -18,6 +18,7 @@ from jenjoi.gaussian.parts import Parts
 from jenjoi.gaussian.tiles import Tiles
 from jenjoi.gaussian.trend import Trend
 from jenjoi.runtime.compilations import quickly_compiled
+from jenjoi.training.fits.nonlinearity import chance_lead
 
 pytestmark = pytest.mark.usefixtures("optimised")
 
@@ -182,6 +183,14 @@ def test_a_drift_that_turns_with_the_time_of_day_is_learned_and_saved(tmp_path):
     )
     # The true dynamics leave an error of 1. The weights halve the swing, so a quarter of its cost stays.
     assert ours - 1 < 0.5 * (theirs - 1)
+
+
+def test_a_lead_on_a_few_frames_of_a_smooth_field_is_chance(gaussian_model):
+    frames = linear_gaussian.simulate(np.random.default_rng(1), 5000)
+    variances = np.linalg.eigvalsh(np.cov(frames.T))
+    patterns = variances.sum() ** 2 / np.sum(variances**2)
+    assert gaussian_model.gaussian.degrees_of_freedom == pytest.approx(patterns, rel=0.15)
+    assert chance_lead(gaussian_model, 6) > 0.08 > chance_lead(gaussian_model, 600)
 
 
 @pytest.mark.slow

@@ -21,8 +21,13 @@ SOURCE = Path(jenjoi.__file__).parent
 FIXTURES = Path(__file__).parent / "fixtures"
 # What still reads the flat attributes.
 EXEMPT = (
-    *("assimilation/", "cli/", "data/", "observations/", "plot/", "training/", "verification/"),
-    *("methods/transform/", "methods/autoregressive.py", "methods/forecast.py", "methods/particles.py"),
+    *(
+        "assimilation/",
+        "cli/",
+        "data/",
+        "observations/",
+    ),
+    *("methods/autoregressive.py", "methods/forecast.py", "methods/particles.py"),
     *("cycle/densities.py", "storage/identity.py"),
 )
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import struct
 from jax import Array
 
@@ -71,6 +72,13 @@ class Autoregression(Gaussian):
     def lag(self) -> int:
         # Each frame of lag costs rank³, so few patterns can afford many.
         return max(4, min(32, 1024 // len(self.step)))
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        """The effective number of patterns, (Σλ)² / Σλ² over the climate's EOFs (Bretherton et al. 1999)."""
+        basis, root = np.asarray(self.basis), np.asarray(self.climate[: len(self.step)], np.float64)
+        covariance = basis.T @ basis @ root @ root.T
+        return float(np.trace(covariance) ** 2 / (np.vdot(covariance, covariance.T) + 1e-30))
 
     def scaled(self, factor: float) -> "Autoregression":
         size, state = math.sqrt(factor), len(self.climate)

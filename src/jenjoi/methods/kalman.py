@@ -160,7 +160,7 @@ def _gaussian(model: Model) -> Gaussian:
 
 
 def _of_the_surrogate(model: Model) -> Gaussian:
-    """For a model that was saved without one, or made from a simulator: that of its climate's windows."""
+    """For a model that was saved without one, or made from a denoiser: that of its climate's windows."""
     climate = model.process.surrogate.window
     count = int(np.clip(_SAMPLED_VALUES // math.prod(climate.shape), *_SAMPLES))
     windows = np.asarray(model.sea * climate.sample(jax.random.key(0), count))

@@ -110,7 +110,6 @@ class Method(Settings):
     _takes_any_density: ClassVar[bool] = False  # A log-density is not first matched by a Gaussian.
     _compiles_quickly: ClassVar[bool] = False  # It does not repay the optimiser, nor keep its last bits.
     _splits_space: ClassVar[bool] = False  # Devices may share a large grid's cells, and not its members.
-    _reads_calibration: ClassVar[bool] = False  # Its tuned settings are `model.methods.calibration`.
 
     lag: int = dataclasses.field(default=0, kw_only=True, repr=False)
 

@@ -68,16 +68,18 @@ def from_denoiser(
             raise ValueError("auxiliary has fields that never vary; give those to the denoiser in its params")
     dataset = with_known_inputs(record.dataset(past, future, validation, single_scale=True), record, given)
     model = surrogate_model(record, dataset, past, denoiser)._laid_out(leading)
-    window = (past + future, *model.state_shape)
+    window = (past + future, *model.domain.state_shape)
     _require_shape("denoiser", "a window", window, lambda x: denoiser(params, x, jnp.float32(1)))
 
-    model = with_forecast_error(model.replace(params=params, tasks=("joint",)), dataset)
+    model = with_forecast_error(model._with_process(params=params, tasks=("joint",)), dataset)
     if calibrate:
-        model = with_first_settings(model).replace(inner_members=0)  # Each forecast takes dozens of passes.
+        model = with_first_settings(model)._with_calibration(
+            inner_members=0
+        )  # Each forecast takes dozens of passes.
         model = tuned_on_twins(model, dataset, Budget(steps=_CALIBRATION_STEPS), method or "transform")
-    if model.response is not None:
-        model = model.replace(response=model.response.replace(labels=given.labels))
-    return model.replace(method=method or model.method)
+    if model.process.response is not None:
+        model = model._with_process(response=model.process.response.replace(labels=given.labels))
+    return model._with_default(method or model.methods.default)
 
 
 def _clipped(record: Record, bounds: Any) -> Record:
@@ -147,36 +149,41 @@ def from_simulator(
     if auxiliary is not None or "auxiliary" not in simulator.takes:
         history = model.to_states(jnp.asarray(dataset.sample(dataset.training[:1])[0, :past]), land=0.0)
         _require_step(simulator, history, params=params, time=jnp.int32(0), auxiliary=auxiliary)
-    fits = noise.ndim <= len(model.state_shape) and all(
-        size in (1, whole) for size, whole in zip(noise.shape[::-1], model.state_shape[::-1], strict=False)
+    fits = noise.ndim <= len(model.domain.state_shape) and all(
+        size in (1, whole)
+        for size, whole in zip(noise.shape[::-1], model.domain.state_shape[::-1], strict=False)
     )
     if not fits or not np.all(np.isfinite(noise) & (noise >= 0)):
         raise ValueError(
-            f"noise is {noise}; expected values of zero or more that broadcast to {model.state_shape}"
+            f"noise is {noise}; expected values of zero or more that broadcast to {model.domain.state_shape}"
         )
-    model = model.replace(
+    model = model._with_process(
         params={"noise": jnp.asarray(noise)} | ({} if params is None else {"parameters": params}), tasks=()
     )
-    model = model.replace(forecast_error=_noise_covariance(model, dataset, auxiliary))
-    return Settings(0.95, 1 / 4, 0.15, again=1.0).put_in(model).replace(bandwidth=model.bandwidth)
+    model = model._with_process(forecast_error=_noise_covariance(model, dataset, auxiliary))
+    return (
+        Settings(0.95, 1 / 4, 0.15, again=1.0)
+        .put_in(model)
+        .replace(bandwidth=model.methods.calibration.bandwidth)
+    )
 
 
 def _noise_covariance(model: Model, dataset: Dataset, auxiliary: Any) -> Covariance:
     """That of what the simulator's noise does to a window."""
-    shape = model.forecast_error.shape
+    shape = model.process.forecast_error.shape
     count = 2 * int(np.clip(_NOISE_VALUES // np.prod(shape), 8, _NOISE_SAMPLES))
-    if not np.any(model.params["noise"]):
-        return model.forecast_error.scaled(SMALLEST_VARIANCE / model.forecast_error.variance)
-    simulator: Any = model.network
+    if not np.any(model.process.params["noise"]):
+        return model.process.forecast_error.scaled(SMALLEST_VARIANCE / model.process.forecast_error.variance)
+    simulator: Any = model.process.network
     if "key" in simulator.takes or ("auxiliary" in simulator.takes and auxiliary is None):
         # Its own draws must not count, or it cannot be run yet. The noise is then taken to add up.
-        model = model.replace(network=Simulator(lambda x: x))
+        model = model._with_process(network=Simulator(lambda x: x))
     past = np.resize(dataset.sample(dataset.training)[:, : model.past], (count, model.past, *shape[1:]))
     dynamics = model.during(0, None if auxiliary is None else jnp.stack([auxiliary] * model.future)).dynamics
     controls = jax.random.normal(jax.random.key(0), (count, *shape), jnp.float32)
     errors = jax.jit(lambda x, q: dynamics.driven_future(x, q) - dynamics.expected_future(x))(past, controls)
     seen, unseen = np.split(np.nan_to_num(errors), 2)
-    return fit_covariance(seen, unseen, model.grid, model.homogeneous)
+    return fit_covariance(seen, unseen, model.grid, model.domain.homogeneous)
 
 
 def _require_step(simulator: Simulator, history: Array, **given: Any) -> None:

@@ -52,7 +52,7 @@ def fill(
         return result.replace(model=model)
 
     def frame(x: Any, axis: int) -> Any:
-        return x.squeeze(model.labels.time, drop=True) if model.labels else x.squeeze(axis)
+        return x.squeeze(model.domain.labels.time, drop=True) if model.domain.labels else x.squeeze(axis)
 
     fields = {name: frame(getattr(result, name), 0) for name in ("mean", "spread", "observed")}
     return result.replace(ensemble=frame(result.ensemble, 1), model=model, **fields)
@@ -87,8 +87,12 @@ def filled(model: Model, gappy: Any, std: Any, keep_observed: bool, **options: A
     """`stream`'s results with the model's own lag, and with what was `observed`."""
     if std is None and not (is_labelled(gappy) or is_table(gappy)):
         std = np.squeeze(list(fitted_std(model).values()))
-        std = std.reshape(-1, *[1] * len(model.space)) if model.leading_channels else std
-    lag = model.gaussian.lag if model.gaussian is not None and model.method == "kalman" else LAG
+        std = std.reshape(-1, *[1] * len(model.space)) if model.domain.leading_channels else std
+    lag = (
+        model.linear.gaussian.lag
+        if model.linear.gaussian is not None and model.methods.default == "kalman"
+        else LAG
+    )
     for result in stream(model, gappy, std, lag=lag, screen=True, **options):
         values = result._sequel.on_cells()
         seen = ~np.isnan(values)

@@ -66,16 +66,16 @@ def from_archive(
     fit = _Fit(dataset, plan, structure, stages, is_far_from_gaussian(model, dataset))
 
     linear = fit.linear_models(model)
-    model = fit.with_network(model.replace(gaussian=linear.of_training))
-    if model.method != "kalman":
+    model = fit.with_network(model._with_linear(gaussian=linear.of_training))
+    if model.methods.default != "kalman":
         model = fit.selected(fit.tuned(model))
     model = fit.corrected(model)
 
-    model = model.replace(gaussian=fit.kept_linear_model(model, linear))
-    if model.parts is not None and structure.initial is None:
+    model = model._with_linear(gaussian=fit.kept_linear_model(model, linear))
+    if model.linear.parts is not None and structure.initial is None:
         model = with_parts(model, dataset, plan.budget)
-    if model.response is not None:
-        model = model.replace(response=model.response.replace(labels=given.labels))
+    if model.process.response is not None:
+        model = model._with_process(response=model.process.response.replace(labels=given.labels))
     return stages.kept(outcome, plan.budget.placement.agreed(model))
 
 
@@ -92,28 +92,32 @@ class _Fit:
     def linear_models(self, model: Model) -> Fits:
         search = self.plan.calibrate and not self.structure.conditional
         budget = self.plan.budget.share(_LINEAR_SHARE)
-        return archive_gaussians(self.dataset, model.layout, cycle_lengths(model.labels), search, budget)
+        return archive_gaussians(
+            self.dataset, model.domain.layout, cycle_lengths(model.domain.labels), search, budget
+        )
 
     def with_network(self, model: Model) -> Model:
         """`model` with its network and its model error. One that nobody asked for must earn its time."""
         plan = self.plan
-        model = model.replace(method=plan.method or "transform", correction=None)
+        model = model._with_default(plan.method or "transform")._with_postprocessing(correction=None)
         if self.structure.initial is None:
-            model = model.replace(params=initial_params(model, plan.weights_key))
+            model = model._with_process(params=initial_params(model, plan.weights_key))
         if plan.contested and plan.steps is None and plan.network is None and not any(self.structure):
             share = nonlinearity.polynomial_error(model, self.dataset) / nonlinearity.linear_error(model)
             if not self._may_win(share):
                 return self._linear_after_all(self._trained(model, "", 0, 1), share)
             trial = self._screened(self._trained(model, "trial", _TRIAL_STEPS, _TRIAL_SHARE))
-            if trial.method == "kalman" or not nonlinearity.pays_for_an_ensemble(self._error_left(trial)):
+            if trial.methods.default == "kalman" or not nonlinearity.pays_for_an_ensemble(
+                self._error_left(trial)
+            ):
                 return trial
             return self._trained(model, "", plan.network_steps, self._network_share)
 
         steps = 0 if plan.method == "kalman" and plan.steps is None else plan.network_steps
-        marginal = self._marginal(model, steps) if self.structure.marginal else model.marginal
-        model = self._trained(model.replace(marginal=None), "", steps, self._network_share)
+        marginal = self._marginal(model, steps) if self.structure.marginal else model.process.marginal
+        model = self._trained(model._with_process(marginal=None), "", steps, self._network_share)
         model = self._screened(model) if plan.contested else model
-        return model.replace(marginal=marginal)
+        return model._with_process(marginal=marginal)
 
     def tuned(self, model: Model) -> Model:
         if not self.plan.calibrate:
@@ -123,25 +127,23 @@ class _Fit:
 
     def selected(self, model: Model) -> Model:
         """`model` with the better of `kalman` and `transform`, under networks that tuning has not seen."""
-        if not self.plan.contested:
-            return model
-        candidates = [model.replace(method="kalman"), model]
-        best, scores = select(candidates, self._unseen_cases(model), self.plan.budget)
-        return reported(best, **crps_of(candidates, scores))
+        return self._contest(model) if self.plan.contested else model
 
     def corrected(self, model: Model) -> Model:
         if not self._corrects:
             return model
         cases = varied_twins(model, self.dataset, self.plan.budget)
         return with_correction(
-            model, methods.resolve(model.method), cases, _CORRECTION_STEPS, self.plan.budget
+            model, methods.resolve(model.methods.default), cases, _CORRECTION_STEPS, self.plan.budget
         )
 
     def kept_linear_model(self, model: Model, linear: Fits) -> Any:
         """That of all frames; or the initial model's, since a few new frames may teach less than it knows."""
-        earlier = self.structure.initial and self.structure.initial.gaussian
-        if earlier and self.plan.contested:
-            candidates = [model.replace(method="kalman", gaussian=x) for x in (linear.of_training, earlier)]
+        earlier = self.structure.initial and self.structure.initial.linear.gaussian
+        if earlier and (self.plan.calibrate or self.plan.method == "kalman"):
+            candidates = [
+                model._with_default("kalman")._with_linear(gaussian=x) for x in (linear.of_training, earlier)
+            ]
             if select(candidates, self._unseen_cases(model), self.plan.budget)[0] is candidates[1]:
                 return earlier
         return linear.of_all()
@@ -177,37 +179,44 @@ class _Fit:
 
     def _screened(self, model: Model) -> Model:
         """`model`, left to `kalman` unless `transform` would win if tuning gained as much again."""
-        share = float(model.forecast_error.variance) / nonlinearity.linear_error(model)
+        share = float(model.process.forecast_error.variance) / nonlinearity.linear_error(model)
         if not self._may_win(float(self.plan.budget.placement.agreed(np.float32(share)))):
             return self._linear_after_all(model, share)
-        candidates = [model.replace(method="kalman"), model]
-        allowance = math.sqrt(self._error_left(model))
-        best, scores = select(candidates, self._unseen_cases(model), self.plan.budget, allowance)
-        return model if best is model else reported(best, **crps_of(candidates, scores))
+        best = self._contest(model, math.sqrt(self._error_left(model)))
+        return best if best.methods.default == "kalman" else model
+
+    def _contest(self, model: Model, allowance: float = 1.0) -> Model:
+        candidates = [model._with_default("kalman"), model]
+        cases = self._unseen_cases(model)
+        # A few frames are one weather situation, which may favour either, whatever stations see it.
+        frames = min(len(cases.cases[0].targets), len(self.dataset.validation) + model.future - 1)
+        chance = float(self.plan.budget.placement.agreed(np.float32(nonlinearity.chance_lead(model, frames))))
+        best, scores = select(candidates, cases, self.plan.budget, allowance, chance)
+        return reported(best, **crps_of(candidates, scores))
 
     def _linear_after_all(self, model: Model, share: float) -> Model:
-        return reported(model, **{"nonlinear forecast": share}).replace(method="kalman")
+        return reported(model, **{"nonlinear forecast": share})._with_default("kalman")
 
     def _error_left(self, model: Model) -> float:
         """The share of the best linear forecast's squared error that the network leaves."""
         linear = min(nonlinearity.first_guess_error(model, self.dataset), nonlinearity.linear_error(model))
-        share = min(float(model.forecast_error.variance) / linear, 1)
+        share = min(float(model.process.forecast_error.variance) / linear, 1)
         return float(self.plan.budget.placement.agreed(np.float32(share)))
 
     def _unseen_cases(self, model: Model) -> HeldOut:
-        return twins(model, methods.Transform(), self.dataset, self.plan.budget, draw=1)
+        return twins(model, methods.Transform(), self.dataset, self.plan.budget, draw=2)
 
     def _marginal(self, model: Model, steps: float) -> Model:
         """A joint model whose whole window is `model`'s past."""
         dataset = self.dataset
         pasts = [dataset.sample(starts)[:, : model.past] for starts in (dataset.training, dataset.validation)]
-        climate = fit_covariance(pasts[0], pasts[1], model.grid, model.homogeneous)
-        surrogate = model.surrogate.replace(window=climate, regression=None, residual=None)
-        model = model.replace(
+        climate = fit_covariance(pasts[0], pasts[1], model.grid, model.domain.homogeneous)
+        surrogate = model.process.surrogate.replace(window=climate, regression=None, residual=None)
+        model = model._with_process(
             past=0, future=model.past, surrogate=surrogate, forecast_error=None, tasks=("joint",)
         )
-        model = model.replace(labels=None, gaussian=None, marginal=None)
-        model = model.replace(params=initial_params(model, self.plan.weights_key))
+        model = model._with_domain(labels=None)._with_linear(gaussian=None)._with_process(marginal=None)
+        model = model._with_process(params=initial_params(model, self.plan.weights_key))
         steps = np.ceil(_MARGINAL_SHARE * steps)
         return self.plan.trained(model, dataset, self.stages, "marginal", steps, _MARGINAL_SHARE)
 
@@ -228,9 +237,9 @@ def _split(
         record = record.bounded(bounds)
         homogeneous = True if structure.period else homogeneous
     else:
-        record = dataclasses.replace(record, warp=begun.warp)
-        homogeneous = begun.homogeneous
-        climate = np.asarray(begun.mean), np.asarray(begun.scale), np.asarray(begun.sea)
+        record = dataclasses.replace(record, warp=begun.domain.warp)
+        homogeneous = begun.domain.homogeneous
+        climate = np.asarray(begun.domain.mean), np.asarray(begun.domain.scale), np.asarray(begun.sea)
     memory = memory or float(placement.agreed(np.float32(min(frame_memory(placement) / 1e9, 1e6))))
     dataset = record.dataset(plan.past, plan.future, plan.validation, homogeneous, memory, climate=climate)
     dataset = with_known_inputs(dataset, record, given)
@@ -250,7 +259,9 @@ def _surrogate(record: Record, dataset: Dataset, plan: Plan, structure: Structur
     if structure.flow and structure.period:
         guess = _fitted_flow(structure.flow, dataset, structure.period, plan, stages)
     model = plan.budget.placement.agreed(surrogate_model(record, dataset, plan.past, plan.network, guess))
-    return model.replace(period=structure.period, tasks=("future",) if structure.conditional else model.tasks)
+    return model._with_domain(period=structure.period)._with_process(
+        tasks=("future",) if structure.conditional else model.process.tasks
+    )
 
 
 def _fitted_flow(

@@ -90,7 +90,7 @@ def train(
             arrays are `(trajectory, time, channel, *space)`, and so are the model's observations and results.
             `auxiliary` keeps its own layout. By default as in the `initial` model, if there is one.
         steps: The most optimiser steps; 10,000 without a time budget. With 0 the model is its surrogate.
-            The trial runs of tuning shrink in proportion, so this bounds the whole call.
+            Tuning's trial runs and the correction's fit shrink in proportion.
         minutes: The most wall-clock time, calibration included. The result then depends on the machine.
         key: A JAX key.
         network: Any `jenjoi.Network`, or the class of an nnx module. By default one sized to the data.
@@ -157,11 +157,11 @@ def train(
         past, future, periodic, channels = (
             initial.past,
             initial.future,
-            initial.periodic,
-            initial.has_channels,
+            initial.domain.periodic,
+            initial.domain.has_channels,
         )
         initial = initial._laid_out(False)
-        channels = channels and not (initial.labels and initial.labels.channel_dim is None)
+        channels = channels and not (initial.domain.labels and initial.domain.labels.channel_dim is None)
     past, future, network = 2 if past is None else past, 1 if future is None else future, as_network(network)
     require_window(past, future, validation)
     data, channels = layout.channels_last(data, leading), bool(channels)
@@ -191,7 +191,7 @@ def train(
             raise ValueError(
                 "flow and period expect all places to be alike; leave out the fixed auxiliary fields"
             )
-    elif initial is not None and initial.response is not None:
+    elif initial is not None and initial.process.response is not None:
         raise ValueError("auxiliary is missing; the initial model was trained with fields that vary in time")
 
     needs_archive = [name for name, value in structure._asdict().items() if value]
@@ -282,7 +282,7 @@ def _with_sites(data: Any, grid: Any, auxiliary: Any, std: Any, stations: Any) -
 
 
 def _require_initial(initial: Any, past: int | None, future: int | None, others: dict[str, Any]) -> None:
-    if not isinstance(initial, Model) or not initial.has_network:
+    if not isinstance(initial, Model) or not initial.process.has_network:
         raise ValueError(f"initial is a {type(initial).__name__}; expected a model from jenjoi.train")
     if past not in (None, initial.past) or future not in (None, initial.future):
         raise ValueError(f"initial has past {initial.past} and future {initial.future}; leave both out")

@@ -35,7 +35,7 @@ def folded(model: Model, whole: Result, folds: int) -> pd.DataFrame:
     )
     tree, groups = KDTree(model.grid.places(where.to_numpy())), np.full(len(where), -1)
     # The most crowded station gathers its neighbours first. Chains would swallow a dense network.
-    neighbours = tree.query_ball_point(tree.data, _NEAR * (0.25 if model.sites else 1.001))
+    neighbours = tree.query_ball_point(tree.data, _NEAR * (0.25 if model.domain.sites else 1.001))
     for leader in sorted(range(len(where)), key=lambda station: -len(neighbours[station])):
         if groups[leader] < 0:
             groups[[station for station in neighbours[leader] if groups[station] < 0]] = groups.max() + 1
@@ -59,7 +59,7 @@ def withheld_members(
     labels = point_labels(model)
     table, variable = (
         reports[
-            [labels.time, *labels.dims, "station", *(n for n, *_ in model.covariates if n in reports)]
+            [labels.time, *labels.dims, "station", *(n for n, *_ in model.domain.covariates if n in reports)]
         ].reset_index(drop=True),
         reports["variable"].to_numpy(),
     )

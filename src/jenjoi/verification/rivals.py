@@ -36,25 +36,29 @@ class Rivals:
     """The surrogate on its leading EOFs: a vector autoregression, and the variance that those leave out."""
 
     def __init__(self, model: Model) -> None:
-        count = max(64, min(_SAMPLES, _MOST_SAMPLED_VALUES // int(np.prod(model.surrogate.window.shape))))
+        count = max(
+            64, min(_SAMPLES, _MOST_SAMPLED_VALUES // int(np.prod(model.process.surrogate.window.shape)))
+        )
 
         def samples(covariance: Covariance, seed: int) -> np.ndarray:
             draws = model.sea * covariance.sample(jax.random.key(seed), count)
             return np.asarray(draws).reshape(count, covariance.shape[0], -1)
 
-        windows = samples(model.surrogate.window, 0)
+        windows = samples(model.process.surrogate.window, 0)
         self._basis = leading_modes(windows[:, -1])[1][:_MOST_MODES].T.astype(float)
         series, rank = windows @ self._basis, self._basis.shape[1]
         self._left_out = np.var(windows[:, -1] - series[:, -1] @ self._basis.T, axis=0)
         self._climate = np.atleast_2d(np.cov(series[:, : model.past].reshape(count, -1).T))
         # One step of the regression, for each EOF in each past frame.
-        pasts = np.kron(np.eye(model.past), self._basis.T).reshape(-1, model.past, *model.mean.shape)
-        step = np.asarray(model.surrogate.regression(jnp.asarray(pasts, jnp.float32))[:, 0]).reshape(
+        pasts = np.kron(np.eye(model.past), self._basis.T).reshape(-1, model.past, *model.domain.shape)
+        step = np.asarray(model.process.surrogate.regression(jnp.asarray(pasts, jnp.float32))[:, 0]).reshape(
             len(pasts), -1
         )
         self._dynamics = np.concatenate([np.eye(len(pasts))[rank:], (step @ self._basis).T])
         self._noise = np.zeros_like(self._climate)
-        self._noise[-rank:, -rank:] = np.cov((samples(model.surrogate.residual, 1)[:, 0] @ self._basis).T)
+        self._noise[-rank:, -rank:] = np.cov(
+            (samples(model.process.surrogate.residual, 1)[:, 0] @ self._basis).T
+        )
 
     def climatology(self, seen: Points, wanted: Points) -> Gaussian:
         """The model's mean and variance, whatever is observed."""

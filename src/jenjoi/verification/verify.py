@@ -95,8 +95,8 @@ def verify(
         reports["std"].to_numpy(),
     )
     # Members that stand for more have their spread set already.
-    name = options.get("method") or model.method
-    exact = model.inner_members > len(members) or isinstance(resolve(name), Kalman)
+    name = options.get("method") or model.methods.default
+    exact = model.methods.calibration.inner_members > len(members) or isinstance(resolve(name), Kalman)
     variance = members.var(axis=0, ddof=0 if exact else min(1, len(members) - 1))
     estimates = {name if isinstance(name, str) else type(name).__name__: (members.mean(axis=0), variance)}
     estimates |= _rivals(
@@ -129,7 +129,9 @@ def verify(
         )
     )
     stations = stations.join(_scores(every[every["method"] == next(iter(terms))], list(keys)))
-    known = set(model.stations or getattr(network_of(labels), "names", None) or ()) & set(keys["station"])
+    known = set(model.domain.stations or getattr(network_of(labels), "names", None) or ()) & set(
+        keys["station"]
+    )
     found = Verification(
         _scores(every, ["variable", "method"]), stations, reports, len(members), labels, len(known)
     )
@@ -165,15 +167,15 @@ def _rivals(
     labels = point_labels(model)
     channels = pd.Categorical(reports["variable"], labels.variables).codes.astype(int)
     cells, weights, _ = placing.stencils(model, reports, placing.cell_positions(model, reports), channels)
-    centre, shares = (weights * np.ravel(x)[cells] for x in (model.mean, model.scale))
+    centre, shares = (weights * np.ravel(x)[cells] for x in (model.domain.mean, model.domain.scale))
     centre, unit, error = centre.sum(axis=1), shares.sum(axis=1), reports["std"].to_numpy()
 
     def through(function: str, values: np.ndarray) -> np.ndarray:
         """The surrogate is Gaussian in the model's own variable, which for rain is a logarithm."""
-        if model.warp is None:
+        if model.domain.warp is None:
             return values
-        each = np.repeat(values[..., None], len(model.mean), -1)[(..., *[None] * len(model.space))]
-        found = np.reshape(getattr(model.warp, function)(jnp.asarray(each)), (*values.shape, -1))
+        each = np.repeat(values[..., None], len(model.domain.mean), -1)[(..., *[None] * len(model.space))]
+        found = np.reshape(getattr(model.domain.warp, function)(jnp.asarray(each)), (*values.shape, -1))
         return found[..., np.arange(len(channels)), channels]
 
     low, high = (through("allowed", value + sign * np.maximum(error, 1e-3 * unit)) for sign in (-1, 1))

@@ -19,7 +19,7 @@ def static_covariance(model: Model, variance: Array) -> Covariance:
     It is the climate's, after as much noisy data as leaves about that variance: the climate itself for
     a large error, and flat over the climate's modes for a small one.
     """
-    climate = model.surrogate.window
+    climate = model.process.surrogate.window
     sigmas = jnp.geomspace(1e-4, 1e3, 22, dtype=jnp.float32)
     left = climate.given_noise(sigmas[:, None]).variance
     # Piecewise linear in the logarithms: each rung that the variance has passed adds its share of a step.

@@ -14,7 +14,7 @@ from jenjoi.methods.transform.local_transform import local_transform, reflected
 from jenjoi.methods.transform.tuning import CALIBRATED_MEMBERS, Tuning
 from jenjoi.model.model import Model
 
-# The solves' tolerances, for the members' departures from the mean, and for the mean.
+# The tolerance of the mean's solve. The members' departures from it need less.
 _CLOSELY = 1e-5
 
 
@@ -96,6 +96,6 @@ def hybrid_update(
 def _fading(model: Model, prior: Prior) -> Array:
     """A taper in time. Each window's forecast error hides some of the past behind sampling noise."""
     members, lag = prior.earlier.shape[:2]
-    hidden = model.forecast_error.variance / (prior.variance + model.forecast_error.variance)
+    hidden = model.process.forecast_error.variance / (prior.variance + model.process.forecast_error.variance)
     rate = hidden * (CALIBRATED_MEMBERS - 1) / (members - 1) / model.future
-    return jnp.exp(-rate * jnp.arange(lag, dtype=jnp.float32)[::-1]).reshape(lag, *[1] * model.mean.ndim)
+    return jnp.exp(-rate * jnp.arange(lag, dtype=jnp.float32)[::-1]).reshape(lag, *[1] * model.sea.ndim)

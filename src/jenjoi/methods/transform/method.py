@@ -74,7 +74,6 @@ class Transform(Method):
     _takes_correction: ClassVar[bool] = True
     _compiles_quickly: ClassVar[bool] = True
     _splits_space: ClassVar[bool] = True
-    _reads_calibration: ClassVar[bool] = True
     _switches: ClassVar[tuple[str, ...]] = ("projection",)
 
     levels: int | None = None
@@ -98,13 +97,17 @@ class Transform(Method):
         super().check(model)
         for name, task in [("projection", "joint"), ("levels", "future")]:
             value = getattr(self, name)
-            if value is not None and not is_fixed_at(value, 0) and not {task, "joint"} & set(model.tasks):
+            if (
+                value is not None
+                and not is_fixed_at(value, 0)
+                and not {task, "joint"} & set(model.process.tasks)
+            ):
                 raise ValueError(f"Transform's {name} needs a {task} denoiser, which this model lacks")
 
     def initial_memory(self, model: Model, window: Array) -> Memory:
-        errors = Errors.unknown(model.grid.blocks(1.0).nodes, model.mean.shape)
-        count = model.inner_members if self.inner_members is None else self.inner_members
-        past = jnp.pad(window[:, -model.past :], [(0, 0), (self.lag, 0)] + [(0, 0)] * model.mean.ndim)
+        errors = Errors.unknown(model.grid.blocks(1.0).nodes, model.domain.shape)
+        count = model.methods.calibration.inner_members if self.inner_members is None else self.inner_members
+        past = jnp.pad(window[:, -model.past :], [(0, 0), (self.lag, 0)] + [(0, 0)] * model.sea.ndim)
         return Memory(errors, inner_members.mixtures(past, count) if count > len(window) else None)
 
     def analyse(
@@ -125,7 +128,7 @@ class Transform(Method):
 
         if inner is None:
             return without()
-        if self.inner_members or "variances" not in model.settings.get("transform", {}):
+        if self.inner_members or "variances" not in model.methods.calibration.corrections:
             return with_inner()
         # Small errors lie in few directions, which the returned members span alone.
         variance = jnp.mean(inner[:, -model.past :] ** 2, where=model.sea)
@@ -149,10 +152,17 @@ class Transform(Method):
     ) -> tuple[Array, Errors, Info]:
         members, keys, ahead = len(frames), _keys(key, 5), slice(model.past, None)
         earlier, past = jnp.split(frames, [self.lag], axis=1)
-        shapes = (members, *model.forecast_error.shape), (SIGNALS, *model.surrogate.window.shape), (members,)
+        shapes = (
+            (members, *model.process.forecast_error.shape),
+            (SIGNALS, *model.process.surrogate.window.shape),
+            (members,),
+        )
         errors, signals, mirror = _draws(model, keys[0], *shapes)
         noise = likelihood.noise(keys[1], max(members, PROBES))
-        forecast, product = model.dynamics.expected_future, model.forecast_error.last_frames(model.future)
+        forecast, product = (
+            model.dynamics.expected_future,
+            model.process.forecast_error.last_frames(model.future),
+        )
 
         def unforeseen(x: Array) -> Array:
             return model.sea * product(x)
@@ -160,9 +170,12 @@ class Transform(Method):
         # Step 1.
         future = forecast(past) if likelihood._forecast is None else likelihood._forecast
         expected = jnp.concatenate([past, future], axis=1)
-        errors = model.sea * anomalies(model.forecast_error.coloured(errors))
+        errors = model.sea * anomalies(model.process.forecast_error.coloured(errors))
         variance = jnp.sum(anomalies(expected) ** 2) / ((members - 1) * expected.shape[1] * model.sea.sum())
-        settings, total = self._tuning(model, members, variance), variance + model.forecast_error.variance
+        settings, total = (
+            self._tuning(model, members, variance),
+            variance + model.process.forecast_error.variance,
+        )
         info = diagnose_forecast(likelihood.noisier(known.applied), expected[:, ahead] + errors)
 
         # Step 2.
@@ -171,7 +184,9 @@ class Transform(Method):
         if self.adaptive:
             probes = Probes(noise[:PROBES], static.coloured(signals)[:, -1:].repeat(model.future, axis=1))
             blocks = model.grid.blocks(settings.bandwidth)
-            tolerance = 1.0 if model.tolerance is None else model.tolerance
+            tolerance = (
+                1.0 if model.methods.calibration.tolerance is None else model.methods.calibration.tolerance
+            )
             added, known = estimated(known, misfits, operator, probes, static, blocks, tolerance)
             info = info.plus(inflation=1 + added.mean() / total, std_factor=jnp.sqrt(known.applied))
         likelihood = likelihood.noisier(known.applied)
@@ -194,8 +209,8 @@ class Transform(Method):
         future += unforeseen(kalman_weights(misfits, unforeseen, softened, ROUGHLY, self.iterations))
         analysis = jnp.concatenate([past, future], axis=1)
 
-        projection = model.projection if self.projection is None else self.projection
-        if projection is not None and not is_fixed_at(self.projection, 0) and "joint" in model.tasks:
+        projection = model.methods.calibration.projection if self.projection is None else self.projection
+        if projection is not None and not is_fixed_at(self.projection, 0) and "joint" in model.process.tasks:
             size = root(jnp.mean((analysis - expected.at[:, ahead].add(errors)) ** 2, where=model.sea))
             analysis = refinement.projected(model, analysis, projection * size, keys[3])
         if self.levels:

@@ -41,7 +41,7 @@ def resampled(
     def draw(key: Array, noisy: Array, sigma: Array) -> Array:
         # A Kalman update on perturbed observations makes a draw given `noisy` one given y too.
         state_key, noise_key = jax.random.split(key)
-        unresolved = model.forecast_error.given_noise(sigma)
+        unresolved = model.process.forecast_error.given_noise(sigma)
         prior = denoiser(noisy, sigma) + model.sea * centred(unresolved.sample(state_key, len(noisy)))
         misfits, operator = likelihood.around(prior)
         operator = operator._replace(variance=operator.variance + white)
@@ -50,5 +50,5 @@ def resampled(
         weights = kalman_weights(misfits, lambda x: model.sea * covariance(x), operator, 1e-4, iterations)
         return prior + model.sea * covariance(weights)
 
-    sigmas = jnp.sqrt(model.forecast_error.variance) * jnp.geomspace(*_RESAMPLING_LEVELS, levels)
+    sigmas = jnp.sqrt(model.process.forecast_error.variance) * jnp.geomspace(*_RESAMPLING_LEVELS, levels)
     return jnp.concatenate([past, ancestral(draw, key, future, sigmas)], axis=1)

@@ -27,10 +27,11 @@ class Tuning(NamedTuple):
 def tuning(model: Model, members: int, variance: Array) -> Tuning:
     """The settings for an ensemble of that size and mean `variance`.
 
-    Small errors grow linearly and stay in few directions, and large ones do neither. So calibration
-    gives corrections to the model's attributes at two variances, and they are interpolated in between.
+    Small errors grow linearly and stay in few directions, and large ones do neither. So a model may hold
+    corrections to its calibration at two variances, and they are interpolated in between.
     """
-    found, share = model.settings.get("transform", {}), looseness(model, variance)
+    calibration = model.methods.calibration
+    found, share = calibration.corrections, looseness(model, variance)
 
     def corrected(name: str, default: Array | float = 0.0) -> Array:
         return (
@@ -41,19 +42,19 @@ def tuning(model: Model, members: int, variance: Array) -> Tuning:
 
     noise = sampling_noise(members)
     return Tuning(
-        model.bandwidth
+        calibration.bandwidth
         * jnp.exp(corrected("log_widening"))
         * math.sqrt((members - 1) / (CALIBRATED_MEMBERS - 1)),
-        jnp.clip(1 - (1 - model.ensemble_weight - corrected("weight_shift")) * noise, 0, 1),
-        jnp.maximum(model.relaxation + corrected("relaxation_shift"), 0) * noise,
+        jnp.clip(1 - (1 - calibration.ensemble_weight - corrected("weight_shift")) * noise, 0, 1),
+        jnp.maximum(calibration.relaxation + corrected("relaxation_shift"), 0) * noise,
         corrected("doubt") * min(noise, 1),
-        corrected("again", model.forecast_error.variance < DETERMINISTIC_VARIANCE) > 0.5,
+        corrected("again", model.process.forecast_error.variance < DETERMINISTIC_VARIANCE) > 0.5,
     )
 
 
 def looseness(model: Model, variance: Array) -> Array:
     """Where `variance` lies between the calibration's two, from 0 to 1."""
-    if (ends := model.settings.get("transform", {}).get("variances")) is None:
+    if (ends := model.methods.calibration.corrections.get("variances")) is None:
         return jnp.float32(0)
     return jnp.clip(jnp.log(variance / ends[0] + 1e-20) / jnp.log(ends[1] / ends[0]), 0, 1)
 

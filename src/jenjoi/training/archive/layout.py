@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jenjoi.model.model import Model
 from jenjoi.runtime.arrays import as_floats, is_labelled, is_table
 
 Channels = bool | str
@@ -21,7 +22,7 @@ def are_first(channels: Channels) -> bool:
 
 def inherited(model: Any, data: Any) -> bool:
     """Whether more `data` for `model` has its channels first, as the model's own had."""
-    return getattr(model, "leading_channels", False) and not _has_names(data)
+    return isinstance(model, Model) and model.domain.leading_channels and not _has_names(data)
 
 
 def channels_last(data: Any, first: bool) -> Any:

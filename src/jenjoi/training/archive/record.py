@@ -17,9 +17,13 @@ from jenjoi.data.conventions.missing import without_codes
 from jenjoi.data.grids.auxiliary import Auxiliary, standardised
 from jenjoi.gaussian.parts import Parts
 from jenjoi.grid import Grid, Sites, Surface
+from jenjoi.model.domain import Domain
 from jenjoi.model.labels import Labels
+from jenjoi.model.linear import Linear
+from jenjoi.model.methods import Calibration, Methods
 from jenjoi.model.model import Model
 from jenjoi.model.normalisation import Bounds, Warp
+from jenjoi.model.process import Process
 from jenjoi.model.simulator import Simulation
 from jenjoi.model.surrogate import Surrogate
 from jenjoi.networks.base import Network
@@ -123,16 +127,18 @@ class Record:
 
     def like(self, model: Model) -> "Record":
         """The record as `model` sees its frames, if they are of its kind."""
-        if self.state_shape != model.state_shape:
-            raise ValueError(f"data has frames of shape {self.state_shape}; expected {model.state_shape}")
-        given, own, trajectories = self.labels, model.labels, self.trajectories
+        if self.state_shape != model.domain.state_shape:
+            raise ValueError(
+                f"data has frames of shape {self.state_shape}; expected {model.domain.state_shape}"
+            )
+        given, own, trajectories = self.labels, model.domain.labels, self.trajectories
         if given is not None and own is not None:
-            if (self.sites is None) != (model.sites is None):
+            if (self.sites is None) != (model.domain.sites is None):
                 raise ValueError("of data and the model, one has sites and one a grid; expected the model's")
             for entry in ("variables", "dims", "coords", "time_step"):
                 if getattr(given, entry) != getattr(own, entry):
                     raise ValueError(f"data and the model differ in their {entry}; expected the model's")
-            if model.sites is not None:
+            if model.domain.sites is not None:
                 trajectories = [_in_site_order(own, stretch) for stretch in trajectories]
             for name in own.variables:
                 if (units := attribute(given, name, "units")) != (expected := attribute(own, name, "units")):
@@ -142,9 +148,9 @@ class Record:
             self,
             trajectories=trajectories,
             labels=given and (own or given),
-            warp=model.warp,
-            shifts=model.shifts,
-            sites=model.sites,
+            warp=model.domain.warp,
+            shifts=model.domain.shifts,
+            sites=model.domain.sites,
         )
 
     def guessed_parts(self, channels: int) -> Parts:
@@ -169,6 +175,22 @@ class Record:
         if self.labels is None or self.labels.time_step is None:
             return np.full(sum(x.shape[0] for x in self.trajectories), np.nan)
         return np.concatenate([x.numbers for x in self.trajectories])
+
+    def domain(self, mean: np.ndarray, scale: np.ndarray, sea: np.ndarray) -> Domain:
+        """Its cells and names, under that normalisation."""
+        return Domain(
+            mean=jnp.asarray(mean),
+            scale=jnp.asarray(scale),
+            sea=jnp.asarray(sea),
+            state_shape=self.state_shape,
+            periodic=self.periodic,
+            homogeneous=True,
+            labels=self.labels,
+            shifts=self.shifts,
+            surface=self.surface,
+            sites=self.sites,
+            covariates=self.covariates,
+        )
 
     def digest(self) -> str:
         """A name for the values, which is the same on every machine."""
@@ -313,6 +335,17 @@ def read_record(
     return dataclasses.replace(record, sites=sites_of(labels, series.reshape(-1, series.shape[-1]), graph))
 
 
+def unfitted_model(
+    domain: Domain, parts: Parts | None, network: Any = None, past: int = 1, future: int = 1
+) -> Model:
+    """A model of that `domain` that has no dynamics yet."""
+    unknown: Any = None
+    process = Process(network, unknown, past, future, unknown, unknown)  # type: ignore[call-arg]
+    bandwidth = jnp.asarray(np.array(domain.grid.extent, np.float32) / 4)
+    calibration = Calibration(bandwidth, jnp.float32(0.5), jnp.float32(0))  # type: ignore[call-arg]
+    return Model._of(domain, process, Methods(calibration), linear=Linear(parts=parts))  # type: ignore[call-arg]
+
+
 def surrogate_model(
     record: Record, dataset: Dataset, past: int, network: Any, flow: Flow | Model | None = None
 ) -> Model:
@@ -329,37 +362,20 @@ def surrogate_model(
     if surface is not None and surface.ring is not None:
         climate = np.stack([dataset.mean, dataset.scale, dataset.sea])
         surface = dataclasses.replace(surface, zonal=not np.ptp(climate, axis=2 + surface.ring).any())
-    model = Model(
-        params=None,
-        mean=jnp.asarray(dataset.mean),
-        scale=jnp.asarray(dataset.scale),
-        sea=jnp.asarray(dataset.sea),
-        surrogate=None,  # type: ignore[arg-type]
-        forecast_error=None,  # type: ignore[arg-type]
-        bandwidth=jnp.asarray(record.grid.extent, jnp.float32) / 4,
-        ensemble_weight=jnp.full((), 0.5, jnp.float32),
-        relaxation=jnp.zeros((), jnp.float32),
-        past=int(past),
-        future=int(dataset.window - past),
-        state_shape=record.state_shape,
-        periodic=record.periodic,
+    domain = record.domain(dataset.mean, dataset.scale, dataset.sea).replace(
         homogeneous=dataset.homogeneous,
-        network=network,
-        labels=record.labels,
-        shifts=record.shifts,
         warp=record.warp,
         surface=surface,
         extreme=jnp.float32(np.abs(dataset.fields).max()),
-        sites=record.sites,
         auxiliary=None if record.fixed is None else jnp.asarray(record.fixed),
-        covariates=record.covariates,
-        parts=record.guessed_parts(len(dataset.sea)) if record.covariates or record.sites else None,
     )
+    parts = record.guessed_parts(len(dataset.sea)) if record.covariates or record.sites else None
+    model = unfitted_model(domain, parts, network, int(past), int(dataset.window - past))
     guess: Any = Simulation.of(flow, model) if isinstance(flow, Model) else flow
     surrogate = Surrogate.fit(
         windows, held_out, past, model.grid, dataset.homogeneous and not record.sites, own, guess
     )
-    return model.replace(surrogate=surrogate, forecast_error=surrogate.residual)
+    return model._with_process(surrogate=surrogate, forecast_error=surrogate.residual)
 
 
 def _periodic_axes(periodic: Periodic, axes: int, labels: Labels | None) -> tuple[bool, ...]:

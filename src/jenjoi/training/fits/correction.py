@@ -42,12 +42,12 @@ class Cells(NamedTuple):
 
 def is_far_from_gaussian(model: Model, dataset: Dataset) -> bool:
     """Whether a partly unpredictable variable is skewed, heavy-tailed or has several modes."""
-    if model.surrogate.residual.variance < DETERMINISTIC_VARIANCE:
+    if model.process.surrogate.residual.variance < DETERMINISTIC_VARIANCE:
         return False
     frames = dataset.sampled_frames(dataset.training)[:, 0]
     each = zip(dataset.fields[frames].swapaxes(0, 1), dataset.known[frames].swapaxes(0, 1), strict=True)
     samples = [values[known] for values, known in each if np.ptp(values) > 0]
-    return model.is_heavy_tailed or any(
+    return model.domain.is_heavy_tailed or any(
         abs(stats.skew(x)) > 1 or not -1.2 < stats.kurtosis(x) < 4 for x in samples
     )
 
@@ -75,7 +75,7 @@ def with_correction(
             if len(unseen) > 1 and budget.left() < _SECONDS_TO_FIT:
                 break
             analysis = cases.analysed(analysed_by, method, 0)[1][0]
-            cells = quickly_compiled(_cells)(analysed_by.replace(labels=None), cases.cases[0], analysis)
+            cells = quickly_compiled(_cells)(analysed_by._for_jit(), cases.cases[0], analysis)
             (unseen if is_unseen else seen).append(cells)
             counter.update()
     if min(len(seen), len(unseen)) < 2:
@@ -104,7 +104,9 @@ def _corrected_if_better(
     )
     if not placement.agreed(np.float32(gain > 2 * error)):
         return model
-    return reported(model, correction=ours.sum() / plain.sum()).replace(correction=params, quantiles=None)
+    return reported(model, correction=ours.sum() / plain.sum())._with_postprocessing(
+        correction=params, quantiles=None
+    )
 
 
 def _cells(model: Model, case: Case, analysis: Analysis) -> Cells:
@@ -115,16 +117,19 @@ def _cells(model: Model, case: Case, analysis: Analysis) -> Cells:
     truth = jnp.where(targets.mask, targets.target, np.nan)
     key = jax.random.key(case.seed)
     features = jax.lax.map(
-        lambda x: neighbourhood(x[0], x[1], x[2], model.floor, model.sea, model.grid), (mean, spread, seen)
+        lambda x: neighbourhood(x[0], x[1], x[2], model.domain.floor, model.sea, model.grid),
+        (mean, spread, seen),
     )
-    scaling, known = model.normalisation, ~jnp.isnan(truth)
+    scaling, known = model.domain.normalisation, ~jnp.isnan(truth)
     stakes = jnp.sum(
         known * (scaling.to_values(mean + spread) - scaling.to_values(mean)) / scaling.unit, axis=1
     )
     stakes = jnp.sqrt(jnp.nan_to_num(stakes).ravel()) + 1e-3 * known.any(axis=1).ravel()
     chosen = jax.random.choice(key, len(stakes), (_CELLS_PER_RUN,), p=stakes)
     ceiling = scaling.to_fields(scaling.to_values(jnp.full_like(mean[0], 1e3)))
-    parts = (jnp.moveaxis(jnp.broadcast_to(x, mean.shape), 1, -1) for x in (truth, model.floor, ceiling))
+    parts = (
+        jnp.moveaxis(jnp.broadcast_to(x, mean.shape), 1, -1) for x in (truth, model.domain.floor, ceiling)
+    )
     features = jnp.moveaxis(features, 1, -2)
     return Cells(
         features.reshape(-1, *features.shape[-2:])[chosen],

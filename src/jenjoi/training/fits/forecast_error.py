@@ -52,7 +52,7 @@ def with_forecast_error(model: Model, dataset: Dataset, first_guess_alone: bool 
     frames = [dataset.sampled_frames(starts) for starts in (dataset.training, dataset.validation)]
     missed = _errors if not first_guess_alone else _first_guess_errors
     errors = [missed(model, dataset.fields[each]) for each in frames]
-    model = model.replace(forecast_error=_covariance(model, *errors))
+    model = model._with_process(forecast_error=_covariance(model, *errors))
     if dataset.auxiliary is not None:
         response = _response(model, dataset, frames, errors)
         errors = [
@@ -60,20 +60,22 @@ def with_forecast_error(model: Model, dataset: Dataset, first_guess_alone: bool 
             for error, each in zip(errors, frames, strict=True)
         ]
         errors = [np.asarray(model.sea * error) for error in errors]
-        model = model.replace(response=response.replace(error=_covariance(model, *errors)))
-    if dataset.numbers is None or model.labels is None:
+        model = model._with_process(response=response.replace(error=_covariance(model, *errors)))
+    if dataset.numbers is None or model.domain.labels is None:
         return model
     numbers = dataset.numbers[np.concatenate(frames)[:, model.past]]
-    return model.replace(cycles=_cycles(cycle_lengths(model.labels), numbers, np.concatenate(errors)))
+    return model._with_process(
+        cycles=_cycles(cycle_lengths(model.domain.labels), numbers, np.concatenate(errors))
+    )
 
 
 def _first_guess_errors(model: Model, windows: np.ndarray) -> np.ndarray:
-    return np.asarray(model.sea) * residuals(model.surrogate.regression, windows, model.past)
+    return np.asarray(model.sea) * residuals(model.process.surrogate.regression, windows, model.past)
 
 
 def _errors(model: Model, windows: np.ndarray) -> np.ndarray:
     past, future = np.split(windows, [model.past], axis=1)
-    size, bare = int(np.clip(_MOST_VALUES_AT_ONCE // past[0].size, 1, 32)), model.replace(labels=None)
+    size, bare = int(np.clip(_MOST_VALUES_AT_ONCE // past[0].size, 1, 32)), model._for_jit()
     batches = np.resize(past, (-(-len(past) // size), size, *past.shape[1:]))
     return (
         future - np.concatenate([quickly_compiled(_forecast)(bare, batch) for batch in batches])[: len(past)]
@@ -85,7 +87,7 @@ def _forecast(model: Model, past: Array) -> Array:
 
 
 def _covariance(model: Model, seen: np.ndarray, unseen: np.ndarray) -> Covariance:
-    covariance = fit_covariance(seen, unseen, model.grid, model.homogeneous)
+    covariance = fit_covariance(seen, unseen, model.grid, model.domain.homogeneous)
     # The network has seen the training windows, so only the others show how large its errors are.
     return covariance.scaled(max(float(np.mean(unseen**2)), 1e-10) / covariance.variance)
 
@@ -102,9 +104,9 @@ def _response(model: Model, dataset: Dataset, frames: list[np.ndarray], errors: 
     )
     plain = model.grid.plain
     regression = Regression.fit(seen, predictors[0].shape[1], plain, _PREDICTOR_NOISE)
-    if not model.homogeneous and not plain.is_large:
+    if not model.domain.homogeneous and not plain.is_large:
         regression = regression.corrected(seen, unseen, predictors[0].shape[1])
-    return Response(regression, jnp.asarray(mean), jnp.asarray(scale), model.forecast_error)
+    return Response(regression, jnp.asarray(mean), jnp.asarray(scale), model.process.forecast_error)
 
 
 def cycle_lengths(labels: Labels | None) -> list[float]:

@@ -26,7 +26,7 @@ def polynomial_error(model: Model, dataset: Dataset) -> float:
     """
     frames = [dataset.sampled_frames(starts) for starts in (dataset.training, dataset.validation)]
     windows = [dataset.fields[each[:: -(-len(each) // _MOST_WINDOWS)]] for each in frames]
-    misses = [residuals(model.surrogate.regression, x, model.past) for x in windows]
+    misses = [residuals(model.process.surrogate.regression, x, model.past) for x in windows]
 
     wet = np.random.default_rng(0).permutation(np.flatnonzero(dataset.sea.any(axis=0)))
     cells = wet[: max(_MOST_ROWS // len(windows[0]), _OWN_FITS)]
@@ -43,13 +43,13 @@ def polynomial_error(model: Model, dataset: Dataset) -> float:
 
 def first_guess_error(model: Model, dataset: Dataset) -> float:
     """The held-out mean squared error of the surrogate's forecast."""
-    misses = residuals(model.surrogate.regression, dataset.sample(dataset.validation), model.past)
+    misses = residuals(model.process.surrogate.regression, dataset.sample(dataset.validation), model.past)
     return float(np.mean(misses**2)) + 1e-20
 
 
 def linear_error(model: Model) -> float:
     """The mean squared error that the linear-Gaussian model expects of its own forecast of a window."""
-    linear = model.gaussian
+    linear = model.linear.gaussian
     assert isinstance(linear, Autoregression)
     variances = np.sum((np.asarray(linear.basis) @ np.asarray(linear.noise)) ** 2, axis=1)
     return model.future * float(np.mean(variances + np.asarray(linear.left_out))) + 1e-20
@@ -63,11 +63,17 @@ def pays_for_an_ensemble(share: float) -> bool:
     return share * (1 + 1 / CALIBRATED_MEMBERS) < 1
 
 
+def chance_lead(model: Model, frames: int) -> float:
+    """The relative lead that chance gives a method on so many frames, each with the climate's patterns."""
+    assert isinstance(model.linear.gaussian, Autoregression)
+    return max(frames * model.linear.gaussian.degrees_of_freedom, 1) ** -0.5
+
+
 def _neighbours(model: Model) -> np.ndarray:
     """Each cell and those around it, as flat indices `(cell, neighbour)`."""
-    cells = np.arange(model.mean[0].size).reshape(model.space)
-    if model.sites is not None:
-        return np.column_stack([cells, model.sites.neighbours(4 * _REACH)])
+    cells = np.arange(model.domain.mean[0].size).reshape(model.space)
+    if model.domain.sites is not None:
+        return np.column_stack([cells, model.domain.sites.neighbours(4 * _REACH)])
     shifts = [(shift, axis) for axis in range(cells.ndim) for shift in range(-_REACH, _REACH + 1) if shift]
     return np.column_stack([cells.ravel(), *(np.roll(cells, *each).ravel() for each in shifts)])
 

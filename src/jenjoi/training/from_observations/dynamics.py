@@ -57,7 +57,7 @@ def learned_dynamics(
         rounds = Rounds(**saved)
     else:
         members = _members(len(gappy.pieces) * gappy.pieces[0].binned.size)
-        start = np.asarray(first.sea * first.surrogate.window.sample(plan.weights_key, members))
+        start = np.asarray(first.sea * first.process.surrogate.window.sample(plan.weights_key, members))
         memory = {"phase": "linear", "since": 0, "steps": 0, "error": 1.0, "weights": None, "averaged": 0}
         rounds = Rounds(_GUESSES[0].put_in(first), memory, [start] * len(gappy.pieces))
     rounds, _ = expectation_maximisation(
@@ -82,14 +82,16 @@ def tuned_smoother(
 
 def affordable(model: Model, cases: HeldOut) -> HeldOut:
     """Evenly spread cases that are enough to compare settings on."""
-    values = len(cases.cases) * len(cases.cases[0].observations) * model.mean.size
+    values = len(cases.cases) * len(cases.cases[0].observations) * model.sea.size
     return cases[:: math.ceil(values / _MOST_VALUES_TO_TUNE)]
 
 
 def linear_model(gappy: Gappy, plan: Plan, dataset: Dataset, network: Any) -> Model:
     """The surrogate of `dataset`, with a network that adds nothing yet."""
     model = surrogate_model(gappy.record, dataset, plan.past, network)
-    return model.replace(params=initial_params(model, plan.weights_key), parts=gappy.frame.parts)
+    return model._with_process(params=initial_params(model, plan.weights_key))._with_linear(
+        parts=gappy.frame.linear.parts
+    )
 
 
 def dataset_of(gappy: Gappy, plan: Plan, runs: Sequence[np.ndarray]) -> Dataset:
@@ -141,17 +143,17 @@ class _Refit:
         model = previous
         # The network corrects one surrogate, so that stays once the network has begun.
         if phase != "network" or memory["weights"] is None:
-            model = linear_model(self.gappy, self.plan, dataset, previous.network)
+            model = linear_model(self.gappy, self.plan, dataset, previous.process.network)
         if phase == "network":
             model, memory = self._trained(model, dataset, rounds.losses, memory, budget)
-        unscaled = float(model.forecast_error.variance)
+        unscaled = float(model.process.forecast_error.variance)
         model = dataclasses.replace(Settings.of(previous), error=memory["error"]).put_in(model)
         if len(rounds.losses) in _TUNING_ROUNDS:
             names = () if phase == "polish" else ("error",)
             guesses = _GUESSES * (len(rounds.losses) == _TUNING_ROUNDS[0])
             cases = self.cases.starting_from(rounds.starts)
             model = tuned_smoother(model, cases, budget.share(0.15), *names, guesses=guesses)
-        return model, memory | {"error": float(model.forecast_error.variance) / unscaled}
+        return model, memory | {"error": float(model.process.forecast_error.variance) / unscaled}
 
     def _trained(
         self, model: Model, dataset: Dataset, losses: list[float], memory: dict[str, Any], budget: Budget
@@ -160,7 +162,9 @@ class _Refit:
         plan, earlier = self.plan, len(losses) - memory["since"]
         usual = _STEPS_PER_ROUND * (1 if earlier else 2)
         steps = int(min(usual, max(budget.steps / 4, 1), budget.steps - memory["steps"]))
-        run = begin(model.replace(params=memory["weights"] or model.params), plan.optimiser, plan.method)
+        run = begin(
+            model._with_process(params=memory["weights"] or model.process.params), plan.optimiser, plan.method
+        )
         latest = deque([run], maxlen=1)
         trained = optimise(
             model.replace(placement=budget.placement),
@@ -180,8 +184,10 @@ class _Refit:
         # Once the gains are small, rounds differ mostly by their draws, and averaging removes that noise.
         gaining = not earlier or losses[-1] < (1 - _CLEAR_GAIN) * min(losses[:-1])
         averaged = 1 if gaining else memory["averaged"] + 1
-        mean = optax.incremental_update(weights, model.params, 2 / (1 + averaged))
-        model = with_forecast_error(trained.replace(params=mean, placement=Placement()), dataset)
+        mean = optax.incremental_update(weights, model.process.params, 2 / (1 + averaged))
+        model = with_forecast_error(
+            trained._with_process(params=mean).replace(placement=Placement()), dataset
+        )
         return model, memory | {"steps": memory["steps"] + steps, "weights": weights, "averaged": averaged}
 
 

@@ -23,11 +23,10 @@ from jenjoi.training.archive.dataset import bridged
 from jenjoi.training.budget import Budget
 from jenjoi.training.from_observations.pieces import Gappy
 from jenjoi.training.from_observations.rounds import Rounds, draws_kept, expectation_maximisation
-from jenjoi.training.gaussian.archive import Runs, shrinkage_space
+from jenjoi.training.gaussian.archive import Runs, best_shrinkage
 from jenjoi.training.gaussian.likelihood import Points, fitted_parts
 from jenjoi.training.held_out.cases import Analysis, HeldOut
 from jenjoi.training.held_out.scores import Scores
-from jenjoi.training.tuning.search import descend
 
 _REMEMBERED_FRAMES = 8
 _SCORED_TILES, _SCORED_VALUES = (
@@ -71,29 +70,28 @@ def fitted_linear(gappy: Gappy, cycles: list[float], budget: Budget) -> Fit:
 
 def _kriged(gappy: Gappy, cycles: list[float], budget: Budget) -> tuple[Model, Scores]:
     """The model whose kernel is the likeliest, with the reports' error if none was given; and its scores."""
-    model = gappy.frame.replace(method="kalman")
-    assert model.parts is not None
-    reports = [quickly_compiled(_linear)(model.replace(labels=None), piece.seen) for piece in gappy.pieces]
-    points = Points.of(model.parts, reports, [piece.first for piece in gappy.pieces])
-    trend, parts, noise = fitted_parts(model.parts, points, cycles, gappy.has_std, budget.share(0.4))
-    model = model.replace(parts=parts)
+    model = gappy.frame._with_default("kalman")
+    assert model.linear.parts is not None
+    reports = [quickly_compiled(_linear)(model._for_jit(), piece.seen) for piece in gappy.pieces]
+    points = Points.of(model.linear.parts, reports, [piece.first for piece in gappy.pieces])
+    trend, parts, noise = fitted_parts(model.linear.parts, points, cycles, gappy.has_std, budget.share(0.4))
+    model = model._with_linear(parts=parts)
     if not gappy.has_std:
         units = [
-            np.asarray(x)[sea].mean() for x, sea in zip(model.normalisation.unit, model.sea, strict=True)
+            np.asarray(x)[sea].mean()
+            for x, sea in zip(model.domain.normalisation.unit, model.sea, strict=True)
         ]
-        model = model.replace(
-            settings={"observations": {"std": jnp.asarray(np.sqrt(noise) * units, jnp.float32)}}
-        )
+        model = model._with_report(observations={"std": jnp.asarray(np.sqrt(noise) * units, jnp.float32)})
     pieces = gappy.under(model).pieces
 
     length = len(pieces[0].seen)
     places = np.asarray(parts.places[:, : parts.axes] * parts.stretch[0])
     tiles = Tiles.of(places, np.asarray(model.sea).any(axis=0).ravel())
     kriging = Kriging(trend, parts, tiles, min(_REMEMBERED_FRAMES, length - 1))  # type: ignore[call-arg]
-    frames = max(_SCORED_TILES // (len(tiles.near) * len(model.mean)), 1 + _REMEMBERED_FRAMES // 2)
+    frames = max(_SCORED_TILES // (len(tiles.near) * len(model.domain.mean)), 1 + _REMEMBERED_FRAMES // 2)
     some = [piece.cut(frames) for piece in pieces[: math.ceil(frames / length)]]
     cases = dataclasses.replace(gappy, pieces=some).cases(kriging.lag)
-    scores, analyses = cases.analysed(model.replace(gaussian=kriging), Kalman(), 0)
+    scores, analyses = cases.analysed(model._with_linear(gaussian=kriging), Kalman(), 0)
     if scores.count.shape[1] > 2 * _REMEMBERED_FRAMES:
         # The lasting pattern, which a run would forget with its last few frames.
         numbers = np.concatenate([piece.first + np.arange(len(piece.seen)) for piece in some])
@@ -102,7 +100,7 @@ def _kriged(gappy: Gappy, cycles: list[float], budget: Budget) -> tuple[Model, S
         kriging = kriging.replace(
             trend=trend.replace(waves=trend.waves.at[0].add(model.sea.ravel() * lasting))
         )
-    return model.replace(gaussian=kriging), scores
+    return model._with_linear(gaussian=kriging), scores
 
 
 def _autoregressive(
@@ -116,10 +114,10 @@ def _autoregressive(
         fields = np.concatenate([x.reshape(len(x), -1) for x, _ in runs])
         numbers = np.concatenate([first + np.arange(len(x)) for x, first in runs])
         breaks = np.cumsum([len(x) for x, _ in runs])[:-1]
-        trend, moments = Runs(fields, numbers, breaks).fitted(model.layout, cycles)
-        return lambda shrinkage: model.replace(gaussian=moments.model(trend, shrinkage))
+        trend, moments = Runs(fields, numbers, breaks).fitted(model.domain.layout, cycles)
+        return lambda shrinkage: model._with_linear(gaussian=moments.model(trend, shrinkage))
 
-    def loss(fitted: Callable[[Shrinkage], Model], some: HeldOut, shrinkage: Shrinkage) -> float:
+    def loss(fitted: Callable[[Shrinkage], Model], some: HeldOut, shrinkage: Shrinkage, _: bool) -> float:
         trial = fitted(shrinkage)
         return some.analysed(trial, Kalman(), draws_kept(model, cases))[0].log_crps.mean()
 
@@ -133,13 +131,12 @@ def _autoregressive(
         shrinkage = rounds.memory.get("shrinkage")
         if shrinkage is None:  # Not before, as gaps that are bridged in time would favour persistence.
             some = cases[:: math.ceil(len(pieces) * pieces[0].binned.size / _SCORED_VALUES)]
-            space = shrinkage_space(model.layout)
-            shrinkage = descend(
-                functools.partial(loss, fitted, some), space, budget.share(0.5), budget.candidates
+            shrinkage = best_shrinkage(
+                functools.partial(loss, fitted, some), model.domain.layout, budget.share(0.5)
             )
         return fitted(shrinkage), {"shrinkage": shrinkage}
 
-    fields = (np.array(model.normalisation.to_fields(jnp.asarray(piece.binned))) for piece in pieces)
+    fields = (np.array(model.domain.normalisation.to_fields(jnp.asarray(piece.binned))) for piece in pieces)
     first = fitter([bridged(x)[None] * np.asarray(model.sea) for x in fields])(Shrinkage())
     assert first.gaussian is not None
     cases = gappy.cases(first.gaussian.lag)

@@ -18,7 +18,7 @@ from jenjoi.model.model import Model
 from jenjoi.observations import Gridded, Interpolated, Observations
 from jenjoi.runtime.arrays import is_table
 from jenjoi.training.archive.dataset import Climate, climate_of, shares_statistics
-from jenjoi.training.archive.record import Record
+from jenjoi.training.archive.record import Record, unfitted_model
 from jenjoi.training.held_out.cases import Case, HeldOut, Rules
 
 _PIECES, _PIECE_LENGTHS = 8, (24, 500)
@@ -83,7 +83,7 @@ class Gappy:
             index = run % len(self.pieces)
             other = self.pieces[random.integers(len(self.pieces))]
             gaps = np.roll(np.isnan(other.seen.values), random.integers(other.frames), axis=0)
-            gaps = gaps[:, random.permutation(gaps.shape[1])] if self.frame.sites else gaps
+            gaps = gaps[:, random.permutation(gaps.shape[1])] if self.frame.domain.sites else gaps
             whole = self.pieces[index].seen
             seen, hidden = (whole.replace(values=np.where(x, np.nan, whole.values)) for x in (gaps, ~gaps))
             if not np.isnan(hidden.values).all():
@@ -92,19 +92,23 @@ class Gappy:
 
     def is_skewed(self, model: Model) -> bool:
         """Whether the reports are far from Gaussian, in enough pieces to learn and to test a correction."""
-        fields = [np.ravel(model.normalisation.to_fields(jnp.asarray(piece.binned))) for piece in self.pieces]
-        skewed = model.warp is not None or abs(stats.skew(np.concatenate(fields), nan_policy="omit")) > 1
+        fields = [
+            np.ravel(model.domain.normalisation.to_fields(jnp.asarray(piece.binned))) for piece in self.pieces
+        ]
+        skewed = (
+            model.domain.warp is not None or abs(stats.skew(np.concatenate(fields), nan_policy="omit")) > 1
+        )
         return bool(skewed) and len(self.pieces) > _UNSEEN_EVERY + 1
 
     def under(self, model: Model) -> "Gappy":
         """With `model`'s covariance; and with the error that it has found, if none was given."""
-        frame = self.frame.replace(parts=model.parts)
+        frame = self.frame._with_linear(parts=model.linear.parts)
         if self.has_std:
             return dataclasses.replace(self, frame=frame)
-        std = model.settings["observations"]["std"]
+        std = model.report.observations["std"]
 
         def given(part: Observations) -> Observations:
-            return part.replace(std=std[_cells(frame, part) // frame.mean[0].size])
+            return part.replace(std=std[_cells(frame, part) // frame.domain.mean[0].size])
 
         pieces = [
             piece._replace(seen=given(piece.seen), held_out=given(piece.held_out)) for piece in self.pieces
@@ -130,13 +134,13 @@ def read_gappy(
     """The `record`, or a `table` on its grid, for windows of (past, future) frames. The rest is `train`'s."""
     frame, stations = frame_model(record, table is not None), tuple[str, ...]()
     if mask is not None:
-        frame = frame.replace(
+        frame = frame._with_domain(
             sea=frame.sea & read_mask(mask, record.labels, record.grid.shape, record.shifts)
         )
     if table is None:
         sources, has_std = _grids(record, frame, 0.0 if std is None else std), std is not None
     else:
-        frame = frame.replace(parts=record.guessed_parts(len(frame.sea)).replace(in_cells=False))
+        frame = frame._with_linear(parts=record.guessed_parts(len(frame.sea)).replace(in_cells=False))
         source, has_std, stations = _table(frame, table, std)
         sources = [source]
     lengths = [source.frames for source in sources]
@@ -148,14 +152,14 @@ def read_gappy(
         for first in range(0, length - min(size // 4, length - 1), size)
         if length >= min(2 * sum(window), max(lengths))
     ]
-    kept = np.linspace(0, len(cuts) - 1, max(3, _MOST_VALUES // (size * frame.mean.size))).round().astype(int)
+    kept = np.linspace(0, len(cuts) - 1, max(3, _MOST_VALUES // (size * frame.sea.size))).round().astype(int)
     cuts = [cuts[i] for i in np.unique(kept)]
     parts = [jax.tree.map(jnp.asarray, read(frames)) for read, frames, _ in cuts]
     parts = _without_gross_errors(frame, parts)
 
     binned = [_binned(frame, part) for part in parts]
     record = dataclasses.replace(
-        record, trajectories=[np.asarray(frame.channels_last(jnp.asarray(x))) for x in binned]
+        record, trajectories=[np.asarray(frame.domain.channels_last(jnp.asarray(x))) for x in binned]
     )
     record = record.bounded(bounds)
     values = np.concatenate([record.warped(index, slice(None)) for index in range(len(parts))])
@@ -182,7 +186,7 @@ def read_gappy(
         seen, held = seen.padded(size - len(part)), held.padded(size - len(part))
         pieces.append(Piece(seen, held, _binned(frame, seen), len(part), first))
     scaling = dict(zip(("mean", "scale", "sea"), map(jnp.asarray, climate), strict=True))
-    frame = frame.replace(warp=record.warp, **scaling)
+    frame = frame._with_domain(warp=record.warp, **scaling)
     alike = bool(homogeneous) and record.fixed is None and not record.sites
     return Gappy(pieces, record, climate, alike, covered, frame, has_std, stations)
 
@@ -192,22 +196,8 @@ def frame_model(record: Record, has_land: bool) -> Model:
     first = record.read(0, slice(2))
     sea = ~np.isnan(first).all(axis=0)
     sea = sea if has_land and sea.any() else np.ones_like(sea)
-    unknown: Any = dict.fromkeys(["params", "surrogate", "forecast_error", "bandwidth", "network"])
-    unknown |= {"ensemble_weight": None, "relaxation": None, "past": 1, "future": 1, "homogeneous": True}
-    return Model(
-        mean=jnp.zeros(sea.shape),
-        scale=jnp.full(sea.shape, 1e15),
-        sea=jnp.asarray(sea),
-        state_shape=record.state_shape,
-        periodic=record.periodic,
-        labels=record.labels,
-        shifts=record.shifts,
-        surface=record.surface,
-        sites=record.sites,
-        covariates=record.covariates,
-        parts=record.guessed_parts(len(sea)),
-        **unknown,
-    )
+    domain = record.domain(np.zeros(sea.shape, np.float32), np.full(sea.shape, 1e15, np.float32), sea)
+    return unfitted_model(domain, record.guessed_parts(len(sea)))
 
 
 def _grids(record: Record, frame: Model, std: Any) -> list[_Source]:
@@ -227,12 +217,12 @@ def _grids(record: Record, frame: Model, std: Any) -> list[_Source]:
 
     def source(run: list[tuple[int, int]]) -> _Source:
         def read(frames: slice) -> Observations:
-            fields = np.full((frames.stop - frames.start, *frame.mean.shape), np.nan, np.float32)
+            fields = np.full((frames.stop - frames.start, *frame.domain.shape), np.nan, np.float32)
             for index, first in run:
                 start = first - run[0][1] - frames.start
                 if (count := min(lengths[index], len(fields) - start)) > (skipped := max(-start, 0)):
                     fields[start + skipped : start + count] = record.read(index, slice(skipped, count))
-            values = frame.channels_last(jnp.where(frame.sea, fields, np.nan))
+            values = frame.domain.channels_last(jnp.where(frame.sea, fields, np.nan))
             return checked(frame, Gridded(values, np.broadcast_to(errors, values.shape)))
 
         return _Source(run[-1][1] + lengths[run[-1][0]] - run[0][1], run[0][1], read)
@@ -253,7 +243,7 @@ def _table(frame: Model, table: Any, std: Any) -> tuple[_Source, bool, tuple[str
 
     if not is_table(table := tidied(frame, table, None)):
         raise ValueError("grid is given, but data is gridded itself; expected a table of points, or no grid")
-    if frame.labels is None or frame.labels.time_step is None:
+    if frame.domain.labels is None or frame.domain.labels.time_step is None:
         raise ValueError("grid has no time step; expected a time coordinate with two times or more")
     has_std = std is not None or not without_std(frame, table, None)
     source = table_source(frame, table, std if has_std else 0.0, None, None, None)
@@ -266,21 +256,21 @@ def _cells(frame: Model, part: Observations) -> np.ndarray:
     """The nearest cell of each value, as an index into the flattened `(channel, *space)`."""
     if isinstance(part, Interpolated):
         return np.take_along_axis(np.asarray(part.cells), np.argmax(part.weights, -1)[..., None], -1)[..., 0]
-    cells = frame.channels_last(jnp.arange(frame.mean.size).reshape(frame.mean.shape))
+    cells = frame.domain.channels_last(jnp.arange(frame.sea.size).reshape(frame.domain.shape))
     return np.broadcast_to(cells, part.values.shape)
 
 
 def _binned(frame: Model, part: Observations) -> np.ndarray:
-    values, size = np.asarray(part.values), frame.mean.size
+    values, size = np.asarray(part.values), frame.sea.size
     seen = np.nonzero(~np.isnan(values))
     bins = seen[0] * size + _cells(frame, part)[seen]
     sums, counts = (np.bincount(bins, weights, len(part) * size) for weights in (values[seen], None))
-    return (sums / np.where(counts, counts, np.nan)).astype(np.float32).reshape(-1, *frame.mean.shape)
+    return (sums / np.where(counts, counts, np.nan)).astype(np.float32).reshape(-1, *frame.domain.shape)
 
 
 def _without_gross_errors(frame: Model, parts: list[Observations]) -> list[Observations]:
     """No model is there yet to screen by, and one such value would spoil the first."""
-    channels = [_cells(frame, part) // frame.mean[0].size for part in parts]
+    channels = [_cells(frame, part) // frame.domain.mean[0].size for part in parts]
     limits = []
     for channel, name in enumerate(labels_of(frame).variables):
         own = np.concatenate(
@@ -310,11 +300,11 @@ def _hidden(frame: Model, parts: list[Observations], sea: np.ndarray) -> list[np
     """
     random, seen = np.random.default_rng(0), [~np.isnan(part.values) for part in parts]
     if isinstance(parts[0], Interpolated):
-        cells = [_cells(frame, part) % frame.mean[0].size for part in parts]
+        cells = [_cells(frame, part) % frame.domain.mean[0].size for part in parts]
         occupied = np.unique(np.concatenate([x[known] for x, known in zip(cells, seen, strict=True)]))
         held = random.permutation(occupied)[: math.ceil(_HELD_OUT_SHARE * (len(occupied) - 1))]
         return [np.isin(x, held) for x in cells]
-    wet, clouds = np.asarray(frame.channels_last(jnp.asarray(sea))), []
+    wet, clouds = np.asarray(frame.domain.channels_last(jnp.asarray(sea))), []
     for known in seen:
         gaps, stretch = wet & ~known, np.arange(len(known)) // max(len(known) // _STRETCHES, 1)
         others = (
@@ -325,7 +315,7 @@ def _hidden(frame: Model, parts: list[Observations], sea: np.ndarray) -> list[np
         clouded = stretch % _CLOUDED_EVERY == min(1, stretch[-1])
         clouds.append(known & others & clouded.reshape(-1, *[1] * wet.ndim))
     share = sum(map(np.sum, clouds)) / sum(map(np.sum, seen))
-    if frame.sites is not None:
+    if frame.domain.sites is not None:
         turns, period = random.permutation(frame.space[0]), round(1 / _HELD_OUT_SHARE)
         for number, known in enumerate(seen):
             stretch = _OUTAGES * number + _OUTAGES * np.arange(len(known)) // len(known)
@@ -340,8 +330,8 @@ def _hidden(frame: Model, parts: list[Observations], sea: np.ndarray) -> list[np
 def _blocks(frame: Model, part: Observations, random: np.random.Generator) -> np.ndarray:
     sides = [max(len(part) // 4, 1), 1, *(-(-size // _BLOCKS_PER_AXIS) for size in frame.space)]
     blocks = [
-        np.arange(size) // side for size, side in zip((len(part), *frame.mean.shape), sides, strict=True)
+        np.arange(size) // side for size, side in zip((len(part), *frame.domain.shape), sides, strict=True)
     ]
     counts = [axis[-1] + 1 for axis in blocks]
     chosen = random.permutation(math.prod(counts)).reshape(counts) < _HELD_OUT_SHARE * (math.prod(counts) - 1)
-    return np.asarray(frame.channels_last(jnp.asarray(chosen[np.ix_(*blocks)])))
+    return np.asarray(frame.domain.channels_last(jnp.asarray(chosen[np.ix_(*blocks)])))

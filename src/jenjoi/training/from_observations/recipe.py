@@ -59,10 +59,10 @@ def _fitted(gappy: Gappy, plan: Plan, stages: Stages) -> Model:
         plan.method is None and _may_be_nonlinear(model, dataset, fit, plan)
     ):
         return _with_dynamics(model, gappy, fit, plan, stages)
-    model = with_inner_members(_with_linear_part(model, gappy, fit)).replace(method="kalman")
+    model = with_inner_members(_with_linear_part(model, gappy, fit))._with_default("kalman")
     if plan.calibrate and budget.steps and fit.draws is not None and gappy.is_skewed(model):
-        assert fit.model.gaussian is not None
-        cases = gappy.hidden_anew(fit.model.gaussian.lag)
+        assert fit.model.linear.gaussian is not None
+        cases = gappy.hidden_anew(fit.model.linear.gaussian.lag)
         model = with_correction(model, Kalman(), cases, _CORRECTION_STEPS, budget, analysed_by=fit.model)
     return model
 
@@ -90,24 +90,23 @@ def _with_dynamics(first: Model, gappy: Gappy, fit: Fit, plan: Plan, stages: Sta
         frames = _SAMPLED_FRAMES - _SAMPLED_FRAMES % model.future
         tuning, judging = tuning[:2].shortened(frames), judging[:2].shortened(frames)
         model = tuned_if_confirmed(model, str(plan.method), tuning, judging, budget)
-    learned = reported(model, rmse=scores.rmse).replace(method=plan.method or "transform")
+    learned = reported(model, rmse=scores.rmse)._with_default(plan.method or "transform")
     if plan.method is not None:
         return learned
-    candidates = [model.replace(method="kalman"), learned]
+    candidates = [model._with_default("kalman"), learned]
     best, found = select(candidates, judging, budget)
     return reported(best, **crps_of(candidates, found))
 
 
 def _with_linear_part(model: Model, gappy: Gappy, fit: Fit) -> Model:
     """`model` with what the linear fit has found, and with the reports' stations and extremes."""
-    fields = (model.normalisation.to_fields(jnp.asarray(piece.binned)) for piece in gappy.pieces)
+    fields = (model.domain.normalisation.to_fields(jnp.asarray(piece.binned)) for piece in gappy.pieces)
     extreme = max(float(np.nanmax(np.abs(x), initial=0)) for x in fields)
-    model = model.replace(
-        gaussian=fit.model.gaussian,
-        stations=gappy.stations,
-        extreme=jnp.fmax(jnp.asarray(model.extreme), extreme),
-        settings=model.settings | fit.model.settings,
+    model = model._with_linear(gaussian=fit.model.linear.gaussian)
+    model = model._with_domain(
+        stations=gappy.stations, extreme=jnp.fmax(jnp.asarray(model.domain.extreme), extreme)
     )
+    model = model._with_report(observations=fit.model.report.observations)
     return reported(model, rmse=fit.rmse)
 
 
@@ -116,12 +115,12 @@ def _drawn(fit: Fit, gappy: Gappy, plan: Plan) -> Dataset:
     if fit.draws is not None:
         pairs = zip(fit.draws, gappy.pieces, strict=True)
         return dataset_of(gappy, plan, [run[: piece.frames] for draws, piece in pairs for run in draws])
-    kriging, frames = fit.model.gaussian, plan.past + plan.future + 1
+    kriging, frames = fit.model.linear.gaussian, plan.past + plan.future + 1
     assert isinstance(kriging, Kriging)
-    runs = int(np.clip(_DRAWN_VALUES // (frames * fit.model.mean.size), 2, _MOST_RUNS))
+    runs = int(np.clip(_DRAWN_VALUES // (frames * fit.model.sea.size), 2, _MOST_RUNS))
     firsts = np.linspace(
         gappy.pieces[0].first, gappy.pieces[-1].first + gappy.pieces[-1].frames, runs
     ).round()
     centres = jax.vmap(jax.vmap(kriging.trend.at))(jnp.asarray(firsts[:, None] + np.arange(frames)))[0]
     draws = centres + quickly_compiled(Kriging.prior, "runs", "frames")(kriging, plan.key, runs, frames)
-    return dataset_of(gappy, plan, list(np.asarray(draws).reshape(runs, frames, *fit.model.mean.shape)))
+    return dataset_of(gappy, plan, list(np.asarray(draws).reshape(runs, frames, *fit.model.domain.shape)))

@@ -80,7 +80,7 @@ def expectation_maximisation(
 
 def draws_kept(model: Model, cases: HeldOut) -> int:
     """How many of each case's members a refit gets."""
-    values = len(cases.cases) * len(cases.cases[0].observations) * model.mean.size
+    values = len(cases.cases) * len(cases.cases[0].observations) * model.sea.size
     return int(np.clip(_DRAWN_VALUES // values, 1, _MOST_DRAWS))
 
 

@@ -91,9 +91,9 @@ class _Fold(NamedTuple):
         truth = ((held_out.fields - np.asarray(centres)) / np.asarray(sizes)[:, None])[:, moments.landmarks]
         return cls(trend, moments, runs.frames, np.split(truth, held_out.breaks), held_out.numbers)
 
-    def tried(self, shrinkage: Shrinkage) -> Errors:
+    def tried(self, shrinkage: Shrinkage, dense: bool) -> Errors:
         model = self.moments.model(self.trend, shrinkage, everywhere=False)
-        return trial(model, self.truths, self.moments.places)
+        return trial(model, self.truths, self.moments.places, dense)
 
     def seasonal(self, shrinkage: Shrinkage) -> tuple[Seasons, float]:
         """The dynamics of each season, and the RMSE with which they filter the held-out frames."""
@@ -123,16 +123,33 @@ class Fits(NamedTuple):
     of_all: Callable[[], Autoregression]
 
 
-def shrinkage_space(layout: Layout, rank: int = RANK, search: bool = True) -> Space:
-    """From the shrinkages for a long, a middling and a short record, all of that `rank`."""
+def best_shrinkage(
+    log_error: Callable[[Shrinkage, bool], float], layout: Layout, budget: Budget, search: bool = True
+) -> Shrinkage:
+    """From those for a long, a middling and a short record, the best at a low rank; then the best rank.
+
+    `log_error` is told whether the rank is being chosen.
+    """
     on_a_grid = layout.periodic is not None
     ladders = {name: values for name, values in LADDERS.items() if search and (on_a_grid or name != "pooled")}
     starts = [
-        Shrinkage(rank=rank),
-        Shrinkage(tapered=0.0, ridge=1e-3, rank=rank),
-        Shrinkage(0.5, 0.6, 0.3 * on_a_grid, older=100.0, rank=rank),
+        Shrinkage(),
+        Shrinkage(tapered=0.0, ridge=1e-3),
+        Shrinkage(0.5, 0.6, 0.3 * on_a_grid, older=100.0),
     ]
-    return Space(starts, ladders, least_gain=0.001)
+    starts = [dataclasses.replace(start, rank=_FIRST_RANK) for start in starts]
+    with budget.stage("fitting the linear model", "settings") as counter:
+
+        def loss(shrinkage: Shrinkage, of_rank: bool = False) -> float:
+            counter.update()
+            return log_error(shrinkage, of_rank) + _PRICE_OF_DOUBLING * math.log2(shrinkage.rank)
+
+        best = descend(
+            loss, Space(starts, ladders, least_gain=0.001), budget.share(0.6), 2 * budget.candidates
+        )
+        return descend(
+            lambda x: loss(x, of_rank=True), Space([best], {"rank": _RANKS}, least_gain=0.0), budget
+        )
 
 
 def archive_gaussians(
@@ -144,17 +161,13 @@ def archive_gaussians(
     first = folds[0]
 
     @functools.cache
-    def errors(shrinkage: Shrinkage) -> list[Errors]:
-        return [fold.tried(shrinkage) for fold in folds]
+    def errors(shrinkage: Shrinkage, dense: bool = False) -> list[Errors]:
+        return [fold.tried(shrinkage, dense) for fold in folds]
 
-    def loss(shrinkage: Shrinkage) -> float:
-        counter.update()
-        price = _PRICE_OF_DOUBLING * math.log2(shrinkage.rank)
-        return math.log(math.hypot(*(each.rmse for each in errors(shrinkage)))) + price
+    def log_error(shrinkage: Shrinkage, of_rank: bool) -> float:
+        return math.log(math.hypot(*(each.rmse for each in errors(shrinkage, of_rank))))
 
-    space = dataclasses.replace(shrinkage_space(layout, _FIRST_RANK, search), last={"rank": _RANKS})
-    with budget.stage("fitting the linear model", "settings") as counter:
-        best = descend(loss, space, budget)
+    best = best_shrinkage(log_error, layout, budget, search)
     # A fit is surer of its own frames than it should be of new ones.
     factor = float(np.mean([each.factor for each in errors(best)]))
     seasons = None

@@ -193,15 +193,17 @@ def _step(
 
 def with_parts(model: Model, dataset: Dataset, budget: Budget) -> Model:
     """`model` with the covariance between any places, from its clean archive."""
-    assert model.parts is not None
-    frames = max(dataset.window, _MOST_REPORTS // model.mean.size)
+    assert model.linear.parts is not None
+    frames = max(dataset.window, _MOST_REPORTS // model.sea.size)
     fields = np.where(dataset.known[:frames], dataset.fields[:frames], np.nan)
     # Between places it is the values that are alike, and not their departures from each cell's own climate.
-    values = np.asarray(model.mean + model.scale * fields).reshape(len(fields), len(model.mean), -1)
+    values = np.asarray(model.domain.mean + model.domain.scale * fields).reshape(
+        len(fields), len(model.domain.mean), -1
+    )
     unit = np.array(
-        [np.asarray(scale)[sea].mean() for scale, sea in zip(model.scale, model.sea, strict=True)]
+        [np.asarray(scale)[sea].mean() for scale, sea in zip(model.domain.scale, model.sea, strict=True)]
     )
     values = (values - np.nanmean(values, axis=(0, 2), keepdims=True)) / unit[:, None]
     reports = Reports.of_cells(values.reshape(len(values), -1), 0.0)
-    points = Points.of(model.parts, [reports], [0])
-    return model.replace(parts=fitted_parts(model.parts, points, [], True, budget)[1])
+    points = Points.of(model.linear.parts, [reports], [0])
+    return model._with_linear(parts=fitted_parts(model.linear.parts, points, [], True, budget)[1])

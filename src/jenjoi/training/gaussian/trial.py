@@ -41,6 +41,8 @@ _NETWORKS = (
     _Network(0.5, 0.15, moves=True),
     _Network(2, 0.15, moves=True, share=1 / 8),
 )
+# Only many precise ones show what the smallest patterns are worth to stations that lie close together.
+_DENSE = _Network(8, 0.05)
 
 
 class Errors(NamedTuple):
@@ -61,7 +63,7 @@ class Errors(NamedTuple):
         return float(np.nan_to_num(found, nan=1, posinf=1))
 
 
-def trial(model: Autoregression, runs: list[np.ndarray], places: np.ndarray) -> Errors:
+def trial(model: Autoregression, runs: list[np.ndarray], places: np.ndarray, dense: bool = False) -> Errors:
     """Those of its filter on `runs` of anomalies, `(time, values)`, which lie at `places`.
 
     A filter's gains do not depend on the data, so a few steps of the covariance serve all the frames.
@@ -73,7 +75,7 @@ def trial(model: Autoregression, runs: list[np.ndarray], places: np.ndarray) -> 
     dynamics = np.asarray(model.forecast(np.eye(size, dtype=np.float32)))
     gram, noise, climate, found = basis.T @ basis, noise @ noise.T, climate @ climate.T, []
     ages = [np.minimum(t, _CYCLE + t % _CYCLE) for t in map(np.arange, map(len, runs))]
-    for network in _NETWORKS:
+    for network in _NETWORKS + (_DENSE,) * dense:
         cycle, variance = 2 * network.drawn(places, random), np.float32(network.noise**2 * np.mean(truth**2))
         covariance, gains, traces, rows = climate, [], [], [basis[seen] for seen in cycle]
         for frame, seen in enumerate(cycle):

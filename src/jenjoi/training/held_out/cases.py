@@ -105,11 +105,16 @@ class HeldOut:
 
     def _run(self, model: Model, method: Method, members: int | None) -> tuple[Scores, list[Analysis]]:
         method = dataclasses.replace(method, lag=self.lag) if self.lag else method
-        model = method.prepared(model).replace(labels=None, history=None, tuned=(), method="transform")
-        model = model.replace(settings={"transform": model.settings.get("transform", {})})
-        if model.projection is None and "joint" in model.tasks and self.rules.exact:
-            model = model.replace(projection=jnp.float32(0))  # So that settings with one share the program.
-        model = model.replace(marginal=model.marginal if method.needs else None)
+        model = method.prepared(model)._for_jit()
+        if (
+            model.methods.calibration.projection is None
+            and "joint" in model.process.tasks
+            and self.rules.exact
+        ):
+            model = model._with_calibration(
+                projection=jnp.float32(0)
+            )  # So that settings with one share the program.
+        model = model._with_process(marginal=model.process.marginal if method.needs else None)
         program = quickly_compiled(_scored, "rules", "members")
 
         def one(case: Case) -> Any:
@@ -135,7 +140,7 @@ def scored_against(model: Model, fields: Array, targets: Observations, exact: bo
     found = terms(predicted, likelihood.target, None if exact else likelihood.variance, miss)
     found = jnp.where(likelihood.mask, found * model.grid.areas if exact else found, 0)
 
-    numbers = jnp.arange(len(model.mean)).reshape(-1, *[1] * len(model.space))
+    numbers = jnp.arange(len(model.domain.mean)).reshape(-1, *[1] * len(model.space))
     channels = targets.by_channel(model, lambda x: x + numbers, jnp.zeros_like(miss))
     within_frame = tuple(range(2, found.ndim))
     return jnp.stack([found.sum(within_frame, where=channels == c) for c in range(len(numbers))], axis=-1)
@@ -152,7 +157,9 @@ def _scored(
     quality = Quality(screen=True) if rules.screen else None
     result = driver.run(model, method, state.replace(frame=case.frame), case.observations, quality=quality)
 
-    fields = model.to_fields(result.ensemble) if members is None else model.channels_first(result.ensemble)
+    fields = (
+        model.to_fields(result.ensemble) if members is None else model.domain.channels_first(result.ensemble)
+    )
     sums = scored_against(model, fields, case.targets, rules.exact)[:, rules.spin_up :]
     if members is None:
         return sums, None
@@ -177,6 +184,6 @@ def _emitting_fields(method: Method) -> Method:
 @functools.cache
 def _subclass_emitting_fields(kind: type) -> type:
     def emitted(self: Method, model: Model, frames: Array) -> Array:
-        return model.channels_last(model.sea * frames)
+        return model.domain.channels_last(model.sea * frames)
 
     return type(kind.__name__, (kind,), {"emitted": emitted, "__module__": kind.__module__})

@@ -27,8 +27,8 @@ class ObservingNetwork(NamedTuple):
 
     def mask(self, model: Model, frames: int, random: np.random.Generator) -> np.ndarray:
         """What it sees, `(frames, channel, *space)`."""
-        shape = (frames, *model.mean.shape)
-        cells = model.mean.size
+        shape = (frames, *model.domain.shape)
+        cells = model.sea.size
         density = max(self.densities[len(model.space) - 1], min(self.fewest / cells, 2 / 3))
         if self.fixed:
             ranks = random.permutation(cells).reshape(shape[1:])
@@ -45,16 +45,20 @@ _FIRST_ERROR = 0.05
 _SPIN_UP_SHARE = 0.1
 _MOST_REPEATS = 3  # Of one stretch, each time with other noise.
 # A run's cost is bounded by its values times its members. A sampler takes many passes for each.
-_MOST_VALUES, _MOST_SAMPLED_VALUES, _WINDOWS = 1_500_000, 20_000, (12, 128)
+_MOST_VALUES, _MOST_SAMPLED_VALUES, _FEWEST_WINDOWS = 1_500_000, 20_000, 12
+# A score needs time for errors to grow, and a small state needs more frames to average its noise.
+_ENOUGH_WINDOWS, _ENOUGH_VALUES = 128, 4096
 _VARIED_RUNS, _VARIED_WINDOWS, _HELD_OUT_EVERY = (6, 200), 32, 5
 _STRONGER = 3.0  # A heavy-tailed variable is scaled by up to this factor, either way.
 
 
 def twins(model: Model, method: Method, dataset: Dataset, budget: Budget, draw: int = 0) -> HeldOut:
     """Runs on the validation frames, as long as `method` can afford. Each `draw` has other stations."""
-    values = max(model.inner_members, CALIBRATED_MEMBERS) * model.mean.size * model.future
-    affordable = np.clip((_MOST_SAMPLED_VALUES if method.needs else _MOST_VALUES) // values, *_WINDOWS)
-    windows = int(min(affordable, budget.windows))
+    values = model.domain.mean.size * model.future
+    members = max(model.methods.calibration.inner_members, CALIBRATED_MEMBERS)
+    affordable = (_MOST_SAMPLED_VALUES if method.needs else _MOST_VALUES) // (members * values)
+    enough = max(_ENOUGH_WINDOWS, _ENOUGH_VALUES // values)
+    windows = int(min(max(affordable, _FEWEST_WINDOWS), enough, budget.windows))
     networks = (*_SPARSE, _DENSE) if is_deterministic(model) else _SPARSE
 
     stretches = dataset.stretches(dataset.validation)
@@ -71,7 +75,7 @@ def twins(model: Model, method: Method, dataset: Dataset, budget: Budget, draw: 
 
 def is_deterministic(model: Model) -> bool:
     """Whether the forecast's error is negligible beside the climate's variance."""
-    return float(model.forecast_error.variance) <= DETERMINISTIC_VARIANCE
+    return float(model.process.forecast_error.variance) <= DETERMINISTIC_VARIANCE
 
 
 def varied_twins(model: Model, dataset: Dataset, budget: Budget) -> Iterator[tuple[HeldOut, bool]]:
@@ -94,10 +98,12 @@ def _twin(model: Model, dataset: Dataset, frames: np.ndarray, network: Observing
     random = np.random.default_rng(seed)
     later = frames[model.past :]
     truth = np.asarray(model.to_states(jnp.where(dataset.known[later], dataset.fields[later], np.nan)))
-    noise = np.asarray(model.channels_last(random.standard_normal(dataset.known[later].shape, np.float32)))
-    seen = np.asarray(model.channels_last(jnp.asarray(network.mask(model, len(later), random))))
+    noise = np.asarray(
+        model.domain.channels_last(random.standard_normal(dataset.known[later].shape, np.float32))
+    )
+    seen = np.asarray(model.domain.channels_last(jnp.asarray(network.mask(model, len(later), random))))
     std = np.broadcast_to(
-        network.noise * np.asarray(model.channels_last(model.normalisation.unit)), truth.shape
+        network.noise * np.asarray(model.domain.channels_last(model.domain.normalisation.unit)), truth.shape
     )
     auxiliary = None if dataset.auxiliary is None else dataset.auxiliary[later]
     observations = Gridded(np.where(seen, truth + std * noise, np.nan), std, auxiliary=auxiliary)
@@ -128,11 +134,11 @@ def _lively_runs(model: Model, dataset: Dataset, starts: np.ndarray) -> tuple[np
 
 def _rescaled(model: Model, dataset: Dataset, frames: np.ndarray, factor: float) -> Dataset:
     """`dataset` with those `frames` stronger or weaker, if its variables have a floor and a heavy tail."""
-    if not model.is_heavy_tailed:
+    if not model.domain.is_heavy_tailed:
         return dataset
-    scaling = model.normalisation
+    scaling = model.domain.normalisation
     fields = dataset.fields.copy()
-    lowest = scaling.to_values(model.floor)
+    lowest = scaling.to_values(model.domain.floor)
     scaled = scaling.to_fields(lowest + factor * (scaling.to_values(jnp.asarray(fields[frames])) - lowest))
-    fields[frames] = model.sea * jnp.where(model.floor > -1e2, scaled, fields[frames])
+    fields[frames] = model.sea * jnp.where(model.domain.floor > -1e2, scaled, fields[frames])
     return dataclasses.replace(dataset, fields=fields)

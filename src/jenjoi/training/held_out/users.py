@@ -57,10 +57,13 @@ class Truths(_Filtered):
     ) -> "Truths":
         truths, observations = as_floats(truths, "truths"), as_floats(observations, "observations")
         shared = 2 if options["operator"] else None
-        if truths.shape[:shared] != observations.shape[:shared] or truths.shape[2:] != model.state_shape:
+        if (
+            truths.shape[:shared] != observations.shape[:shared]
+            or truths.shape[2:] != model.domain.state_shape
+        ):
             raise ValueError(
                 f"truths have shape {truths.shape} and observations {observations.shape}; expected "
-                f"(trajectory, time, *{model.state_shape}) for both, or for the truths alone with an operator"
+                f"(trajectory, time, *{model.domain.state_shape}) for both, unless there is an operator"
             )
         if truths.shape[1] <= model.past:
             raise ValueError(
@@ -95,14 +98,16 @@ class Truths(_Filtered):
             auxiliary=None if self.auxiliary is None else [each[later] for each in self.auxiliary],
             **self.options,
         )
-        bare = model.replace(labels=None, tuned=())
+        bare = model._for_jit()
         return [
             _against(bare, np.asarray(x.ensemble), truth[later])
             for x, truth in zip(results, self.truths, strict=True)
         ]
 
     def _shapes(self, model: Model) -> list[tuple[int, ...]]:
-        return [(len(Scores._fields), self.truths.shape[1] - model.past, len(model.mean))] * len(self.truths)
+        return [(len(Scores._fields), self.truths.shape[1] - model.past, len(model.domain.mean))] * len(
+            self.truths
+        )
 
 
 @jax.jit

@@ -65,19 +65,21 @@ def train_joint(
     require_joint_head(model)
     if (network := as_network(network)) is None:
         raise ValueError("expected a PatchNetwork or a UNet as network, or another jenjoi.Network")
-    require_network(network, model.periodic)
+    require_network(network, model.domain.periodic)
     data = channels_last(data, inherited(model, data))
-    record = read_record(data, model.periodic, model.has_channels, network).like(model._laid_out(False))
-    climate = np.asarray(model.mean), np.asarray(model.scale), np.asarray(model.sea)
-    dataset = record.dataset(model.past, model.future, validation, model.homogeneous, climate=climate)
+    record = read_record(data, model.domain.periodic, model.domain.has_channels, network).like(
+        model._laid_out(False)
+    )
+    climate = np.asarray(model.domain.mean), np.asarray(model.domain.scale), np.asarray(model.sea)
+    dataset = record.dataset(model.past, model.future, validation, model.domain.homogeneous, climate=climate)
 
     weights_key, batch_key = jax.random.split(as_key(key))
     for name in ("data", "checkpoint", "devices", "progress"):  # `Stages` adds the data, as it was read.
         del given[name]
     given |= {"key": as_key(key), "batch": batch, "dtype": placement.dtype}
     settings = identity_of(**given) if checkpoint else {}
-    alone = model.replace(network=network, joint_network=network, tasks=("joint",), marginal=None)
-    alone = alone.replace(params={JOINT_NETWORK: initial_params(alone, weights_key)}, joint_error=None)
+    alone = model._with_process(network=network, joint_network=network, tasks=("joint",), marginal=None)
+    alone = alone._with_process(params={JOINT_NETWORK: initial_params(alone, weights_key)}, joint_error=None)
     run, keep = Stages(checkpoint, record, settings, network).resumed("joint", begin(alone))
     learned = optimise(
         alone.replace(placement=placement),
@@ -91,4 +93,6 @@ def train_joint(
         show=shows_progress(progress),
         on_validation=keep,
     )
-    return model.replace(params=model.params | placement.agreed(learned.params), joint_network=network)
+    return model._with_process(
+        params=model.process.params | placement.agreed(learned.process.params), joint_network=network
+    )

@@ -77,7 +77,7 @@ def shows_progress(progress: bool | None) -> bool:
 def begin(model: Model, optimiser: Any = None, method: str | None = None) -> Progress:
     """A run that has taken no step. Training for a joint `method` gives the joint task most of each batch."""
     joint = method is not None and "joint" in resolve(method).needs
-    return Progress(start_learning(model.params, optimiser, joint), model.params)
+    return Progress(start_learning(model.process.params, optimiser, joint), model.process.params)
 
 
 def optimise(
@@ -103,7 +103,7 @@ def optimise(
     first = Frames(*arrays, tiles=Tiles.of(model))
     placed, learner, first, key = placement.to_mesh(
         (
-            model.replace(history=None, gaussian=None),
+            model._for_jit()._with_linear(gaussian=None),
             jax.tree.map(jnp.copy, run.learner),
             first,
             jax.random.key_data(key),
@@ -187,8 +187,10 @@ def _step(*arguments: Any) -> tuple[Learner, Array]:
 def _with_history(model: Model, run: Progress) -> Model:
     """`model` with the run's best weights, and its losses after those that the model had."""
     rows = np.asarray(run.history)[~np.isnan(run.history[:, 0])]
-    if model.history is not None:
-        earlier = np.column_stack([model.history[name] for name in ("step", "training", "validation")])
+    if model.report.history is not None:
+        earlier = np.column_stack([model.report.history[name] for name in ("step", "training", "validation")])
         rows = np.concatenate([earlier, rows + np.array([earlier[:, 0].max(initial=0), 0, 0], np.float32)])
     history = {"step": rows[:, 0].astype(np.int32), "training": rows[:, 1], "validation": rows[:, 2]}
-    return model.replace(params=run.best_params, history=jax.tree.map(jnp.asarray, history))
+    return model._with_process(params=run.best_params)._with_report(
+        history=jax.tree.map(jnp.asarray, history)
+    )

@@ -58,18 +58,20 @@ def initial_params(model: Model, key: Array) -> Any:
 
 
 def _initial_params(model: Model, key: Array) -> Any:
-    network = model.network
+    network = model.process.network
     assert isinstance(network, Network)
-    channels = len(model.mean)
+    channels = len(model.domain.mean)
     window, future = (model.past + model.future) * channels, model.future * channels
-    place = len(model.place_features())
+    place = len(model.domain.place_features())
 
     def task_params(inputs: int, outputs: int, task: str) -> Any:
         fields = jnp.zeros((1, inputs + place, *model.space), jnp.float32)
         return own.initial(network, key, fields, outputs, task)
 
     sizes = {"joint": (2 * window, window), "future": (window + future, future)}
-    return {name: layer for task in model.tasks for name, layer in task_params(*sizes[task], task).items()}
+    return {
+        name: layer for task in model.process.tasks for name, layer in task_params(*sizes[task], task).items()
+    }
 
 
 @partial(jax.jit, static_argnums=(1, 2))
@@ -85,8 +87,8 @@ def losses(model: Model, windows: Array, known: Array, key: Array, mostly_joint:
     it is already solved: a deterministic forecast ends far more precise than any denoising.
     """
     keys = jax.random.split(key, 5)
-    joint, noised = (eighths * len(windows) // 8 for eighths in _EIGHTHS[model.tasks])
-    joint += mostly_joint * (len(model.tasks) > 1) * (len(windows) // 4)
+    joint, noised = (eighths * len(windows) // 8 for eighths in _EIGHTHS[model.process.tasks])
+    joint += mostly_joint * (len(model.process.tasks) > 1) * (len(windows) // 4)
     past, future = jnp.split(windows[joint:], [model.past], axis=1)
 
     def add_noise(key: Array, x: Array, sigma: Array) -> Array:
@@ -101,11 +103,11 @@ def losses(model: Model, windows: Array, known: Array, key: Array, mostly_joint:
         sigma = _joint_levels(model, _strata(keys[0], joint))
         denoised = model.denoise(add_noise(keys[1], windows[:joint], sigma), sigma)
         joint_error = error(denoised, windows[:joint], known[:joint])
-        joint_error /= model.surrogate.window.given_noise(sigma[:, None]).variance
+        joint_error /= model.process.surrogate.window.given_noise(sigma[:, None]).variance
     if not noised:
         return jnp.pad(jnp.log(joint_error.mean(keepdims=True)), (0, 2))
 
-    residual = model.surrogate.residual
+    residual = model.process.surrogate.residual
     sigma = jnp.sqrt(residual.variance) * _log_uniform(_strata(keys[2], noised), FUTURE_LEVELS)
     sigma = jnp.concatenate([sigma, jnp.full(len(past) - noised, BLIND, jnp.float32)])
     past = model.sea * add_noise(keys[3], past, jnp.float32(_PAST_NOISE))
@@ -126,7 +128,7 @@ def _log_uniform(strata: Array, limits: tuple[float, float]) -> Array:
 
 
 def _joint_levels(model: Model, strata: Array) -> Array:
-    if model.joint_network is None:
+    if model.process.joint_network is None:
         return _log_uniform(strata, JOINT_LEVELS)
     median, spread = _SAMPLER_LEVELS
     return jnp.clip(median * jnp.exp(spread * ndtri(strata)), *JOINT_LEVELS).astype(jnp.float32)
@@ -141,9 +143,9 @@ def _draw(model: Model, frames: Frames, key: Array, batch: int) -> tuple[Model, 
     if frames.tiles is not None:
         return frames.tiles.drawn(model, frames.fields, frames.known, index, shift)
     windows, known = frames.fields[index], frames.known[index]
-    for axis in model.alike_along:
+    for axis in model.domain.alike_along:
         offset = jax.random.randint(jax.random.fold_in(shift, axis), (), 0, model.space[axis])
-        offset -= offset % (model.period[axis] if model.period else 1)
+        offset -= offset % (model.domain.period[axis] if model.domain.period else 1)
         windows, known = jnp.roll(windows, offset, axis + 3), jnp.roll(known, offset, axis + 3)
     return model, windows, known
 
@@ -179,7 +181,9 @@ def learn(
 
     def loss(params: Any) -> Array:
         with own.training(jax.random.fold_in(noise, 1)):
-            return weights @ losses(model.replace(params=params), windows, known, noise, learner.mostly_joint)
+            return weights @ losses(
+                model._with_process(params=params), windows, known, noise, learner.mostly_joint
+            )
 
     value, gradient = jax.value_and_grad(loss)(learner.params)
     updates, optimiser = (learner.own or _optimiser()).update(gradient, learner.optimiser, learner.params)

@@ -36,33 +36,41 @@ class Tiles(struct.PyTreeNode):
         """None where the model trains on whole frames: on a small grid, or with a flow or a period."""
         if (
             not model.grid.is_large
-            or model.period
-            or not isinstance(model.surrogate.window, SpectralCovariance)
+            or model.domain.period
+            or not isinstance(model.process.surrogate.window, SpectralCovariance)
         ):
             return None
         side = _SIDES[len(model.space)]
-        patches = getattr(model.network, "patch", (1,) * len(model.space))
+        patches = getattr(model.process.network, "patch", (1,) * len(model.space))
         shape = tuple(
             size if size < 1.5 * side else patch * math.ceil(side / patch)
             for size, patch in zip(model.space, patches, strict=True)
         )
-        parts = (model.surrogate.window, model.surrogate.regression, model.surrogate.residual)
-        window, regression, residual = (_resampled(part, Grid(shape, model.periodic)) for part in parts)
+        parts = (
+            model.process.surrogate.window,
+            model.process.surrogate.regression,
+            model.process.surrogate.residual,
+        )
+        window, regression, residual = (
+            _resampled(part, Grid(shape, model.domain.periodic)) for part in parts
+        )
         areas = jnp.asarray(model.grid.areas)
-        return cls(Surrogate(window, regression, residual), model.place_features(), areas, shape)
+        return cls(Surrogate(window, regression, residual), model.domain.place_features(), areas, shape)
 
     def drawn(
         self, model: Model, fields: Array, known: Array, index: Array, key: Array
     ) -> tuple[Model, Array, Array]:
         """The model of one random tile; the frames `index` of `fields` there; and each value's weight."""
         cells, inner, seams = [], jnp.float32(1), []
-        patches = getattr(model.network, "patch", (1,) * len(self.shape))
+        patches = getattr(model.process.network, "patch", (1,) * len(self.shape))
         for axis, (size, side, patch) in enumerate(zip(model.space, self.shape, patches, strict=True)):
             margin, steps = side // _MARGINS_IN_A_SIDE * (side < size), np.arange(side)
-            wraps, draw = model.periodic[axis], jax.random.fold_in(key, axis)
+            wraps, draw = model.domain.periodic[axis], jax.random.fold_in(key, axis)
             if wraps:
-                first = jax.random.randint(draw, (), 0, size) * (side < size or axis in model.alike_along)
-                first -= first % (1 if axis in model.alike_along else patch)
+                first = jax.random.randint(draw, (), 0, size) * (
+                    side < size or axis in model.domain.alike_along
+                )
+                first -= first % (1 if axis in model.domain.alike_along else patch)
                 scored = jnp.asarray((steps >= margin) & (steps < side - margin))
                 seams += [(axis, side, margin)] * (side < size)
             else:
@@ -86,16 +94,15 @@ class Tiles(struct.PyTreeNode):
             windows = _closed(windows, 2 + axis, side, margin)
         weights = tile(cut(known, index) * cut(self.areas[None])) * inner
         sea = tile(cut(model.sea))
-        local = model.replace(
+        local = model._with_domain(
             mean=jnp.zeros(sea.shape),
             scale=jnp.ones(sea.shape),
             sea=sea,
-            surrogate=self.surrogate,
             state_shape=self.shape,
             homogeneous=True,
             auxiliary=tile(cut(self.place)),
             surface=None,
-        )
+        )._with_process(surrogate=self.surrogate)
         return local, windows.reshape(*index.shape, *sea.shape), weights.reshape(*index.shape, *sea.shape)
 
 

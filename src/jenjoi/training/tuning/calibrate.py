@@ -47,7 +47,9 @@ def calibrate(
             fewest steps that cost under a tenth in CRPS.
     """
     listed = isinstance(method, list | tuple)
-    entries: list[Any] = list(method) if isinstance(method, list | tuple) else [method or model.method]
+    entries: list[Any] = (
+        list(method) if isinstance(method, list | tuple) else [method or model.methods.default]
+    )
     if not entries:
         raise ValueError("method is empty; expected a name, an instance, or a list of them")
     candidates = [_with_default(model, entry) for entry in entries]
@@ -79,6 +81,6 @@ def _with_default(model: Model, method: str | Method) -> Model:
     """`model` with `method` as its default. An instance goes by the name of its class."""
     methods.resolve(method, model=model).check(model)
     if isinstance(method, str):
-        return model.replace(method=method)
+        return model._with_default(method)
     name = type(method).__name__
-    return model._with_method(name, method).replace(method=name)
+    return model._with_method(name, method)._with_default(name)

@@ -48,8 +48,8 @@ class Settings:
             weight=float(found.ensemble_weight),
             reach=float(widths[~upright].max() / sizes[~upright].max()),
             relaxation=float(found.relaxation),
-            projection=float(model.projection or 0),
-            tolerance=float(model.tolerance or 1),
+            projection=float(model.methods.calibration.projection or 0),
+            tolerance=float(model.methods.calibration.tolerance or 1),
             again=float(found.again),
             doubt=float(found.doubt),
             depth=float(np.prod((widths / sizes)[upright])),
@@ -63,15 +63,14 @@ class Settings:
         pairs = {
             name: jnp.asarray(np.full(2, getattr(self, name), np.float32)) for name in ("again", "doubt")
         }
-        return model.replace(
+        return model._with_calibration(
             ensemble_weight=jnp.float32(self.weight),
             bandwidth=jnp.asarray(bandwidth.astype(np.float32)),
             relaxation=jnp.float32(self.relaxation),
             projection=jnp.float32(self.projection) if self.projection else None,
             tolerance=jnp.float32(self.tolerance),
-            forecast_error=model.forecast_error.scaled(self.error),
-            settings=model.settings | {"transform": pairs},
-        )
+            corrections=pairs,
+        )._with_process(forecast_error=model.process.forecast_error.scaled(self.error))
 
 
 LADDERS = {
@@ -101,8 +100,8 @@ _HEAVY_TAILED = (Settings(0.5, 3 / 16, 0.3),)
 def space_of(model: Model, starts: tuple[Settings, ...], *names: str) -> Space:
     """The search over those settings, as far as `model` has them."""
     names += ("depth",) * (model.grid.vertical is not None)
-    lacking = {"trust"} if not model.has_network else set()
-    lacking |= {"projection"} if "joint" not in model.tasks else set()
+    lacking = {"trust"} if not model.process.has_network else set()
+    lacking |= {"projection"} if "joint" not in model.process.tasks else set()
     ladders = {name: values for name, values in LADDERS.items() if name in set(names) - lacking}
     # A projection's noise is a poor kind of inflation, which would hide the others.
     last = {name: ladders.pop(name) for name in ["projection"] if name in ladders}
@@ -116,7 +115,7 @@ def first_space(model: Model) -> Space:
     # The tolerance is left out. Twins have the right std and the right model, so they would always raise it.
     if is_deterministic(model):
         return space_of(model, DETERMINISTIC, *usual, "doubt")
-    if model.is_heavy_tailed:  # The correction that follows mends the spread and the members' looks.
+    if model.domain.is_heavy_tailed:  # The correction that follows mends the spread and the members' looks.
         return space_of(model, _HEAVY_TAILED, "weight", "reach")
     return space_of(model, UNPREDICTABLE, *usual, "trust")
 
@@ -124,9 +123,12 @@ def first_space(model: Model) -> Space:
 def with_first_settings(model: Model) -> Model:
     """`model` with the settings from which that search begins."""
     model = first_space(model).starts[0].put_in(model)
-    return model if model.is_heavy_tailed and not is_deterministic(model) else with_inner_members(model)
+    return (
+        model if model.domain.is_heavy_tailed and not is_deterministic(model) else with_inner_members(model)
+    )
 
 
 def with_inner_members(model: Model) -> Model:
-    """`model` with as many as it can afford."""
-    return model.replace(inner_members=_INNER_MEMBERS * (model.mean.size <= _MOST_VALUES_FOR_THEM))
+    """`model` with more members inside, unless ten span its state or it cannot afford more."""
+    wanted = CALIBRATED_MEMBERS <= model.domain.mean.size <= _MOST_VALUES_FOR_THEM
+    return model._with_calibration(inner_members=_INNER_MEMBERS * wanted)

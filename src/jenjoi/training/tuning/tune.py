@@ -55,9 +55,11 @@ def tune(model: Model, name: str, cases: Cases, budget: Budget, tunable: Tunable
     return applied(best)
 
 
-def tuned_if_confirmed(model: Model, name: str, cases: Cases, unseen: Cases, budget: Budget) -> Model:
+def tuned_if_confirmed(
+    model: Model, name: str, cases: Cases, unseen: Cases, budget: Budget, tunable: Tunable | None = None
+) -> Model:
     """`tune`'s result, unless the settings that `model` has now do better on the `unseen` cases."""
-    tuned = tune(model, name, cases, budget.share(0.85))
+    tuned = tune(model, name, cases, budget.share(0.85), tunable)
     if tuned is model:
         return model
     before, after = (_scores(each, name, unseen, budget).log_crps.mean() for each in (model, tuned))
@@ -65,26 +67,26 @@ def tuned_if_confirmed(model: Model, name: str, cases: Cases, unseen: Cases, bud
 
 
 def select(
-    candidates: Sequence[Model], cases: Cases, budget: Budget, allowance: float = 1.0
+    candidates: Sequence[Model], cases: Cases, budget: Budget, allowance: float = 1.0, chance: float = 0.0
 ) -> tuple[Model, list[Scores]]:
     """The model whose default method does best on `cases`, and each one's scores.
 
     An earlier candidate stays unless a later one has a clearly lower CRPS, and no clearly higher RMSE.
-    The later one's errors count at `allowance` times their size.
+    The later one's errors count at `allowance` times their size. A relative lead below `chance` is none.
     """
     scores: list[Scores] = []
     best = 0
     with budget.stage("comparing methods", "methods") as counter:
         for index, model in enumerate(candidates):
-            ours = _scores(model, model.method, cases, budget)
+            ours = _scores(model, model.methods.default, cases, budget)
             scores.append(ours)
             theirs = scores[best]
             shift = math.log(allowance + 1e-30)
-            lower_crps = is_clearly_lower(ours.log_crps + shift, theirs.log_crps)
+            lower_crps = is_clearly_lower(ours.log_crps + shift, theirs.log_crps, math.log1p(chance))
             if lower_crps and not is_clearly_lower(theirs.log_rmse, ours.log_rmse + shift):
                 best = index
             crps, rmse = np.exp([ours.log_crps.mean(), ours.log_rmse.mean()])
-            _log.info("on held-out cases, %s has CRPS %.5f and RMSE %.5f", model.method, crps, rmse)
+            _log.info("on held-out cases, %s has CRPS %.5f and RMSE %.5f", model.methods.default, crps, rmse)
             counter.update()
     return candidates[best], scores
 
@@ -92,29 +94,28 @@ def select(
 def reported(model: Model, **held_out: Any) -> Model:
     """`model` with those held-out scores in its report."""
     found = {name: jnp.asarray(np.asarray(value, np.float32)) for name, value in held_out.items()}
-    return model.replace(settings=model.settings | {"held_out": model.settings.get("held_out", {}) | found})
+    return model._with_report(held_out=model.report.held_out | found)
 
 
 def crps_of(candidates: Sequence[Model], scores: Sequence[Scores]) -> dict[str, float]:
     """The held-out CRPS of each candidate, by the name of its method."""
     return {
-        model.method: math.exp(own.log_crps.mean()) for model, own in zip(candidates, scores, strict=True)
+        model.methods.default: math.exp(own.log_crps.mean())
+        for model, own in zip(candidates, scores, strict=True)
     }
 
 
 def verdict(model: Model) -> str:
     """A sentence on which method the model has, and why."""
-    found = model.settings.get("held_out", {})
-    sentence = f"the model's method is {model.method}"
-    if model.method in ("kalman", "transform") and {"kalman", "transform"} <= set(found):
-        other = "kalman" if model.method == "transform" else "transform"
-        ratio = float(found[model.method] / found[other])
-        margin = f"{1 - ratio:.1%} below" if ratio <= 1 else f"{ratio - 1:.1%} above"
-        return (
-            f"{sentence}: its error on held-out data is {margin} that of {other}"
-            + ", which is within chance" * (ratio > 1)
-        )
-    if model.method == "kalman" and "nonlinear forecast" in found:
+    found, name = model.report.held_out, model.methods.default
+    sentence = f"the model's method is {name}"
+    if name in ("kalman", "transform") and {"kalman", "transform"} <= set(found):
+        other = "kalman" if name == "transform" else "transform"
+        ratio = float(found[name] / found[other])
+        if ratio <= 1:
+            return f"{sentence}: its held-out CRPS is {1 - ratio:.1%} below that of {other}"
+        return f"{sentence}: its held-out CRPS is {ratio - 1:.1%} above that of {other}, but not clearly"
+    if name == "kalman" and "nonlinear forecast" in found:
         return f"{sentence}: on held-out data, a nonlinear forecast is no better than its linear one"
     return sentence
 
@@ -140,12 +141,12 @@ def tunable_of(model: Model, name: str) -> Tunable:
 
 def _of_kalman(model: Model) -> Tunable:
     """One factor on all the variances of the linear model."""
-    gaussian = model.gaussian
+    gaussian = model.linear.gaussian
     assert gaussian is not None
     start = _point(variance=1.0)
 
     def applied(point: Any) -> Model:
-        return model if point == start else model.replace(gaussian=gaussian.scaled(point.variance))
+        return model if point == start else model._with_linear(gaussian=gaussian.scaled(point.variance))
 
     return Tunable(Space([start], {"variance": _VARIANCE_FACTORS}), applied)
 
@@ -153,14 +154,14 @@ def _of_kalman(model: Model) -> Tunable:
 def _of_leaves(model: Model, name: str, method: Any) -> Tunable:
     """The method's `tunable` numbers and solver steps, and those of the model that it depends on."""
     if "bandwidth" in method.tunable and method.bandwidth is None:
-        method = dataclasses.replace(method, bandwidth=float(model.bandwidth.max()))
+        method = dataclasses.replace(method, bandwidth=float(model.methods.calibration.bandwidth.max()))
     numbers = {x: getattr(method, x) for x in method.tunable if isinstance(getattr(method, x), float | int)}
     ladders = {setting: _ladder(method, setting) for setting in numbers}
     if hasattr(method, "steps") and getattr(method, "sampler", None) is None:
         numbers["steps"] = method.steps
     of_model = {}
     if "joint" in method.needs:
-        of_model["joint_error"], ladders["joint_error"] = float(model.joint_error or 0), _JOINT_ERRORS
+        of_model["joint_error"], ladders["joint_error"] = float(model.process.joint_error or 0), _JOINT_ERRORS
     if getattr(getattr(method, "sampler", None), "warm", False):  # Its first update takes the model's taper.
         of_model["taper"], ladders["taper"] = 1.0, _DOUBLINGS
     start = _point(**numbers, **of_model)
@@ -171,7 +172,11 @@ def _of_leaves(model: Model, name: str, method: Any) -> Tunable:
         changed = {x: getattr(point, x) for x in numbers if getattr(point, x) != numbers[x]}
         found = model._with_method(name, dataclasses.replace(method, **changed))
         found = found.with_joint_error(point.joint_error) if "joint_error" in of_model else found
-        return found.replace(bandwidth=point.taper * model.bandwidth) if "taper" in of_model else found
+        return (
+            found._with_calibration(bandwidth=point.taper * model.methods.calibration.bandwidth)
+            if "taper" in of_model
+            else found
+        )
 
     return Tunable(Space([start], ladders, least_gain=0.02), applied)
 
