@@ -2,14 +2,12 @@
 
 import dataclasses
 import os
-import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
 from jenjoi.assimilation.engines import Engine, filtered
 from jenjoi.assimilation.health import Watch, raise_on_failure
@@ -18,12 +16,11 @@ from jenjoi.assimilation.progress import advance, progress_bar
 from jenjoi.assimilation.reports import Listing
 from jenjoi.cycle.result import Result
 from jenjoi.data.source import Source, cropped, on_land
-from jenjoi.diffusion import PredictorCorrector
 from jenjoi.linalg.ensemble import spread_of
 from jenjoi.methods import Method, State
 from jenjoi.model.model import Model
 from jenjoi.observations import Observations
-from jenjoi.runtime.arrays import code_digest, digest, is_traced
+from jenjoi.runtime.arrays import is_traced
 from jenjoi.runtime.memory import advising
 from jenjoi.runtime.placement import Placement
 from jenjoi.runtime.settings import traced_if_possible
@@ -186,35 +183,14 @@ def _labelled(
     )
 
 
-def _forecast(model: Model, past: Any) -> Any:
-    return model.dynamics.expected_future(past)
-
-
 def _recall(
     folder: str | os.PathLike[str] | None, problem: Problem, settings: dict[str, object], slab: Slab | None
 ) -> Recall:
     if folder is None:
         return lambda number, records, compute: compute()
+    from jenjoi.storage.identity import identity_of
     from jenjoi.storage.resuming import ChunkFolder
 
-    model = problem.model
-    # Settings that format 3 lacked count only where they are given, so that its folders resume.
-    method = re.sub(r", (sampler|guidance)=None", "", repr(problem.method))
-    identity = {"model": digest(model), "method": method, "members": problem.members}
-    identity |= {"initial": digest(problem.initial), "key": jax.random.key_data(problem.key).tolist()}
-    if not model.has_network:
-        past = jax.ShapeDtypeStruct((1, model.past, *model.mean.shape), np.float32)
-        identity["simulator or denoiser"] = (
-            code_digest(_forecast, model, past)
-            if getattr(model.network, "traceable", True)
-            else digest(_forecast(model, np.ones(past.shape, np.float32)))
-        )
-    if isinstance(sampler := getattr(problem.method, "sampler", None), PredictorCorrector):
-        identity["schedule"] = digest(sampler.schedule(sampler.steps))
-    if problem.quality is not None:
-        identity["screen or offsets"] = repr(problem.quality)
-    if problem.method.lag:
-        identity["lag"] = problem.method.lag
-    if any(model.periodic) or problem.clock is not None:
-        identity["grid or times"] = [model.periodic, problem.clock]
-    return ChunkFolder(folder, identity | settings, model.state_shape, slab).recall
+    return ChunkFolder(
+        folder, identity_of(**vars(problem), **settings), problem.model.state_shape, slab
+    ).recall

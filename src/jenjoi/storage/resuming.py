@@ -14,15 +14,16 @@ from jenjoi.cycle.quality import Record
 from jenjoi.cycle.result import Result
 from jenjoi.methods.diagnostics import entries, info_from
 from jenjoi.observations import Indirect, Observations
-from jenjoi.runtime.arrays import code_digest, digest
+from jenjoi.runtime.arrays import code_digest
 from jenjoi.runtime.atomic import local_path, require_writable, sweep
 from jenjoi.runtime.placement import is_first_process
 from jenjoi.runtime.slabs import Slab
 from jenjoi.storage import store
 from jenjoi.storage.checkpoints import saved_item
 from jenjoi.storage.format4 import build, describe
+from jenjoi.storage.identity import identity_of
 
-_CHUNK_FORMAT = 3  # The last format that changed what a chunk holds.
+_FIRST_FORMAT = 4  # With identities from `identity_of`.
 
 Tree = TypeVar("Tree")
 
@@ -42,7 +43,7 @@ class RunFolder:
         if not (snapshots := self._snapshots()):
             return fresh
         description, arrays = store.read(snapshots[-1])
-        require_same(self._folder, description.get("identity", {}), self._identity)
+        _require_same(self._folder, description, self._identity)
         leaves, structure = jax.tree.flatten(fresh)
         # What a later release has added at the end starts afresh.
         restored = (arrays.get(str(i), leaf) for i, leaf in enumerate(leaves))
@@ -74,7 +75,7 @@ class RunFolder:
         if not (self._folder / name).exists():
             return None
         description, arrays = store.read(self._folder / name)
-        require_same(self._folder, description.get("identity", {}), self._identity)
+        _require_same(self._folder, description, self._identity)
         return build(saved_item(description, arrays), arrays, code)
 
     def keep_item(self, name: str, model: Any) -> None:
@@ -117,14 +118,10 @@ class ChunkFolder:
     ) -> list[Result]:
         """The result of chunk `number`: read if it is there, and else computed and written."""
         path = self._folder / f"chunk-{number:08d}"
-        identity = {**self._identity, "format": _CHUNK_FORMAT, "observations": digest(records)}
-        if isinstance(record := records[0], Indirect):
-            extra = () if record.arguments is None else (jax.tree.map(lambda x: x[0], record.arguments),)
-            frame = jax.ShapeDtypeStruct(self._state_shape, "float32")
-            identity["operator"] = code_digest(record.operator, frame, *extra)
+        identity = self._identity | self._identity_of(*records)
         if path in self._finished:
             description, arrays = store.read(path)
-            require_same(self._folder, description.get("identity", {}), identity)
+            _require_same(self._folder, description, identity)
             ensemble, mean, spread, state, info, revised, record = build(
                 saved_item(description, arrays), arrays
             )
@@ -146,11 +143,26 @@ class ChunkFolder:
             store.write(path, about | {"item": item}, arrays, part=self._part)
         return [result]
 
+    def _identity_of(self, record: Observations) -> dict[str, str]:
+        """That of a chunk's observations. Their functions are traced, and count by what they compute."""
+        programs = {}
+        if isinstance(record, Indirect):
+            extra = () if record.arguments is None else (jax.tree.map(lambda x: x[0], record.arguments),)
+            frame = jax.ShapeDtypeStruct(self._state_shape, "float32")
+            programs["operator"] = code_digest(record.operator, frame, *extra)
+        if record.log_density is not None:
+            programs["log_density"] = code_digest(record.log_density, *[record.values[:1]] * 2)
+        return identity_of(observations=record.replace(**dict.fromkeys(programs)), **programs)
 
-def require_same(place: Path, found: dict[str, Any], expected: dict[str, Any]) -> None:
-    """Refuse to go on with a run that had other settings."""
-    expected = json.loads(json.dumps(expected))
-    found = {"labels": expected.get("labels")} | found  # Format 2 did not record them.
+
+def _require_same(place: Path, description: dict[str, Any], expected: dict[str, Any]) -> None:
+    """Refuse to go on with a run that had other inputs."""
+    if description["format"] < _FIRST_FORMAT:
+        raise ValueError(
+            f"{place} holds a run of an earlier release, which did not record all of its inputs; "
+            "finish it with that release, or choose another folder"
+        )
+    found, expected = description.get("identity", {}), json.loads(json.dumps(expected))
     if changed := [name for name in expected | found if found.get(name) != expected.get(name)]:
         raise ValueError(
             f"{place} holds a run with different {', '.join(changed)}; "

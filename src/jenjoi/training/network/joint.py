@@ -11,8 +11,9 @@ from jax import Array
 from jenjoi.model.dynamics import JOINT_NETWORK, require_joint_head
 from jenjoi.model.model import Model
 from jenjoi.networks.own import as_network
-from jenjoi.runtime.arrays import as_key, digest
+from jenjoi.runtime.arrays import as_key
 from jenjoi.runtime.placement import Devices, Placement
+from jenjoi.storage.identity import identity_of
 from jenjoi.training.archive.layout import channels_last, inherited
 from jenjoi.training.archive.record import read_record, require_network
 from jenjoi.training.checkpoints import Stages
@@ -57,6 +58,7 @@ def train_joint(
         steps, minutes, key, batch, learning_rate, validation, checkpoint, devices, dtype, progress:
             As for `train`.
     """
+    given = dict(locals())
     placement = Placement.of(devices, dtype)
     elapsed, batch = placement.stopwatch(), default_batch(placement) if batch is None else batch
     require_budget(steps, minutes, batch, learning_rate)
@@ -70,12 +72,10 @@ def train_joint(
     dataset = record.dataset(model.past, model.future, validation, model.homogeneous, climate=climate)
 
     weights_key, batch_key = jax.random.split(as_key(key))
-    settings = {
-        "budget": [steps, minutes, batch, learning_rate, validation, placement.dtype],
-        "key": jax.random.key_data(batch_key).tolist(),
-        "network": repr(network),
-        "model": checkpoint and digest([climate, model.surrogate.window]),
-    }
+    for name in ("data", "checkpoint", "devices", "progress"):  # `Stages` adds the data, as it was read.
+        del given[name]
+    given |= {"key": as_key(key), "batch": batch, "dtype": placement.dtype}
+    settings = identity_of(**given) if checkpoint else {}
     alone = model.replace(network=network, joint_network=network, tasks=("joint",), marginal=None)
     alone = alone.replace(params={JOINT_NETWORK: initial_params(alone, weights_key)}, joint_error=None)
     run, keep = Stages(checkpoint, record, settings, network).resumed("joint", begin(alone))
