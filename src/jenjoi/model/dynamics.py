@@ -194,7 +194,7 @@ class Simulated(Dynamics):
         simulator = self.model.network
         assert isinstance(simulator, Simulator)
         first, given = self.model._moment or (jnp.int32(0), None)
-        labels, keys = self.model.labels, None
+        keys = None
         if "key" in simulator.takes:
             bits = jax.lax.bitcast_convert_type(
                 jax.lax.stop_gradient(seeds).reshape(len(seeds), -1), jnp.uint32
@@ -202,16 +202,19 @@ class Simulated(Dynamics):
             keys = bits.sum(axis=1, dtype=jnp.uint32) + jnp.arange(len(past), dtype=jnp.uint32)
         # Frames are numbered from the first that is observed, and the time is that of the state going in.
         numbers = jnp.ravel(first)[0] + jnp.arange(controls.shape[1]) - 1
-        times = numbers * ((labels and labels.time_step) or 1)
 
         def rollout(model: "Model", past: Array, controls: Array, keys: Array | None) -> Array:
             def frame(history: Array, inputs: tuple[Any, ...]) -> tuple[Array, Array]:
-                control, number, time, auxiliary = inputs
+                control, number, auxiliary = inputs
 
                 def one(states: Array, seed: Array | None) -> Array:
                     key = None if seed is None else jax.random.fold_in(jax.random.key(seed), number)
                     return simulator(
-                        states, params=model.params.get("parameters"), key=key, time=time, auxiliary=auxiliary
+                        states,
+                        params=model.params.get("parameters"),
+                        key=key,
+                        time=number,
+                        auxiliary=auxiliary,
                     )
 
                 states = jax.vmap(one)(model.to_states(history, land=0.0), keys)
@@ -220,9 +223,7 @@ class Simulated(Dynamics):
                 ).astype(jnp.float32)
                 return jnp.concatenate([history[:, 1:], fields[:, None]], axis=1), fields
 
-            return jax.lax.scan(frame, past, (controls.swapaxes(0, 1), numbers, times, given))[1].swapaxes(
-                0, 1
-            )
+            return jax.lax.scan(frame, past, (controls.swapaxes(0, 1), numbers, given))[1].swapaxes(0, 1)
 
         return self.model.placement.split(rollout, self.model, past[:, -simulator.frames :], controls, keys)
 

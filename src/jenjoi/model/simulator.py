@@ -23,13 +23,15 @@ class Simulator:
     """`step` takes one frame, `(*state)` in the user's units, to the next; or that many `frames` of history.
 
     If the state is a dict of arrays, `names` are its keys, one for each channel. A `step` that is not
-    `traceable` runs on the host, on NumPy arrays, one member at a time.
+    `traceable` runs on the host, on NumPy arrays, one member at a time. It is told the time as the frame's
+    number times the `time_step`.
     """
 
     step: Callable[..., Any]
     frames: int = 1
     names: tuple[str, ...] = ()
     traceable: bool = True
+    time_step: float = 1
 
     @functools.cached_property
     def takes(self) -> tuple[str, ...]:
@@ -43,6 +45,8 @@ class Simulator:
     def __call__(self, history: Array, **given: Any) -> Array:
         """The frame after `history`, `(frames, *state)`. What is None is left to `step`'s own default."""
         given = {name: given[name] for name in self.takes if given.get(name) is not None}
+        if "time" in given:
+            given["time"] = given["time"] * self.time_step
         if self.traceable:
             return self._stepped(history, given, jnp)
         if "key" in given:

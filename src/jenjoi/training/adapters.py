@@ -119,6 +119,7 @@ def from_simulator(
             of such runs, of one shape, the state is a dict too, and its entries are the channels.
         future: Frames assimilated at a time.
         noise: The standard deviation of the white model error per frame; it broadcasts to a state.
+            Or a dict of those, by the names of the state's entries or of its variables.
         periodic, channels: As for `train`.
         params: A pytree of arrays, which `Model.with_parameters` changes.
         past: With more than 1, `step` gets that many frames of history, `(past, *state)`, the latest last.
@@ -140,15 +141,14 @@ def from_simulator(
                 f"data has entries of the shapes {sorted(shapes)}; expected one for all, so broadcast them"
             )
         data, channels = np.stack([as_floats(runs, "data") for runs in data.values()], axis=-1), True
-        noise = [noise.get(name, 0.0) for name in simulator.names] if isinstance(noise, dict) else noise
     if params is not None and "params" not in simulator.takes:
         raise ValueError("params is given, but step has no argument of that name")
-    record, noise = (
-        read_record(channels_last(data, leading), periodic, bool(channels)),
-        as_floats(noise, "noise"),
-    )
+    record = read_record(channels_last(data, leading), periodic, bool(channels))
+    if record.labels is not None and record.labels.time_step:
+        simulator = dataclasses.replace(simulator, time_step=record.labels.time_step)
     dataset = record.dataset(past, future, 0.15)
     model = surrogate_model(record, dataset, past, simulator)._laid_out(leading)
+    noise = _by_channel(noise, model) if isinstance(noise, dict) else as_floats(noise, "noise")
     params, auxiliary = jax.tree.map(jnp.asarray, (params, auxiliary))
     if auxiliary is not None or "auxiliary" not in simulator.takes:
         history = model.to_states(jnp.asarray(dataset.sample(dataset.training[:1])[0, :past]), land=0.0)
@@ -165,6 +165,15 @@ def from_simulator(
     )
     model = model.replace(forecast_error=_noise_covariance(model, dataset, auxiliary))
     return STARTS["deterministic"][0].put_in(model).replace(bandwidth=model.bandwidth)
+
+
+def _by_channel(noise: dict[str, Any], model: Model) -> np.ndarray:
+    """The `noise` of each named entry of the state, or of each variable; none for those that it lacks."""
+    names = getattr(model.network, "names", ()) or (model.labels.variables if model.labels else ())
+    if not set(noise) <= set(names):
+        raise ValueError(f"noise names {list(noise)}; expected some of {list(names)}, or no dict")
+    parts = np.broadcast_arrays(*(as_floats(noise.get(name, 0.0), "noise") for name in names))
+    return np.stack(parts, axis=-1) if model.has_channels else parts[0]
 
 
 def _noise_covariance(model: Model, dataset: Dataset, auxiliary: Any) -> Covariance:
