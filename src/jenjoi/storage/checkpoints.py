@@ -66,7 +66,8 @@ def load(
     A bundled name wins over a folder of that name; write "./ks" for the folder. With
     "-conditional" after it, it gives that model's `conditional()` part. `denoiser` is the function
     of a model made by `from_denoiser`, and `network` the class of an architecture of your own,
-    whose settings are then read from the folder. `step` is the function of a model's `first_guess`.
+    whose settings are then read from the folder; or a list of two, if that of `train_joint` has other code.
+    `step` is the function of a model's `first_guess`.
     """
     from jenjoi.storage import store
 

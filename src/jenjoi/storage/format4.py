@@ -36,6 +36,7 @@ from jenjoi.networks.sites import SiteNetwork
 from jenjoi.networks.unet import UNet
 from jenjoi.observations import Gridded, Indirect, Interpolated
 from jenjoi.observations.sensors import Sensors
+from jenjoi.storage.identity import identity_of
 
 # The only things that a file can ask to have built.
 RECORDS: dict[str, tuple[Any, str]] = {
@@ -99,7 +100,10 @@ def describe(item: Any, arrays: dict[str, Any]) -> Any:
     if isinstance(item, Network):
         fields = [f.name for f in dataclasses.fields(item) if f.name not in ("parent", "name")]  # Flax's own.
         settings = {name: _setting(getattr(item, name), arrays) for name in fields}
-        return {"own_network": {"class": type(item).__qualname__, "settings": {"dict": settings}}}
+        code = identity_of(**{name: getattr(item, name) for name in fields if _holds_code(settings[name])})
+        return {
+            "own_network": {"class": type(item).__qualname__, "settings": {"dict": settings}, "code": code}
+        }
     if type(item) in (tuple, list):
         parts = [describe(part, arrays) for part in item]
         return parts if isinstance(item, tuple) else {"list": parts}
@@ -137,7 +141,8 @@ def build(node: Any, arrays: dict[str, np.ndarray], code: Any = None) -> Any:
         return _own_network(
             content["class"], content["settings"], arrays, code[0] if isinstance(code, tuple) else code
         )
-    parts = {name: build(part, arrays, code) for name, part in content.items()}
+    codes = _by_network(content, code) if kind == "model" else {}
+    parts = {name: build(part, arrays, codes.get(name, code)) for name, part in content.items()}
     return parts if kind == "dict" else RECORDS[kind][0](**parts)
 
 
@@ -168,13 +173,41 @@ def _setting(value: Any, arrays: dict[str, Any]) -> Any:
         return {"function": None}
 
 
+def _holds_code(node: Any) -> bool:
+    return "'function': None" in str(node)
+
+
+def _by_network(model: dict[str, Any], code: Any) -> dict[str, Any]:
+    """The `code` for each entry of a saved `model`. A list of networks is its own, and then its joint one."""
+    network, step = code if isinstance(code, tuple) else (code, code)
+    if isinstance(network, list):
+        if len(network) != 2:
+            raise ValueError(f"network has {len(network)} entries; expected the model's, and its joint one")
+        return dict.fromkeys(model, (network[0], step)) | {"joint_network": (network[1], step)}
+    own = [(model.get(name) or {}).get("own_network") for name in ("network", "joint_network")]
+    if all(own) and any(own[0].get(part) != own[1].get(part) for part in ("class", "code")):
+        raise ValueError(
+            "this model has two networks of your own, whose code differs; "
+            f"pass both, as load(path, network=[{own[0]['class']}(...), {own[1]['class']}(...)])"
+        )
+    return {}
+
+
 def _own_network(name: str, settings: Any, arrays: dict[str, np.ndarray], code: Any) -> Network:
-    if isinstance(code, Network):
-        return code
+    if isinstance(code, Network):  # It supplies the code. The weights were trained with the saved settings.
+        saved = {
+            entry: build(node, arrays)
+            for entry, node in settings["dict"].items()
+            if type(code).__qualname__ == name
+            and not (_holds_code(node) or "own_network" in str(node))
+            and hasattr(code, entry)
+            and node != _setting(getattr(code, entry), {})
+        }
+        return code.clone(**saved) if saved else code
     is_class = isinstance(code, type) and issubclass(code, Network)
     if name in ("NNX", "Linen") and code is not None and not is_class:
         return as_network(code)
-    if "'function': None" in str(settings):
+    if _holds_code(settings):
         raise ValueError(
             f"this model's network, {name}, holds code; "
             f"pass it as load(path, network={name}(...)), as train got it"
