@@ -19,6 +19,9 @@ _ATOM = 0.02  # The share of the values that must sit on one number for that to 
 _WITHIN_REACH = (
     0.25  # In standard deviations, between a natural bound and the nearest hundredth of the values.
 )
+# The same for a bound that is likely, which is as far as a member may stray. An index with no units gets 1.
+_TAILS = 4.0
+_CONCENTRATIONS = ("kg m-3", "mol m-3", "m-3", "mol kg-1")
 _SKEWNESS, _KURTOSIS = 1.5, 8.0  # Beyond either, a variable gets a curve.
 _KNOTS = 129
 
@@ -94,6 +97,21 @@ def _natural_limits(units: Any) -> tuple[float, tuple[float, ...]]:
     ) else ()
 
 
+def _likely_limits(values: np.ndarray, units: Any) -> Limits:
+    """Those of a concentration, a share or an index, which hold even if the `values` stay clear of them."""
+    (bottom, tops), least, most = _natural_limits(units), values.min(), values.max()
+    stated = bool(units) and converts(units, units)
+    if 1.0 in tops and -1 <= least < 0 and most <= 1:
+        return -1.0, 1.0
+    if least <= 0 or bottom:
+        return _UNBOUNDED
+    if stated and tops and most <= tops[0]:
+        return 0.0, tops[0]
+    is_concentration = stated and any(converts(units, kind) for kind in _CONCENTRATIONS)
+    is_log_normal = stats.skew(values) > max(_SKEWNESS / 3, 2 * abs(stats.skew(np.log(values))))
+    return (0.0, math.inf) if is_concentration or is_log_normal else _UNBOUNDED
+
+
 def _found_limits(values: np.ndarray, units: Any) -> Limits:
     bottom, tops = _natural_limits(units)
     least, low, high, most = np.quantile(values, [0, 0.01, 0.99, 1]).tolist()
@@ -102,6 +120,12 @@ def _found_limits(values: np.ndarray, units: Any) -> Limits:
     slack = min(1e-4 * (most - least), 1e-2 * reach)
     lower = bottom if least >= -slack and low < reach else -math.inf
     upper = next((top for top in tops if least >= -slack and most <= top < high + reach), math.inf)
+    (floor, ceiling), tails = (
+        _likely_limits(values, units),
+        (_TAILS if units or least > 0 else 1) * values.std(),
+    )
+    lower = floor if math.isinf(lower) and low - floor < tails else lower
+    upper = ceiling if math.isinf(upper) and ceiling - high < tails else upper
     distinct, counts = np.unique(values, return_counts=True)
     # Rounding piles values up everywhere, and a bound only at the end.
     if counts[0] > max(piled, 2 * counts[1]):
