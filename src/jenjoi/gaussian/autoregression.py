@@ -22,11 +22,15 @@ from jenjoi.gaussian.base import (
     pushed,
 )
 from jenjoi.linalg.dense import whitening
+from jenjoi.linalg.krylov import ratio, root
 
 # Independent reports may be taken a batch at a time, which makes the cost linear in their number.
 BATCH = 64
 # Off the CPU, arithmetic is cheap and steps are dear, so this many batches go together.
 BATCHES_AT_ONCE = 16
+# Multiplications in a frame, up to which an operator's values are also used for what the basis leaves out.
+_MOST_DENSE_WORK = 2**31
+_LEAST_SHARE = 1e-4
 
 
 class _Belief(NamedTuple):
@@ -74,10 +78,14 @@ class Autoregression(Gaussian):
         return max(4, min(32, 1024 // len(self.step)))
 
     @property
+    def _coordinates(self) -> Array:
+        return self.basis
+
+    @property
     def degrees_of_freedom(self) -> float:
         """The effective number of patterns, (Σλ)² / Σλ² over the climate's EOFs (Bretherton et al. 1999)."""
-        basis, root = np.asarray(self.basis), np.asarray(self.climate[: len(self.step)], np.float64)
-        covariance = basis.T @ basis @ root @ root.T
+        basis, factor = np.asarray(self.basis), np.asarray(self.climate[: len(self.step)], np.float64)
+        covariance = basis.T @ basis @ factor @ factor.T
         return float(np.trace(covariance) ** 2 / (np.vdot(covariance, covariance.T) + 1e-30))
 
     def scaled(self, factor: float) -> "Autoregression":
@@ -131,11 +139,53 @@ class Autoregression(Gaussian):
     def _advanced(
         self, memory: _Memory, reports: Reports, key: Array, tangent: Tangent
     ) -> tuple[_Memory, Surprise]:
-        keys, size = jax.random.split(key), min(BATCH, len(reports.mask))
-        table, rest = self.basis, jnp.sqrt(self.left_out)
+        (values, rank), table, rest = self.basis.shape, self.basis, jnp.sqrt(self.left_out)
         if tangent is not None:
+            if rank < values and len(reports.mask) ** 2 * max(values, len(reports.mask)) <= _MOST_DENSE_WORK:
+                return self._advanced_densely(memory, reports, key, tangent)
             table, rest = tangent(table.T).T, tangent(rest[None])[0]
-        count, belief = reports.mask.sum(), self._predicted(memory.belief, keys[0])
+        belief, surprise = self._filtered(memory.belief, reports, key, table, rest)
+
+        on_cell = reports.mask & (reports.weights[:, 0] == 1) & (tangent is None)
+        weight, zeros = jnp.where(on_cell, 1 / reports.variance, 0), jnp.zeros_like(self.left_out)
+        precision, total = (zeros.at[reports.cells[:, 0]].add(x) for x in (weight, weight * reports.values))
+        seen = total / jnp.where(precision > 0, precision, 1)
+        return _Memory(belief, pushed(memory.seen, seen), pushed(memory.precision, precision)), surprise
+
+    def _advanced_densely(
+        self, memory: _Memory, reports: Reports, key: Array, tangent: Callable[[Array], Array]
+    ) -> tuple[_Memory, Surprise]:
+        """For y = H x + noise. With D = diag(`left_out`), z sees errors S = H D Hᵀ + R, which are whitened.
+
+        The cells' posterior is then kept as the report on each that gives its exact mean and variance.
+        """
+        rank, count, left = len(self.step), len(reports.mask), self.left_out
+        fields = jax.ShapeDtypeStruct((count, len(left)), jnp.float32)
+        (operator,) = jax.linear_transpose(tangent, fields)(jnp.diag(reports.mask.astype(jnp.float32)))
+        shared = operator * left @ operator.T
+        inverse = whitening(shared + jnp.diag(reports.variance + JITTER * jnp.diag(shared)))
+        operator, values = inverse @ operator, inverse @ reports.values
+        table, white = operator @ self.basis, reports._replace(values=values, variance=jnp.ones_like(values))
+        belief, surprise = self._filtered(memory.belief, white, key, table, jnp.zeros_like(values))
+        logs = surprise.log_determinant - 2 * jnp.sum(reports.mask * jnp.log(jnp.diag(inverse)))
+
+        mean, covariance, gain = belief.states[:rank, 0], belief.covariance[:rank, :rank], (operator * left).T
+        plain, net = (jnp.sum(x @ covariance * x, axis=1) for x in (self.basis, self.basis - gain @ table))
+        variance = jnp.maximum(net + left - jnp.sum(gain**2, axis=1), 0)
+        # The root of kept² plain + kept left = variance, as `_posterior` has it.
+        kept = ratio(2 * variance, left + root(left**2 + 4 * plain * variance))
+        kept = jnp.clip(kept, _LEAST_SHARE**2, 1 - _LEAST_SHARE)
+        seen = self.basis @ mean + gain @ (values - table @ mean) / (1 - kept)
+        precision = ratio(1 / kept - 1, left)
+        memory = _Memory(belief, pushed(memory.seen, seen), pushed(memory.precision, precision))
+        return memory, Surprise(surprise.squares, logs)
+
+    def _filtered(
+        self, belief: _Belief, reports: Reports, key: Array, table: Array, rest: Array
+    ) -> tuple[_Belief, Surprise]:
+        """`belief` one frame on. The reports' cells index the basis's `table`, and the size of the `rest`."""
+        keys, size = jax.random.split(key), min(BATCH, len(reports.mask))
+        count, belief = reports.mask.sum(), self._predicted(belief, keys[0])
         batches = -(-len(reports.mask) // size)
         order, members = jnp.nonzero(reports.mask, size=len(reports.mask))[0], belief.states.shape[1] - 1
 
@@ -158,15 +208,9 @@ class Autoregression(Gaussian):
             needed, most = -(-count // (together * size)), -(-batches // together)
             return _repeated(functools.partial(batch, together), start, needed, most)
 
-        belief, surprise = jax.lax.platform_dependent(
+        return jax.lax.platform_dependent(
             cpu=lambda: taken(1), default=lambda: taken(min(BATCHES_AT_ONCE, batches))
         )
-
-        on_cell = reports.mask & (reports.weights[:, 0] == 1) & (tangent is None)
-        weight, zeros = jnp.where(on_cell, 1 / reports.variance, 0), jnp.zeros_like(self.left_out)
-        precision, total = (zeros.at[reports.cells[:, 0]].add(x) for x in (weight, weight * reports.values))
-        seen = total / jnp.where(precision > 0, precision, 1)
-        return _Memory(belief, pushed(memory.seen, seen), pushed(memory.precision, precision)), surprise
 
     def _predicted(self, belief: _Belief, key: Array) -> _Belief:
         rank, (states, covariance) = len(self.step), belief[:2]

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import struct
 from jax import Array
 
@@ -14,6 +15,8 @@ from jenjoi.linalg.krylov import ratio, root
 
 # Added to the diagonal of a covariance, relative to it, so that float32 can factorise it.
 JITTER = 2e-5
+SMALLEST_NOISE = 1e-10  # As a variance.
+_SIGNATURE = 32  # Values from each array.
 
 
 class Reports(NamedTuple):
@@ -55,6 +58,41 @@ class Surprise(NamedTuple):
 
     squares: Array
     log_determinant: Array
+
+
+def pooled(
+    values: Array, variance: Array, mask: Array, group: Array, groups: int
+) -> tuple[Array, Array, Surprise]:
+    """The mean and the precision of each group of reports of one quantity, and the surprise within groups."""
+
+    def total(terms: Array) -> Array:
+        return jnp.zeros(groups, jnp.float32).at[group].add(terms)
+
+    weight = mask / jnp.maximum(variance, SMALLEST_NOISE)
+    precision, several = total(weight), total(mask.astype(jnp.float32)) > 1
+    mean, among = ratio(total(weight * values), precision), mask & several[group]
+    squares = jnp.sum(among * weight * (values - mean[group]) ** 2)
+    logs = jnp.log(jnp.where(several, precision, 1)).sum() - jnp.log(jnp.where(among, weight, 1)).sum()
+    return mean, precision, Surprise(squares, logs)
+
+
+def _merged(reports: Reports) -> tuple[Reports, Surprise]:
+    """Consecutive reports from one place as one, since they share all that the model leaves out there."""
+    if reports.places is None and reports.cells.shape[1] == 1:  # Cells, each of which has one.
+        return reports, Surprise(jnp.float32(0), jnp.float32(0))
+    where = [x for x in (reports.cells, reports.weights, reports.places) if x is not None]
+    same = jnp.hstack([x[1:] == x[:-1] for x in where]).all(axis=1)
+    follows = jnp.append(False, same & reports.mask[1:] & reports.mask[:-1])
+    group, leads = jnp.cumsum(~follows) - 1, jnp.roll(follows, -1) & ~follows
+    noise = reports.variance - reports.unresolved
+    mean, precision, surprise = pooled(reports.values, noise, reports.mask, group, len(group))
+    return reports._replace(
+        values=jnp.where(leads, mean[group], reports.values),
+        variance=jnp.where(
+            leads, reports.unresolved + 1 / jnp.where(leads, precision[group], 1), reports.variance
+        ),
+        mask=reports.mask & ~follows,
+    ), surprise
 
 
 class Posterior(NamedTuple):
@@ -114,8 +152,10 @@ class Gaussian(struct.PyTreeNode):
             variance=reports.variance / size**2,
             unresolved=reports.unresolved / size**2,
         )
+        standard, hidden = _merged(standard)
         with jax.default_matmul_precision("highest"):
             anomalies, surprise = self.in_season(frame)._advanced(memory.anomalies, standard, key, tangent)
+        surprise = jax.tree.map(jnp.add, surprise, hidden)
         constant = reports.mask.sum() * jnp.log(2 * math.pi * size**2)
         memory = Memory(pushed(memory.centres, centre), pushed(memory.sizes, size), anomalies)
         return memory, -(constant + surprise.squares + surprise.log_determinant) / 2, surprise.squares
@@ -130,6 +170,20 @@ class Gaussian(struct.PyTreeNode):
     def in_season(self, frame: Array) -> "Gaussian":
         """The model whose anomaly always moves as it does into that `frame`."""
         return self
+
+    @property
+    def signature(self) -> Array:
+        """A sample of the arrays that give a memory its meaning. Another fit has another."""
+        arrays = [jnp.asarray(x) for x in jax.tree.leaves((self.trend.waves[0], self._coordinates))]
+        samples = [
+            x[np.unravel_index(np.linspace(0, x.size - 1, _SIGNATURE, dtype=int), x.shape)] for x in arrays
+        ]
+        return jax.lax.stop_gradient(jnp.concatenate(samples, dtype=jnp.float32))
+
+    @property
+    def _coordinates(self) -> Any:
+        """The arrays in whose terms the anomalies are remembered."""
+        raise NotImplementedError
 
     @property
     def lag(self) -> int:

@@ -3,7 +3,8 @@
 A tile is conditioned on the reports of the last few frames whose squared distance is smallest over their own
 spacing: all that are near, and ever fewer further off. Under a Matérn covariance the others add little
 (Schäfer, Katzfuss and Owhadi 2021), and where there are no others it is exact. Members are draws from the
-prior, which all tiles share, plus the kriged misfit of each.
+prior, which all tiles share, plus the kriged misfit of each. The oldest frame also keeps each cell's latest
+report from before it, so that what was seen fades with the model's memory, however few frames are kept.
 """
 
 from typing import NamedTuple
@@ -16,12 +17,14 @@ from jax import Array
 from jenjoi.gaussian import waves
 from jenjoi.gaussian.base import (
     JITTER,
+    SMALLEST_NOISE,
     Gaussian,
     Posterior,
     Reports,
     Surprise,
     Tangent,
     balanced_noise,
+    pooled,
     pushed,
 )
 from jenjoi.gaussian.parts import Parts
@@ -42,12 +45,17 @@ class _Frames(NamedTuple):
 
 
 class _Memory(NamedTuple):
-    """Each array has the channel as its first axis, or as its second after the frame."""
+    """Each array has the channel as its first axis, or as its second after the frame.
+
+    Attributes:
+        ages: For each slot of the `frames`, by how many frames its report is older than that frame.
+    """
 
     count: Array  # type: ignore[assignment]
     waves: Array
     frames: _Frames
     latest: Posterior
+    ages: Array
 
 
 class Kriging(Gaussian):
@@ -60,6 +68,10 @@ class Kriging(Gaussian):
     @property
     def lag(self) -> int:
         return self.frames
+
+    @property
+    def _coordinates(self) -> tuple[Parts, Array]:
+        return self.parts, self.tiles.cells
 
     def prior(self, key: Array, runs: int, frames: int) -> Array:
         """Draws of the anomaly, `(run, frame, values)`."""
@@ -94,23 +106,26 @@ class Kriging(Gaussian):
         )
         nothing = jnp.zeros(channels * cells, jnp.float32)
         latest = Posterior(nothing, nothing, jnp.zeros((members, len(nothing)), jnp.float32))
-        return _Memory(jnp.int32(0), balanced_noise(key, (channels, count, *shape)), recent, latest)
+        return _Memory(
+            jnp.int32(0), balanced_noise(key, (channels, count, *shape)), recent, latest, zeros(slots)
+        )
 
     def _started(self, memory: _Memory, past: Array) -> _Memory:
         reports = Reports.of_cells(past[:, -1].mean(axis=0), past[:, -1].var(axis=0) + JITTER)
         with jax.default_matmul_precision("highest"):
-            return self._noted(memory, reports, jax.random.key(0))._replace(count=memory.count)
+            return self._noted(memory, reports, jax.random.key(0))[0]._replace(count=memory.count)
 
     def _advanced(
         self, memory: _Memory, reports: Reports, key: Array, tangent: Tangent
     ) -> tuple[_Memory, Surprise]:
         if tangent is not None:
             raise ValueError(
-                "this model's Gaussian part is kriged from places, and an operator has none; use transform"
+                "this model's Gaussian part is kriged from places, and neither an operator nor correlated "
+                "errors have any; use transform"
             )
-        memory = self._noted(memory, reports, key)
+        memory, hidden = self._noted(memory, reports, key)
         latest, surprise = self._solved(memory, 0)
-        return memory._replace(latest=latest), surprise
+        return memory._replace(latest=latest), jax.tree.map(jnp.add, surprise, hidden)
 
     def _posterior(self, memory: _Memory, back: Array | int, key: Array) -> Posterior:
         if isinstance(back, int) and not back:
@@ -118,8 +133,8 @@ class Kriging(Gaussian):
         wanted = (back > 0) & (back < memory.count)  # Frames before the run's first are never shown.
         return jax.lax.cond(wanted, lambda: self._solved(memory, back)[0], lambda: memory.latest)
 
-    def _noted(self, memory: _Memory, reports: Reports, key: Array) -> _Memory:
-        """`memory` with the draws one frame on, and that frame's `reports`."""
+    def _noted(self, memory: _Memory, reports: Reports, key: Array) -> tuple[_Memory, Surprise]:
+        """`memory` with the draws one frame on, and that frame's `reports`; and the surprise within slots."""
         keys, channels, cells = jax.random.split(key), len(memory.waves), len(self.parts.places)
         kept = jnp.exp(-1 / self.parts.memory)[..., None, None, None]
         moved = kept * memory.waves + jnp.sqrt(1 - kept**2) * balanced_noise(keys[0], memory.waves.shape)
@@ -131,7 +146,8 @@ class Kriging(Gaussian):
             self.parts.places[self.tiles.cells],
         )
         slot = (nearest // cells, self.tiles.slots[nearest % cells])
-        weight = jnp.where(reports.mask, 1 / jnp.maximum(reports.variance - reports.unresolved, 1e-10), 0)
+        own = jnp.maximum(reports.variance - reports.unresolved, SMALLEST_NOISE)
+        weight = jnp.where(reports.mask, 1 / own, 0)
         # As departures from the cell, so that a report on it has its place to the bit.
         terms = jnp.column_stack([jnp.ones_like(weight), reports.values, places - centres[slot[1]]])
         sums = (
@@ -154,16 +170,51 @@ class Kriging(Gaussian):
             )
 
         each = (jnp.arange(channels), sums, moved, jax.random.split(keys[1], channels))
-        frames = jax.tree.map(pushed, memory.frames, jax.lax.map(lambda given: channel(*given), each))
-        return _Memory(memory.count + 1, moved, frames, memory.latest)
+        latest = jax.lax.map(lambda given: channel(*given), each)
+        frames, ages = jax.tree.map(pushed, memory.frames, latest), pushed(memory.ages, 0 * memory.ages[0])
+        if self.frames:
+            frames, ages = self._inherited(memory, frames, ages)
+
+        hidden = Surprise(jnp.float32(0), jnp.float32(0))
+        if reports.places is not None:
+            # Reports in one slot differ by their noise, and by what the field does between them.
+            apart = jax.vmap(self._variogram)(slot[0], places, latest.places[slot])
+            group = slot[0] * len(centres) + slot[1]
+            hidden = pooled(reports.values, own + apart, reports.mask, group, channels * len(centres))[2]
+        return _Memory(memory.count + 1, moved, frames, memory.latest, ages), hidden
+
+    def _variogram(self, channel: Array, here: Array, there: Array) -> Array:
+        """Half the variance of the difference between two places."""
+        shared = self.parts.of(channel).among(jnp.stack([here, there]), True)
+        return jnp.maximum(jnp.trace(shared) / 2 - shared[0, 1], 0)
+
+    def _inherited(self, before: _Memory, frames: _Frames, ages: Array) -> tuple[_Frames, Array]:
+        """`frames` and their `ages`, with the oldest one's empty slots filled from the one `before` it."""
+        empty = frames.precision[0] == 0
+
+        def filled(recent: Array, dropped: Array) -> Array:
+            return recent.at[0].set(
+                jnp.where(empty if dropped.ndim == 2 else empty[..., None], dropped, recent[0])
+            )
+
+        precision = filled(frames.precision, before.frames.precision[0])
+        representatives = jax.vmap(self.tiles.representatives)(precision[0] > 0)
+        return frames._replace(
+            misfits=filled(frames.misfits, before.frames.misfits[0]),
+            precision=precision,
+            places=filled(frames.places, before.frames.places[0]),
+            representatives=frames.representatives.at[0].set(representatives),
+        ), filled(ages, before.ages[0] + 1)
 
     def _solved(self, memory: _Memory, back: Array | int) -> tuple[Posterior, Surprise]:
         frame = len(memory.frames.precision) - 1 - back
 
         def channel(index: Array) -> tuple[Array, Array, Surprise]:
             parts, recent = self.parts.of(index), jax.tree.map(lambda x: x[:, index], memory.frames)
-            tiles = jnp.arange(len(self.tiles.near))
-            found, variance, surprise = mapped(lambda tile: self._tile(parts, recent, frame, tile), tiles)
+            tiles, ages = jnp.arange(len(self.tiles.near)), memory.ages[:, index]
+            found, variance, surprise = mapped(
+                lambda tile: self._tile(parts, recent, ages, frame, tile), tiles
+            )
             slots = jnp.minimum(self.tiles.slots, variance.size - 1)
             draws = waves.on_cells(parts, recent.coefficients[frame])
             return (
@@ -177,7 +228,7 @@ class Kriging(Gaussian):
         return Posterior(found[:, 0], variance.ravel(), found[:, 1:].T), jax.tree.map(jnp.sum, surprise)
 
     def _tile(
-        self, parts: Parts, recent: _Frames, frame: Array | int, tile: Array
+        self, parts: Parts, recent: _Frames, ages: Array, frame: Array | int, tile: Array
     ) -> tuple[Array, Array, Surprise]:
         """The kriged misfits and the variance in its slots; and its reports' surprise, given earlier ones."""
         own = tile * TILE + jnp.arange(TILE)
@@ -187,7 +238,7 @@ class Kriging(Gaussian):
         order = jnp.argsort(frames * len(self.tiles.near) + slots // TILE)
         frames, slots, used = frames[order], slots[order], used[order]
 
-        places, lapses = recent.places[frames, slots], (frames - frame).astype(jnp.float32)
+        places, lapses = recent.places[frames, slots], frames - frame - ages[frames, slots]
         shared = parts.between(places[:, None], places, lapses[:, None] - lapses)
         noise = 1 / jnp.where(used, recent.precision[frames, slots], 1) + JITTER * parts.between(
             places, places

@@ -20,15 +20,24 @@ from jenjoi.model.model import Model
 from jenjoi.model.simulator import Simulator
 from jenjoi.observations import Observations
 from jenjoi.runtime.arrays import is_traced
+from jenjoi.runtime.compilations import quickly_compiled
 
 _SAMPLED_VALUES, _SAMPLES = 2**23, (16, 8192)
 
 
 class _Carried(NamedTuple):
-    """Until a run is `begun`, only the state's window counts: the number of its first frame is not known."""
+    """A `memory`, and the `signature` of the model in whose terms it is.
+
+    Under another model, as after retraining, only the state's window counts. So it does until a run is
+    `begun`, since the number of its first frame is not known.
+    """
 
     begun: Array
     memory: Memory
+    signature: Array
+
+    def serves(self, gaussian: Gaussian) -> Array:
+        return self.begun & jnp.allclose(self.signature, gaussian.signature, 1e-3, 1e-5)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,19 +81,27 @@ class Kalman(Method):
             return super().init(model, initial, members, key)
         window = jnp.zeros((members, model.past + model.future, *model.mean.shape), jnp.float32)
         key, draw, spread = jax.random.split(key, 3)
-        memory = _Carried(jnp.bool_(True), _gaussian(model).unknown(members, self.lag + model.future, draw))
+        gaussian = _gaussian(model)
+        unknown = gaussian.unknown(members, self.lag + model.future, draw)
+        memory = _Carried(jnp.bool_(True), unknown, gaussian.signature)
         # Screening judges the first reports by this.
         window += model.sea * model.surrogate.window.sample(spread, members)
         return State(window, jax.random.key_data(key), memory, frame=jnp.int32(0))
 
     def initial_memory(self, model: Model, window: Array) -> _Carried:
         fresh = _gaussian(model).unknown(len(window), self.lag + model.future, jax.random.key(0))
-        return _Carried(jnp.bool_(False), fresh)
+        return _Carried(jnp.bool_(False), fresh, _gaussian(model).signature)
+
+    def revises(self, model: Model, state: State) -> bool:
+        """Whether a lag can improve the frames before `state`, which takes their memory under this model."""
+        given = model.replace(labels=None), State(state.window, state.key, state.memory)
+        return is_traced((self, given)) or bool(quickly_compiled(_serves)(self, *given))
 
     def _adopted(self, model: Model, state: State) -> Any:
         # Under another lag, only the number of frames that are remembered differs.
         fresh, structure = jax.tree.flatten(self.initial_memory(model, state.window))
         held = jax.tree.leaves(state.memory)
+        held += fresh[len(held) :]  # Format 3 lacked the last ones.
         if [(x.shape[1:], x.dtype) for x in fresh] != [(jnp.shape(x)[1:], jnp.result_type(x)) for x in held]:
             return jax.tree.unflatten(structure, fresh)
         pairs = zip(fresh, held, strict=True)
@@ -96,9 +113,12 @@ class Kalman(Method):
         state, gaussian = self.adopt(model, state), _gaussian(model)
         key, use = jax.random.split(jax.random.wrap_key_data(state.key))
         past = state.window[:, -model.past :]
-        begun, memory = state.memory
-        start = gaussian.started, memory, past.reshape(*past.shape[:2], -1), state.frame
-        memory = jax.lax.cond(begun, lambda memory, *_: memory, *start)
+
+        def restarted() -> Memory:
+            fresh = self.initial_memory(model, state.window).memory
+            return gaussian.started(fresh, past.reshape(*past.shape[:2], -1), state.frame)
+
+        memory = jax.lax.cond(state.memory.serves(gaussian), lambda: state.memory.memory, restarted)
 
         def frame(memory: Memory, given: tuple[Array, Observations]) -> tuple[Memory, Array]:
             number, seen = given[0], jax.tree.map(lambda x: x[None], given[1])
@@ -126,7 +146,7 @@ class Kalman(Method):
         state = State(
             jnp.concatenate([past, latest], axis=1),
             jax.random.key_data(key),
-            _Carried(jnp.bool_(True), memory),
+            _Carried(jnp.bool_(True), memory, gaussian.signature),
             frame=state.frame + model.future,
             earlier=state.earlier,
         )
@@ -145,6 +165,10 @@ class Kalman(Method):
         if frames == 1:
             return one(back)[:, None]
         return jax.lax.map(one, back + jnp.arange(frames)[::-1]).swapaxes(0, 1)
+
+
+def _serves(method: Kalman, model: Model, state: State) -> Array:
+    return method._adopted(model, state).serves(_gaussian(model))
 
 
 def _gaussian(model: Model) -> Gaussian:
