@@ -2,14 +2,18 @@
 
 For each value, the forecast is taken as N(m, s²). Quadrature gives the mean and the variance of its product
 with the density, and the Gaussian observation that leads to those takes the value's place. This is one sweep
-of expectation propagation (Minka 2001). `bootstrap` weighs its members by the density itself.
+of expectation propagation (Minka 2001). A density that is Gaussian in the prediction is its own match,
+whatever the forecast. `bootstrap` weighs its members by the density itself.
 """
+
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.stats import norm
+from numpy.typing import ArrayLike
 
 from jenjoi.methods.forecast import sampled_window
 from jenjoi.methods.kernel import State
@@ -17,6 +21,8 @@ from jenjoi.model.model import Model
 from jenjoi.observations import Observations
 
 _NODES = np.linspace(-6, 6, 97, dtype=np.float32)
+_FAR_NODES = np.sinh(1.5 * _NODES)  # Out to 4,000 deviations.
+_PASSES = 4  # Each resolves a density that is eight times as sharp.
 _LEAST_PRECISION = 0.01  # Relative to the forecast's. A value that would widen it can only shift it.
 
 
@@ -38,23 +44,63 @@ def matched(model: Model, state: State, given: Observations) -> tuple[Observatio
         found = jax.vmap(
             lambda x: given.arranged(model, density(given.restored(model, values), given.restored(model, x)))
         )(predicted)
-        return jnp.where(jnp.isnan(found), -jnp.inf, found)
+        return jnp.where(jnp.isnan(found), -jnp.inf, found).astype(jnp.float32)
 
-    nodes, centre, width = _NODES.reshape(-1, *[1] * mean.ndim), mean, spread
-    for _ in range(2):  # The second pass resolves a density that is far sharper than the forecast.
-        points, step = centre + width * nodes, width * (_NODES[1] - _NODES[0])
-        joint = jnp.maximum(logs(points) + norm.logpdf(points, mean, spread), -1e30)
-        weights, evidence = jax.nn.softmax(joint, axis=0), jax.nn.logsumexp(joint, axis=0) + jnp.log(step)
-        centre = jnp.sum(weights * points, axis=0)
-        variance = jnp.sum(weights * (points - centre) ** 2, axis=0) + (step / 8) ** 2
-        width = jnp.sqrt(variance) + step
-
-    noise = spread**2 / jnp.maximum(spread**2 / variance - 1, _LEAST_PRECISION)
-    target, usable = mean + (centre - mean) * (1 + noise / spread**2), likelihood.mask & (evidence > -1e29)
-    lacking = jnp.sum(evidence - norm.logpdf(target, mean, jnp.sqrt(spread**2 + noise)), where=usable)
+    exact, *own = _as_gaussian(logs, mean, jnp.broadcast_to(likelihood.unit, mean.shape))
+    each = zip(own, _by_quadrature(logs, mean, spread, values), strict=True)
+    target, noise, lacking = (jnp.where(exact, *pair) for pair in each)
+    usable = likelihood.mask & (lacking > -1e29)
     gaussian = given.replace(
         values=given.restored(model, jnp.where(usable, target, jnp.nan)),
         std=given.restored(model, jnp.sqrt(noise)),
         log_density=None,
     )
-    return gaussian, lacking
+    return gaussian, jnp.sum(lacking, where=usable)
+
+
+def _by_quadrature(
+    logs: Callable[[Array], Array], mean: Array, spread: Array, values: Array
+) -> tuple[Array, Array, Array]:
+    """The matching observation, its variance, and the logarithm of the evidence that it lacks."""
+
+    def joint(points: Array) -> Array:
+        return jnp.maximum(logs(points) + norm.logpdf(points, mean, spread), -1e30)
+
+    def refined(window: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        points, step = window[0] + window[1] * _along(_NODES, mean), window[1] * (_NODES[1] - _NODES[0])
+        weights = jax.nn.softmax(found := joint(points), axis=0)
+        centre = window[0] + jnp.sum(weights * (points - window[0]), axis=0)
+        variance = jnp.sum(weights * (points - centre) ** 2, axis=0) + (step / 8) ** 2
+        return (centre, jnp.sqrt(variance) + step), (
+            variance,
+            jax.nn.logsumexp(found, axis=0) + jnp.log(step),
+        )
+
+    # After a jump the product lies far from the forecast, and often at the value itself.
+    points = jnp.concatenate([mean + spread * _along(_FAR_NODES, mean), values[None]])
+    mode = jnp.take_along_axis(points, joint(points).argmax(axis=0)[None], axis=0)[0]
+    (centre, _), found = jax.lax.scan(refined, (mode, spread + jnp.abs(mode - mean) / 4), length=_PASSES)
+    variance, evidence = (x[-1] for x in found)
+    noise = spread**2 / jnp.maximum(spread**2 / variance - 1, _LEAST_PRECISION)
+    target = mean + (centre - mean) * (1 + noise / spread**2)
+    return target, noise, evidence - norm.logpdf(target, mean, jnp.sqrt(spread**2 + noise))
+
+
+def _as_gaussian(
+    logs: Callable[[Array], Array], mean: Array, unit: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Where `logs` is a parabola, near its top and over the whole climate; and the same three from that."""
+    low, middle, high = jnp.maximum(logs(mean + unit * _along([-1, 0, 1], mean)), -1e30)
+    bends = (2 * middle - low - high > 1e-10) & (jnp.minimum(low, high) > -1e29)
+    bend = jnp.where(bends, 2 * middle - low - high, 1)
+    target, noise = mean + unit * jnp.where(bends, high - low, 0) / (2 * bend), unit**2 / bend
+    nodes = _along([0, -1, 1, -3, 3, -6, 6], mean)
+    points = jnp.concatenate([target + jnp.sqrt(noise) * nodes, mean + unit * nodes])
+    found, fall = jnp.maximum(logs(points), -1e30), (points - target) ** 2 / (2 * noise)
+    fits = jnp.all(jnp.abs(found[0] - found - fall) < 0.02 + 2e-3 * fall, axis=0)
+    return bends & fits, target, noise, found[0] + jnp.log(2 * np.pi * noise) / 2
+
+
+def _along(nodes: ArrayLike, like: Array) -> np.ndarray:
+    """`nodes` along a new first axis."""
+    return np.asarray(nodes, np.float32).reshape(-1, *[1] * like.ndim)

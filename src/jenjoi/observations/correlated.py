@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 
 from jenjoi.linalg.dense import whitening
-from jenjoi.observations.kinds import Indirect
+from jenjoi.observations.kinds import Gridded, Indirect, Observations
 from jenjoi.runtime.arrays import as_floats, is_traced
 
 
-def decorrelated(values: Any, covariance: Any, operator: Callable[[Array], Array] | None) -> Indirect:
+def decorrelated(values: Any, covariance: Any, operator: Callable[[Array], Array] | None) -> Observations:
     """Each of `values`, `(time, ...)`, less what the errors of those before it in its frame foretell.
 
     With R = L D Lᵀ for the values that are there, that is L⁻¹ y with the errors D. It is exact, and as L has
@@ -31,6 +31,10 @@ def decorrelated(values: Any, covariance: Any, operator: Callable[[Array], Array
         and np.linalg.eigvalsh(covariance)[0] > 0
     ):
         raise ValueError("error_covariance must be finite, symmetric and positive definite")
+    if not is_traced(covariance) and np.count_nonzero(covariance) == size:
+        # Independent errors keep their places, which localisation, screening and kriging use.
+        std = np.sqrt(np.diag(covariance)).reshape(values.shape[1:])
+        return Gridded(values, std) if operator is None else Indirect(values, std, None, operator)
 
     def transformed(frame: Array, seen: Array) -> tuple[Array, Array]:
         flat = seen.ravel()

@@ -15,7 +15,7 @@ from jenjoi.observations.likelihood import Likelihood
 from jenjoi.runtime import splitting
 
 # Errors are floored here, relative to the model's scale, so that std = 0 is allowed.
-_SMALLEST_STD = 1e-5
+SMALLEST_STD = 1e-5
 
 
 class Observations(struct.PyTreeNode):
@@ -82,7 +82,7 @@ class Observations(struct.PyTreeNode):
             )
             return jnp.sum(jnp.nan_to_num(self.arranged(model, found), nan=-1e30, neginf=-1e30), where=mask)
 
-        variance = jnp.clip(std / (slope * unit), _SMALLEST_STD, 1e15) ** 2 + self._unresolved(model)
+        variance = jnp.clip(std / (slope * unit), SMALLEST_STD, 1e15) ** 2 + self._unresolved(model)
         return Likelihood(
             predict=lambda windows: jnp.where(mask, predict(model.sea * windows[:, -len(self) :]) / unit, 0),
             target=jnp.where(mask, (values - centre) / unit, 0).astype(jnp.float32),
