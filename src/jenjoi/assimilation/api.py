@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jenjoi.assimilation import engines, pipeline
-from jenjoi.assimilation.noise import PILOT_FRAMES, estimated_std, fitted_std
+from jenjoi.assimilation.noise import PILOT_FRAMES, estimated_std
 from jenjoi.assimilation.problem import Problem, stacked, tidied, without_std
 from jenjoi.cycle.result import Result
 from jenjoi.data.source import array_source, broadcast_std
@@ -59,7 +59,8 @@ def filter(
             tables and xarray objects, for which `std` and `screen` may be lists too.
         std: The standard deviation of the observation error: a scalar, or anything that broadcasts to
             `observations`, or with labels a dict by variable. A table's own std column comes first.
-            For tables and xarray objects it can be left out, and is then estimated from the innovations.
+            For tables and xarray objects it can be left out, and is then estimated from the innovations,
+            for each source of its own if several report at the same time.
         initial: The frames just before the first observation, `(past, *state)` or
             `(members, past, *state)`; an earlier `result.state`; or None for a cold start.
         members: The ensemble's size. By default that of `initial`, or 10.
@@ -158,12 +159,12 @@ def stream(
         is_table(x) or is_labelled(x) for x in observations
     )
     if several or late is not None:
-        from jenjoi.assimilation.sources import joined
+        from jenjoi.assimilation.sources import is_screened, joined
 
         if operator is not None or (several and len(observations) > 1 and interval is not None):
             raise ValueError("several sources, and late ones, take no operator; and several take no interval")
         observations = joined(model, list(observations) if several else [observations], std, screen)
-        std, screen = None, any(screen) if isinstance(screen, list | tuple) else screen
+        std, screen = None, is_screened(observations)
     observations = tidied(model, observations, operator)
     if late is not None:
         from jenjoi.assimilation.late import with_late_reports
@@ -177,7 +178,6 @@ def stream(
         }
         same |= {
             "lag": lag,
-            "screen": screen,
             "offsets": offsets,
             "auxiliary": auxiliary,
             "interval": interval,
@@ -188,7 +188,9 @@ def stream(
     placement = engines.placement_for(model, problem.method, Placement.of(devices, dtype))
 
     def run(std: Any, on: Placement = placement, **options: Any) -> Iterator[Result]:
-        source = problem.source(observations, std, operator, start, end, interval, on.own)
+        source = problem.source(
+            observations, std, operator, start, end, interval, on.own, log_density is None
+        )
         source = problem.with_auxiliary(source, auxiliary)
         if log_density is not None:
             read = source.read
@@ -207,18 +209,14 @@ def stream(
     if interval is not None:
         raise ValueError("std is missing, and cannot be estimated for means over an interval; give it")
     # Once estimated, the errors stay with the state, as a day's reports are too few to estimate them again.
-    estimates = fitted_std(model) | dict(
-        (problem.initial.std or ()) if isinstance(problem.initial, State) else ()
+    kept = dict((problem.initial.std or ()) if isinstance(problem.initial, State) else ())
+    whole = dataclasses.replace(placement, gathers=True)
+    estimates, errors = estimated_std(
+        model, observations, unknown, kept, lambda trial: next(run(trial, whole, chunk=PILOT_FRAMES)).reports
     )
-    if new := [name for name in unknown if name not in estimates]:
-        whole = dataclasses.replace(placement, gathers=True)
-        estimates |= estimated_std(
-            model, new, lambda trial: next(run(estimates | trial, whole, chunk=PILOT_FRAMES)).reports
-        )
-    kept = tuple(estimates.items())
     return (
-        r.replace(std=estimates, state=r.state.replace(std=kept))
-        for r in run(estimates, progress=progress, **options)
+        r.replace(std=estimates, state=r.state.replace(std=tuple(estimates.items())))
+        for r in run(errors, progress=progress, **options)
     )
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jenjoi.assimilation.sources import given_name, is_screened, unused_name
 from jenjoi.cycle.result import Result
 from jenjoi.data.conventions import times
 from jenjoi.data.conventions.networks import point_labels
@@ -47,8 +48,9 @@ def from_text(model: Model, text: str) -> pd.DataFrame:
 def merged(model: Model, kept: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
     """The reports that were `kept`, with the `new` ones added or in their place.
 
-    A source replaces an earlier one over the period that both cover, if it has that one's name and some of
-    its reports, or has all of them. If it has none of them it is added. Anything else is refused.
+    Over the period that both cover, a source is a neighbour of an earlier one, and is added, if they share no
+    report, or if each has reports of its own and they share less than half of all. Else it replaces that one,
+    if it has its name or all of its reports. Anything else is refused, unless it only repeats.
     """
     labels, both = point_labels(model), pd.concat([kept, new], ignore_index=True)
     numbers, is_new = row_numbers(labels, both), np.arange(len(both)) >= len(kept)
@@ -58,27 +60,37 @@ def merged(model: Model, kept: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
         pd.util.hash_pandas_object(x, index=False).to_numpy()
         for x in (keys, keys.join(values.astype("f4"), rsuffix="'"))
     )
-    dropped = np.zeros(len(both), bool)
-    for name in both[SOURCE][is_new].unique():
+    dropped, names = np.zeros(len(both), bool), both[SOURCE].to_numpy(object, copy=True)
+    for name in pd.unique(names[is_new]):
         ours = is_new & (both[SOURCE] == name).to_numpy()
         during = ~is_new & (numbers >= np.nanmin(numbers[ours])) & (numbers <= np.nanmax(numbers[ours]))
-        for other in both[SOURCE][during].unique():
-            theirs, named = (
-                during & (both[SOURCE] == other).to_numpy(),
-                other == name and not name.startswith("#"),
-            )
+        for other in pd.unique(names[during]):
+            theirs = during & (names == other)
+            named = given_name(other) == given_name(name) and not name.startswith("#")
             shared = theirs & np.isin(keys, keys[ours])
-            if (named and shared.any()) or np.array_equal(shared, theirs):
+            repeated, lacking = shared & np.isin(contents, contents[ours]), np.sum(theirs & ~shared)
+            meanwhile = ours & (numbers >= numbers[theirs].min()) & (numbers <= numbers[theirs].max())
+            novel = np.sum(meanwhile & ~np.isin(keys, keys[theirs]) & values.notna().any(axis=1).to_numpy())
+            neighbour = not shared.any() or (lacking and novel and shared.sum() < lacking + novel)
+            if not neighbour and (named or not lacking):
                 dropped |= theirs
-            elif named or not np.isin(contents[shared], contents[ours]).all():
+                if lacking or not (named or np.array_equal(repeated, shared)):
+                    warnings.warn(
+                        f"took {name} for a correction of {other}: it replaces {shared.sum()} of "
+                        f"its reports, and withdraws {lacking}",
+                        stacklevel=4,
+                    )
+            elif neighbour or np.array_equal(repeated, shared):
+                dropped |= repeated
+            else:
                 raise ValueError(
                     f"cannot tell whether {name} corrects {other} or adds to it, "
                     f"as it has {shared.sum()} of its {theirs.sum()} reports in that period; "
-                    "give a correction the earlier name, and late reports another"
+                    "give a correction the earlier name, and an addition together with the earlier source"
                 )
-            else:
-                dropped |= shared
-    return both[~dropped]
+        if name in names[during & ~dropped]:  # So that either can be corrected alone.
+            names[ours] = unused_name(name, set(names))
+    return both.assign(**{SOURCE: names})[~dropped]
 
 
 def with_late_reports(
@@ -100,7 +112,8 @@ def with_late_reports(
         if np.any((frames < 0) & (frames_of(model, table, journal.clock) >= 0)):
             end = time_of(initial.clock, max(frames.max(), -1)) if end is None else end
             table, initial, start = since, base, first
-    results = main(table, initial=initial, start=start, end=end)
+    screen = is_screened(since)  # Each report keeps the screening that it came with.
+    results = main(table, initial=initial, start=start, end=end, screen=screen)
 
     def journalled(state: State) -> Journal:
         assert state.clock is not None
@@ -118,6 +131,7 @@ def with_late_reports(
                     start=first,
                     end=time_of(state.clock, cut - 1),
                     keep="moments",
+                    screen=screen,
                 )
                 kept = collections.deque(run, 1)[0].state
         clock = float(line.at(cut))

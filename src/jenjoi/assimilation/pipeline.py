@@ -8,12 +8,15 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from jenjoi.assimilation.engines import Engine, filtered
 from jenjoi.assimilation.health import Watch, raise_on_failure
 from jenjoi.assimilation.problem import Problem, most_frames, origin_of, require_memory
 from jenjoi.assimilation.progress import advance, progress_bar
 from jenjoi.assimilation.reports import Listing
+from jenjoi.cycle.quality import REJECTED
 from jenjoi.cycle.result import Result
 from jenjoi.data.source import Source, cropped, on_land
 from jenjoi.linalg.ensemble import spread_of
@@ -75,15 +78,20 @@ def results(
 
     watches = [Watch(own, first.method) for _ in problems]
     waiting: list[_Chunk] = []  # With a lag, later chunks still revise these.
+    before: np.ndarray | None = None  # The latest finished means, in which a report's interval may begin.
 
     def finished(chunk: _Chunk) -> list[Result]:
         each = zip(problems, chunk.results, sources, chunk.records, strict=True)
-        return [_labelled(*parts, chunk.frames, slab) for parts in each]
+        return [_labelled(*parts, chunk.frames, slab, before) for parts in each]
 
     with progress_bar(-(-(length + repeated) // future), progress) as bar:
         for number, frames in enumerate(map(slice, edges, edges[1:])):
             records = [source.read(frames) for source in sources]
             found = recall(number, records, partial(computed, problems, records, bar))
+            found = [
+                _with_merged_reports(result, source, frames, repeated * (not number), future)
+                for result, source in zip(found, sources, strict=True)
+            ]
             advance(bar, 0 if by_window else len(found[0].info.failed))
             for watch, result, record in zip(watches, found, records, strict=True):
                 watch.look(result, frames.start, record)
@@ -104,7 +112,29 @@ def results(
             while waiting and (
                 frames.stop == length or waiting[0].frames.stop + first.method.lag <= frames.stop
             ):
-                yield finished(waiting.pop(0))
+                yield finished(done := waiting.pop(0))
+                if (
+                    spans := getattr(done.records[0], "spans", None)
+                ) is not None and done.frames.stop < length:
+                    means = [x for x in (before, done.results[0].mean) if x is not None]
+                    before = None if is_traced(means) else np.concatenate(means)[-np.max(spans) :]
+
+
+def _with_merged_reports(result: Result, source: Source, frames: slice, repeated: int, future: int) -> Result:
+    """`result` with the log-likelihood of the reports themselves, where the filter saw only their mean."""
+    if source.merged is None or result.info.log_likelihood is None:
+        return result
+    (frame, slot, hidden), logs = source.merged(frames), result.info.log_likelihood
+    if result._record is not None:
+        status = result._record.status
+        hidden = hidden * ((status if is_traced(status) else np.asarray(status))[frame, slot] < REJECTED)
+    window = np.minimum((frame + repeated) // future, len(logs) - 1)
+    added = (
+        jnp.zeros(len(logs)).at[window].add(hidden)
+        if is_traced(hidden)
+        else np.bincount(window, hidden, len(logs))
+    )
+    return result.replace(info=result.info.plus(log_likelihood=logs + added.astype(np.float32)))
 
 
 def _automatic_chunk(
@@ -159,7 +189,13 @@ def _described(problem: Problem, state: State, source: Source, frame: int, slab:
 
 
 def _labelled(
-    problem: Problem, result: Result, source: Source, record: Observations, frames: slice, slab: Slab | None
+    problem: Problem,
+    result: Result,
+    source: Source,
+    record: Observations,
+    frames: slice,
+    slab: Slab | None,
+    before: np.ndarray | None,
 ) -> Result:
     """`result` in the form in which the observations came.
 
@@ -171,7 +207,7 @@ def _labelled(
     if ashore := on_land(cropped(problem.model, slab), record):
         warnings.warn(f"dropped {ashore} observations on land", stacklevel=3)
     if not is_traced((result, record)):
-        listing = Listing(problem.model, source, frames, record, result)
+        listing = Listing(problem.model, source, frames, record, result, before)
         result = result.replace(rejected=listing.rejected(), _sequel=listing)
     return result.replace(
         _record=None,

@@ -143,7 +143,11 @@ class Problem:
             from jenjoi.data.grids.matching import read_initial
 
             initial, clock = read_initial(model, initial)
-        return cls(model, kernel, *_checked_initial(model, initial, members, kernel), as_key(key), clock)
+        initial, members = _checked_initial(model, initial, members, kernel)
+        lagged = kernel.lag and getattr(initial, "earlier", None) is not None
+        if lagged and isinstance(kernel, methods.Kalman) and not kernel.revises(model, initial):
+            initial = initial.replace(earlier=None)
+        return cls(model, kernel, initial, members, as_key(key), clock)
 
     def source(
         self,
@@ -154,6 +158,7 @@ class Problem:
         end: Any = None,
         interval: Any = None,
         slab: Slab | None = None,
+        gaussian: bool = True,
     ) -> Source:
         """The record of `observations`, of any kind. Of gridded ones, only the `slab` is read."""
         model, clock = self.model, self.clock
@@ -174,7 +179,7 @@ class Problem:
                 window: Any = state.latest is not None and (state.unfinished or state.last_window)
                 history = History((state.sensors and state.sensors.names) or ())
                 history = History(history.names, window[1][-1:], state.latest or 0.0) if window else history
-            return table_source(model, observations, std, clock, start, end, history, interval)
+            return table_source(model, observations, std, clock, start, end, history, interval, gaussian)
         if start is not None or end is not None:
             raise ValueError("start and end need observations with times: a table or an xarray object")
         source = array_source(model, observations, std, operator, slab)

@@ -14,16 +14,22 @@ from jenjoi.model.normalisation import Bounds
 from jenjoi.observations import Gridded, Interpolated, Observations
 from jenjoi.runtime.compilations import quickly_compiled
 
+_PLACES_AT_ONCE, _VALUES_AT_ONCE = 4096, 2**22
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Listing(Sequel):
-    """For the `frames` of a `source`, with their `observations` and their result as plain arrays."""
+    """For the `frames` of a `source`, with their `observations` and their result as plain arrays.
+
+    `before` holds the last means of earlier chunks, if the observations are means over intervals.
+    """
 
     model: Model
     source: Source
     frames: slice
     observations: Observations
     plain: Result
+    before: np.ndarray | None = None
 
     def __reduce__(self) -> Any:
         return Sequel, ()  # A source is made of closures, and a result must still pickle.
@@ -94,17 +100,15 @@ class Listing(Sequel):
         frame = line.nearest(np.nan_to_num(numbers, nan=line.first))
         span = frames_in(labels, interval)
         during = (frame >= span - 1) & (frame < len(self.plain.mean)) & ~np.isnan(numbers)
-        fields, where, found = self._flat(self.plain.ensemble), placing.cell_positions(model, table), {}
-        coords = {name: ("point", table[name].to_numpy()) for name in table}
+        fields, frames = (
+            self._flat(self.plain.ensemble),
+            np.where(during, frame - np.arange(span)[:, None], 0),
+        )
+        coords, found = {name: ("point", table[name].to_numpy()) for name in table}, {}
+        where = placing.cell_positions(model, table)
         for channel, name in enumerate(labels.variables):
-            cells, weights, places = placing.stencils(model, table, where, channel)
-            frames = np.where(during, frame - np.arange(span)[:, None], 0)[..., None]
-            values = np.sum(weights * fields[:, frames, cells], axis=-1).mean(axis=1)
-            if places is not None:
-                values = _with_own_part(model, values, channel, cells, weights, places)
-            found[name] = xr.DataArray(
-                np.where(during & weights.any(axis=1), values, np.nan), coords, ["member", "point"], name
-            )
+            values = _at_points(model, fields, table, where, frames, channel)
+            found[name] = xr.DataArray(np.where(during, values, np.nan), coords, ["member", "point"], name)
         return xr.Dataset(found) if len(found) > 1 else found[labels.variables[0]]
 
     def arrays(self) -> Result:
@@ -132,10 +136,10 @@ class Listing(Sequel):
         given = self.observations
         if isinstance(given, Interpolated):
             span = 1 if given.spans is None else int(np.max(given.spans))
-            frames = np.maximum(np.arange(len(given)) - np.arange(span)[:, None], 0)[..., None, None]
-            return np.sum(given.weights * self._flat(self.plain.mean)[frames, given.cells], axis=-1).mean(
-                axis=0
-            )
+            means = self.plain.mean if self.before is None else np.concatenate([self.before, self.plain.mean])
+            frames = np.maximum(np.arange(len(means))[-len(given) :] - np.arange(span)[:, None], 0)
+            found = self._flat(means)[frames[..., None, None], given.cells]
+            return np.sum(given.weights * found, axis=-1).mean(axis=0)
         return self.plain.mean if isinstance(given, Gridded) else None
 
     def _places(self, result: Result, index: tuple[np.ndarray, ...]) -> dict[str, Any]:
@@ -155,21 +159,50 @@ class Listing(Sequel):
         return places | {"variable": np.array(labels.variables)[index[-1] * self.model.has_channels]}
 
 
-def _with_own_part(
-    model: Model, values: np.ndarray, channel: int, cells: Any, weights: Any, places: Any
+def _at_points(
+    model: Model, fields: np.ndarray, table: Any, where: np.ndarray, frames: np.ndarray, channel: int
 ) -> np.ndarray:
-    """Members `(member, point)` with draws of what a place has and the cells around it do not."""
+    """The members' mean over each row's `frames`, `(member, point)`, in memory that is bounded besides."""
+    from jenjoi.data.tables import placing
+
+    covariates = [table[name].to_numpy(float) for name, *_ in model.covariates if name in table]
+    keys = np.nan_to_num(np.column_stack([where, *covariates]), nan=np.inf)
+    _, firsts, place = np.unique(keys, return_index=True, return_inverse=True, axis=0)
+    found, random = np.empty((len(fields), len(table)), np.float32), np.random.default_rng(channel)
+    for first in range(0, len(firsts), _PLACES_AT_ONCE):
+        some = firsts[first : first + _PLACES_AT_ONCE]
+        cells, weights, places = placing.stencils(model, table.iloc[some], where[some], channel)
+        if places is not None:
+            size = _unresolved_size(model, places, cells, weights)
+            draws = random.standard_normal(
+                (len(fields), len(some))
+            )  # One for each place, as most of it lasts.
+        rows = np.flatnonzero(place // _PLACES_AT_ONCE == first // _PLACES_AT_ONCE)
+        step = max(_VALUES_AT_ONCE // (len(fields) * len(frames) * cells.shape[1]), 1)
+        for part in np.split(rows, range(step, len(rows), step)):
+            own = place[part] - first
+            values = np.sum(weights[own] * fields[:, frames[:, part, None], cells[own]], axis=-1).mean(axis=1)
+            if places is not None:
+                values = _within_bounds(model, _widened(values, size[own], draws[:, own]), channel)
+            found[:, part] = np.where(weights[own].any(axis=1), values, np.nan)
+    return found
+
+
+def _unresolved_size(model: Model, places: np.ndarray, cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The standard deviation of what each place has and the cells around it do not."""
     assert model.parts is not None
     unit = np.abs(np.sum(weights * np.ravel(model.normalisation.unit)[cells], axis=-1))
-    size = unit * np.sqrt(quickly_compiled(type(model.parts).unresolved)(model.parts, places, cells, weights))
-    # One draw for each place, since most of it lasts.
-    index = np.unique(places, axis=0, return_inverse=True)[1].ravel()
-    draws = np.random.default_rng(channel).standard_normal((len(values), index.max(initial=0) + 1))
-    draws, anomalies = (draws - draws.mean(axis=0))[:, index], values - values.mean(axis=0)
-    # At right angles to the members, so that the variances add up exactly.
-    draws -= anomalies * np.sum(draws * anomalies, axis=0) / (np.sum(anomalies**2, axis=0) + 1e-30)
-    values = values + size * draws / (draws.std(axis=0) + 1e-30)
+    return unit * np.sqrt(quickly_compiled(type(model.parts).unresolved)(model.parts, places, cells, weights))
+
+
+def _widened(members: np.ndarray, size: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """`members` with `draws` of that `size` added. The mean stays, and the variances add up exactly."""
+    mean, draws = members.mean(axis=0, dtype=float), draws - draws.mean(axis=0)
+    anomalies = members - mean + size * draws / (draws.std(axis=0) + 1e-300)
+    return mean + anomalies * np.hypot((members - mean).std(axis=0), size) / (anomalies.std(axis=0) + 1e-100)
+
+
+def _within_bounds(model: Model, values: np.ndarray, channel: int) -> np.ndarray:
     if not isinstance(model.warp, Bounds):
         return values
-    lower, upper = (float(end.ravel()[channel]) for end in (model.warp.lower, model.warp.upper))
-    return np.clip(values, lower, upper)
+    return np.clip(values, *(float(end.ravel()[channel]) for end in (model.warp.lower, model.warp.upper)))

@@ -1,5 +1,8 @@
 """Several sources of observations, grids and tables alike, as one table."""
 
+import itertools
+import re
+from collections.abc import Container
 from typing import Any
 
 import numpy as np
@@ -22,12 +25,12 @@ _VALUES_AT_ONCE = 2**24
 def joined(model: Model, sources: list[Any], std: Any, screen: Any) -> pd.DataFrame:
     """A tidy table in which each report has its source's name, its error, and whether it may be screened.
 
-    A source's name is its `attrs["source"]`, or else its number.
+    A source's name is its `attrs["source"]`, or else its number. Namesakes are numbered.
     """
     stds, screens = (
         _for_each(given, name, len(sources)) for given, name in [(std, "std"), (screen, "screen")]
     )
-    tables = []
+    tables: dict[str, pd.DataFrame] = {}
     for number, (source, error, screened) in enumerate(zip(sources, stds, screens, strict=True)):
         if not is_table(source) and not is_labelled(source):
             raise ValueError(
@@ -35,8 +38,26 @@ def joined(model: Model, sources: list[Any], std: Any, screen: Any) -> pd.DataFr
             )
         name, source = getattr(source, "attrs", {}).get("source", f"#{number}"), tidied(model, source, None)
         table = _with_errors(model, source, error) if is_table(source) else _listed(model, source, error)
-        tables.append(table.assign(**{SOURCE: str(name), SCREENED: screened is None or bool(screened)}))
-    return pd.concat(tables, ignore_index=True)
+        name = unused_name(str(name), tables)
+        tables[name] = table.assign(**{SOURCE: name, SCREENED: screened is None or bool(screened)})
+    return pd.concat(tables.values(), ignore_index=True)
+
+
+def is_screened(table: pd.DataFrame) -> bool:
+    """Whether any report of a `joined` table is."""
+    return bool(table[SCREENED].any())
+
+
+def unused_name(name: str, taken: Container[str]) -> str:
+    """`name`, with a number if it is `taken`. All files of a product have the same CF attribute `source`."""
+    return next(
+        x for x in itertools.chain([name], (f"{name} [{n}]" for n in itertools.count(2))) if x not in taken
+    )
+
+
+def given_name(name: str) -> str:
+    """The inverse of `unused_name`."""
+    return re.sub(r" \[\d+\]$", "", name)
 
 
 def _for_each(given: Any, name: str, count: int) -> list[Any]:

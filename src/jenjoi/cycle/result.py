@@ -50,7 +50,8 @@ class Result(struct.PyTreeNode):
         info: Diagnostics, one entry per window.
         dropped: The number of observations that fell on land, or outside the domain or the period.
         rejected: The number that screening left out.
-        std: If it was not given, the estimated observation error of each variable, by name.
+        std: If it was not given, the estimated observation error of each variable, by name; and of each of
+            several sources, as "variable in source".
         revised: For a run with a lag that goes on from a state: the members of the `lag` frames before
             its first, which its observations have improved. Otherwise None.
         observed, model: From `jenjoi.fill`: where the record had a value, and what was learned from it.

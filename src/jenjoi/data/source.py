@@ -31,6 +31,8 @@ class Source:
         reopens: Whether its first frame is the last one of the initial state, done again with more reports.
         names: For a table, those of the sensors, in the order of `Interpolated.stations`.
         listing: For a table, the reports of a slice of frames, with the frame and the slot of each.
+        merged: If slots hold means of several reports: for those of a slice of frames, the frame, the slot,
+            and the log-likelihood that the mean hides.
         labelled: Whether it came as a table or an xarray object.
     """
 
@@ -43,6 +45,7 @@ class Source:
     reopens: bool = False
     names: tuple[str, ...] | None = None
     listing: Callable[[slice], Any] | None = None
+    merged: Callable[[slice], tuple[np.ndarray, np.ndarray, np.ndarray]] | None = None
     labelled: bool = False
 
 

@@ -23,6 +23,7 @@ from jenjoi.data.tables.standard_form import SCREENED, SOURCE, tidy
 from jenjoi.model.labels import Labels
 from jenjoi.model.model import Model
 from jenjoi.observations import Interpolated, Observations
+from jenjoi.observations.kinds import SMALLEST_STD
 from jenjoi.observations.screening import FORECAST_LIMIT
 
 # Frames hold this many reports, or four times as many and so on, so that a new count seldom compiles.
@@ -60,11 +61,13 @@ def table_source(
     end: Any,
     history: History | None = None,
     interval: Any = None,
+    gaussian: bool = True,
 ) -> Source:
     """The reports in `table`, each at its nearest frame and interpolated linearly between cells.
 
     If some belong to the last frame of the initial state and are later than all that it had, the
     source begins with that frame again. With an `interval`, each is the mean over that long up to its time.
+    Reports are merged into means only if their errors are `gaussian`.
     """
     labels, table, history = (
         point_labels(model),
@@ -134,8 +137,11 @@ def table_source(
         placed = _in_every_frame(placed, span, interval)
     if reopens and history.last is not None:
         placed = _Placed(*map(np.concatenate, zip(placed, _unpacked(history.last), strict=True)))
-    placed, owner = _combined(model, placed)
-    placed, owner = _thinned(placed, owner, line.frames)
+    apart = placed
+    placed, group = _combined(model, placed, gaussian)
+    hidden = _hidden_log_likelihood(model, apart, placed, group)
+    placed, owner = _thinned(placed, group, line.frames) if gaussian else (placed, group)
+    hidden = np.bincount(owner, hidden, len(placed.frame))
     slots, slot = (
         np.arange(len(placed.frame)) - np.searchsorted(placed.frame, placed.frame),
         np.full(len(row), -1),
@@ -159,7 +165,12 @@ def table_source(
     def latest(before: int) -> float:
         return float(np.max(numbers[row[used & (frame < before)]], initial=line.at(before - 2)))
 
+    def merged(chunk: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        rows = (hidden != 0) & (placed.frame >= chunk.start) & (placed.frame < chunk.stop)
+        return placed.frame[rows] - chunk.start, slots[rows], hidden[rows]
+
     extras: dict[str, Any] = {"latest": latest, "reopens": reopens, "names": names, "listing": listing}
+    extras |= {"merged": merged} if hidden.any() else {}
     source = Source(line.frames, _reader(model, placed, slots, span), dropped=int(np.sum(~used)), **extras)
     return labelled_source(model, source, line.first)
 
@@ -271,7 +282,7 @@ def _in_every_frame(reports: _Placed, span: int, interval: Any) -> _Placed:
     return _Placed(*(part[joined.frame >= 0] for part in joined))
 
 
-def _combined(model: Model, reports: _Placed) -> tuple[_Placed, np.ndarray]:
+def _combined(model: Model, reports: _Placed, merges: bool) -> tuple[_Placed, np.ndarray]:
     """The precision-weighted mean for each station, place and frame, sorted; and each report's new row.
 
     Reports far above or far below the median of those stay apart, so that screening can judge them alone.
@@ -290,11 +301,24 @@ def _combined(model: Model, reports: _Placed) -> tuple[_Placed, np.ndarray]:
     usual = np.ravel(model.normalisation.unit)[reports.cells[:, 0]] * (np.bincount(group)[group] == 2) / 2
     apart = np.abs(values - middle) > np.maximum(FORECAST_LIMIT * reports.std, usual)
     side = np.sign(apart * (values - middle)).to_numpy(int)
-    group = np.unique(3 * group + side, return_inverse=True)[1]
+    group = (
+        np.unique(3 * group + side, return_inverse=True)[1]
+        if merges
+        else group.argsort(kind="stable").argsort()
+    )
     first, precision = np.unique(group, return_index=True)[1], 1 / np.maximum(reports.std, 1e-100) ** 2
     total = np.bincount(group, precision)
     value = np.bincount(group, precision * reports.value) / total
     return _Placed(*(part[first] for part in reports))._replace(value=value, std=total**-0.5), group
+
+
+def _hidden_log_likelihood(model: Model, reports: _Placed, means: _Placed, group: np.ndarray) -> np.ndarray:
+    """Each report's share of log p(the reports of its `group`) − log p(their mean)."""
+    floor = SMALLEST_STD * np.ravel(model.normalisation.unit)[reports.cells[:, 0]]
+    std, count = np.maximum(reports.std, floor), np.bincount(group)[group]
+    own = ((reports.value - means.value[group]) / std) ** 2 + np.log(2 * np.pi * std**2)
+    of_the_mean = np.log(2 * np.pi / np.bincount(group, std**-2.0)[group])
+    return np.where((count > 1) & (reports.left == 1), of_the_mean / count - own, 0) / 2
 
 
 def _thinned(reports: _Placed, owner: np.ndarray, frames: int) -> tuple[_Placed, np.ndarray]:
