@@ -191,7 +191,6 @@ def test_each_network_of_a_saved_model_keeps_its_own_settings(weather_model, tmp
         ("umol kg-1", lambda z: 200 + 45 * z, (0, np.inf)),
         (None, lambda z: np.exp(0.4 * z), (0, np.inf)),
         ("1", lambda z: np.tanh(0.4 * z), (-1, 1)),
-        (None, lambda z: np.tanh(0.6 * z), (-1, 1)),
         ("%", lambda z: 50 + 11 * z, (0, 100)),
         ("degC", lambda z: np.exp(0.3 * z), None),
         ("kg m-3", lambda z: 1025 + z, None),

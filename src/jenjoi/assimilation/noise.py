@@ -118,8 +118,8 @@ def _roots(
             if name in earlier:
                 slope = np.clip((value - earlier[name][1]) / (guess - earlier[name][0] or np.inf), -1, -0.1)
             earlier[name] = guess, value
-            limits = (math.log(limit * units[name]) for limit in _LIMITS)
-            guesses[name] = float(np.clip(guess - np.clip(value / slope, -1.2, 1.2), *limits))
+            least, most = (math.log(limit * units[name]) for limit in _LIMITS)
+            guesses[name] = float(np.clip(guess - np.clip(value / slope, -1.2, 1.2), least, most))
         if all(abs(guess - tried[name]) < 0.04 for name, guess in guesses.items()):
             break
     return {name: float(f"{math.exp(guess):.3g}") for name, guess in guesses.items()}

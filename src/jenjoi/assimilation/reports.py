@@ -205,4 +205,5 @@ def _widened(members: np.ndarray, size: np.ndarray, draws: np.ndarray) -> np.nda
 def _within_bounds(model: Model, values: np.ndarray, channel: int) -> np.ndarray:
     if not isinstance(model.warp, Bounds):
         return values
-    return np.clip(values, *(float(end.ravel()[channel]) for end in (model.warp.lower, model.warp.upper)))
+    lower, upper = (float(end.ravel()[channel]) for end in (model.warp.lower, model.warp.upper))
+    return np.clip(values, lower, upper)

@@ -116,7 +116,7 @@ class Kalman(Method):
 
         def restarted() -> Memory:
             fresh = self.initial_memory(model, state.window).memory
-            return gaussian.started(fresh, past.reshape(*past.shape[:2], -1), state.frame)
+            return gaussian.started(fresh, past.reshape(*past.shape[:2], -1), jnp.asarray(state.frame))
 
         memory = jax.lax.cond(state.memory.serves(gaussian), lambda: state.memory.memory, restarted)
 

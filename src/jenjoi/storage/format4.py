@@ -184,7 +184,7 @@ def _by_network(model: dict[str, Any], code: Any) -> dict[str, Any]:
         if len(network) != 2:
             raise ValueError(f"network has {len(network)} entries; expected the model's, and its joint one")
         return dict.fromkeys(model, (network[0], step)) | {"joint_network": (network[1], step)}
-    own = [(model.get(name) or {}).get("own_network") for name in ("network", "joint_network")]
+    own: Any = [(model.get(name) or {}).get("own_network") for name in ("network", "joint_network")]
     if all(own) and any(own[0].get(part) != own[1].get(part) for part in ("class", "code")):
         raise ValueError(
             "this model has two networks of your own, whose code differs; "

@@ -173,7 +173,7 @@ def _class_parts(kind: type) -> Iterator[Any]:
     specials = ("__call__",) if dataclasses.is_dataclass(kind) else ("__call__", "__init__")
     for base in (base for base in kind.__mro__ if not _is_library(base)):
         for name, member in sorted(vars(base).items()):
-            member = inspect.unwrap(member.fget if isinstance(member, property) else member)
+            member = inspect.unwrap((member.fget if isinstance(member, property) else None) or member)
             counts = isinstance(member, types.FunctionType | numbers.Number | str | tuple | np.ndarray)
             if counts and (name in specials or not name.startswith("__")):
                 yield name, member
@@ -187,7 +187,7 @@ def _function_parts(function: types.FunctionType) -> Iterator[Any]:
     if function.__code__.co_filename.startswith(_LIBRARIES):
         yield function.__module__, function.__code__.co_qualname
         return
-    codes, names = [function.__code__], set()
+    codes, names = [function.__code__], set[str]()
     for code in codes:
         codes += [inner for inner in code.co_consts if isinstance(inner, types.CodeType)]
         constants = [constant for constant in code.co_consts if not isinstance(constant, types.CodeType)]

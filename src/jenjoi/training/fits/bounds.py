@@ -19,7 +19,7 @@ _ATOM = 0.02  # The share of the values that must sit on one number for that to 
 _WITHIN_REACH = (
     0.25  # In standard deviations, between a natural bound and the nearest hundredth of the values.
 )
-# The same for a bound that is likely, which is as far as a member may stray. An index with no units gets 1.
+# The same for a bound that is likely, which is as far as a member may stray.
 _TAILS = 4.0
 _CONCENTRATIONS = ("kg m-3", "mol m-3", "m-3", "mol kg-1")
 _SKEWNESS, _KURTOSIS = 1.5, 8.0  # Beyond either, a variable gets a curve.
@@ -101,7 +101,7 @@ def _likely_limits(values: np.ndarray, units: Any) -> Limits:
     """Those of a concentration, a share or an index, which hold even if the `values` stay clear of them."""
     (bottom, tops), least, most = _natural_limits(units), values.min(), values.max()
     stated = bool(units) and converts(units, units)
-    if 1.0 in tops and -1 <= least < 0 and most <= 1:
+    if tops == (1.0,) and -1 <= least < 0 and most <= 1:
         return -1.0, 1.0
     if least <= 0 or bottom:
         return _UNBOUNDED
@@ -120,10 +120,7 @@ def _found_limits(values: np.ndarray, units: Any) -> Limits:
     slack = min(1e-4 * (most - least), 1e-2 * reach)
     lower = bottom if least >= -slack and low < reach else -math.inf
     upper = next((top for top in tops if least >= -slack and most <= top < high + reach), math.inf)
-    (floor, ceiling), tails = (
-        _likely_limits(values, units),
-        (_TAILS if units or least > 0 else 1) * values.std(),
-    )
+    (floor, ceiling), tails = _likely_limits(values, units), _TAILS * values.std()
     lower = floor if math.isinf(lower) and low - floor < tails else lower
     upper = ceiling if math.isinf(upper) and ceiling - high < tails else upper
     distinct, counts = np.unique(values, return_counts=True)
