@@ -3,6 +3,7 @@
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 from jax.scipy.stats import norm
 from scipy import stats
@@ -13,21 +14,32 @@ import jenjoi
 pytestmark = pytest.mark.filterwarnings("ignore:std seems|the members|.*far outside")
 
 SEEDS = range(4)
+# Each pair compiles programs of its own, so not every property is tried on every one.
+SLOW = pytest.mark.slow
+GRID_KALMAN = pytest.param("grid", "kalman")
+GRID_TRANSFORM = pytest.param("grid", "transform", marks=SLOW)
+SITES_KALMAN = pytest.param("sites", "kalman", marks=SLOW)
+SITES_TRANSFORM = pytest.param("sites", "transform", marks=SLOW)
 
 
-@pytest.fixture(scope="module", params=["grid", pytest.param("sites", marks=pytest.mark.slow)])
-def domain(request):
-    if request.param == "grid":
-        return request.getfixturevalue("weather_model"), request.getfixturevalue("weather")[380:386]
-    daily = SERIES[:126, :12].assign_coords(
-        time=np.datetime64("2001", "ns") + np.arange(126) * 86_400 * 10**9
-    )
+def on(*pairs):
+    return pytest.mark.parametrize(("domain", "method"), pairs, indirect=["domain"])
+
+
+@pytest.fixture(scope="module")
+def grid(weather_model, weather):
+    return weather_model, weather[380:386]
+
+
+@pytest.fixture(scope="module")
+def sites():
+    daily = SERIES[:126, :12].assign_coords(time=pd.date_range("2001", periods=126))
     return jenjoi.train(daily[:120], steps=0, calibrate=False), daily[120:]
 
 
-@pytest.fixture(params=["kalman", pytest.param("transform", marks=pytest.mark.slow)])
-def method(request):
-    return request.param
+@pytest.fixture
+def domain(request):
+    return request.getfixturevalue(request.param)
 
 
 def drawn(domain, seed):
@@ -49,6 +61,7 @@ def assert_same(found, right, unit, hidden=0.0):
     assert found.log_likelihood == pytest.approx(float(right.log_likelihood) + hidden, rel=2e-3, abs=0.1)
 
 
+@on(GRID_KALMAN, SITES_KALMAN, SITES_TRANSFORM)
 def test_a_diagonal_covariance_is_its_std_and_labels_change_nothing(domain, method):
     for case in (drawn(domain, seed) for seed in SEEDS):
         values, options = case.seen.values, {"method": method, "screen": False}
@@ -62,17 +75,18 @@ def test_a_diagonal_covariance_is_its_std_and_labels_change_nothing(domain, meth
             assert_same(found, right, case.unit)
 
 
-@pytest.mark.slow
-def test_an_operator_that_only_looks_changes_nothing_for_kalman(domain):
+@SLOW
+def test_an_operator_that_only_looks_changes_nothing_for_kalman(grid):
     def looked_at(state):
         return state
 
-    for case in (drawn(domain, seed) for seed in SEEDS):
+    for case in (drawn(grid, seed) for seed in SEEDS):
         given, options = (case.model, case.seen.values, case.std), {"method": "kalman", "screen": False}
         found, right = (jenjoi.filter(*given, operator=x, **options) for x in (looked_at, None))
         assert_same(found, right, case.unit)
 
 
+@on(GRID_KALMAN, GRID_TRANSFORM)
 def test_a_gaussian_density_is_its_std_for_repeated_reports_too(domain, method):
     std = 0.1 * drawn(domain, 0).unit
 
@@ -89,6 +103,7 @@ def test_a_gaussian_density_is_its_std_for_repeated_reports_too(domain, method):
         assert_same(found, right, case.unit)
 
 
+@on(GRID_KALMAN, GRID_TRANSFORM, SITES_KALMAN)
 def test_two_reports_from_one_place_are_their_mean_and_their_difference(domain, method):
     for case in (drawn(domain, seed) for seed in SEEDS):
         name, options = case.seen.name, {"method": method, "screen": False, **case.period}
@@ -105,9 +120,10 @@ def test_two_reports_from_one_place_are_their_mean_and_their_difference(domain, 
             assert_same(found, right, case.unit, hidden)
 
 
-def test_the_number_of_members_is_nothing_to_kalman(domain):
+@on(SITES_KALMAN)
+def test_the_number_of_members_changes_nothing(domain, method):
     for case in (drawn(domain, seed) for seed in SEEDS):
-        options = {"method": "kalman", "screen": False, **case.period}
+        options = {"method": method, "screen": False, **case.period}
         few, many = (jenjoi.filter(case.model, case.table, case.std, members=n, **options) for n in (2, 10))
         assert_same(few, many, case.unit)
         points = case.table[["time", "lat", "lon"]].assign(lon=lambda t: t.lon + 0.1 * (t.lon < 1))

@@ -112,8 +112,8 @@ def test_what_a_point_adds_keeps_the_mean_and_adds_to_the_variance(members):
     )
 
 
-def test_points_are_read_a_few_at_a_time(model, stations, monkeypatch):
-    result = jenjoi.filter(model, stations, 20.0, screen=False)
+def test_points_are_read_a_few_at_a_time(weather_model, stations, monkeypatch):
+    result = jenjoi.filter(weather_model, stations, 20.0, method="kalman", screen=False)
     whole = result.at(stations)
     monkeypatch.setattr(reports, "_PLACES_AT_ONCE", 5), monkeypatch.setattr(reports, "_VALUES_AT_ONCE", 90)
     xr.testing.assert_identical(result.at(stations), whole)
