@@ -145,7 +145,7 @@ def test_a_polynomial_tells_nonlinear_dynamics_from_linear_ones(make, periodic, 
     assert nonlinearity.pays_for_an_ensemble(share) == nonlinear
 
 
-def test_a_smooth_linear_field_gets_few_patterns_and_no_network():
+def test_a_smooth_linear_field_gets_fewer_patterns_and_no_network():
     model = jenjoi.train([smooth_noise()], periodic=True)
     assert (model.method, model.history) == ("kalman", None) and len(model.gaussian.step) <= 32
     assert "nonlinear forecast is no better" in tune.verdict(model)

@@ -117,7 +117,7 @@ def _autoregressive(
         trend, moments = Runs(fields, numbers, breaks).fitted(model.domain.layout, cycles)
         return lambda shrinkage: model._with_linear(gaussian=moments.model(trend, shrinkage))
 
-    def loss(fitted: Callable[[Shrinkage], Model], some: HeldOut, shrinkage: Shrinkage, _: bool) -> float:
+    def loss(fitted: Callable[[Shrinkage], Model], some: HeldOut, shrinkage: Shrinkage) -> float:
         trial = fitted(shrinkage)
         return some.analysed(trial, Kalman(), draws_kept(model, cases))[0].log_crps.mean()
 

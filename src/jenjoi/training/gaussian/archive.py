@@ -29,6 +29,7 @@ LADDERS: Ladders = {
 }
 # Twice the patterns take eight times the arithmetic in every run, so they must gain this share.
 _RANKS, _FIRST_RANK, _PRICE_OF_DOUBLING = (16, 32, 64, 128, RANK), 64, 0.002
+_CHANGE = 0.01
 _MOST_FRAMES, _MOST_VALUES, _MOST_HELD_OUT = 8192, 2**25, 600
 _ENOUGH_VALUES, _MOST_FOLDS = 10_000, 6
 
@@ -124,32 +125,20 @@ class Fits(NamedTuple):
 
 
 def best_shrinkage(
-    log_error: Callable[[Shrinkage, bool], float], layout: Layout, budget: Budget, search: bool = True
+    log_error: Callable[[Shrinkage], float], layout: Layout, budget: Budget, search: bool = True, rank: int = RANK
 ) -> Shrinkage:
-    """From those for a long, a middling and a short record, the best at a low rank; then the best rank.
-
-    `log_error` is told whether the rank is being chosen.
-    """
+    """The best at that `rank`, from those for a long, a middling and a short record."""
     on_a_grid = layout.periodic is not None
     ladders = {name: values for name, values in LADDERS.items() if search and (on_a_grid or name != "pooled")}
-    starts = [
-        Shrinkage(),
-        Shrinkage(tapered=0.0, ridge=1e-3),
-        Shrinkage(0.5, 0.6, 0.3 * on_a_grid, older=100.0),
-    ]
-    starts = [dataclasses.replace(start, rank=_FIRST_RANK) for start in starts]
+    starts = [Shrinkage(), Shrinkage(tapered=0.0, ridge=1e-3), Shrinkage(0.5, 0.6, 0.3 * on_a_grid, older=100.0)]
+    space = Space([dataclasses.replace(start, rank=rank) for start in starts], ladders, least_gain=0.001)
     with budget.stage("fitting the linear model", "settings") as counter:
 
-        def loss(shrinkage: Shrinkage, of_rank: bool = False) -> float:
+        def loss(shrinkage: Shrinkage) -> float:
             counter.update()
-            return log_error(shrinkage, of_rank) + _PRICE_OF_DOUBLING * math.log2(shrinkage.rank)
+            return log_error(shrinkage)
 
-        best = descend(
-            loss, Space(starts, ladders, least_gain=0.001), budget.share(0.6), 2 * budget.candidates
-        )
-        return descend(
-            lambda x: loss(x, of_rank=True), Space([best], {"rank": _RANKS}, least_gain=0.0), budget
-        )
+        return descend(loss, space, budget, 2 * budget.candidates)
 
 
 def archive_gaussians(
@@ -161,19 +150,27 @@ def archive_gaussians(
     first = folds[0]
 
     @functools.cache
-    def errors(shrinkage: Shrinkage, dense: bool = False) -> list[Errors]:
+    def errors(shrinkage: Shrinkage, dense: bool) -> list[Errors]:
         return [fold.tried(shrinkage, dense) for fold in folds]
 
-    def log_error(shrinkage: Shrinkage, of_rank: bool) -> float:
-        return math.log(math.hypot(*(each.rmse for each in errors(shrinkage, of_rank))))
+    def log_error(shrinkage: Shrinkage, dense: bool = False) -> float:
+        return math.log(math.hypot(*(each.rmse for each in errors(shrinkage, dense))))
 
-    best = best_shrinkage(log_error, layout, budget, search)
+    def priced(shrinkage: Shrinkage) -> float:
+        return log_error(shrinkage, dense=True) + _PRICE_OF_DOUBLING * math.log2(shrinkage.rank)
+
+    # A few patterns are cheap to search with, and stand in for more unless those change the error.
+    rough = best_shrinkage(log_error, layout, budget.share(0.3), search, _FIRST_RANK)
+    best = descend(priced, Space([rough], {"rank": _RANKS}, least_gain=0.0), budget)
+    if budget.placement.agreed(np.float32(log_error(rough) - log_error(best))) > _CHANGE and budget.left() > 0:
+        anew = best_shrinkage(log_error, layout, budget, search, best.rank)
+        best = descend(log_error, Space([best, anew], {}, least_gain=0.0), budget) 
     # A fit is surer of its own frames than it should be of new ones.
-    factor = float(np.mean([each.factor for each in errors(best)]))
+    factor = float(np.mean([each.factor for each in errors(best, False)]))
     seasons = None
     if search and first.trend.periods and budget.left() > 0:
         seasons, error = first.seasonal(best)
-        gain = float(budget.placement.agreed(np.float32(1 - error / errors(best)[0].rmse)))
+        gain = float(budget.placement.agreed(np.float32(1 - error / errors(best, False)[0].rmse)))
         _log.info("seasonal dynamics gain %.4f", gain)
         seasons = seasons if gain > 0 else None
 
