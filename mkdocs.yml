@@ -12,38 +12,45 @@ validation:
   anchors: warn
 nav:
   - index.md
-  - Guides:
+  - Manual:
       - Tutorial: tutorial.md
-      - from-the-paper.md
       - python.md
-      - files.md
-      - stations.md
-      - rain.md
-      - gappy.md
-      - sites.md
-      - globe.md
-      - daily.md
-      - batch.md
-      - own-parts.md
-      - own-filter.md
-  - Background:
+      - training.md
       - methods.md
       - gaussian.md
+      - Real data:
+          - stations.md
+          - rain.md
+          - gappy.md
+          - sites.md
+          - globe.md
+      - Operations:
+          - daily.md
+          - batch.md
+      - Research:
+          - from-the-paper.md
+          - own-parts.md
+          - own-filter.md
+  - Results:
       - results.md
       - results-paper.md
-      - authors-code.md
+      - results-methods.md
       - speed.md
-      - experiments.md
+      - cost.md
+      - authors-code.md
+      - Running the experiments: experiments.md
+  - Reference:
+      - files.md
       - glossary.md
       - references.md
-  - API reference:
-      - api/filtering.md
-      - api/models.md
-      - api/methods.md
-      - api/diffusion.md
-      - api/observations.md
-      - api/scores.md
-      - api/systems.md
+      - API:
+          - api/filtering.md
+          - api/models.md
+          - api/methods.md
+          - api/diffusion.md
+          - api/observations.md
+          - api/scores.md
+          - api/systems.md
 markdown_extensions:
   - tables
   - pymdownx.superfences

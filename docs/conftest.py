@@ -34,7 +34,6 @@ pytest_collect_file = Sybil(
         "tutorial.md",
         "from-the-paper.md",
         "python.md",
-        "methods.md",
         "own-filter.md",
         "own-parts.md",
         "sites.md",

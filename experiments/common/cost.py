@@ -1,4 +1,4 @@
-"""What one window costs, by cells, members and devices. `docs/batch.md` explains the terms."""
+"""What one window costs, by cells, members and devices. `docs/cost.md` explains the terms."""
 
 import dataclasses
 import math
