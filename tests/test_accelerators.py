@@ -68,7 +68,7 @@ def test_a_full_device_gives_advice(gaussian_model, monkeypatch):
 def test_a_training_step_takes_over_its_buffers_and_the_batch_grows_with_the_devices(gaussian_model):
     frames = objective.Frames(jnp.zeros((4, 1, 8)), jnp.ones((4, 1, 8), bool), jnp.arange(2))
     learner = jax.eval_shape(objective.start_learning, gaussian_model.params)
-    lowered = jax.jit(objective.learn, static_argnames="batch").lower(
+    lowered = loop.compiled_step().lower(
         gaussian_model, learner, frames, np.zeros(2, np.uint32), np.float32(1), 8
     )
     assert len(re.findall("tf.aliasing_output|jax.buffer_donor", lowered.as_text())) >= 2 * len(

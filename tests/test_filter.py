@@ -55,6 +55,7 @@ def test_resuming_with_another_kind_of_observation_starts_at_the_last_frame(unit
     np.testing.assert_array_equal(later.mean[:, 0], [8, 9])
 
 
+@pytest.mark.usefixtures("optimised")
 def test_a_saved_state_resumes_exactly(weather_model, sparse, tmp_path):
     whole = jenjoi.filter(weather_model, np.concatenate([sparse, sparse[::-1]]), 50.0)
     jenjoi.save(jenjoi.filter(weather_model, sparse.values, 50.0).state, tmp_path / "state")

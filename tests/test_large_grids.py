@@ -14,7 +14,8 @@ import jenjoi
 from experiments import large_grids
 from jenjoi.cli import main
 from jenjoi.runtime.slabs import Slab
-from jenjoi.training.network.objective import Frames, learn, start_learning
+from jenjoi.training.network.loop import compiled_step
+from jenjoi.training.network.objective import Frames, start_learning
 from jenjoi.training.network.tiles import Tiles
 
 NETWORK = jenjoi.PatchNetwork((4, 4), (False, True), 16, (1, 2))
@@ -30,7 +31,7 @@ def test_a_training_step_costs_the_same_on_four_times_the_cells():
         frames = Frames(
             fields[:, None], np.ones_like(fields[:, None], bool), np.arange(4), tiles=Tiles.of(model)
         )
-        step = jax.jit(learn, static_argnames="batch").lower(
+        step = compiled_step().lower(
             model, start_learning(model.params), frames, np.zeros(2, np.uint32), 0.1, 8
         )
         return step.cost_analysis()["flops"]

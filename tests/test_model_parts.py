@@ -19,17 +19,6 @@ from jenjoi.storage.format4 import fingerprint
 
 SOURCE = Path(jenjoi.__file__).parent
 FIXTURES = Path(__file__).parent / "fixtures"
-# What still reads the flat attributes.
-EXEMPT = (
-    *(
-        "assimilation/",
-        "cli/",
-        "data/",
-        "observations/",
-    ),
-    *("methods/autoregressive.py", "methods/forecast.py", "methods/particles.py"),
-    *("cycle/densities.py", "storage/identity.py"),
-)
 
 
 @pytest.fixture(scope="module")
@@ -57,11 +46,10 @@ def flat_uses(source):
 def test_the_package_reads_the_parts():
     example = "model.labels\nself.model.replace(past=1)\nModel()\nmodel.past, model.domain.labels"
     assert sorted(flat_uses(example)) == [1, 2, 3]
-    files = {path.relative_to(SOURCE).as_posix(): path for path in SOURCE.rglob("*.py")}
     found = [
-        f"{name}:{line}"
-        for name, path in files.items()
-        if not name.startswith(EXEMPT) and "model" in (source := path.read_text(encoding="utf-8"))
+        f"{path}:{line}"
+        for path in SOURCE.rglob("*.py")
+        if "model" in (source := path.read_text(encoding="utf-8"))
         for line in flat_uses(source)
     ]
     assert not found

@@ -104,10 +104,12 @@ def test_each_case_of_a_batch_keeps_its_own_error(table, ks_model):
     np.testing.assert_array_equal(seen, [problem.observations for problem in problems])
 
 
-def test_a_run_has_its_share_of_its_batchs_time(table, monkeypatch):
-    ticks = iter(range(0, 1000, 12))
-    monkeypatch.setattr(runner, "time", type("Clock", (), {"perf_counter": lambda: next(ticks)}))
-    assert [run["seconds"] for run in table.run(trajectories=2, batch=4)] == [3] * 4
+@pytest.mark.parametrize(("computing", "share"), [(24, 3), (8, 2)])
+def test_a_run_has_its_share_of_its_batchs_time_less_any_wait(table, monkeypatch, computing, share):
+    wall, used = iter(range(0, 1000, 12)), iter(range(0, 1000, computing))
+    clock = {"perf_counter": lambda: next(wall), "process_time": lambda: next(used)}
+    monkeypatch.setattr(runner, "time", type("Clock", (), clock))
+    assert [run["seconds"] for run in table.run(trajectories=2, batch=4)] == [share] * 4
 
 
 @pytest.mark.parametrize("batch", [1, 4])

@@ -13,6 +13,7 @@ from jenjoi.storage.resuming import RunFolder
 from jenjoi.training.archive.dataset import build_dataset
 from jenjoi.training.archive.record import read_record
 from jenjoi.training.budget import Budget
+from jenjoi.training.network import loop
 from jenjoi.training.tuning.on_twins import tuned_on_twins
 from jenjoi.training.tuning.transform import Settings, with_first_settings
 
@@ -126,10 +127,10 @@ def test_training_on_noise_stops_early_and_keeps_no_overfit(caplog):
 
 
 def test_a_time_budget_ends_training(monkeypatch, caplog):
-    ticks = iter(range(10**6))
-    monkeypatch.setattr(
-        "jenjoi.runtime.placement.time", type("Clock", (), {"monotonic": lambda: next(ticks)})
-    )
+    steps, step = [], loop._step
+    monkeypatch.setattr(loop, "_step", lambda *arguments: steps.append(1) or step(*arguments))
+    clock = type("Clock", (), {"monotonic": lambda: len(steps) / 9})
+    monkeypatch.setattr("jenjoi.runtime.placement.time", clock)
     with caplog.at_level("INFO", "jenjoi"):
         jenjoi.train(chaotic_ring(40), minutes=1, homogeneous=True, calibrate=False, **SMALL)
     assert 1000 < last_step(caplog) * 2 < 1200

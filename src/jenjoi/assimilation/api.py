@@ -147,7 +147,7 @@ def stream(
         raise ValueError(f'keep is {keep!r}; expected "members" or "moments"')
     if chunk not in (None, "auto"):
         require_count(chunk, "chunk")
-    if getattr(model.network, "names", ()):
+    if getattr(model.process.network, "names", ()):
         observations, std = stacked(model, observations, "observations"), stacked(model, std, "std")
     if error_covariance is not None:
         observations, operator = _correlated(observations, std, operator, error_covariance, log_density), None
@@ -249,7 +249,7 @@ def forecast(
     problem = Problem.of(model, method, initial, members, key)
     require_count(frames, "frames")
     placement = engines.placement_for(model, problem.method, Placement.of(devices, dtype))
-    nothing = np.broadcast_to(np.nan, (frames, *model.state_shape))
+    nothing = np.broadcast_to(np.nan, (frames, *model.domain.state_shape))
     source = array_source(model, nothing, None, None, placement.own)
     if problem.clock is not None:
         from jenjoi.data.grids.matching import labelled_source

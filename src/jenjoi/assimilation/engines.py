@@ -34,19 +34,19 @@ Engine = Callable[[Sequence[Problem], Sequence[Observations], Placement, int | N
 
 def placement_for(model: Model, method: Method, placement: Placement) -> Placement:
     """`transform` splits the space of a large grid, if all of its model is local or spectral."""
-    parts = (model.surrogate.window, model.surrogate.residual, model.forecast_error)
+    parts = (model.process.surrogate.window, model.process.surrogate.residual, model.process.forecast_error)
     suits = (
         method._splits_space
         and model.grid.is_large
         and len(model.space) > 1
-        and model.has_network
-        and not model.leading_channels
-        and isinstance(model.surrogate.regression, Regression)
+        and model.process.has_network
+        and not model.domain.leading_channels
+        and isinstance(model.process.surrogate.regression, Regression)
         and all(isinstance(part, SpectralCovariance) for part in parts)
     )
-    shifts = model.shifts or (0,) * len(model.space)
+    shifts = model.domain.shifts or (0,) * len(model.space)
     axes = [axis for axis, shift in enumerate(shifts) if suits and not shift and axis != model.grid.vertical]
-    return placement.in_space(model.state_shape, len(model.space), axes)
+    return placement.in_space(model.domain.state_shape, len(model.space), axes)
 
 
 def filtered(
@@ -54,7 +54,7 @@ def filtered(
 ) -> list[Result]:
     """One trajectory, whose members or whose cells are split among the devices."""
     (problem,), (record,) = problems, records
-    model = problem.model.replace(labels=None, placement=placement)
+    model = problem.model._for_jit().replace(placement=placement)
     model = placement.to_mesh(model)
     # A large grid's first ensemble may not fit on one device either.
     state = _started(problem, model if placement.slab else None)
@@ -92,7 +92,7 @@ def side_by_side(
             "initial holds ensembles of different sizes, or states at different points of a window"
         )
     stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *zip(states, records, strict=True))
-    placed = placement.to_mesh((problems[0].model.replace(labels=None), *stacked))
+    placed = placement.to_mesh((problems[0].model._for_jit(), *stacked))
     together = placement.left_in_place(_mapped(problems[0].method, problems[0].quality, placement, *placed))
     return [jax.tree.map(lambda x, i=i: x[i], together) for i in range(len(problems))]
 
@@ -111,7 +111,7 @@ class Smoothed:
         bar: int | None,
     ) -> list[Result]:
         (problem,), (record,) = problems, records
-        model, past = problem.model.replace(labels=None, placement=placement), problem.initial
+        model, past = problem.model._for_jit().replace(placement=placement), problem.initial
         assert isinstance(problem.method, JointAR)
         require_memory(
             model, len(record) * (model.past + model.future) // self.stride, problem.members, placement
@@ -126,7 +126,7 @@ class Smoothed:
             record = record.replace(values=jnp.where(checks.status >= REJECTED, jnp.nan, record.values))
         if past is not None:
             past = past.window[:, -model.past :] if isinstance(past, State) else model.to_fields(past)
-            past = jnp.broadcast_to(past, (problem.members, model.past, *model.mean.shape))
+            past = jnp.broadcast_to(past, (problem.members, model.past, *model.domain.shape))
         model, past, record = placement.to_mesh((model, past, record))
         result = smoothing.run(
             model, problem.method, past, record, problem.members, self.stride, problem.key, problem.frame or 0
@@ -143,7 +143,7 @@ def _compiled(function: Any, problem: Problem, arguments: Any, *static: str) -> 
 def _started(problem: Problem, placed: Model | None = None) -> State:
     state = problem.initial
     if not isinstance(state, State):
-        model = placed or problem.model.replace(labels=None)
+        model = placed or problem.model._for_jit()
         state, key = model.placement.to_mesh(state), problem.key
         start = _compiled(driver.start, problem, (model, state, key), "members")
         state = start(model, problem.method, state, problem.members, key)

@@ -71,14 +71,16 @@ class Watch:
         judged = not self._method._answers_misfit or isinstance(observations, Indirect)
         if result.info.misfit is not None and judged and observations.log_density is None:
             self._misfit += np.dot(result.info.observed, result.info.misfit), np.sum(result.info.observed)
-        scaling, mean = self._model.normalisation, np.asarray(result.mean)
+        scaling, mean = self._model.domain.normalisation, np.asarray(result.mean)
         centre, unit = (like_a_state(self._model, x) for x in (scaling.centre, scaling.unit))
         spread = np.asarray(result.spread)
         far = np.nan_to_num((np.abs(mean - centre) + spread) / unit)
-        if self._model.is_heavy_tailed:
-            ends = (self._model.channels_last(self._model.to_fields(mean + s)) for s in (-spread, spread))
+        if self._model.domain.is_heavy_tailed:
+            ends = (
+                self._model.domain.channels_last(self._model.to_fields(mean + s)) for s in (-spread, spread)
+            )
             far = np.maximum(*map(np.abs, ends))
-        if far.max() > max(_FAR, 2 * float(self._model.extreme or 0)):
+        if far.max() > max(_FAR, 2 * float(self._model.domain.extreme or 0)):
             worst = np.unravel_index(far.argmax(), far.shape)
             self._warn(
                 "the members have left the model's climate",
@@ -88,7 +90,7 @@ class Watch:
         observed = np.asarray(result.info.innovation)[np.asarray(result.info.observed) > 0]
         self._recent = np.append(self._recent[-_LASTING_WINDOWS:], observed)
         # In a long shower, errors outgrow those that the whole climate leads the Kalman step to expect.
-        if len(self._recent) >= _LASTING_WINDOWS and not self._model.is_heavy_tailed:
+        if len(self._recent) >= _LASTING_WINDOWS and not self._model.domain.is_heavy_tailed:
             lasting = np.median(
                 np.lib.stride_tricks.sliding_window_view(self._recent, _LASTING_WINDOWS), axis=1
             )

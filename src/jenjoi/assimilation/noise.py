@@ -21,7 +21,7 @@ _FEWEST_REPORTS = 30
 
 def fitted_std(model: Model) -> dict[str, float]:
     """The error of each variable, if the model was trained on observations and has found it."""
-    found = np.asarray(model.settings.get("observations", {}).get("std", ()))
+    found = np.asarray(model.report.observations.get("std", ()))
     return {name: float(f"{std:.3g}") for name, std in zip(labels_of(model).variables, found, strict=False)}
 
 
@@ -67,7 +67,11 @@ def estimated_std(
                 )
         return found
 
-    names, unit, sea = labels_of(model).variables, np.asarray(model.normalisation.unit), np.asarray(model.sea)
+    names, unit, sea = (
+        labels_of(model).variables,
+        np.asarray(model.domain.normalisation.unit),
+        np.asarray(model.sea),
+    )
     units = dict(zip(names, (float(x[wet].mean()) for x, wet in zip(unit, sea, strict=True)), strict=True))
     known |= _roots(
         excess, {name: units[group.variable] for name, group in groups.items() if name not in known}

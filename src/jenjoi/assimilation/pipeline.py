@@ -144,7 +144,7 @@ def _automatic_chunk(
     windows, most = -(-frames // model.future), max(most_frames(model, problem.members, placement) // 2, 1)
     shortest = max(_SHORTEST_CHUNK, 8 * problem.method.lag)
     even = [frames // count for count in _CHUNKS if windows % count == 0 and frames % model.future == 0]
-    if frames * model.mean.size > _LONG_RUN:  # It is worth a second program for the last chunk.
+    if frames * model.sea.size > _LONG_RUN:  # It is worth a second program for the last chunk.
         even.append(frames // _CHUNKS[0])
     return min(next((size for size in even if progress and size >= shortest), frames), most)
 
@@ -228,5 +228,5 @@ def _recall(
     from jenjoi.storage.resuming import ChunkFolder
 
     return ChunkFolder(
-        folder, identity_of(**vars(problem), **settings), problem.model.state_shape, slab
+        folder, identity_of(**vars(problem), **settings), problem.model.domain.state_shape, slab
     ).recall

@@ -28,7 +28,7 @@ def sample(
     """
     if not isinstance(model, Model):
         raise ValueError(f"model is a {type(model).__name__}; expected one from jenjoi.load or jenjoi.train")
-    if "joint" not in model.tasks:
+    if "joint" not in model.process.tasks:
         raise ValueError("sample needs a joint model, and this is a conditional one or a simulator")
     require_count(count, "count")
     sampler = PredictorCorrector() if sampler is None else sampler
@@ -36,13 +36,13 @@ def sample(
         raise ValueError(
             f"sampler is {sampler!r}; expected one that starts from noise, as PredictorCorrector()"
         )
-    arguments = model.replace(labels=None), as_key(key), int(count), bool(trace)
+    arguments = model._for_jit(), as_key(key), int(count), bool(trace)
     return traced_if_possible(lambda settings: _sample(settings, *arguments), sampler)
 
 
 @partial(jax.jit, static_argnames=("count", "trace"))
 def _sample(sampler: Sampler, model: Model, key: Array, count: int, trace: bool) -> Any:
-    windows, path = sampler.sample(model.denoise, key, (count, *model.surrogate.window.shape))
+    windows, path = sampler.sample(model.denoise, key, (count, *model.process.surrogate.window.shape))
     if not trace:
         return model.to_states(windows)
     return model.to_states(windows), model.to_states(jnp.concatenate([path, windows[None]]))

@@ -44,7 +44,7 @@ class Problem:
     @property
     def frame(self) -> int | None:
         """The number of the next frame, counted from the model's first, if both times are known."""
-        labels = self.model.labels
+        labels = self.model.domain.labels
         if self.clock is None or labels is None or not labels.time_step:
             return None
         from jenjoi.data.conventions.timeline import Timeline
@@ -62,11 +62,11 @@ class Problem:
             before, earlier = state.unfinished or state.last_window
             state = before.replace(unfinished=(before, earlier[:-1])) if len(earlier) > 1 else before
         model = self.model
-        gaussian = model.gaussian if isinstance(self.method, methods.Kalman) else None
-        if (gaussian.trend.periods if gaussian else model.cycles) and source.clock(0) is None:
+        gaussian = model.linear.gaussian if isinstance(self.method, methods.Kalman) else None
+        if (gaussian.trend.periods if gaussian else model.process.cycles) and source.clock(0) is None:
             warnings.warn("the observations have no times, so the model's seasons are left out", stacklevel=4)
-            model = model.replace(
-                cycles=None, gaussian=gaussian and gaussian.replace(trend=gaussian.trend.without_seasons())
+            model = model._with_process(cycles=None)._with_linear(
+                gaussian=gaussian and gaussian.replace(trend=gaussian.trend.without_seasons())
             )
         sensors = self.initial.sensors if isinstance(self.initial, State) else None
         names = None if sensors is None else sensors.names
@@ -84,8 +84,8 @@ class Problem:
 
     def with_auxiliary(self, source: Source, given: Any) -> Source:
         """`source` with the auxiliary fields of its frames, if the model takes any."""
-        model, response = self.model, self.model.response
-        if isinstance(model.network, Simulator) and "auxiliary" in model.network.takes:
+        model, response = self.model, self.model.process.response
+        if isinstance(model.process.network, Simulator) and "auxiliary" in model.process.network.takes:
             if given is None or len(given := as_floats(given, "auxiliary")) != source.frames:
                 raise ValueError(
                     "the simulator takes auxiliary; "
@@ -95,7 +95,7 @@ class Problem:
                 source, read=lambda frames: source.read(frames).replace(auxiliary=given[frames])
             )
         if response is None:
-            if given is not None and model.auxiliary is None:
+            if given is not None and model.domain.auxiliary is None:
                 raise ValueError("auxiliary is given, but the model was trained without any")
             return source
         if given is None:
@@ -106,7 +106,7 @@ class Problem:
             return source
         numbers = np.array([source.clock(frame) for frame in range(source.frames)], float)
         fields = read_auxiliary(
-            given, model.labels, model.space, model.shifts, numbers, response.labels
+            given, model.domain.labels, model.space, model.domain.shifts, numbers, response.labels
         ).varying
         if fields is None or fields.shape[1] != len(response.mean):
             raise ValueError(
@@ -197,8 +197,12 @@ def tidied(model: Model, observations: Any, operator: Any, tables_too: bool = Tr
         return observations
     from jenjoi.data.tables import columns, from_xarray, reading, standard_form
 
-    if is_labelled(observations) and model.labels and from_xarray.holds_stations(model.labels, observations):
-        observations = from_xarray.station_table(model.labels, observations, columns.Reading())
+    if (
+        is_labelled(observations)
+        and model.domain.labels
+        and from_xarray.holds_stations(model.domain.labels, observations)
+    ):
+        observations = from_xarray.station_table(model.domain.labels, observations, columns.Reading())
     if tables_too and is_table(observations):
         return standard_form.tidy(model, reading.flattened(observations), columns.Reading())
     return observations
@@ -206,7 +210,7 @@ def tidied(model: Model, observations: Any, operator: Any, tables_too: bool = Tr
 
 def stacked(model: Model, given: Any, name: str) -> Any:
     """For a simulator whose state is a dict of arrays, such a dict as channels. A missing one is NaN."""
-    names = getattr(getattr(model, "network", None), "names", ())
+    names = getattr(model.process.network, "names", ()) if isinstance(model, Model) else ()
     if not names or not isinstance(given, dict):
         return given
     if not given or not set(given) <= set(names):
@@ -219,7 +223,9 @@ def stacked(model: Model, given: Any, name: str) -> Any:
 
 def without_std(model: Model, observations: Any, operator: Any) -> list[str]:
     """Those that `tidied` observations report, with labels and with no error of their own."""
-    if operator is not None or not (is_table(observations) or (is_labelled(observations) and model.labels)):
+    if operator is not None or not (
+        is_table(observations) or (is_labelled(observations) and model.domain.labels)
+    ):
         return []
     from jenjoi.data.conventions import ancillary, coordinates, decoding
     from jenjoi.data.grids import labelling
@@ -237,9 +243,12 @@ def without_std(model: Model, observations: Any, operator: Any) -> list[str]:
 
 def origin_of(model: Model) -> str | None:
     """A name for what gives a state's fields their meaning. Weights and settings have no part in it."""
-    scaling, labels = (model.mean, model.scale, model.sea, model.warp), model.labels
+    scaling, labels = (
+        (model.domain.mean, model.domain.scale, model.sea, model.domain.warp),
+        model.domain.labels,
+    )
     places = labels and (labels.variables, labels.coords, labels.time_step)
-    text = repr(places) + (model.sites.packed if model.sites else "")
+    text = repr(places) + (model.domain.sites.packed if model.domain.sites else "")
     return None if is_traced(scaling) else digest([scaling, np.frombuffer(text.encode(), np.uint8)])
 
 
@@ -247,7 +256,7 @@ def most_frames(model: Model, members: int, placement: Placement) -> int:
     """How many frames of output the devices hold."""
     return int(
         min(_output_memory(placement), 1e18)
-        // (_COPIES_OF_OUTPUT * 4 * members * math.prod(model.state_shape))
+        // (_COPIES_OF_OUTPUT * 4 * members * math.prod(model.domain.state_shape))
     )
 
 
@@ -258,7 +267,7 @@ def _output_memory(placement: Placement) -> float:
 
 def require_memory(model: Model, frames: int, members: int, placement: Placement) -> None:
     """Refuse a run whose output cannot fit."""
-    size, memory = 4 * members * frames * math.prod(model.state_shape), _output_memory(placement)
+    size, memory = 4 * members * frames * math.prod(model.domain.state_shape), _output_memory(placement)
     if _COPIES_OF_OUTPUT * size > memory:
         raise ValueError(
             f"the output of {members} members and {frames} frames takes {size / 1e9:,.1f} GB, and "
@@ -269,9 +278,9 @@ def require_memory(model: Model, frames: int, members: int, placement: Placement
 
 def _checked_initial(model: Model, initial: Any, members: int | None, method: Method) -> tuple[Any, int]:
     """`initial` as None, a state or an array, and the number of members."""
-    frame, held = model.state_shape, None
+    frame, held = model.domain.state_shape, None
     if isinstance(initial, State):
-        expected = (model.past + model.future, *model.mean.shape)
+        expected = (model.past + model.future, *model.domain.shape)
         window = initial._slab.outline(initial.window) if initial._slab else initial.window
         if window.shape[1:] != expected:
             raise ValueError(

@@ -121,15 +121,15 @@ class Listing(Sequel):
         given, model = self.observations, self.model
         if not isinstance(given, Interpolated):
             return np.where(np.isnan(self.plain.mean), np.nan, given.values)
-        found = np.full((len(given), model.mean.size), np.nan, np.float32)
+        found = np.full((len(given), model.sea.size), np.nan, np.float32)
         frame, slot = np.nonzero(~np.isnan(given.values) & (np.asarray(given.weights)[..., 0] == 1))
         found[frame, np.asarray(given.cells)[frame, slot, 0]] = np.asarray(given.values)[frame, slot]
-        return np.asarray(model.channels_last(found.reshape(-1, *model.mean.shape)))  # type: ignore[arg-type]
+        return np.asarray(model.domain.channels_last(found.reshape(-1, *model.domain.shape)))  # type: ignore[arg-type]
 
     def _flat(self, states: Any) -> np.ndarray:
         """`(..., *state)` in the order that stencils index, with zeros on land."""
-        fields = np.nan_to_num(np.asarray(self.model.channels_first(states)))
-        return fields.reshape(*fields.shape[: -self.model.mean.ndim], -1)
+        fields = np.nan_to_num(np.asarray(self.model.domain.channels_first(states)))
+        return fields.reshape(*fields.shape[: -self.model.sea.ndim], -1)
 
     def _analysed(self) -> Any:
         """The ensemble's mean where each observation was made; unknown for those through an operator."""
@@ -146,17 +146,19 @@ class Listing(Sequel):
         labels, frame = labels_of(self.model), self.frames.start + index[0]
         if not isinstance(self.observations, Gridded):
             return {"frame": frame} | {f"index_{axis}": values for axis, values in enumerate(index[1:])}
-        if self.model.leading_channels:
+        if self.model.domain.leading_channels:
             index = (index[0], *index[2:], index[1])
         dated = self.source.labelled and labels.time in result.mean.coords
         places = {labels.time: result.mean[labels.time].values[index[0]] if dated else frame}
         places |= {
-            dim: (result.mean[dim].values if self.model.sites and self.source.labelled else np.array(values))[
-                at
-            ]
+            dim: (
+                result.mean[dim].values
+                if self.model.domain.sites and self.source.labelled
+                else np.array(values)
+            )[at]
             for dim, values, at in zip(labels.dims, labels.coords, index[1:], strict=False)
         }
-        return places | {"variable": np.array(labels.variables)[index[-1] * self.model.has_channels]}
+        return places | {"variable": np.array(labels.variables)[index[-1] * self.model.domain.has_channels]}
 
 
 def _at_points(
@@ -165,7 +167,7 @@ def _at_points(
     """The members' mean over each row's `frames`, `(member, point)`, in memory that is bounded besides."""
     from jenjoi.data.tables import placing
 
-    covariates = [table[name].to_numpy(float) for name, *_ in model.covariates if name in table]
+    covariates = [table[name].to_numpy(float) for name, *_ in model.domain.covariates if name in table]
     keys = np.nan_to_num(np.column_stack([where, *covariates]), nan=np.inf)
     _, firsts, place = np.unique(keys, return_index=True, return_inverse=True, axis=0)
     found, random = np.empty((len(fields), len(table)), np.float32), np.random.default_rng(channel)
@@ -190,9 +192,11 @@ def _at_points(
 
 def _unresolved_size(model: Model, places: np.ndarray, cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The standard deviation of what each place has and the cells around it do not."""
-    assert model.parts is not None
-    unit = np.abs(np.sum(weights * np.ravel(model.normalisation.unit)[cells], axis=-1))
-    return unit * np.sqrt(quickly_compiled(type(model.parts).unresolved)(model.parts, places, cells, weights))
+    assert model.linear.parts is not None
+    unit = np.abs(np.sum(weights * np.ravel(model.domain.normalisation.unit)[cells], axis=-1))
+    return unit * np.sqrt(
+        quickly_compiled(type(model.linear.parts).unresolved)(model.linear.parts, places, cells, weights)
+    )
 
 
 def _widened(members: np.ndarray, size: np.ndarray, draws: np.ndarray) -> np.ndarray:
@@ -203,7 +207,7 @@ def _widened(members: np.ndarray, size: np.ndarray, draws: np.ndarray) -> np.nda
 
 
 def _within_bounds(model: Model, values: np.ndarray, channel: int) -> np.ndarray:
-    if not isinstance(model.warp, Bounds):
+    if not isinstance(model.domain.warp, Bounds):
         return values
-    lower, upper = (float(end.ravel()[channel]) for end in (model.warp.lower, model.warp.upper))
+    lower, upper = (float(end.ravel()[channel]) for end in (model.domain.warp.lower, model.domain.warp.upper))
     return np.clip(values, lower, upper)

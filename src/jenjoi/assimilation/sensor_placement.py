@@ -46,7 +46,9 @@ def place_sensors(
             f"std is {std or 'missing'}; "
             f"expected the stations' error, as a number or for each of {list(variables)}"
         )
-    sea, unit = (np.asarray(x).reshape(len(variables), -1) for x in (model.sea, model.normalisation.unit))
+    sea, unit = (
+        np.asarray(x).reshape(len(variables), -1) for x in (model.sea, model.domain.normalisation.unit)
+    )
     cells, weights = _existing(model, existing)
     allowed: Any = sea.any(axis=0) & (True if mask is None else _allowed(model, mask))
     allowed[cells[weights == 1]] = False
@@ -103,7 +105,7 @@ def place_sensors(
 
 def _factors(model: Model) -> tuple[np.ndarray, np.ndarray]:
     """F, `(frame, values, number)`, such that the last few frames are F ε; and a white variance besides."""
-    gaussian = model.gaussian
+    gaussian = model.linear.gaussian
     if isinstance(gaussian, Kriging):
         draws = np.asarray(gaussian.prior(jax.random.key(0), _DRAWS, _FRAMES))
         # The weaker half of the draws' patterns is too local for so few draws, and counts as white.
@@ -150,14 +152,14 @@ def _existing(model: Model, table: Any) -> tuple[np.ndarray, np.ndarray]:
 def _allowed(model: Model, mask: Any) -> np.ndarray:
     from jenjoi.data.grids.auxiliary import read_mask
 
-    return read_mask(mask, model.labels, model.space, model.shifts).ravel()
+    return read_mask(mask, model.domain.labels, model.space, model.domain.shifts).ravel()
 
 
 def _coordinates(model: Model, cells: np.ndarray) -> dict[str, Any]:
     from jenjoi.data.conventions.coordinates import labels_of
     from jenjoi.data.conventions.geography import geography
 
-    labels, shifts = labels_of(model), model.shifts or [0] * len(model.space)
+    labels, shifts = labels_of(model), model.domain.shifts or [0] * len(model.space)
     index = [
         (at + shift) % size
         for at, shift, size in zip(np.unravel_index(cells, model.space), shifts, model.space, strict=True)

@@ -91,7 +91,7 @@ def _listed(model: Model, image: Any, std: Any) -> pd.DataFrame:
         )
     sites, coords = networks.network_of(labels), geography.geography(labels).coords
     centre, tables = 0 if labels.periods else attribute(labels, labels.time, CENTRE) or 0, []
-    for first in range(0, source.frames, step := max(1, _VALUES_AT_ONCE // model.mean.size)):
+    for first in range(0, source.frames, step := max(1, _VALUES_AT_ONCE // model.sea.size)):
         part = source.read(slice(first, min(first + step, source.frames)))
         values, errors = (np.reshape(x, (len(part), *model.space, -1)) for x in (part.values, part.std))
         frame, *cell = index = np.nonzero(~np.isnan(values).all(axis=-1))

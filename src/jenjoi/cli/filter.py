@@ -54,7 +54,13 @@ def run(args: Namespace) -> None:
     placement = dataclasses.replace(placement, gathers=not zarr or bool(args.reports))
     sources = [read_observations(args, model, path) for path in args.observations]
     initial, results = _started(args, model, sources, auxiliary, placement)
-    frames, state, reports, revised, title = 0, None, [], [], f"{args.method or model.method} analysis"
+    frames, state, reports, revised, title = (
+        0,
+        None,
+        [],
+        [],
+        f"{args.method or model.methods.default} analysis",
+    )
 
     def chunks() -> Iterator[tuple[xr.Dataset, list[Any]]]:
         nonlocal frames, state

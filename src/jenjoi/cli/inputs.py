@@ -57,7 +57,7 @@ def _read(args: Namespace, model: jenjoi.Model, path: Path) -> Any:
     )
     reading = Reading.of(labels, *options)
     parts = [part for file in files if file.kind in GRIDDED for part in opened(file)]
-    if not parts or (is_labelled(parts[0]) and model.labels and holds_stations(labels, parts[0])):
+    if not parts or (is_labelled(parts[0]) and model.domain.labels and holds_stations(labels, parts[0])):
         return tables_in(files, model, reading, args.stations)
     data = combined(_wanted(labels, parts, reading) if len(parts) > 1 else parts, str(path))
     if args.timezone or args.stations or (not is_labelled(data) and (args.variable or args.units)):

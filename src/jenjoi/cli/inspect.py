@@ -185,13 +185,13 @@ def _as_observations(args: Namespace, model: jenjoi.Model) -> Lines:
         )
     elif is_labelled(data):
         source = grid_source(model, data, 1.0, None, None, None)
-        frames = source.read(slice(0, min(source.frames, max(1, _MOST_VALUES // model.mean.size))))
+        frames = source.read(slice(0, min(source.frames, max(1, _MOST_VALUES // model.sea.size))))
         values = dict(
             zip(labels.variables, np.reshape(frames.values, (-1, len(labels.variables))).T, strict=True)
         )
     else:
-        fits = "as" if data.shape[1:] == model.state_shape else "unlike"
-        yield "model", f"takes frames of {model.state_shape}, {fits} these"
+        fits = "as" if data.shape[1:] == model.domain.state_shape else "unlike"
+        yield "model", f"takes frames of {model.domain.state_shape}, {fits} these"
         return
     clocks = [source.clock(frame) for frame in range(source.frames)]
     yield "run", f"{source.frames} frames" if None in clocks else _times(labels, np.array(clocks))

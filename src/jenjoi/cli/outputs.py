@@ -20,11 +20,13 @@ def as_dataset(model: jenjoi.Model, states: Any, first: int, clock: float | None
     """`states` with labels. Bare arrays are numbered from frame `first`, or timed to end at `clock`."""
     labels = labels_of(model)
     if not is_labelled(states):
-        frames = states.shape[-len(model.state_shape) - 1]
+        frames = states.shape[-len(model.domain.state_shape) - 1]
         line = Timeline(first, 1, frames, None)
         if clock is not None:
             line = Timeline.of(labels, float(Timeline.of(labels, clock).at(-frames)), frames)
-        states = labelled(labels, states, line.times(slice(None)), model.has_channels, model.leading_channels)
+        states = labelled(
+            labels, states, line.times(slice(None)), model.domain.has_channels, model.domain.leading_channels
+        )
     if isinstance(states, xr.Dataset):
         return states
     return states.to_dataset(labels.channel_dim) if labels.channel_dim else states.to_dataset()
@@ -82,7 +84,9 @@ def own_values(model: jenjoi.Model, result: jenjoi.Result, chunk: xr.Dataset, ke
     if (own := result._own) is None:
         return [field.values for field in fields_of(chunk).values()]
     arrays = [np.asarray(x) for x in ([own.ensemble] if keep == "members" else [own.mean, own.spread])]
-    return [x[..., i] if model.has_channels else x for i in range(len(model.mean)) for x in arrays]
+    return [
+        x[..., i] if model.domain.has_channels else x for i in range(len(model.domain.mean)) for x in arrays
+    ]
 
 
 def write_csv(path: Path, tables: list[pd.DataFrame]) -> None:

@@ -99,6 +99,6 @@ def _timed(method: Method, device: Any, *arguments: Any) -> tuple[np.ndarray, fl
 def _network_flops(model: jenjoi.Model, method: Method, frames: int) -> float:
     """The cost model: passes for each window, times the compiler's count for one pass of ten members."""
     passes = 6 * method.steps if isinstance(method, EnJoi) else 2 if isinstance(method, Transform) else 1
-    window = jax.ShapeDtypeStruct((10, *model.surrogate.window.shape), np.float32)
+    window = jax.ShapeDtypeStruct((10, *model.process.surrogate.window.shape), np.float32)
     one = jax.jit(partial(jenjoi.Model.denoise, sigma=1.0)).lower(model, window).compile().cost_analysis()
     return passes * -(-frames // model.future) * float(one.get("flops", np.nan))  # type: ignore[union-attr]

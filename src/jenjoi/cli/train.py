@@ -83,7 +83,7 @@ def report(model: jenjoi.Model) -> None:
     """Print the model's method, and what it found of observations that it learned from."""
     for name, std in fitted_std(model).items():
         print(f"estimated the std of {name} as {std:g}")
-    if (errors := model.settings.get("held_out", {}).get("rmse")) is not None:
+    if (errors := model.report.held_out.get("rmse")) is not None:
         listed = ", ".join(
             f"{name} {x:.4g}" for name, x in zip(labels_of(model).variables, errors.tolist(), strict=True)
         )

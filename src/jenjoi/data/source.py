@@ -80,8 +80,8 @@ def cropped(model: Model, slab: Slab | None) -> Model:
     """`model` with the climate and the land of the `slab` alone, to check that part of the data by."""
     if slab is None:
         return model
-    mean, scale, sea = slab.of((model.mean, model.scale, model.sea))
-    return model.replace(mean=mean, scale=scale, sea=sea, state_shape=slab.shape + slab.channels)
+    mean, scale, sea = slab.of((model.domain.mean, model.domain.scale, model.sea))
+    return model._with_domain(mean=mean, scale=scale, sea=sea, state_shape=slab.shape + slab.channels)
 
 
 def broadcast_std(std: Any, shape: tuple[int, ...]) -> Any:
@@ -125,7 +125,7 @@ def on_land(model: Model, observations: Observations) -> int:
 
 
 def _check_shape(model: Model, observations: Observations, shape: tuple[int, ...]) -> None:
-    frame, hint = model.state_shape, ""
+    frame, hint = model.domain.state_shape, ""
     if isinstance(observations, Indirect):
         frame, hint = observations.output_shape(model), ", as the operator returns for a frame"
     elif not isinstance(observations, Gridded):
@@ -151,21 +151,29 @@ def shape_hint(shape: tuple[int, ...], frame: tuple[int, ...], frames: int | Non
 
 def like_a_state(model: Model, field: Any) -> np.ndarray:
     """`(channel, *space)` as a NumPy array `(*state)`."""
-    field = np.roll(np.asarray(field), model.shifts or 0, tuple(range(1, np.ndim(field))))
-    return np.moveaxis(field, 0, 0 if model.leading_channels else -1).reshape(model.state_shape)
+    field = np.roll(np.asarray(field), model.domain.shifts or 0, tuple(range(1, np.ndim(field))))
+    return np.moveaxis(field, 0, 0 if model.domain.leading_channels else -1).reshape(model.domain.state_shape)
 
 
 def usual_range(model: Model, channel: int) -> tuple[float, float]:
     """The values between which nearly all of a variable's climate lies."""
-    reach, sea = (model.extreme or 3) if model.is_heavy_tailed else 3, np.asarray(model.sea)[channel]
-    low, high = (np.asarray(model.normalisation.to_values(jnp.float32(x)))[channel] for x in (-reach, reach))
+    reach, sea = (
+        (model.domain.extreme or 3) if model.domain.is_heavy_tailed else 3,
+        np.asarray(model.sea)[channel],
+    )
+    low, high = (
+        np.asarray(model.domain.normalisation.to_values(jnp.float32(x)))[channel] for x in (-reach, reach)
+    )
     return float(low[sea].min()), float(high[sea].max())
 
 
 def _warn_if_strange(model: Model, observations: Observations) -> None:
-    centre, unit = model.normalisation.centre, model.normalisation.unit
-    if model.is_heavy_tailed:  # The archive's largest values are then many units away.
-        ends = (model.normalisation.to_values(jnp.float32(sign * (model.extreme or 3))) for sign in (-1, 1))
+    centre, unit = model.domain.normalisation.centre, model.domain.normalisation.unit
+    if model.domain.is_heavy_tailed:  # The archive's largest values are then many units away.
+        ends = (
+            model.domain.normalisation.to_values(jnp.float32(sign * (model.domain.extreme or 3)))
+            for sign in (-1, 1)
+        )
         unit = jnp.maximum(*(jnp.abs(end - centre) for end in ends)) / 3
     if isinstance(observations, Gridded):
         mean, scale = like_a_state(model, centre), like_a_state(model, unit)

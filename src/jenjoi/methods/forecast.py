@@ -16,7 +16,7 @@ def sampled_window(model: Model, past: Array, key: Array) -> Array:
 
     `(member, past, channel, *space)` to `(member, past + future, channel, *space)`.
     """
-    controls = jax.random.normal(key, (len(past), *model.forecast_error.shape), jnp.float32)
+    controls = jax.random.normal(key, (len(past), *model.process.forecast_error.shape), jnp.float32)
     return jnp.concatenate([past, model.dynamics.driven_future(past, controls)], axis=1)
 
 
@@ -24,7 +24,7 @@ def renoised(model: Model, windows: Array, sigmas: Array, key: Array) -> Array:
     """A Markov move that keeps the model's climate: add noise of `sigmas[0]`, and denoise down the rest."""
 
     def draw(key: Array, noisy: Array, sigma: Array) -> Array:
-        unresolved = model.surrogate.window.given_noise(sigma).sample(key, len(windows))
+        unresolved = model.process.surrogate.window.given_noise(sigma).sample(key, len(windows))
         return model.sea * (model.denoise(noisy, sigma) + centred(unresolved))
 
     return ancestral(draw, key, windows, sigmas)
@@ -33,7 +33,7 @@ def renoised(model: Model, windows: Array, sigmas: Array, key: Array) -> Array:
 def climate_windows(model: Model, key: Array, members: int) -> Array:
     """Windows of which nothing is known, for a cold start."""
     start, chain = jax.random.split(key)
-    gaussian = model.sea * centred(model.surrogate.window.sample(start, members))
-    if "joint" not in model.tasks:
+    gaussian = model.sea * centred(model.process.surrogate.window.sample(start, members))
+    if "joint" not in model.process.tasks:
         return gaussian
     return renoised(model, gaussian, jnp.geomspace(4.0, 0.01, _CLIMATE_LEVELS), chain)

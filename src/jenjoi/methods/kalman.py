@@ -100,7 +100,7 @@ class Kalman(Method):
 
     def revises(self, model: Model, state: State) -> bool:
         """Whether a lag can improve the frames before `state`, which takes their memory under this model."""
-        given = model.replace(labels=None), State(state.window, state.key, state.memory)
+        given = model._for_jit(), State(state.window, state.key, state.memory)
         return is_traced((self, given)) or bool(quickly_compiled(_serves)(self, *given))
 
     def _adopted(self, model: Model, state: State) -> Any:

@@ -60,7 +60,7 @@ class Observations(struct.PyTreeNode):
         # NaN must not reach any arithmetic, even where it is discarded, or it would reach the derivatives.
         values, std, unit = jnp.where(mask, values, 0), jnp.where(mask, std, 1), jnp.where(mask, unit, 1)
         located = not isinstance(self, Indirect)
-        warp, slope = model.warp if located else None, jnp.float32(1)
+        warp, slope = model.domain.warp if located else None, jnp.float32(1)
         if warp is not None:
             # Reports are moved to the model's variable, in which they are linear, and their errors with them.
             reach = jnp.maximum(std, 1e-3 * (jnp.abs(values) + unit))
@@ -112,13 +112,13 @@ class Observations(struct.PyTreeNode):
         ]
         weight, zeros = (
             reports.mask / (1 + reports.variance),
-            jnp.zeros((len(self), model.mean.size), jnp.float32),
+            jnp.zeros((len(self), model.sea.size), jnp.float32),
         )
         sums = [
             zeros.at[jnp.arange(len(self))[:, None], nearest].add(x)
             for x in (weight * reports.values, weight)
         ]
-        return jnp.stack(sums, axis=1).reshape(len(self), 2, *model.mean.shape)
+        return jnp.stack(sums, axis=1).reshape(len(self), 2, *model.domain.shape)
 
     def by_channel(self, model: Model, function: Callable[[Array], Array], array: Array) -> Array:
         """`function`, which takes `(..., channel, *space)`, of each entry of an `arranged` array."""
@@ -127,10 +127,10 @@ class Observations(struct.PyTreeNode):
     def on_a_bound(self, model: Model) -> Array:
         """Which values lie on or beyond a bound of their variable, `arranged`."""
         values = self.arranged(model, self.values)
-        if model.warp is None or isinstance(self, Indirect):
+        if model.domain.warp is None or isinstance(self, Indirect):
             return jnp.zeros(values.shape, bool)
         lower, upper = (
-            self.by_channel(model, model.warp.allowed, values + end) for end in (-jnp.inf, jnp.inf)
+            self.by_channel(model, model.domain.warp.allowed, values + end) for end in (-jnp.inf, jnp.inf)
         )
         return (values <= lower) | (values >= upper)
 
@@ -158,13 +158,13 @@ class Gridded(Observations):
     """Cells of the model's own grid: `values` and `std` are `(time, *state)`."""
 
     def arranged(self, model: Model, array: Array) -> Array:
-        return model.channels_first(super().arranged(model, array))
+        return model.domain.channels_first(super().arranged(model, array))
 
     def restored(self, model: Model, array: Array) -> Array:
-        return model.channels_last(array)
+        return model.domain.channels_last(array)
 
     def _normalised(self, model: Model) -> tuple[Callable[[Array], Array], Array, Array]:
-        return lambda fields: model.scale * fields, model.mean, model.sea * model.scale
+        return lambda fields: model.domain.scale * fields, model.domain.mean, model.sea * model.domain.scale
 
 
 class Interpolated(Observations):
@@ -188,7 +188,7 @@ class Interpolated(Observations):
     screened: Any = struct.field(default=None, kw_only=True)
 
     def _linear(self, model: Model, likelihood: Likelihood, around: Any = None) -> tuple[Reports, Tangent]:
-        shares = self.weights * model.scale.ravel()[self.cells]
+        shares = self.weights * model.domain.scale.ravel()[self.cells]
         weights = shares / jnp.where(likelihood.mask, shares.sum(axis=-1), 1)[..., None]
         between = jnp.where(likelihood.mask, self._between_cells(model), 0)
         parts = (likelihood.target, likelihood.variance, likelihood.mask, jnp.asarray(self.cells), weights)
@@ -196,9 +196,9 @@ class Interpolated(Observations):
 
     def _between_cells(self, model: Model) -> Array | float:
         """The variance of what a place has, and the cells around it do not."""
-        if self.places is None or model.parts is None:
+        if self.places is None or model.linear.parts is None:
             return 0.0
-        return model.parts.unresolved(self.places, self.cells, self.weights)
+        return model.linear.parts.unresolved(self.places, self.cells, self.weights)
 
     def followed_by(self, later: Observations) -> Self | None:
         if not isinstance(later, Interpolated):
@@ -209,7 +209,7 @@ class Interpolated(Observations):
         return Observations.followed_by(self._widened(slots), later._widened(slots))
 
     def by_channel(self, model: Model, function: Callable[[Array], Array], array: Array) -> Array:
-        channels, own = len(model.mean), self.cells[..., :1] // model.mean[0].size
+        channels, own = len(model.domain.mean), self.cells[..., :1] // model.domain.mean[0].size
         each = jnp.repeat(array[..., None], channels, axis=-1)
         found = function(each.reshape(*each.shape, *[1] * len(model.space))).reshape(each.shape)
         return jnp.take_along_axis(found, own, axis=-1)[..., 0]
@@ -219,7 +219,7 @@ class Interpolated(Observations):
         if self.spans is None:
             return self._between_cells(model)
         left = jnp.maximum(self.spans[..., 0], 1).astype(jnp.float32)
-        step = jnp.minimum(model.surrogate.residual.variance / model.future, 1)
+        step = jnp.minimum(model.process.surrogate.residual.variance / model.future, 1)
         wandering = step * (left - 1) * (2 * left - 1) / (6 * left)
         found = wandering / (1 + wandering)
         # A mean that lies on a bound holds every frame there.
@@ -228,7 +228,7 @@ class Interpolated(Observations):
     def _noise(self, model: Model, key: Array, shape: tuple[int, ...]) -> Array:
         # A report on a cell gets the draw that `Gridded` has there, and empty slots shift no draws.
         count, frames, slots = shape
-        on_cells = jax.random.normal(key, (count, frames, *model.mean.shape), jnp.float32)
+        on_cells = jax.random.normal(key, (count, frames, *model.domain.shape), jnp.float32)
         between = jax.random.normal(jax.random.fold_in(key, 1), (slots, count, frames), jnp.float32)
         on_cells = _at(model, on_cells, jnp.arange(frames)[:, None], self.cells[..., 0])
         return jnp.where(self.weights[..., 0] == 1, on_cells, jnp.moveaxis(between, 0, -1))
@@ -242,19 +242,19 @@ class Interpolated(Observations):
         return wider.replace(values=wider.values.at[:, used:].set(jnp.nan), auxiliary=self.auxiliary)
 
     def _normalised(self, model: Model) -> tuple[Callable[[Array], Array], Array, Array]:
-        frame, cells = jnp.arange(len(self))[:, None, None], jnp.unravel_index(self.cells, model.mean.shape)
+        frame, cells = jnp.arange(len(self))[:, None, None], jnp.unravel_index(self.cells, model.domain.shape)
 
         def predict(fields: Array) -> Array:
-            return jnp.sum(self.weights * _at(model, model.scale * fields, frame, self.cells), axis=-1)
+            return jnp.sum(self.weights * _at(model, model.domain.scale * fields, frame, self.cells), axis=-1)
 
-        centre, unit = (jnp.sum(self.weights * x[cells], -1) for x in (model.mean, model.scale))
+        centre, unit = (jnp.sum(self.weights * x[cells], -1) for x in (model.domain.mean, model.domain.scale))
         return predict, centre, unit
 
 
 def _at(model: Model, fields: Array, frames: Array, cells: Array) -> Array:
     """`(member, frame, channel, *space)` at flat `cells`. Flattening would gather fields that are split."""
     fields = splitting.held(fields, len(model.space))
-    return fields[:, frames, *jnp.unravel_index(cells, model.mean.shape)]
+    return fields[:, frames, *jnp.unravel_index(cells, model.domain.shape)]
 
 
 class Indirect(Observations):
@@ -276,7 +276,7 @@ class Indirect(Observations):
         """The shape of the operator's value for one frame."""
         extra = () if self.arguments is None else (jax.tree.map(lambda x: x[0], self.arguments),)
         return jax.eval_shape(
-            self.operator, jax.ShapeDtypeStruct(model.state_shape, jnp.float32), *extra
+            self.operator, jax.ShapeDtypeStruct(model.domain.state_shape, jnp.float32), *extra
         ).shape
 
     def _normalised(self, model: Model) -> tuple[Callable[[Array], Array], Array, Array]:
@@ -289,7 +289,7 @@ class Indirect(Observations):
             )
 
         # Only the model's climate can say what size of value is ordinary for an unknown operator.
-        window = model.surrogate.window
+        window = model.process.surrogate.window
         states = window.sample(jax.random.key(0), 16)[:, -1:]
         climate = observe(jnp.broadcast_to(states, (16, len(self), *window.shape[1:])))
         climate = jnp.where(jnp.isfinite(climate), climate, jnp.nan)

@@ -92,7 +92,7 @@ class _Reader:
         elif dataclasses.is_dataclass(value):
             yield type(value)
             for name, held in _attributes(value).items():
-                if inspect.isroutine(held) and held is not getattr(owner, "network", None):
+                if inspect.isroutine(held) and held is not (owner and owner.process.network):
                     self.note(name, held)
                 else:
                     yield name, held
@@ -130,14 +130,14 @@ def _attributes(instance: Any) -> dict[str, Any]:
 
 def _program(code: Any, model: Model) -> str | None:
     """If `code` is the simulator, first guess or denoiser of `model`, a digest of what it computes."""
-    is_denoiser = code is model.network and not model.has_network
+    is_denoiser = code is model.process.network and not model.process.has_network
     if not (is_denoiser or isinstance(code, Simulator)) or "auxiliary" in getattr(code, "takes", ()):
         return None
 
     def forecast(model: Model, past: Any, frame: Any) -> Any:
         return model.during(frame).dynamics.expected_future(past)
 
-    past = np.random.default_rng(0).uniform(-1, 1, (1, model.past, *model.mean.shape)).astype(np.float32)
+    past = np.random.default_rng(0).uniform(-1, 1, (1, model.past, *model.domain.shape)).astype(np.float32)
     if getattr(code, "traceable", True):
         return code_digest(forecast, model, past, np.int32(2))
     # Code outside JAX can only be tried. Half precision hides how another machine rounds.

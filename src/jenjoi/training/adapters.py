@@ -170,11 +170,13 @@ def from_simulator(
 
 def _by_channel(noise: dict[str, Any], model: Model) -> np.ndarray:
     """The `noise` of each named entry of the state, or of each variable; none for those that it lacks."""
-    names = getattr(model.network, "names", ()) or (model.labels.variables if model.labels else ())
+    names = getattr(model.process.network, "names", ()) or (
+        model.domain.labels.variables if model.domain.labels else ()
+    )
     if not set(noise) <= set(names):
         raise ValueError(f"noise names {list(noise)}; expected some of {list(names)}, or no dict")
     parts = np.broadcast_arrays(*(as_floats(noise.get(name, 0.0), "noise") for name in names))
-    return np.stack(parts, axis=-1) if model.has_channels else parts[0]
+    return np.stack(parts, axis=-1) if model.domain.has_channels else parts[0]
 
 
 def _noise_covariance(model: Model, dataset: Dataset, auxiliary: Any) -> Covariance:

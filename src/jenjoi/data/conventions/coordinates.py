@@ -20,12 +20,12 @@ _VERTICAL = ("depth", "height", "altitude", "air_pressure", "sea_water_pressure"
 
 def labels_of(model: Model) -> Labels:
     """The model's labels. One trained on arrays has cell numbers x, y, z and frame numbers for time."""
-    if model.labels is not None:
-        return model.labels
-    variables = tuple(f"u{i}" for i in range(len(model.mean))) if model.has_channels else ("u",)
+    if model.domain.labels is not None:
+        return model.domain.labels
+    variables = tuple(f"u{i}" for i in range(len(model.domain.mean))) if model.domain.has_channels else ("u",)
     coords = tuple(tuple(range(size)) for size in model.space)
     return Labels(
-        variables, ("x", "y", "z")[: len(coords)], coords, time_step=1.0, dataset=model.has_channels
+        variables, ("x", "y", "z")[: len(coords)], coords, time_step=1.0, dataset=model.domain.has_channels
     )
 
 

@@ -40,7 +40,7 @@ def grid_source(
     model: Model, data: Any, std: Any, clock: float | None, start: Any, end: Any, slab: Slab | None = None
 ) -> Source:
     """The observations in `data`, or in its `slab`. A time that it lacks becomes an empty frame."""
-    data = _decoded_for(model.labels, data)
+    data = _decoded_for(model.domain.labels, data)
     labels = _labels_for(model, data, "observations")
     time = time_dimension(data, "observations", labels.dims)
     if time in data.coords and labels.calendar not in (None, times.STANDARD, times.DURATION):
@@ -111,7 +111,11 @@ def grid_source(
         for channel, array in enumerate(arrays):
             if array is not None and len(rows):
                 out[frame[rows] - frames.start, ..., channel] = values(channel, array[rows])
-        return np.moveaxis(out, -1, 1) if own.leading_channels else out.reshape(len(out), *own.state_shape)
+        return (
+            np.moveaxis(out, -1, 1)
+            if own.domain.leading_channels
+            else out.reshape(len(out), *own.domain.state_shape)
+        )
 
     def read(frames: slice) -> Observations:
         given = Gridded(gathered(variables, observed, frames), gathered(errors, error, frames))
@@ -127,8 +131,8 @@ def grid_source(
             dataclasses.replace(labels, dataset=isinstance(data, xr.Dataset)),
             states,
             when,
-            model.has_channels,
-            model.leading_channels,
+            model.domain.has_channels,
+            model.domain.leading_channels,
         )
 
     dated = model_has_times and (time in data.coords or clock is not None)
@@ -143,7 +147,7 @@ def labelled_source(model: Model, source: Source, first: float) -> Source:
         source,
         labelled=True,
         label=lambda states, frames: labelled(
-            labels, states, line.times(frames), model.has_channels, model.leading_channels
+            labels, states, line.times(frames), model.domain.has_channels, model.domain.leading_channels
         ),
         clock=lambda frame: float(line.at(frame)),
     )
@@ -151,7 +155,7 @@ def labelled_source(model: Model, source: Source, first: float) -> Source:
 
 def read_initial(model: Model, data: Any) -> tuple[np.ndarray, float | None]:
     """The last `past` frames of `data`, and the time of the frame after them, if it has times."""
-    data = _decoded_for(model.labels, data)
+    data = _decoded_for(model.domain.labels, data)
     labels = _labels_for(model, data, "initial")
     members = [str(dim) for dim in data.dims if str(dim).casefold() in ENSEMBLE_NAMES]
     time = time_dimension(data, "initial", (*labels.dims, *members))
@@ -164,7 +168,12 @@ def read_initial(model: Model, data: Any) -> tuple[np.ndarray, float | None]:
             values_of(labels, name, arranged(labels, variable, [*members, time], "initial"), "initial")
         )
     clock = None
-    if time in data.coords and data.sizes[time] and model.labels and (step := model.labels.time_step):
+    if (
+        time in data.coords
+        and data.sizes[time]
+        and model.domain.labels
+        and (step := model.domain.labels.time_step)
+    ):
         numbers = times.in_calendar(data[time].values, labels.calendar, "initial")
         line = Timeline.of(labels, labels.time_origin)
         steps = np.diff(line.nearest(numbers)) if labels.periods else np.diff(numbers) / step
@@ -174,8 +183,8 @@ def read_initial(model: Model, data: Any) -> tuple[np.ndarray, float | None]:
                 f"{times.describe_step(step, labels.calendar)}, apart"
             )
         clock = float(line.at(line.nearest(numbers[-1]) + 1) if labels.periods else numbers[-1] + step)
-    axis = -len(model.state_shape) if model.leading_channels else -1
-    return (np.stack(fields, axis) if model.has_channels else fields[0]), clock
+    axis = -len(model.domain.state_shape) if model.domain.leading_channels else -1
+    return (np.stack(fields, axis) if model.domain.has_channels else fields[0]), clock
 
 
 def matched_truth(ensemble: Any, truth: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -260,19 +269,21 @@ def _decoded_for(labels: Labels | None, data: Any) -> Any:
 
 def _labels_for(model: Model, data: Any, name: str) -> Labels:
     """The model's labels, completed from `data` where the model has none."""
-    if model.labels is not None:
-        known = model.labels.time_step is not None
+    if model.domain.labels is not None:
+        known = model.domain.labels.time_step is not None
         return (
-            model.labels
+            model.domain.labels
             if known
-            else with_times_of(model.labels, data, time_dimension(data, name, model.labels.dims), name)
+            else with_times_of(
+                model.domain.labels, data, time_dimension(data, name, model.domain.labels.dims), name
+            )
         )
-    labels = read_labels(data, name, model.has_channels)
+    labels = read_labels(data, name, model.domain.has_channels)
     shape = (*map(len, labels.coords), len(labels.variables))
-    if shape != (*model.space, len(model.mean)):
+    if shape != (*model.space, len(model.domain.mean)):
         raise ValueError(
             f"{name} has {shape[-1]} variables on a grid {dict(zip(labels.dims, shape, strict=False))}; "
-            f"expected {len(model.mean)} on a grid of {model.space}"
+            f"expected {len(model.domain.mean)} on a grid of {model.space}"
         )
     return labels
 

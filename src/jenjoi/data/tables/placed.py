@@ -75,7 +75,7 @@ def table_source(
         history or History(),
     )
     numbers = row_numbers(labels, table)
-    if model.labels is None and start is None and clock is None:
+    if model.domain.labels is None and start is None and clock is None:
         start = 0  # Times are then frame numbers.
     mistyped = _mistyped(labels, table, numbers, clock, start, end)
     usable, reopens = ~np.isnan(numbers) & ~mistyped, False
@@ -157,7 +157,9 @@ def table_source(
         about |= {"source": table[SOURCE].to_numpy()[row[rows]]} if SOURCE in table else {}
         about |= {"value": value[rows], "std": error[rows], "status": fates[rows]}
         return (
-            table[[labels.time, *labels.dims, *(name for name, *_ in model.covariates if name in table)]]
+            table[
+                [labels.time, *labels.dims, *(name for name, *_ in model.domain.covariates if name in table)]
+            ]
             .iloc[row[rows]]
             .assign(**about, frame=frame[rows] - chunk.start, slot=slot[rows])
         )
@@ -287,7 +289,7 @@ def _combined(model: Model, reports: _Placed, merges: bool) -> tuple[_Placed, np
 
     Reports far above or far below the median of those stay apart, so that screening can judge them alone.
     """
-    _, *place = np.unravel_index(reports.cells[:, 0], model.mean.shape)
+    _, *place = np.unravel_index(reports.cells[:, 0], model.domain.shape)
     tiles = [cell // _TILE for cell in place]
     keys = pd.DataFrame(
         np.column_stack(
@@ -298,7 +300,9 @@ def _combined(model: Model, reports: _Placed, merges: bool) -> tuple[_Placed, np
     values = pd.Series(reports.value)
     middle = values.groupby(group).transform("median")
     # Of two, neither is the odd one out unless they differ by more than the climate varies.
-    usual = np.ravel(model.normalisation.unit)[reports.cells[:, 0]] * (np.bincount(group)[group] == 2) / 2
+    usual = (
+        np.ravel(model.domain.normalisation.unit)[reports.cells[:, 0]] * (np.bincount(group)[group] == 2) / 2
+    )
     apart = np.abs(values - middle) > np.maximum(FORECAST_LIMIT * reports.std, usual)
     side = np.sign(apart * (values - middle)).to_numpy(int)
     group = (
@@ -314,7 +318,7 @@ def _combined(model: Model, reports: _Placed, merges: bool) -> tuple[_Placed, np
 
 def _hidden_log_likelihood(model: Model, reports: _Placed, means: _Placed, group: np.ndarray) -> np.ndarray:
     """Each report's share of log p(the reports of its `group`) − log p(their mean)."""
-    floor = SMALLEST_STD * np.ravel(model.normalisation.unit)[reports.cells[:, 0]]
+    floor = SMALLEST_STD * np.ravel(model.domain.normalisation.unit)[reports.cells[:, 0]]
     std, count = np.maximum(reports.std, floor), np.bincount(group)[group]
     own = ((reports.value - means.value[group]) / std) ** 2 + np.log(2 * np.pi * std**2)
     of_the_mean = np.log(2 * np.pi / np.bincount(group, std**-2.0)[group])
@@ -363,7 +367,7 @@ def _reader(model: Model, reports: _Placed, slot: np.ndarray, span: int) -> Any:
         stations, left = spread_out(reports.station, -1, np.int32), spread_out(reports.left, 1, np.int32)
         spans = np.stack([left, np.full_like(left, span)], axis=-1) if span > 1 else None
         screened = None if reports.screened.all() else spread_out(reports.screened, True, bool)
-        places = None if model.parts is None else spread_out(reports.places, 0, np.float32)
+        places = None if model.linear.parts is None else spread_out(reports.places, 0, np.float32)
         return checked(
             model,
             Interpolated(

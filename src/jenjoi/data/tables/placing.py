@@ -32,10 +32,10 @@ _MOST_PLACES = 20_000  # Beyond that, a place that reports only once is not reme
 
 def cell_positions(model: Model, table: pd.DataFrame) -> np.ndarray:
     """The rows of a tidy `table` in cells, `(row, axis)`; NaN outside the domain."""
-    if model.sites is not None:
-        return _among_sites(model, model.sites, table)
-    labels, shifts = point_labels(model), model.shifts or itertools.repeat(0)
-    axes = zip(labels.dims, model.periodic, shifts, strict=False)
+    if model.domain.sites is not None:
+        return _among_sites(model, model.domain.sites, table)
+    labels, shifts = point_labels(model), model.domain.shifts or itertools.repeat(0)
+    axes = zip(labels.dims, model.domain.periodic, shifts, strict=False)
     with np.errstate(invalid="ignore"):
         found = [
             positions(labels, axis, table[dim].to_numpy(), wraps, shift)
@@ -86,18 +86,18 @@ class Stencils(NamedTuple):
 def stencils(model: Model, table: pd.DataFrame, where: np.ndarray, channels: np.ndarray | int) -> Stencils:
     """The weights of the cells around the rows of a tidy `table`, which lie `where`. Only the sea counts."""
     cells, weights = model.grid.stencils(np.nan_to_num(where))
-    if (faces := faces_of(model.labels) if model.labels else None) is not None:
+    if (faces := faces_of(model.domain.labels) if model.domain.labels else None) is not None:
         cells, weights = _within_faces(model, faces, where, cells, weights)
     offsets = np.broadcast_to(math.prod(model.space) * np.reshape(channels, (-1, 1)), (len(cells), 1))
     wet = (
         weights * np.asarray(model.sea).ravel()[cells + offsets] * ~np.isnan(where).any(axis=1, keepdims=True)
     )
     weights = (wet / np.maximum(wet.sum(axis=1, keepdims=True), 1e-30)).astype(np.float32)
-    if model.parts is None:
+    if model.linear.parts is None:
         return Stencils(cells + offsets, weights, None)
-    around = np.asarray(model.parts.places)[:, model.parts.axes :][cells]
+    around = np.asarray(model.linear.parts.places)[:, model.linear.parts.axes :][cells]
     covariates = np.sum(weights[..., None] * around, axis=1)
-    for index, (name, mean, scale) in enumerate(model.covariates):
+    for index, (name, mean, scale) in enumerate(model.domain.covariates):
         if name in table:
             own = (table[name].to_numpy(float) - mean) / scale
             covariates[:, index] = np.where(np.isnan(own), covariates[:, index], own)
@@ -119,12 +119,14 @@ def _within_faces(
     model: Model, faces: Faces, where: np.ndarray, nearest: np.ndarray, shares: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Stencils that never leave a face. A point whose `shares` put it on its `nearest` site has that."""
-    assert model.sites is not None
+    assert model.domain.sites is not None
     cells, weights = np.repeat(nearest[:, :1], _width(model), axis=1), np.zeros((len(where), _width(model)))
     weights[:, 0] = 1
     between, axes = (shares[:, 0] < 1) & ~np.isnan(where).any(axis=1), faces.points.shape[1]
     if between.any():
-        sites, own = faces.stencils(where[between, :axes] * model.sites.spacing + model.sites.origin[:axes])
+        sites, own = faces.stencils(
+            where[between, :axes] * model.domain.sites.spacing + model.domain.sites.origin[:axes]
+        )
         order = np.argsort(-own, axis=1)[:, : _width(model)]
         cells[between, : order.shape[1]] = np.take_along_axis(sites, order, axis=1)
         weights[between, : order.shape[1]] = np.take_along_axis(own, order, axis=1)
@@ -133,12 +135,16 @@ def _within_faces(
 
 def _kriged(model: Model, places: np.ndarray, channels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Ordinary kriging from the nearest cells, which follows the covariates as well as the distance."""
-    assert model.parts is not None
-    everywhere, axes, seas = np.asarray(model.parts.places), model.parts.axes, np.asarray(model.sea)
+    assert model.linear.parts is not None
+    everywhere, axes, seas = (
+        np.asarray(model.linear.parts.places),
+        model.linear.parts.axes,
+        np.asarray(model.sea),
+    )
     count = _width(model)
     cells, weights = np.zeros((len(places), count), int), np.zeros((len(places), count), np.float32)
     for channel in np.unique(channels):
-        wet, parts = np.flatnonzero(seas[channel]), model.parts.of(channel)
+        wet, parts = np.flatnonzero(seas[channel]), model.linear.parts.of(channel)
         distinct, index = np.unique(places[channels == channel], axis=0, return_inverse=True)
         near = wet[KDTree(everywhere[wet, :axes]).query(distinct[:, :axes], range(1, 1 + count))[1]]
         points, found = np.concatenate([distinct[:, None], everywhere[near]], axis=1), []

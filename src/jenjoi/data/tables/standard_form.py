@@ -55,7 +55,7 @@ def tidy(model: Model, table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
 
     keys = pd.DataFrame({labels.time: row_times(labels, table, roles, reading, marks)}, table.index)
     keys = keys.assign(**places(labels, table, roles, reading, marks))
-    if model.sites is not None and "<station>" in roles.found:
+    if model.domain.sites is not None and "<station>" in roles.found:
         keys = _identified(model, keys, roles.cells(table, "<station>"))
     tidied, used = (
         keys.assign(**_covariates(labels, table, roles, reading, marks)),
@@ -104,7 +104,7 @@ def tidy_places(model: Model, table: pd.DataFrame, reading: Reading, timed: bool
         | places(labels, table, roles, reading, set())
         | _covariates(labels, table, roles, reading, set())
     )
-    if model.sites is not None and "<station>" in roles.found:
+    if model.domain.sites is not None and "<station>" in roles.found:
         return _identified(model, pd.DataFrame(found, table.index), roles.cells(table, "<station>"))
     return pd.DataFrame(found, table.index)
 

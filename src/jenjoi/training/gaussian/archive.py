@@ -125,12 +125,20 @@ class Fits(NamedTuple):
 
 
 def best_shrinkage(
-    log_error: Callable[[Shrinkage], float], layout: Layout, budget: Budget, search: bool = True, rank: int = RANK
+    log_error: Callable[[Shrinkage], float],
+    layout: Layout,
+    budget: Budget,
+    search: bool = True,
+    rank: int = RANK,
 ) -> Shrinkage:
     """The best at that `rank`, from those for a long, a middling and a short record."""
     on_a_grid = layout.periodic is not None
     ladders = {name: values for name, values in LADDERS.items() if search and (on_a_grid or name != "pooled")}
-    starts = [Shrinkage(), Shrinkage(tapered=0.0, ridge=1e-3), Shrinkage(0.5, 0.6, 0.3 * on_a_grid, older=100.0)]
+    starts = [
+        Shrinkage(),
+        Shrinkage(tapered=0.0, ridge=1e-3),
+        Shrinkage(0.5, 0.6, 0.3 * on_a_grid, older=100.0),
+    ]
     space = Space([dataclasses.replace(start, rank=rank) for start in starts], ladders, least_gain=0.001)
     with budget.stage("fitting the linear model", "settings") as counter:
 
@@ -162,9 +170,12 @@ def archive_gaussians(
     # A few patterns are cheap to search with, and stand in for more unless those change the error.
     rough = best_shrinkage(log_error, layout, budget.share(0.3), search, _FIRST_RANK)
     best = descend(priced, Space([rough], {"rank": _RANKS}, least_gain=0.0), budget)
-    if budget.placement.agreed(np.float32(log_error(rough) - log_error(best))) > _CHANGE and budget.left() > 0:
+    if (
+        budget.placement.agreed(np.float32(log_error(rough) - log_error(best))) > _CHANGE
+        and budget.left() > 0
+    ):
         anew = best_shrinkage(log_error, layout, budget, search, best.rank)
-        best = descend(log_error, Space([best, anew], {}, least_gain=0.0), budget) 
+        best = descend(log_error, Space([best, anew], {}, least_gain=0.0), budget)
     # A fit is surer of its own frames than it should be of new ones.
     factor = float(np.mean([each.factor for each in errors(best, False)]))
     seasons = None

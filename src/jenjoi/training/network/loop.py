@@ -179,9 +179,13 @@ def optimise(
     return _with_history(model, run)
 
 
-def _step(*arguments: Any) -> tuple[Learner, Array]:
+def compiled_step() -> Any:
     """`learn`, compiled. It uses up the learner."""
-    return quickly_compiled(learn, "batch", donated="learner")(*arguments)
+    return quickly_compiled(learn, "batch", donated="learner")
+
+
+def _step(*arguments: Any) -> tuple[Learner, Array]:
+    return compiled_step()(*arguments)
 
 
 def _with_history(model: Model, run: Progress) -> Model:
