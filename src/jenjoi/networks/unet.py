@@ -1,17 +1,19 @@
-"""The paper's architecture, for those who have a GPU."""
+"""The paper's architecture. At the paper's size, it needs a GPU to train."""
 
 import flax.linen as nn
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jenjoi.networks.base import Network, level_features
+from jenjoi.networks.convolution import convolve
 
 
 class UNet(Network):
     """The "SDA" U-Net of Rozet and Louppe (2023): residual blocks that are told the noise level.
 
     A block is h + conv(silu(conv(norm(h + level)))). Each level down halves the grid, and each
-    level up adds the features that were left behind. Its gradients are slow on CPU.
+    level up adds the features that were left behind.
 
     Attributes:
         periodic: Which space axes wrap.
@@ -52,11 +54,24 @@ class UNet(Network):
         return jnp.moveaxis(last(residual(h, "up_0")), -1, 1)
 
     def _convolve(self, h: Array, width: int, name: str, dtype: str, stride: int = 1) -> Array:
-        for axis, wraps in enumerate(self.periodic, start=1):
+        axes, precision = len(self.periodic), "highest" if name.endswith("_in") else None
+
+        def by_products(h: Array, kernel: Array, *_: object, **__: object) -> Array:
+            return convolve(h, kernel, self.periodic, stride, precision)
+
+        # With three axes, the shifted copies would take 27 times the memory.
+        own = by_products if jax.default_backend() == "cpu" and axes < 3 else None
+        for axis, wraps in enumerate(() if own else self.periodic, start=1):
             padding = [(int(i == axis),) * 2 for i in range(h.ndim)]
             h = jnp.pad(h, padding, mode="wrap" if wraps else "constant")
-        precision = "highest" if name.endswith("_in") else None
         layer = nn.Conv(
-            width, (3,) * len(self.periodic), stride, "VALID", dtype=dtype, precision=precision, name=name
+            width,
+            (3,) * axes,
+            stride,
+            "VALID",
+            dtype=dtype,
+            precision=precision,
+            conv_general_dilated=own,
+            name=name,
         )
         return layer(h).astype(jnp.float32)
