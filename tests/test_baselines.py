@@ -14,6 +14,7 @@ from jenjoi.cycle.smoothing import composed
 from jenjoi.grid.taper import taper_matrix
 from jenjoi.methods import MMPS, CondAR, CondPF, JointAR, JointPF, NoisyConditional
 from jenjoi.methods.resampling import effective_size, parents, tempered
+from jenjoi.training.calibration.methods import tuned
 
 
 @pytest.fixture(scope="module")
@@ -42,6 +43,23 @@ def test_from_an_exact_past_a_step_samples_the_posterior(exact_model, frame, met
 def test_a_volatile_method_believes_the_observations(exact_model, frame):
     result = jenjoi.filter(exact_model, frame[1], NOISE, frame[0], 1, JointAR(volatile=True))
     assert np.nanmax(np.abs(result.mean - frame[1])) < 0.05
+
+
+def test_a_model_error_makes_a_conditional_method_heed_the_observations(gaussian_model, frame):
+    def misfit(share):
+        method = CondAR(MMPS(), steps=8, model_error=share)
+        result = jenjoi.filter(gaussian_model, frame[1], NOISE, frame[0], 50, method)
+        return np.nanmean(np.abs(result.mean - frame[1]))
+
+    assert misfit(1.0) < 0.7 * misfit(1e-6)
+
+
+def test_calibration_can_move_the_model_error_from_zero(gaussian_model):
+    def measure(_, method):
+        return [(0.01 + abs(method.model_error - 0.016), 1.0, 1.0)]
+
+    model = tuned(gaussian_model, "cond_pf", measure, lambda: np.inf, show=False)
+    assert jenjoi.methods.resolve("cond_pf", model=model).model_error == 0.016
 
 
 @pytest.mark.parametrize(("kind", "name", "steps"), [(JointPF, "ks", 48), (CondPF, "ks-conditional", 16)])

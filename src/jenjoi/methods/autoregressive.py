@@ -17,6 +17,7 @@ from jenjoi.methods.kernel import Method
 from jenjoi.methods.warm_start import own_forecast
 from jenjoi.model.model import Model
 from jenjoi.observations import Likelihood
+from jenjoi.runtime.settings import is_fixed_at
 
 _VOLATILE_STD = 0.01
 _LANGEVIN_STEP = 0.25
@@ -119,11 +120,34 @@ class JointAR(Guided):
 
 @dataclasses.dataclass(frozen=True)
 class CondAR(Guided):
-    """Samples the future from the network that is given the member's past, which it takes as exact."""
+    """Samples the future from the network that is given the member's past, which it takes as exact.
+
+    Attributes:
+        model_error: The share of the climate's covariance by which the future may stray from the learned
+            one, as in `Model.with_joint_error`. The paper has none. Without it, a forecast that is far
+            sharper than the observations does not heed them.
+    """
 
     needs: ClassVar[tuple[str, ...]] = ("future",)
+    tunable: ClassVar[tuple[str, ...]] = ("model_error",)
+    _switches: ClassVar[tuple[str, ...]] = ("langevin_step", "model_error")
+
+    model_error: float = dataclasses.field(default=0.0, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._require(0, "model_error", at_most=1)
 
     def propose(self, model: Model, past: Array, observed: Evidence, key: Array) -> Array:
-        start = self._start(model, past, observed, model.future, key)
-        future = self.sample(model.dynamics.future_denoiser(past), observed, start, key)
-        return jnp.concatenate([past, future], axis=1)
+        learned = model.dynamics.future_denoiser(past)
+
+        # The climate's covariance is that of whole windows, so the past's error is drawn too, and dropped.
+        def straying(noisy: Array, sigma: Array) -> Array:
+            clean = jnp.concatenate([past, learned(noisy[:, model.past :], sigma)], axis=1)
+            error = model.surrogate.window.scaled(self.model_error)
+            return clean + error.apply(lambda variances: variances / (variances + sigma**2), noisy - clean)
+
+        exact = is_fixed_at(self.model_error, 0)
+        denoiser, frames = (learned, model.future) if exact else (straying, model.past + model.future)
+        drawn = self.sample(denoiser, observed, self._start(model, past, observed, frames, key), key)
+        return jnp.concatenate([past, drawn[:, -model.future :]], axis=1)

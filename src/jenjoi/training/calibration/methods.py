@@ -35,7 +35,7 @@ def tuned(model: Model, name: str, measure: Measure, seconds_left: Callable[[], 
     given: Any = methods.resolve(name, model=model)
     if "bandwidth" in given.tunable and given.bandwidth is None:
         given = dataclasses.replace(given, bandwidth=float(model.bandwidth.max()))
-    ladders = {setting: _ladder(given, setting) for setting in given.tunable}
+    ladders = {key: _JOINT_ERRORS if key == "model_error" else _ladder(given, key) for key in given.tunable}
     joint = "joint" in given.needs
     ladders |= {"joint_error": _JOINT_ERRORS} if joint else {}
     start = {setting: getattr(given, setting) for setting in given.tunable} | {
