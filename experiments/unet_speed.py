@@ -81,7 +81,7 @@ def in_torch(network: jenjoi.UNet, params: Any, features_last: bool) -> Callable
 def in_jax(network: jenjoi.UNet, outputs: int, params: Any, fields: Array, sigma: Array, passes: int) -> Any:
     """The output, and the gradient of half its square. Samplers call it in a loop, so this does too."""
 
-    def guided(_: int, last: tuple[Array, Array]) -> tuple[Array, Array]:
+    def guided(_: int, last: tuple[Array, Array]) -> tuple[Any, Array]:
         output, pull_back = jax.vjp(lambda x: network.apply(params, x, sigma, outputs, _TASK), last[1])
         return output, pull_back(output)[0]
 

@@ -60,9 +60,10 @@ def row(name: str, system: twins.System, model: jenjoi.Model, config: ConfigDict
     if _OWN in name:
         return Row(name, _imported(name), model, config.members)
     base, *variant = name.split("-")
+    method = methods.resolve(base)
+    members = config.particles if isinstance(method, methods.JointPF | methods.CondPF) else config.members
     if variant == ["calibrated"]:
-        return _calibrated(name, base, model, config)
-    method, members = methods.resolve(base), config.members
+        return _calibrated(Row(name, method, model, members), base, config)
     settings = dict(config.get("enjoi" if base == "noisy_conditional" else base, {}))
     if Row(name, method, model, members).slow:
         settings["steps"] = config.steps
@@ -74,8 +75,6 @@ def row(name: str, system: twins.System, model: jenjoi.Model, config: ConfigDict
         settings |= {**_SETTINGS[variant[0]], "guidance": _GUIDANCES[variant[1]]()}
     if unknown := [setting for setting in settings if not hasattr(method, setting)]:
         raise ValueError(f"row {name!r}: {base} has no setting {unknown[0]}")
-    if isinstance(method, methods.JointPF | methods.CondPF):
-        members = config.particles
     return Row(name, dataclasses.replace(method, **settings), model, members)
 
 
@@ -90,17 +89,15 @@ def _imported(name: str) -> methods.Method:
     return found
 
 
-def _calibrated(name: str, base: str, model: jenjoi.Model, config: ConfigDict) -> Row:
+def _calibrated(plain: Row, base: str, config: ConfigDict) -> Row:
     """With the settings that `python -m experiments.calibration` found, which the config records."""
     if not (settings := dict(config.get(f"{base}_calibrated", {}))):
-        raise ValueError(f"{name} needs config.{base}_calibrated, from python -m experiments.calibration")
-    model = model.with_joint_error(settings.pop("joint_error"))
-    return Row(
-        name,
-        dataclasses.replace(methods.resolve(base), **dict(config.get(base, {})) | settings),
-        model,
-        config.members,
-    )
+        raise ValueError(
+            f"{plain.name} needs config.{base}_calibrated, from python -m experiments.calibration"
+        )
+    model = plain.model.with_joint_error(settings.pop("joint_error", 0))
+    method = dataclasses.replace(plain.method, **dict(config.get(base, {})) | settings)
+    return Row(plain.name, method, model, plain.members)
 
 
 def _true_equation(system: twins.System, model: jenjoi.Model, config: ConfigDict) -> Row:

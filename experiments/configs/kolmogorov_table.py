@@ -6,7 +6,7 @@ from experiments.configs import common, kolmogorov
 
 _ROWS = (
     "transform,letkf,fast_enjoi,enjoi,enjoi-calibrated,joint_ar-v-sda,cond_ar-s-sda,cond_pf-s-mmps,"
-    "joint_ar-v-scaled"
+    "cond_pf-calibrated,joint_ar-v-scaled"
 )
 
 
@@ -17,4 +17,7 @@ def get_config() -> ConfigDict:
     config.enjoi_calibrated = ConfigDict(
         {"strength": 0.5, "floor": 0.32, "bandwidth": 3.0, "joint_error": 0.01, "steps": 64}
     )
+    # From python -m experiments.calibration --system=kolmogorov --method=cond_pf --case=16x16 \
+    #     --frames=62 --runs=1 --steps=12
+    config.cond_pf_calibrated = ConfigDict({"model_error": 0.016, "steps": 12})
     return common.table(config, _ROWS, {f"{n}x{n}": {"points": n} for n in (4, 8, 16)})
