@@ -1,7 +1,7 @@
 """The CPU time from nothing to a first answer, `train` and `filter`, beside another checkout of jenjoi.
 
-    git worktree add ../released dc785c8
-    python -m experiments.first_answer --baseline=../released --data=DIR
+    mkdir released && git archive dc785c8 | tar x -C released
+    python -m experiments.first_answer --against=released --data=DIR
 
 Each run is a process of its own with no compilation cache, on the scoreboard's first validation trial.
 """
@@ -50,7 +50,7 @@ def measured(checkout: Path, case: str, records: Path, scratch: Path) -> dict[st
 def main() -> None:
     options, workdir = flags.FLAGS, Path(flags.FLAGS.workdir)
     workdir.mkdir(parents=True, exist_ok=True)
-    checkouts = {"baseline": Path(options.baseline), "ours": Path(__file__).parents[1]}
+    checkouts = {"baseline": Path(options.against), "ours": Path(__file__).parents[1]}
     path = workdir / "results.json"
     rows = json.loads(path.read_text(encoding="utf-8"))["cases"] if path.exists() else {}
     for case in options.case:
@@ -63,7 +63,7 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    flags.DEFINE_string("baseline", None, "The root of the checkout to compare with.", required=True)
+    flags.DEFINE_string("against", None, "The root of the checkout to compare with.", required=True)
     flags.DEFINE_string("data", ".", "The folder of outside records.")
     flags.DEFINE_list("case", ["pressure", "lorenz96"], "Cases of the scoreboard.")
     flags.DEFINE_string("workdir", "runs/first_answer", "Where to write.")

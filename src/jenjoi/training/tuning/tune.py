@@ -22,7 +22,7 @@ from jenjoi.training.tuning.transform import Settings
 
 _DOUBLINGS = tuple(2.0**times for times in range(-6, 7))
 _VARIANCE_FACTORS = tuple(2.0 ** (times / 2) for times in range(-20, 21))
-_JOINT_ERRORS = (0.0, 1e-3, 4e-3, 0.016, 0.06, 0.25)
+_SHARES = (0.0, 1e-3, 4e-3, 0.016, 0.06, 0.25)
 _FEWEST_STEPS, _COST_OF_FEWER_STEPS = 8, 0.1
 
 _log = logging.getLogger("jenjoi")
@@ -161,7 +161,7 @@ def _of_leaves(model: Model, name: str, method: Any) -> Tunable:
         numbers["steps"] = method.steps
     of_model = {}
     if "joint" in method.needs:
-        of_model["joint_error"], ladders["joint_error"] = float(model.process.joint_error or 0), _JOINT_ERRORS
+        of_model["joint_error"], ladders["joint_error"] = float(model.process.joint_error or 0), _SHARES
     if getattr(getattr(method, "sampler", None), "warm", False):  # Its first update takes the model's taper.
         of_model["taper"], ladders["taper"] = 1.0, _DOUBLINGS
     start = _point(**numbers, **of_model)
@@ -188,9 +188,12 @@ def _point(**values: float) -> Any:
 def _ladder(method: Method, setting: str) -> tuple[float, ...]:
     """Halvings and doublings that the method accepts. An inflation's are of its excess over 1."""
     base = float(setting == "inflation")
+    excess = getattr(method, setting) - base
+    values = [base + excess * factor for factor in _DOUBLINGS]
+    if setting == "model_error" or not excess:  # Doubling cannot leave zero.
+        values = [base + share for share in _SHARES]
     accepted = []
-    for factor in _DOUBLINGS:
-        value = base + (getattr(method, setting) - base) * factor
+    for value in values:
         try:
             dataclasses.replace(method, **{setting: value})
         except ValueError:
