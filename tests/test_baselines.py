@@ -14,7 +14,9 @@ from jenjoi.cycle.smoothing import composed
 from jenjoi.grid.taper import taper_matrix
 from jenjoi.methods import MMPS, CondAR, CondPF, JointAR, JointPF, NoisyConditional
 from jenjoi.methods.resampling import effective_size, parents, tempered
-from jenjoi.training.calibration.methods import tuned
+from jenjoi.training.budget import Budget
+from jenjoi.training.held_out.scores import Scores
+from jenjoi.training.tuning.tune import tune
 
 
 @pytest.fixture(scope="module")
@@ -55,10 +57,13 @@ def test_a_model_error_makes_a_conditional_method_heed_the_observations(gaussian
 
 
 def test_calibration_can_move_the_model_error_from_zero(gaussian_model):
-    def measure(_, method):
-        return [(0.01 + abs(method.model_error - 0.016), 1.0, 1.0)]
+    class Cases:
+        def scores(self, model, method):
+            sums = np.ones((len(Scores._fields), 1, 1))
+            sums[1], sums[2] = 0.01 + abs(method.model_error - 0.016), 0
+            return Scores.of_runs([sums], 1)
 
-    model = tuned(gaussian_model, "cond_pf", measure, lambda: np.inf, show=False)
+    model = tune(gaussian_model, "cond_pf", Cases(), Budget())
     assert jenjoi.methods.resolve("cond_pf", model=model).model_error == 0.016
 
 

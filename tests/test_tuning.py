@@ -91,6 +91,38 @@ def test_a_failed_run_loses_to_any_other():
     assert not is_clearly_lower(failed, failed)
 
 
+def test_a_lower_crps_scores_better_even_near_that_of_the_noise():
+    def log_crps(crps):
+        sums = np.ones((len(Scores._fields), 8, 1))
+        sums[1] = crps
+        return Scores.of_runs([sums], 1).log_crps.mean()
+
+    assert np.all(np.diff([log_crps(crps) for crps in (0.8, 0.89, 0.901, 0.95, 1.1)]) > 0)
+
+
+def test_one_training_window_is_enough_for_the_polynomial():
+    record = read_record([TRUTH[:3]], True, False)
+    dataset = record.dataset(2, 1, 0.15)
+    assert np.isfinite(nonlinearity.polynomial_error(surrogate_model(record, dataset, 2, None), dataset))
+
+
+def test_a_checkpoint_refuses_another_first_guess_or_terrain(tmp_path):
+    guess = jenjoi.from_simulator(lambda x, params: params * x, [TRUTH], params=-0.9)
+    given = {"first_guess": guess, "auxiliary": np.arange(8.0), "steps": 0, "calibrate": False}
+    jenjoi.train([TRUTH], 1, 1, checkpoint=tmp_path, **given)
+    for name, other in [("first_guess", guess.with_parameters(0.9)), ("auxiliary", np.arange(8.0) ** 2)]:
+        with pytest.raises(ValueError, match=f"different [a-z_, ]*{name}"):
+            jenjoi.train([TRUTH], 1, 1, checkpoint=tmp_path, **given | {name: other})
+
+
+@pytest.mark.slow
+def test_a_few_new_frames_do_not_undo_what_the_initial_model_knows(gaussian_model):
+    initial = transform.Settings(0.7, 3 / 8, 0.2).put_in(gaussian_model)
+    model = jenjoi.train([TRUTH[:30]], initial=initial, method="kalman")
+    np.testing.assert_array_equal(model.gaussian.step, initial.gaussian.step)
+    assert transform.Settings.of(model) == transform.Settings.of(initial)
+
+
 def test_the_scores_are_those_of_another_library():
     members, truth = RANDOM.standard_normal((10, 50)), RANDOM.standard_normal(50)
     exact, noisy = (terms(members, truth, noise, 0 * truth)[1] for noise in (None, np.full(50, 0.3)))

@@ -17,13 +17,10 @@ class Stages:
         folder: str | os.PathLike[str] | None,
         record: Record,
         settings: dict[str, Any],
-        network: Any,
-        step: Any = None,
+        code: Any,
     ) -> None:
-        self._folder, self._network = (
-            None if folder is None else local_path(folder),
-            network if step is None else (network, step),
-        )
+        self._folder = None if folder is None else local_path(folder)
+        self._code = code  # The user's own, as `load` needs it.
         labels = hashlib.sha256(repr(record.labels).encode()).hexdigest()
         self._identity = {} if folder is None else settings | {"data": record.digest(), "labels": labels}
 
@@ -42,7 +39,7 @@ class Stages:
             return None
         from jenjoi.storage.resuming import RunFolder
 
-        return RunFolder(self._folder, self._identity).item(name, self._network)
+        return RunFolder(self._folder, self._identity).item(name, self._code)
 
     def kept(self, name: str, model: Any) -> Any:
         if self._folder is not None:

@@ -10,6 +10,7 @@ from jax import Array
 from jenjoi.assimilation.api import stream
 from jenjoi.assimilation.noise import fitted_std
 from jenjoi.cycle.result import Result
+from jenjoi.methods import Kalman, resolve
 from jenjoi.model.model import Model
 from jenjoi.runtime.arrays import as_floats, is_labelled, is_table
 from jenjoi.training.from_observations.dynamics import LAG
@@ -90,7 +91,7 @@ def filled(model: Model, gappy: Any, std: Any, keep_observed: bool, **options: A
         std = std.reshape(-1, *[1] * len(model.space)) if model.domain.leading_channels else std
     lag = (
         model.linear.gaussian.lag
-        if model.linear.gaussian is not None and model.methods.default == "kalman"
+        if model.linear.gaussian is not None and isinstance(resolve(None, model=model), Kalman)
         else LAG
     )
     for result in stream(model, gappy, std, lag=lag, screen=True, **options):

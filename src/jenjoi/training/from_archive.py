@@ -66,14 +66,15 @@ def from_archive(
     fit = _Fit(dataset, plan, structure, stages, is_far_from_gaussian(model, dataset))
 
     linear = fit.linear_models(model)
+    if model.linear.parts is not None and structure.initial is None:
+        # A kernel that is half fitted is silently wrong, so this step takes the time that it needs.
+        model = with_parts(model, dataset, dataclasses.replace(plan.budget, deadline=math.inf))
     model = fit.with_network(model._with_linear(gaussian=linear.of_training))
     if model.methods.default != "kalman":
         model = fit.selected(fit.tuned(model))
     model = fit.corrected(model)
 
-    model = model._with_linear(gaussian=fit.kept_linear_model(model, linear))
-    if model.linear.parts is not None and structure.initial is None:
-        model = with_parts(model, dataset, plan.budget)
+    model = model._with_linear(gaussian=linear.of_all())
     if model.process.response is not None:
         model = model._with_process(response=model.process.response.replace(labels=given.labels))
     return stages.kept(outcome, plan.budget.placement.agreed(model))
@@ -90,11 +91,18 @@ class _Fit:
     skewed: bool
 
     def linear_models(self, model: Model) -> Fits:
-        search = self.plan.calibrate and not self.structure.conditional
-        budget = self.plan.budget.share(_LINEAR_SHARE)
-        return archive_gaussians(
-            self.dataset, model.domain.layout, cycle_lengths(model.domain.labels), search, budget
-        )
+        """The archive's; or the initial model's, since a few new frames may teach less than it knows."""
+        plan, domain = self.plan, model.domain
+        search = plan.calibrate and not self.structure.conditional
+        budget = plan.budget.share(_LINEAR_SHARE)
+        fits = archive_gaussians(self.dataset, domain.layout, cycle_lengths(domain.labels), search, budget)
+        earlier = self.structure.initial and self.structure.initial.linear.gaussian
+        if not earlier or not (plan.calibrate or plan.method == "kalman"):
+            return fits
+        plain = model._with_default("kalman")._with_postprocessing(correction=None)
+        candidates = [plain._with_linear(gaussian=x) for x in (earlier, fits.of_training)]
+        best, _ = select(candidates, self._unseen_cases(model), plan.budget)
+        return Fits(earlier, lambda: earlier) if best is candidates[0] else fits
 
     def with_network(self, model: Model) -> Model:
         """`model` with its network and its model error. One that nobody asked for must earn its time."""
@@ -123,7 +131,8 @@ class _Fit:
         if not self.plan.calibrate:
             return model
         budget = self.plan.budget.share(0.9 * (1 - _CORRECTION_SHARE * self._corrects))
-        return tuned_on_twins(model, self.dataset, budget, self.plan.method or "transform")
+        name = self.plan.method or "transform"
+        return tuned_on_twins(model, self.dataset, budget, name, afresh=self.structure.initial is None)
 
     def selected(self, model: Model) -> Model:
         """`model` with the better of `kalman` and `transform`, under networks that tuning has not seen."""
@@ -136,17 +145,6 @@ class _Fit:
         return with_correction(
             model, methods.resolve(model.methods.default), cases, _CORRECTION_STEPS, self.plan.budget
         )
-
-    def kept_linear_model(self, model: Model, linear: Fits) -> Any:
-        """That of all frames; or the initial model's, since a few new frames may teach less than it knows."""
-        earlier = self.structure.initial and self.structure.initial.linear.gaussian
-        if earlier and (self.plan.calibrate or self.plan.method == "kalman"):
-            candidates = [
-                model._with_default("kalman")._with_linear(gaussian=x) for x in (linear.of_training, earlier)
-            ]
-            if select(candidates, self._unseen_cases(model), self.plan.budget)[0] is candidates[1]:
-                return earlier
-        return linear.of_all()
 
     @property
     def _corrects(self) -> bool:
@@ -169,18 +167,18 @@ class _Fit:
         Far from Gaussian, an ensemble gains from covariances that follow the flow, whatever its forecast.
         """
         _log.info("a nonlinear forecast has %.3f of the linear model's squared error", share)
-        return self.skewed or nonlinearity.pays_for_an_ensemble(share)
+        return self.skewed or nonlinearity.pays_for_an_ensemble(self._agreed(share))
 
     def _trained(self, model: Model, stage: str, steps: float, share: float) -> Model:
-        untouched = not steps and self.structure.initial is None
+        afresh = self.structure.initial is None
         model = self.plan.trained(model, self.dataset, self.stages, stage, steps, share)
-        model = with_forecast_error(model, self.dataset, first_guess_alone=untouched)
-        return with_first_settings(model) if self.plan.calibrate else model
+        model = with_forecast_error(model, self.dataset, first_guess_alone=afresh and not steps)
+        return with_first_settings(model) if self.plan.calibrate and afresh else model
 
     def _screened(self, model: Model) -> Model:
         """`model`, left to `kalman` unless `transform` would win if tuning gained as much again."""
         share = float(model.process.forecast_error.variance) / nonlinearity.linear_error(model)
-        if not self._may_win(float(self.plan.budget.placement.agreed(np.float32(share)))):
+        if not self._may_win(share):
             return self._linear_after_all(model, share)
         best = self._contest(model, math.sqrt(self._error_left(model)))
         return best if best.methods.default == "kalman" else model
@@ -190,7 +188,7 @@ class _Fit:
         cases = self._unseen_cases(model)
         # A few frames are one weather situation, which may favour either, whatever stations see it.
         frames = min(len(cases.cases[0].targets), len(self.dataset.validation) + model.future - 1)
-        chance = float(self.plan.budget.placement.agreed(np.float32(nonlinearity.chance_lead(model, frames))))
+        chance = self._agreed(nonlinearity.chance_lead(model, frames))
         best, scores = select(candidates, cases, self.plan.budget, allowance, chance)
         return reported(best, **crps_of(candidates, scores))
 
@@ -201,7 +199,10 @@ class _Fit:
         """The share of the best linear forecast's squared error that the network leaves."""
         linear = min(nonlinearity.first_guess_error(model, self.dataset), nonlinearity.linear_error(model))
         share = min(float(model.process.forecast_error.variance) / linear, 1)
-        return float(self.plan.budget.placement.agreed(np.float32(share)))
+        return self._agreed(share)
+
+    def _agreed(self, value: float) -> float:
+        return float(self.plan.budget.placement.agreed(np.float32(value)))
 
     def _unseen_cases(self, model: Model) -> HeldOut:
         return twins(model, methods.Transform(), self.dataset, self.plan.budget, draw=2)

@@ -75,8 +75,8 @@ def train(
 ) -> Model:
     """Learn a field's dynamics: a Gaussian state-space model, and a diffusion model of windows of frames.
 
-    The method that wins on held-out data becomes `model.method`. Unless `steps`, a `network` or a `method` is
-    given, the network is trained only if a local polynomial, and then a short trial, show that it may win.
+    The method that wins on held-out data becomes `model.method`. The network is trained only if a local
+    polynomial shows that it may win, unless a `method` is given; or, for an archive, `steps` or a `network`.
 
     Args:
         data: `(trajectory, time, *state)`, a list of `(time, *state)` arrays, or an xarray object or
@@ -222,7 +222,9 @@ def train(
             None if grid is None else data,
         )
         observations = read_gappy(record, table, std, mask, (past, future), homogeneous, bounds)
-        stages = _stages(observations.record, network, arguments | {"reports": table})
+        stages = _stages(
+            observations.record, network, arguments | {"reports": table, "climate": observations.climate}
+        )
         model = from_observations(observations, plan, stages)
     _log.info(verdict(model))
     if budget.show and is_interactive():
@@ -232,7 +234,7 @@ def train(
 
 def _stages(record: Record, network: Any, arguments: dict[str, Any]) -> Stages:
     """The checkpoint of a call with those `arguments`. All that can change the model count."""
-    folder, guess = arguments["checkpoint"], arguments["first_guess"]
+    folder, guess, initial = (arguments[name] for name in ("checkpoint", "first_guess", "initial"))
     identity = {}
     if folder is not None:
         from jenjoi.storage.identity import identity_of
@@ -240,7 +242,12 @@ def _stages(record: Record, network: Any, arguments: dict[str, Any]) -> Stages:
         # The data, the grid and the stations count as they were read.
         ignored = ("data", "grid", "stations", "checkpoint", "memory", "devices", "progress", "callback")
         identity = identity_of(**{name: value for name, value in arguments.items() if name not in ignored})
-    return Stages(folder, record, identity, network, guess and guess.network.step)
+    if initial is None:
+        return Stages(folder, record, identity, (network, guess and guess.process.network.step))
+    process = initial.process
+    networks = [process.network, process.joint_network] if process.joint_network else process.network
+    step = getattr(getattr(process.surrogate.regression, "simulator", None), "step", None)
+    return Stages(folder, record, identity, (networks, step, list(initial.methods.tuned.values())))
 
 
 def _with_sites(data: Any, grid: Any, auxiliary: Any, std: Any, stations: Any) -> tuple[Any, Any, Any]:

@@ -96,7 +96,9 @@ def verify(
     )
     # Members that stand for more have their spread set already.
     name = options.get("method") or model.methods.default
-    exact = model.methods.calibration.inner_members > len(members) or isinstance(resolve(name), Kalman)
+    exact = model.methods.calibration.inner_members > len(members) or isinstance(
+        resolve(name, model=model), Kalman
+    )
     variance = members.var(axis=0, ddof=0 if exact else min(1, len(members) - 1))
     estimates = {name if isinstance(name, str) else type(name).__name__: (members.mean(axis=0), variance)}
     estimates |= _rivals(

@@ -1,6 +1,7 @@
 """Whether anything may beat the linear-Gaussian model, found without compiling a network."""
 
 import logging
+import math
 
 import numpy as np
 from scipy import linalg
@@ -50,7 +51,8 @@ def first_guess_error(model: Model, dataset: Dataset) -> float:
 def linear_error(model: Model) -> float:
     """The mean squared error that the linear-Gaussian model expects of its own forecast of a window."""
     linear = model.linear.gaussian
-    assert isinstance(linear, Autoregression)
+    if not isinstance(linear, Autoregression):  # A kernel makes no forecast of its own.
+        return math.inf
     variances = np.sum((np.asarray(linear.basis) @ np.asarray(linear.noise)) ** 2, axis=1)
     return model.future * float(np.mean(variances + np.asarray(linear.left_out))) + 1e-20
 
@@ -65,8 +67,9 @@ def pays_for_an_ensemble(share: float) -> bool:
 
 def chance_lead(model: Model, frames: int) -> float:
     """The relative lead that chance gives a method on so many frames, each with the climate's patterns."""
-    assert isinstance(model.linear.gaussian, Autoregression)
-    return max(frames * model.linear.gaussian.degrees_of_freedom, 1) ** -0.5
+    linear = model.linear.gaussian
+    patterns = linear.degrees_of_freedom if isinstance(linear, Autoregression) else 1
+    return max(frames * patterns, 1) ** -0.5
 
 
 def _neighbours(model: Model) -> np.ndarray:
@@ -90,7 +93,7 @@ def _squares(
     """The sum of squares of the `unseen_targets`, before and after a cubic ridge regression."""
     centre = seen.mean(axis=0)
     # On a smooth field the differences between neighbours are tiny, and yet they drive the advection.
-    variances, axes = linalg.eigh(np.cov(seen.T).reshape(len(centre), -1))
+    variances, axes = linalg.eigh(np.cov(seen.T, bias=True).reshape(len(centre), -1))
     whitening = (axes / np.sqrt(np.abs(variances) + 1e-6 * variances[-1] + 1e-20))[:, -_COMPONENTS:]
 
     def features(inputs: np.ndarray) -> np.ndarray:
@@ -100,7 +103,11 @@ def _squares(
 
     design = features(seen)
     gram = design.T @ design
-    weights = linalg.solve(gram + _RIDGE * np.diag(np.diag(gram) + 1e-20), design.T @ targets, assume_a="pos")
+    weights = linalg.solve(
+        gram + _RIDGE * np.diag(np.diag(gram) + 1e-6 * np.diag(gram).mean()),
+        design.T @ targets,
+        assume_a="pos",
+    )
     guesses = features(unseen) @ weights
     # Only the share of the guesses that holds up counts, so that an overfit does not hide a real gain.
     explained = max(np.vdot(guesses, unseen_targets), 0) ** 2 / (np.vdot(guesses, guesses) + 1e-30)

@@ -36,9 +36,7 @@ _SAMPLED_FRAMES = 48  # Of each piece, for tuning a published method.
 
 def from_observations(gappy: Gappy, plan: Plan, stages: Stages) -> Model:
     """The model that explains the held-out observations best. Its `settings["held_out"]` has their error."""
-    if plan.method not in (None, "kalman") and gappy.pieces[0].frames < (
-        fewest := 4 * (plan.past + plan.future)
-    ):
+    if plan.method not in (None, "kalman") and gappy.pieces[0].frames < (fewest := _fewest_frames(plan)):
         raise ValueError(
             f"{plan.method} needs {fewest} frames in a row or more to learn from; kalman needs one"
         )
@@ -67,9 +65,19 @@ def _fitted(gappy: Gappy, plan: Plan, stages: Stages) -> Model:
     return model
 
 
+def _fewest_frames(plan: Plan) -> int:
+    """Those in a row that learning dynamics needs."""
+    return 4 * (plan.past + plan.future)
+
+
 def _may_be_nonlinear(model: Model, dataset: Dataset, fit: Fit, plan: Plan) -> bool:
     """Whether the smoother's draws show dynamics that both linear models miss."""
-    if fit.draws is None or not plan.budget.steps or plan.budget.left() <= 0:
+    if (
+        fit.draws is None
+        or fit.draws[0].shape[1] < _fewest_frames(plan)
+        or not plan.budget.steps
+        or plan.budget.left() <= 0
+    ):
         return False
     share = nonlinearity.polynomial_error(model, dataset) / nonlinearity.first_guess_error(model, dataset)
     return nonlinearity.pays_for_an_ensemble(share)

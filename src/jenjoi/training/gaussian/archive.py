@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jenjoi.gaussian.autoregression import Autoregression
+from jenjoi.gaussian.base import Gaussian
 from jenjoi.gaussian.moments import RANK, Layout, Moments, Shrinkage
 from jenjoi.gaussian.trend import Trend
 from jenjoi.training.archive.dataset import Dataset
@@ -120,8 +121,8 @@ def _splits(dataset: Dataset, layout: Layout) -> Iterator[tuple[np.ndarray, np.n
 class Fits(NamedTuple):
     """The model of the training frames, to be scored; and a function that gives that of all, to be kept."""
 
-    of_training: Autoregression
-    of_all: Callable[[], Autoregression]
+    of_training: Gaussian
+    of_all: Callable[[], Gaussian]
 
 
 def best_shrinkage(

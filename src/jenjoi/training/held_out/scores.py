@@ -54,7 +54,7 @@ class Scores(NamedTuple):
     def log_crps(self) -> np.ndarray:
         """That of each block, `(group, block)`. With logarithms, the hardest group does not decide alone."""
         excess = self.crps - _NOISE_REMOVED * self.noise_crps
-        return _log_by_block(excess if excess.sum() > 0 else _LEAST_KEPT * self.crps, self.count)
+        return _log_by_block(max(excess, _LEAST_KEPT * self.crps, key=np.sum), self.count)
 
     @property
     def log_rmse(self) -> np.ndarray:

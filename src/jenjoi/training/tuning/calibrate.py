@@ -43,8 +43,9 @@ def calibrate(
         method: By default the model's. A name then means the tuned settings, in the model that is returned.
             An instance is tuned over its `tunable` settings, and becomes the model's default. Of a list, each
             is tuned on the earlier half of the frames, and the best on the later half becomes the default.
-            `kalman` gets a factor on its variances, and a joint method a model error. A sampler gets the
-            fewest steps that cost under a tenth in CRPS.
+            `kalman` gets a factor on its variances, and a joint method a model error. The paper's
+            sampler gets the fewest steps that cost under a tenth in CRPS. The settings of `kalman` and
+            `transform` are the model's, so their names and all their instances share them.
     """
     listed = isinstance(method, list | tuple)
     entries: list[Any] = (

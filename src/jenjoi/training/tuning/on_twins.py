@@ -1,5 +1,6 @@
 """Tuning on an archive, where twin experiments stand in for the user's observations."""
 
+import dataclasses
 import functools
 
 from jenjoi import methods
@@ -8,12 +9,12 @@ from jenjoi.training.archive.dataset import Dataset
 from jenjoi.training.budget import Budget
 from jenjoi.training.fits.forecast_error import with_forecast_error
 from jenjoi.training.held_out.twins import twins
-from jenjoi.training.tuning.transform import first_space
+from jenjoi.training.tuning.transform import Settings, first_space
 from jenjoi.training.tuning.tune import Tunable, tuned_if_confirmed
 
 
-def tuned_on_twins(model: Model, dataset: Dataset, budget: Budget, name: str) -> Model:
-    """`model`, which has its first settings, with those of the method of that `name` tuned."""
+def tuned_on_twins(model: Model, dataset: Dataset, budget: Budget, name: str, afresh: bool = True) -> Model:
+    """`model` with the method of that `name` tuned. `afresh`, it has `with_first_settings` and no others."""
 
     @functools.cache
     def trusting(share: float) -> Model:
@@ -21,7 +22,12 @@ def tuned_on_twins(model: Model, dataset: Dataset, budget: Budget, name: str) ->
 
     tunable = None
     if name == "transform":
-        tunable = Tunable(first_space(model), lambda settings: settings.put_in(trusting(settings.trust)))
+        space = first_space(model)
+        starts = space.starts if afresh else (Settings.of(model), *space.starts)
+        tunable = Tunable(
+            dataclasses.replace(space, starts=starts),
+            lambda settings: model if settings == starts[0] else settings.put_in(trusting(settings.trust)),
+        )
     method = methods.resolve(name, model=model)
     cases, unseen = (twins(model, method, dataset, budget, draw) for draw in (0, 1))
     return tuned_if_confirmed(model, name, cases, unseen, budget, tunable)

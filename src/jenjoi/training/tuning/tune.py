@@ -155,7 +155,8 @@ def _of_leaves(model: Model, name: str, method: Any) -> Tunable:
     """The method's `tunable` numbers and solver steps, and those of the model that it depends on."""
     if "bandwidth" in method.tunable and method.bandwidth is None:
         method = dataclasses.replace(method, bandwidth=float(model.methods.calibration.bandwidth.max()))
-    numbers = {x: getattr(method, x) for x in method.tunable if isinstance(getattr(method, x), float | int)}
+    given = {setting: np.asarray(getattr(method, setting)) for setting in method.tunable}
+    numbers = {setting: x.item() for setting, x in given.items() if not x.ndim and x.dtype.kind in "fi"}
     ladders = {setting: _ladder(method, setting) for setting in numbers}
     if hasattr(method, "steps") and getattr(method, "sampler", None) is None:
         numbers["steps"] = method.steps
@@ -185,10 +186,10 @@ def _point(**values: float) -> Any:
     return dataclasses.make_dataclass("Settings", list(values), frozen=True)(**values)
 
 
-def _ladder(method: Method, setting: str) -> tuple[float, ...]:
+def _ladder(method: Any, setting: str) -> tuple[float, ...]:
     """Halvings and doublings that the method accepts. An inflation's are of its excess over 1."""
     base = float(setting == "inflation")
-    excess = getattr(method, setting) - base
+    excess = float(getattr(method, setting)) - base
     values = [base + excess * factor for factor in _DOUBLINGS]
     if setting == "model_error" or not excess:  # Doubling cannot leave zero.
         values = [base + share for share in _SHARES]
