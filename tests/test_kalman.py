@@ -18,7 +18,10 @@ from jenjoi.gaussian.parts import Parts
 from jenjoi.gaussian.tiles import Tiles
 from jenjoi.gaussian.trend import Trend
 from jenjoi.runtime.compilations import quickly_compiled
+from jenjoi.training.budget import Budget
 from jenjoi.training.fits.nonlinearity import chance_lead
+from jenjoi.training.held_out.scores import Scores
+from jenjoi.training.tuning.tune import select
 
 pytestmark = pytest.mark.usefixtures("optimised")
 
@@ -190,7 +193,18 @@ def test_a_lead_on_a_few_frames_of_a_smooth_field_is_chance(gaussian_model):
     variances = np.linalg.eigvalsh(np.cov(frames.T))
     patterns = variances.sum() ** 2 / np.sum(variances**2)
     assert gaussian_model.gaussian.degrees_of_freedom == pytest.approx(patterns, rel=0.15)
-    assert chance_lead(gaussian_model, 6) > 0.08 > chance_lead(gaussian_model, 600)
+
+    class Cases:
+        def scores(self, model, method):
+            sums = np.ones((len(Scores._fields), 1, 1))
+            sums[1], sums[2] = {"kalman": 1.0, "transform": 0.92}[model.method], 0
+            return Scores.of_runs([sums], 1)
+
+    def winner(held_out):
+        candidates = [gaussian_model.replace(method=name) for name in ("kalman", "transform")]
+        return select(candidates, Cases(), Budget(), chance=chance_lead(gaussian_model, held_out))[0].method
+
+    assert (winner(6), winner(600)) == ("kalman", "transform")
 
 
 @pytest.mark.slow
