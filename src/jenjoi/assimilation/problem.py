@@ -3,7 +3,8 @@
 import dataclasses
 import math
 import warnings
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +24,12 @@ from jenjoi.runtime.slabs import Slab
 
 _DEFAULT_MEMBERS = 10
 _COPIES_OF_OUTPUT = 3  # The scan's output, its reordering, and the deviations behind the spread.
+
+
+class Derived(NamedTuple):
+    """Auxiliary fields that come from the observations themselves. `read` gives those of a slice of frames."""
+
+    read: Callable[[slice], np.ndarray]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,7 +70,7 @@ class Problem:
             state = before.replace(unfinished=(before, earlier[:-1])) if len(earlier) > 1 else before
         model = self.model
         gaussian = model.linear.gaussian if isinstance(self.method, methods.Kalman) else None
-        if (gaussian.trend.periods if gaussian else model.process.cycles) and source.clock(0) is None:
+        if (gaussian.trend.has_seasons if gaussian else model.process.cycles) and source.clock(0) is None:
             warnings.warn("the observations have no times, so the model's seasons are left out", stacklevel=4)
             model = model._with_process(cycles=None)._with_linear(
                 gaussian=gaussian and gaussian.replace(trend=gaussian.trend.without_seasons())
@@ -85,6 +92,10 @@ class Problem:
     def with_auxiliary(self, source: Source, given: Any) -> Source:
         """`source` with the auxiliary fields of its frames, if the model takes any."""
         model, response = self.model, self.model.process.response
+        if isinstance(given, Derived):
+            return dataclasses.replace(
+                source, read=lambda frames: source.read(frames).replace(auxiliary=given.read(frames))
+            )
         if isinstance(model.process.network, Simulator) and "auxiliary" in model.process.network.takes:
             if given is None or len(given := as_floats(given, "auxiliary")) != source.frames:
                 raise ValueError(

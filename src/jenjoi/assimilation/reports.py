@@ -54,7 +54,7 @@ class Listing(Sequel):
         else:
             index = np.nonzero(~np.isnan(given.values))
             table = pd.DataFrame(
-                self._places(result, index)
+                self._places(index)
                 | {
                     name: np.asarray(getattr(given, part))[index]
                     for name, part in [("value", "values"), ("std", "std")]
@@ -142,20 +142,19 @@ class Listing(Sequel):
             return np.sum(given.weights * found, axis=-1).mean(axis=0)
         return self.plain.mean if isinstance(given, Gridded) else None
 
-    def _places(self, result: Result, index: tuple[np.ndarray, ...]) -> dict[str, Any]:
+    def _places(self, index: tuple[np.ndarray, ...]) -> dict[str, Any]:
         labels, frame = labels_of(self.model), self.frames.start + index[0]
         if not isinstance(self.observations, Gridded):
             return {"frame": frame} | {f"index_{axis}": values for axis, values in enumerate(index[1:])}
         if self.model.domain.leading_channels:
             index = (index[0], *index[2:], index[1])
-        dated = self.source.labelled and labels.time in result.mean.coords
-        places = {labels.time: result.mean[labels.time].values[index[0]] if dated else frame}
+        mean = self.labelled(self.plain.mean)
+        dated = self.source.labelled and labels.time in mean.coords
+        places = {labels.time: mean[labels.time].values[index[0]] if dated else frame}
         places |= {
-            dim: (
-                result.mean[dim].values
-                if self.model.domain.sites and self.source.labelled
-                else np.array(values)
-            )[at]
+            dim: (mean[dim].values if self.model.domain.sites and self.source.labelled else np.array(values))[
+                at
+            ]
             for dim, values, at in zip(labels.dims, labels.coords, index[1:], strict=False)
         }
         return places | {"variable": np.array(labels.variables)[index[-1] * self.model.domain.has_channels]}

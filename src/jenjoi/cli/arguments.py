@@ -119,6 +119,7 @@ def _fill(parser: Parser) -> None:
     add("--std", type=float, help="the error of the values that are there (default: estimated)")
     add("--keep", choices=kept, default="members", help="write every member, or mean and spread")
     add("--keep-observed", action="store_true", help="leave the values that are there as they are")
+    add("--every-step", action="store_true", help="also fill the times that the record lacks")
     add("--save-model", type=Path, metavar="DIR", help="also keep the model, for jenjoi filter")
 
 

@@ -35,7 +35,9 @@ def run(args: Namespace) -> None:
         jenjoi.save(model, args.save_model, overwrite=args.overwrite)
     passed = {name: options[name] for name in ("key", "devices", "dtype", "progress")}
     results, frames = (
-        filled(model, data, args.std, args.keep_observed, chunk="auto", keep=args.keep, **passed),
+        filled(
+            model, data, args.std, args.keep_observed, args.every_step, chunk="auto", keep=args.keep, **passed
+        ),
         0,
     )
 

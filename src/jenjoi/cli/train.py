@@ -21,6 +21,7 @@ from jenjoi.runtime.arrays import is_labelled, is_table
 from jenjoi.runtime.placement import is_first_process
 from jenjoi.storage.checkpoints import check_destination
 from jenjoi.training.archive.record import read_record
+from jenjoi.training.from_observations.filling import RIVALS
 from jenjoi.training.from_observations.pieces import frame_model
 from jenjoi.training.tuning.tune import verdict
 
@@ -83,11 +84,11 @@ def report(model: jenjoi.Model) -> None:
     """Print the model's method, and what it found of observations that it learned from."""
     for name, std in fitted_std(model).items():
         print(f"estimated the std of {name} as {std:g}")
-    if (errors := model.report.held_out.get("rmse")) is not None:
-        listed = ", ".join(
-            f"{name} {x:.4g}" for name, x in zip(labels_of(model).variables, errors.tolist(), strict=True)
-        )
-        print(f"RMSE at held-out observations, their own error included: {listed}")
+    titles = {"rmse": "RMSE at held-out observations, their own error included"}
+    for key, title in (titles | {rival: f"  by {rival} alone" for rival in RIVALS}).items():
+        if (errors := model.report.held_out.get(key)) is not None:
+            pairs = zip(labels_of(model).variables, errors.tolist(), strict=True)
+            print(f"{title}: {', '.join(f'{name} {x:.4g}' for name, x in pairs)}")
     print(verdict(model))
 
 

@@ -34,6 +34,7 @@ class Source:
         merged: If slots hold means of several reports: for those of a slice of frames, the frame, the slot,
             and the log-likelihood that the mean hides.
         labelled: Whether it came as a table or an xarray object.
+        present: If it lacks some frames: the numbers of the others, and any stamps of their own.
     """
 
     frames: int
@@ -47,6 +48,7 @@ class Source:
     listing: Callable[[slice], Any] | None = None
     merged: Callable[[slice], tuple[np.ndarray, np.ndarray, np.ndarray]] | None = None
     labelled: bool = False
+    present: tuple[np.ndarray, np.ndarray | None] | None = None
 
 
 def array_source(

@@ -13,6 +13,7 @@ from jax import Array
 
 from jenjoi.gaussian.base import (
     JITTER,
+    Advanced,
     Gaussian,
     Posterior,
     Reports,
@@ -50,7 +51,7 @@ class _Memory(NamedTuple):
 
 
 class Autoregression(Gaussian):
-    """anomaly = `basis` z + N(0, diag(`left_out`)), where z(t) = `step` s(t − 1) + `noise` ε.
+    """anomaly = `basis` z + a remainder of variance `left_out`, where z(t) = `step` s(t − 1) + `noise` ε.
 
     The state s holds z, and then running means of its leading entries: m(t) = (1 − α) m(t − 1) + α z(t − 1).
     With α = 1 that is the frame before, and a small α gives a long memory at little cost.
@@ -62,6 +63,8 @@ class Autoregression(Gaussian):
         means: The α and the length of each running mean.
         swing: What `step` and `noise`, side by side, gain with the sine and the cosine of the trend's first
             period; `(2, rank, state + rank)`.
+        texture: Samples of the remainder, `(values, sample)`, with rows of length one. The filter takes the
+            remainder for white noise, but members draw it as mixtures of these, and so are as smooth as the field.
     """
 
     basis: Array
@@ -71,6 +74,7 @@ class Autoregression(Gaussian):
     climate: Array
     means: tuple[tuple[float, int], ...] = struct.field(pytree_node=False)
     swing: Array | None = None
+    texture: Array | None = None
 
     @property
     def lag(self) -> int:
@@ -135,13 +139,20 @@ class Autoregression(Gaussian):
         belief = memory.belief._replace(states=jnp.hstack([mean, states - mean]), covariance=covariance)
         return memory._replace(belief=belief)
 
-    def _advanced(
+    def _advanced(self, memory: _Memory, reports: Reports, key: Array, tangent: Tangent) -> Advanced:
+        predict, update = jax.random.split(key)
+        belief, rank = self._predicted(memory.belief, predict), len(self.step)
+        variance = jnp.sum(self.basis @ belief.covariance[:rank, :rank] * self.basis, axis=1)
+        forecast = self.basis @ belief.states[:rank, 0], jnp.maximum(variance, 0) + self.left_out
+        return *self._analysed(memory._replace(belief=belief), reports, update, tangent), forecast
+
+    def _analysed(
         self, memory: _Memory, reports: Reports, key: Array, tangent: Tangent
     ) -> tuple[_Memory, Surprise]:
         (values, rank), table, rest = self.basis.shape, self.basis, jnp.sqrt(self.left_out)
         if tangent is not None:
             if rank < values and len(reports.mask) ** 2 * max(values, len(reports.mask)) <= _MOST_DENSE_WORK:
-                return self._advanced_densely(memory, reports, key, tangent)
+                return self._analysed_densely(memory, reports, key, tangent)
             table, rest = tangent(table.T).T, tangent(rest[None])[0]
         belief, surprise = self._filtered(memory.belief, reports, key, table, rest)
 
@@ -151,7 +162,7 @@ class Autoregression(Gaussian):
         seen = total / jnp.where(precision > 0, precision, 1)
         return _Memory(belief, pushed(memory.seen, seen), pushed(memory.precision, precision)), surprise
 
-    def _advanced_densely(
+    def _analysed_densely(
         self, memory: _Memory, reports: Reports, key: Array, tangent: Callable[[Array], Array]
     ) -> tuple[_Memory, Surprise]:
         """For y = H x + noise. With D = diag(`left_out`), z sees errors S = H D Hᵀ + R, which are whitened.
@@ -182,14 +193,13 @@ class Autoregression(Gaussian):
     def _filtered(
         self, belief: _Belief, reports: Reports, key: Array, table: Array, rest: Array
     ) -> tuple[_Belief, Surprise]:
-        """`belief` one frame on. The reports' cells index the basis's `table`, and the size of the `rest`."""
-        keys, size = jax.random.split(key), min(BATCH, len(reports.mask))
-        count, belief = reports.mask.sum(), self._predicted(belief, keys[0])
+        """`belief` given the reports, whose cells index the basis's `table` and the size of the `rest`."""
+        count, size = reports.mask.sum(), min(BATCH, len(reports.mask))
         batches = -(-len(reports.mask) // size)
         order, members = jnp.nonzero(reports.mask, size=len(reports.mask))[0], belief.states.shape[1] - 1
 
         def noise_of(number: Array) -> Array:
-            return balanced_noise(jax.random.fold_in(keys[1], number), (size, members))
+            return balanced_noise(jax.random.fold_in(key, number), (size, members))
 
         def batch(together: int, number: Array, carry: tuple[_Belief, Surprise]) -> tuple[_Belief, Surprise]:
             places = number * together * size + jnp.arange(together * size)
@@ -231,7 +241,11 @@ class Autoregression(Gaussian):
         fields, variance = self.basis @ states, jnp.sum(self.basis @ covariance[-1 - back] * self.basis, 1)
         # What the basis leaves out is known only from a report in the same cell and frame.
         kept = 1 / (1 + self.left_out * memory.precision[-1 - back])
-        rest = jnp.sqrt(kept * self.left_out)[:, None] * balanced_noise(key, fields[:, 1:].shape)
+        if self.texture is None:
+            noise = balanced_noise(key, fields[:, 1:].shape)
+        else:
+            noise = self.texture @ balanced_noise(key, (self.texture.shape[1], fields.shape[1] - 1))
+        rest = jnp.sqrt(kept * self.left_out)[:, None] * noise
         return Posterior(
             kept * fields[:, 0] + (1 - kept) * memory.seen[-1 - back],
             kept**2 * jnp.maximum(variance, 0) + kept * self.left_out,

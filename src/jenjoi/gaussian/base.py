@@ -60,6 +60,18 @@ class Surprise(NamedTuple):
     log_determinant: Array
 
 
+class Innovation(NamedTuple):
+    """A frame's `mean` and `variance` before its reports, `(values,)`, and the reports' dᵀ S⁻¹ d."""
+
+    mean: Array
+    variance: Array
+    squares: Array
+
+
+# The anomaly's new memory, the reports' surprise, and the mean and the variance before them.
+Advanced = tuple[Any, Surprise, tuple[Array, Array]]
+
+
 def pooled(
     values: Array, variance: Array, mask: Array, group: Array, groups: int
 ) -> tuple[Array, Array, Surprise]:
@@ -143,8 +155,8 @@ class Gaussian(struct.PyTreeNode):
         key: Array,
         auxiliary: Array | None = None,
         tangent: Tangent = None,
-    ) -> tuple[Memory, Array, Array]:
-        """One frame on: the new memory, and the reports' log-likelihood and squared innovations."""
+    ) -> tuple[Memory, Array, Innovation]:
+        """One frame on: the new memory, and the reports' log-likelihood and innovation."""
         centre, size = self.trend.at(frame, auxiliary)
         expected = reports.predicted(centre) if tangent is None else tangent(centre[None])[0]
         standard = reports._replace(
@@ -154,11 +166,14 @@ class Gaussian(struct.PyTreeNode):
         )
         standard, hidden = _merged(standard)
         with jax.default_matmul_precision("highest"):
-            anomalies, surprise = self.in_season(frame)._advanced(memory.anomalies, standard, key, tangent)
+            anomalies, surprise, (mean, variance) = self.in_season(frame)._advanced(
+                memory.anomalies, standard, key, tangent
+            )
         surprise = jax.tree.map(jnp.add, surprise, hidden)
         constant = reports.mask.sum() * jnp.log(2 * math.pi * size**2)
         memory = Memory(pushed(memory.centres, centre), pushed(memory.sizes, size), anomalies)
-        return memory, -(constant + surprise.squares + surprise.log_determinant) / 2, surprise.squares
+        log_likelihood = -(constant + surprise.squares + surprise.log_determinant) / 2
+        return memory, log_likelihood, Innovation(centre + size * mean, size**2 * variance, surprise.squares)
 
     def posterior(self, memory: Memory, back: Array | int, key: Array) -> Posterior:
         """That of the frame `back` frames before the latest, given all reports so far."""
@@ -200,7 +215,7 @@ class Gaussian(struct.PyTreeNode):
     def _started(self, memory: Any, past: Array) -> Any:
         raise NotImplementedError
 
-    def _advanced(self, memory: Any, reports: Reports, key: Array, tangent: Tangent) -> tuple[Any, Surprise]:
+    def _advanced(self, memory: Any, reports: Reports, key: Array, tangent: Tangent) -> Advanced:
         raise NotImplementedError
 
     def _posterior(self, memory: Any, back: Array | int, key: Array) -> Posterior:

@@ -18,6 +18,7 @@ from jenjoi.gaussian import waves
 from jenjoi.gaussian.base import (
     JITTER,
     SMALLEST_NOISE,
+    Advanced,
     Gaussian,
     Posterior,
     Reports,
@@ -31,7 +32,7 @@ from jenjoi.gaussian.parts import Parts
 from jenjoi.gaussian.tiles import TILE, Tiles
 from jenjoi.linalg.dense import mapped, whitening
 
-_NEIGHBOURS = 320  # Besides a tile's own reports.
+NEIGHBOURS = 320  # Besides a tile's own reports.
 
 
 class _Frames(NamedTuple):
@@ -77,12 +78,12 @@ class Kriging(Gaussian):
         """Draws of the anomaly, `(run, frame, values)`."""
 
         def channel(parts: Parts, key: Array) -> Array:
-            sizes, lapses = waves.amplitudes(parts), jnp.abs(jnp.arange(frames)[:, None] - jnp.arange(frames))
-            # An autoregression from its stationary start, as a triangular matrix.
-            kept = jnp.exp(-1 / parts.memory)[:, None, None]
-            roots = jnp.tril(kept**lapses * jnp.sqrt(1 - kept**2 * (jnp.arange(frames) > 0)))
-            noise = jax.random.normal(key, (*sizes.shape, runs, frames), jnp.float32)
-            coefficients = jnp.einsum("pcw,pts,pcwrs->cwrt", sizes, roots, noise)
+            sizes = waves.amplitudes(parts)
+            noise = jax.random.normal(key, (1 + frames, *sizes.shape, runs), jnp.float32)
+            _, standard = jax.lax.scan(
+                lambda x, new: (waves.following(parts, x, new),) * 2, noise[0], noise[1:]
+            )
+            coefficients = jnp.einsum("pcw,tpcwr->cwrt", sizes, standard)
             return waves.on_cells(parts, coefficients.reshape(*sizes.shape[1:], -1))
 
         keys = jax.random.split(key, len(self.parts.memory))
@@ -119,17 +120,15 @@ class Kriging(Gaussian):
         with jax.default_matmul_precision("highest"):
             return self._noted(memory, reports, jax.random.key(0))[0]._replace(count=memory.count)
 
-    def _advanced(
-        self, memory: _Memory, reports: Reports, key: Array, tangent: Tangent
-    ) -> tuple[_Memory, Surprise]:
+    def _advanced(self, memory: _Memory, reports: Reports, key: Array, tangent: Tangent) -> Advanced:
         if tangent is not None:
             raise ValueError(
                 "this model's Gaussian part is kriged from places, and neither an operator nor correlated "
                 "errors have any; use transform"
             )
         memory, hidden = self._noted(memory, reports, key)
-        latest, surprise = self._solved(memory, 0)
-        return memory._replace(latest=latest), jax.tree.map(jnp.add, surprise, hidden)
+        latest, surprise, forecast = self._solved(memory, 0)
+        return memory._replace(latest=latest), jax.tree.map(jnp.add, surprise, hidden), forecast
 
     def _posterior(self, memory: _Memory, back: Array | int, key: Array) -> Posterior:
         if isinstance(back, int) and not back:
@@ -140,8 +139,9 @@ class Kriging(Gaussian):
     def _noted(self, memory: _Memory, reports: Reports, key: Array) -> tuple[_Memory, Surprise]:
         """`memory` with the draws one frame on, and that frame's `reports`; and the surprise within slots."""
         keys, channels, cells = jax.random.split(key), len(memory.waves), len(self.parts.places)
-        kept = jnp.exp(-1 / self.parts.memory)[..., None, None, None]
-        moved = kept * memory.waves + jnp.sqrt(1 - kept**2) * balanced_noise(keys[0], memory.waves.shape)
+        moved = jax.vmap(lambda index, *given: waves.following(self.parts.of(index), *given))(
+            jnp.arange(channels), memory.waves, balanced_noise(keys[0], memory.waves.shape)
+        )
 
         nearest = jnp.take_along_axis(reports.cells, reports.weights.argmax(axis=1)[:, None], axis=1)[:, 0]
         places = jnp.sum(reports.weights[..., None] * self.parts.places[reports.cells % cells], axis=1)
@@ -210,31 +210,37 @@ class Kriging(Gaussian):
             representatives=frames.representatives.at[0].set(representatives),
         ), filled(ages, before.ages[0] + 1)
 
-    def _solved(self, memory: _Memory, back: Array | int) -> tuple[Posterior, Surprise]:
+    def _solved(self, memory: _Memory, back: Array | int) -> tuple[Posterior, Surprise, tuple[Array, Array]]:
+        """A frame's posterior, its reports' surprise, and its mean and variance given earlier frames alone."""
         frame = len(memory.frames.precision) - 1 - back
 
         def channel(index: Array) -> tuple[Array, Array, Surprise]:
             parts, recent = self.parts.of(index), jax.tree.map(lambda x: x[:, index], memory.frames)
             tiles, ages = jnp.arange(len(self.tiles.near)), memory.ages[:, index]
-            found, variance, surprise = mapped(
+            found, moments, surprise = mapped(
                 lambda tile: self._tile(parts, recent, ages, frame, tile), tiles
             )
-            slots = jnp.minimum(self.tiles.slots, variance.size - 1)
+            slots = jnp.minimum(self.tiles.slots, len(tiles) * TILE - 1)
             draws = waves.on_cells(parts, recent.coefficients[frame])
             return (
-                found.reshape(variance.size, -1)[slots].at[:, 1:].add(draws),
-                variance.ravel()[slots],
+                found.reshape(len(tiles) * TILE, -1)[slots].at[:, 1:].add(draws),
+                moments.reshape(-1, 3)[slots],
                 surprise,
             )
 
-        found, variance, surprise = jax.lax.map(channel, jnp.arange(len(memory.waves)))
+        found, moments, surprise = jax.lax.map(channel, jnp.arange(len(memory.waves)))
+        variance, earlier_mean, earlier_variance = moments.reshape(-1, 3).T
         found = found.reshape(variance.size, -1)
-        return Posterior(found[:, 0], variance.ravel(), found[:, 1:].T), jax.tree.map(jnp.sum, surprise)
+        posterior = Posterior(found[:, 0], variance, found[:, 1:].T)
+        return posterior, jax.tree.map(jnp.sum, surprise), (earlier_mean, earlier_variance)
 
     def _tile(
         self, parts: Parts, recent: _Frames, ages: Array, frame: Array | int, tile: Array
     ) -> tuple[Array, Array, Surprise]:
-        """The kriged misfits and the variance in its slots; and its reports' surprise, given earlier ones."""
+        """In its slots the kriged misfits, and the variance beside the forecast's mean and variance.
+
+        And its reports' surprise, given earlier ones.
+        """
         own = tile * TILE + jnp.arange(TILE)
         wet, targets = self.tiles.cells[own] >= 0, parts.places[self.tiles.cells[own]]
         frames, slots, used = self._chosen(parts, recent, frame, tile, targets[:, : parts.axes], wet)
@@ -257,26 +263,32 @@ class Kriging(Gaussian):
         surprise = Surprise(
             jnp.sum(mine * misfits[:, 0] ** 2), -2 * jnp.sum(mine * jnp.log(jnp.diag(inverse)))
         )
-        variance = jnp.maximum(
-            parts.between(targets, targets, own=parts.in_cells) - jnp.sum(cross**2, axis=0), 0
+        prior, earlier = (
+            parts.between(targets, targets, own=parts.in_cells),
+            cross * (frames < frame)[:, None],
         )
-        return cross.T @ misfits, variance, surprise
+        variance, before = (jnp.maximum(prior - jnp.sum(x**2, axis=0), 0) for x in (cross, earlier))
+        return cross.T @ misfits, jnp.column_stack([variance, misfits[:, 0] @ earlier, before]), surprise
 
     def _chosen(
         self, parts: Parts, recent: _Frames, frame: Array | int, tile: Array, positions: Array, wet: Array
     ) -> tuple[Array, Array, Array]:
         """The frames and slots of the reports for a tile, and which of them hold one."""
-        positions, places, stretch = jax.lax.stop_gradient((positions, recent.places, parts.stretch))
+        positions, places, parts = jax.lax.stop_gradient((positions, recent.places, parts))
         centre = jnp.mean(positions, axis=0, where=wet[:, None])
-        radius = jnp.mean(jnp.sum((stretch * (positions - centre)) ** 2, axis=1), where=wet)
+        radius = jnp.mean(jnp.sum(parts.isotropic(positions - centre) ** 2, axis=1), where=wet)
         slots = recent.representatives[:, self.tiles.near[tile]]
         frames = jnp.arange(len(slots))[:, None]
-        apart = jnp.sum((stretch * (places[frames, slots, : parts.axes] - centre)) ** 2, axis=-1)
+        offsets = places[frames, slots, : parts.axes] - centre
+        apart = jnp.sum(parts.isotropic(offsets) ** 2, axis=-1)
+        for velocity in () if parts.velocity is None else parts.velocity:
+            upstream = parts.isotropic(offsets - velocity * (frames - frame)[..., None])
+            apart = jnp.minimum(apart, jnp.sum(upstream**2, axis=-1))
         # A frame counts as far as the tile's radius.
         remoteness = (apart + radius * (frames - frame) ** 2) / self.tiles.spacing
         others = (slots >= 0) & ((frames != frame) | (slots // TILE != tile))
         scores, best = jax.lax.top_k(
-            jnp.where(others, -remoteness, -jnp.inf).ravel(), min(_NEIGHBOURS, slots.size)
+            jnp.where(others, -remoteness, -jnp.inf).ravel(), min(NEIGHBOURS, slots.size)
         )
         own = tile * TILE + jnp.arange(TILE)
         return (

@@ -25,14 +25,19 @@ from jenjoi.gaussian.trend import Trend
 RANK, _MEANS = 256, ((1.0, 160), (0.25, 48), (0.04, 48))
 LANDMARKS = 1600  # Values whose covariances are formed. The others are regressed on them.
 _MOST_STORED_NUMBERS, _MOST_POOLED_VALUES = 2**26, 2**19
+_TEXTURES = 64  # Chance correlations of the remainder between far places are then about an eighth.
 
 
 class Layout(NamedTuple):
-    """`sea` is `(channel, *space)`, `places` is `(cell, axis)`, and `periodic` is None without a grid."""
+    """`sea` is `(channel, *space)`, `places` is `(cell, axis)`, and `periodic` is None without a grid.
+
+    A `day` has that many frames, or 0 if it has no whole number of them.
+    """
 
     sea: np.ndarray
     places: np.ndarray
     periodic: tuple[bool, ...] | None
+    day: int = 0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -113,6 +118,17 @@ class Moments:
         error = _root(joint[:rank, :rank] - step @ joint[rank:, :rank])
         parts = (basis * unit[:, None], left_out, step, error, _root(joint[rank:, rank:]))
         return Autoregression(trend, *(jnp.asarray(x, jnp.float32) for x in parts), means)  # type: ignore[call-arg,arg-type]
+
+    def with_texture(self, model: Autoregression) -> Autoregression:
+        """`model` with samples of what its basis leaves out of these frames."""
+        frames = np.concatenate(self._runs)
+        frames = frames[np.linspace(0, len(frames) - 1, min(_TEXTURES, len(frames)), dtype=int)].T
+        basis = np.asarray(model.basis) / self._unit[:, None]
+        if basis.shape[1] == len(self._wet):
+            return model
+        rest = frames - basis @ linalg.lstsq(basis, frames, lapack_driver="gelsy")[0]
+        texture = rest / (np.linalg.norm(rest, axis=1, keepdims=True) + 1e-20)
+        return model.replace(texture=jnp.asarray(texture, jnp.float32))
 
     def _lagged(self, values: Any, stride: int = 1, only_now: bool = False) -> list[np.ndarray]:
         """Each frame of those `values`, and then the blocks of the state before it; `(time, values)` each."""

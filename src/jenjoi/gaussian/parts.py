@@ -17,8 +17,9 @@ class Parts(struct.PyTreeNode):
 
         a (1 + r) e⁻ʳ + b e⁻ʳ + c + d [same place] + e u·u′ exp(−distance / `reach`),
 
-    with r = distance / `range`, the `variances` a to e, and the covariates u. So it is a first-order
-    autoregression, and the sum is a state-space model.
+    with r = |Δx − `velocity` Δt| / `range`, the `variances` a to e, and the covariates u. So it is a
+    first-order autoregression whose first two terms move, and the sum is a state-space model. Lengths are
+    measured after the map x ↦ `stretch` ∘ (x + x `shear`), which lets the anisotropy lie at any angle.
 
     Attributes:
         memory, range, reach: `(channel, part)`, in frames and in cells.
@@ -27,6 +28,8 @@ class Parts(struct.PyTreeNode):
         drift: The mean square of the trend's slopes in the covariates, `(channel,)`.
         places: Each cell's position along those axes, and then its covariates, `(cell, axis + covariate)`.
         in_cells: Whether the cells have the term d too. If not, it is a station's own.
+        shear: `(channel, axis, axis)`, of which the part above the diagonal counts.
+        velocity: In cells per frame, `(channel, part, axis)`. Models of earlier releases have neither.
     """
 
     memory: Array
@@ -37,6 +40,8 @@ class Parts(struct.PyTreeNode):
     drift: Array
     places: Array
     in_cells: bool = struct.field(pytree_node=False, default=True)
+    shear: Array | None = None
+    velocity: Array | None = None
 
     @classmethod
     def guessed(cls, positions: np.ndarray, covariates: np.ndarray, channels: int) -> "Parts":
@@ -44,7 +49,9 @@ class Parts(struct.PyTreeNode):
         extent = max(float(np.linalg.norm(np.ptp(positions, axis=0))), 1)
         one = ([100, 5, 0.5], extent / np.array([8, 8, 16]), [extent] * 3, [[0.1, 0.1, 0.1, 0.01, 0.05]] * 3)
         arrays = (jnp.array([x] * channels, jnp.float32) for x in (*one, [1] * positions.shape[1], 1))
-        return cls(*arrays, jnp.asarray(np.hstack([positions, covariates]), jnp.float32))  # type: ignore[call-arg, arg-type]
+        places, axes = jnp.asarray(np.hstack([positions, covariates]), jnp.float32), positions.shape[1]
+        shear, velocity = (jnp.zeros((channels, rows, axes), jnp.float32) for rows in (axes, 3))
+        return cls(*arrays, places, shear=shear, velocity=velocity)  # type: ignore[call-arg, arg-type, misc]
 
     @property
     def axes(self) -> int:
@@ -56,25 +63,42 @@ class Parts(struct.PyTreeNode):
             places=self.places
         )
 
+    @property
+    def metric(self) -> Array:
+        """The matrix of one channel that maps a row of positions to where distances are Euclidean."""
+        identity = jnp.eye(self.axes, dtype=jnp.float32)
+        return self.stretch * (identity if self.shear is None else identity + jnp.triu(self.shear, 1))
+
+    def isotropic(self, positions: Array) -> Array:
+        """`positions`, `(..., axis)`, mapped by the `metric`. Equal ones stay equal to the bit."""
+        return sum(positions[..., axis, None] * row for axis, row in enumerate(self.metric))  # type: ignore[return-value]
+
     def between(self, here: Array, there: Array, lapse: Array | float = 0.0, own: Any = True) -> Array:
         """The covariance of one channel between places `(..., axis + covariate)` that broadcast.
 
-        The term d counts where `own` holds.
+        `here` is `lapse` frames later than `there`. The term d counts where `own` holds.
         """
-        gaps = [here[..., axis] - there[..., axis] for axis in range(self.axes)]
-        same = own & (sum(gap**2 for gap in gaps) < SAME_PLACE**2)
-        distance = jnp.sqrt(
-            sum((factor * gap) ** 2 for factor, gap in zip(self.stretch, gaps, strict=True)) + 1e-12
+        axes = range(self.axes)
+        same = own & (sum((here[..., axis] - there[..., axis]) ** 2 for axis in axes) < SAME_PLACE**2)
+        first, second = self.isotropic(here), self.isotropic(there)
+        motion = (
+            0 * self.range[:, None] * self.stretch if self.velocity is None else self.isotropic(self.velocity)
         )
+
+        def distance(shifts: Any) -> Array:
+            return jnp.sqrt(sum((first[..., i] - second[..., i] - shifts[i]) ** 2 for i in axes) + 1e-12)
+
         products = [here[..., i] * there[..., i] for i in range(self.axes, here.shape[-1])]
         total = jnp.float32(0)
         for part, sizes in enumerate(self.variances):
-            r = distance / self.range[part]
+            r = distance([speed * lapse for speed in motion[part]]) / self.range[part]
             space = (
                 (sizes[SMOOTH] * (1 + r) + sizes[ROUGH]) * jnp.exp(-r) + sizes[CONSTANT] + sizes[OWN] * same
             )
             if products:
-                space += sizes[COVARIATE] * sum(products) * jnp.exp(-distance / self.reach[part])
+                space += (
+                    sizes[COVARIATE] * sum(products) * jnp.exp(-distance([0] * self.axes) / self.reach[part])
+                )
             total += space * jnp.exp(-jnp.abs(lapse) / self.memory[part])
         return total
 

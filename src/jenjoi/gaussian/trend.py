@@ -4,14 +4,16 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 from jax import Array
+from scipy import sparse
 
 _FOLDS = 4
 _HARMONICS = 8
 _FEWEST_CYCLES = 2  # One would pass for weather.
+_MOST_PROFILE_VALUES, _LEAST_PROFILE_GAIN = 2**23, 0.01  # Its size and its worth, as a share of the variance.
 
 
 class Trend(struct.PyTreeNode):
-    """centre = `waves`ᵀ w(t) + `slopes` · given(t), and log size = `log_size`ᵀ w(t).
+    """centre = `waves`ᵀ w(t) + `profile`[t] + `slopes` · given(t), and log size = `log_size`ᵀ w(t).
 
     w holds a one, and then the sine and the cosine of each of the `periods`, which are in frames.
 
@@ -19,6 +21,7 @@ class Trend(struct.PyTreeNode):
         waves: `(wave, values)`.
         slopes, usual: If given fields vary in time: each value's response to those in its own cell,
             `(field, values)`, and their means there.
+        profile: What the waves leave of each frame of a day or a week, `(frame, values)`. It repeats.
     """
 
     periods: tuple[float, ...] = struct.field(pytree_node=False)
@@ -26,11 +29,14 @@ class Trend(struct.PyTreeNode):
     log_size: Array
     slopes: Array | None = None
     usual: Array | None = None
+    profile: Array | None = None
 
     def at(self, frame: Array, auxiliary: Array | None = None) -> tuple[Array, Array]:
         """The centre, `(values,)`, and the size at that `frame` number. `auxiliary` is `(field, *space)`."""
         basis = self.harmonics_at(frame)
         centre = jnp.matmul(basis, self.waves, precision="highest")
+        if self.profile is not None:
+            centre += jnp.asarray(self.profile)[jnp.asarray(frame, jnp.int32) % len(self.profile)]
         if auxiliary is not None and self.slopes is not None and self.usual is not None:
             given = jnp.tile(auxiliary.reshape(len(auxiliary), -1), len(centre) // auxiliary[0].size)
             centre += jnp.sum(self.slopes * jnp.nan_to_num(given - self.usual), axis=0)
@@ -41,15 +47,29 @@ class Trend(struct.PyTreeNode):
         phase = 2 * np.pi * (jnp.asarray(frame, jnp.float32) / np.array(self.periods, np.float32) % 1)
         return jnp.append(jnp.float32(1), jnp.stack([jnp.sin(phase), jnp.cos(phase)], axis=-1))
 
+    @property
+    def has_seasons(self) -> bool:
+        return bool(self.periods) or self.profile is not None
+
     def without_seasons(self) -> "Trend":
-        return self.replace(periods=(), waves=self.waves[:1], log_size=self.log_size[:1])
+        return self.replace(periods=(), waves=self.waves[:1], log_size=self.log_size[:1], profile=None)
 
     @classmethod
     def fit(
-        cls, fields: np.ndarray, frames: np.ndarray, cycles: list[float], auxiliary: np.ndarray | None = None
+        cls,
+        fields: np.ndarray,
+        frames: np.ndarray,
+        cycles: list[float],
+        auxiliary: np.ndarray | None = None,
+        day: int = 0,
     ) -> tuple["Trend", np.ndarray]:
-        """The trend of `fields`, `(time, values)`, at those `frames`; and the anomalies that it leaves."""
+        """The trend of `fields`, `(time, values)`, at those `frames`; and the anomalies that it leaves.
+
+        A `day` has that many frames, or 0 if it has no whole number of them.
+        """
         periods, waves, rest = harmonics(fields, frames, cycles)
+        profile = _profile(rest, frames, day) if day else None
+        rest = rest if profile is None else rest - profile[frames % len(profile)]
         slopes = usual = None
         if auxiliary is not None:
             given = np.tile(
@@ -65,9 +85,49 @@ class Trend(struct.PyTreeNode):
         log_size[0] = 0
         rest = rest / np.exp(design(periods, frames) @ log_size)[:, None]
         arrays = (
-            None if x is None else jnp.asarray(x, jnp.float32) for x in (waves, log_size, slopes, usual)
+            None if x is None else jnp.asarray(x, jnp.float32)
+            for x in (waves, log_size, slopes, usual, profile)
         )
         return cls(periods, *arrays), rest.astype(np.float32)  # type: ignore[arg-type]
+
+
+def _profile(series: np.ndarray, frames: np.ndarray, day: int) -> np.ndarray | None:
+    """The mean day, of low rank over frames and cells; and then the mean week, of low rank over its days."""
+    profile, least = None, _LEAST_PROFILE_GAIN * np.mean(series**2)
+    for period, rows in ((day, day), (7 * day, 7)):
+        if (
+            period == 1
+            or np.ptp(frames) + 1 < _FEWEST_CYCLES * period
+            or period * series.shape[1] > _MOST_PROFILE_VALUES
+        ):
+            continue
+        mean, gain = _repeating(series, frames, period, rows)
+        if gain > least:
+            series = series - mean[frames % period]
+            profile = mean if profile is None else mean + np.tile(profile, (7, 1))
+    return profile
+
+
+def _repeating(series: np.ndarray, frames: np.ndarray, period: int, rows: int) -> tuple[np.ndarray, float]:
+    """The mean over the periods, `(period, series)`, and the mean square that it explains of other periods.
+
+    Laid out in that many `rows`, each of its singular vectors is scaled by its split-half reliability.
+    """
+    slots = frames // period % 2 * period + frames % period
+    members = sparse.csr_array(
+        (np.ones(len(slots), np.float32), (slots, np.arange(len(slots)))), (2 * period, len(slots))
+    )
+    sums, counts = (members @ series).reshape(2, period, -1), members.sum(axis=1).reshape(2, period, 1)
+    halves = (sums / np.maximum(counts, 1)).reshape(2, rows, -1)
+    own = shared = np.zeros(1)
+    for seen, unseen in (halves, halves[::-1]):
+        left, sizes, right = np.linalg.svd(seen, full_matrices=False)
+        own, shared = own + sizes**2, shared + sizes * np.sum(left.T @ unseen * right, axis=1)
+    reliability = np.clip(shared / (own + 1e-30), 0, 1)
+    whole = (sums.sum(axis=0) / np.maximum(counts.sum(axis=0), 1)).reshape(rows, -1)
+    left, sizes, right = np.linalg.svd(whole, full_matrices=False)
+    mean = left * (sizes * 2 * reliability / (1 + reliability)) @ right  # By Spearman and Brown.
+    return mean.reshape(period, -1).astype(np.float32), float(np.sum(reliability * shared) / halves.size)
 
 
 def design(periods: tuple[float, ...], frames: np.ndarray) -> np.ndarray:

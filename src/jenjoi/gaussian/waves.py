@@ -1,4 +1,7 @@
-"""Draws from `Parts` at any places, as sums of waves whose amplitudes are autoregressions."""
+"""Draws from `Parts` at any places, as sums of waves whose amplitudes are autoregressions.
+
+Where the parts move, the waves come in pairs of a cosine and a sine, whose amplitudes turn into one another.
+"""
 
 import math
 
@@ -20,7 +23,40 @@ _PLACES_AT_ONCE = 1024
 def _wavenumbers(parts: Parts) -> Array:
     """Evenly spread in the logarithm, so that every scale has as many."""
     extent = jnp.linalg.norm(jnp.ptp(parts.places[:, : parts.axes], axis=0) * parts.stretch) + 1
-    return _HIGHEST * (_LONGEST * extent * _HIGHEST) ** -np.linspace(0, 1, _WAVES, dtype=np.float32)
+    steps = _paired(parts, np.linspace(0, 1, _WAVES, dtype=np.float32))
+    return _HIGHEST * (_LONGEST * extent * _HIGHEST) ** -steps
+
+
+def _paired(parts: Parts, values: np.ndarray) -> np.ndarray:
+    """`values`, `(..., wave)`, in which the second wave of any pair has that of the first."""
+    waves = np.arange(values.shape[-1])
+    return values if parts.velocity is None else values[..., waves - waves % 2 * (waves < _WAVES)]
+
+
+def _vectors_and_phases(parts: Parts) -> tuple[Array, np.ndarray]:
+    """Those of one channel, `(axis, wave)` and `(wave,)`."""
+    random = np.random.default_rng(0)
+    directions = _paired(parts, random.standard_normal((parts.axes, COUNT), np.float32))
+    directions[:, :_WAVES] /= np.linalg.norm(directions[:, :_WAVES], axis=0)
+    lengths = jnp.concatenate([_wavenumbers(parts), jnp.full(_SHORT_WAVES, _SHORT), jnp.zeros(1)])
+    phases = _paired(parts, np.append(random.uniform(0, 2 * np.pi, COUNT - 1), np.pi / 4))
+    if parts.velocity is not None:
+        phases[1:_WAVES:2] -= np.pi / 2
+    return (parts.metric @ directions * lengths).astype(jnp.float32), phases.astype(np.float32)
+
+
+def following(parts: Parts, standard: Array, noise: Array) -> Array:
+    """One channel's amplitudes of unit variance, `(part, 1 + covariate, wave, any)`, a frame later."""
+    if parts.velocity is not None:
+        angles = (parts.velocity @ _vectors_and_phases(parts)[0][:, :_WAVES:2])[..., None]
+        cosines, sines = standard[:, 0, :_WAVES:2], standard[:, 0, 1:_WAVES:2]
+        turned = [
+            cosines * jnp.cos(angles) - sines * jnp.sin(angles),
+            cosines * jnp.sin(angles) + sines * jnp.cos(angles),
+        ]
+        standard = standard.at[:, 0, :_WAVES].set(jnp.stack(turned, axis=2).reshape(len(angles), _WAVES, -1))
+    kept = jnp.exp(-1 / parts.memory)[:, None, None, None]
+    return kept * standard + jnp.sqrt(1 - kept**2) * noise
 
 
 def amplitudes(parts: Parts) -> Array:
@@ -47,12 +83,7 @@ def on_cells(parts: Parts, coefficients: Array) -> Array:
 
 def evaluated(parts: Parts, coefficients: Array, places: Array) -> Array:
     """One channel's draws, `(place, any)`, from `coefficients`, `(1 + covariate, wave, any)`."""
-    random = np.random.default_rng(0)
-    directions = random.standard_normal((parts.axes, COUNT), np.float32)
-    directions[:, :_WAVES] /= np.linalg.norm(directions[:, :_WAVES], axis=0)
-    lengths = jnp.concatenate([_wavenumbers(parts), jnp.full(_SHORT_WAVES, _SHORT), jnp.zeros(1)])
-    phases = np.append(random.uniform(0, 2 * np.pi, COUNT - 1), np.pi / 4).astype(np.float32)
-    vectors = (parts.stretch[:, None] * directions * lengths).astype(jnp.float32)
+    vectors, phases = _vectors_and_phases(parts)
 
     def some(places: Array) -> Array:
         waves = math.sqrt(2) * jnp.cos(places[:, : parts.axes] @ vectors + phases)

@@ -12,6 +12,7 @@ from jax import Array
 from jenjoi.gaussian.base import Gaussian, Memory
 from jenjoi.gaussian.moments import Moments, Shrinkage
 from jenjoi.gaussian.trend import Trend
+from jenjoi.gaussian.volatility import Volatility
 from jenjoi.linalg.krylov import ratio
 from jenjoi.methods.copula import corrected
 from jenjoi.methods.diagnostics import Info
@@ -35,6 +36,7 @@ class _Carried(NamedTuple):
     begun: Array
     memory: Memory
     signature: Array
+    volatility: Volatility
 
     def serves(self, gaussian: Gaussian) -> Array:
         return self.begun & jnp.allclose(self.signature, gaussian.signature, 1e-3, 1e-5)
@@ -44,7 +46,8 @@ class _Carried(NamedTuple):
 class Kalman(Method):
     """The posterior under the Gaussian state-space model that `jenjoi.train` has fitted.
 
-    The mean and the spread are exact, whatever the number of members. Each member is a posterior draw: a run
+    The mean and the spread do not depend on the number of members. They are exact, except that the spread
+    follows the innovations nearby once those have shown the model's own to be wrong. Each member is a posterior draw: a run
     of the model, updated by the exact gain on perturbed observations. An operator is linearised at the
     members' last mean.
 
@@ -87,16 +90,21 @@ class Kalman(Method):
             return super().init(model, initial, members, key)
         window = jnp.zeros((members, model.past + model.future, *model.domain.shape), jnp.float32)
         key, draw, spread = jax.random.split(key, 3)
-        gaussian = _gaussian(model)
-        unknown = gaussian.unknown(members, self.lag + model.future, draw)
-        memory = _Carried(jnp.bool_(True), unknown, gaussian.signature)
+        memory = self._unknown(model, members, draw)._replace(begun=jnp.bool_(True))
         if model.process.surrogate is not None:  # Screening judges the first reports by this.
             window += model.sea * model.process.surrogate.window.sample(spread, members)
         return State(window, jax.random.key_data(key), memory, frame=jnp.int32(0))
 
     def initial_memory(self, model: Model, window: Array) -> _Carried:
-        fresh = _gaussian(model).unknown(len(window), self.lag + model.future, jax.random.key(0))
-        return _Carried(jnp.bool_(False), fresh, _gaussian(model).signature)
+        return self._unknown(model, len(window), jax.random.key(0))
+
+    def _unknown(self, model: Model, members: int, key: Array) -> _Carried:
+        gaussian, frames = _gaussian(model), self.lag + model.future
+        memory, volatility = (
+            gaussian.unknown(members, frames, key),
+            Volatility.unknown(frames, model.sea.size),
+        )
+        return _Carried(jnp.bool_(False), memory, gaussian.signature, volatility)
 
     def revises(self, model: Model, state: State) -> bool:
         """Whether a lag can improve the frames before `state`, which takes their memory under this model."""
@@ -120,27 +128,30 @@ class Kalman(Method):
         key, use = jax.random.split(jax.random.wrap_key_data(state.key))
         past = state.window[:, -model.past :]
 
-        def restarted() -> Memory:
-            fresh = self.initial_memory(model, state.window).memory
-            return gaussian.started(fresh, past.reshape(*past.shape[:2], -1), jnp.asarray(state.frame))
+        def restarted() -> _Carried:
+            fresh, frames = self.initial_memory(model, state.window), past.reshape(*past.shape[:2], -1)
+            return fresh._replace(memory=gaussian.started(fresh.memory, frames, jnp.asarray(state.frame)))
 
-        memory = jax.lax.cond(state.memory.serves(gaussian), lambda: state.memory.memory, restarted)
+        carried = jax.lax.cond(state.memory.serves(gaussian), lambda: state.memory, restarted)
 
-        def frame(memory: Memory, given: tuple[Array, Observations]) -> tuple[Memory, Array]:
+        def frame(carried: _Carried, given: tuple[Array, Observations]) -> tuple[_Carried, Array]:
             number, seen = given[0], jax.tree.map(lambda x: x[None], given[1])
             likelihood = seen.likelihood(model)
             reports, tangent = seen._linear(model, likelihood, past[:, -1:].mean(axis=0))
             reports, auxiliary = jax.tree.map(lambda x: x[0], (reports, seen.auxiliary))
-            memory, log_likelihood, squares = gaussian.advanced(
-                memory, reports, number, jax.random.fold_in(use, number), auxiliary, tangent
+            memory, log_likelihood, innovation = gaussian.advanced(
+                carried.memory, reports, number, jax.random.fold_in(use, number), auxiliary, tangent
             )
             log_likelihood -= jnp.sum(jnp.log(likelihood.unit), where=likelihood.mask)
-            return memory, jnp.stack([reports.mask.sum(), squares, log_likelihood], dtype=jnp.float32)
+            count = reports.mask.sum()
+            volatility = carried.volatility.updated(innovation, gaussian.posterior(memory, 0, key), count)
+            carried = _Carried(jnp.bool_(True), memory, gaussian.signature, volatility)
+            return carried, jnp.stack([count, innovation.squares, log_likelihood], dtype=jnp.float32)
 
         numbers = state.frame + jnp.arange(model.future, dtype=jnp.int32)
-        memory, sums = jax.lax.scan(frame, memory, (numbers, observations.replace(_forecast=None)))
-        latest = self._members(model, memory, 0, model.future, key)
-        emitted = self._members(model, memory, self.lag, model.future, key) if self.lag else latest
+        carried, sums = jax.lax.scan(frame, carried, (numbers, observations.replace(_forecast=None)))
+        latest = self._members(model, carried, 0, model.future, key)
+        emitted = self._members(model, carried, self.lag, model.future, key) if self.lag else latest
         count, squares, log_likelihood = sums.sum(axis=0)
         info = Info(
             count.astype(jnp.int32),
@@ -152,20 +163,21 @@ class Kalman(Method):
         state = State(
             jnp.concatenate([past, latest], axis=1),
             jax.random.key_data(key),
-            _Carried(jnp.bool_(True), memory, gaussian.signature),
+            carried,
             frame=state.frame + model.future,
             earlier=state.earlier,
         )
         return state, self.emitted(model, emitted), info.plus(log_likelihood=log_likelihood)
 
     def waiting(self, model: Model, state: State) -> Array:
-        return self._members(model, state.memory.memory, 0, self.lag, jax.random.wrap_key_data(state.key))
+        return self._members(model, state.memory, 0, self.lag, jax.random.wrap_key_data(state.key))
 
-    def _members(self, model: Model, memory: Memory, back: int, frames: int, key: Array) -> Array:
+    def _members(self, model: Model, carried: _Carried, back: int, frames: int, key: Array) -> Array:
         """The fields of that many `frames`, which end `back` frames before the latest."""
 
         def one(back: Array | int) -> Array:
-            members = _gaussian(model).posterior(memory, back, jax.random.fold_in(key, back)).members
+            posterior = _gaussian(model).posterior(carried.memory, back, jax.random.fold_in(key, back))
+            members = carried.volatility.applied(posterior, back).members
             return model.sea * members.reshape(-1, *model.domain.shape)
 
         if frames == 1:

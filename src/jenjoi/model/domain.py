@@ -70,8 +70,9 @@ class Domain(struct.PyTreeNode):
 
     @property
     def layout(self) -> Layout:
-        """What the fit of a Gaussian model needs to know of space."""
-        return Layout(np.asarray(self.sea), self.grid.places(), None if self.sites else self.periodic)
+        """What the fit of a Gaussian model needs to know of space, and of the day."""
+        day = self.labels.frames_in_a_day if self.labels else 0
+        return Layout(np.asarray(self.sea), self.grid.places(), None if self.sites else self.periodic, day)
 
     @property
     def alike_along(self) -> tuple[int, ...]:

@@ -37,3 +37,9 @@ class Labels:
     channel_dim: str | None = None
     periods: tuple[int, int, tuple[tuple[float, float], ...]] | None = None
     geography: str = "{}"
+
+    @property
+    def frames_in_a_day(self) -> int:
+        """Their number, or 0 if it is not whole."""
+        count = 86400 / self.time_step if self.calendar and self.time_step and not self.periods else 0
+        return round(count) if abs(count - round(count)) < 1e-6 else 0

@@ -115,6 +115,7 @@ class Model(released.Attributes):
         marginal = self.process.marginal
         return self.replace(
             domain=self.domain.replace(labels=None, stations=()),
+            linear=self.linear.replace(filling={}),
             process=self.process.replace(marginal=marginal and marginal._for_jit()),
             methods=self.methods.replace(default="", tuned={}),
             report=Report(),

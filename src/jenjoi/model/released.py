@@ -53,6 +53,7 @@ SETTINGS = {
     "transform": "methods.calibration.corrections",
     "held_out": "report.held_out",
     "observations": "report.observations",
+    "filling": "linear.filling",
 }
 # What a part derives, and the model offered too.
 DERIVED = {

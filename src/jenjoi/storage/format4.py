@@ -85,9 +85,9 @@ RECORDS: dict[str, tuple[Any, str]] = {
     "unordered": (Unordered, "shape periodic"),
     "sites": (Sites, "shape periodic packed origin spacing in_km"),
     "site_network": (SiteNetwork, "patch periodic width dilations sites"),
-    "trend": (Trend, "periods waves log_size slopes usual"),
-    "autoregression": (Autoregression, "trend basis left_out step noise climate means swing"),
-    "parts": (Parts, "memory range reach variances stretch drift places in_cells"),
+    "trend": (Trend, "periods waves log_size slopes usual profile"),
+    "autoregression": (Autoregression, "trend basis left_out step noise climate means swing texture"),
+    "parts": (Parts, "memory range reach variances stretch drift places in_cells shear velocity"),
     "tiles": (Tiles, "cells slots near spacing top"),
     "kriging": (Kriging, "trend parts tiles frames"),
 }

@@ -1,5 +1,7 @@
 """`jenjoi.fill`: a gappy record made whole, from itself alone."""
 
+import dataclasses
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,13 +11,21 @@ from jax import Array
 
 from jenjoi.assimilation.api import stream
 from jenjoi.assimilation.noise import fitted_std
+from jenjoi.assimilation.problem import Derived, Problem, tidied
 from jenjoi.cycle.result import Result
+from jenjoi.data.conventions.coordinates import labels_of
+from jenjoi.data.source import Source
+from jenjoi.gaussian.completion import Guesses
 from jenjoi.methods import Kalman, resolve
 from jenjoi.model.model import Model
 from jenjoi.runtime.arrays import as_floats, is_labelled, is_table
 from jenjoi.training.from_observations.dynamics import LAG
+from jenjoi.training.from_observations.filling import centred, departures
+from jenjoi.training.held_out.hidden import by_cell
 from jenjoi.training.network.loop import shows_progress
 from jenjoi.training.train import FROM_THE_DATA, train
+
+_FIELDS = ("ensemble", "mean", "spread")
 
 
 def fill(
@@ -24,6 +34,7 @@ def fill(
     *,
     mask: Any = None,
     keep_observed: bool = False,
+    every_step: bool = False,
     members: int | None = None,
     key: Array | None = None,
     **options: Any,
@@ -31,14 +42,18 @@ def fill(
     """Learn a model from a record's own values, and smooth the record with it.
 
     The result's `observed` is True where the record had a value, and its `model` is the one that was learned.
+    That model's `settings["held_out"]` has each variable's RMSE at hidden reports, as "rmse", and beside it those
+    of "interpolation in time" and of a "low-rank completion".
 
     Args:
         gappy: An xarray object, an array `(time, *state)` with NaN in the gaps, or a table of stations. One
             frame will do. It needs no time axis if it has labels, or the shape of `mask`.
-        std: The error of the values that are there. By default it is fitted.
+        std: The error of the values that are there. By default it is fitted, and the spread in the gaps
+            includes it.
         mask: True in the cells to fill, `(*space)`. By default those that any frame has a value in; or all,
             if that would leave nothing to fill.
         keep_observed: Whether the values that are there stay as they are, in every member.
+        every_step: Whether to return the frames that the record lacks too. By default it has its own times.
         members, key: As for `filter`.
         options: For `train`, such as `minutes`, `periodic`, `auxiliary` and `progress`.
     """
@@ -47,7 +62,16 @@ def fill(
     passed = {name: options[name] for name in ("devices", "dtype") if name in options}
     progress = shows_progress(options.get("progress"))
     (result,) = filled(
-        model, gappy, std, keep_observed, members=members, key=key, chunk=None, progress=progress, **passed
+        model,
+        gappy,
+        std,
+        keep_observed,
+        every_step=every_step,
+        members=members,
+        key=key,
+        chunk=None,
+        progress=progress,
+        **passed,
     )
     if not single:
         return result.replace(model=model)
@@ -84,30 +108,109 @@ def learned(gappy: Any, std: Any, mask: Any, **options: Any) -> Model:
     )
 
 
-def filled(model: Model, gappy: Any, std: Any, keep_observed: bool, **options: Any) -> Iterator[Result]:
-    """`stream`'s results with the model's own lag, and with what was `observed`."""
+def filled(
+    model: Model, gappy: Any, std: Any, keep_observed: bool, every_step: bool = False, **options: Any
+) -> Iterator[Result]:
+    """`stream`'s results with the model's own lag and its `filling`, and with what was `observed`."""
     if std is None and not (is_labelled(gappy) or is_table(gappy)):
         std = np.squeeze(list(fitted_std(model).values()))
         std = std.reshape(-1, *[1] * len(model.space)) if model.domain.leading_channels else std
-    lag = (
-        model.linear.gaussian.lag
-        if model.linear.gaussian is not None and isinstance(resolve(None, model=model), Kalman)
-        else LAG
-    )
+    gaussian, filling = model.linear.gaussian, model.linear.filling
+    lag = gaussian.lag if gaussian is not None and isinstance(resolve(None, model=model), Kalman) else LAG
+    source, guesses = _read(model, gappy)
+    if np.any(filling.get("centre", 0)):
+        options["auxiliary"] = Derived(lambda x: departures(model, guesses.means(x), guesses.first + x.start))
+        model = centred(model, np.asarray(filling["centre"]))
+
+    frames = slice(0, 0)
     for result in stream(model, gappy, std, lag=lag, screen=True, **options):
-        values = result._sequel.on_cells()
-        seen = ~np.isnan(values)
-        observed = result._sequel.labelled(seen)
-        if is_labelled(observed):
-            for field in observed.data_vars.values() if hasattr(observed, "data_vars") else [observed]:
-                field.attrs = (
-                    {"long_name": "whether the value was observed"} if field.dtype == bool else field.attrs
-                )
+        plain, values = result._sequel.arrays(), result._sequel.on_cells()
+        frames, seen = slice(frames.stop, frames.stop + len(values)), ~np.isnan(values)
+        if filling:
+            plain = _where(seen, plain, _blended(model, plain, guesses, frames))
         if keep_observed:
-            plain, label = result._sequel.arrays(), result._sequel.labelled
-            result = result.replace(
-                ensemble=None if plain.ensemble is None else label(jnp.where(seen, values, plain.ensemble)),
-                mean=label(jnp.where(seen, values, plain.mean)),
-                spread=label(jnp.where(seen, 0, plain.spread)),
+            plain = _where(seen, plain.replace(ensemble=values, mean=values, spread=0 * values), plain)
+        result = _labelled(result, plain, seen)
+        if every_step or source.present is None:
+            yield result
+        elif np.any((source.present[0] >= frames.start) & (source.present[0] < frames.stop)):
+            yield _at_own_times(model, result, source, frames)
+
+
+def _read(model: Model, gappy: Any) -> tuple[Source, Guesses]:
+    """The record as the run will read it, and what it says of its own gaps."""
+    with warnings.catch_warnings(action="ignore"):  # The run will give them.
+        problem = Problem.of(model, None, None, None, None)
+        source = problem.source(tidied(model, gappy, None), 1.0)
+        first = problem.starting(source).frame or 0
+
+    def read(frames: slice) -> np.ndarray:
+        with warnings.catch_warnings(action="ignore"):
+            values = by_cell(model, source.read(frames))
+        # The run screens its reports, but one absurd value would spoil a completion.
+        sizes = np.abs(model.domain.normalisation.to_fields(values))
+        return np.where(np.asarray(model.sea) & ~(sizes > 2 * model.domain.extreme), values, np.nan)
+
+    return source, Guesses(read, source.frames, first, model.sea.size, model.domain.layout.day)
+
+
+def _blended(model: Model, smoothed: Result, guesses: Guesses, frames: slice) -> Result:
+    """The `smoothed` arrays, moved towards the rivals and widened as the hidden reports have shown."""
+    domain, ones = model.domain, [1] * len(model.space)
+    weights, factor = (np.asarray(model.linear.filling[name]) for name in ("weights", "spread"))
+    before, spread = (np.asarray(domain.channels_first(x)) for x in (smoothed.mean, smoothed.spread))
+    mean, factor = before, factor.reshape(-1, *ones)
+    if weights.any():
+        mean = before + np.sum(
+            weights.reshape(2, 1, -1, *ones) * np.nan_to_num(guesses.rivals(frames) - before), axis=0
+        )
+    allowed = domain.warp.allowed if domain.warp else lambda x: x
+    if smoothed.ensemble is None:
+        return smoothed.replace(
+            mean=domain.channels_last(allowed(mean)), spread=domain.channels_last(factor * spread)
+        )
+
+    members = np.asarray(domain.channels_first(smoothed.ensemble))
+    moved = np.asarray(allowed(mean + factor * (members - before)))
+    for end in (-np.inf, np.inf):  # A dry cell stays dry.
+        moved = np.where(members == allowed(np.full_like(factor, end)), members, moved)
+    moved = np.asarray(domain.channels_last(moved))
+    return smoothed.replace(ensemble=moved, mean=moved.mean(axis=0), spread=moved.std(axis=0))
+
+
+def _where(condition: np.ndarray, ours: Result, theirs: Result) -> Result:
+    names = [name for name in _FIELDS if getattr(theirs, name) is not None]
+    return theirs.replace(
+        **{name: jnp.where(condition, getattr(ours, name), getattr(theirs, name)) for name in names}
+    )
+
+
+def _labelled(result: Result, plain: Result, seen: np.ndarray) -> Result:
+    """`result` with the fields of `plain`, and with what was `seen`."""
+    sequel = dataclasses.replace(result._sequel, plain=plain)  # type: ignore[type-var]
+    observed = sequel.labelled(seen)
+    if is_labelled(observed):
+        for field in observed.data_vars.values() if hasattr(observed, "data_vars") else [observed]:
+            field.attrs = (
+                {"long_name": "whether the value was observed"} if field.dtype == bool else field.attrs
             )
-        yield result.replace(observed=observed)
+    fields = {name: sequel.labelled(x) for name in _FIELDS if (x := getattr(plain, name)) is not None}
+    return result.replace(observed=observed, _sequel=sequel, **fields)
+
+
+def _at_own_times(model: Model, result: Result, source: Source, frames: slice) -> Result:
+    """The `result` of those `frames`, without the ones that the `source` lacks."""
+    assert source.present is not None
+    (numbers, stamps), time = source.present, labels_of(model).time
+    within = (numbers >= frames.start) & (numbers < frames.stop)
+
+    def own(field: Any) -> Any:
+        field = field.isel({time: numbers[within] - frames.start})
+        return (
+            field
+            if stamps is None
+            else field.assign_coords({time: (time, stamps[within], field[time].attrs)})
+        )
+
+    names = [name for name in (*_FIELDS, "observed") if getattr(result, name) is not None]
+    return result.replace(**{name: own(getattr(result, name)) for name in names})

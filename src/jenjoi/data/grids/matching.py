@@ -136,7 +136,16 @@ def grid_source(
         )
 
     dated = model_has_times and (time in data.coords or clock is not None)
-    return Source(line.frames, read, label, lambda n: float(line.at(n)) if dated else None, labelled=True)
+    own_frames, rows = np.unique(frame, return_index=True)
+    present = (own_frames, data[time].values[rows]) if len(own_frames) < line.frames else None
+    return Source(
+        line.frames,
+        read,
+        label,
+        lambda n: float(line.at(n)) if dated else None,
+        labelled=True,
+        present=present,
+    )
 
 
 def labelled_source(model: Model, source: Source, first: float) -> Source:

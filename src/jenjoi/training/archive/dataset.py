@@ -5,6 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jenjoi.gaussian.completion import interpolated
+
 _MOST_SAMPLED_NUMBERS = 2**25
 _FEWEST_SAMPLED_WINDOWS, _MOST_SAMPLED_WINDOWS = 8, 8192
 
@@ -175,7 +177,6 @@ def bridged(fields: np.ndarray) -> np.ndarray:
     """Interpolate each cell linearly in time; one with no value at all takes the mean, zero."""
     columns = fields.reshape(len(fields), -1)
     missing = np.isnan(columns)
-    time = np.arange(len(columns))
-    for cell in np.flatnonzero(missing.any(axis=0) & ~missing.all(axis=0)):
-        columns[:, cell] = np.interp(time, time[~missing[:, cell]], columns[~missing[:, cell], cell])
+    gappy = missing.any(axis=0) & ~missing.all(axis=0)
+    columns[:, gappy] = interpolated(columns[:, gappy])
     return np.nan_to_num(columns).reshape(fields.shape)

@@ -12,64 +12,76 @@ import jax.numpy as jnp
 import numpy as np
 
 from jenjoi.gaussian.base import Reports
-from jenjoi.gaussian.kriging import Kriging
+from jenjoi.gaussian.kriging import NEIGHBOURS, Kriging
 from jenjoi.gaussian.moments import Shrinkage
-from jenjoi.gaussian.tiles import Tiles
+from jenjoi.gaussian.tiles import TILE, Tiles
+from jenjoi.gaussian.trend import Trend
 from jenjoi.methods import Kalman
 from jenjoi.model.model import Model
 from jenjoi.observations import Observations
 from jenjoi.runtime.compilations import quickly_compiled
 from jenjoi.training.archive.dataset import bridged
 from jenjoi.training.budget import Budget
-from jenjoi.training.from_observations.pieces import Gappy
+from jenjoi.training.from_observations.filling import with_filling
+from jenjoi.training.from_observations.pieces import Gappy, Piece
 from jenjoi.training.from_observations.rounds import Rounds, draws_kept, expectation_maximisation
 from jenjoi.training.gaussian.archive import Runs, best_shrinkage
 from jenjoi.training.gaussian.likelihood import Points, fitted_parts
 from jenjoi.training.held_out.cases import Analysis, HeldOut
 from jenjoi.training.held_out.scores import Scores
+from jenjoi.training.tuning.tune import reported
 
-_REMEMBERED_FRAMES = 8
-_SCORED_TILES, _SCORED_VALUES = (
-    1500,
-    2**16,
-)  # Times frames, of a kriged model's and an autoregression's trial.
-_FEWEST_FRAMES = 48  # For an autoregression.
+_FEWEST_FRAMES, _MOST_FRAMES = 8, 32  # That a kriged model remembers.
+# Times frames, of a kriged model's and an autoregression's trial, and of the one that weighs `fill`'s parts.
+_SCORED_TILES, _SCORED_VALUES, _FILLED_VALUES = 1500, 2**16, 2**19
+_FEWEST_REPORTS = 48  # Of the average value, for an autoregression.
 _MOST_ROUNDS, _CLEAR_GAIN = 8, 0.005
 
 _log = logging.getLogger("jenjoi")
 
 
 class Fit(NamedTuple):
-    """A `model` with its linear part; each variable's held-out `rmse`; and any `draws` of each piece."""
+    """A `model` with its linear part and its held-out errors, and any `draws` of each piece."""
 
     model: Model
-    rmse: np.ndarray
     draws: list[np.ndarray] | None
+
+
+class _Kriged(NamedTuple):
+    model: Model
+    cases: HeldOut
+    scores: Scores
+    analyses: list[Analysis]
 
 
 def fitted_linear(gappy: Gappy, cycles: list[float], budget: Budget) -> Fit:
     """The better of a space-time Matérn kernel and, for a long record, a vector autoregression."""
     with budget.stage("fitting the covariance", "models") as counter:
-        model, kriged = _kriged(gappy, cycles, budget)
+        kriged = _kriged(gappy, cycles, budget)
         counter.update()
-    fit = Fit(model, kriged.rmse, None)
-    if (
-        not gappy.covered
-        or sum(piece.frames for piece in gappy.pieces) < _FEWEST_FRAMES
-        or budget.left() <= 0
-    ):
-        return fit
-    gappy = gappy.under(model)
-    free, scores, draws = _autoregressive(model, gappy, cycles, budget)
+    gappy, draws = gappy.under(kriged.model), None
+    if gappy.covered and gappy.reports >= _FEWEST_REPORTS * kriged.model.sea.sum() and budget.left() > 0:
+        free, scores, draws = _autoregressive(kriged.model, gappy, cycles, budget)
+        # The kernel was scored on the first frames alone.
+        theirs, ours = kriged.scores.crps.sum(), scores.crps[:, : kriged.scores.crps.shape[1]].sum()
+        _log.info(
+            "at held-out observations, the kernel has %.3f times the autoregression's CRPS", theirs / ours
+        )
+        if not theirs < ours:
+            assert free.linear.gaussian is not None
+            cases = filling_cases(gappy, free.linear.gaussian.lag)
+            return Fit(with_filling(reported(free, rmse=scores.rmse), gappy, cases, budget), draws)
+    model = reported(kriged.model, rmse=kriged.scores.rmse)
+    return Fit(with_filling(model, gappy, kriged.cases, budget, kriged.analyses), draws)
 
-    # The kernel was scored on the first frames alone.
-    theirs, ours = kriged.crps.sum(), scores.crps[:, : kriged.crps.shape[1]].sum()
-    _log.info("at held-out observations, the kernel has %.3f times the autoregression's CRPS", theirs / ours)
-    return fit._replace(draws=draws) if theirs < ours else Fit(free, scores.rmse, draws)
+
+def filling_cases(gappy: Gappy, lag: int) -> HeldOut:
+    """The first pieces, which are enough to weigh the parts of `fill` on."""
+    return gappy.cases(lag)[: math.ceil(_FILLED_VALUES / gappy.pieces[0].binned.size)]
 
 
-def _kriged(gappy: Gappy, cycles: list[float], budget: Budget) -> tuple[Model, Scores]:
-    """The model whose kernel is the likeliest, with the reports' error if none was given; and its scores."""
+def _kriged(gappy: Gappy, cycles: list[float], budget: Budget) -> _Kriged:
+    """The model whose kernel is the likeliest, with the reports' error if none was given; and its trial."""
     model = gappy.frame._with_default("kalman")
     assert model.linear.parts is not None
     reports = [quickly_compiled(_linear)(model._for_jit(), piece.seen) for piece in gappy.pieces]
@@ -84,23 +96,32 @@ def _kriged(gappy: Gappy, cycles: list[float], budget: Budget) -> tuple[Model, S
         model = model._with_report(observations={"std": jnp.asarray(np.sqrt(noise) * units, jnp.float32)})
     pieces = gappy.under(model).pieces
 
-    length = len(pieces[0].seen)
-    places = np.asarray(parts.places[:, : parts.axes] * parts.stretch[0])
-    tiles = Tiles.of(places, np.asarray(model.sea).any(axis=0).ravel())
-    kriging = Kriging(trend, parts, tiles, min(_REMEMBERED_FRAMES, length - 1))  # type: ignore[call-arg]
-    frames = max(_SCORED_TILES // (len(tiles.near) * len(model.domain.mean)), 1 + _REMEMBERED_FRAMES // 2)
+    length, first = len(pieces[0].seen), parts.of(0)
+    tiles = Tiles.of(np.asarray(first.isotropic(first.places)), np.asarray(model.sea).any(axis=0).ravel())
+    kriging = Kriging(trend, parts, tiles, min(_remembered(gappy), length - 1))  # type: ignore[call-arg]
+    frames = max(_SCORED_TILES // (len(tiles.near) * len(model.domain.mean)), 1 + _FEWEST_FRAMES // 2)
     some = [piece.cut(frames) for piece in pieces[: math.ceil(frames / length)]]
     cases = dataclasses.replace(gappy, pieces=some).cases(kriging.lag)
     scores, analyses = cases.analysed(model._with_linear(gaussian=kriging), Kalman(), 0)
-    if scores.count.shape[1] > 2 * _REMEMBERED_FRAMES:
-        # The lasting pattern, which a run would forget with its last few frames.
-        numbers = np.concatenate([piece.first + np.arange(len(piece.seen)) for piece in some])
-        means = np.concatenate([analysis.mean for analysis in analyses]).reshape(len(numbers), -1)
-        lasting = (means - np.asarray(jax.vmap(trend.at)(jnp.asarray(numbers))[0])).mean(axis=0)
-        kriging = kriging.replace(
-            trend=trend.replace(waves=trend.waves.at[0].add(model.sea.ravel() * lasting))
-        )
-    return model._with_linear(gaussian=kriging), scores
+    if scores.count.shape[1] > 2 * kriging.frames:
+        level = model.sea.ravel() * _level(trend, some, analyses)
+        kriging = kriging.replace(trend=trend.replace(waves=trend.waves.at[0].add(level)))
+    return _Kriged(model._with_linear(gaussian=kriging), cases, scores, analyses)
+
+
+def _remembered(gappy: Gappy) -> int:
+    """As many frames to each side as it takes for a tile's own cells to have half of its neighbours."""
+    share = gappy.reports / (sum(piece.frames for piece in gappy.pieces) * int(gappy.frame.sea.sum()))
+    most = _MOST_FRAMES if gappy.covered else _FEWEST_FRAMES  # Fixed stations only repeat themselves.
+    return int(np.clip(NEIGHBOURS / (4 * TILE * share), _FEWEST_FRAMES, most))
+
+
+def _level(trend: Trend, pieces: list[Piece], analyses: list[Analysis]) -> np.ndarray:
+    """Each value's lasting departure from the `trend`, which a run would forget with its oldest frames."""
+    numbers = np.concatenate([piece.first + np.arange(len(piece.seen)) for piece in pieces])
+    seen = np.concatenate([~np.isnan(piece.binned) for piece in pieces]).reshape(len(numbers), -1).any(axis=1)
+    means = np.concatenate([analysis.mean for analysis in analyses]).reshape(len(numbers), -1)
+    return np.mean((means - np.asarray(jax.vmap(trend.at)(jnp.asarray(numbers))[0]))[seen], axis=0)
 
 
 def _autoregressive(

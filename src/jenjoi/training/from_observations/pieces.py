@@ -1,7 +1,6 @@
 """Observations to learn from: cut into pieces of one length, screened roughly, and with some held out."""
 
 import dataclasses
-import math
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -15,17 +14,15 @@ from jenjoi.data.conventions.coordinates import labels_of
 from jenjoi.data.grids.auxiliary import read_mask
 from jenjoi.data.source import broadcast_std, checked
 from jenjoi.model.model import Model
-from jenjoi.observations import Gridded, Interpolated, Observations
+from jenjoi.observations import Gridded, Observations
 from jenjoi.runtime.arrays import is_table
 from jenjoi.training.archive.dataset import Climate, climate_of, shares_statistics
 from jenjoi.training.archive.record import Record, unfitted_model
 from jenjoi.training.held_out.cases import Case, HeldOut, Rules
+from jenjoi.training.held_out.hidden import by_cell, held_out, nearest_cells
 
 _PIECES, _PIECE_LENGTHS = 8, (24, 500)
 _MOST_VALUES = 2**23
-_OUTAGES = 5  # The stretches of a piece, in each of which other sites are absent.
-_HELD_OUT_SHARE, _BLOCKS_PER_AXIS = 0.1, 4
-_CLOUDED_EVERY, _STRETCHES = 4, 8
 _GROSS = 3.0  # A value this many times the climate's range beyond it is no measurement.
 _FEWEST_REPORTS = 20
 _MOST_NEW_RUNS, _MOST_NEW_VALUES, _UNSEEN_EVERY = 80, 2**21, 4
@@ -40,6 +37,7 @@ class Piece(NamedTuple):
     binned: np.ndarray
     frames: int  # Any later ones are padding.
     first: int  # The number of its first frame.
+    like_gaps: np.ndarray  # Which of the held-out values are hidden as the record's own gaps are.
 
     def cut(self, frames: int) -> "Piece":
         return Piece(
@@ -48,6 +46,7 @@ class Piece(NamedTuple):
             self.binned[:frames],
             min(self.frames, frames),
             self.first,
+            self.like_gaps[:frames],
         )
 
 
@@ -69,6 +68,11 @@ class Gappy:
     frame: Model
     has_std: bool
     stations: tuple[str, ...]
+
+    @property
+    def reports(self) -> int:
+        """The number of those that are not held out."""
+        return sum(int(np.sum(~np.isnan(piece.binned))) for piece in self.pieces)
 
     def cases(self, lag: int, spin_up: int = 0, screen: bool = False) -> HeldOut:
         """Each piece from a cold start, scored at its held-out reports, by a smoother with that `lag`."""
@@ -108,7 +112,7 @@ class Gappy:
         std = model.report.observations["std"]
 
         def given(part: Observations) -> Observations:
-            return part.replace(std=std[_cells(frame, part) // frame.domain.mean[0].size])
+            return part.replace(std=std[nearest_cells(frame, part) // frame.domain.mean[0].size])
 
         pieces = [
             piece._replace(seen=given(piece.seen), held_out=given(piece.held_out)) for piece in self.pieces
@@ -157,7 +161,7 @@ def read_gappy(
     parts = [jax.tree.map(jnp.asarray, read(frames)) for read, frames, _ in cuts]
     parts = _without_gross_errors(frame, parts)
 
-    binned = [_binned(frame, part) for part in parts]
+    binned = [by_cell(frame, part) for part in parts]
     record = dataclasses.replace(
         record, trajectories=[np.asarray(frame.domain.channels_last(jnp.asarray(x))) for x in binned]
     )
@@ -181,10 +185,11 @@ def read_gappy(
         )
     mean, variance = climate_of(values, axes if homogeneous else ())
     climate, pieces = (mean.astype(np.float32), np.sqrt(variance).astype(np.float32), sea), []
-    for part, hidden, (*_, first) in zip(parts, _hidden(frame, parts, sea), cuts, strict=True):
+    for part, (hidden, like_gaps), (*_, first) in zip(parts, held_out(frame, parts, sea), cuts, strict=True):
         seen, held = (part.replace(values=jnp.where(out, np.nan, part.values)) for out in (hidden, ~hidden))
         seen, held = seen.padded(size - len(part)), held.padded(size - len(part))
-        pieces.append(Piece(seen, held, _binned(frame, seen), len(part), first))
+        like_gaps = np.pad(like_gaps, [(0, size - len(part))] + [(0, 0)] * (like_gaps.ndim - 1))
+        pieces.append(Piece(seen, held, by_cell(frame, seen), len(part), first, like_gaps))
     scaling = dict(zip(("mean", "scale", "sea"), map(jnp.asarray, climate), strict=True))
     frame = frame._with_domain(warp=record.warp, **scaling)
     alike = bool(homogeneous) and record.fixed is None and not record.sites
@@ -252,25 +257,9 @@ def _table(frame: Model, table: Any, std: Any) -> tuple[_Source, bool, tuple[str
     return _Source(source.frames, first, lambda x: source.read(x).replace(stations=None)), has_std, stations  # type: ignore[call-arg]
 
 
-def _cells(frame: Model, part: Observations) -> np.ndarray:
-    """The nearest cell of each value, as an index into the flattened `(channel, *space)`."""
-    if isinstance(part, Interpolated):
-        return np.take_along_axis(np.asarray(part.cells), np.argmax(part.weights, -1)[..., None], -1)[..., 0]
-    cells = frame.domain.channels_last(jnp.arange(frame.sea.size).reshape(frame.domain.shape))
-    return np.broadcast_to(cells, part.values.shape)
-
-
-def _binned(frame: Model, part: Observations) -> np.ndarray:
-    values, size = np.asarray(part.values), frame.sea.size
-    seen = np.nonzero(~np.isnan(values))
-    bins = seen[0] * size + _cells(frame, part)[seen]
-    sums, counts = (np.bincount(bins, weights, len(part) * size) for weights in (values[seen], None))
-    return (sums / np.where(counts, counts, np.nan)).astype(np.float32).reshape(-1, *frame.domain.shape)
-
-
 def _without_gross_errors(frame: Model, parts: list[Observations]) -> list[Observations]:
     """No model is there yet to screen by, and one such value would spoil the first."""
-    channels = [_cells(frame, part) // frame.domain.mean[0].size for part in parts]
+    channels = [nearest_cells(frame, part) // frame.domain.mean[0].size for part in parts]
     limits = []
     for channel, name in enumerate(labels_of(frame).variables):
         own = np.concatenate(
@@ -289,49 +278,3 @@ def _without_gross_errors(frame: Model, parts: list[Observations]) -> list[Obser
     if count := sum(int(x.sum()) for x in wrong):
         warnings.warn(f"left out {count} values of data that are far outside all the others", stacklevel=4)
     return [p.replace(values=jnp.where(x, np.nan, p.values)) for p, x in zip(parts, wrong, strict=True)]
-
-
-def _hidden(frame: Model, parts: list[Observations], sea: np.ndarray) -> list[np.ndarray]:
-    """Which values are held out, in the shapes that the model will be asked to fill.
-
-    Those are whole stations of a table. In some frames of a grid they are the gaps of other frames, or of
-    another part of a single image; and blocks, if there are too few of those. Sites also take turns to be
-    absent for a stretch, since short gaps alone would not show what one site tells of another.
-    """
-    random, seen = np.random.default_rng(0), [~np.isnan(part.values) for part in parts]
-    if isinstance(parts[0], Interpolated):
-        cells = [_cells(frame, part) % frame.domain.mean[0].size for part in parts]
-        occupied = np.unique(np.concatenate([x[known] for x, known in zip(cells, seen, strict=True)]))
-        held = random.permutation(occupied)[: math.ceil(_HELD_OUT_SHARE * (len(occupied) - 1))]
-        return [np.isin(x, held) for x in cells]
-    wet, clouds = np.asarray(frame.domain.channels_last(jnp.asarray(sea))), []
-    for known in seen:
-        gaps, stretch = wet & ~known, np.arange(len(known)) // max(len(known) // _STRETCHES, 1)
-        others = (
-            np.roll(gaps, len(gaps) // 2, 0)
-            if len(gaps) > 1
-            else np.flip(gaps, tuple(range(1, 1 + len(frame.space))))
-        )
-        clouded = stretch % _CLOUDED_EVERY == min(1, stretch[-1])
-        clouds.append(known & others & clouded.reshape(-1, *[1] * wet.ndim))
-    share = sum(map(np.sum, clouds)) / sum(map(np.sum, seen))
-    if frame.domain.sites is not None:
-        turns, period = random.permutation(frame.space[0]), round(1 / _HELD_OUT_SHARE)
-        for number, known in enumerate(seen):
-            stretch = _OUTAGES * number + _OUTAGES * np.arange(len(known)) // len(known)
-            absent = (stretch[:, None] + turns) % period == 0
-            clouds[number] = (clouds[number] & (share < 0.6)) | absent.reshape(
-                *absent.shape, *[1] * (wet.ndim - 1)
-            )
-        return clouds
-    return clouds if _HELD_OUT_SHARE / 10 < share < 0.6 else [_blocks(frame, part, random) for part in parts]
-
-
-def _blocks(frame: Model, part: Observations, random: np.random.Generator) -> np.ndarray:
-    sides = [max(len(part) // 4, 1), 1, *(-(-size // _BLOCKS_PER_AXIS) for size in frame.space)]
-    blocks = [
-        np.arange(size) // side for size, side in zip((len(part), *frame.domain.shape), sides, strict=True)
-    ]
-    counts = [axis[-1] + 1 for axis in blocks]
-    chosen = random.permutation(math.prod(counts)).reshape(counts) < _HELD_OUT_SHARE * (math.prod(counts) - 1)
-    return np.asarray(frame.domain.channels_last(jnp.asarray(chosen[np.ix_(*blocks)])))

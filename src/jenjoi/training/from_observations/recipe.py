@@ -16,13 +16,15 @@ from jenjoi.training.fits import nonlinearity
 from jenjoi.training.fits.correction import with_correction
 from jenjoi.training.fits.forecast_error import cycle_lengths
 from jenjoi.training.from_observations.dynamics import (
+    LAG,
     affordable,
     dataset_of,
     learned_dynamics,
     linear_model,
     tuned_smoother,
 )
-from jenjoi.training.from_observations.linear import Fit, fitted_linear
+from jenjoi.training.from_observations.filling import with_filling
+from jenjoi.training.from_observations.linear import Fit, filling_cases, fitted_linear
 from jenjoi.training.from_observations.pieces import Gappy
 from jenjoi.training.plan import Plan
 from jenjoi.training.tuning.transform import with_inner_members
@@ -58,10 +60,15 @@ def _fitted(gappy: Gappy, plan: Plan, stages: Stages) -> Model:
     ):
         return _with_dynamics(model, gappy, fit, plan, stages)
     model = with_inner_members(_with_linear_part(model, gappy, fit))._with_default("kalman")
-    if plan.calibrate and budget.steps and fit.draws is not None and gappy.is_skewed(model):
+    # A correction is learned for the smoother as it is, and would not suit it around a completion.
+    uncentred = not np.any(model.linear.filling.get("centre", 0))
+    if plan.calibrate and budget.steps and fit.draws is not None and uncentred and gappy.is_skewed(model):
         assert fit.model.linear.gaussian is not None
         cases = gappy.hidden_anew(fit.model.linear.gaussian.lag)
         model = with_correction(model, Kalman(), cases, _CORRECTION_STEPS, budget, analysed_by=fit.model)
+    if model.postprocessing.correction is not None:
+        assert model.linear.gaussian is not None
+        model = with_filling(model, gappy, filling_cases(gappy, model.linear.gaussian.lag), budget)
     return model
 
 
@@ -98,24 +105,28 @@ def _with_dynamics(first: Model, gappy: Gappy, fit: Fit, plan: Plan, stages: Sta
         frames = _SAMPLED_FRAMES - _SAMPLED_FRAMES % model.future
         tuning, judging = tuning[:2].shortened(frames), judging[:2].shortened(frames)
         model = tuned_if_confirmed(model, str(plan.method), tuning, judging, budget)
-    learned = reported(model, rmse=scores.rmse)._with_default(plan.method or "transform")
-    if plan.method is not None:
-        return learned
-    candidates = [model._with_default("kalman"), learned]
-    best, found = select(candidates, judging, budget)
-    return reported(best, **crps_of(candidates, found))
+    best = (
+        reported(model, rmse=scores.rmse)._with_linear(filling={})._with_default(plan.method or "transform")
+    )
+    if plan.method is None:
+        candidates = [model._with_default("kalman"), best]
+        best, found = select(candidates, judging, budget)
+        best = reported(best, **crps_of(candidates, found))
+    if best.methods.default != "transform" or budget.left() <= 0:
+        return best
+    return with_filling(best, gappy, cases[: len(filling_cases(gappy, LAG).cases)], budget)
 
 
 def _with_linear_part(model: Model, gappy: Gappy, fit: Fit) -> Model:
     """`model` with what the linear fit has found, and with the reports' stations and extremes."""
     fields = (model.domain.normalisation.to_fields(jnp.asarray(piece.binned)) for piece in gappy.pieces)
     extreme = max(float(np.nanmax(np.abs(x), initial=0)) for x in fields)
-    model = model._with_linear(gaussian=fit.model.linear.gaussian)
+    model = model._with_linear(gaussian=fit.model.linear.gaussian, filling=fit.model.linear.filling)
     model = model._with_domain(
         stations=gappy.stations, extreme=jnp.fmax(jnp.asarray(model.domain.extreme), extreme)
     )
     model = model._with_report(observations=fit.model.report.observations)
-    return reported(model, rmse=fit.rmse)
+    return reported(model, **fit.model.report.held_out)
 
 
 def _drawn(fit: Fit, gappy: Gappy, plan: Plan) -> Dataset:

@@ -64,7 +64,7 @@ class Runs(NamedTuple):
         return np.split(self.numbers, self.breaks)
 
     def fitted(self, layout: Layout, cycles: list[float]) -> tuple[Trend, Moments]:
-        trend, anomalies = Trend.fit(self.fields, self.numbers, cycles, self.auxiliary)
+        trend, anomalies = Trend.fit(self.fields, self.numbers, cycles, self.auxiliary, layout.day)
         return trend, Moments(np.split(anomalies, self.breaks), layout)
 
 
@@ -187,7 +187,7 @@ def archive_gaussians(
         seasons = seasons if gain > 0 else None
 
     def finished(trend: Trend, moments: Moments, seasons: Seasons | None) -> Autoregression:
-        model = moments.model(trend, best)
+        model = moments.with_texture(moments.model(trend, best))
         return (seasons.put_in(model) if seasons else model).scaled(factor)
 
     def of_all() -> Autoregression:

@@ -106,12 +106,25 @@ def _longest_range(cells: np.ndarray, reports: np.ndarray) -> float:
     return span / 2 if KDTree(reports).query(cells)[0].max() > span else math.inf
 
 
+def _unconstrained(parts: Parts, noise: float) -> tuple[Parts, Array]:
+    """The numbers that the search moves: logarithms, and the arcsinh of those that have a sign."""
+    signed = {"shear": parts.shear, "velocity": parts.velocity}
+    logs = jax.tree.map(jnp.log, parts.replace(**dict.fromkeys(signed)))
+    return logs.replace(**jax.tree.map(jnp.arcsinh, signed)), jnp.log(jnp.float32(noise))
+
+
+def _constrained(logs: Parts, noise: Array) -> tuple[Parts, Array]:
+    signed = {"shear": logs.shear, "velocity": logs.velocity}
+    return jax.tree.map(jnp.exp, logs).replace(**jax.tree.map(jnp.sinh, signed)), jnp.exp(noise)
+
+
 def _confined(logs: Parts, longest: float) -> Parts:
-    """The logarithms of parts whose correlations end with the reports, beyond which nothing tests them."""
+    """The logarithms of isotropic parts at rest whose correlations end with the reports, beyond which nothing tests them."""
     variances = jnp.where(np.arange(logs.variances.shape[-1]) == CONSTANT, math.log(1e-20), logs.variances)
-    return logs.replace(
-        range=jnp.minimum(logs.range, math.log(longest)), variances=variances, stretch=0 * logs.stretch
+    plain = jax.tree.map(
+        jnp.zeros_like, {"stretch": logs.stretch, "shear": logs.shear, "velocity": logs.velocity}
     )
+    return logs.replace(range=jnp.minimum(logs.range, math.log(longest)), variances=variances, **plain)
 
 
 def _maximised(
@@ -122,7 +135,7 @@ def _maximised(
     longest: float,
     budget: Budget,
 ) -> tuple[Parts, float]:
-    first = jax.tree.map(jnp.log, (guess, jnp.float32(_FIRST_NOISE)))
+    first = _unconstrained(guess, _FIRST_NOISE)
     logs, state = first, _optimiser().init(first)
     for block in _blocks(points, axes):
         frames = (points.frames[block] - points.frames[block[0]]).astype(np.float32)
@@ -137,7 +150,7 @@ def _maximised(
             logs = _confined(logs[0], longest), logs[1]
         if budget.left() < 0:
             break
-    parts, noise = jax.tree.map(jnp.exp, logs)
+    parts, noise = _constrained(*logs)
     return parts, float(noise)
 
 
@@ -177,7 +190,7 @@ def _step(
     variances: Array,
 ) -> tuple[Any, Any]:
     def covariance(logs: Any) -> Array:
-        parts, noise = jax.tree.map(jnp.exp, logs)
+        parts, noise = _constrained(*logs)
         shared = parts.between(places[:, None], places, frames[:, None] - frames)
         return shared + jnp.diag(variances + free * noise + JITTER * parts.between(places, places))
 

@@ -103,6 +103,10 @@ class HeldOut:
         """The scores of `method` before any bounds or correction, and each case's analysis."""
         return self._run(model, _emitting_fields(method), members)
 
+    def emitted(self, model: Model, method: Method) -> list[Analysis]:
+        """Each case's analysis as the user gets it: in their units, and after any bounds or correction."""
+        return self._run(model, method, 0)[1]
+
     def _run(self, model: Model, method: Method, members: int | None) -> tuple[Scores, list[Analysis]]:
         method = dataclasses.replace(method, lag=self.lag) if self.lag else method
         model = method.prepared(model)._for_jit()

@@ -1,0 +1,154 @@
+"""What a gappy record says of its own gaps without any model: a low-rank completion, and interpolation in time."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+_ROUNDS, _MOMENTUM, _ROUNDS_PER_FILTER = 80, 0.9, 4
+_FIRST_NOISE, _LAST_NOISE = 30.0, 0.3  # In median eigenvalues.
+_FOLDS = 5
+# These bound the cost, which is then linear in the record's size.
+_LONGEST_AXIS, _LONGEST_BLOCK, _SHORTEST_BLOCK, _MOST_VALUES = 512, 128, 4, 2**23
+
+
+def low_rank(tensor: np.ndarray, time_axes: int = 1) -> np.ndarray:
+    """An estimate of every entry of `tensor`, whose gaps are NaN, and whose first axes are those of time.
+
+    It is each cell's own level, plus the mean over the axes of a Wiener filter along each: an eigenvalue λ of
+    that unfolding has the gain λ / (λ + noise). The gaps take the estimate, while the noise is annealed.
+    """
+    seen = ~np.isnan(tensor)
+    time, space = tuple(range(time_axes)), tuple(range(time_axes, tensor.ndim))
+    pooled = time if math.prod(tensor.shape[:time_axes]) > 1 else time + space
+    centre = np.mean(tensor, where=seen, dtype=float)
+    values = np.where(seen, tensor - centre, 0).astype(np.float32)
+    estimate = np.zeros_like(values)
+    for axes in (space, time) * 3:
+        estimate += np.sum(seen * (values - estimate), axes, keepdims=True) / (
+            1 + seen.sum(axes, keepdims=True)
+        )
+
+    before, axes = estimate, [axis for axis, size in enumerate(tensor.shape) if 1 < size <= _LONGEST_AXIS]
+    for number, noise in enumerate(np.geomspace(_FIRST_NOISE, _LAST_NOISE, _ROUNDS * bool(axes))):
+        whole, before = np.where(seen, values, estimate + _MOMENTUM * (estimate - before)), estimate
+        level = whole.mean(axis=pooled, keepdims=True)
+        whole -= level
+        if not number % _ROUNDS_PER_FILTER:
+            filters = {axis: _wiener_filter(whole, axis, noise) / len(axes) for axis in axes}
+        estimate = sum((_along(matrix, whole, axis) for axis, matrix in filters.items()), level)
+    return estimate + np.float32(centre)
+
+
+def _wiener_filter(tensor: np.ndarray, axis: int, noise: float) -> np.ndarray:
+    unfolded = np.moveaxis(tensor, axis, 0).reshape(tensor.shape[axis], -1)
+    values, vectors = np.linalg.eigh((unfolded @ unfolded.T).astype(float))
+    values = np.maximum(values, 0)
+    usual = np.median(values[-min(unfolded.shape) :])
+    return (vectors * (values / (values + noise * usual + 1e-7 * values[-1] + 1e-30)) @ vectors.T).astype(
+        np.float32
+    )
+
+
+def _along(matrix: np.ndarray, tensor: np.ndarray, axis: int) -> np.ndarray:
+    """The product of a symmetric `matrix` with every fibre along that `axis`."""
+    if axis == tensor.ndim - 1:
+        return (tensor.reshape(-1, len(matrix)) @ matrix).reshape(tensor.shape)
+    return (matrix @ tensor.reshape(math.prod(tensor.shape[:axis]), len(matrix), -1)).reshape(tensor.shape)
+
+
+def completed(series: np.ndarray, first: int, day: int) -> np.ndarray:
+    """The `low_rank` estimate of `series`, `(time, *space)`, which begins at frame number `first`.
+
+    Time is folded into days of that many frames, if there are a few. A frame or a cell with no value gets NaN.
+    """
+    seen = ~np.isnan(series)
+    if not seen.any():
+        return series
+    frames, found = np.flatnonzero(seen.reshape(len(seen), -1).any(axis=1)), np.full_like(series, np.nan)
+    times = np.divmod(first + frames, day) if _folds(len(series), day) else (frames,)
+    index = tuple(np.unique(x, return_inverse=True)[1] for x in times)
+    tensor = np.full((*(x.max() + 1 for x in index), *series.shape[1:]), np.nan, np.float32)
+    tensor[index] = series[frames]
+    found[frames] = low_rank(tensor, len(index))[index]
+    return np.where(seen.any(axis=0) | (len(frames) == 1), found, np.nan)
+
+
+def _folds(frames: int, day: int) -> bool:
+    return day > 1 and frames >= _SHORTEST_BLOCK * day
+
+
+def interpolated(series: np.ndarray) -> np.ndarray:
+    """`series`, `(time, ...)`, linear between each cell's values and constant beyond them; NaN if it has none."""
+    seen, frames = (
+        ~np.isnan(series),
+        np.arange(len(series), dtype=np.int32).reshape(-1, *[1] * (series.ndim - 1)),
+    )
+    earlier = np.maximum.accumulate(np.where(seen, frames, 0))
+    later = np.minimum.accumulate(np.where(seen, frames, len(series) - 1)[::-1])[::-1]
+    before, after = (np.take_along_axis(series, index, axis=0) for index in (earlier, later))
+    share = ((frames - earlier) / np.maximum(later - earlier, 1)).astype(series.dtype)
+    between = before + share * (after - before)
+    return np.where(np.isnan(between), np.fmax(before, after), between)
+
+
+class _Block(NamedTuple):
+    values: np.ndarray
+    completion: np.ndarray
+
+
+@dataclasses.dataclass(eq=False)
+class Guesses:
+    """Those of a record of that many `frames`, from number `first` on, made a block of time at a time.
+
+    Attributes:
+        read: The values in a slice of frames, `(time, channel, *space)`, with NaN in the gaps.
+        size: The number of values in a frame.
+        day: The number of frames in a day, or 0.
+    """
+
+    read: Callable[[slice], np.ndarray]
+    frames: int
+    first: int
+    size: int
+    day: int
+
+    def __post_init__(self) -> None:
+        unit = self.day if _folds(self.frames, self.day) else 1
+        longest = unit * int(np.clip(_MOST_VALUES // (unit * self.size), 2 * _SHORTEST_BLOCK, _LONGEST_BLOCK))
+        self._edges = np.linspace(0, self.frames, 1 + math.ceil(self.frames / longest), dtype=int)
+        self._block, self._left_out = (functools.lru_cache(4)(x) for x in (self._completed, self._crossed))
+
+    def rivals(self, frames: slice) -> np.ndarray:
+        """The completion and the interpolation, `(2, time, channel, *space)`."""
+        completion = self._gathered(lambda block: self._block(block).completion, frames)
+        interpolation = self._gathered(lambda block: interpolated(self._block(block).values), frames)
+        return np.stack([completion, interpolation])
+
+    def means(self, frames: slice) -> np.ndarray:
+        """The completion; and for each report one that was made without it, so that it errs as in the gaps."""
+        return self._gathered(self._left_out, frames)
+
+    def _gathered(self, of_block: Callable[[int], np.ndarray], frames: slice) -> np.ndarray:
+        first, last = np.searchsorted(self._edges, [frames.start, frames.stop - 1], "right") - 1
+        found = np.concatenate([of_block(block) for block in range(first, last + 1)])
+        return found[frames.start - self._edges[first] : frames.stop - self._edges[first]]
+
+    def _completed(self, block: int) -> _Block:
+        values = self.read(slice(*self._edges[block : block + 2].tolist()))
+        return _Block(values, self._completion(values, block))
+
+    def _crossed(self, block: int) -> np.ndarray:
+        values, found = self._block(block)
+        folds = np.random.default_rng(block).integers(_FOLDS, size=values.shape, dtype=np.int8)
+        for fold in range(_FOLDS):
+            left_out = (folds == fold) & ~np.isnan(values)
+            found = np.where(left_out, self._completion(np.where(left_out, np.nan, values), block), found)
+        return found
+
+    def _completion(self, values: np.ndarray, block: int) -> np.ndarray:
+        first = self.first + int(self._edges[block])
+        return np.stack([completed(series, first, self.day) for series in values.swapaxes(0, 1)], axis=1)

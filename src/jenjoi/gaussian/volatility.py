@@ -1,0 +1,79 @@
+"""A variance that follows the errors nearby, as in a Student-t process (Shah, Wilson and Ghahramani 2014).
+
+A frame's reports move a cell's forecast, of variance P, by an increment δ, and leave the variance A. Under the
+model, χ² = δ² / P has the mean n = 1 − A / P. Sums of both over the frames nearby give the factor
+
+    (ν g + Σ χ²) / (ν + Σ n)
+
+on the cell's variance, where g is the same ratio for the whole field. The memory of those sums and ν are the
+ones that have best predicted each frame's χ² before it was seen. The factor is 1 until they beat the model's own
+variance by more than chance would.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jenjoi.gaussian.base import Innovation, Posterior, pushed
+from jenjoi.linalg.krylov import ratio
+
+# The ladders that are searched: memories in frames, and ν. With the last ν, all cells share one factor.
+_DECAYS = np.exp(-1 / np.array([2, 8, 32, 128], np.float32))
+_DEGREES = np.array([2, 8, 32, 1e6], np.float32)
+# By Ville's inequality, a run under the model itself ever reaches this log-likelihood ratio one time in 100.
+_EVIDENCE = math.log(100 * _DECAYS.size * _DEGREES.size)
+
+
+class Volatility(NamedTuple):
+    """What a run has seen of the size of its errors.
+
+    Attributes:
+        sums: χ² and n, summed with each decay up to each frame that can still be read;
+            `(frame, decay, 2, values + 1)`. The last value stands for the whole field.
+        evidence: The log-likelihood ratio of each decay and ν to a factor of 1.
+    """
+
+    sums: Array
+    evidence: Array
+
+    @classmethod
+    def unknown(cls, frames: int, values: int) -> "Volatility":
+        sums = jnp.zeros((frames, len(_DECAYS), 2, values + 1), jnp.float32)
+        return cls(sums, jnp.zeros((len(_DECAYS), len(_DEGREES)), jnp.float32))
+
+    def updated(self, innovation: Innovation, analysis: Posterior, reports: Array) -> "Volatility":
+        """One frame on, whose `reports`, a count, have led to that `analysis`."""
+        innovation, analysis = jax.lax.stop_gradient((innovation, analysis))
+        squares = ratio((analysis.mean - innovation.mean) ** 2, innovation.variance)
+        shares = ratio(jnp.maximum(innovation.variance - analysis.variance, 0), innovation.variance)
+        before = _DECAYS[:, None, None] * self.sums[-1]
+
+        factors = _factor(before[:, None], _DEGREES[:, None])
+        gains = jnp.sum(squares * (1 - 1 / factors) - shares * jnp.log(factors), axis=-1) / 2
+        # Many cells echo one report, which must count only once.
+        gains *= jnp.minimum(ratio(reports.astype(jnp.float32), shares.sum()), 1)
+
+        latest = jnp.stack([jnp.append(squares, innovation.squares), jnp.append(shares, reports)])
+        return Volatility(pushed(self.sums, before + latest), self.evidence + gains)
+
+    def applied(self, posterior: Posterior, back: Array | int) -> Posterior:
+        """The `posterior` of the frame `back` frames before the latest, under the errors on both its sides."""
+        row, column = jnp.unravel_index(self.evidence.argmax(), self.evidence.shape)
+        decay = jnp.asarray(_DECAYS)[row]
+        ahead = jnp.arange(1 - len(self.sums), 1) + back
+        # A frame's own terms are its sums less the decayed ones before, so this adds the later ones, decayed.
+        weights = (ahead >= 0) * decay ** jnp.abs(ahead) * (1 - decay**2 * (ahead < back))
+        sums = jnp.sum(weights[:, None, None] * self.sums[:, row], axis=0)
+        factor = jnp.where(self.evidence.max() > _EVIDENCE, _factor(sums, jnp.asarray(_DEGREES)[column]), 1)
+        return Posterior(posterior.mean, factor * posterior.variance, jnp.sqrt(factor) * posterior.anomalies)
+
+
+def _factor(sums: Array, degrees: Array | np.ndarray) -> Array:
+    """From `(..., 2, values + 1)` to `(..., values)`."""
+    squares, shares = sums[..., 0, :], sums[..., 1, :]
+    overall = (_DEGREES[0] + squares[..., -1:]) / (_DEGREES[0] + shares[..., -1:])
+    return (degrees * overall + squares[..., :-1]) / (degrees + shares[..., :-1])

@@ -1,0 +1,97 @@
+"""Which reports of a gappy record are held out, in the shapes that the model will be asked to fill."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jenjoi.model.model import Model
+from jenjoi.observations import Interpolated, Observations
+
+_OUTAGES = 5  # The stretches of a piece, in each of which other sites are absent.
+_HELD_OUT_SHARE, _BLOCKS_PER_AXIS = 0.1, 4
+_CLOUDED_EVERY, _STRETCHES = 4, 8
+_MOST_CLOUDED = 0.6  # If other frames' gaps hide more of the reports, too few are left.
+
+
+class Hidden(NamedTuple):
+    """Which of a piece's `values` are held out, and which of those in shapes `like_gaps` of its own."""
+
+    values: np.ndarray
+    like_gaps: np.ndarray
+
+
+def held_out(frame: Model, parts: list[Observations], sea: np.ndarray) -> list[Hidden]:
+    """Of a table, whole stations. Otherwise the gaps of other frames; or blocks, if those are too few.
+
+    Sites also take turns to be absent for a stretch, since short gaps alone would not show what one site
+    tells of another.
+    """
+    random, seen = np.random.default_rng(0), [~np.isnan(part.values) for part in parts]
+    if isinstance(parts[0], Interpolated):
+        cells = [nearest_cells(frame, part) % frame.domain.mean[0].size for part in parts]
+        occupied = np.unique(np.concatenate([x[known] for x, known in zip(cells, seen, strict=True)]))
+        held = random.permutation(occupied)[: math.ceil(_HELD_OUT_SHARE * (len(occupied) - 1))]
+        return [Hidden(*[np.isin(x, held)] * 2) for x in cells]
+
+    wet = np.asarray(frame.domain.channels_last(jnp.asarray(sea)))
+    clouds = [_under_other_gaps(frame, known, wet) for known in seen]
+    share = sum(map(np.sum, clouds)) / sum(map(np.sum, seen))
+    suffice = _HELD_OUT_SHARE / 10 < share < _MOST_CLOUDED
+    if frame.domain.sites is None:
+        return [
+            Hidden(x, x) for x in (clouds if suffice else [_blocks(frame, part, random) for part in parts])
+        ]
+
+    turns, period, found = random.permutation(frame.space[0]), round(1 / _HELD_OUT_SHARE), []
+    for number, own in enumerate(clouds):
+        stretch = _OUTAGES * number + _OUTAGES * np.arange(len(own)) // len(own)
+        absent = ((stretch[:, None] + turns) % period == 0).reshape(*own.shape[:2], *[1] * (wet.ndim - 1))
+        hidden = (own & (share < _MOST_CLOUDED)) | absent
+        found.append(Hidden(hidden, own & ~absent if suffice else hidden))
+    return found
+
+
+def _under_other_gaps(frame: Model, known: np.ndarray, wet: np.ndarray) -> np.ndarray:
+    """The `known` values that some of the gaps of other frames, or of a single image's far side, would hide."""
+    present, found = known.reshape(len(known), -1).any(axis=1), np.zeros_like(known)
+    if not present.any():
+        return found
+    gaps = wet & ~known[present]
+    space, frames = tuple(range(1, 1 + len(frame.space))), np.arange(len(gaps)).reshape(-1, *[1] * wet.ndim)
+    others = np.roll(gaps, len(gaps) // 2, 0) if len(gaps) > 1 else np.flip(gaps, space)
+    if frame.domain.sites is None:
+        stretch = frames // max(len(gaps) // _STRETCHES, 1)
+    else:
+        # Each gap counts by its first frame. So it stays whole, and the frames around it stay as they are.
+        stretch = np.maximum.accumulate(np.where(others, 0, frames))
+    found[present] = known[present] & others & (stretch % _CLOUDED_EVERY == min(1, stretch.max()))
+    return found
+
+
+def _blocks(frame: Model, part: Observations, random: np.random.Generator) -> np.ndarray:
+    sides = [max(len(part) // 4, 1), 1, *(-(-size // _BLOCKS_PER_AXIS) for size in frame.space)]
+    blocks = [
+        np.arange(size) // side for size, side in zip((len(part), *frame.domain.shape), sides, strict=True)
+    ]
+    counts = [axis[-1] + 1 for axis in blocks]
+    chosen = random.permutation(math.prod(counts)).reshape(counts) < _HELD_OUT_SHARE * (math.prod(counts) - 1)
+    return np.asarray(frame.domain.channels_last(jnp.asarray(chosen[np.ix_(*blocks)])))
+
+
+def nearest_cells(frame: Model, part: Observations) -> np.ndarray:
+    """The nearest cell of each value, as an index into the flattened `(channel, *space)`."""
+    if isinstance(part, Interpolated):
+        return np.take_along_axis(np.asarray(part.cells), np.argmax(part.weights, -1)[..., None], -1)[..., 0]
+    cells = frame.domain.channels_last(jnp.arange(frame.sea.size).reshape(frame.domain.shape))
+    return np.broadcast_to(cells, part.values.shape)
+
+
+def by_cell(frame: Model, part: Observations) -> np.ndarray:
+    """The mean of the values that are nearest to each cell, `(time, channel, *space)`; NaN where none is."""
+    values, size = np.asarray(part.values), frame.sea.size
+    seen = np.nonzero(~np.isnan(values))
+    bins = seen[0] * size + nearest_cells(frame, part)[seen]
+    sums, counts = (np.bincount(bins, weights, len(part) * size) for weights in (values[seen], None))
+    return (sums / np.where(counts, counts, np.nan)).astype(np.float32).reshape(-1, *frame.domain.shape)
