@@ -51,7 +51,9 @@ class Parts(struct.PyTreeNode):
         arrays = (jnp.array([x] * channels, jnp.float32) for x in (*one, [1] * positions.shape[1], 1))
         places, axes = jnp.asarray(np.hstack([positions, covariates]), jnp.float32), positions.shape[1]
         shear, velocity = (jnp.zeros((channels, rows, axes), jnp.float32) for rows in (axes, 3))
-        return cls(*arrays, places, shear=shear, velocity=velocity)  # type: ignore[call-arg, arg-type, misc]
+        # More axes than space has are those of a graph's or a torus's embedding, in which nothing moves straight.
+        tilts = {"shear": shear, "velocity": velocity} if axes <= 3 else {}
+        return cls(*arrays, places, **tilts)  # type: ignore[call-arg, arg-type, misc]
 
     @property
     def axes(self) -> int:
@@ -71,6 +73,8 @@ class Parts(struct.PyTreeNode):
 
     def isotropic(self, positions: Array) -> Array:
         """`positions`, `(..., axis)`, mapped by the `metric`. Equal ones stay equal to the bit."""
+        if self.shear is None:
+            return positions[..., : self.axes] * self.stretch
         return sum(positions[..., axis, None] * row for axis, row in enumerate(self.metric))  # type: ignore[return-value]
 
     def between(self, here: Array, there: Array, lapse: Array | float = 0.0, own: Any = True) -> Array:
@@ -81,24 +85,22 @@ class Parts(struct.PyTreeNode):
         axes = range(self.axes)
         same = own & (sum((here[..., axis] - there[..., axis]) ** 2 for axis in axes) < SAME_PLACE**2)
         first, second = self.isotropic(here), self.isotropic(there)
-        motion = (
-            0 * self.range[:, None] * self.stretch if self.velocity is None else self.isotropic(self.velocity)
-        )
 
         def distance(shifts: Any) -> Array:
             return jnp.sqrt(sum((first[..., i] - second[..., i] - shifts[i]) ** 2 for i in axes) + 1e-12)
 
+        at_rest = distance([0] * self.axes)
+        motion = None if self.velocity is None else self.isotropic(self.velocity)
         products = [here[..., i] * there[..., i] for i in range(self.axes, here.shape[-1])]
         total = jnp.float32(0)
         for part, sizes in enumerate(self.variances):
-            r = distance([speed * lapse for speed in motion[part]]) / self.range[part]
+            moved = at_rest if motion is None else distance([speed * lapse for speed in motion[part]])
+            r = moved / self.range[part]
             space = (
                 (sizes[SMOOTH] * (1 + r) + sizes[ROUGH]) * jnp.exp(-r) + sizes[CONSTANT] + sizes[OWN] * same
             )
             if products:
-                space += (
-                    sizes[COVARIATE] * sum(products) * jnp.exp(-distance([0] * self.axes) / self.reach[part])
-                )
+                space += sizes[COVARIATE] * sum(products) * jnp.exp(-at_rest / self.reach[part])
             total += space * jnp.exp(-jnp.abs(lapse) / self.memory[part])
         return total
 

@@ -172,6 +172,8 @@ def table_source(
         return placed.frame[rows] - chunk.start, slots[rows], hidden[rows]
 
     extras: dict[str, Any] = {"latest": latest, "reopens": reopens, "names": names, "listing": listing}
+    present = np.unique(frames[(frames >= 0) & (frames < line.frames)])
+    extras |= {"present": (present, None)} if len(present) < line.frames else {}
     extras |= {"merged": merged} if hidden.any() else {}
     source = Source(line.frames, _reader(model, placed, slots, span), dropped=int(np.sum(~used)), **extras)
     return labelled_source(model, source, line.first)

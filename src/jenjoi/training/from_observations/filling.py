@@ -17,6 +17,7 @@ from jenjoi.observations import Gridded
 from jenjoi.training.budget import Budget
 from jenjoi.training.from_observations.pieces import Gappy, Piece
 from jenjoi.training.held_out.cases import Analysis, HeldOut
+from jenjoi.training.held_out.scores import Scores
 from jenjoi.training.tuning.tune import reported
 
 RIVALS = ("low-rank completion", "interpolation in time")
@@ -26,6 +27,18 @@ _NODES = 16
 _FEWEST_HIDDEN = 20
 
 _log = logging.getLogger("jenjoi")
+
+
+class _Stretch(NamedTuple):
+    """A `piece`, and the `guesses` of the run that it lies in."""
+
+    piece: Piece
+    guesses: Guesses
+
+    @property
+    def frames(self) -> slice:
+        start = self.piece.first - self.guesses.first
+        return slice(start, start + self.piece.frames)
 
 
 class _Hidden(NamedTuple):
@@ -65,40 +78,27 @@ def with_filling(
     if not isinstance(gappy.pieces[0].seen, Gridded):
         return model
     frames = len(cases.cases[0].observations)
-    pieces, method = (
-        [piece.cut(frames) for piece in gappy.pieces[: len(cases.cases)]],
-        methods.resolve(None, model=model),
-    )
-    guesses = _guesses_of(model, gappy.pieces)[: len(pieces)]
-    rivals = [
-        own.rivals(slice(start, start + piece.frames))
-        for piece, (own, start) in zip(pieces, guesses, strict=True)
+    stretches = [
+        x._replace(piece=x.piece.cut(frames)) for x in _stretches(model, gappy.pieces)[: len(cases.cases)]
     ]
+    method = methods.resolve(None, model=model)
     is_linear = isinstance(method, methods.Kalman) and model.postprocessing.correction is None
-
-    def hidden(model: Model, cases: HeldOut, analyses: Sequence[Analysis] | None = None) -> list[_Hidden]:
-        if not is_linear:
-            return _at_hidden_reports(
-                model, pieces, rivals, [(x.mean, x.spread**2) for x in cases.emitted(model, method)]
-            )
-        analyses = cases.analysed(model, method, 0)[1] if analyses is None else analyses
-        return _at_hidden_reports(model, pieces, rivals, [_in_units(model, x) for x in analyses])
-
-    found = hidden(model, cases, analyses)
+    if is_linear:
+        moments = [_in_units(model, x) for x in analyses or smoothed(model, cases)[1]]
+    else:
+        moments = [(x.mean, x.spread**2) for x in cases.emitted(model, method)]
+    found = _at_hidden_reports(model, stretches, moments)
     if min(len(x.values) for x in found) < _FEWEST_HIDDEN:
         return model
+
     centre = np.array([x.weights[1] for x in found])
     centre *= (centre > _WORTH_A_RUN) & is_linear & (budget.left() > 0)
     if centre.any():
-        given = [
-            departures(model, own.means(slice(start, start + piece.frames)), piece.first)
-            for piece, (own, start) in zip(pieces, guesses, strict=True)
-        ]
-        again = hidden(centred(model, centre), _with_auxiliary(cases, given))
-        gain = sum(
-            np.log(old.squared_error / new.squared_error) for old, new in zip(found, again, strict=True)
-        )
-        _log.info("the completion as the smoother's mean gains %.4f", gain / 2)
+        given = [departures(model, x.guesses.means(x.frames), x.piece.first) for x in stretches]
+        moments = [_in_units(model, x) for x in smoothed(model, cases, centre, given)[1]]
+        again = _at_hidden_reports(model, stretches, moments)
+        gain = sum(np.log(a.squared_error / b.squared_error) for a, b in zip(found, again, strict=True)) / 2
+        _log.info("the completion as the smoother's mean gains %.4f", gain)
         found, centre = (again, centre) if gain > 0 else (found, 0 * centre)
 
     squares = np.array([x.squared_error for x in found])
@@ -113,6 +113,36 @@ def with_filling(
     theirs = np.transpose([_rmse_of_rivals(x) for x in found])
     model = model._with_linear(filling={name: jnp.asarray(x, jnp.float32) for name, x in filling.items()})
     return reported(model, rmse=np.sqrt(squares), **dict(zip(RIVALS, theirs, strict=True)))
+
+
+def first_guesses(model: Model, gappy: Gappy) -> list[np.ndarray]:
+    """Each piece's values, whose gaps have the completion if that beats interpolation at the hidden reports."""
+    if not isinstance(gappy.pieces[0].seen, Gridded):
+        return [piece.binned for piece in gappy.pieces]
+    stretches = _stretches(model, gappy.pieces)
+    found = _at_hidden_reports(model, stretches[:1], [(stretches[0].piece.binned,) * 2])
+    better = np.reshape(
+        [len(x.values) and np.argmin(_rmse_of_rivals(x)) == 0 for x in found], (-1, *[1] * len(model.space))
+    )
+    guesses = [x.piece.binned.copy() for x in stretches]
+    for values, stretch in zip(guesses, stretches, strict=True):
+        if better.any():
+            own = values[: stretch.piece.frames]
+            np.copyto(own, stretch.guesses.rivals(stretch.frames)[0], where=np.isnan(own) & (better > 0))
+    return guesses
+
+
+def smoothed(
+    model: Model, cases: HeldOut, centre: np.ndarray | None = None, given: Sequence[np.ndarray] = ()
+) -> tuple[Scores, list[Analysis]]:
+    """`kalman` on the `cases`, `centred` with their `given` departures if any. Both share one program."""
+    fields = np.zeros((len(cases.cases), len(cases.cases[0].observations), *model.domain.shape), np.float32)
+    for padded, own in zip(fields, given, strict=False):
+        padded[: len(own)] = own
+    pairs = zip(cases.cases, fields, strict=True)
+    each = [case._replace(observations=case.observations.replace(auxiliary=x)) for case, x in pairs]
+    model = centred(model, np.zeros(len(model.sea)) if centre is None else centre)
+    return dataclasses.replace(cases, cases=each).analysed(model, methods.Kalman(), 0)
 
 
 def centred(model: Model, weights: np.ndarray) -> Model:
@@ -134,17 +164,8 @@ def departures(model: Model, values: np.ndarray, first: int) -> np.ndarray:
     )
 
 
-def _with_auxiliary(cases: HeldOut, given: Sequence[np.ndarray]) -> HeldOut:
-    frames = len(cases.cases[0].observations)
-    padded = [np.pad(x, [(0, frames - len(x))] + [(0, 0)] * (x.ndim - 1)) for x in given]
-    pairs = zip(cases.cases, padded, strict=True)
-    return dataclasses.replace(
-        cases, cases=[case._replace(observations=case.observations.replace(auxiliary=x)) for case, x in pairs]
-    )
-
-
-def _guesses_of(model: Model, pieces: Sequence[Piece]) -> list[tuple[Guesses, int]]:
-    """For each piece, those of the unbroken run that it lies in, and its first frame there."""
+def _stretches(model: Model, pieces: Sequence[Piece]) -> list[_Stretch]:
+    """Each piece, with guesses from all those that join it in one unbroken run."""
     runs: list[list[Piece]] = []
     for piece in pieces:
         joins = runs and 0 < piece.first - runs[-1][-1].first <= runs[-1][-1].frames
@@ -158,7 +179,7 @@ def _guesses_of(model: Model, pieces: Sequence[Piece]) -> list[tuple[Guesses, in
             # The last piece overlaps the one before, and what either hides must stay hidden.
             own[:] = np.where(np.isnan(own), np.nan, piece.binned[: piece.frames])
         guesses = Guesses(values.__getitem__, len(values), first, model.sea.size, model.domain.layout.day)
-        found += [(guesses, piece.first - first) for piece in run]
+        found += [_Stretch(piece, guesses) for piece in run]
     return found
 
 
@@ -173,14 +194,12 @@ def _in_units(model: Model, analysis: Analysis) -> tuple[np.ndarray, np.ndarray]
 
 
 def _at_hidden_reports(
-    model: Model,
-    pieces: Sequence[Piece],
-    rivals: Sequence[np.ndarray],
-    moments: Sequence[tuple[np.ndarray, np.ndarray]],
+    model: Model, stretches: Sequence[_Stretch], moments: Sequence[tuple[np.ndarray, np.ndarray]]
 ) -> list[_Hidden]:
     """For each variable, the reports that were hidden in the shapes of the record's own gaps."""
     columns = []
-    for piece, theirs, ours in zip(pieces, rivals, moments, strict=True):
+    for stretch, ours in zip(stretches, moments, strict=True):
+        piece, theirs = stretch.piece, stretch.guesses.rivals(stretch.frames)
         values, std, wanted = (
             np.asarray(piece.held_out.arranged(model, x))[: piece.frames]
             for x in (piece.held_out.values, piece.held_out.std, piece.like_gaps)

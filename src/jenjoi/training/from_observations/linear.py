@@ -13,7 +13,7 @@ import numpy as np
 
 from jenjoi.gaussian.base import Reports
 from jenjoi.gaussian.kriging import NEIGHBOURS, Kriging
-from jenjoi.gaussian.moments import Shrinkage
+from jenjoi.gaussian.moments import RANK, Shrinkage
 from jenjoi.gaussian.tiles import TILE, Tiles
 from jenjoi.gaussian.trend import Trend
 from jenjoi.methods import Kalman
@@ -22,7 +22,7 @@ from jenjoi.observations import Observations
 from jenjoi.runtime.compilations import quickly_compiled
 from jenjoi.training.archive.dataset import bridged
 from jenjoi.training.budget import Budget
-from jenjoi.training.from_observations.filling import with_filling
+from jenjoi.training.from_observations.filling import first_guesses, smoothed, with_filling
 from jenjoi.training.from_observations.pieces import Gappy, Piece
 from jenjoi.training.from_observations.rounds import Rounds, draws_kept, expectation_maximisation
 from jenjoi.training.gaussian.archive import Runs, best_shrinkage
@@ -33,8 +33,9 @@ from jenjoi.training.tuning.tune import reported
 
 _FEWEST_FRAMES, _MOST_FRAMES = 8, 32  # That a kriged model remembers.
 # Times frames, of a kriged model's and an autoregression's trial, and of the one that weighs `fill`'s parts.
-_SCORED_TILES, _SCORED_VALUES, _FILLED_VALUES = 1500, 2**16, 2**19
-_FEWEST_REPORTS = 48  # Of the average value, for an autoregression.
+_SCORED_TILES, _SCORED_VALUES, _FILLED_VALUES = 750, 2**15, 2**19
+_FEWEST_REPORTS, _AMPLE_REPORTS = 48, 480  # Of the average value, for an autoregression.
+_LONG_ABSENCE = 16  # In frames.
 _MOST_ROUNDS, _CLEAR_GAIN = 8, 0.005
 
 _log = logging.getLogger("jenjoi")
@@ -57,22 +58,31 @@ class _Kriged(NamedTuple):
 def fitted_linear(gappy: Gappy, cycles: list[float], budget: Budget) -> Fit:
     """The better of a space-time Matérn kernel and, for a long record, a vector autoregression."""
     with budget.stage("fitting the covariance", "models") as counter:
-        kriged = _kriged(gappy, cycles, budget)
+        model, trend = _with_kernel(gappy, cycles, budget)
         counter.update()
-    gappy, draws = gappy.under(kriged.model), None
-    if gappy.covered and gappy.reports >= _FEWEST_REPORTS * kriged.model.sea.sum() and budget.left() > 0:
-        free, scores, draws = _autoregressive(kriged.model, gappy, cycles, budget)
-        # The kernel was scored on the first frames alone.
-        theirs, ours = kriged.scores.crps.sum(), scores.crps[:, : kriged.scores.crps.shape[1]].sum()
-        _log.info(
-            "at held-out observations, the kernel has %.3f times the autoregression's CRPS", theirs / ours
-        )
-        if not theirs < ours:
+    gappy, values = gappy.under(model), int(model.sea.sum())
+    is_long = gappy.covered and gappy.reports >= _FEWEST_REPORTS * values and budget.left() > 0
+    # With a pattern for each value, and more reports than coefficients, it holds whatever the kernel could.
+    suffices = is_long and values <= RANK and gappy.reports >= values * max(4 * values, _AMPLE_REPORTS)
+    kriged = None if suffices else _kriged(model, trend, gappy, cycles, budget)
+
+    draws = None
+    if suffices or (is_long and budget.left() > 0):
+        free, scores, draws = _autoregressive(model, gappy, cycles, budget)
+        if kriged is None or not _beats(kriged.scores, scores):
             assert free.linear.gaussian is not None
             cases = filling_cases(gappy, free.linear.gaussian.lag)
             return Fit(with_filling(reported(free, rmse=scores.rmse), gappy, cases, budget), draws)
+    assert kriged is not None
     model = reported(kriged.model, rmse=kriged.scores.rmse)
     return Fit(with_filling(model, gappy, kriged.cases, budget, kriged.analyses), draws)
+
+
+def _beats(kernel: Scores, autoregression: Scores) -> bool:
+    """On the first frames, which are all that the kernel was scored on."""
+    ratio = kernel.crps.sum() / autoregression.crps[:, : kernel.crps.shape[1]].sum()
+    _log.info("at held-out observations, the kernel has %.3f times the autoregression's CRPS", ratio)
+    return bool(ratio < 1)
 
 
 def filling_cases(gappy: Gappy, lag: int) -> HeldOut:
@@ -80,13 +90,13 @@ def filling_cases(gappy: Gappy, lag: int) -> HeldOut:
     return gappy.cases(lag)[: math.ceil(_FILLED_VALUES / gappy.pieces[0].binned.size)]
 
 
-def _kriged(gappy: Gappy, cycles: list[float], budget: Budget) -> _Kriged:
-    """The model whose kernel is the likeliest, with the reports' error if none was given; and its trial."""
+def _with_kernel(gappy: Gappy, cycles: list[float], budget: Budget) -> tuple[Model, Trend]:
+    """The model whose kernel is the likeliest, with the reports' error if none was given; and its trend."""
     model = gappy.frame._with_default("kalman")
-    assert model.linear.parts is not None
-    reports = [quickly_compiled(_linear)(model._for_jit(), piece.seen) for piece in gappy.pieces]
-    points = Points.of(model.linear.parts, reports, [piece.first for piece in gappy.pieces])
-    trend, parts, noise = fitted_parts(model.linear.parts, points, cycles, gappy.has_std, budget.share(0.4))
+    guess = model.linear.parts
+    assert guess is not None
+    points = Points.of(guess, _reports(model, gappy.pieces), [piece.first for piece in gappy.pieces])
+    trend, parts, noise = fitted_parts(guess, points, cycles, gappy.has_std, budget.share(0.4))
     model = model._with_linear(parts=parts)
     if not gappy.has_std:
         units = [
@@ -94,18 +104,31 @@ def _kriged(gappy: Gappy, cycles: list[float], budget: Budget) -> _Kriged:
             for x, sea in zip(model.domain.normalisation.unit, model.sea, strict=True)
         ]
         model = model._with_report(observations={"std": jnp.asarray(np.sqrt(noise) * units, jnp.float32)})
-    pieces = gappy.under(model).pieces
+    return model, trend
 
+
+def _kriged(model: Model, trend: Trend, gappy: Gappy, cycles: list[float], budget: Budget) -> _Kriged:
+    """`model` with its kernel as the Gaussian part, around each value's own level; and its trial."""
+    parts, pieces = model.linear.parts, gappy.pieces
+    assert parts is not None
     length, first = len(pieces[0].seen), parts.of(0)
     tiles = Tiles.of(np.asarray(first.isotropic(first.places)), np.asarray(model.sea).any(axis=0).ravel())
     kriging = Kriging(trend, parts, tiles, min(_remembered(gappy), length - 1))  # type: ignore[call-arg]
     frames = max(_SCORED_TILES // (len(tiles.near) * len(model.domain.mean)), 1 + _FEWEST_FRAMES // 2)
     some = [piece.cut(frames) for piece in pieces[: math.ceil(frames / length)]]
     cases = dataclasses.replace(gappy, pieces=some).cases(kriging.lag)
-    scores, analyses = cases.analysed(model._with_linear(gaussian=kriging), Kalman(), 0)
-    if scores.count.shape[1] > 2 * kriging.frames:
-        level = model.sea.ravel() * _level(trend, some, analyses)
-        kriging = kriging.replace(trend=trend.replace(waves=trend.waves.at[0].add(level)))
+    scores, analyses = smoothed(model._with_linear(gaussian=kriging), cases)
+    if scores.count.shape[1] > 2 * _FEWEST_FRAMES:
+        level = np.ravel(model.sea) * _level(trend, some, analyses)
+        # Between fixed stations the level is a guess, whose error the first kernel describes.
+        if gappy.covered and budget.left() > 0:
+            rest = [x._replace(values=x.values - x.predicted(level)) for x in _reports(model, pieces)]
+            points = Points.of(parts, rest, [piece.first for piece in pieces])
+            guess = gappy.record.guessed_parts(len(model.sea)).replace(in_cells=parts.in_cells)
+            trend, parts, _ = fitted_parts(guess, points, cycles, True, budget.share(0.4))
+        kriging = kriging.replace(trend=trend.replace(waves=trend.waves.at[0].add(level)), parts=parts)
+        if gappy.covered and budget.left() > 0:
+            scores, analyses = smoothed(model._with_linear(gaussian=kriging), cases)
     return _Kriged(model._with_linear(gaussian=kriging), cases, scores, analyses)
 
 
@@ -131,7 +154,12 @@ def _autoregressive(
     pieces = gappy.pieces
 
     def fitter(draws: list[np.ndarray]) -> Callable[[Shrinkage], Model]:
-        runs = [(x[: p.frames], p.first) for members, p in zip(draws, pieces, strict=True) for x in members]
+        runs = [
+            (member[frames], piece.first + frames.start)
+            for members, piece in zip(draws, pieces, strict=True)
+            for member in members
+            for frames in _reported_stretches(piece)
+        ]
         fields = np.concatenate([x.reshape(len(x), -1) for x, _ in runs])
         numbers = np.concatenate([first + np.arange(len(x)) for x, first in runs])
         breaks = np.cumsum([len(x) for x, _ in runs])[:-1]
@@ -157,7 +185,9 @@ def _autoregressive(
             )
         return fitted(shrinkage), {"shrinkage": shrinkage}
 
-    fields = (np.array(model.domain.normalisation.to_fields(jnp.asarray(piece.binned))) for piece in pieces)
+    fields = (
+        np.array(model.domain.normalisation.to_fields(jnp.asarray(x))) for x in first_guesses(model, gappy)
+    )
     first = fitter([bridged(x)[None] * np.asarray(model.sea) for x in fields])(Shrinkage())
     assert first.gaussian is not None
     cases = gappy.cases(first.gaussian.lag)
@@ -172,6 +202,17 @@ def _autoregressive(
         scores,
         [analysis.members for analysis in analyses],
     )
+
+
+def _reported_stretches(piece: Piece) -> list[slice]:
+    """Its frames, without long absences such as nights, from which a fit would only learn its own guesses."""
+    seen = np.flatnonzero(~np.isnan(piece.binned).reshape(len(piece.binned), -1).all(axis=1))
+    stretches = np.split(seen, np.flatnonzero(np.diff(seen) > _LONG_ABSENCE) + 1)
+    return [slice(int(x[0]), int(x[-1]) + 1) for x in stretches if len(x)]
+
+
+def _reports(model: Model, pieces: list[Piece]) -> list[Reports]:
+    return [quickly_compiled(_linear)(model._for_jit(), piece.seen) for piece in pieces]
 
 
 def _linear(model: Model, observations: Observations) -> Reports:
