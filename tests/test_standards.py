@@ -130,19 +130,20 @@ def left_out(data):
 @pytest.mark.parametrize(
     ("name", "meanings", "bad", "unknown"),
     [
-        ("v", "no_data_inconsistency_detected snow no_data bad", [1, 2, 3], "snow (left out)"),
-        ("v", "quality_good sensor_nonfunctional outside_valid_range ok", [1, 2], "sensor_nonf"),
+        ("v", "no_data_inconsistency_detected snow no_data bad", [2, 3], "snow (kept)"),
+        ("v", "quality_good sensor_nonfunctional outside_valid_range best", [1, 2], "range (left out)"),
         ("v", "no_flag not_detected no yes", [], "no_flag (kept)"),
-        ("v", "good_over_land cloud_free_land cloudy_land not_usable", [2, 3], ""),
-        ("v", "PASS NOT_EVALUATED SUSPECT FAIL", [2, 3], ""),
-        ("v", "no_missing_data low_quality low_battery do_not_use", [2, 3], "low_battery (left out)"),
+        ("v", "good_over_land cloud_free_land cloudy_land not_usable", [2, 3], "cloud_free_land (kept)"),
+        ("v", "PASS NOT_EVALUATED SUSPECT FAIL", [2, 3], "not_evaluated (kept)"),
+        ("v", "no_missing_data not_bad not_good do_not_use", [3], "not_good (kept)"),
         ("v", "island cloud_screening_passed missing_data_filled out_of_range", [3], "island (kept)"),
+        ("v", "good_data probably_good_data bad_data_that_are_correctable missing_value", [2, 3], ""),
         ("lst", "land water day night", [], "land (kept)"),
-        ("sst", "land water sea ocean", [0], ""),
+        ("sst", "land water sea_ice good_near_land", [0], "sea_ice (kept)"),
         ("cloud_top", "cloudy thin_cloud failed other", [2], "cloudy (kept)"),
     ],
 )  # fmt: skip
-def test_a_flag_is_judged_by_its_phrase_its_fellows_and_its_field(name, meanings, bad, unknown):
+def test_only_a_plain_verdict_is_understood_and_other_flags_are_named(name, meanings, bad, unknown):
     found, said = left_out(flagged(meanings, name))
     assert found == bad
     assert unknown in said and "--good-flags qc=" in said if unknown else not said

@@ -16,20 +16,14 @@ import xarray as xr
 
 from jenjoi.data.conventions import units
 
-GOOD_FLAGS = (
-    "good_flags"  # An attribute of a flag variable: the meanings or codes under which a value counts.
-)
+# An attribute of a flag variable: the meanings or codes under which a value counts.
+GOOD_FLAGS = "good_flags"
 _GIVEN: ContextVar[Sequence[str]] = ContextVar("good_flags", default=())
-# CF leaves the meanings' words free, so they are read as phrases: see `_is_good`.
-_FILLER = (
-    r"data|values?|quality|pixels?|retrievals?|flag|range|probably|detected|performed|is|of|to|do|over|sky"
-)
-_SOUND = r"good|best|excellent|acceptable|ok|pass(?:ed)?|valid|usable|use|nominal|clear|high|medium|low"
-_FAULTY = (
-    r"bad|worst|poor|missing|nodata|fail\w*|erroneous|errors?|invalid|inconsisten\w+|reject\w*|suspect|unusable|"
-    r"cloud\w*"
-)
-_SURFACE = r"land|sea|ocean|water"
+# CF says how flags are stored, and not which are good. Only these plain verdicts are understood.
+_GOOD = r"good|best|acceptable|pass(?:ed)?"
+_BAD = r"bad|worst|poor|fail\w*|erroneous|invalid|reject\w*|suspect|unusable|cloudy"
+# These are verdicts only as a whole meaning: no_data_inconsistency_detected is praise.
+_BAD_ALONE = r"no_?data|missing(?:_[a-z]+)?|cloud(?:_contaminated)?|not_usable|do_not_use|out_of_range"
 _QUALITY = r"(?i)(?:^|_)(?:qc|qa|flags?|quality)(?:_|$)"
 _ERROR = r"(?i)(?:^|_)(?:std|stdev|standard_error|standard_deviation|error|err|uncertainty)$"
 _MARINE = r"(?i)(?:^|_)(?:(?<!at_)(?<!mean_)sea_|ocean|sst|sss|ssh)"
@@ -122,8 +116,11 @@ def _ruled_out(array: xr.DataArray, name: str, present: np.ndarray) -> np.ndarra
         unlisted = set(np.unique(codes[present]).tolist()) - {_UNKNOWN, *(each.value for each in listed)}
         meanings += [_Meaning(str(code), -1, code) for code in sorted(unlisted)]
     verdicts = _stated(flag, meanings) or {each: _is_good(each.name, array) for each in meanings}
-    # The states of one set of bits exclude one another. Where one is the good state, an unknown one is not.
-    graded = {each.mask for each in listed if verdicts[each] and each.value is not None}
+    # The states of one set of bits exclude one another. If some are good and none is called bad, the others
+    # name what went wrong.
+    states = [each for each in listed if each.value is not None]
+    graded = {each.mask for each in states if verdicts[each]}
+    graded -= {each.mask for each in states if verdicts[each] is False}
     ruled_out, counts, unknown = np.zeros_like(present), [], {}
     for meaning in (each for each in meanings if not verdicts[each]):
         if not (hit := meaning.holds(codes) & present).any():
@@ -158,28 +155,16 @@ def _stated(flag: xr.DataArray, meanings: list[_Meaning]) -> dict[_Meaning, bool
 
 
 def _is_good(meaning: str, field: xr.DataArray) -> bool | None:
-    """Whether a value of `field` counts under that `meaning`; None if the phrase is not understood.
-
-    No word decides alone: a fault can be denied, stand beside praise, or be the very thing that is measured.
-    """
-    words = [word for word in re.findall(r"[a-z]+", meaning) if not re.fullmatch(_FILLER, word)]
-    subject = " ".join(str(x) for x in (field.name, *map(field.attrs.get, ("standard_name", "long_name"))))
-    if words and all(re.fullmatch(_SURFACE, word) for word in words):
-        return "land" not in words if re.search(_MARINE, subject.replace(" ", "_")) else None
-    phrase = " ".join(word for word in words if not re.fullmatch(_SURFACE, word))
-    denial = r"(?:no|not|non|without|out|outside)"
-    if re.fullmatch(rf"{denial}(?: (?:{_SOUND}))*", phrase):
-        denied = " " in phrase or re.search("data|value|retrieval|range", meaning)
-        return False if denied and not re.search(_SURFACE, meaning) else None
-    if "cloud" in phrase and ("cloud" in subject.casefold() or meaning.startswith("no_data")):
+    """Whether a value of `field` counts under that `meaning`; None unless that is a plain verdict."""
+    subject = "_".join(str(x) for x in (field.name, *map(field.attrs.get, ("standard_name", "long_name"))))
+    if "cloud" in meaning and "cloud" in subject.casefold():  # It is the very thing that is measured.
         return None
-    unchecked = rf"{denial} (?:qc|evaluated|checked)"
-    if re.fullmatch(
-        rf"(?:(?:{_SOUND}) ?)+|{denial}(?: (?:{_FAULTY}))+|(?:{_FAULTY}) free|{unchecked}", phrase
-    ):
-        return True
-    qualified = re.search(rf"\b(?:{denial}|free|{_SOUND}|filled|corrected)\b", phrase)
-    return False if re.search(rf"\b(?:{_FAULTY})\b", phrase) and not qualified else None
+    if re.fullmatch(_BAD_ALONE, meaning) or (meaning == "land" and re.search(_MARINE, subject.replace(" ", "_"))):
+        return False
+    words = re.findall(r"[a-z]+", meaning)
+    good, bad = (any(re.fullmatch(verdict, word) for word in words) for verdict in (_GOOD, _BAD))
+    denied = not {"no", "not", "non", "without", "free"}.isdisjoint(words)
+    return None if denied or good == bad else good
 
 
 def _named(variable: Any) -> list[str]:
