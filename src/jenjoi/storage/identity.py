@@ -37,14 +37,7 @@ def identity_of(**inputs: Any) -> dict[str, str]:
     function or class counts by its code and by the values that it refers to, such as an optimiser's rate.
 
     Leave out what cannot change the result, and pick out nothing, so that a new argument counts unasked.
-    A path counts by its name, so give what was read from it. In `train`, for example:
-
-        given = dict(locals())  # The first statement.
-        ...
-        for name in ("data", "stations", "checkpoint", "memory", "devices", "progress", "callback"):
-            del given[name]
-        read = {"data": record.digest(), "labels": record.labels, "batch": batch, "key": as_key(key)}
-        identity = identity_of(**given | read) if checkpoint else {}
+    A path counts by its name, so give what was read from it.
 
     `RunFolder` and `ChunkFolder` take the result, and name the entries that differ when they refuse.
     """

@@ -1,7 +1,6 @@
 """A folder of named arrays and a JSON description. The only module that knows orbax."""
 
 import contextlib
-import hashlib
 import json
 import re
 import shutil
@@ -14,6 +13,7 @@ import jax
 import numpy as np
 import orbax.checkpoint as ocp
 
+from jenjoi.runtime.arrays import digest
 from jenjoi.runtime.atomic import replacing
 from jenjoi.runtime.extras import extra
 
@@ -28,7 +28,7 @@ def write(folder: Path, description: dict[str, Any], arrays: dict[str, Any], *, 
     A process's `part` is Zarr, since Orbax lets only the first write.
     """
     arrays = {name: np.asarray(array) for name, array in arrays.items()}
-    index = {name: [a.dtype.name, a.shape, _digest(a)] for name, a in arrays.items()}
+    index = {name: [a.dtype.name, a.shape, digest(a)] for name, a in arrays.items()}
     with replacing(folder) as new:
         new.mkdir()
         (_write_zarr if part else _write_orbax)(new, arrays, folder)
@@ -71,7 +71,7 @@ def read(folder: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     except Exception as error:  # Orbax and tensorstore raise many kinds.
         raise ValueError(f"{folder} is truncated or damaged: its arrays cannot be read") from error
     for name, array in arrays.items():
-        if _digest(array) != index[name][2]:
+        if digest(array) != index[name][2]:
             raise ValueError(f"{folder} is truncated or damaged: array {name} does not match its digest")
     return description, arrays
 
@@ -147,7 +147,3 @@ def _checkpointer() -> Iterator[ocp.Checkpointer]:
     finally:
         if arrays.failures:  # The cause of whatever else went wrong after it.
             raise arrays.failures[0]
-
-
-def _digest(array: np.ndarray) -> str:
-    return hashlib.sha256(array.tobytes()).hexdigest()[:16]

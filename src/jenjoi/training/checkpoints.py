@@ -1,11 +1,11 @@
 """What a training run keeps in its checkpoint folder, so that it can go on elsewhere."""
 
-import hashlib
 import os
 from collections.abc import Callable
 from typing import Any
 
 from jenjoi.runtime.atomic import local_path
+from jenjoi.storage.identity import identity_of
 from jenjoi.training.archive.record import Record
 
 
@@ -21,8 +21,10 @@ class Stages:
     ) -> None:
         self._folder = None if folder is None else local_path(folder)
         self._code = code  # The user's own, as `load` needs it.
-        labels = hashlib.sha256(repr(record.labels).encode()).hexdigest()
-        self._identity = {} if folder is None else settings | {"data": record.digest(), "labels": labels}
+        self._identity = settings
+        if folder is not None:
+            data = [identity_of(block=block) for block in record.blocks()], record.times
+            self._identity = settings | identity_of(data=data, labels=repr(record.labels))
 
     def resumed(self, stage: str, fresh: Any) -> tuple[Any, Callable[[Any], None]]:
         """The state from which `stage` starts, and the function that keeps later ones."""

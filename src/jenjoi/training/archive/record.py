@@ -2,11 +2,10 @@
 
 import dataclasses
 import functools
-import hashlib
 import json
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -40,7 +39,7 @@ Periodic = bool | str | Sequence[bool] | Sequence[str]
 
 _BYTES_PER_VALUE = 32  # While it is normalised, and then in its copies on the host and the device.
 _FEWEST_WINDOWS = 8
-_HASHED_VALUES = 2**22
+_VALUES_AT_ONCE = 2**22
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,7 +97,7 @@ class Record:
     def sample(self) -> np.ndarray:
         """Evenly spread frames."""
         lengths = [x.shape[0] for x in self.trajectories]
-        stride = -(-sum(lengths) // max(8, _HASHED_VALUES // math.prod(self.state_shape)))
+        stride = -(-sum(lengths) // max(8, _VALUES_AT_ONCE // math.prod(self.state_shape)))
         firsts = -np.cumsum([0, *lengths[:-1]]) % max(stride, 1)
         each = enumerate(zip(firsts.tolist(), lengths, strict=True))
         parts = [
@@ -192,16 +191,12 @@ class Record:
             covariates=self.covariates,
         )
 
-    def digest(self) -> str:
-        """A name for the values, which is the same on every machine."""
-        hashed, block = hashlib.sha256(), max(1, _HASHED_VALUES // math.prod(self.state_shape))
+    def blocks(self) -> Iterator[tuple[int, np.ndarray]]:
+        """All the frames, a few at a time, each with the number of its trajectory."""
+        size = max(1, _VALUES_AT_ONCE // math.prod(self.state_shape))
         for index, trajectory in enumerate(self.trajectories):
-            hashed.update(str(trajectory.shape).encode())
-            for first in range(0, trajectory.shape[0], block):
-                hashed.update(
-                    np.nan_to_num(self.read(index, slice(first, first + block)), nan=np.inf).tobytes()
-                )
-        return hashed.hexdigest()
+            for first in range(0, trajectory.shape[0], size):
+                yield index, self.read(index, slice(first, first + size))
 
     def dataset(
         self,
