@@ -13,7 +13,7 @@ from jenjoi.data.conventions import geography, networks, times
 from jenjoi.data.conventions.coordinates import attribute, labels_of
 from jenjoi.data.conventions.periods import CENTRE
 from jenjoi.data.grids.matching import grid_source
-from jenjoi.data.source import broadcast_std
+from jenjoi.data.tables.placed import row_errors
 from jenjoi.data.tables.standard_form import SCREENED, SOURCE
 from jenjoi.model.model import Model
 from jenjoi.runtime.arrays import is_labelled, is_table
@@ -71,12 +71,8 @@ def _for_each(given: Any, name: str, count: int) -> list[Any]:
 
 
 def _with_errors(model: Model, table: pd.DataFrame, std: Any) -> pd.DataFrame:
-    errors = {}
-    for name in (name for name in labels_of(model).variables if name in table):
-        own = std.get(name) if isinstance(std, dict) else std
-        default = pd.Series(broadcast_std(own, (len(table),)), table.index, float)
-        errors[f"{name}_std"] = table.get(f"{name}_std", default).fillna(default)
-    return table.assign(**errors)
+    reported = [name for name in labels_of(model).variables if name in table]
+    return table.assign(**{f"{name}_std": row_errors(table, name, std) for name in reported})
 
 
 def _listed(model: Model, image: Any, std: Any) -> pd.DataFrame:

@@ -36,19 +36,19 @@ def build_parser() -> Parser:
             "fill",
             "learn from a gappy record, and fill its gaps",
             "gappy.nc --out filled.nc",
-            [_fill, _learning, _variables, _flags, _job, _run],
+            [_fill, _keep, _learning, _variables, _flags, _job, _run],
         ),
         (
             "filter",
             "reconstruct the field from observations",
             "model stations.csv --std 100 --out analysis.nc",
-            [_problem, _filter, _tables, _flags, _job, _auxiliary, _run],
+            [_problem, _filter, _keep, _tables, _flags, _job, _auxiliary, _run],
         ),
         (
             "forecast",
             "run on from a saved state, with nothing observed",
             "model state --frames 5 --out forecast.nc",
-            [_forecast, _flags, _devices, _auxiliary, _seed, _overwrite],
+            [_forecast, _keep, _flags, _devices, _auxiliary, _seed, _overwrite],
         ),
         (
             "place-sensors",
@@ -113,11 +113,10 @@ def _train(parser: Parser) -> None:
 
 
 def _fill(parser: Parser) -> None:
-    add, kept = parser.add_argument, ["members", "moments"]
+    add = parser.add_argument
     add("data", type=Path, help="NetCDF, Zarr, GRIB or .npy, with NaN in the gaps")
     add("--out", type=Path, required=True, help="NetCDF file to write")
     add("--std", type=float, help="the error of the values that are there (default: estimated)")
-    add("--keep", choices=kept, default="members", help="write every member, or mean and spread")
     add("--keep-observed", action="store_true", help="leave the values that are there as they are")
     add("--save-model", type=Path, metavar="DIR", help="also keep the model, for jenjoi filter")
 
@@ -155,7 +154,7 @@ def _problem(parser: Parser) -> None:
 
 
 def _filter(parser: Parser) -> None:
-    add, kept = parser.add_argument, ["members", "moments"]
+    add = parser.add_argument
     add(
         "--out",
         type=Path,
@@ -175,7 +174,6 @@ def _filter(parser: Parser) -> None:
         help="take reports that come up to this late, such as 2d, and redo their frames",
     )
     add("--chunk", type=int, metavar="FRAMES", help="filter and write this many frames at a time")
-    add("--keep", choices=kept, default="members", help="write every member, or mean and spread")
 
 
 def _numbers(text: str) -> float | list[float | None]:
@@ -191,12 +189,6 @@ def _forecast(parser: Parser) -> None:
     add("--out", type=Path, required=True, help="NetCDF file, or store.zarr, to write")
     add("--members", type=int, help="ensemble size (default: that of the state)")
     add("--method", help="as for filter (default: the model's own)")
-    add(
-        "--keep",
-        choices=["members", "moments"],
-        default="members",
-        help="write every member, or mean and spread",
-    )
     add("--quiet", action="store_true", help="as for filter, though a forecast shows no progress")
 
 
@@ -230,6 +222,11 @@ def _tables(parser: Parser) -> None:
     add("--stations", type=Path, metavar="FILE", help="a table of the stations' positions")
     add("--variable", action="append", metavar="[MODEL=]NAME", help="the file's name for a variable")
     add("--units", action="append", metavar="[MODEL=]UNITS", help="the file's units for a variable")
+
+
+def _keep(parser: Parser) -> None:
+    meaning = "write every member, or mean and spread"
+    parser.add_argument("--keep", choices=["members", "moments"], default="members", help=meaning)
 
 
 def _flags(parser: Parser) -> None:

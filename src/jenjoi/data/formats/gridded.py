@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from jenjoi.data.conventions.decoding import decoded
-from jenjoi.data.conventions.networks import topology
+from jenjoi.data.conventions.ugrid import topology
 from jenjoi.data.formats.containers import GRIDDED, Member, members
 from jenjoi.data.formats.geotiff import read_geotiff
 from jenjoi.runtime.extras import extra

@@ -12,7 +12,7 @@ import xarray as xr
 from jenjoi.data.conventions import times
 from jenjoi.data.conventions.geography import coordinate_names, is_mapping
 from jenjoi.data.conventions.names import DEPTHS, HEIGHTS
-from jenjoi.data.conventions.networks import topology
+from jenjoi.data.conventions.ugrid import topology
 from jenjoi.runtime.atomic import replacing
 from jenjoi.runtime.version import VERSION
 

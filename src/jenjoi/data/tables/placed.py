@@ -191,17 +191,20 @@ def row_numbers(labels: Labels, table: pd.DataFrame) -> np.ndarray:
     return numbers - centre - 1e-3 * (centre < 0)
 
 
+def row_errors(table: pd.DataFrame, variable: str, std: Any) -> pd.Series:
+    """Each row's error of that `variable`: its own, or else `std`."""
+    given = broadcast_std(std.get(variable) if isinstance(std, dict) else std, (len(table),))
+    default = pd.Series(given, table.index, float)
+    return table.get(f"{variable}_std", default).fillna(default).rename("std")
+
+
 def _reports(labels: Labels, table: pd.DataFrame, std: Any) -> pd.DataFrame:
     """One row for each value that is not missing."""
     parts = [pd.DataFrame(dict.fromkeys(["row", "channel", "value", "std"], np.zeros(0, int)))]
     for channel, name in enumerate(labels.variables):
         if name not in table:
             continue
-        values = table[name]
-        default = pd.Series(
-            broadcast_std(std.get(name) if isinstance(std, dict) else std, (len(table),)), table.index, float
-        )
-        errors = table.get(f"{name}_std", default).fillna(default).rename("std")
+        values, errors = table[name], row_errors(table, name, std)
         if (wrong := np.isinf(values)).any():
             raise refusal(values, wrong, "is infinite; expected a finite value, or an empty cell")
         if (wrong := errors < 0).any():
