@@ -9,6 +9,7 @@ from scipy.spatial.distance import pdist
 from jenjoi.data.conventions.decoding import decoded
 from jenjoi.data.conventions.networks import network_of, point_labels
 from jenjoi.data.formats.gridded import only
+from jenjoi.data.grids.auxiliary import read_auxiliary
 from jenjoi.data.tables import placing
 from jenjoi.data.tables.columns import Reading
 from jenjoi.data.tables.standard_form import tidy_places
@@ -178,6 +179,13 @@ def test_renumbered_faces_are_put_back_by_their_positions(numbered):
         np.testing.assert_array_equal(record.read(0, slice(None))[:, 0], data["mesh_v"])
     with pytest.raises(ValueError, match="expected the model's sites"):
         read_record([data, ugrid(nodes=NODES + 50)], False, False)
+
+
+def test_a_fixed_field_in_a_mesh_file_of_its_own_is_matched_by_position():
+    bed = ugrid().drop_vars(["mesh_v", "time"]).assign(bed=("mesh_face", np.arange(4.0)))
+    labels, untimed = layout(ugrid()).labels, np.full(4, np.nan)
+    found = read_auxiliary(bed.isel(mesh_face=[2, 0, 3, 1]), labels, (4,), None, untimed)
+    np.testing.assert_array_equal(found.fixed, [[0, 1, 2, 3]])
 
 
 def test_a_stations_number_is_not_a_faces():

@@ -74,7 +74,7 @@ def test_a_station_that_moved_in_the_archive_keeps_its_name_where_it_is_now():
     assert read_at(layout(series), reports(station=["A"])) == {0: "A"}
 
 
-@pytest.mark.parametrize("header", ["depth", "Depth (m)", "sensor_depth_m", "pressure"])
+@pytest.mark.parametrize("header", ["depth", "Depth (m)", "sensor_depth_m", "pressure", "Tiefe"])
 def test_each_level_is_a_site(header):
     series = as_series(DEEP.rename(columns={"depth": header}), [])
     assert list(series) == ["v"] and series.sizes["station"] == 18
@@ -97,6 +97,47 @@ def test_levels_need_no_names_no_positions_and_no_table():
     np.testing.assert_allclose(values, cube.values.reshape(12, -1), 1e-6)
     with pytest.raises(ValueError, match="give its depth"):
         read_at(model, reports(station=["A"]))
+
+
+@pytest.mark.filterwarnings("ignore:pooled")
+def test_levels_that_report_in_turn_are_sites_too():
+    series = as_series(DEEP.assign(time=DEEP.time + pd.to_timedelta(DEEP.depth // 10, "min")), [])
+    np.testing.assert_allclose(series.v.sel(station=["A @ 5", "A @ 50"]), VALUES[:, :1] - [0, 6])
+
+
+@pytest.mark.parametrize("named", [True, False])
+def test_a_longitude_in_either_convention_is_one_place(named):
+    table = TABLE.assign(x=TABLE.x / 100 - 20 + 360 * (TABLE.time >= TIME[6]), y=TABLE.y / 100)
+    table = table.rename(columns={"x": "lon", "y": "lat"}).drop(columns=[] if named else "station")
+    np.testing.assert_allclose(np.sort(as_series(table, []).lon), np.sort(X / 100 - 20))
+
+
+def test_a_position_in_a_stations_first_row_holds_for_all_and_its_flags_are_no_variable():
+    table = TABLE.assign(x=TABLE.x[:9], y=TABLE.y[:9], v_qc=TABLE.index % 2)
+    with pytest.warns(UserWarning, match="did not read v_qc"):
+        xr.testing.assert_allclose(as_series(table, []), as_series(TABLE, []))
+
+
+def test_a_name_is_known_without_its_leading_zeros():
+    model = layout(TABLE.drop(columns=["x", "y"]).assign(station=[f"0{n}" for n in range(11, 20)] * 12))
+    assert read_at(model, reports(station=[12, 19])) == {0: "012", 1: "019"}
+
+
+@pytest.mark.parametrize(("name", "attrs"), [("wmo_id", {"cf_role": "timeseries_id"}), ("station_name", {})])
+def test_station_files_are_joined_by_their_identifiers(name, attrs):
+    variables = {"v": (("time", "station"), VALUES), name: ("station", np.array(list(WIDE), "S"), attrs)}
+    data = xr.Dataset(variables, {"time": TIME})
+    parts = [data.isel(time=slice(6)), data.isel(time=slice(6, None), station=slice(None, None, -1))]
+    np.testing.assert_allclose(read_record(parts, False, False).read(0, slice(None))[:, 0], VALUES, 1e-6)
+    assert read_at(layout(data), reports(station=["C"])) == {0: "C"}
+
+
+def test_what_attributes_call_a_position_comes_before_what_a_name_does():
+    coords = {"lat_error": ("station", X / 1e4), "lon_error": ("station", X / 1e4)}
+    coords |= {"phi": ("station", Y / 100, {"units": "degrees_north"})}
+    coords |= {"lam": ("station", X / 100, {"units": "degrees_east"})}
+    series = xr.DataArray(VALUES, coords | {"time": TIME}, ["time", "station"])
+    assert network_of(layout(series).labels).position == ("phi", "lam")
 
 
 def test_a_measured_level_stays_a_variable_and_repeats_are_reported():
@@ -123,7 +164,7 @@ def test_a_series_whose_station_has_moved_is_read_as_reports():
         read_record([series, moved], False, False)
 
 
-@pytest.mark.parametrize("kind", ["frame", "array", "rows", "numbers"])
+@pytest.mark.parametrize("kind", ["frame", "array", "rows", "numbers", "file"])
 def test_a_graph_is_aligned_by_its_labels(kind):
     names = list(range(11, 2, -1)) if kind == "numbers" else list(WIDE)
     series = xr.DataArray(VALUES, {"time": TIME, "station": names})
@@ -131,6 +172,7 @@ def test_a_graph_is_aligned_by_its_labels(kind):
     graph = road.iloc[order, order if kind == "rows" else order[::-1]]
     graph = xr.DataArray(graph) if kind in ("array", "rows") else graph
     graph = graph.drop_vars("dim_1") if kind == "rows" else graph
+    graph = graph.reset_index() if kind == "file" else graph
     assert layout(series, graph).sites == layout(series, road.to_numpy()).sites
     with pytest.raises(ValueError, match="graph lacks the site"):
         layout(series, road.iloc[1:, 1:])
@@ -144,6 +186,30 @@ def test_a_wide_table_is_its_series():
         np.testing.assert_allclose(series["value"], wide)
     assert series["value"].attrs["units"] == "K"
     assert read_at(layout(wide), pd.DataFrame({"MO": 1.0, "C": 2.0}, TIME[:1])) == {1: "MO", 2: "C"}
+
+
+def test_a_wide_table_keeps_every_station_however_it_is_indexed(tmp_path):
+    wide = WIDE.rename(columns={"A": "T", "B": "ID", "C": "Paris (Orly)", "D": "Paris (CDG)"})
+    wide.to_csv(path := tmp_path / "wide.csv")
+    for table in (wide, wide.to_period("h"), pd.read_csv(path), read_plain_table([path])):
+        series = as_series(table, [])
+        assert series.station.values.tolist() == list(wide) and (series.time == TIME).all()
+        np.testing.assert_allclose(series["value"], wide)
+    assert read_at(layout(wide), pd.DataFrame({"ID": 1.0, "T": 2.0}, TIME[:1])) == {1: "ID", 2: "T"}
+
+
+def test_t_beside_a_date_is_a_variable():
+    days = pd.date_range("2001", periods=12).strftime("%F").repeat(9)
+    table = TABLE.assign(time=days).rename(columns={"time": "date", "v": "T"})
+    np.testing.assert_allclose(as_series(table, [])["T"], VALUES)
+
+
+def test_a_second_table_is_joined_by_a_shared_column_and_is_never_silently_unread():
+    coded = [x.rename(columns={"station": "code"}) for x in (TABLE.drop(columns=["x", "y"]), PLACES[::-1])]
+    xr.testing.assert_allclose(as_series(coded[0], [], None, coded[1]), as_series(TABLE, []))
+    np.testing.assert_allclose(as_series(TABLE, ["slope"], None, PLACES.assign(slope=X)).slope, X)
+    with pytest.warns(UserWarning, match="positions of their own"):
+        as_series(TABLE, [], None, PLACES)
 
 
 @pytest.mark.parametrize("wide", [False, True])
@@ -186,6 +252,16 @@ def test_surveys_keep_their_years_and_pooling_is_reported():
     staggered = TABLE.assign(time=TABLE.time + pd.to_timedelta(TABLE.x // 100 * 10, "min"))
     with pytest.warns(UserWarning, match="pooled .* 01:00:00"):
         np.testing.assert_allclose(as_series(staggered, []).v, VALUES)
+
+
+@pytest.mark.parametrize(
+    "years", [[1986, 1987, 1989, 1991, 1993, 1996, 2000], [1980, 1983, 1985, 1988, 1990]]
+)
+def test_surveys_of_all_sites_in_uneven_years_keep_them(years):
+    table = pd.DataFrame({"year": years}).merge(PLACES, "cross").assign(v=lambda x: x.year + x.x)
+    record = read_record(series := as_series(table, []), False, False)
+    assert series.v.dropna("time").time.dt.year.values.tolist() == years
+    assert record.labels.periods[0] == 12
 
 
 @pytest.mark.slow

@@ -158,6 +158,8 @@ def test_good_flags_settles_any_flag(tmp_path, capsys):
     for options, share in [(["--good-flags", "qc=a,2,d"], "25.0%"), ([], "0.0%")]:
         assert main(["inspect", str(path), *options]) == 0
         assert f"v: {share}" in capsys.readouterr().out
+    main(["inspect", str(path), "--good-flags", "cq=a"])
+    assert "no effect on cq" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("kind", ["u1", "i1"])
@@ -213,6 +215,26 @@ def test_any_wkt_places_stations_and_is_written_again(tmp_path, crs, lat, lon, x
     for each in (labels, read_archive(open_parts([tmp_path / "out.nc"]), False)[1]):
         found = native_coordinates(each, np.array([lat], float), np.array([lon], float))
         np.testing.assert_allclose([found["x"][0], found["y"][0]], [x, y], atol=5)
+
+
+@pytest.mark.parametrize("marked", [True, False])
+def test_a_rotated_grids_axes_are_not_the_stations_latitude_and_longitude(read, marked):
+    data = field().rename(lat="rlat", lon="rlon")
+    for axis, dim, kind in [("Y", "rlat", "latitude"), ("X", "rlon", "longitude")]:
+        data[dim].attrs = {"axis": axis, "units": "degrees"} | (
+            {"standard_name": f"grid_{kind}"} if marked else {}
+        )
+    lat, lon = np.meshgrid(data.rlat + 1, data.rlon + 2, indexing="ij")
+    model = model_of(data.assign_coords(lat=(data.dims[1:], lat), lon=(data.dims[1:], lon)))
+    place = {"lat": ("station", [46.0]), "lon": ("station", [7.0]), "time": data.time.values[:1]}
+    station = xr.Dataset({"t2m": (("time", "station"), [[280.0]])}, place, {"featureType": "timeSeries"})
+    for reports in ("time,lat,lon,t2m\n2002-03-01,46,7,280\n", station):
+        np.testing.assert_allclose(read(reports, model)[["rlat", "rlon"]], [[45, 5]])
+
+
+def test_an_axis_in_metres_is_no_longitude_whatever_its_name():
+    flume = field().rename(lon="long").assign_coords(long=("long", [0, 120, 240, 360], {"units": "m"}))
+    assert read_archive([flume], False)[1].coords[1] == (0, 120, 240, 360)
 
 
 @pytest.mark.parametrize(

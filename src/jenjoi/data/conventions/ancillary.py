@@ -18,13 +18,15 @@ from jenjoi.data.conventions import units
 
 # An attribute of a flag variable: the meanings or codes under which a value counts.
 GOOD_FLAGS = "good_flags"
-_GIVEN: ContextVar[Sequence[str]] = ContextVar("good_flags", default=())
+# Those of the command line by flag variable, and the variables among them that a file has had.
+_GIVEN: ContextVar[tuple[dict[str, str], set[str]]] = ContextVar("good_flags")
 # CF says how flags are stored, and not which are good. Only these plain verdicts are understood.
 _GOOD = r"good|best|acceptable|pass(?:ed)?"
 _BAD = r"bad|worst|poor|fail\w*|erroneous|invalid|reject\w*|suspect|unusable|cloudy"
 # These are verdicts only as a whole meaning: no_data_inconsistency_detected is praise.
 _BAD_ALONE = r"no_?data|missing(?:_[a-z]+)?|cloud(?:_contaminated)?|not_usable|do_not_use|out_of_range"
-_QUALITY = r"(?i)(?:^|_)(?:qc|qa|flags?|quality)(?:_|$)"
+QUALITY = r"(?i)(?:^|_)(?:qc|qa|q?flags?|quality)(?:_|$)"
+FLAG_SUFFIX = r"(?i)_(?:qc|qa|flags?|quality)$"
 _ERROR = r"(?i)(?:^|_)(?:std|stdev|standard_error|standard_deviation|error|err|uncertainty)$"
 _MARINE = r"(?i)(?:^|_)(?:(?<!at_)(?<!mean_)sea_|ocean|sst|sss|ssh)"
 _UNKNOWN = np.iinfo(np.int64).min
@@ -48,20 +50,24 @@ def with_good_flags(given: Sequence[str]) -> Iterator[None]:
     """Give the files that are opened meanwhile `GOOD_FLAGS`, from words such as quality=best,acceptable."""
     if wrong := [each for each in given if "=" not in each]:
         raise ValueError(f"--good-flags is {wrong[0]}; expected FLAG=MEANING,MEANING")
-    token = _GIVEN.set(given)
+    by_flag, met = dict(each.split("=", 1) for each in given), set[str]()
+    token = _GIVEN.set((by_flag, met))
     try:
         yield
     finally:
         _GIVEN.reset(token)
+    if unmet := by_flag.keys() - met:
+        warnings.warn(f"--good-flags had no effect on {unmet.pop()}, which no file has", stacklevel=3)
 
 
 def attached(data: xr.Dataset) -> xr.Dataset:
     """`data` with every ancillary variable as a coordinate, which its fields' attributes name."""
     named = {name for variable in data.variables.values() for name in _named(variable)}
     data = data.copy()
-    for flag, _, good in (each.partition("=") for each in _GIVEN.get()):
-        if flag in data.variables:
-            data[flag].attrs[GOOD_FLAGS] = good
+    given, met = _GIVEN.get(({}, set()))
+    for flag in given.keys() & set(data.variables):
+        data[flag].attrs[GOOD_FLAGS] = given[flag]
+        met.add(flag)
     for name, variable in list(data.data_vars.items()):
         if name not in named and (owners := _owners(data, str(name))):
             named.add(str(name))
@@ -95,9 +101,9 @@ def stated_error(array: xr.DataArray) -> xr.DataArray | None:
 def without_flagged(values: np.ndarray, array: xr.DataArray) -> np.ndarray:
     """The `values` of `array`, with NaN for those that its flags rule out. Warnings count them."""
     for name in _named(array):
-        if name in array.coords and (is_flag(array.coords[name]) or re.search(_QUALITY, name)):
+        if name in array.coords and (is_flag(array.coords[name]) or re.search(QUALITY, name)):
             values = np.where(_ruled_out(array, name, ~np.isnan(values)), np.nan, values)
-        elif re.search(_QUALITY, name):
+        elif re.search(QUALITY, name):
             said = f"{array.name} has flags in {name}, which is not there; give the whole Dataset"
             warnings.warn(said, stacklevel=2)
     return values
@@ -159,7 +165,9 @@ def _is_good(meaning: str, field: xr.DataArray) -> bool | None:
     subject = "_".join(str(x) for x in (field.name, *map(field.attrs.get, ("standard_name", "long_name"))))
     if "cloud" in meaning and "cloud" in subject.casefold():  # It is the very thing that is measured.
         return None
-    if re.fullmatch(_BAD_ALONE, meaning) or (meaning == "land" and re.search(_MARINE, subject.replace(" ", "_"))):
+    if re.fullmatch(_BAD_ALONE, meaning) or (
+        meaning == "land" and re.search(_MARINE, subject.replace(" ", "_"))
+    ):
         return False
     words = re.findall(r"[a-z]+", meaning)
     good, bad = (any(re.fullmatch(verdict, word) for word in words) for verdict in (_GOOD, _BAD))
@@ -189,12 +197,12 @@ def _owners(data: xr.Dataset, name: str) -> list[str]:
     ]  # fmt: skip
     kind = str(variable.attrs.get("standard_name", "")).partition(" ")
     own = [f for f in fields if kind[2] and data[f].attrs.get("standard_name") == kind[0]]
-    suffix = r"(?i)_(?:qc|qa|flags?|quality|std|err|error|uncertainty|standard_error)"
-    if own := own or [f for f in fields if re.fullmatch(suffix, name.removeprefix(f)) and name.startswith(f)]:
+    stem = re.sub(rf"{FLAG_SUFFIX}|_(?:std|err|error|uncertainty|standard_error)$", "", name)
+    if own := own or [f for f in fields if f == stem]:
         return own
     if not is_flag(variable):
         return []
-    if GOOD_FLAGS in variable.attrs or re.search(_QUALITY, f"{name}_{kind[0]}"):
+    if GOOD_FLAGS in variable.attrs or re.search(QUALITY, f"{name}_{kind[0]}"):
         return fields
     return [f for f in fields if re.search(_MARINE, f"{f}_{data[f].attrs.get('standard_name')}")]
 

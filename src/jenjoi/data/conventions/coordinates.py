@@ -57,6 +57,8 @@ def words_of(name: Any) -> list[str]:
 
 def horizontal_axis(name: Any, attrs: dict[Any, Any]) -> str | None:
     """Which of "lat", "lon", "y" and "x" a coordinate is. Its name counts if its attributes are silent."""
+    if attrs.get("standard_name") in ("grid_latitude", "grid_longitude"):  # About a rotated pole.
+        return None
     stated = str(attrs.get("units") or "")
     angular = stated.casefold().startswith(("deg", "rad", "°"))
     sides = [("lat", "latitude", "y"), ("lon", "longitude", "x")]
@@ -78,15 +80,24 @@ def horizontal_axis(name: Any, attrs: dict[Any, Any]) -> str | None:
     return None
 
 
+def by_axis(variables: Mapping[Any, Any]) -> dict[Any, str]:
+    """The name of one of the `variables` for each horizontal axis: by CF's marks, or else the plainest."""
+
+    def rank(name: Any) -> tuple[bool, ...]:
+        marked = any(is_marked(variables[name].attrs, kind) for kind in ("latitude", "longitude"))
+        return marked, name in HORIZONTAL, str(name).casefold() in (*LATITUDES, *LONGITUDES)
+
+    numeric = [name for name in reversed(list(variables)) if variables[name].dtype.kind in "iuf"]
+    axes = {name: horizontal_axis(name, variables[name].attrs) for name in sorted(numeric, key=rank)}
+    return {axis: str(name) for name, axis in axes.items() if axis}
+
+
 def position_among(variables: Mapping[Any, Any]) -> dict[str, str]:
     """The names of the `variables` that place some cells, by axis: lat and lon, or else y or x or both.
 
     Models that have room for both kinds fill the one that they do not use with zeros.
     """
-    found: dict[Any, str] = {}
-    for name in sorted(variables, key=lambda name: name not in HORIZONTAL):
-        if variables[name].dtype.kind in "iuf":
-            found.setdefault(horizontal_axis(name, variables[name].attrs), str(name))
+    found = by_axis(variables)
     for pair in (*PAIRS, ("y",), ("x",)):
         if set(pair) <= set(found) and any(
             np.nan_to_num(variables[found[axis]].values).any() for axis in pair
@@ -97,7 +108,8 @@ def position_among(variables: Mapping[Any, Any]) -> dict[str, str]:
 
 def _is_angle(labels: Labels, axis: int, kind: str) -> bool:
     dim, names = labels.dims[axis], LONGITUDES if kind == "longitude" else LATITUDES
-    return dim.casefold() in names or is_marked(json.loads(labels.attrs).get(dim, {}), kind)
+    attrs = json.loads(labels.attrs).get(dim, {})
+    return is_marked(attrs, kind) or (dim.casefold() in names and not units.converts(attrs.get("units"), "m"))
 
 
 def same_axis(labels: Labels, axis: int, candidates: dict[Any, Any]) -> Any:

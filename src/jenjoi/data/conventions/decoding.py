@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jenjoi.data.conventions import ancillary, periods, times, ugrid
+from jenjoi.data.conventions import ancillary, networks, periods, times, ugrid
 from jenjoi.data.conventions.geography import is_mapping
 from jenjoi.data.conventions.names import ENSEMBLE_NAMES, LATITUDES, LONGITUDES, TIME_NAMES
 from jenjoi.data.formats import dates
@@ -69,7 +69,8 @@ def _decoded(data: xr.Dataset) -> xr.Dataset:
         for key, effect in _UNREAD.items():
             if key in variable.attrs:
                 warnings.warn(f"{name} has the attribute {key}, which is not read: {effect}", stacklevel=2)
-    data = ugrid.with_positions(ancillary.attached(_with_members_named(data)))
+    data = networks.with_stations_named(_with_members_named(data))
+    data = ugrid.with_positions(ancillary.attached(data))
     space = {dim for v in data.data_vars.values() for dim in v.dims}
     return data.set_coords(
         name

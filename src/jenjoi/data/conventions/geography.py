@@ -10,7 +10,7 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from jenjoi.data.conventions import units
-from jenjoi.data.conventions.coordinates import attribute, is_latitude, is_marked
+from jenjoi.data.conventions.coordinates import attribute, horizontal_axis, is_latitude, is_marked
 from jenjoi.data.conventions.names import LATITUDES, LEVELS, LONGITUDES, find
 from jenjoi.model.labels import Labels
 from jenjoi.runtime.extras import extra
@@ -168,6 +168,13 @@ def mapped_dims(labels: Labels) -> tuple[str, ...]:
 
     north, east = along("y", "rlat", "grid_latitude"), along("x", "rlon", "grid_longitude")
     return (north[0], east[0]) if north and east else ()
+
+
+def horizontal_dims(labels: Labels) -> dict[Any, str]:
+    """The dimensions by `horizontal_axis`. Those of a mapped grid are no latitude, even in degrees."""
+    attrs, mapped = json.loads(labels.attrs), mapped_dims(labels)
+    axes = {dim: horizontal_axis(dim, attrs.get(dim, {})) for dim in labels.dims}
+    return {axis: dim for dim, axis in axes.items() if axis in ("x", "y") or (axis and dim not in mapped)}
 
 
 def native_coordinates(labels: Labels, lat: np.ndarray, lon: np.ndarray) -> dict[str, np.ndarray]:

@@ -19,15 +19,15 @@ from scipy import interpolate, sparse
 from scipy.spatial import KDTree
 
 from jenjoi.data.conventions import geography, ugrid, units
-from jenjoi.data.conventions.coordinates import horizontal_axis, labels_of, position_among
+from jenjoi.data.conventions.coordinates import by_axis, horizontal_axis, labels_of, position_among
 from jenjoi.data.conventions.geometry import EARTH_RADIUS
 from jenjoi.data.conventions.names import STATIONS, find
-from jenjoi.data.conventions.ugrid import topology
 from jenjoi.gaussian.parts import SAME_PLACE
 from jenjoi.grid.faces import Faces
 from jenjoi.grid.sites import Sites, gaps
 from jenjoi.model.labels import Labels
 from jenjoi.model.model import Model
+from jenjoi.runtime.arrays import as_floats
 
 _DIMENSIONS = (*STATIONS, "stations", "sites", "sensors", "location", "locations")
 _AXES_OF_LIKENESS, _DIFFUSION_STEPS = 8, 8
@@ -59,10 +59,11 @@ def network_of(labels: Labels) -> Network | None:
     dim, position, spherical = found["sites"]
     names = found["coords"].get(dim)
     level = tuple(found.get("site_level", ()))
-    return Network(dim, names and tuple(map(_as_name, names[1])), tuple(position), spherical, level)
+    return Network(dim, names and tuple(map(as_name, names[1])), tuple(position), spherical, level)
 
 
-def _as_name(value: Any) -> str:
+def as_name(value: Any) -> str:
+    """A station's name as text. A number that pandas has made a float loses its .0."""
     value = value.decode(errors="replace") if isinstance(value, bytes) else value
     return normalize(
         "NFC", str(int(value) if isinstance(value, float) and value.is_integer() else value).strip()
@@ -70,7 +71,7 @@ def _as_name(value: Any) -> str:
 
 
 def names_along(array: Any, dim: str) -> list[str]:
-    return list(map(_as_name, array[dim].values.tolist()))
+    return list(map(as_name, array[dim].values.tolist()))
 
 
 def along(array: Any, dim: str) -> dict[str, xr.Variable]:
@@ -85,6 +86,18 @@ def lists_sites(array: Any, dim: str) -> bool:
     placed = axes > 0 if dim not in array.coords else numbered and axes == 2
     meshed = "mesh" in array.attrs or array.attrs.get("CDI_grid_type") == "unstructured"
     return placed or meshed or dim.casefold() in _DIMENSIONS or array[dim].dtype.kind in "OSU"
+
+
+def with_stations_named(data: xr.Dataset) -> xr.Dataset:
+    """`data` whose stations, if they have no coordinate, get the variable that identifies them (CF 9.5)."""
+    for dim in [dim for dim in data.dims if dim not in data.variables]:
+        own = {name: x for name, x in data.variables.items() if x.dims == (dim,)}
+        marked = [name for name, x in own.items() if x.attrs.get("cf_role") == "timeseries_id"]
+        texts = [name for name, x in own.items() if x.dtype.kind in "OSU" and dim in _DIMENSIONS]
+        if (name := next(iter(marked), None) or find("station", texts, STATIONS)) is not None:
+            names = pd.Index(map(as_name, own[name].values.tolist()), dtype=object)
+            data = data.assign_coords({dim: names}) if names.is_unique else data
+    return data
 
 
 def with_levels_listed(array: Any) -> Any:
@@ -226,10 +239,9 @@ def numbers_along(labels: Labels, array: Any, dim: str) -> tuple[np.ndarray, np.
     """`site_numbers` for the entries of `array`. Those without names are first tried in the model's order."""
     known, coords, held = network_of(labels), geography.geography(labels).coords, along(array, dim)
     assert known is not None
-    by_axis = {horizontal_axis(name, x.attrs): name for name, x in held.items()} | position_among(held)
-    places, count = {}, len(labels.coords[0])
+    axes, places, count = by_axis(held), {}, len(labels.coords[0])
     for name in known.place:
-        theirs = by_axis.get(horizontal_axis(name, coords[name].attrs) or "") or find(name, held)
+        theirs = axes.get(horizontal_axis(name, coords[name].attrs)) or find(name, held)
         if theirs is not None:
             stated = held[theirs].attrs.get("units")
             places[name] = _in_units_of(labels, name, stated, held[theirs].values)
@@ -264,7 +276,7 @@ def in_site_order(labels: Labels, array: xr.DataArray, dim: str, name: str) -> x
             f"{name} has the {dim} {names_along(array, dim)[first]!r}, which {problem}; "
             "expected the model's sites. Reports from other places need their position"
         )
-    report_conflicts(list(map(_as_name, array[dim].values[elsewhere].tolist())))
+    report_conflicts(list(map(as_name, array[dim].values[elsewhere].tolist())))
     if np.array_equal(numbers, np.arange(count)):
         return array
     array = array.assign_coords({dim: numbers}).reindex({dim: np.arange(count)})
@@ -359,7 +371,9 @@ def _aligned(graph: Any, names: tuple[str, ...] | None) -> Any:
         graph = graph.to_pandas()
     if not isinstance(graph, pd.DataFrame):
         return graph
-    sides = [pd.Index(list(map(_as_name, side))) for side in graph.axes]
+    if graph.shape[1] == len(graph) + 1:  # As a file of it is read, with the rows' labels in a column.
+        graph = graph.set_index(graph.columns[0])
+    sides = [pd.Index(list(map(as_name, side))) for side in graph.axes]
     counted = [side.equals(pd.RangeIndex(len(side))) for side in graph.axes]
     if graph.shape[0] == graph.shape[1] and sum(counted) == 1 and set(sides[0]) != set(sides[1]):
         sides = [sides[counted.index(False)]] * 2
@@ -386,7 +400,9 @@ def _leading_axes(signals: np.ndarray) -> np.ndarray:
 
 def _diffused(graph: Any, count: int) -> np.ndarray:
     """Noise that has spread along the edges, so that rows are alike where the graph joins them."""
-    weights = sparse.csr_array(graph if sparse.issparse(graph) else np.atleast_2d(np.asarray(graph, float)))
+    weights = sparse.csr_array(
+        graph if sparse.issparse(graph) else np.atleast_2d(as_floats(graph, "graph")), dtype=float
+    )
     if weights.shape != (count, count) or not np.all(np.isfinite(weights.data) & (weights.data >= 0)):
         raise ValueError(
             f"graph has shape {weights.shape}; expected {(count, count)} weights of zero or more"
@@ -401,7 +417,7 @@ def _diffused(graph: Any, count: int) -> np.ndarray:
 
 def with_mesh(labels: Labels, data: Any) -> Labels:
     """`labels` that carry the topology of `data`, if that is a UGRID Dataset."""
-    if not (names := topology(data)):
+    if not (names := ugrid.topology(data)):
         return labels
     kept = {}
     for name in names:

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from jenjoi.data.conventions.names import find
 from jenjoi.data.formats.containers import Member, require_small_table
 from jenjoi.data.formats.text import HEADER_LINES, read_cells
 from jenjoi.runtime.extras import extra
@@ -25,6 +26,15 @@ def read_tables(file: Member, recognised: Recognised) -> list[pd.DataFrame]:
         return [_undamaged(file, lambda: library.read_table(file.path).to_pandas())]
     sheets = _undamaged(file, lambda: _sheets(library, file))
     return [_under_header(rows, recognised) for rows in sheets if rows]
+
+
+def with_first_column_named(table: pd.DataFrame) -> pd.DataFrame:
+    """pandas and R write an index with no header. Dates there are the times, and else it has no role."""
+    if not table.shape[1] or table.columns[0] not in ("", "Unnamed: 0"):
+        return table
+    dates = table.iloc[:100, 0].astype(str).str.match(r"\d{4}-\d\d-\d\d").all()
+    header = "time" if dates and find("time", table.columns.drop("T", errors="ignore")) is None else ""
+    return table.set_axis([header, *table.columns[1:]], axis=1)
 
 
 def _undamaged(file: Member, read: Callable[[], Any]) -> Any:

@@ -64,7 +64,7 @@ def _plain(given: Any, space: tuple[int, ...], frames: int) -> Auxiliary:
 
 
 def _labelled(given: Any, grid: Labels, numbers: np.ndarray, known: Labels | None) -> Auxiliary:
-    from jenjoi.data.conventions import geography
+    from jenjoi.data.conventions import geography, ugrid
     from jenjoi.data.conventions.decoding import with_time_axis
     from jenjoi.data.conventions.names import find
     from jenjoi.data.grids import labelling
@@ -78,7 +78,7 @@ def _labelled(given: Any, grid: Labels, numbers: np.ndarray, known: Labels | Non
         fields = (
             labelling.fields_of(given, "auxiliary")[0]
             if not hasattr(given, "data_vars")
-            else dict(given.data_vars)
+            else dict(given.drop_vars(ugrid.topology(given)).data_vars)
         )
         attrs = json.loads(grid.attrs) | {str(name): geography.lasting_attrs(x) for name, x in fields.items()}
         known = dataclasses.replace(grid, attrs=json.dumps(attrs), channel_dim=None)

@@ -1,15 +1,14 @@
 """The columns of a table: their names, the remarks in their headers, and what each one is."""
 
 import dataclasses
-import json
 import re
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from jenjoi.data.conventions import geography, networks, units
-from jenjoi.data.conventions.coordinates import HORIZONTAL, PAIRS, attribute, horizontal_axis, words_of
+from jenjoi.data.conventions.coordinates import HORIZONTAL, PAIRS, attribute, words_of
 from jenjoi.data.conventions.names import STATIONS, TIME_NAMES, find
 from jenjoi.data.formats.dates import ZONE
 from jenjoi.model.labels import Labels
@@ -105,8 +104,7 @@ class Roles:
         for dim in labels.dims:
             self._take(dim, dim)
         self.place = list(labels.dims)
-        attrs = json.loads(labels.attrs)
-        self._take_position(labels, {horizontal_axis(dim, attrs.get(dim, {})): dim for dim in labels.dims})
+        self._take_position(labels, geography.horizontal_dims(labels))
         mapped = geography.mapped_dims(labels)
         if mapped and self._take_position(labels, {"lat": "<lat>", "lon": "<lon>"}):
             self.place = [dim for dim in labels.dims if dim not in mapped] + ["<lat>", "<lon>"]
@@ -116,9 +114,10 @@ class Roles:
             self._take("<quantity>", "variable", _QUANTITIES)
         self._take("<std>", "std")
         self._take("<units>", "units", ("unit", "uom"))
-        if not self._take(
-            labels.time, labels.time, [name for name in (*TIME_NAMES, *_EPOCHS) if name != "date"]
-        ):
+        dated = {"date", "year"} & set(map(str.casefold, self._free()))
+        measured = {"t", "T"} - {labels.time} if dated else set()  # Beside a date, it is a temperature.
+        clocks = [name for name in (*TIME_NAMES, *_EPOCHS) if name != "date"]
+        if not self._take(labels.time, labels.time, clocks, measured):
             self._take_with_suffix(
                 labels.time,
                 (labels.time, *TIME_NAMES[:-1]),
@@ -129,7 +128,7 @@ class Roles:
             if spelling in (free := self._free()) and "dd" in map(str.casefold, free):
                 self.found[f"<{part}>"] = free[spelling]
         for part, synonyms in TIME_PARTS.items():
-            self._take(f"<{part}>", part, synonyms)
+            self._take(f"<{part}>", part, synonyms, ("t", "T"))
         for level in geography.geography(labels).levels.values():
             self._take(f"<level {level.name}>", level.name)
         if sites := networks.network_of(labels):
@@ -159,8 +158,8 @@ class Roles:
         taken = set(self.found.values())
         return {header.name: i for i, header in reversed(list(enumerate(self.headers))) if i not in taken}
 
-    def _take(self, role: str, name: str, synonyms: Iterable[str] = ()) -> bool:
-        free = self._free()
+    def _take(self, role: str, name: str, synonyms: Iterable[str] = (), never: Container[str] = ()) -> bool:
+        free = {header: position for header, position in self._free().items() if header not in never}
         if role not in self.found and (column := find(name, free, synonyms)) is not None:
             self.found[role] = free[column]
         return role in self.found

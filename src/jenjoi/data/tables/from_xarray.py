@@ -1,7 +1,6 @@
 """Reports in an xarray object, in any of CF's layouts for stations, points and tracks, as a table."""
 
 import functools
-import json
 import re
 from typing import Any
 
@@ -10,13 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from jenjoi.data.conventions import ancillary, geography, networks, periods, times, units
-from jenjoi.data.conventions.coordinates import (
-    attribute,
-    horizontal_axis,
-    is_marked,
-    position_among,
-    same_axis,
-)
+from jenjoi.data.conventions.coordinates import attribute, by_axis, is_marked, position_among, same_axis
 from jenjoi.data.conventions.decoding import decoded, holds_dates
 from jenjoi.data.conventions.missing import within_declared_limits
 from jenjoi.data.conventions.names import LEVELS, STATIONS, TIME_NAMES, find
@@ -152,15 +145,12 @@ def _variable(data: Any) -> Any:
 
 def _place_names(labels: Labels, held: Any) -> dict[str, Any]:
     """The variables among those `held` that place a report, by the name that their column should have."""
-    attrs = json.loads(labels.attrs)
-    by_axis = {horizontal_axis(name, held[name].attrs): name for name in reversed(list(held))} | {None: None}
-    found = {
-        dim: same_axis(labels, i, dict(held)) or by_axis.get(horizontal_axis(dim, attrs.get(dim, {})))
-        for i, dim in enumerate(labels.dims)
-    }
+    theirs = by_axis(held)
+    alike = {dim: theirs.get(axis) for axis, dim in geography.horizontal_dims(labels).items()}
+    found = {dim: same_axis(labels, i, dict(held)) or alike.get(dim) for i, dim in enumerate(labels.dims)}
     if geography.mapped_dims(labels):
-        found |= {axis: find(axis, held) or by_axis.get(axis) for axis in ("lat", "lon")}
-    return {ours: theirs for ours, theirs in found.items() if theirs is not None}
+        found |= {axis: find(axis, held) or theirs.get(axis) for axis in ("lat", "lon")}
+    return {ours: name for ours, name in found.items() if name is not None}
 
 
 def _fields(labels: Labels, data: xr.Dataset, reading: Reading) -> dict[str, Any]:

@@ -23,11 +23,19 @@ def with_positions(
 ) -> pd.DataFrame:
     """`table` with the columns that place each report. It may have a column for each station."""
     ours, theirs = (Roles(labels, each.columns, reading) for each in (table, positions))
-    if set(ours.place) <= set(ours.found):
+    carried = [*theirs.place, *geography.geography(labels).covariates]
+    carried = [role for role in carried if role in theirs.found and role not in ours.found]
+    named = "<station>" in ours.found and "<station>" in theirs.found
+    if set(ours.place) <= set(ours.found) and not (carried and named):
+        warnings.warn("the reports have positions of their own, so the stations' are not read", stacklevel=2)
         return table
-    if "<station>" in theirs.found and "<station>" not in ours.found:
+    if "<station>" in theirs.found:
         table = lengthened(labels, table, reading, theirs.cells(positions, "<station>"))
         ours = Roles(labels, table.columns, reading)
+    # A column that both tables have names the stations, whatever it is called.
+    if "<station>" not in ours.found and (shared := [x for x in ours.unread() if x in theirs.unread()]):
+        table = table.rename(columns={table.columns[ours.unread()[shared[0]]]: "station"})
+        ours.found["<station>"], theirs.found["<station>"] = (x.unread()[shared[0]] for x in (ours, theirs))
     needed = [role for role in theirs.place if role not in ours.found]
     if "<station>" not in ours.found or not {"<station>", *needed} <= set(theirs.found):
         raise ValueError(
@@ -41,9 +49,7 @@ def with_positions(
         station_keys(positions.iloc[:, i]) for i in (theirs.found["<station>"], *theirs.unread().values())
     ]
     listed = max(options, key=lambda option: wanted.drop_duplicates().isin(option).sum())
-    carried = [*theirs.place, *geography.geography(labels).covariates]
-    columns = [theirs.found[role] for role in carried if role in theirs.found and role not in ours.found]
-    places = positions.iloc[:, columns].set_axis(listed.rename(None))
+    places = positions.iloc[:, [theirs.found[role] for role in carried]].set_axis(listed.rename(None))
     if len(unknown := names[~wanted.isin(listed)].unique()):
         warnings.warn(f"{len(unknown)} stations have no position, such as {unknown[0]!r}", stacklevel=2)
     distinct = places[places.index.isin(wanted) & ~places.reset_index().duplicated().to_numpy()]

@@ -11,7 +11,7 @@ from jenjoi.data.conventions.names import find
 from jenjoi.data.conventions.networks import point_labels
 from jenjoi.data.formats.containers import GRIDDED, Member, members
 from jenjoi.data.formats.gridded import opened
-from jenjoi.data.formats.tabular import read_tables
+from jenjoi.data.formats.tabular import read_tables, with_first_column_named
 from jenjoi.data.tables.columns import Header, Reading, Roles
 from jenjoi.data.tables.from_xarray import holds_stations, station_table
 from jenjoi.data.tables.positions import with_positions
@@ -78,8 +78,12 @@ def tables_in(files: list[Member], model: Model, reading: Reading, stations: Any
 def flattened(table: Any) -> pd.DataFrame:
     """`table` with a named index as columns, and one label for each row. A file's line numbers stay."""
     table = table if isinstance(table, pd.DataFrame) else pd.DataFrame(table)
-    if isinstance(table.index, pd.DatetimeIndex) and find("time", [*table.columns, table.index.name]) is None:
+    if isinstance(table.index, pd.PeriodIndex):
+        table = table.set_axis(table.index.to_timestamp())
+    timed = find("time", [table.index.name, *table.select_dtypes(exclude="floating").columns]) is not None
+    if isinstance(table.index, pd.DatetimeIndex) and not timed:
         table = table.rename_axis("time")
+    table = with_first_column_named(table)
     if table.index.name == "line":
         return table if table.index.is_unique else table.reset_index(drop=True)
     return table.reset_index(drop=any(name is None or name in table for name in table.index.names))

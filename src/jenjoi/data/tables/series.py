@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import re
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,11 +14,12 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from jenjoi.data.conventions import networks, times, units
-from jenjoi.data.conventions.coordinates import PAIRS, words_of
+from jenjoi.data.conventions.ancillary import FLAG_SUFFIX
+from jenjoi.data.conventions.coordinates import PAIRS, horizontal_axis, words_of
 from jenjoi.data.conventions.names import DEPTHS, LEVELS
 from jenjoi.data.formats import cells
 from jenjoi.data.formats.containers import members
-from jenjoi.data.formats.tabular import read_tables
+from jenjoi.data.formats.tabular import read_tables, with_first_column_named
 from jenjoi.data.tables.columns import IDENTIFIERS, TIME_PARTS, Reading, Roles
 from jenjoi.data.tables.positions import with_positions
 from jenjoi.data.tables.reading import flattened
@@ -28,6 +30,7 @@ from jenjoi.model.labels import Labels
 from jenjoi.runtime.memory import machine_memory
 
 _VERTICAL = {*LEVELS, "z", "altitude", "elevation", "pressure", "pres"}
+_MOST_LEVELS = 12  # Of a station, unless a level's name and its rows at one time vouch for more.
 _MOST_EMPTY = 12  # Frames for each one that has a survey. Beyond that, surveys are pooled.
 
 
@@ -51,7 +54,7 @@ def read_plain_table(
     A table among them with positions and no times places the reports of the others, as in `located`.
     """
     tables = [
-        table
+        with_first_column_named(table)
         for path in paths
         for file in members(path)
         for table in read_tables(file, lambda names: len(_roles(names)[1].found))
@@ -92,8 +95,7 @@ def as_series(
     Each variable's `_std`, if the table has one, is there as a coordinate too.
     """
     table, variable = flattened(table), variables[0] if variables else "value"
-    wide = has_times(*_roles(table.columns)) and not _is_placed(table)
-    wide = wide and "<station>" not in _roles(table.columns)[1].found
+    wide = _is_wide(table)
     if stations is not None:
         table = located(table, stations, given, variable)
     elif wide:
@@ -111,7 +113,12 @@ def as_series(
         labels = labels_of_columns(table.columns, None)
 
     where = pd.DataFrame(places(labels, table, roles, Reading(), set()), table.index)
+    if "lon" in where and where["lon"].min() < 0 and where["lon"].max() >= 180:  # In both conventions.
+        where["lon"] = where["lon"].mask(where["lon"] >= 180, where["lon"] - 360)
     station, when = _stations(table, roles, where), row_times(labels, table, roles, Reading(), set())
+    if where.isna().to_numpy().any():  # Some files give a station's position in its first row alone.
+        by_station = where.groupby(station)
+        where = where.fillna(by_station.transform("first").where(by_station.transform("nunique") == 1))
     usable = when.notna() & station.notna() & where.notna().all(axis=1)
     if not usable.all():
         warnings.warn(f"left out {np.sum(~usable)} rows with no time, station or position", stacklevel=3)
@@ -178,6 +185,17 @@ def _is_placed(table: pd.DataFrame) -> bool:
     return bool(labels_of_columns(table.columns).dims)
 
 
+def _is_wide(table: pd.DataFrame) -> bool:
+    """Whether `table` has times, and neither positions nor names. A column of fractions holds no names."""
+    labels, roles = _roles(table.columns)
+    if labels.dims or not has_times(labels, roles):
+        return False
+    if "<station>" not in roles.found:
+        return True
+    numbers = pd.to_numeric(roles.cells(table, "<station>"), errors="coerce")
+    return bool((numbers % 1).any() and numbers.nunique() > len(table) / 2)
+
+
 def _from_wide(table: pd.DataFrame, variable: str) -> pd.DataFrame:
     """A table with times and no stations, as one whose every other column of numbers is a station."""
     labels, roles = _roles(table.columns)
@@ -185,9 +203,9 @@ def _from_wide(table: pd.DataFrame, variable: str) -> pd.DataFrame:
     parts = [f"<{part}>" for part in TIME_PARTS if "time" in roles.found and "<year>" not in roles.found]
     named = [roles.found[part] for part in parts if part in roles.found and part != "<date>"]
     named = [i for i in named if roles.headers[i].name.casefold() not in TIME_PARTS]
-    columns = [
-        i for i in sorted([*roles.unread().values(), *named]) if _as_numbers(table.iloc[:, i]) is not None
-    ]
+    taken = set(roles.found.values()) - {*named, roles.found.get("<station>")}
+    columns = [i for i, header in enumerate(roles.headers) if header.name and i not in taken]
+    columns = [i for i in columns if _as_numbers(table.iloc[:, i]) is not None]
     remarks = {roles.headers[i].remark for i in columns}
     if len(columns) < 2 or (len(remarks) > 1 and "" not in remarks):
         return table
@@ -233,22 +251,30 @@ def _sites(station: pd.Series, where: pd.DataFrame) -> pd.Series:
 def _level(
     numbers: pd.DataFrame, variables: Sequence[str], site: pd.Series, when: pd.Series, where: pd.DataFrame
 ) -> str | None:
-    """The column that tells apart the rows of one position and time, if it has the name of a level.
+    """The column that tells apart the rows of one position, or None. Of several, that with fewest values.
 
-    Such a name may as well be that of what is measured. A level differs at most of some station's times, or
-    is a depth that differs between stations of one position. Of several, it is the one with fewest values.
+    A level's name may as well be that of what is measured, so its values decide. They differ at most of some
+    station's times, take turns from one time to the next, or are depths that differ between the stations of
+    one position. Under any other name they must also be few, and tell all rows apart.
     """
 
-    def separates(column: pd.Series) -> bool:
-        if (column.groupby([site, when]).nunique() > 1).groupby(level=0).mean().max() > 0.5:
+    def is_level(column: pd.Series) -> bool:
+        words, at_site = {str(column.name).casefold(), *words_of(column.name)}, column.groupby(site)
+        few = at_site.nunique().max() <= min(_MOST_LEVELS, at_site.size().max() / 4)
+        if not words & _VERTICAL and (not few or pd.concat([site, when, column], axis=1).duplicated().any()):
+            return False
+        separates = (column.groupby([site, when]).nunique() > 1).groupby(level=0).mean().max() > 0.5
+        if not words & _VERTICAL:
+            return separates and column.notna().all()
+        changes = column[when.sort_values().index].groupby(site).diff().dropna() != 0
+        if separates or (few and changes.mean() > 0.9):
             return True
-        lasting = bool({*words_of(column.name)} & {*DEPTHS}) and column.groupby(site).nunique().max() == 1
+        lasting = bool(words & {*DEPTHS}) and at_site.nunique().max() == 1
         return lasting and not where.empty and column.groupby([where[x] for x in where]).nunique().max() > 1
 
-    named = [
-        name for name in numbers if _VERTICAL & {name.casefold(), *words_of(name)} and name not in variables
+    found = [
+        name for name in numbers if name not in variables and numbers.shape[1] > 1 and is_level(numbers[name])
     ]
-    found = [name for name in named if numbers.shape[1] > 1 and separates(numbers[name])]
     if not found:
         return None
     level = min(found, key=lambda name: numbers[name].nunique())
@@ -272,6 +298,9 @@ def _report_repeats(table: pd.DataFrame, roles: Roles, site: pd.Series, when: pd
 
 def _variables(numbers: pd.DataFrame, site: pd.Series, when: pd.Series) -> list[str]:
     """The columns that are measurements: those that vary at a site, or if none is visited twice, no codes."""
+    if flags := [name for name in numbers if re.sub(FLAG_SUFFIX, "", name) in set(numbers) - {name}]:
+        warnings.warn(f"did not read {', '.join(flags)}; remove the rows that should not count", stacklevel=4)
+        numbers = numbers.drop(columns=flags)
     if when.groupby(site).nunique().max() > 1:
         fixed = [name for name in numbers if numbers[name].groupby(site).nunique().max() <= 1]
         reason = "which no station changes; name it in auxiliary to use it"
@@ -279,7 +308,8 @@ def _variables(numbers: pd.DataFrame, site: pd.Series, when: pd.Series) -> list[
         codes = [name for name in numbers if {*words_of(name)[-1:]} & {*IDENTIFIERS}]
         codes = [name for name in codes if not (numbers[name] % 1).any()]
         fixed = [name for name in numbers if name in codes or numbers[name].nunique() == 1]
-        reason = "which is a code or a constant"
+        fixed += [name for name in numbers if horizontal_axis(name, {}) and name not in fixed]
+        reason = "which is a code, a position or a constant"
     if fixed:
         warnings.warn(f"left out {', '.join(fixed)}, {reason}", stacklevel=4)
     return [name for name in numbers if name not in fixed]
@@ -340,12 +370,17 @@ def _on_a_clock(when: pd.Series, site: pd.Series) -> tuple[pd.Series, np.ndarray
     """Each row's frame, and all the frames.
 
     Where stations report at different moments, each time goes to the nearest of a common step. Surveys,
-    which seldom return to a site, keep their own times if those have a step in common.
+    which seldom return to a site or visit most sites at uneven intervals, keep their own times if those have
+    a step in common.
     """
     numbers, calendar = times.to_numbers(when.to_numpy())
     visits = pd.DataFrame({"site": site.to_numpy(), "time": numbers}).drop_duplicates().sort_values("time")
     gaps = visits.groupby("site")["time"].diff().dropna()
-    if len(gaps) < len(visits) / 2 and (frames := _even_frames(np.unique(numbers), calendar)) is not None:
+    steps = gaps / gaps.quantile(0.25, "lower")
+    uneven = ((steps - steps.round()).abs() > 2 * times.TOLERANCE).mean() > 0.2 and gaps.min() >= times.DAY
+    together = len(visits) > site.nunique() * visits["time"].nunique() / 2
+    surveys = len(gaps) < len(visits) / 2 or (uneven and together)
+    if surveys and (frames := _even_frames(np.unique(numbers), calendar)) is not None:
         return pd.Series(times.from_numbers(numbers, calendar), when.index), times.from_numbers(
             frames, calendar
         )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jenjoi.data.conventions import geography, networks, times, units
+from jenjoi.data.conventions import ancillary, geography, networks, times, units
 from jenjoi.data.conventions.coordinates import attribute, is_latitude, is_longitude, labels_of
 from jenjoi.data.conventions.missing import without_codes
 from jenjoi.data.conventions.names import LEVELS, find
@@ -16,14 +16,13 @@ from jenjoi.data.formats import cells
 from jenjoi.data.source import usual_range
 from jenjoi.data.tables.columns import Header, Reading, Roles
 from jenjoi.data.tables.row_times import has_times, row_times
-from jenjoi.data.tables.stations import lengthened, station_names
+from jenjoi.data.tables.stations import lengthened, spelled_as, station_names
 from jenjoi.model.labels import Labels
 from jenjoi.model.model import Model
 
 STATION = "station"
 # Columns that a table of several sources has.
 SOURCE, SCREENED = "<source>", "<screened>"
-_FLAGS = r"(?i)(?:^|_)(?:qc|qa|flag|qflag|quality)(?:_|$)"
 
 
 def tidy(model: Model, table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
@@ -122,7 +121,7 @@ def _completed(labels: Labels, table: pd.DataFrame, reading: Reading) -> pd.Data
             **{labels.time: times.from_numbers(np.array([labels.time_origin]), labels.calendar)[0]}
         )
     placed = bool(sites.position) and set(roles.place) <= set(roles.found)
-    if not placed and "<station>" not in roles.found:
+    if not placed:
         table = lengthened(labels, table, reading, networks.stations_of(sites))
         roles = Roles(labels, table.columns, reading)
     if not placed and "<station>" not in roles.found:
@@ -141,6 +140,7 @@ def _identified(model: Model, rows: pd.DataFrame, stations: pd.Series) -> pd.Dat
         return rows.assign(**{STATION: names})
     rows, listed = rows.copy(), networks.directory(labels)
     own = listed.iloc[: len(labels.coords[0])]
+    names = spelled_as(names, listed.index.unique()) if known.names else names
     for dim in (dim for dim in known.place if rows[dim].isna().any()):
         by_name = listed[dim].groupby(level=0)
         settled = own[dim].combine_first(by_name.first().where(by_name.nunique() == 1))
@@ -342,7 +342,7 @@ def _check_unread(
                 )
             warnings.warn(f"{message}; they are combined", stacklevel=2)
         elif (
-            re.search(_FLAGS, name) or name.casefold() in set(LEVELS) - {"height"}
+            re.search(ancillary.QUALITY, name) or name.casefold() in set(LEVELS) - {"height"}
         ) and column.nunique() > 1:
             warnings.warn(
                 f"the table's {name} varies, and is not read; remove the rows that should not count",

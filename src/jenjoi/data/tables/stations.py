@@ -6,21 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jenjoi.data.conventions.networks import as_name
 from jenjoi.data.formats import cells
 from jenjoi.data.tables.columns import Header, Reading, Roles
 from jenjoi.model.labels import Labels
 
 
 def station_names(column: pd.Series) -> pd.Series:
-    """Names as text. A number that pandas has made a float loses its .0."""
-    text = (
-        column.map(lambda x: x.decode(errors="replace") if isinstance(x, bytes) else x)
-        .astype(str)
-        .str.strip()
-        .str.normalize("NFC")
-    )
-    text = text.str.removesuffix(".0") if pd.api.types.is_float_dtype(column) else text
-    return text.where(column.notna() & (text != "")).astype(object)
+    """Each cell `as_name`, or NaN if it is blank."""
+    text = column.astype(object).map(as_name).astype(object)
+    return text.where(column.notna() & (text != ""))
 
 
 def station_keys(column: pd.Series) -> pd.Series:
@@ -28,6 +23,15 @@ def station_keys(column: pd.Series) -> pd.Series:
     return cells.each_distinct(
         column, lambda names: station_names(names).fillna("").str.lstrip("0").str.casefold()
     )
+
+
+def spelled_as(names: pd.Series, known: pd.Index) -> pd.Series:
+    """`names` in the `known` spelling, where just one of those has their key."""
+    if not (others := names.notna() & ~names.isin(known)).any():
+        return names
+    by_key = pd.Series(known, station_keys(pd.Series(known)).to_numpy())
+    by_key = by_key[~by_key.index.duplicated(keep=False)]
+    return names.mask(others, station_keys(names).map(by_key).fillna(names))
 
 
 def lengthened(labels: Labels, table: pd.DataFrame, reading: Reading, listed: Any) -> pd.DataFrame:
@@ -42,7 +46,8 @@ def lengthened(labels: Labels, table: pd.DataFrame, reading: Reading, listed: An
     whole = station_keys(headers).isin(keys)
     names = headers.where(whole, headers.str.partition(" (")[0])
     names = names[station_keys(names).isin(keys) & (names != "")]
-    if names.empty:
+    # ID may be the column of the stations' names, or Idaho.
+    if names.empty or roles.found.get("<station>", names.index[0]) not in names.index:
         return table
     if unknown := [headers[i] for i in sorted(roles.unread().values()) if i not in names.index]:
         warnings.warn(
