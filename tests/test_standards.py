@@ -130,19 +130,20 @@ def left_out(data):
 @pytest.mark.parametrize(
     ("name", "meanings", "bad", "unknown"),
     [
-        ("v", "no_data_inconsistency_detected snow no_data bad", [1, 2, 3], "snow (left out)"),
-        ("v", "quality_good sensor_nonfunctional outside_valid_range ok", [1, 2], "sensor_nonf"),
+        ("v", "no_data_inconsistency_detected snow no_data bad", [2, 3], "snow (kept)"),
+        ("v", "quality_good sensor_nonfunctional outside_valid_range best", [1, 2], "range (left out)"),
         ("v", "no_flag not_detected no yes", [], "no_flag (kept)"),
-        ("v", "good_over_land cloud_free_land cloudy_land not_usable", [2, 3], ""),
-        ("v", "PASS NOT_EVALUATED SUSPECT FAIL", [2, 3], ""),
-        ("v", "no_missing_data low_quality low_battery do_not_use", [2, 3], "low_battery (left out)"),
+        ("v", "good_over_land cloud_free_land cloudy_land not_usable", [2, 3], "cloud_free_land (kept)"),
+        ("v", "PASS NOT_EVALUATED SUSPECT FAIL", [2, 3], "not_evaluated (kept)"),
+        ("v", "no_missing_data not_bad not_good do_not_use", [3], "not_good (kept)"),
         ("v", "island cloud_screening_passed missing_data_filled out_of_range", [3], "island (kept)"),
+        ("v", "good_data probably_good_data bad_data_that_are_correctable missing_value", [2, 3], ""),
         ("lst", "land water day night", [], "land (kept)"),
-        ("sst", "land water sea ocean", [0], ""),
+        ("sst", "land water sea_ice good_near_land", [0], "sea_ice (kept)"),
         ("cloud_top", "cloudy thin_cloud failed other", [2], "cloudy (kept)"),
     ],
 )  # fmt: skip
-def test_a_flag_is_judged_by_its_phrase_its_fellows_and_its_field(name, meanings, bad, unknown):
+def test_only_a_plain_verdict_is_understood_and_other_flags_are_named(name, meanings, bad, unknown):
     found, said = left_out(flagged(meanings, name))
     assert found == bad
     assert unknown in said and "--good-flags qc=" in said if unknown else not said
@@ -157,6 +158,8 @@ def test_good_flags_settles_any_flag(tmp_path, capsys):
     for options, share in [(["--good-flags", "qc=a,2,d"], "25.0%"), ([], "0.0%")]:
         assert main(["inspect", str(path), *options]) == 0
         assert f"v: {share}" in capsys.readouterr().out
+    main(["inspect", str(path), "--good-flags", "cq=a"])
+    assert "no effect on cq" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("kind", ["u1", "i1"])
@@ -212,6 +215,26 @@ def test_any_wkt_places_stations_and_is_written_again(tmp_path, crs, lat, lon, x
     for each in (labels, read_archive(open_parts([tmp_path / "out.nc"]), False)[1]):
         found = native_coordinates(each, np.array([lat], float), np.array([lon], float))
         np.testing.assert_allclose([found["x"][0], found["y"][0]], [x, y], atol=5)
+
+
+@pytest.mark.parametrize("marked", [True, False])
+def test_a_rotated_grids_axes_are_not_the_stations_latitude_and_longitude(read, marked):
+    data = field().rename(lat="rlat", lon="rlon")
+    for axis, dim, kind in [("Y", "rlat", "latitude"), ("X", "rlon", "longitude")]:
+        data[dim].attrs = {"axis": axis, "units": "degrees"} | (
+            {"standard_name": f"grid_{kind}"} if marked else {}
+        )
+    lat, lon = np.meshgrid(data.rlat + 1, data.rlon + 2, indexing="ij")
+    model = model_of(data.assign_coords(lat=(data.dims[1:], lat), lon=(data.dims[1:], lon)))
+    place = {"lat": ("station", [46.0]), "lon": ("station", [7.0]), "time": data.time.values[:1]}
+    station = xr.Dataset({"t2m": (("time", "station"), [[280.0]])}, place, {"featureType": "timeSeries"})
+    for reports in ("time,lat,lon,t2m\n2002-03-01,46,7,280\n", station):
+        np.testing.assert_allclose(read(reports, model)[["rlat", "rlon"]], [[45, 5]])
+
+
+def test_an_axis_in_metres_is_no_longitude_whatever_its_name():
+    flume = field().rename(lon="long").assign_coords(long=("long", [0, 120, 240, 360], {"units": "m"}))
+    assert read_archive([flume], False)[1].coords[1] == (0, 120, 240, 360)
 
 
 @pytest.mark.parametrize(

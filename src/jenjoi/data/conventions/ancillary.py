@@ -16,21 +16,17 @@ import xarray as xr
 
 from jenjoi.data.conventions import units
 
-GOOD_FLAGS = (
-    "good_flags"  # An attribute of a flag variable: the meanings or codes under which a value counts.
-)
-_GIVEN: ContextVar[Sequence[str]] = ContextVar("good_flags", default=())
-# CF leaves the meanings' words free, so they are read as phrases: see `_is_good`.
-_FILLER = (
-    r"data|values?|quality|pixels?|retrievals?|flag|range|probably|detected|performed|is|of|to|do|over|sky"
-)
-_SOUND = r"good|best|excellent|acceptable|ok|pass(?:ed)?|valid|usable|use|nominal|clear|high|medium|low"
-_FAULTY = (
-    r"bad|worst|poor|missing|nodata|fail\w*|erroneous|errors?|invalid|inconsisten\w+|reject\w*|suspect|unusable|"
-    r"cloud\w*"
-)
-_SURFACE = r"land|sea|ocean|water"
-_QUALITY = r"(?i)(?:^|_)(?:qc|qa|flags?|quality)(?:_|$)"
+# An attribute of a flag variable: the meanings or codes under which a value counts.
+GOOD_FLAGS = "good_flags"
+# Those of the command line by flag variable, and the variables among them that a file has had.
+_GIVEN: ContextVar[tuple[dict[str, str], set[str]]] = ContextVar("good_flags")
+# CF says how flags are stored, and not which are good. Only these plain verdicts are understood.
+_GOOD = r"good|best|acceptable|pass(?:ed)?"
+_BAD = r"bad|worst|poor|fail\w*|erroneous|invalid|reject\w*|suspect|unusable|cloudy"
+# These are verdicts only as a whole meaning: no_data_inconsistency_detected is praise.
+_BAD_ALONE = r"no_?data|missing(?:_[a-z]+)?|cloud(?:_contaminated)?|not_usable|do_not_use|out_of_range"
+QUALITY = r"(?i)(?:^|_)(?:qc|qa|q?flags?|quality)(?:_|$)"
+FLAG_SUFFIX = r"(?i)_(?:qc|qa|flags?|quality)$"
 _ERROR = r"(?i)(?:^|_)(?:std|stdev|standard_error|standard_deviation|error|err|uncertainty)$"
 _MARINE = r"(?i)(?:^|_)(?:(?<!at_)(?<!mean_)sea_|ocean|sst|sss|ssh)"
 _UNKNOWN = np.iinfo(np.int64).min
@@ -54,20 +50,24 @@ def with_good_flags(given: Sequence[str]) -> Iterator[None]:
     """Give the files that are opened meanwhile `GOOD_FLAGS`, from words such as quality=best,acceptable."""
     if wrong := [each for each in given if "=" not in each]:
         raise ValueError(f"--good-flags is {wrong[0]}; expected FLAG=MEANING,MEANING")
-    token = _GIVEN.set(given)
+    by_flag, met = dict(each.split("=", 1) for each in given), set[str]()
+    token = _GIVEN.set((by_flag, met))
     try:
         yield
     finally:
         _GIVEN.reset(token)
+    if unmet := by_flag.keys() - met:
+        warnings.warn(f"--good-flags had no effect on {unmet.pop()}, which no file has", stacklevel=3)
 
 
 def attached(data: xr.Dataset) -> xr.Dataset:
     """`data` with every ancillary variable as a coordinate, which its fields' attributes name."""
     named = {name for variable in data.variables.values() for name in _named(variable)}
     data = data.copy()
-    for flag, _, good in (each.partition("=") for each in _GIVEN.get()):
-        if flag in data.variables:
-            data[flag].attrs[GOOD_FLAGS] = good
+    given, met = _GIVEN.get(({}, set()))
+    for flag in given.keys() & set(data.variables):
+        data[flag].attrs[GOOD_FLAGS] = given[flag]
+        met.add(flag)
     for name, variable in list(data.data_vars.items()):
         if name not in named and (owners := _owners(data, str(name))):
             named.add(str(name))
@@ -101,9 +101,9 @@ def stated_error(array: xr.DataArray) -> xr.DataArray | None:
 def without_flagged(values: np.ndarray, array: xr.DataArray) -> np.ndarray:
     """The `values` of `array`, with NaN for those that its flags rule out. Warnings count them."""
     for name in _named(array):
-        if name in array.coords and (is_flag(array.coords[name]) or re.search(_QUALITY, name)):
+        if name in array.coords and (is_flag(array.coords[name]) or re.search(QUALITY, name)):
             values = np.where(_ruled_out(array, name, ~np.isnan(values)), np.nan, values)
-        elif re.search(_QUALITY, name):
+        elif re.search(QUALITY, name):
             said = f"{array.name} has flags in {name}, which is not there; give the whole Dataset"
             warnings.warn(said, stacklevel=2)
     return values
@@ -122,8 +122,11 @@ def _ruled_out(array: xr.DataArray, name: str, present: np.ndarray) -> np.ndarra
         unlisted = set(np.unique(codes[present]).tolist()) - {_UNKNOWN, *(each.value for each in listed)}
         meanings += [_Meaning(str(code), -1, code) for code in sorted(unlisted)]
     verdicts = _stated(flag, meanings) or {each: _is_good(each.name, array) for each in meanings}
-    # The states of one set of bits exclude one another. Where one is the good state, an unknown one is not.
-    graded = {each.mask for each in listed if verdicts[each] and each.value is not None}
+    # The states of one set of bits exclude one another. If some are good and none is called bad, the others
+    # name what went wrong.
+    states = [each for each in listed if each.value is not None]
+    graded = {each.mask for each in states if verdicts[each]}
+    graded -= {each.mask for each in states if verdicts[each] is False}
     ruled_out, counts, unknown = np.zeros_like(present), [], {}
     for meaning in (each for each in meanings if not verdicts[each]):
         if not (hit := meaning.holds(codes) & present).any():
@@ -158,28 +161,18 @@ def _stated(flag: xr.DataArray, meanings: list[_Meaning]) -> dict[_Meaning, bool
 
 
 def _is_good(meaning: str, field: xr.DataArray) -> bool | None:
-    """Whether a value of `field` counts under that `meaning`; None if the phrase is not understood.
-
-    No word decides alone: a fault can be denied, stand beside praise, or be the very thing that is measured.
-    """
-    words = [word for word in re.findall(r"[a-z]+", meaning) if not re.fullmatch(_FILLER, word)]
-    subject = " ".join(str(x) for x in (field.name, *map(field.attrs.get, ("standard_name", "long_name"))))
-    if words and all(re.fullmatch(_SURFACE, word) for word in words):
-        return "land" not in words if re.search(_MARINE, subject.replace(" ", "_")) else None
-    phrase = " ".join(word for word in words if not re.fullmatch(_SURFACE, word))
-    denial = r"(?:no|not|non|without|out|outside)"
-    if re.fullmatch(rf"{denial}(?: (?:{_SOUND}))*", phrase):
-        denied = " " in phrase or re.search("data|value|retrieval|range", meaning)
-        return False if denied and not re.search(_SURFACE, meaning) else None
-    if "cloud" in phrase and ("cloud" in subject.casefold() or meaning.startswith("no_data")):
+    """Whether a value of `field` counts under that `meaning`; None unless that is a plain verdict."""
+    subject = "_".join(str(x) for x in (field.name, *map(field.attrs.get, ("standard_name", "long_name"))))
+    if "cloud" in meaning and "cloud" in subject.casefold():  # It is the very thing that is measured.
         return None
-    unchecked = rf"{denial} (?:qc|evaluated|checked)"
-    if re.fullmatch(
-        rf"(?:(?:{_SOUND}) ?)+|{denial}(?: (?:{_FAULTY}))+|(?:{_FAULTY}) free|{unchecked}", phrase
+    if re.fullmatch(_BAD_ALONE, meaning) or (
+        meaning == "land" and re.search(_MARINE, subject.replace(" ", "_"))
     ):
-        return True
-    qualified = re.search(rf"\b(?:{denial}|free|{_SOUND}|filled|corrected)\b", phrase)
-    return False if re.search(rf"\b(?:{_FAULTY})\b", phrase) and not qualified else None
+        return False
+    words = re.findall(r"[a-z]+", meaning)
+    good, bad = (any(re.fullmatch(verdict, word) for word in words) for verdict in (_GOOD, _BAD))
+    denied = not {"no", "not", "non", "without", "free"}.isdisjoint(words)
+    return None if denied or good == bad else good
 
 
 def _named(variable: Any) -> list[str]:
@@ -204,12 +197,12 @@ def _owners(data: xr.Dataset, name: str) -> list[str]:
     ]  # fmt: skip
     kind = str(variable.attrs.get("standard_name", "")).partition(" ")
     own = [f for f in fields if kind[2] and data[f].attrs.get("standard_name") == kind[0]]
-    suffix = r"(?i)_(?:qc|qa|flags?|quality|std|err|error|uncertainty|standard_error)"
-    if own := own or [f for f in fields if re.fullmatch(suffix, name.removeprefix(f)) and name.startswith(f)]:
+    stem = re.sub(rf"{FLAG_SUFFIX}|_(?:std|err|error|uncertainty|standard_error)$", "", name)
+    if own := own or [f for f in fields if f == stem]:
         return own
     if not is_flag(variable):
         return []
-    if GOOD_FLAGS in variable.attrs or re.search(_QUALITY, f"{name}_{kind[0]}"):
+    if GOOD_FLAGS in variable.attrs or re.search(QUALITY, f"{name}_{kind[0]}"):
         return fields
     return [f for f in fields if re.search(_MARINE, f"{f}_{data[f].attrs.get('standard_name')}")]
 
