@@ -95,7 +95,8 @@ class Board:
                 raise CannotRunYet(error) from error
             seconds += time.perf_counter() - began
             sums.append(scoring.block_sums(members, trial))
-            details.append(case.details(trial, members) if case.details else {})
+            own = case.details(trial, members) if case.details else {}
+            details.append(own | {"coverage": scoring.coverage(trial, members)})
             if not index and not options:
                 self._draw(case, trial, members)
         about: dict[str, Any] = {

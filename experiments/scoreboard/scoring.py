@@ -33,6 +33,21 @@ def block_sums(members: np.ndarray, trial: Trial) -> np.ndarray:
     return np.array([x.sum(axis=1) for x in np.array_split(weights * np.array(terms, float), _BLOCKS, 1)])
 
 
+def coverage(trial: Trial, members: np.ndarray) -> float:
+    """The share of the truth within 1.645 spreads of the mean, which should be 90%."""
+    known, weights = _scored(trial)
+    errors = members[:, known] - trial.truth[known]
+    return float(np.average(np.abs(errors.mean(axis=0)) <= 1.645 * errors.std(axis=0), weights=weights))
+
+
+def roughness(trial: Trial, members: np.ndarray) -> dict[str, float]:
+    """The size of the members' second differences along the last axis of space, over the truth's."""
+    axis = min(2, trial.truth.ndim - 1)
+    theirs, ours = np.diff(trial.truth, 2, axis), np.diff(members, 2, 1 + axis)
+    known = ~np.isnan(theirs)
+    return {"roughness": float(np.sqrt(np.mean(ours[:, known] ** 2) / np.mean(theirs[known] ** 2)))}
+
+
 def best_factor(estimate: Estimate, trial: Trial, lowest: float) -> tuple[float, float]:
     """The factor on a rival's spread that gives it the least CRPS, and that CRPS."""
     known, weights = _scored(trial)

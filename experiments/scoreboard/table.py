@@ -14,6 +14,8 @@ HEADER = [
     "RMSE",
     "Over the rival's",
     "Spread / skill",
+    "Coverage",
+    "Roughness",
     "Seconds",
     "Rival's",
 ]
@@ -37,7 +39,10 @@ def cells(row: Row) -> list[str]:
     ours, rival = row["ours"], row["rivals"][row["crps"]["rival"]]
     scores = [text for name in ("crps", "rmse") for text in (figure(ours[name]), against(row, name))]
     seconds = f"{ours['training seconds']:,.0f} + {ours['seconds']:,.0f}"
-    return [row["case"], *scores, f"{ours['spread/skill']:.2f}", seconds, f"{rival['seconds']:,.0f}"]
+    shape = [
+        f"{ours[name]:.2f}" if name in ours else "" for name in ("spread/skill", "coverage", "roughness")
+    ]
+    return [row["case"], *scores, *shape, seconds, f"{rival['seconds']:,.0f}"]
 
 
 def in_a_line(row: Row) -> str:

@@ -15,6 +15,7 @@ from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
 import jenjoi
+from experiments.scoreboard import scoring
 from experiments.scoreboard.rivals import linear
 from experiments.scoreboard.rivals.shifted import shifted_kalman
 from experiments.scoreboard.trial import Case, Estimate, Files, Rival, Training, Trial, grid, random_of
@@ -160,9 +161,8 @@ def _on_the_grid(rival: Rival) -> Rival:
 
 
 def _case(field: Field, about: str, unit: str, rivals: Sequence[Rival] | None = None, runs: int = 3) -> Case:
-    return Case(
-        field.name, about, unit, field.trial, list(map(_on_the_grid, rivals or linear.rivals())), runs
-    )
+    theirs = list(map(_on_the_grid, rivals or linear.rivals()))
+    return Case(field.name, about, unit, field.trial, theirs, runs, details=scoring.roughness)
 
 
 def variables(file: str, *names: str) -> Callable[[Files], xr.Dataset]:

@@ -7,12 +7,14 @@ import xarray as xr
 from scipy import ndimage
 
 import jenjoi
+from experiments.scoreboard import scoring
 from experiments.scoreboard.cases.fields import frame_numbers
-from experiments.scoreboard.rivals import kriging, neighbours, peers
-from experiments.scoreboard.trial import Case, Files, Rival, Training, Trial, grid, random_of
+from experiments.scoreboard.rivals import kriging, neighbours, peers, specialists
+from experiments.scoreboard.trial import Case, Estimate, Files, Rival, Training, Trial, grid, random_of
 from jenjoi.training.fill import filled
 
 _COVER = 0.6
+_METRO_SLOTS = 108
 _SEA_FRAMES = {"validation": slice(-2922, -1461), "test": slice(-1461, None)}
 
 
@@ -29,7 +31,7 @@ def filling(name: str, gappy: xr.DataArray, hidden: np.ndarray, **facts: Any) ->
 
     def ours(model: jenjoi.Model, **options: Any) -> np.ndarray:
         (result,) = filled(model, gappy, facts.get("std"), False, chunk=None, **options)
-        return result.ensemble.sel(time=gappy["time"]).values
+        return result.ensemble.values
 
     given = Gappy(gappy.values, frame_numbers(gappy, gappy["time"]), ~np.isnan(hidden))
     return Trial(Training(name, lambda: gappy, facts), ours, given, hidden)
@@ -80,6 +82,39 @@ def _alboran(files: Files, split: str, index: int) -> Trial:
     )
 
 
+def _metro(files: Files, split: str, index: int) -> Trial:
+    """The benchmark's own mask; for validation, a tenth of what that leaves. Zeros are not scored."""
+    data = files.open("hangzhou_metro.nc")
+    flow, seen = data["flow"], data["seen"].values > 0
+    hidden = ~seen if split == "test" else seen & (random_of(split, index).random(seen.shape) < 0.1)
+    return filling(f"metro-{split}", flow.where(seen & ~hidden), np.where(hidden & (flow > 0), flow, np.nan))
+
+
+def _us101(files: Files, split: str, index: int) -> Trial:
+    """Both splits fill the same record. Its first two thirds validate, and the rest tests."""
+    data = files.open("us101_speeds.nc")
+    probes, early = data["probes"], np.arange(data.sizes["time"]) < 360
+    scored = np.isnan(probes.values) & (early == (split == "validation"))[:, None]
+    return filling("us101", probes, np.where(scored, data["speed"], np.nan))
+
+
+def _ndvi(files: Files, split: str, index: int) -> Trial:
+    """The benchmark's own clouds; for validation, those of three other images on three clear ones."""
+    data = files.open("alaska_ndvi.nc")
+    images, covered = data["ndvi"], data["hidden"].values > 0
+    if split == "validation":
+        images, covered = images.where(~covered), np.zeros(images.shape, bool)
+        covered[[3, 11, 14]] = np.isnan(images.values[[4, 12, 6]])
+    mask = np.ones(images.shape[1:], bool)
+    return filling(f"ndvi-{split}", images.where(~covered), np.where(covered, images, np.nan), mask=mask)
+
+
+def _lrtc_tnn(given: Gappy, truncation: float) -> Estimate:
+    days = given.values.reshape(-1, _METRO_SLOTS, given.values.shape[1])
+    found = specialists.lrtc_tnn(days, truncation)
+    return Estimate(*(x.reshape(given.values.shape) for x in found[:2]))
+
+
 def _dineof(**choices: Any) -> Rival:
     return Rival("DINEOF", lambda given, **s: peers.dineof(*given[:2], **s), grid(**choices), "pydineof")
 
@@ -104,6 +139,7 @@ CASES = [
         "°C",
         _tasmania,
         [IN_TIME, _dineof(modes=(12, 40), strength=(0.3,))],
+        details=scoring.roughness,
     ),
     Case(
         "highway-gaps",
@@ -115,6 +151,7 @@ CASES = [
             _kriging(length=(60,), memory=(4, 10), nugget=(0.03, 0.15)),
             _dineof(modes=(4, 12), strength=(0.1, 0.4)),
         ],
+        details=scoring.roughness,
     ),
     Case(
         "alboran",
@@ -125,5 +162,44 @@ CASES = [
             _kriging(length=(30, 90), memory=(2, 6), nugget=(0.01, 0.05)),
             _dineof(modes=(3,), strength=(0.01, 0.2)),
         ],
+        details=scoring.roughness,
+    ),
+    Case(
+        "metro",
+        "Passengers at 80 stations of Hangzhou's metro, 30% hidden",
+        "passengers per ten minutes",
+        _metro,
+        [IN_TIME, Rival("LRTC-TNN", _lrtc_tnn, grid(truncation=(0.05, 0.1, 0.15, 0.2, 0.3)))],
+        lowest=0,
+    ),
+    Case(
+        "us101",
+        "Speeds on US Route 101, from probe vehicles that see 6% of the cells",
+        "m/s",
+        _us101,
+        [
+            Rival(
+                "adaptive smoothing",
+                lambda given, **s: specialists.adaptive_smoothing(given.values, 5.0, 6.096, **s),
+                grid(length=(15, 30, 60, 120), duration=(2.5, 5, 10), congested=(-4.2, -5.0)),
+            ),
+            _interpolation(stretch=(2, 4, 8)),
+        ],
+        details=scoring.roughness,
+    ),
+    Case(
+        "ndvi",
+        "Sixteen cloudy images of Alaska's vegetation index, under further clouds",
+        "",
+        _ndvi,
+        [
+            Rival(
+                "means and kriging",
+                lambda given, **s: specialists.means_and_kriging(given.values, given.wanted, **s),
+                grid(length=(2, 5, 12), nugget=(0.1, 0.4, 1.5)),
+            ),
+            IN_TIME,
+        ],
+        details=scoring.roughness,
     ),
 ]

@@ -165,20 +165,21 @@ def departures(model: Model, values: np.ndarray, first: int) -> np.ndarray:
 
 
 def _stretches(model: Model, pieces: Sequence[Piece]) -> list[_Stretch]:
-    """Each piece, with guesses from all those that join it in one unbroken run."""
-    runs: list[list[Piece]] = []
+    """Each piece, with guesses from all those that follow one another with at most a night between them."""
+    runs, day = list[list[Piece]](), model.domain.layout.day
     for piece in pieces:
-        joins = runs and 0 < piece.first - runs[-1][-1].first <= runs[-1][-1].frames
+        joins = runs and 0 < piece.first - runs[-1][-1].first <= runs[-1][-1].frames + day
         runs = [*runs[:-1], [*runs[-1], piece]] if joins else [*runs, [piece]]
     found = []
     for run in runs:
         first = run[0].first
-        values = np.zeros((run[-1].first + run[-1].frames - first, *model.domain.shape), np.float32)
+        values = np.full((run[-1].first + run[-1].frames - first, *model.domain.shape), np.inf, np.float32)
         for piece in run:
             own = values[piece.first - first :][: piece.frames]
             # The last piece overlaps the one before, and what either hides must stay hidden.
-            own[:] = np.where(np.isnan(own), np.nan, piece.binned[: piece.frames])
-        guesses = Guesses(values.__getitem__, len(values), first, model.sea.size, model.domain.layout.day)
+            np.copyto(own, piece.binned[: piece.frames], where=~np.isnan(own))
+        values[np.isinf(values)] = np.nan
+        guesses = Guesses(values.__getitem__, len(values), first, model.sea.size, day)
         found += [_Stretch(piece, guesses) for piece in run]
     return found
 

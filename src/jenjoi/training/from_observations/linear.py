@@ -35,7 +35,6 @@ _FEWEST_FRAMES, _MOST_FRAMES = 8, 32  # That a kriged model remembers.
 # Times frames, of a kriged model's and an autoregression's trial, and of the one that weighs `fill`'s parts.
 _SCORED_TILES, _SCORED_VALUES, _FILLED_VALUES = 750, 2**15, 2**19
 _FEWEST_REPORTS, _AMPLE_REPORTS = 48, 480  # Of the average value, for an autoregression.
-_LONG_ABSENCE = 16  # In frames.
 _MOST_ROUNDS, _CLEAR_GAIN = 8, 0.005
 
 _log = logging.getLogger("jenjoi")
@@ -154,12 +153,7 @@ def _autoregressive(
     pieces = gappy.pieces
 
     def fitter(draws: list[np.ndarray]) -> Callable[[Shrinkage], Model]:
-        runs = [
-            (member[frames], piece.first + frames.start)
-            for members, piece in zip(draws, pieces, strict=True)
-            for member in members
-            for frames in _reported_stretches(piece)
-        ]
+        runs = [(x[: p.frames], p.first) for members, p in zip(draws, pieces, strict=True) for x in members]
         fields = np.concatenate([x.reshape(len(x), -1) for x, _ in runs])
         numbers = np.concatenate([first + np.arange(len(x)) for x, first in runs])
         breaks = np.cumsum([len(x) for x, _ in runs])[:-1]
@@ -202,13 +196,6 @@ def _autoregressive(
         scores,
         [analysis.members for analysis in analyses],
     )
-
-
-def _reported_stretches(piece: Piece) -> list[slice]:
-    """Its frames, without long absences such as nights, from which a fit would only learn its own guesses."""
-    seen = np.flatnonzero(~np.isnan(piece.binned).reshape(len(piece.binned), -1).all(axis=1))
-    stretches = np.split(seen, np.flatnonzero(np.diff(seen) > _LONG_ABSENCE) + 1)
-    return [slice(int(x[0]), int(x[-1]) + 1) for x in stretches if len(x)]
 
 
 def _reports(model: Model, pieces: list[Piece]) -> list[Reports]:
