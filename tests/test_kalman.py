@@ -115,7 +115,8 @@ def test_kriging_by_tiles_is_the_dense_posterior(cells, tolerance):
     """Exactly while a tile can take every report, and to a tenth of the spread beyond."""
     random = np.random.default_rng(0)
     positions, covariates = random.uniform(0, cells**0.5, (cells, 2)), random.standard_normal((cells, 1))
-    parts = Parts.guessed(positions, covariates, 1)
+    tilts = {"shear": jnp.array([[[0, 0.5], [0, 0]]]), "velocity": jnp.array([[[0, 0], [1.5, -1], [0, 0.5]]])}
+    parts = Parts.guessed(positions, covariates, 1).replace(**tilts)
     kriging = Kriging(
         Trend((), jnp.zeros((1, cells)), jnp.zeros(1)), parts, Tiles.of(positions, np.ones(cells, bool)), 2
     )
@@ -253,7 +254,20 @@ def test_the_command_fills_absent_days_and_sea_that_was_never_seen(tmp_path, cap
     gappy.drop_isel(time=3).to_dataset().assign(mask=truth[0].drop_vars("time") * 0 + 1).to_netcdf(
         tmp_path / "in.nc"
     )
-    assert main(["fill", str(tmp_path / "in.nc"), "--mask", "mask", "--out", str(tmp_path / "out.nc")]) == 0
+    assert (
+        main(
+            [
+                "fill",
+                str(tmp_path / "in.nc"),
+                "--mask",
+                "mask",
+                "--every-step",
+                "--out",
+                str(tmp_path / "out.nc"),
+            ]
+        )
+        == 0
+    )
     found = xr.load_dataarray(tmp_path / "out.nc")
     assert found.notnull().all() and not found["sst_observed"][3].any() and found["sst_observed"][4].any()
     assert metrics.skill(found.values[:, 3], truth.values[3]) < 0.6

@@ -43,7 +43,7 @@ def adaptive_smoothing(
     duration: float,
     congested: float = _CONGESTED,
 ) -> Estimate:
-    """Treiber and Helbing's (2002) filter of `speeds`, `(time, x)`, every `step` seconds and `spacing` metres.
+    """Treiber and Helbing's (2002) filter of `speeds`, `(time, x)`, `step` s and `spacing` m apart.
 
     It smooths over that `length` and `duration` along the waves of free flow, and along those of jams, and
     takes the second where either is slow.

@@ -27,7 +27,7 @@ _COPIES_OF_OUTPUT = 3  # The scan's output, its reordering, and the deviations b
 
 
 class Derived(NamedTuple):
-    """Auxiliary fields that come from the observations themselves. `read` gives those of a slice of frames."""
+    """Auxiliary fields that come from the observations themselves. `read` gives those of some frames."""
 
     read: Callable[[slice], np.ndarray]
 

@@ -64,7 +64,7 @@ class Autoregression(Gaussian):
         swing: What `step` and `noise`, side by side, gain with the sine and the cosine of the trend's first
             period; `(2, rank, state + rank)`.
         texture: Samples of the remainder, `(values, sample)`, with rows of length one. The filter takes the
-            remainder for white noise, but members draw it as mixtures of these, and so are as smooth as the field.
+            remainder for white noise, but members draw it as mixtures of these, to look like the field.
     """
 
     basis: Array

@@ -1,4 +1,4 @@
-"""What a gappy record says of its own gaps without any model: a low-rank completion, and interpolation in time."""
+"""What a gappy record says of its gaps without a model: a low-rank completion, and interpolation in time."""
 
 import dataclasses
 import functools
@@ -63,7 +63,7 @@ def _along(matrix: np.ndarray, tensor: np.ndarray, axis: int) -> np.ndarray:
 def completed(series: np.ndarray, first: int, day: int) -> np.ndarray:
     """The `low_rank` estimate of `series`, `(time, *space)`, which begins at frame number `first`.
 
-    Time is folded into days of that many frames, if there are a few. A frame or a cell with no value gets NaN.
+    Time is folded into days of that many frames, if there are a few. An empty frame or cell gets NaN.
     """
     seen = ~np.isnan(series)
     if not seen.any():
@@ -82,7 +82,7 @@ def _folds(frames: int, day: int) -> bool:
 
 
 def interpolated(series: np.ndarray) -> np.ndarray:
-    """`series`, `(time, ...)`, linear between each cell's values and constant beyond them; NaN if it has none."""
+    """`series`, `(time, ...)`, linear between each cell's values and constant beyond; NaN if it has none."""
     seen, frames = (
         ~np.isnan(series),
         np.arange(len(series), dtype=np.int32).reshape(-1, *[1] * (series.ndim - 1)),
@@ -129,7 +129,7 @@ class Guesses:
         return np.stack([completion, interpolation])
 
     def means(self, frames: slice) -> np.ndarray:
-        """The completion; and for each report one that was made without it, so that it errs as in the gaps."""
+        """The completion; at each report one that was made without it, so that it errs as in the gaps."""
         return self._gathered(self._left_out, frames)
 
     def _gathered(self, of_block: Callable[[int], np.ndarray], frames: slice) -> np.ndarray:

@@ -211,7 +211,7 @@ class Kriging(Gaussian):
         ), filled(ages, before.ages[0] + 1)
 
     def _solved(self, memory: _Memory, back: Array | int) -> tuple[Posterior, Surprise, tuple[Array, Array]]:
-        """A frame's posterior, its reports' surprise, and its mean and variance given earlier frames alone."""
+        """A frame's posterior, its reports' surprise, and its mean and variance given earlier frames."""
         frame = len(memory.frames.precision) - 1 - back
 
         def channel(index: Array) -> tuple[Array, Array, Surprise]:

@@ -51,7 +51,7 @@ class Parts(struct.PyTreeNode):
         arrays = (jnp.array([x] * channels, jnp.float32) for x in (*one, [1] * positions.shape[1], 1))
         places, axes = jnp.asarray(np.hstack([positions, covariates]), jnp.float32), positions.shape[1]
         shear, velocity = (jnp.zeros((channels, rows, axes), jnp.float32) for rows in (axes, 3))
-        # More axes than space has are those of a graph's or a torus's embedding, in which nothing moves straight.
+        # More than three axes embed a graph or a torus, in which nothing moves along a straight line.
         tilts = {"shear": shear, "velocity": velocity} if axes <= 3 else {}
         return cls(*arrays, places, **tilts)  # type: ignore[call-arg, arg-type, misc]
 

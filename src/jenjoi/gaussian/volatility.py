@@ -1,13 +1,13 @@
 """A variance that follows the errors nearby, as in a Student-t process (Shah, Wilson and Ghahramani 2014).
 
-A frame's reports move a cell's forecast, of variance P, by an increment δ, and leave the variance A. Under the
-model, χ² = δ² / P has the mean n = 1 − A / P. Sums of both over the frames nearby give the factor
+A frame's reports move a cell's forecast, of variance P, by an increment δ, and leave the variance A. Under
+the model, χ² = δ² / P has the mean n = 1 − A / P. Sums of both over the frames nearby give the factor
 
     (ν g + Σ χ²) / (ν + Σ n)
 
 on the cell's variance, where g is the same ratio for the whole field. The memory of those sums and ν are the
-ones that have best predicted each frame's χ² before it was seen. The factor is 1 until they beat the model's own
-variance by more than chance would.
+ones that have best predicted each frame's χ² before it was seen. The factor is 1 until they beat the model's
+own variance by more than chance would.
 """
 
 import math
@@ -61,7 +61,7 @@ class Volatility(NamedTuple):
         return Volatility(pushed(self.sums, before + latest), self.evidence + gains)
 
     def applied(self, posterior: Posterior, back: Array | int) -> Posterior:
-        """The `posterior` of the frame `back` frames before the latest, under the errors on both its sides."""
+        """The `posterior` of the frame `back` frames before the latest, scaled by the errors around it."""
         row, column = jnp.unravel_index(self.evidence.argmax(), self.evidence.shape)
         decay = jnp.asarray(_DECAYS)[row]
         ahead = jnp.arange(1 - len(self.sums), 1) + back

@@ -47,9 +47,9 @@ class Kalman(Method):
     """The posterior under the Gaussian state-space model that `jenjoi.train` has fitted.
 
     The mean and the spread do not depend on the number of members. They are exact, except that the spread
-    follows the innovations nearby once those have shown the model's own to be wrong. Each member is a posterior draw: a run
-    of the model, updated by the exact gain on perturbed observations. An operator is linearised at the
-    members' last mean.
+    follows the innovations nearby once those have shown the model's own to be wrong. Each member is a
+    posterior draw: a run of the model, updated by the exact gain on perturbed observations. An operator is
+    linearised at the members' last mean.
 
     Attributes:
         corrected: Whether the model's learned correction, if it has one, then redraws each cell.

@@ -13,9 +13,9 @@ class Linear(struct.PyTreeNode):
     Attributes:
         gaussian: The Gaussian state-space model that `kalman` filters, with its trend.
         parts: The covariance between any two places, if the model may be asked about one between its cells.
-        filling: For a model that was learned from a gappy record, what `fill` adds to its smoother, by variable:
-            the weight of the low-rank completion in the trend, as "centre"; the "weights" of that completion
-            and of interpolation in time in the result; and a factor on the "spread" in the gaps.
+        filling: For a model that was learned from a gappy record, what `fill` adds to its smoother, by
+            variable: the weight of the low-rank completion in the trend, as "centre"; the "weights" of that
+            completion and of interpolation in time in the result; and a factor on the "spread" in the gaps.
     """
 
     gaussian: Gaussian | None = None

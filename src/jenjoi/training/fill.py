@@ -42,8 +42,8 @@ def fill(
     """Learn a model from a record's own values, and smooth the record with it.
 
     The result's `observed` is True where the record had a value, and its `model` is the one that was learned.
-    That model's `settings["held_out"]` has each variable's RMSE at hidden reports, as "rmse", and beside it those
-    of "interpolation in time" and of a "low-rank completion".
+    That model's `settings["held_out"]` has each variable's RMSE at hidden reports, as "rmse", and beside it
+    those of "interpolation in time" and of a "low-rank completion".
 
     Args:
         gappy: An xarray object, an array `(time, *state)` with NaN in the gaps, or a table of stations. One

@@ -1,4 +1,4 @@
-"""What a record's low-rank completion and its interpolation in time add to the smoother, on hidden reports."""
+"""What a low-rank completion and interpolation in time add to the smoother, judged on hidden reports."""
 
 import dataclasses
 import logging
@@ -116,7 +116,7 @@ def with_filling(
 
 
 def first_guesses(model: Model, gappy: Gappy) -> list[np.ndarray]:
-    """Each piece's values, whose gaps have the completion if that beats interpolation at the hidden reports."""
+    """Each piece's values, with the completion in the gaps if that beats interpolation on hidden reports."""
     if not isinstance(gappy.pieces[0].seen, Gridded):
         return [piece.binned for piece in gappy.pieces]
     stretches = _stretches(model, gappy.pieces)
@@ -156,7 +156,7 @@ def centred(model: Model, weights: np.ndarray) -> Model:
 
 
 def departures(model: Model, values: np.ndarray, first: int) -> np.ndarray:
-    """Those of `values`, `(time, channel, *space)`, from the trend from frame number `first` on, as fields."""
+    """`values`, `(time, channel, *space)`, as fields less the trend. They begin at frame number `first`."""
     assert model.linear.gaussian is not None
     centres = jax.vmap(model.linear.gaussian.trend.at)(first + jnp.arange(len(values)))[0]
     return np.nan_to_num(

@@ -119,7 +119,7 @@ def _constrained(logs: Parts, noise: Array) -> tuple[Parts, Array]:
 
 
 def _confined(logs: Parts, longest: float) -> Parts:
-    """The logarithms of isotropic parts at rest whose correlations end with the reports, beyond which nothing tests them."""
+    """Isotropic parts at rest whose correlations end with the reports, beyond which nothing tests them."""
     variances = jnp.where(np.arange(logs.variances.shape[-1]) == CONSTANT, math.log(1e-20), logs.variances)
     plain = jax.tree.map(
         jnp.zeros_like, {"stretch": logs.stretch, "shear": logs.shear, "velocity": logs.velocity}

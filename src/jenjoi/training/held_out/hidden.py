@@ -54,7 +54,7 @@ def held_out(frame: Model, parts: list[Observations], sea: np.ndarray) -> list[H
 
 
 def _under_other_gaps(frame: Model, known: np.ndarray, wet: np.ndarray) -> np.ndarray:
-    """The `known` values that some of the gaps of other frames, or of a single image's far side, would hide."""
+    """The `known` values under some of the gaps of other frames, or of a single image's far side."""
     present, found = known.reshape(len(known), -1).any(axis=1), np.zeros_like(known)
     if not present.any():
         return found
@@ -66,7 +66,9 @@ def _under_other_gaps(frame: Model, known: np.ndarray, wet: np.ndarray) -> np.nd
     else:
         # Each gap counts by its first frame. So it stays whole, and the frames around it stay as they are.
         stretch = np.maximum.accumulate(np.where(others, 0, frames))
-    found[present] = known[present] & others & (stretch % _CLOUDED_EVERY == min(1, stretch.max()))
+    # The stretches that lose the most are the clearest, and so are left most like those with real gaps.
+    choices = (known[present] & others & (stretch % _CLOUDED_EVERY == turn) for turn in range(_CLOUDED_EVERY))
+    found[present] = max(choices, key=np.sum)
     return found
 
 
