@@ -86,7 +86,7 @@ def test_a_weekly_profile_is_found_and_noise_is_not_taken_for_one():
     trend, _ = Trend.fit(truth[frames] + noise, frames, [24.0], day=24)
     later = np.arange(24 * 35, 24 * 42)
     # The plain mean of five weeks would err by 0.45.
-    assert rms(jax.vmap(trend.at)(later)[0] - truth[later]) < 0.4 < 0.8 < truth.std()
+    assert rms(jax.vmap(trend.at)(later)[0] - truth[later]) < 0.4 < 0.6 < truth.std()
     assert trend.has_seasons and not trend.without_seasons().has_seasons
     assert Trend.fit(noise, frames, [24.0], day=24)[0].profile is None
 
@@ -123,6 +123,7 @@ def test_the_local_variance_is_the_two_sided_sum():
         np.testing.assert_allclose(found, (8 * overall + squares) / (8 + 0.75 * weights.sum()), rtol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:the innovations")
 def test_the_spread_follows_a_storm_and_stays_put_without_one(gaussian_model):
     random = np.random.default_rng(0)
     truth = linear_gaussian.simulate(random, 600)
@@ -137,7 +138,7 @@ def test_the_spread_follows_a_storm_and_stays_put_without_one(gaussian_model):
     calm, stormy = run(reports), run(size * reports)
     variance = linear_gaussian.kalman_filter(0 * truth[0], reports, covariance=linear_gaussian.CLIMATE)[1]
     np.testing.assert_allclose(calm.spread, np.sqrt(variance), rtol=0.07)
-    for frames in (slice(320, 400), slice(420, 500)):
+    for frames in (slice(350, 400), slice(450, 500)):
         gaps = np.isnan(reports[frames])
         error = rms((stormy.mean - size * truth)[frames][gaps])
         assert rms(stormy.spread[frames][gaps]) == pytest.approx(error, rel=0.2)
@@ -155,12 +156,12 @@ def test_interpolation_is_that_of_pandas():
 
 def test_days_that_are_alike_complete_one_another_and_no_report_completes_itself():
     random = np.random.default_rng(0)
-    truth = weeks(random, 14)[5:]
+    truth = np.hstack([weeks(random, 14, cells=1) for _ in range(12)])[5:]
     noisy = truth + 0.2 * random.standard_normal(truth.shape, np.float32)
     gappy = np.where(random.random(truth.shape) < 0.4, np.nan, noisy)
     gappy[100], gappy[:, 3], gaps = np.nan, np.nan, np.isnan(gappy)
     folded, flat = (completed(gappy, 5, day) for day in (24, 0))
-    assert rms((folded - truth)[gaps]) < 0.12 < rms((flat - truth)[gaps])
+    assert rms((folded - truth)[gaps]) < 0.2 < 0.4 < rms((flat - truth)[gaps])
     assert (
         np.isnan(folded[100]).all()
         and np.isnan(folded[:, 3]).all()

@@ -62,14 +62,22 @@ def _under_other_gaps(frame: Model, known: np.ndarray, wet: np.ndarray) -> np.nd
     space, frames = tuple(range(1, 1 + len(frame.space))), np.arange(len(gaps)).reshape(-1, *[1] * wet.ndim)
     others = np.roll(gaps, len(gaps) // 2, 0) if len(gaps) > 1 else np.flip(gaps, space)
     if frame.domain.sites is None:
-        stretch = frames // max(len(gaps) // _STRETCHES, 1)
+        # The quarters of the grid take turns, so that even among a few images all have their say.
+        stretch = frames // max(len(gaps) // _STRETCHES, 1) + _quarters(frame)
     else:
         # Each gap counts by its first frame. So it stays whole, and the frames around it stay as they are.
         stretch = np.maximum.accumulate(np.where(others, 0, frames))
-    # The stretches that lose the most are the clearest, and so are left most like those with real gaps.
-    choices = (known[present] & others & (stretch % _CLOUDED_EVERY == turn) for turn in range(_CLOUDED_EVERY))
-    found[present] = max(choices, key=np.sum)
+    found[present] = known[present] & others & (stretch % _CLOUDED_EVERY == 1)
     return found
+
+
+def _quarters(frame: Model) -> np.ndarray:
+    """The number of each value's quarter of the grid, `(*state)`."""
+    halves = [2 * index // size for index, size in zip(np.indices(frame.space), frame.space, strict=True)]
+    quarters = (
+        2 * halves[-2] + halves[-1] if len(halves) > 1 else 4 * np.arange(*frame.space) // frame.space[0]
+    )
+    return np.asarray(frame.domain.channels_last(jnp.broadcast_to(quarters, frame.domain.shape)))
 
 
 def _blocks(frame: Model, part: Observations, random: np.random.Generator) -> np.ndarray:
