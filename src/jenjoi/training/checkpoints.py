@@ -23,7 +23,7 @@ class Stages:
         self._code = code  # The user's own, as `load` needs it.
         self._identity = settings
         if folder is not None:
-            data = [identity_of(block=block) for block in record.blocks()], record.times
+            data = [identity_of(block=block) for block in record.blocks()]
             self._identity = settings | identity_of(data=data, labels=repr(record.labels))
 
     def resumed(self, stage: str, fresh: Any) -> tuple[Any, Callable[[Any], None]]:

@@ -205,6 +205,7 @@ def train(
         "dtype": placement.dtype,
         "auxiliary": given[:2],
         "std": std,
+        "times": record.times,
     }
     if std is None and grid is None and mask is None and not gappy:
         # A finished model is kept under a name that tells these two, so that one folder serves all four.
