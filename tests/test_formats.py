@@ -11,6 +11,7 @@ import pytest
 import jenjoi
 from jenjoi.assimilation.problem import origin_of
 from jenjoi.methods import Transform
+from jenjoi.networks.correction import FRAMES
 
 FOLDER = Path(__file__).parent / "fixtures" / "format-1"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
@@ -92,6 +93,17 @@ def test_format_3_keeps_tuned_settings_and_what_the_innovations_showed():
     np.testing.assert_allclose(state.sensors.evidence[0, :, 0], expected["evidence"], atol=1e-5)
     np.testing.assert_allclose(state.memory.errors.noise, expected["noise"], rtol=1e-6)
     assert state.origin == origin_of(model)
+
+
+def test_a_format_3_correction_computes_what_it_did_whatever_other_frames_show():
+    folder = FOLDER.with_name("format-3-correction")
+    model, expected = jenjoi.load(folder / "rain"), json.loads((folder / "expected.json").read_text())
+    fields = np.sin(np.arange(24, dtype=np.float32)).reshape(4, 1, 1, 6)
+    seen = np.ones((FRAMES + 2, 2, 1, 6), np.float32)
+    seen[FRAMES] *= np.arange(6) % 2
+    seen[FRAMES, 0] *= fields[0, 0]
+    members = jax.jit(Transform().emitted)(model._with_postprocessing(seen=seen), fields)
+    np.testing.assert_allclose(members, expected["members"], atol=1e-4)
 
 
 def test_format_3_keeps_both_forms_of_the_gaussian_model_and_a_kalman_state():

@@ -1,8 +1,12 @@
 """Fields that are bounded or far from Gaussian, and reports that are means over several frames."""
 
+import dataclasses
 import warnings
+from pathlib import Path
+from typing import ClassVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,13 +17,19 @@ import jenjoi
 from experiments import linear_gaussian
 from jenjoi import metrics
 from jenjoi.cli import main
-from jenjoi.methods import Transform
+from jenjoi.cycle import driver
+from jenjoi.methods import Method, State, Transform
+from jenjoi.methods.copula import corrected
+from jenjoi.methods.diagnostics import diagnose
+from jenjoi.networks.correction import FRAMES
+from jenjoi.observations import Gridded
 from jenjoi.training.archive.record import read_record
 from jenjoi.training.budget import Budget
 from jenjoi.training.fits.bounds import fitted_bounds
 from jenjoi.training.fits.correction import is_far_from_gaussian, with_correction
-from jenjoi.training.held_out.twins import varied_twins
+from jenjoi.training.held_out.twins import gap_above, varied_twins
 
+FIXTURES = Path(__file__).parent / "fixtures"
 NORMAL = np.random.default_rng(0).standard_normal((2000, 1, 8))
 INF = np.inf
 
@@ -128,14 +138,69 @@ def test_both_modes_of_a_posterior_get_their_weights():
         for method in (Transform(), Transform(quantiles=False))
     )
     weights = np.mean(learned > 0, axis=(0, 2)).reshape(3, 10).mean(axis=1)
-    # Few training frames have one such reading, so all weights share an error of up to 0.1.
-    exact = special.expit(2 * readings[::10] / 0.9**2)
-    assert np.mean(np.abs(weights - exact)) < 0.1 and np.all(np.diff(weights) > 0.4 * np.diff(exact))
-    between = np.mean(np.abs(learned) < 0.5)
-    assert between < 0.2 < 0.4 < np.mean(np.abs(kalman) < 0.5)
+    np.testing.assert_allclose(weights, special.expit(2 * readings[::10] / 0.9**2), atol=0.07)
+    assert np.mean(np.abs(learned) < 0.5) < 0.12 < 0.4 < np.mean(np.abs(kalman) < 0.5)
     assert np.mean(np.abs(np.sign(learned).mean(axis=-1))) > 0.85  # A member keeps to one mode.
-    if between >= 0.12:
-        pytest.xfail("a fit that is long enough to empty the gap between the modes overfits their weights")
+
+
+@dataclasses.dataclass(frozen=True)
+class Blind(Method):
+    """Its members ignore the reports, so whatever follows them is the correction's doing."""
+
+    needs: ClassVar = ()
+    smooths: ClassVar = True
+    _takes_correction: ClassVar = True
+
+    def analyse(self, model, past, memory, likelihood, key):
+        frames = jnp.concatenate([past, past[:, -1:]], axis=1)
+        return frames, memory, diagnose(likelihood, frames)
+
+    def emitted(self, model, frames):
+        return corrected(model, frames)[:, :, 0]
+
+
+def test_the_correction_sees_earlier_frames_and_its_lag_across_a_cut():
+    model, random = jenjoi.load(FIXTURES / "format-3-correction" / "rain"), np.random.default_rng(0)
+    weights = jax.tree.map(
+        lambda x: np.asarray(x) + 0.02 * random.standard_normal(x.shape, np.float32), model.correction
+    )
+    model, method = model.replace(correction=weights | {"gap": np.float32([0.3])})._for_jit(), Blind(lag=2)
+    window = random.standard_normal((4, 2, 1, 6), np.float32)
+    start = State(window, np.zeros(2, np.uint32), np.zeros((3, 6), np.float32), frame=np.int32(0))
+    start = start.replace(earlier=window[:, [1, 1]], seen=np.zeros((FRAMES + 2, 2, 1, 6), np.float32))
+
+    def members(values, early):
+        """From two runs of one length, the first of which begins `early` frames before the `values`."""
+        padded = np.pad(values, [(early, 4 - early), (0, 0)], constant_values=np.nan)
+        before, after = (Gridded(x, np.ones_like(x)) for x in np.split(padded, 2))
+        first = driver.run(model, method, start, before)
+        second = driver.run(model, method, first.state, after)
+        parts = [np.asarray(first.ensemble)[:, :-2], second.revised, second.ensemble]
+        return np.concatenate(parts, axis=1)[:, early : early + len(values)]
+
+    values = random.exponential(2, (16, 6)).astype(np.float32)
+    whole = members(values, 0)
+    np.testing.assert_allclose(members(values, 4), whole, atol=1e-5)
+
+    values[5] += 3
+    moved = np.any(members(values, 0) != whole, axis=(0, 2))
+    assert np.flatnonzero(moved).tolist() == list(range(5 - 2, 5 + FRAMES + 1))
+
+    heights = whole - np.asarray(jax.jit(lambda: model.domain.floor)())
+    assert heights[heights > 0].min() == pytest.approx(0.3)
+
+
+@pytest.mark.slow
+def test_weakened_showers_keep_the_resolution_and_dry_gauges_can_be_exact(rain_model, rain):
+    dataset = quietly(read_record([rain[:2700]], True, False).bounded, None).dataset(1, 1, 0.15)
+    floor = np.asarray(rain_model.domain.floor)
+    dataset = dataclasses.replace(dataset, fields=np.where(dataset.fields < floor + 1, floor, dataset.fields))
+    cases = [held_out.cases[0] for held_out, _ in varied_twins(rain_model, dataset, Budget(steps=1000))]
+    truth = rain_model.to_fields(np.concatenate([case.targets.values for case in cases]))
+    assert gap_above(floor, truth).item() == pytest.approx(1, abs=0.01)
+    exact = {not np.nansum(np.abs(x.observations.values[x.targets.values == 0])) for x in cases}
+    assert exact == {True, False}
+    assert gap_above(-9, dataset.fields).tolist() == [0]
 
 
 def hourly(rain):

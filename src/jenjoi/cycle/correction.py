@@ -1,25 +1,33 @@
-"""The reports that a model's learned correction reads. Under a lag they wait for their frames."""
+"""The reports that a model's learned correction reads: a frame's own, earlier ones, and those of its lag."""
 
 import jax.numpy as jnp
 from jax import Array
 
 from jenjoi.methods.kernel import Method
 from jenjoi.model.model import Model
+from jenjoi.networks.correction import FRAMES
 from jenjoi.observations import Indirect, Observations
 
 
-def init(model: Model, method: Method, waiting: Array | None, observations: Observations) -> Array | None:
-    """The reports by cell of the last `lag` frames: those `waiting`, if they fit. None if unused."""
+def init(model: Model, method: Method, latest: Array | None, observations: Observations) -> Array | None:
+    """The reports by cell of the last `FRAMES` + `lag` frames, where `latest` has them. None if unused."""
     has_correction = model.postprocessing.correction is not None
     if not has_correction or not method._takes_correction or isinstance(observations, Indirect):
         return None
-    blank = jnp.zeros((method.lag, 2, *model.domain.shape), jnp.float32)
-    return waiting if waiting is not None and waiting.shape == blank.shape else blank
+    blank = jnp.zeros((FRAMES + method.lag, 2, *model.domain.shape), jnp.float32)
+    return blank if latest is None else jnp.concatenate([blank, latest])[len(latest) :]
 
 
-def update(model: Model, waiting: Array | None, window: Observations) -> tuple[Model, Array | None]:
-    """`model` with the reports of the frames that this `window` emits, and those that go on waiting."""
-    if waiting is None:
+def update(model: Model, latest: Array | None, window: Observations) -> tuple[Model, Array | None]:
+    """`model` with the reports around the frames that this `window` emits, and those that later ones need."""
+    if latest is None:
         return model, None
-    due, waiting = jnp.split(jnp.concatenate([waiting, window._by_cell(model)]), [model.future])
-    return model._with_postprocessing(seen=due), waiting
+    seen = jnp.concatenate([latest, window._by_cell(model)])
+    return model._with_postprocessing(seen=seen), seen[model.future :]
+
+
+def final(model: Model, latest: Array | None) -> Model:
+    """`model` with the reports around the frames that a lag still holds when the observations end."""
+    if latest is None:
+        return model
+    return model._with_postprocessing(seen=jnp.concatenate([latest, jnp.zeros_like(latest[FRAMES:])]))

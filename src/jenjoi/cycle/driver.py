@@ -131,7 +131,7 @@ def _with_waiting(model: Model, method: Method, state: State, emitted: Array) ->
     if state.earlier is None:
         return state, ensemble
     waiting = method.waiting(model, state)
-    latest = method.emitted(model._with_postprocessing(seen=state.seen), waiting)
+    latest = method.emitted(correction.final(model, state.seen), waiting)
     return state.replace(earlier=waiting), jnp.concatenate([ensemble, latest], axis=1)
 
 
@@ -143,6 +143,7 @@ def _resumable(model: Model, before: State, state: State, observations: Observat
         return state.replace(
             window=jnp.roll(state.window, missing, axis=1),
             earlier=None if state.earlier is None else jnp.roll(state.earlier, missing, axis=1),
+            seen=None if state.seen is None else jnp.roll(state.seen, missing, axis=0),
             frame=state.frame - missing,
             unfinished=(before, observations[len(observations) + missing - model.future :]),
         )

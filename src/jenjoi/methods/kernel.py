@@ -55,7 +55,7 @@ class State(struct.PyTreeNode):
             The next table may have more reports for its last frame, as when files are cut at midnight.
         latest: The time of the latest of those reports.
         earlier: With a lag, the members' last `lag` frames, which later observations still revise.
-        seen: For a model with a correction, the reports of those frames by cell.
+        seen: For a model with a correction, the reports by cell of those frames and of a few before them.
         sensors: The stations' offsets, and what screening remembers.
         origin: A name for the grid and the normalisation that its fields have, if known.
         std: The name and the observation error of each variable for which that was estimated.

@@ -11,9 +11,11 @@ class Postprocessing(struct.PyTreeNode):
 
     Attributes:
         correction: The weights of the network that does so, from the default method's analysis and the
-            reports. None where it gains nothing.
+            reports. None where it gains nothing. Its entry "gap" is, for each variable as a field, the
+            distance above the lower bound within which the record has no values, and members have none.
         quantiles: Those of its forerunner, which saw the analysis alone, in a model of an earlier release.
-        seen: Within one window, the reports by cell of the frames that it emits.
+        seen: Within one window, the reports by cell of the frames that it emits, with the `FRAMES` before
+            them and the `lag` after them.
     """
 
     correction: Any = None

@@ -106,4 +106,4 @@ def saved_item(description: dict[str, Any], arrays: dict[str, Any]) -> Any:
     """What a folder of any format describes, in today's format. `arrays` gains those that this needs."""
     item = format1.upgraded(description["item"]) if description["format"] == 1 else description["item"]
     item = format2.upgraded(item, arrays) if description["format"] <= 2 else item
-    return format3.upgraded(item) if description["format"] <= 3 else item
+    return format3.upgraded(item, arrays) if description["format"] <= 3 else item

@@ -1,20 +1,44 @@
 """Format 3, which commit dc785c8 wrote, and its migration to format 4. Nothing here may change.
 
-Its models all had their channels last, and its simulators were all written in JAX.
+Its models all had their channels last, and its simulators were all written in JAX. Their
+corrections saw one frame, and had no jump and no gap.
 """
 
 from typing import Any
 
+import numpy as np
+
 _IMPLIED = {"model": {"leading_channels": False}, "simulator": {"traceable": True}}
 
 
-def upgraded(node: Any) -> Any:
-    """A description in format 3 as one in format 4."""
+def upgraded(node: Any, arrays: dict[str, np.ndarray]) -> Any:
+    """A description in format 3 as one in format 4. The arrays that it then needs are added to `arrays`."""
     if isinstance(node, list):
-        return [upgraded(part) for part in node]
+        return [upgraded(part, arrays) for part in node]
     if not isinstance(node, dict):
         return node
     kind, content = next(iter(node.items()))
     if not isinstance(content, dict):
-        return {kind: upgraded(content)}
-    return {kind: {name: upgraded(part) for name, part in content.items()} | _IMPLIED.get(kind, {})}
+        return {kind: upgraded(content, arrays)}
+    entries = {name: upgraded(part, arrays) for name, part in content.items()}
+    if kind == "model" and entries.get("correction"):
+        entries["correction"] = _widened(entries["correction"]["dict"], arrays)
+    return {kind: entries | _IMPLIED.get(kind, {})}
+
+
+def _widened(layers: dict[str, Any], arrays: dict[str, np.ndarray]) -> Any:
+    """A correction with zeros for all that format 4 has added, so that it computes what it did."""
+    last = layers["Dense_3"]["dict"]["kernel"]["array"]
+    width, channels = len(arrays[last]), arrays[last].shape[1] // 128
+
+    def zeros(*shape: int) -> Any:
+        arrays[name := f"zeros {shape}"] = np.zeros(shape, np.float32)
+        return {"array": name}
+
+    def head(count: int) -> Any:
+        return {"dict": {"bias": zeros(channels * count), "kernel": zeros(width, channels * count)}}
+
+    in_time = {"dict": {"kernel": zeros(23 * channels, width)}}
+    return {
+        "dict": layers | {"in_time": in_time, "departures": head(13), "jump": head(2), "gap": zeros(channels)}
+    }

@@ -15,17 +15,19 @@ from scipy import stats
 from jenjoi.methods import Method
 from jenjoi.methods.transform.tuning import DETERMINISTIC_VARIANCE
 from jenjoi.model.model import Model
-from jenjoi.networks.correction import Correction, neighbourhood
+from jenjoi.networks.correction import FRAMES, Correction, around, group_norm, neighbourhood
 from jenjoi.networks.quantiles import LEVELS
 from jenjoi.runtime.compilations import quickly_compiled
 from jenjoi.runtime.placement import Placement
 from jenjoi.training.archive.dataset import Dataset
 from jenjoi.training.budget import Budget
 from jenjoi.training.held_out.cases import Analysis, Case, HeldOut
+from jenjoi.training.held_out.twins import ON_A_BOUND, gap_above
 from jenjoi.training.tuning.tune import reported
 
-_CELLS_PER_RUN = 8192
+_CELLS_PER_RUN = 4096
 _BATCH, _RATE = 512, 5e-3
+_GROUP_LASSO = 3e-4  # Times the mean spread, to which the loss is proportional.
 _SECONDS_TO_FIT = 20.0
 
 _log = logging.getLogger("jenjoi")
@@ -34,10 +36,10 @@ _log = logging.getLogger("jenjoi")
 class Cells(NamedTuple):
     """Cells of analyses, `(cell, channel)`: their `features`, the `truth`, and the bounds."""
 
-    features: Array
-    truth: Array
-    low: Array
-    high: Array
+    features: Array | np.ndarray
+    truth: Array | np.ndarray
+    low: Array | np.ndarray
+    high: Array | np.ndarray
 
 
 def is_far_from_gaussian(model: Model, dataset: Dataset) -> bool:
@@ -75,7 +77,9 @@ def with_correction(
             if len(unseen) > 1 and budget.left() < _SECONDS_TO_FIT:
                 break
             analysis = cases.analysed(analysed_by, method, 0)[1][0]
-            cells = quickly_compiled(_cells)(analysed_by._for_jit(), cases.cases[0], analysis)
+            cells = quickly_compiled(_cells, "lag")(
+                analysed_by._for_jit(), cases.cases[0], analysis, cases.lag
+            )
             (unseen if is_unseen else seen).append(cells)
             counter.update()
     if min(len(seen), len(unseen)) < 2:
@@ -87,6 +91,8 @@ def _corrected_if_better(
     model: Model, seen: list[Cells], unseen: list[Cells], steps: int, placement: Placement
 ) -> Model:
     cells = jax.tree.map(lambda *parts: np.concatenate(parts), *seen)
+    gap = gap_above(cells.low, cells.truth)
+    cells = _beyond_the_bounds(cells, gap)
 
     def losses(params: Any) -> np.ndarray:
         return np.array([quickly_compiled(_loss)(params, run) for run in unseen])
@@ -105,27 +111,30 @@ def _corrected_if_better(
     if not placement.agreed(np.float32(gain > 2 * error)):
         return model
     return reported(model, correction=ours.sum() / plain.sum())._with_postprocessing(
-        correction=params, quantiles=None
+        correction=params | {"gap": jnp.asarray(gap)}, quantiles=None
     )
 
 
-def _cells(model: Model, case: Case, analysis: Analysis) -> Cells:
+def _cells(model: Model, case: Case, analysis: Analysis, lag: int) -> Cells:
     """Cells of one run, drawn more often where the spread is large in the user's units."""
     mean, spread = jnp.asarray(analysis.mean), jnp.asarray(analysis.spread)
-    seen = case.observations._by_cell(model)
+    seen = jnp.pad(case.observations._by_cell(model), [(FRAMES, lag)] + [(0, 0)] * mean.ndim)
     targets = case.targets.likelihood(model)
     truth = jnp.where(targets.mask, targets.target, np.nan)
-    key = jax.random.key(case.seed)
-    features = jax.lax.map(
-        lambda x: neighbourhood(x[0], x[1], x[2], model.domain.floor, model.sea, model.grid),
-        (mean, spread, seen),
-    )
+
+    def of_frame(frame: Array) -> Array:
+        reports = around(seen, len(mean), frame)
+        return neighbourhood(mean[frame], spread[frame], reports, model.domain.floor, model.sea, model.grid)
+
+    features = jax.lax.map(of_frame, jnp.arange(len(mean)))
     scaling, known = model.domain.normalisation, ~jnp.isnan(truth)
     stakes = jnp.sum(
         known * (scaling.to_values(mean + spread) - scaling.to_values(mean)) / scaling.unit, axis=1
     )
     stakes = jnp.sqrt(jnp.nan_to_num(stakes).ravel()) + 1e-3 * known.any(axis=1).ravel()
-    chosen = jax.random.choice(key, len(stakes), (_CELLS_PER_RUN,), p=stakes)
+    # Systematic resampling, which repeats no cell before it must.
+    count, edges = min(_CELLS_PER_RUN, 2 * len(stakes)), jnp.cumsum(stakes)
+    chosen = jnp.searchsorted(edges, (np.arange(count, dtype=np.float32) + 0.5) / count * edges[-1])
     ceiling = scaling.to_fields(scaling.to_values(jnp.full_like(mean[0], 1e3)))
     parts = (
         jnp.moveaxis(jnp.broadcast_to(x, mean.shape), 1, -1) for x in (truth, model.domain.floor, ceiling)
@@ -137,23 +146,23 @@ def _cells(model: Model, case: Case, analysis: Analysis) -> Cells:
     )
 
 
-def _loss(params: Any, cells: Cells, training: bool = False) -> Array:
-    """The pinball loss, whose mean over the levels is half the CRPS.
+def _beyond_the_bounds(cells: Cells, gap: np.ndarray) -> Cells:
+    """`cells` for the fit, in which a truth on a bound lies well beyond it, and nothing is clipped.
 
-    In training, a truth on a bound counts as well beyond it. Quantiles would else hover round the bound,
-    and half of the dry ones come out damp.
+    Quantiles would else hover round the bound, and half of the dry ones come out damp.
     """
+    step = 0.25 * cells.features[..., 1]
+    raised = step * (cells.truth >= cells.high - ON_A_BOUND)
+    lowered = np.maximum(step, gap) * (cells.truth <= cells.low + ON_A_BOUND)
+    far = np.full_like(step, np.inf)
+    return cells._replace(truth=cells.truth + raised - lowered, low=-far, high=far)
+
+
+def _loss(params: Any, cells: Cells) -> Array:
+    """The pinball loss, whose mean over the levels is half the CRPS."""
     truth, low, high = (x[..., None] for x in cells[1:])
-    quantiles, known, truth = (
-        Correction().apply({"params": params}, cells.features),
-        ~jnp.isnan(truth),
-        jnp.nan_to_num(truth),
-    )
-    if training:
-        truth += 0.25 * cells.features[..., 1:2] * (1.0 * (truth >= high - 1e-4) - (truth <= low + 1e-4))
-    error = known * (
-        truth - (jnp.asarray(quantiles) if training else jnp.clip(jnp.asarray(quantiles), low, high))
-    )
+    quantiles = jnp.clip(jnp.asarray(Correction().apply({"params": params}, cells.features)), low, high)
+    error = ~jnp.isnan(truth) * (jnp.nan_to_num(truth) - quantiles)
     return jnp.mean(jnp.maximum(LEVELS * error, (LEVELS - 1) * error))
 
 
@@ -164,11 +173,15 @@ def _fitted(cells: Cells, steps: Array, most: int) -> Any:
         jax.random.split(key, most),
     )
     optimiser = optax.adamw(lambda count: schedule(count * (most / steps)), weight_decay=0.05)
+    penalty = _GROUP_LASSO * cells.features[..., 1].mean()
+
+    def objective(params: Any, rows: Array) -> Array:
+        return _loss(params, jax.tree.map(lambda x: x[rows], cells)) + penalty * group_norm(params)
 
     def step(number: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
         params, state = carry
         rows = jax.random.randint(keys[number], (_BATCH,), 0, len(cells.truth))
-        gradient = jax.grad(_loss)(params, jax.tree.map(lambda x: x[rows], cells), True)
+        gradient = jax.grad(objective)(params, rows)
         updates, state = optimiser.update(gradient, state, params)
         return optax.apply_updates(params, updates), state
 

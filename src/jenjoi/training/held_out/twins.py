@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jenjoi.methods import Method
 from jenjoi.methods.transform.tuning import CALIBRATED_MEMBERS, DETERMINISTIC_VARIANCE
@@ -18,12 +19,17 @@ from jenjoi.training.held_out.cases import Case, HeldOut, Rules
 
 
 class ObservingNetwork(NamedTuple):
-    """The share of cells seen in a frame, by number of space axes; their error; whether they stay put."""
+    """The share of cells seen in a frame, by number of space axes; their error; whether they stay put.
+
+    Attributes:
+        exact_on_bounds: Whether a value on a bound is reported without error, as by a dry rain gauge.
+    """
 
     densities: tuple[float, float, float]
     noise: float
     fixed: bool
     fewest: int = 3
+    exact_on_bounds: bool = False
 
     def mask(self, model: Model, frames: int, random: np.random.Generator) -> np.ndarray:
         """What it sees, `(frames, channel, *space)`."""
@@ -50,6 +56,7 @@ _MOST_VALUES, _MOST_SAMPLED_VALUES, _FEWEST_WINDOWS = 1_500_000, 20_000, 12
 _ENOUGH_WINDOWS, _ENOUGH_VALUES = 128, 4096
 _VARIED_RUNS, _VARIED_WINDOWS, _HELD_OUT_EVERY = (6, 200), 32, 5
 _STRONGER = 3.0  # A heavy-tailed variable is scaled by up to this factor, either way.
+ON_A_BOUND = 1e-4  # As a field, the distance from a bound that rounding may explain.
 
 
 def twins(model: Model, method: Method, dataset: Dataset, budget: Budget, draw: int = 0) -> HeldOut:
@@ -84,13 +91,25 @@ def varied_twins(model: Model, dataset: Dataset, budget: Budget) -> Iterator[tup
     choices = [_lively_runs(model, dataset, starts) for starts in (dataset.training, dataset.validation)]
     densities = (0.03, 1.0) if len(model.space) == 1 else (0.004, 0.12)
     count = int(np.clip(min(budget.windows / 16, len(dataset.fields) // 4), *_VARIED_RUNS))
+    gap = gap_above(model.domain.floor, np.where(dataset.known, dataset.fields, np.nan))
     for run in range(count * all(len(frames) for frames, _ in choices)):
         held_out = run % _HELD_OUT_EVERY == 0
         density, noise = (math.exp(random.uniform(*np.log(ends))) for ends in (densities, (0.03, 1.5)))
-        network = ObservingNetwork((density,) * 3, noise, fixed=run % 4 > 0, fewest=1)
+        network = ObservingNetwork((density,) * 3, noise, run % 4 > 0, 1, exact_on_bounds=run % 3 > 0)
         frames = random.choice(choices[held_out][0], p=choices[held_out][1])
-        rescaled = _rescaled(model, dataset, frames, _STRONGER ** random.uniform(-1, 1))
+        rescaled = _rescaled(model, dataset, frames, _STRONGER ** random.uniform(-1, 1), gap)
         yield HeldOut([_twin(model, rescaled, frames, network, run)], Rules(True)), held_out
+
+
+def gap_above(floor: ArrayLike, fields: ArrayLike) -> np.ndarray:
+    """For each variable of `fields`, `(any, channel, ...)`, that rests on its `floor`: the least it rises.
+
+    A radar or a tipping bucket reports nothing between no rain and its resolution. Other variables get zero.
+    """
+    heights = np.moveaxis(np.asarray(fields) - np.asarray(floor), 1, 0)
+    axes = tuple(range(1, heights.ndim))
+    least = heights.min(axes, where=heights > ON_A_BOUND, initial=np.inf)
+    return np.where(np.any(heights <= ON_A_BOUND, axes) & np.isfinite(least), least, np.float32(0))
 
 
 def _twin(model: Model, dataset: Dataset, frames: np.ndarray, network: ObservingNetwork, seed: int) -> Case:
@@ -101,6 +120,9 @@ def _twin(model: Model, dataset: Dataset, frames: np.ndarray, network: Observing
     noise = np.asarray(
         model.domain.channels_last(random.standard_normal(dataset.known[later].shape, np.float32))
     )
+    if network.exact_on_bounds:
+        on_a_bound = Gridded(truth, 0.0).on_a_bound(model)
+        noise = np.where(model.domain.channels_last(on_a_bound), np.float32(0), noise)
     seen = np.asarray(model.domain.channels_last(jnp.asarray(network.mask(model, len(later), random))))
     std = np.broadcast_to(
         network.noise * np.asarray(model.domain.channels_last(model.domain.normalisation.unit)), truth.shape
@@ -132,13 +154,18 @@ def _lively_runs(model: Model, dataset: Dataset, starts: np.ndarray) -> tuple[np
     return frames, liveliness / liveliness.sum()
 
 
-def _rescaled(model: Model, dataset: Dataset, frames: np.ndarray, factor: float) -> Dataset:
-    """`dataset` with those `frames` stronger or weaker, if its variables have a floor and a heavy tail."""
+def _rescaled(model: Model, dataset: Dataset, frames: np.ndarray, factor: float, gap: np.ndarray) -> Dataset:
+    """`dataset` with those `frames` stronger or weaker, if its variables have a floor and a heavy tail.
+
+    The `gap` above the floor is the instrument's, and stays empty.
+    """
     if not model.domain.is_heavy_tailed:
         return dataset
     scaling = model.domain.normalisation
     fields = dataset.fields.copy()
     lowest = scaling.to_values(model.domain.floor)
     scaled = scaling.to_fields(lowest + factor * (scaling.to_values(jnp.asarray(fields[frames])) - lowest))
+    least = model.domain.floor + gap.reshape(-1, *[1] * len(model.space))
+    scaled = jnp.where(fields[frames] > model.domain.floor + ON_A_BOUND, jnp.maximum(scaled, least), scaled)
     fields[frames] = model.sea * jnp.where(model.domain.floor > -1e2, scaled, fields[frames])
     return dataclasses.replace(dataset, fields=fields)
