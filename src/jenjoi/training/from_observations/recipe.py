@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jenjoi.gaussian.kriging import Kriging
-from jenjoi.methods import Kalman
+from jenjoi.methods import Kalman, resolve
 from jenjoi.model.model import Model
 from jenjoi.runtime.compilations import quickly_compiled
 from jenjoi.training.archive.dataset import Dataset
@@ -16,6 +16,7 @@ from jenjoi.training.fits import nonlinearity
 from jenjoi.training.fits.correction import with_correction
 from jenjoi.training.fits.forecast_error import cycle_lengths
 from jenjoi.training.from_observations.dynamics import (
+    LAG,
     affordable,
     dataset_of,
     learned_dynamics,
@@ -29,7 +30,7 @@ from jenjoi.training.tuning.transform import with_inner_members
 from jenjoi.training.tuning.tune import crps_of, reported, select, tuned_if_confirmed
 
 _DRAWN_VALUES, _MOST_RUNS = 2**21, 256
-_LINEAR_SHARE, _DYNAMICS_SHARE = 0.6, 0.85  # Of the time that is left.
+_LINEAR_SHARE, _DYNAMICS_SHARE, _CORRECTION_SHARE = 0.6, 0.85, 0.2  # Of the time that is left.
 _CORRECTION_STEPS = 2000
 _SAMPLED_FRAMES = 48  # Of each piece, for tuning a published method.
 
@@ -56,13 +57,25 @@ def _fitted(gappy: Gappy, plan: Plan, stages: Stages) -> Model:
     if plan.method not in (None, "kalman") or (
         plan.method is None and _may_be_nonlinear(model, dataset, fit, plan)
     ):
-        return _with_dynamics(model, gappy, fit, plan, stages)
+        return _corrected_dynamics(model, gappy, fit, plan, stages)
     model = with_inner_members(_with_linear_part(model, gappy, fit))._with_default("kalman")
     if plan.calibrate and budget.steps and fit.draws is not None and gappy.is_skewed(model):
         assert fit.model.linear.gaussian is not None
         cases = gappy.hidden_anew(fit.model.linear.gaussian.lag)
         model = with_correction(model, Kalman(), cases, _CORRECTION_STEPS, budget, analysed_by=fit.model)
     return model
+
+
+def _corrected_dynamics(first: Model, gappy: Gappy, fit: Fit, plan: Plan, stages: Stages) -> Model:
+    """The model of `_with_dynamics`, and for a skewed field a correction of the method that has won."""
+    budget = plan.budget
+    if not (plan.calibrate and budget.steps and not plan.tunes_another and gappy.is_skewed(first)):
+        return _with_dynamics(first, gappy, fit, plan, stages)
+    shorter = dataclasses.replace(plan, budget=budget.share(1 - _CORRECTION_SHARE))
+    model = _with_dynamics(first, gappy, fit, shorter, stages)
+    method, gaussian = resolve(model.methods.default), model.linear.gaussian
+    lag = gaussian.lag if gaussian is not None and isinstance(method, Kalman) else LAG
+    return with_correction(model, method, gappy.hidden_anew(lag), _CORRECTION_STEPS, budget)
 
 
 def _fewest_frames(plan: Plan) -> int:
