@@ -30,6 +30,7 @@ _CASES = [
     "lorenz63",
     "openmrg",
     "dwd",
+    "beijing",
 ]
 
 # From a model to the one without a part, and options for `jenjoi.filter`; or None if it has no such part.
