@@ -19,9 +19,10 @@ from jenjoi.gaussian.parts import Parts
 from jenjoi.gaussian.tiles import Tiles
 from jenjoi.gaussian.trend import Trend
 from jenjoi.gaussian.volatility import Volatility
+from jenjoi.model.normalisation import Bounds
 from jenjoi.training.budget import Budget
-from jenjoi.training.fill import filled
-from jenjoi.training.from_observations.filling import RIVALS, _Hidden
+from jenjoi.training.fill import _within, filled
+from jenjoi.training.from_observations.filling import RIVALS, _Hidden, departures
 from jenjoi.training.gaussian import likelihood
 
 pytestmark = pytest.mark.usefixtures("optimised")
@@ -119,8 +120,21 @@ def test_the_local_variance_is_the_two_sided_sum():
         weights = np.exp(-np.abs(np.arange(9) - 8 + back) / 2)
         squares = weights @ increments**2
         overall = (2 + squares.sum()) / (2 + 2 * weights.sum())
+        overall = (1 + overall * 0.75 * weights.sum()) / (1 + 0.75 * weights.sum())
         found = chosen.applied(Posterior(0, jnp.ones(2), jnp.ones((1, 2))), back).variance
         np.testing.assert_allclose(found, (8 * overall + squares) / (8 + 0.75 * weights.sum()), rtol=1e-4)
+
+
+def test_a_cell_that_no_report_informs_keeps_the_models_variance():
+    update, volatility = jax.jit(Volatility.updated), Volatility.unknown(1, 2)
+    calm = (
+        Innovation(jnp.zeros(2), jnp.ones(2), 0.01),
+        Posterior(jnp.array([0.1, 0]), jnp.array([0.0, 1]), None),
+    )
+    for _ in range(50):
+        volatility = update(volatility, *calm, jnp.int32(1))
+    informed, remote = volatility.applied(Posterior(0, jnp.ones(2), jnp.ones((1, 2))), 0).variance
+    assert informed < 0.2 and remote == pytest.approx(1)
 
 
 @pytest.mark.filterwarnings("ignore:the innovations")
@@ -182,6 +196,29 @@ def test_a_long_record_is_completed_in_blocks_however_it_is_cut():
     parts = [guesses.rivals(slice(first, last)) for first, last in [(0, 100), (100, 101), (101, 300)]]
     np.testing.assert_array_equal(np.hstack(parts), whole := guesses.rivals(slice(0, 300)))
     assert rms(whole[0] - np.nanmax(values, axis=2, keepdims=True)) < 0.2
+
+
+def test_a_gap_is_interpolated_across_blocks():
+    ramp = np.arange(256, dtype=np.float32).reshape(-1, 1, 1).repeat(2, axis=2)
+    gappy = np.where(np.abs(ramp - 128) < 20, np.nan, ramp)
+    np.testing.assert_allclose(
+        Guesses(gappy.__getitem__, 256, 0, 2, 0).rivals(slice(0, 256))[1], ramp, atol=1e-3
+    )
+
+
+def test_an_empty_frame_and_an_unseen_cell_take_their_neighbours_departures(gaussian_model):
+    values = np.arange(5.0).reshape(-1, 1, 1) + np.zeros((1, 8))
+    gappy = values.copy()
+    gappy[2], gappy[..., 5] = np.nan, np.nan
+    np.testing.assert_allclose(*(departures(gaussian_model, x, 0) for x in (gappy, values)), atol=0.15)
+
+
+@pytest.mark.parametrize("factor", [0.5, 2])
+def test_widened_rain_keeps_its_total_and_its_dry_members(factor):
+    members = np.array([0.0] * 7 + [8, 10, 12]).reshape(-1, 1, 1)
+    bounds = Bounds(jnp.zeros((1, 1)), jnp.full((1, 1), np.inf), None, None, ())
+    found = _within(bounds, 4 + factor * (members - 3), members)
+    assert not found[:7].any() and found.mean() == pytest.approx(4)
 
 
 def test_the_mixture_weighs_independent_errors_by_their_precision():

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -95,11 +94,6 @@ def interpolated(series: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(between), np.fmax(before, after), between)
 
 
-class _Block(NamedTuple):
-    values: np.ndarray
-    completion: np.ndarray
-
-
 @dataclasses.dataclass(eq=False)
 class Guesses:
     """Those of a record of that many `frames`, from number `first` on, made a block of time at a time.
@@ -117,16 +111,19 @@ class Guesses:
     day: int
 
     def __post_init__(self) -> None:
+        if _SHORTEST_BLOCK * self.day * self.size > 2 * _MOST_VALUES:
+            self.day = 0
         unit = self.day if _folds(self.frames, self.day) else 1
         longest = unit * int(np.clip(_MOST_VALUES // (unit * self.size), 2 * _SHORTEST_BLOCK, _LONGEST_BLOCK))
         self._edges = np.linspace(0, self.frames, 1 + math.ceil(self.frames / longest), dtype=int)
-        self._block, self._left_out = (functools.lru_cache(4)(x) for x in (self._completed, self._crossed))
+        self._values, self._whole, self._between, self._left_out = (
+            functools.lru_cache(4)(x)
+            for x in (self._read, self._completed, self._interpolated, self._crossed)
+        )
 
     def rivals(self, frames: slice) -> np.ndarray:
         """The completion and the interpolation, `(2, time, channel, *space)`."""
-        completion = self._gathered(lambda block: self._block(block).completion, frames)
-        interpolation = self._gathered(lambda block: interpolated(self._block(block).values), frames)
-        return np.stack([completion, interpolation])
+        return np.stack([self._gathered(of_block, frames) for of_block in (self._whole, self._between)])
 
     def means(self, frames: slice) -> np.ndarray:
         """The completion; at each report one that was made without it, so that it errs as in the gaps."""
@@ -137,12 +134,20 @@ class Guesses:
         found = np.concatenate([of_block(block) for block in range(first, last + 1)])
         return found[frames.start - self._edges[first] : frames.stop - self._edges[first]]
 
-    def _completed(self, block: int) -> _Block:
-        values = self.read(slice(*self._edges[block : block + 2].tolist()))
-        return _Block(values, self._completion(values, block))
+    def _read(self, block: int) -> np.ndarray:
+        return self.read(slice(*self._edges[block : block + 2].tolist()))
+
+    def _completed(self, block: int) -> np.ndarray:
+        return self._completion(self._values(block), block)
+
+    def _interpolated(self, block: int) -> np.ndarray:
+        """A gap may end in the blocks to either side."""
+        around = range(max(block - 1, 0), min(block + 2, len(self._edges) - 1))
+        found = interpolated(np.concatenate([self._values(each) for each in around]))
+        return found[slice(*self._edges[block : block + 2] - self._edges[around[0]])]
 
     def _crossed(self, block: int) -> np.ndarray:
-        values, found = self._block(block)
+        values, found = self._values(block), self._whole(block)
         folds = np.random.default_rng(block).integers(_FOLDS, size=values.shape, dtype=np.int8)
         for fold in range(_FOLDS):
             left_out = (folds == fold) & ~np.isnan(values)

@@ -5,9 +5,9 @@ the model, χ² = δ² / P has the mean n = 1 − A / P. Sums of both over the f
 
     (ν g + Σ χ²) / (ν + Σ n)
 
-on the cell's variance, where g is the same ratio for the whole field. The memory of those sums and ν are the
-ones that have best predicted each frame's χ² before it was seen. The factor is 1 until they beat the model's
-own variance by more than chance would.
+on the cell's variance, where g is the same ratio for the whole field, shrunk to 1 as the cell's Σ n falls
+below one report's worth. The memory of the sums and ν are those that have best predicted each frame's χ²
+before it was seen. The factor is 1 until they beat the model's own variance by more than chance would.
 """
 
 import math
@@ -76,4 +76,6 @@ def _factor(sums: Array, degrees: Array | np.ndarray) -> Array:
     """From `(..., 2, values + 1)` to `(..., values)`."""
     squares, shares = sums[..., 0, :], sums[..., 1, :]
     overall = (_DEGREES[0] + squares[..., -1:]) / (_DEGREES[0] + shares[..., -1:])
+    # The whole field's errors say nothing of a cell that no report informs, or has informed of late.
+    overall = (1 + overall * shares[..., :-1]) / (1 + shares[..., :-1])
     return (degrees * overall + squares[..., :-1]) / (degrees + shares[..., :-1])

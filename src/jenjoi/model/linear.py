@@ -15,7 +15,8 @@ class Linear(struct.PyTreeNode):
         parts: The covariance between any two places, if the model may be asked about one between its cells.
         filling: For a model that was learned from a gappy record, what `fill` adds to its smoother, by
             variable: the weight of the low-rank completion in the trend, as "centre"; the "weights" of that
-            completion and of interpolation in time in the result; and a factor on the "spread" in the gaps.
+            completion and of interpolation in time in the result; and for the gaps, the reports' "noise"
+            if none was stated, and a factor on the "spread".
     """
 
     gaussian: Gaussian | None = None

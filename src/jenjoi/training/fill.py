@@ -18,6 +18,7 @@ from jenjoi.data.source import Source
 from jenjoi.gaussian.completion import Guesses
 from jenjoi.methods import Kalman, resolve
 from jenjoi.model.model import Model
+from jenjoi.model.normalisation import Bounds
 from jenjoi.runtime.arrays import as_floats, is_labelled, is_table
 from jenjoi.training.from_observations.dynamics import LAG
 from jenjoi.training.from_observations.filling import centred, departures
@@ -131,6 +132,8 @@ def filled(
         if keep_observed:
             plain = _where(seen, plain.replace(ensemble=values, mean=values, spread=0 * values), plain)
         result = _labelled(result, plain, seen)
+        if "auxiliary" in options:  # The smoother remembers departures from the completion, which end here.
+            result = result.replace(state=result.state.replace(memory=None))
         if every_step or source.present is None:
             yield result
         elif np.any((source.present[0] >= frames.start) & (source.present[0] < frames.stop)):
@@ -143,6 +146,8 @@ def _read(model: Model, gappy: Any) -> tuple[Source, Guesses]:
         problem = Problem.of(model, None, None, None, None)
         source = problem.source(tidied(model, gappy, None), 1.0)
         first = problem.starting(source).frame or 0
+    if is_labelled(gappy) and source.listing is not None:  # As a table, it has lost its empty frames.
+        source = dataclasses.replace(source, present=None)
 
     def read(frames: slice) -> np.ndarray:
         with warnings.catch_warnings(action="ignore"):
@@ -157,25 +162,38 @@ def _read(model: Model, gappy: Any) -> tuple[Source, Guesses]:
 def _blended(model: Model, smoothed: Result, guesses: Guesses, frames: slice) -> Result:
     """The `smoothed` arrays, moved towards the rivals and widened as the hidden reports have shown."""
     domain, ones = model.domain, [1] * len(model.space)
-    weights, factor = (np.asarray(model.linear.filling[name]) for name in ("weights", "spread"))
+    weights, factor, noise = (
+        np.asarray(model.linear.filling[name]) for name in ("weights", "spread", "noise")
+    )
     before, spread = (np.asarray(domain.channels_first(x)) for x in (smoothed.mean, smoothed.spread))
-    mean, factor = before, factor.reshape(-1, *ones)
+    mean, wanted = before, factor.reshape(-1, *ones) * np.hypot(spread, noise.reshape(-1, *ones))
     if weights.any():
-        mean = before + np.sum(
-            weights.reshape(2, 1, -1, *ones) * np.nan_to_num(guesses.rivals(frames) - before), axis=0
-        )
-    allowed = domain.warp.allowed if domain.warp else lambda x: x
+        leads = np.nan_to_num(guesses.rivals(frames) - before)
+        mean = before + np.sum(weights.reshape(2, 1, -1, *ones) * leads, axis=0)
+    mean = np.asarray(domain.warp.allowed(mean)) if domain.warp else mean
     if smoothed.ensemble is None:
         return smoothed.replace(
-            mean=domain.channels_last(allowed(mean)), spread=domain.channels_last(factor * spread)
+            mean=domain.channels_last(mean), spread=domain.channels_last(wanted * (spread > 0))
         )
 
     members = np.asarray(domain.channels_first(smoothed.ensemble))
-    moved = np.asarray(allowed(mean + factor * (members - before)))
-    for end in (-np.inf, np.inf):  # A dry cell stays dry.
-        moved = np.where(members == allowed(np.full_like(factor, end)), members, moved)
+    moved = mean + (members - before) * (wanted / np.where(spread > 0, spread, np.inf))
+    if isinstance(domain.warp, Bounds):
+        moved = _within(domain.warp, moved, members)
     moved = np.asarray(domain.channels_last(moved))
     return smoothed.replace(ensemble=moved, mean=moved.mean(axis=0), spread=moved.std(axis=0))
+
+
+def _within(bounds: Bounds, moved: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """The `moved` members inside the `bounds`, with the same mean. Those on a bound, as dry ones, stay."""
+    lower, upper = np.asarray(bounds.lower), np.asarray(bounds.upper)
+    inside = np.where((members <= lower) | (members >= upper), members, np.clip(moved, lower, upper))
+    mean, now = moved.mean(axis=0), inside.mean(axis=0)
+    # Distances from the nearer bound are scaled, which leaves those members on it.
+    anchor = np.where(np.abs(mean - lower) < np.abs(mean - upper), lower, upper)
+    with np.errstate(all="ignore"):
+        scaled = anchor + (inside - anchor) * (mean - anchor) / (now - anchor)
+    return np.clip(np.where(np.isfinite(scaled), scaled, inside), lower, upper)
 
 
 def _where(condition: np.ndarray, ours: Result, theirs: Result) -> Result:

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize, spatial, special
 
 from jenjoi import methods
-from jenjoi.gaussian.completion import Guesses
+from jenjoi.gaussian.completion import Guesses, interpolated
 from jenjoi.model.model import Model
 from jenjoi.observations import Gridded
 from jenjoi.training.budget import Budget
@@ -58,6 +58,8 @@ class _Hidden(NamedTuple):
     @property
     def weights(self) -> np.ndarray:
         """Those of the mixture with the least squared error, which is therefore behind none of its parts."""
+        if len(self.values) < _FEWEST_HIDDEN:
+            return np.array([1.0, 0, 0])
         errors = self.errors / (np.linalg.norm(self.errors[0]) + 1e-30)
         # The solution is that mixture, scaled (Lawson and Hanson 1974, chapter 23).
         weights = optimize.nnls(np.vstack([errors.T, np.ones(len(errors))]), np.append(0 * errors[0], 1))[0]
@@ -65,7 +67,21 @@ class _Hidden(NamedTuple):
 
     @property
     def squared_error(self) -> float:
-        return float(np.mean((self.weights @ self.errors) ** 2))
+        return float(np.sum((self.weights @ self.errors) ** 2) / max(len(self.values), 1)) + 1e-30
+
+    @property
+    def spread_factor(self) -> float:
+        """That error over the one that the smoother claims, the reports' own included."""
+        return float(
+            np.sqrt(self.squared_error * len(self.values) / (np.sum(self.variance + self.noise) + 1e-30))
+        )
+
+    @property
+    def rmse_of_rivals(self) -> np.ndarray:
+        """Where one has no estimate, it guesses the mean."""
+        count = max(len(self.values), 1)
+        estimates = np.where(np.isnan(self.rivals), self.values.sum() / count, self.rivals)
+        return np.sqrt(np.sum((estimates - self.values) ** 2, axis=1) / count)
 
 
 def with_filling(
@@ -88,7 +104,8 @@ def with_filling(
     else:
         moments = [(x.mean, x.spread**2) for x in cases.emitted(model, method)]
     found = _at_hidden_reports(model, stretches, moments)
-    if min(len(x.values) for x in found) < _FEWEST_HIDDEN:
+    known = np.array([len(x.values) >= _FEWEST_HIDDEN for x in found])
+    if not known.any():
         return model
 
     centre = np.array([x.weights[1] for x in found])
@@ -97,22 +114,24 @@ def with_filling(
         given = [departures(model, x.guesses.means(x.frames), x.piece.first) for x in stretches]
         moments = [_in_units(model, x) for x in smoothed(model, cases, centre, given)[1]]
         again = _at_hidden_reports(model, stretches, moments)
-        gain = sum(np.log(a.squared_error / b.squared_error) for a, b in zip(found, again, strict=True)) / 2
+        ratios = [a.squared_error / b.squared_error for a, b in zip(found, again, strict=True)]
+        gain = np.sum(np.log(ratios), where=known) / 2
         _log.info("the completion as the smoother's mean gains %.4f", gain)
         found, centre = (again, centre) if gain > 0 else (found, 0 * centre)
 
-    squares = np.array([x.squared_error for x in found])
     # An error that nobody has stated cannot be told from the field's own fine detail, so it is filled in too.
-    claimed = np.array([np.mean(x.variance + gappy.has_std * x.noise) for x in found])
+    unstated = known * np.asarray(model.report.observations.get("std", 0))
     filling = {
         "centre": centre,
         "weights": np.transpose([x.weights[1:] for x in found]),
-        "spread": np.sqrt(squares / (claimed + 1e-30)),
+        "spread": np.where(known, [x.spread_factor for x in found], 1),
+        "noise": unstated,
     }
     _log.info("filling with %s", filling)
-    theirs = np.transpose([_rmse_of_rivals(x) for x in found])
+    rmse = np.where(known, np.sqrt([x.squared_error for x in found]), model.report.held_out["rmse"])
+    theirs = np.where(known, np.transpose([x.rmse_of_rivals for x in found]), np.nan)
     model = model._with_linear(filling={name: jnp.asarray(x, jnp.float32) for name, x in filling.items()})
-    return reported(model, rmse=np.sqrt(squares), **dict(zip(RIVALS, theirs, strict=True)))
+    return reported(model, rmse=rmse, **dict(zip(RIVALS, theirs, strict=True)))
 
 
 def first_guesses(model: Model, gappy: Gappy) -> list[np.ndarray]:
@@ -121,14 +140,12 @@ def first_guesses(model: Model, gappy: Gappy) -> list[np.ndarray]:
         return [piece.binned for piece in gappy.pieces]
     stretches = _stretches(model, gappy.pieces)
     found = _at_hidden_reports(model, stretches[:1], [(stretches[0].piece.binned,) * 2])
-    better = np.reshape(
-        [len(x.values) and np.argmin(_rmse_of_rivals(x)) == 0 for x in found], (-1, *[1] * len(model.space))
-    )
+    better = np.reshape([np.less(*x.rmse_of_rivals) for x in found], (-1, *[1] * len(model.space)))
     guesses = [x.piece.binned.copy() for x in stretches]
     for values, stretch in zip(guesses, stretches, strict=True):
         if better.any():
             own = values[: stretch.piece.frames]
-            np.copyto(own, stretch.guesses.rivals(stretch.frames)[0], where=np.isnan(own) & (better > 0))
+            np.copyto(own, stretch.guesses.rivals(stretch.frames)[0], where=np.isnan(own) & better)
     return guesses
 
 
@@ -159,9 +176,17 @@ def departures(model: Model, values: np.ndarray, first: int) -> np.ndarray:
     """`values`, `(time, channel, *space)`, as fields less the trend. They begin at frame number `first`."""
     assert model.linear.gaussian is not None
     centres = jax.vmap(model.linear.gaussian.trend.at)(first + jnp.arange(len(values)))[0]
-    return np.nan_to_num(
-        model.domain.normalisation.to_fields(jnp.asarray(values)) - centres.reshape(values.shape)
+    fields = model.domain.normalisation.to_fields(jnp.asarray(values)) - centres.reshape(values.shape)
+    # The smoother sees only what the departures leave, so an empty frame or cell takes its neighbours'.
+    found, places = (
+        interpolated(np.asarray(fields)).reshape(len(values), len(model.sea), -1),
+        model.grid.places(),
     )
+    for series, sea in zip(found.swapaxes(0, 1), np.reshape(model.sea, found.shape[1:]), strict=True):
+        known = ~np.isnan(series[0])
+        if known.any() and (wanted := sea & ~known).any():
+            series[:, wanted] = series[:, known][:, spatial.KDTree(places[known]).query(places[wanted])[1]]
+    return np.nan_to_num(found).reshape(values.shape)
 
 
 def _stretches(model: Model, pieces: Sequence[Piece]) -> list[_Stretch]:
@@ -210,9 +235,3 @@ def _at_hidden_reports(
         columns.append([stacked[:, channel, own] for channel, own in enumerate(wanted)])
     joined = (np.hstack(each, dtype=float) for each in zip(*columns, strict=True))
     return [_Hidden(x[0], x[1], x[2:4], x[4], x[5]) for x in joined]
-
-
-def _rmse_of_rivals(hidden: _Hidden) -> np.ndarray:
-    """Where one has no estimate, it guesses the mean."""
-    estimates = np.where(np.isnan(hidden.rivals), hidden.values.mean(), hidden.rivals)
-    return np.sqrt(np.mean((estimates - hidden.values) ** 2, axis=1))

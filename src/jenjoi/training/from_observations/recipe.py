@@ -26,6 +26,7 @@ from jenjoi.training.from_observations.dynamics import (
 from jenjoi.training.from_observations.filling import with_filling
 from jenjoi.training.from_observations.linear import Fit, filling_cases, fitted_linear
 from jenjoi.training.from_observations.pieces import Gappy
+from jenjoi.training.held_out.cases import HeldOut
 from jenjoi.training.plan import Plan
 from jenjoi.training.tuning.transform import with_inner_members
 from jenjoi.training.tuning.tune import crps_of, reported, select, tuned_if_confirmed
@@ -58,30 +59,39 @@ def _fitted(gappy: Gappy, plan: Plan, stages: Stages) -> Model:
     if plan.method not in (None, "kalman") or (
         plan.method is None and _may_be_nonlinear(model, dataset, fit, plan)
     ):
-        return _corrected_dynamics(model, gappy, fit, plan, stages)
-    model = with_inner_members(_with_linear_part(model, gappy, fit))._with_default("kalman")
+        share = 1 - _CORRECTION_SHARE * _corrects(model, gappy, plan)
+        shorter = dataclasses.replace(plan, budget=budget.share(share))
+        model, cases = _with_dynamics(model, gappy, fit, shorter, stages)
+        smoother = model
+    else:
+        model = with_inner_members(_with_linear_part(model, gappy, fit))._with_default("kalman")
+        smoother, cases = fit.model, None
+
+    method, gaussian = resolve(model.methods.default), model.linear.gaussian
+    is_linear = isinstance(method, Kalman)
+    lag = gaussian.lag if gaussian is not None and is_linear else LAG
+    if (fit.draws is not None or not is_linear) and _corrects(model, gappy, plan):
+        hidden = gappy.hidden_anew(lag)
+        model = with_correction(model, method, hidden, _CORRECTION_STEPS, budget, analysed_by=smoother)
+    if model.postprocessing.correction is None and (is_linear or plan.tunes_another or budget.left() <= 0):
+        return model
+    # The weights of `fill` were those of the plain linear smoother.
+    first = filling_cases(gappy, lag)
+    return with_filling(
+        model, gappy, first if is_linear or cases is None else cases[: len(first.cases)], budget
+    )
+
+
+def _corrects(model: Model, gappy: Gappy, plan: Plan) -> bool:
     # A correction is learned for the smoother as it is, and would not suit it around a completion.
     uncentred = not np.any(model.linear.filling.get("centre", 0))
-    if plan.calibrate and budget.steps and fit.draws is not None and uncentred and gappy.is_skewed(model):
-        assert fit.model.linear.gaussian is not None
-        cases = gappy.hidden_anew(fit.model.linear.gaussian.lag)
-        model = with_correction(model, Kalman(), cases, _CORRECTION_STEPS, budget, analysed_by=fit.model)
-    if model.postprocessing.correction is not None:
-        assert model.linear.gaussian is not None
-        model = with_filling(model, gappy, filling_cases(gappy, model.linear.gaussian.lag), budget)
-    return model
-
-
-def _corrected_dynamics(first: Model, gappy: Gappy, fit: Fit, plan: Plan, stages: Stages) -> Model:
-    """The model of `_with_dynamics`, and for a skewed field a correction of the method that has won."""
-    budget = plan.budget
-    if not (plan.calibrate and budget.steps and not plan.tunes_another and gappy.is_skewed(first)):
-        return _with_dynamics(first, gappy, fit, plan, stages)
-    shorter = dataclasses.replace(plan, budget=budget.share(1 - _CORRECTION_SHARE))
-    model = _with_dynamics(first, gappy, fit, shorter, stages)
-    method, gaussian = resolve(model.methods.default), model.linear.gaussian
-    lag = gaussian.lag if gaussian is not None and isinstance(method, Kalman) else LAG
-    return with_correction(model, method, gappy.hidden_anew(lag), _CORRECTION_STEPS, budget)
+    return bool(
+        plan.calibrate
+        and plan.budget.steps
+        and not plan.tunes_another
+        and uncentred
+        and gappy.is_skewed(model)
+    )
 
 
 def _fewest_frames(plan: Plan) -> int:
@@ -102,8 +112,8 @@ def _may_be_nonlinear(model: Model, dataset: Dataset, fit: Fit, plan: Plan) -> b
     return nonlinearity.pays_for_an_ensemble(share)
 
 
-def _with_dynamics(first: Model, gappy: Gappy, fit: Fit, plan: Plan, stages: Stages) -> Model:
-    """The model with learned dynamics, tuned on every other piece and selected on the rest."""
+def _with_dynamics(first: Model, gappy: Gappy, fit: Fit, plan: Plan, stages: Stages) -> tuple[Model, HeldOut]:
+    """The model with learned dynamics, tuned on every other piece and selected on the rest; and its cases."""
     budget = plan.budget
     model, scores, cases = learned_dynamics(
         first, gappy, plan, stages, budget.share(_DYNAMICS_SHARE if plan.calibrate else 1)
@@ -117,16 +127,15 @@ def _with_dynamics(first: Model, gappy: Gappy, fit: Fit, plan: Plan, stages: Sta
         frames = _SAMPLED_FRAMES - _SAMPLED_FRAMES % model.future
         tuning, judging = tuning[:2].shortened(frames), judging[:2].shortened(frames)
         model = tuned_if_confirmed(model, str(plan.method), tuning, judging, budget)
-    best = (
-        reported(model, rmse=scores.rmse)._with_linear(filling={})._with_default(plan.method or "transform")
+    learned = (
+        model._with_linear(filling={})._with_report(held_out={})._with_default(plan.method or "transform")
     )
-    if plan.method is None:
-        candidates = [model._with_default("kalman"), best]
-        best, found = select(candidates, judging, budget)
-        best = reported(best, **crps_of(candidates, found))
-    if best.methods.default != "transform" or budget.left() <= 0:
-        return best
-    return with_filling(best, gappy, cases[: len(filling_cases(gappy, LAG).cases)], budget)
+    learned = reported(learned, rmse=scores.rmse)
+    if plan.method is not None:
+        return learned, cases
+    candidates = [model._with_default("kalman"), learned]
+    best, found = select(candidates, judging, budget)
+    return reported(best, **crps_of(candidates, found)), cases
 
 
 def _with_linear_part(model: Model, gappy: Gappy, fit: Fit) -> Model:
