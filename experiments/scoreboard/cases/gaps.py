@@ -91,10 +91,10 @@ def _metro(files: Files, split: str, index: int) -> Trial:
 
 
 def _us101(files: Files, split: str, index: int) -> Trial:
-    """Both splits fill the same record. Its first two thirds validate, and the rest tests."""
+    """Both splits fill the same record. Its middle third validates, and its last third tests."""
     data = files.open("us101_speeds.nc")
-    probes, early = data["probes"], np.arange(data.sizes["time"]) < 360
-    scored = np.isnan(probes.values) & (early == (split == "validation"))[:, None]
+    probes, third = data["probes"], 3 * np.arange(data.sizes["time"]) // data.sizes["time"]
+    scored = np.isnan(probes.values) & (third == 1 + (split == "test"))[:, None]
     return filling("us101", probes, np.where(scored, data["speed"], np.nan))
 
 
@@ -181,7 +181,7 @@ CASES = [
             Rival(
                 "adaptive smoothing",
                 lambda given, **s: specialists.adaptive_smoothing(given.values, 5.0, 6.096, **s),
-                grid(length=(15, 30, 60, 120), duration=(2.5, 5, 10), congested=(-4.2, -5.0)),
+                grid(length=(50, 100, 200), duration=(2.5, 5, 10), congested=(-4.2, -5.0)),
             ),
             _interpolation(stretch=(2, 4, 8)),
         ],

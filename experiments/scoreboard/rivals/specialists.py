@@ -42,7 +42,6 @@ def adaptive_smoothing(
     length: float,
     duration: float,
     congested: float = _CONGESTED,
-    critical: float = _CRITICAL,
 ) -> Estimate:
     """Treiber and Helbing's (2002) filter of `speeds`, `(time, x)`, `step` s and `spacing` m apart.
 
@@ -64,7 +63,7 @@ def adaptive_smoothing(
         return total / weight
 
     free, jammed = along(_FREE), along(congested)
-    share = (1 + np.tanh((critical - np.minimum(free, jammed)) / _WIDTH)) / 2
+    share = (1 + np.tanh((_CRITICAL - np.minimum(free, jammed)) / _WIDTH)) / 2
     return Estimate(share * jammed + (1 - share) * free)
 
 
