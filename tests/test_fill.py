@@ -254,7 +254,8 @@ def test_a_timetable_is_filled_at_its_own_times_ahead_of_both_rivals(tmp_path):
     )
     field = field[field.time.dt.hour >= 5]
     gappy = field.where(random.random(field.shape) < 0.6)
-    result, gaps = jenjoi.fill(gappy, method="kalman", bounds=False, steps=0), np.isnan(gappy.values)
+    result = jenjoi.fill(gappy, method="kalman", bounds=False, steps=0, checkpoint=tmp_path / "training")
+    gaps = np.isnan(gappy.values)
 
     np.testing.assert_array_equal(result.mean.time, field.time)
     np.testing.assert_array_equal(result.observed, ~gaps)

@@ -26,10 +26,9 @@ def low_rank(tensor: np.ndarray, time_axes: int = 1) -> np.ndarray:
     centre = np.mean(tensor, where=seen, dtype=float)
     values = np.where(seen, tensor - centre, 0).astype(np.float32)
     estimate = np.zeros_like(values)
-    for axes in (space, time) * 3:
-        estimate += np.sum(seen * (values - estimate), axes, keepdims=True) / (
-            1 + seen.sum(axes, keepdims=True)
-        )
+    for summed in (space, time) * 3:
+        counts = seen.sum(summed, keepdims=True)
+        estimate += np.sum(seen * (values - estimate), summed, keepdims=True) / (1 + counts)
 
     before, axes = estimate, [axis for axis, size in enumerate(tensor.shape) if 1 < size <= _LONGEST_AXIS]
     for number, noise in enumerate(np.geomspace(_FIRST_NOISE, _LAST_NOISE, _ROUNDS * bool(axes))):

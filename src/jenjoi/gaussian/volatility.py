@@ -50,7 +50,7 @@ class Volatility(NamedTuple):
         innovation, analysis = jax.lax.stop_gradient((innovation, analysis))
         squares = ratio((analysis.mean - innovation.mean) ** 2, innovation.variance)
         shares = ratio(jnp.maximum(innovation.variance - analysis.variance, 0), innovation.variance)
-        before = _DECAYS[:, None, None] * self.sums[-1]
+        before = self.sums[-1] * _DECAYS[:, None, None]
 
         factors = _factor(before[:, None], _DEGREES[:, None])
         gains = jnp.sum(squares * (1 - 1 / factors) - shares * jnp.log(factors), axis=-1) / 2

@@ -153,8 +153,9 @@ def _read(model: Model, gappy: Any) -> tuple[Source, Guesses]:
         with warnings.catch_warnings(action="ignore"):
             values = by_cell(model, source.read(frames))
         # The run screens its reports, but one absurd value would spoil a completion.
-        sizes = np.abs(model.domain.normalisation.to_fields(values))
-        return np.where(np.asarray(model.sea) & ~(sizes > 2 * model.domain.extreme), values, np.nan)
+        sizes = np.abs(model.domain.normalisation.to_fields(jnp.asarray(values)))
+        limit = np.inf if model.domain.extreme is None else 2 * model.domain.extreme
+        return np.where(np.asarray(model.sea) & ~(sizes > limit), values, np.nan)
 
     return source, Guesses(read, source.frames, first, model.sea.size, model.domain.layout.day)
 
@@ -170,10 +171,10 @@ def _blended(model: Model, smoothed: Result, guesses: Guesses, frames: slice) ->
     if weights.any():
         leads = np.nan_to_num(guesses.rivals(frames) - before)
         mean = before + np.sum(weights.reshape(2, 1, -1, *ones) * leads, axis=0)
-    mean = np.asarray(domain.warp.allowed(mean)) if domain.warp else mean
+    mean = np.asarray(domain.warp.allowed(jnp.asarray(mean))) if domain.warp else mean
     if smoothed.ensemble is None:
         return smoothed.replace(
-            mean=domain.channels_last(mean), spread=domain.channels_last(wanted * (spread > 0))
+            mean=domain.channels_last(jnp.asarray(mean)), spread=domain.channels_last(wanted * (spread > 0))
         )
 
     members = np.asarray(domain.channels_first(smoothed.ensemble))

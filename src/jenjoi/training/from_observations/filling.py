@@ -227,7 +227,7 @@ def _at_hidden_reports(
     for stretch, ours in zip(stretches, moments, strict=True):
         piece, theirs = stretch.piece, stretch.guesses.rivals(stretch.frames)
         values, std, wanted = (
-            np.asarray(piece.held_out.arranged(model, x))[: piece.frames]
+            np.asarray(piece.held_out.arranged(model, jnp.asarray(x)))[: piece.frames]
             for x in (piece.held_out.values, piece.held_out.std, piece.like_gaps)
         )
         stacked = np.stack([values, std**2, *theirs, *(x[: piece.frames] for x in ours)]).swapaxes(1, 2)
