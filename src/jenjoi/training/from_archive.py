@@ -25,7 +25,7 @@ from jenjoi.training.fits.forecast_error import cycle_lengths, with_forecast_err
 from jenjoi.training.gaussian.archive import Fits, archive_gaussians
 from jenjoi.training.gaussian.likelihood import with_parts
 from jenjoi.training.held_out.cases import HeldOut
-from jenjoi.training.held_out.twins import twins, varied_twins
+from jenjoi.training.held_out.twins import twins, varied_twins, without_a_head_start
 from jenjoi.training.network.objective import initial_params
 from jenjoi.training.plan import Plan
 from jenjoi.training.tuning.on_twins import tuned_on_twins
@@ -205,7 +205,8 @@ class _Fit:
         return float(self.plan.budget.placement.agreed(np.float32(value)))
 
     def _unseen_cases(self, model: Model) -> HeldOut:
-        return twins(model, methods.Transform(), self.dataset, self.plan.budget, draw=2)
+        cases = twins(model, methods.Transform(), self.dataset, self.plan.budget, draw=2)
+        return without_a_head_start(model, cases)
 
     def _marginal(self, model: Model, steps: float) -> Model:
         """A joint model whose whole window is `model`'s past."""

@@ -80,6 +80,16 @@ def twins(model: Model, method: Method, dataset: Dataset, budget: Budget, draw: 
     return HeldOut(cases, Rules(True, int(_SPIN_UP_SHARE * each * model.future)), len(networks))
 
 
+def without_a_head_start(model: Model, cases: HeldOut) -> HeldOut:
+    """The `cases`, from a cold start if they are too short to forget one that lies on the truth.
+
+    They would otherwise compare forecasts from a field that no user knows, and not filters.
+    """
+    if len(cases.cases[0].observations) >= _FEWEST_WINDOWS * model.future:
+        return cases
+    return dataclasses.replace(cases, cases=[case._replace(start=None) for case in cases.cases])
+
+
 def is_deterministic(model: Model) -> bool:
     """Whether the forecast's error is negligible beside the climate's variance."""
     return float(model.process.forecast_error.variance) <= DETERMINISTIC_VARIANCE
