@@ -173,9 +173,8 @@ def test_an_operator_is_localised_where_it_looks(ring):
 
 @pytest.mark.slow
 def test_a_run_that_cannot_fit_its_observations_says_what_to_do(gaussian_model):
-    squares = RECORD[:40] ** 2 + 0.1 * np.random.default_rng(0).standard_normal((40, 8))
-    with pytest.warns(UserWarning, match="worse than their error.*cond_pf"):
-        jenjoi.filter(gaussian_model, squares, 0.1, operator=jnp.square)
+    with pytest.warns(UserWarning, match="worse than their error.*the operator"):  # No square is negative.
+        jenjoi.filter(gaussian_model, RECORD[:40], 0.1, operator=jnp.square, screen=False)
     with pytest.warns(UserWarning, match="worse than their error.*calibrate"):
         jenjoi.filter(
             gaussian_model, RECORD[:40], 0.1, RECORD[-1:], method=jenjoi.methods.EnSF(20, strength=0.0)

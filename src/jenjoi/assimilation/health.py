@@ -114,9 +114,7 @@ class Watch:
         ) ** 0.5:
             remedy = "Tune the method with jenjoi.calibrate(..., method=), or train the model with method="
             if self._method._answers_misfit:
-                remedy = (
-                    "If the operator is far from linear, the posterior may have several modes: try cond_pf"
-                )
+                remedy = "Check the operator and std, and try more members"
             self._warn(
                 "the members fit the observations worse than their error",
                 f"they miss them by {(self._misfit[0] / count) ** 0.5:.2f} times std. {remedy}",

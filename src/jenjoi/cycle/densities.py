@@ -3,7 +3,10 @@
 For each value, the forecast is taken as N(m, s²). Quadrature gives the mean and the variance of its product
 with the density, and the Gaussian observation that leads to those takes the value's place. This is one sweep
 of expectation propagation (Minka 2001). A density that is Gaussian in the prediction is its own match,
-whatever the forecast. `bootstrap` weighs its members by the density itself.
+whatever the forecast.
+
+The match serves the methods that know only Gaussian errors, and every method's innovation statistics.
+`transform` and `letkf` update their members by the density itself, and `bootstrap` weighs them by it.
 """
 
 from collections.abc import Callable
@@ -55,6 +58,9 @@ def matched(model: Model, state: State, given: Observations) -> tuple[Observatio
         std=given.restored(model, jnp.sqrt(noise)),
         log_density=None,
     )
+    # What remains of a mean over several frames changes as they pass, which only a Gaussian can follow.
+    if getattr(given, "spans", None) is None:
+        gaussian = gaussian.replace(_matched=(given, exact | ~likelihood.mask))
     return gaussian, jnp.sum(lacking, where=usable)
 
 

@@ -11,12 +11,14 @@ import scipy.linalg
 from jax import Array
 
 from jenjoi.grid.lengths import Bandwidth
+from jenjoi.grid.taper import Smoother
 from jenjoi.linalg.dense import eigh, random_orthogonal
 from jenjoi.linalg.ensemble import anomalies
 from jenjoi.linalg.krylov import ratio
 from jenjoi.methods.diagnostics import Info, diagnose_forecast
 from jenjoi.methods.forecast import sampled_window
 from jenjoi.methods.kernel import Method
+from jenjoi.methods.serial import by_kind, serial_update
 from jenjoi.model.model import Model
 from jenjoi.observations import Likelihood
 from jenjoi.runtime.settings import is_fixed_at
@@ -31,6 +33,7 @@ class LETKF(Method):
         A = (N − 1) I + Yᵀ (ρ ∘ R⁻¹) Y,   members ← mean + anomalies · (A⁻¹ Yᵀ (ρ ∘ R⁻¹) d + √((N − 1) A⁻¹))
 
     It runs on a simulator, or on a learned model's mean forecast with its measured error added.
+    Observations that are not linear and Gaussian take the serial two-step update, under the same taper.
 
     Attributes:
         bandwidth: Of the Gaspari-Cohn taper, in cells or as "500 km"; by default the model's. `math.inf`
@@ -57,38 +60,53 @@ class LETKF(Method):
     ) -> tuple[Array, Any, Info]:
         members, (noise, turn) = len(past), jax.random.split(key)
         earlier, forecast = past[:, : self.lag], sampled_window(model, past[:, self.lag :], noise)
-        misfits = likelihood.misfits(forecast) / jnp.sqrt(likelihood.variance)
-        rows = jnp.concatenate([-anomalies(misfits), misfits.mean(axis=0, keepdims=True)])
-        products = self._local_products(model, likelihood, rows, forecast[0])
+        # Where nothing is seen, nothing has made the spread too small.
+        inflation = jnp.where(likelihood.mask.any(), self.inflation, 1)
+        frames, taper = jnp.concatenate([earlier, forecast], axis=1), self._taper(model)
+        frames = by_kind(
+            likelihood,
+            lambda: _transformed(frames, likelihood, taper),
+            lambda: serial_update(frames, likelihood, taper),
+        )
+        departures = anomalies(frames).at[:, self.lag :].multiply(inflation)
+        if self.rotate:
+            departures = jnp.tensordot(_rotation(turn, members), departures, (0, 0), precision="highest")
+        info = diagnose_forecast(likelihood, forecast, self.inflation**2)
+        return frames.mean(axis=0) + departures, memory, info
 
-        values, vectors = eigh(products[..., :members, :members])
-        values = jnp.maximum(values, 0) + members - 1
-        with jax.default_matmul_precision("highest"):
-            shift = vectors @ (vectors.mT @ products[..., :members, members:] / values[..., None])
-            root = vectors * jnp.sqrt((members - 1) / values)[..., None, :] @ vectors.mT
-            # Where nothing is seen, nothing has made the spread too small.
-            inflation = jnp.where(likelihood.mask.any(), self.inflation, 1)
-            root = root @ _rotation(turn, members) if self.rotate else root
-            parts = [(earlier, shift + root), (forecast, shift + inflation * root)]
-            window = jnp.concatenate(
-                [x.mean(axis=0) + jnp.einsum("ifc...,...ij->jfc...", anomalies(x), w) for x, w in parts],
-                axis=1,
-            )
-        return window, memory, diagnose_forecast(likelihood, forecast, self.inflation**2)
-
-    def _local_products(self, model: Model, likelihood: Likelihood, rows: Array, window: Array) -> Array:
-        """Σ ρ · rowᵢ · rowⱼ over the observations, `(*space, row, row)`, or `(row, row)` if global."""
+    def _taper(self, model: Model) -> Smoother | None:
         if is_fixed_at(self.bandwidth, math.inf):
-            flat = rows.reshape(len(rows), -1)
-            return jnp.matmul(flat, flat.T, precision="highest")
+            return None
         calibrated = model.methods.calibration.bandwidth
-        smooth = model.grid.localisation(
+        return model.grid.localisation(
             calibrated if self.bandwidth is None else model.grid.in_cells(self.bandwidth)
         )
-        to_grid = likelihood.linearised(window[model.past :]).adjoint
-        to_grid = to_grid if likelihood.located else _by_footprint(to_grid, rows.shape[1:])
-        products = jax.lax.map(lambda row: smooth(to_grid(row * rows).sum(axis=(1, 2))), rows)
-        return jnp.moveaxis(products, (0, 1), (-2, -1))
+
+
+def _transformed(frames: Array, likelihood: Likelihood, taper: Smoother | None) -> Array:
+    """The members' `frames`, `(member, frame, channel, *space)`, recombined at each cell."""
+    members = len(frames)
+    misfits = likelihood.misfits(frames) / jnp.sqrt(likelihood.variance)
+    rows = jnp.concatenate([-anomalies(misfits), misfits.mean(axis=0, keepdims=True)])
+    products = _local_products(likelihood, rows, frames[0, -len(likelihood.mask) :], taper)
+
+    values, vectors = eigh(products[..., :members, :members])
+    values = jnp.maximum(values, 0) + members - 1
+    with jax.default_matmul_precision("highest"):
+        shift = vectors @ (vectors.mT @ products[..., :members, members:] / values[..., None])
+        root = vectors * jnp.sqrt((members - 1) / values)[..., None, :] @ vectors.mT
+        return frames.mean(axis=0) + jnp.einsum("ifc...,...ij->jfc...", anomalies(frames), shift + root)
+
+
+def _local_products(likelihood: Likelihood, rows: Array, future: Array, taper: Smoother | None) -> Array:
+    """Σ ρ · rowᵢ · rowⱼ over the observations, `(*space, row, row)`, or `(row, row)` with no `taper`."""
+    if taper is None:
+        flat = rows.reshape(len(rows), -1)
+        return jnp.matmul(flat, flat.T, precision="highest")
+    to_grid = likelihood.linearised(future).adjoint
+    to_grid = to_grid if likelihood.located else _by_footprint(to_grid, rows.shape[1:])
+    products = jax.lax.map(lambda row: taper(to_grid(row * rows).sum(axis=(1, 2))), rows)
+    return jnp.moveaxis(products, (0, 1), (-2, -1))
 
 
 def _by_footprint(adjoint: Callable[[Array], Array], shape: tuple[int, ...]) -> Callable[[Array], Array]:

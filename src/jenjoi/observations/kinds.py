@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from flax import struct
 from jax import Array
+from jax.interpreters import partial_eval
 
 from jenjoi.gaussian.base import Reports, Tangent
 from jenjoi.model.model import Model
@@ -32,6 +33,8 @@ class Observations(struct.PyTreeNode):
         pytree_node=False, default=None, kw_only=True
     )
     _forecast: Any = struct.field(default=None, kw_only=True, repr=False)
+    # If these stand in for values with a log-density: those, and where that density is Gaussian too.
+    _matched: Any = struct.field(default=None, kw_only=True, repr=False)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -75,12 +78,15 @@ class Observations(struct.PyTreeNode):
                 centre + unit * y if warp is None else self.by_channel(model, warp.inverse, centre + unit * y)
             )
 
-        def log_density(predicted: Array) -> Array:
-            assert self.log_density is not None
-            found = self.log_density(
-                jnp.nan_to_num(self.values, nan=1), self.restored(model, in_units(predicted))
+        given = self if self._matched is None else self._matched[0]
+        is_gaussian = self.log_density is None if self._matched is None else self._matched[1].all()
+
+        def densities(predicted: Array) -> Array:
+            assert given.log_density is not None
+            found = given.log_density(
+                jnp.nan_to_num(given.values, nan=1), self.restored(model, in_units(predicted))
             )
-            return jnp.sum(jnp.nan_to_num(self.arranged(model, found), nan=-1e30, neginf=-1e30), where=mask)
+            return jnp.nan_to_num(self.arranged(model, found), nan=-1e30, neginf=-1e30).astype(jnp.float32)
 
         variance = jnp.clip(std / (slope * unit), SMALLEST_STD, 1e15) ** 2 + self._unresolved(model)
         return Likelihood(
@@ -95,9 +101,15 @@ class Observations(struct.PyTreeNode):
             auxiliary=self.auxiliary,
             in_units=in_units,
             unit=slope * unit,
-            log_density=self.log_density and log_density,
+            log_density=self.log_density and (lambda predicted: jnp.sum(densities(predicted), where=mask)),
             _forecast=self._forecast,
+            _is_gaussian=self._is_linear(model) and is_gaussian,
+            _densities=given.log_density and densities,
         )
+
+    def _is_linear(self, model: Model) -> bool:
+        """Whether what is seen is linear in the state."""
+        return True
 
     def _linear(self, model: Model, likelihood: Likelihood, around: Any = None) -> tuple[Reports, Tangent]:
         """The `likelihood` as weighted sums of cells, `(time, report)`; or of one frame, with its tangent."""
@@ -271,6 +283,18 @@ class Indirect(Observations):
         target = likelihood.misfits(around[None]) + forward(around[None])
         reports = super()._linear(model, dataclasses.replace(likelihood, target=target[0]))[0]
         return reports, lambda fields: forward(fields.reshape(-1, *around.shape)).reshape(len(fields), -1)
+
+    def _is_linear(self, model: Model) -> bool:
+        """Whether the program for the operator's derivative never reads the state."""
+
+        def tangent(state: Array, change: Array, arguments: Any) -> Array:
+            extra = () if arguments is None else (arguments,)
+            return jax.jvp(lambda x: self.operator(x, *extra).astype(jnp.float32), (state,), (change,))[1]
+
+        state = jax.ShapeDtypeStruct(model.domain.state_shape, jnp.float32)
+        program = jax.make_jaxpr(tangent)(state, state, jax.tree.map(lambda x: x[0], self.arguments))
+        reads_state, reads_change, *_ = partial_eval.dce_jaxpr(program.jaxpr, [True])[1]
+        return reads_change and not reads_state
 
     def output_shape(self, model: Model) -> tuple[int, ...]:
         """The shape of the operator's value for one frame."""

@@ -44,6 +44,9 @@ class Likelihood:
     unit: Array | float = 1.0
     log_density: Callable[[Array], Array] | None = dataclasses.field(default=None, kw_only=True)
     _forecast: Array | None = None  # The members' expected futures, if screening has worked them out.
+    # Whether h is linear and the noise Gaussian, and if the noise is not, the log-density of each value.
+    _is_gaussian: Array | bool = dataclasses.field(default=True, kw_only=True)
+    _densities: Callable[[Array], Array] | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def seen(self) -> Array:
@@ -61,6 +64,12 @@ class Likelihood:
     def misfits(self, windows: Array) -> Array:
         """The innovation y − h(x) of each member."""
         return self.target - self.predict(windows)
+
+    def log_densities(self, predicted: Array) -> Array:
+        """log p(y | x) of each value up to a constant, from one member's `predict`."""
+        if self._densities is not None:
+            return self._densities(predicted)
+        return -((self.target - predicted) ** 2) / (2 * self.variance)
 
     def linearised(self, window: Array) -> LinearObservations:
         """The operator's tangent at one `window`, `(frame, channel, *space)`."""

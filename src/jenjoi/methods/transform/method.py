@@ -18,6 +18,7 @@ from jenjoi.linalg.krylov import conjugate_gradients, ratio, root
 from jenjoi.methods.copula import corrected
 from jenjoi.methods.diagnostics import Info, diagnose_forecast
 from jenjoi.methods.kernel import Method, State
+from jenjoi.methods.serial import Hybrid, by_kind, serial_update
 from jenjoi.methods.transform import inner_members, refinement
 from jenjoi.methods.transform.background import static_covariance
 from jenjoi.methods.transform.errors import PROBES, SIGNALS, Errors, Probes, estimated
@@ -43,6 +44,8 @@ class Transform(Method):
     2. Estimate from the innovations what error the members lack, and how large the observations' is.
     3. Update the pasts with a hybrid ensemble transform Kalman filter.
     4. Forecast again from the updated pasts, and condition the forecast's error on the observations.
+
+    If the observations are not linear and Gaussian, the serial two-step update replaces steps 3 and 4.
 
     For a field that is far from Gaussian, each cell that it returns is then drawn from the distribution that
     the model has learned to expect of such an analysis.
@@ -193,36 +196,66 @@ class Transform(Method):
         operator = operator._replace(variance=known.applied * operator.variance)
         widened, static = _widened(model, expected, static, total, added, keys[2])
 
-        # Step 3.
         white = WHITE_SHARE * (total + added.mean()) + 1e-10
-        softened = operator._replace(variance=operator.variance + white)
-        prior = Prior(earlier, expected, widened, variance, static, added, unforeseen)
-        misfits = likelihood.misfits(widened[:, ahead])
-        earlier, updated = hybrid_update(model, prior, misfits, softened, settings, mirror, self.iterations)
 
-        # Step 4. Added variance stands for an error that a new forecast would know nothing of.
-        past, linear = model.sea * updated[:, : model.past], updated[:, ahead]
-        again = jax.lax.cond(settings.again & likelihood.mask.any(), forecast, lambda _: linear, past)
-        future = errors + jnp.where(added > 0, linear, again)
-        perturbations = jnp.sqrt(operator.variance) * anomalies(noise[:members])
-        misfits = likelihood.misfits(future) + perturbations
-        future += unforeseen(kalman_weights(misfits, unforeseen, softened, ROUGHLY, self.iterations))
-        analysis = jnp.concatenate([past, future], axis=1)
+        def refined(analysis: Array) -> Array:
+            projection = model.methods.calibration.projection if self.projection is None else self.projection
+            if (
+                projection is not None
+                and not is_fixed_at(self.projection, 0)
+                and "joint" in model.process.tasks
+            ):
+                size = root(jnp.mean((analysis - expected.at[:, ahead].add(errors)) ** 2, where=model.sea))
+                analysis = refinement.projected(model, analysis, projection * size, keys[3])
+            if self.levels:
+                analysis = refinement.resampled(
+                    model, analysis, likelihood, white, self.levels, self.iterations, keys[4]
+                )
+            return analysis
 
-        projection = model.methods.calibration.projection if self.projection is None else self.projection
-        if projection is not None and not is_fixed_at(self.projection, 0) and "joint" in model.process.tasks:
-            size = root(jnp.mean((analysis - expected.at[:, ahead].add(errors)) ** 2, where=model.sea))
-            analysis = refinement.projected(model, analysis, projection * size, keys[3])
-        if self.levels:
-            analysis = refinement.resampled(
-                model, analysis, likelihood, white, self.levels, self.iterations, keys[4]
+        def by_kalman_steps() -> Array:
+            # Step 3.
+            softened = operator._replace(variance=operator.variance + white)
+            prior = Prior(earlier, expected, widened, variance, static, added, unforeseen)
+            misfits = likelihood.misfits(widened[:, ahead])
+            revised, updated = hybrid_update(
+                model, prior, misfits, softened, settings, mirror, self.iterations
             )
-        # The white share alone can fit observations that are more exact than it.
-        misfits = (likelihood.misfits(analysis) + perturbations) * white / softened.variance
-        analysis = analysis.at[:, ahead].add(
-            _fitting(misfits, operator, likelihood.located and not model.kriges)
-        )
-        return jnp.concatenate([earlier, analysis], axis=1), known, info
+
+            # Step 4. Added variance stands for an error that a new forecast would know nothing of.
+            past, linear = model.sea * updated[:, : model.past], updated[:, ahead]
+            again = jax.lax.cond(settings.again & likelihood.mask.any(), forecast, lambda _: linear, past)
+            future = errors + jnp.where(added > 0, linear, again)
+            perturbations = jnp.sqrt(operator.variance) * anomalies(noise[:members])
+            misfits = likelihood.misfits(future) + perturbations
+            future += unforeseen(kalman_weights(misfits, unforeseen, softened, ROUGHLY, self.iterations))
+            analysis = refined(jnp.concatenate([past, future], axis=1))
+
+            # The white share alone can fit observations that are more exact than it.
+            misfits = (likelihood.misfits(analysis) + perturbations) * white / softened.variance
+            analysis = analysis.at[:, ahead].add(
+                _fitting(misfits, operator, likelihood.located and not model.kriges)
+            )
+            return jnp.concatenate([revised, analysis], axis=1)
+
+        def serially() -> Array:
+            prior = widened.at[:, ahead].add(errors)
+            taper = model.grid.localisation(settings.bandwidth)
+            amplitude = model.sea * root((1 - settings.ensemble_weight) * variance + added)
+
+            def static_part(x: Array) -> Array:
+                window = jnp.pad(amplitude * x, [(0, 0), (model.past, 0)] + [(0, 0)] * model.sea.ndim)
+                window = (amplitude * static.multiply(window)).at[:, ahead].add(unforeseen(x))
+                return jnp.pad(window, [(0, 0), (self.lag, 0)] + [(0, 0)] * model.sea.ndim)
+
+            hybrid = Hybrid(settings.ensemble_weight * variance, static_part)
+            frames = serial_update(jnp.concatenate([earlier, prior], axis=1), likelihood, taper, hybrid)
+            revised, analysis = jnp.split(frames, [self.lag], axis=1)
+            lost = jax.nn.relu(1 - ratio(analysis.var(axis=0) + 1e-20, prior.var(axis=0) + 1e-20))
+            analysis += settings.relaxation * lost * anomalies(analysis)
+            return jnp.concatenate([revised, refined(analysis)], axis=1)
+
+        return by_kind(likelihood, by_kalman_steps, serially), known, info
 
     def _tuning(self, model: Model, members: int, variance: Array) -> Tuning:
         chosen = {name: getattr(self, name) for name in ("ensemble_weight", "relaxation")}

@@ -1,0 +1,232 @@
+"""The serial two-step update (Anderson 2003), for observations that are not linear and Gaussian.
+
+Each report depends on the state through one number z. First the members' z move to the quantiles of
+
+    p(z | y) ∝ p(y | z) · Student-t(z; the members' mean and variance).
+
+Then those increments are regressed on the state, under a taper. The prior's tails are heavy because the
+members' variance is itself uncertain: under a Gaussian, a saturated report cannot mend a narrow ensemble.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import stats
+
+from jenjoi.grid.taper import Smoother
+from jenjoi.linalg.dense import positive_inverse
+from jenjoi.linalg.ensemble import anomalies
+from jenjoi.linalg.krylov import Linear, dot, ratio, root
+from jenjoi.linalg.quadrature import histograms
+from jenjoi.observations import Likelihood
+
+_ROUNDS = 17  # A prime, so that the reports of one round do not line up along a column of a grid.
+_MOST_IN_A_ROUND = 128
+_EXPLAINED = 0.99  # The share of a prediction's variance that z must explain.
+_CHANCE = 3.0  # Standard deviations.
+
+
+class Hybrid(NamedTuple):
+    """A covariance that is known beside the members' own, and steadies their regression.
+
+    Attributes:
+        variance: The mean variance that counts as the members'.
+        known: The product with the rest, from `(batch, future, channel, *space)` to all frames.
+    """
+
+    variance: Array
+    known: Linear
+
+
+def by_kind(likelihood: Likelihood, kalman: Callable[[], Array], serial: Callable[[], Array]) -> Array:
+    """The result of `kalman` if the window's observations are linear and Gaussian, and else of `serial`."""
+    if isinstance(likelihood._is_gaussian, bool):
+        return kalman() if likelihood._is_gaussian else serial()
+    return jax.lax.cond(likelihood._is_gaussian, kalman, serial)
+
+
+def serial_update(
+    frames: Array, likelihood: Likelihood, taper: Smoother | None, hybrid: Hybrid | None = None
+) -> Array:
+    """The members' `frames`, `(member, frame, channel, *space)`, given the observations of the last ones.
+
+    Reports are dealt out to rounds in turn, so that those of one round lie far apart and go together.
+    """
+    mask = likelihood.mask.ravel()
+    size = min(math.ceil(mask.size / _ROUNDS), _MOST_IN_A_ROUND)
+    count, order = mask.sum(), jnp.argsort(~mask)
+    rounds = jnp.clip(-(-count // size), jnp.minimum(count, _ROUNDS))
+
+    @jax.checkpoint
+    def one_round(number: Array, frames: Array) -> Array:
+        ranks = number + rounds * jnp.arange(size)
+        reports = jnp.where(ranks < count, order[jnp.minimum(ranks, mask.size - 1)], mask.size)
+        with jax.default_matmul_precision("highest"):
+            return _updated(frames, likelihood, reports, taper, hybrid)
+
+    def if_any(number: Array, frames: Array) -> Array:
+        return jax.lax.cond(number < rounds, one_round, lambda _, frames: frames, number, frames)
+
+    most = max(math.ceil(mask.size / size), min(mask.size, _ROUNDS))
+    return jax.lax.fori_loop(0, most, if_any, frames)
+
+
+def _updated(
+    frames: Array, likelihood: Likelihood, reports: Array, taper: Smoother | None, hybrid: Hybrid | None
+) -> Array:
+    """One round. `reports` index the flattened observations, and those past the end stand for none."""
+    futures = frames[:, -len(likelihood.mask) :]
+
+    def picked(values: Array) -> Array:
+        return values.reshape(len(values), -1).at[:, reports].get(mode="fill", fill_value=0)
+
+    def predict(futures: Array) -> Array:
+        return picked(likelihood.predict(futures))
+
+    def log_densities(predicted: Array) -> Array:
+        # The user's function may hold a parameter for each value, so it sees all of them.
+        everywhere = jnp.zeros((len(predicted), likelihood.mask.size), jnp.float32)
+        everywhere = everywhere.at[:, reports].set(predicted, mode="drop")
+        return picked(jax.vmap(likelihood.log_densities)(everywhere.reshape(-1, *likelihood.mask.shape)))
+
+    gradients = jax.lax.stop_gradient(_gradients(predict, jax.lax.stop_gradient(futures), likelihood.linear))
+    prior, link = _coordinates(predict, futures, gradients, likelihood.linear)
+    mean, spread = prior.mean(axis=0), root(prior.var(axis=0, ddof=1))
+    standard = ratio(anomalies(prior), spread)
+    moved, usable = _moved(standard, lambda x: log_densities(link(mean + spread * x)))
+    usable &= (reports < likelihood.mask.size) & (spread > 0)
+    standard, moved = jnp.where(usable, standard, 0), jnp.where(usable, moved, 0)
+
+    return _regressed(frames, standard, moved, gradients, taper, hybrid)
+
+
+def _regressed(
+    frames: Array,
+    before: Array,
+    after: Array,
+    gradients: Array,
+    taper: Smoother | None,
+    hybrid: Hybrid | None,
+) -> Array:
+    """`frames` once the members' standardised z, `(member, report)`, have gone from `before` to `after`."""
+    members, future = len(frames), slice(-gradients.shape[1], None)
+    reach, overlap = _tapers(gradients, taper)
+    reach = reach[:, None, None]
+    slopes = jnp.tensordot(before, anomalies(frames), (0, 0)) / (members - 1)
+    variances = frames.var(axis=0, ddof=1)
+    explained = jnp.minimum(ratio(slopes**2, variances), 1)
+    # A sample correlation c has the variance (1 − c²)² / (N − 1). Its share of the signal is kept.
+    signal = explained / (explained + (1 - explained) ** 2 / (members - 1) + 1e-20)
+    gains = reach * signal * slopes
+    if hybrid is not None:
+        known, own = hybrid.known(gradients), dot(gradients, gains[:, future])
+        gains = ratio(
+            hybrid.variance * gains + own * known, hybrid.variance + dot(gradients, known[:, future])
+        )
+
+    # Under a joint Student-t, a surprising z shows that what it leaves unexplained is wider too. Only a
+    # surprise beyond chance counts, or cells that nothing sees would widen for ever. The climate is the limit.
+    surprise = jax.nn.relu(after.mean(axis=0) ** 2 + after.var(axis=0, ddof=1) - _CHANCE**2)
+    widening = jnp.tensordot(surprise, reach * (1 - explained), 1) / (_degrees(members) - 1)
+    widening = jnp.minimum(widening, jax.nn.relu(ratio(1 - variances, variances)))
+    frames += (jnp.sqrt(1 + widening) - 1) * anomalies(frames)
+
+    correlations = overlap * (before.T @ before) / (members - 1)
+    weights = (after - before) @ _sharing(correlations, 1 - after.var(axis=0, ddof=1)).T
+    return frames + jnp.tensordot(weights, gains, 1)
+
+
+def _degrees(members: int) -> int:
+    """Those of a prior whose variance is estimated from the members (Bocquet 2011), and at least 3."""
+    return max(members - 1, 3)
+
+
+def _gradients(predict: Callable[[Array], Array], futures: Array, linear: bool) -> Array:
+    """The direction of each report's gradient, `(report, future, channel, *space)`, of unit length.
+
+    Where the operator is flat at the members' mean, as when it saturates, it is taken far to either side.
+    """
+
+    def at(offset: Array) -> Array:
+        found = jax.jacrev(lambda x: predict(x[None])[0])(futures.mean(axis=0) + offset)
+        found = jnp.where(jnp.isfinite(found), found, 0).reshape(len(found), -1)
+        found = ratio(found, jnp.abs(found).max(axis=1, keepdims=True))
+        return ratio(found, root(jnp.sum(found**2, axis=1, keepdims=True)))
+
+    def filled(known: Array, offset: Array) -> tuple[Array, None]:
+        return jnp.where(known.any(axis=1, keepdims=True), known, at(offset)), None
+
+    offsets = np.float32([0] if linear else [0, _CHANCE, -_CHANCE])
+    nothing = jnp.zeros((jax.eval_shape(predict, futures).shape[1], futures[0].size), jnp.float32)
+    return jax.lax.scan(filled, nothing, offsets)[0].reshape(-1, *futures.shape[1:])
+
+
+def _coordinates(
+    predict: Callable[[Array], Array], futures: Array, gradients: Array, linear: bool
+) -> tuple[Array, Callable[[Array], Array]]:
+    """The members' z, `(member, report)`, and the function from any z to what would be seen.
+
+    If a report is a function of one weighted sum of cells, z is that sum. Else z is the prediction itself.
+    """
+    predicted = predict(futures)
+    if linear:
+        return predicted, lambda z: z
+    gradients, centre = gradients.reshape(len(gradients), -1), futures.mean(axis=0)
+    sums = anomalies(futures).reshape(len(futures), -1) @ gradients.T
+    # Each of these changes one sum alone, so that one call of the operator serves all reports.
+    duals = (
+        positive_inverse(gradients @ gradients.T + 1e-5 * jnp.eye(len(gradients), dtype=jnp.float32))
+        @ gradients
+    )
+    own = jnp.sum(duals * gradients, axis=1)
+
+    def along(sums: Array) -> Array:
+        return predict(centre + (ratio(sums, own) @ duals).reshape(-1, *centre.shape))
+
+    unexplained = jnp.mean((along(sums) - predicted) ** 2, axis=0)
+    suffices = (unexplained <= (1 - _EXPLAINED) * predicted.var(axis=0)) & (own > _EXPLAINED)
+    return jnp.where(suffices, sums, predicted), lambda z: jnp.where(suffices, along(suffices * z), z)
+
+
+def _moved(standard: Array, log_likelihood: Callable[[Array], Array]) -> tuple[Array, Array]:
+    """The members' `standard` z at the same quantiles of the posterior, and which reports have one."""
+    degrees = _degrees(len(standard))
+
+    def log_posterior(x: Array) -> Array:
+        return log_likelihood(x.T).T - (degrees + 1) / 2 * jnp.log1p(x**2 / (degrees - 2))
+
+    posterior, possible = histograms(log_posterior, standard.shape[1])
+    knots = np.sinh(np.linspace(-2.2, 2.2, 129))
+    levels = stats.t.cdf(knots, degrees, scale=math.sqrt(1 - 2 / degrees))
+    shape = posterior.quantiles(jnp.interp(standard.T, knots.astype("f4"), levels.astype("f4"))).T
+    mean, variance = posterior.moments()
+    return mean + anomalies(shape) * root(ratio(variance, shape.var(axis=0, ddof=1))), possible
+
+
+def _tapers(gradients: Array, taper: Smoother | None) -> tuple[Array, Array]:
+    """ρ from each report to the cells, and between reports. A report lies where its squared gradient does."""
+    footprints = jnp.sum(gradients**2, axis=(1, 2))
+    if taper is None:
+        return jnp.ones_like(footprints), jnp.float32(1)
+    space = tuple(range(1, footprints.ndim))
+    footprints += 1e-12  # One without any gradient lies everywhere.
+    reach = taper(footprints)
+    products = jnp.tensordot(reach, footprints, (space, space))
+    norms = jnp.sqrt(jnp.diag(products))
+    return reach / reach.max(axis=space, keepdims=True), products / norms[:, None] / norms
+
+
+def _sharing(correlations: Array, gains: Array) -> Array:
+    """(I + K (C − I))⁻¹, which keeps reports of one round from telling the same thing twice.
+
+    C holds their `correlations`, and the diagonal K the share of the variance that each removes alone.
+    For linear and Gaussian reports, the mean then moves as in the Kalman filter.
+    """
+    scale, identity = jnp.sqrt(jnp.clip(gains, 0.01, 0.99)), jnp.eye(len(gains), dtype=jnp.float32)
+    symmetric = identity + (1 - identity) * scale[:, None] * correlations * scale
+    return scale[:, None] * positive_inverse(symmetric) / scale

@@ -1,0 +1,133 @@
+"""Observations that are not linear and Gaussian: the serial two-step update and its quadrature."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jenjoi
+from experiments import linear_gaussian
+from jenjoi import metrics
+from jenjoi.linalg.quadrature import histograms
+from jenjoi.methods import LETKF
+from jenjoi.methods.serial import serial_update
+from jenjoi.observations import Gridded, Indirect
+from jenjoi.systems import lorenz96
+
+RECORD = linear_gaussian.simulate(np.random.default_rng(0), 2000)
+
+
+@pytest.fixture(scope="module")
+def ring():
+    return jenjoi.from_simulator(lambda x: 0.9 * x, [RECORD], noise=0.6, periodic=True)
+
+
+def updated(model, members, observations):
+    """`members`, `(member, *state)`, given one frame of observations and with no taper."""
+
+    def update(members):
+        fields = serial_update(model.to_fields(members[:, None]), observations.likelihood(model), None)
+        return model.to_states(fields)[:, 0]
+
+    return np.asarray(jax.jit(update)(jnp.asarray(members, jnp.float32)))
+
+
+def test_quadrature_finds_sharp_distant_and_double_peaks():
+    means, stds = np.float32([[0, 0], [0.3, 0.3], [-200, -200], [-1, 2.2]]), np.float32([1, 1e-3, 2, 0.01])
+
+    def log_density(x):
+        each = jax.scipy.stats.norm.logpdf(x[..., None], means[:, None], stds[:, None, None])
+        return jax.nn.logsumexp(each, axis=-1, b=np.float32([0.25, 0.75]))
+
+    found, possible = jax.jit(lambda: histograms(log_density, 4))()
+    mean, variance = found.moments()
+    exact = np.hypot(stds, np.sqrt(0.25 * 0.75) * np.diff(means)[:, 0])
+    np.testing.assert_allclose((mean - means @ [0.25, 0.75]) / exact, 0, atol=0.03)
+    np.testing.assert_allclose(np.sqrt(variance), exact, rtol=0.02)
+    np.testing.assert_allclose(found.quantiles(np.tile([0.125, 0.625], (4, 1)))[3], means[3], atol=2e-3)
+    assert possible.all()
+
+
+def test_many_members_and_linear_reports_give_the_kalman_filter(ring):
+    # Forty reports make rounds of three, which all see the same eight cells.
+    random = np.random.default_rng(0)
+    members, matrix, y = RECORD, random.standard_normal((40, 8)), random.standard_normal(40)
+    y[::7] = np.nan
+    found = updated(ring, members, Indirect(y[None], 6.0, None, lambda x: jnp.asarray(matrix) @ x))
+    seen, prior = matrix[~np.isnan(y)], np.cov(members.T)
+    gain = prior @ seen.T @ np.linalg.inv(seen @ prior @ seen.T + 36 * np.eye(len(seen)))
+    mean = members.mean(axis=0) + gain @ (y[~np.isnan(y)] - seen @ members.mean(axis=0))
+    np.testing.assert_allclose(found.mean(axis=0), mean, atol=0.02)
+    np.testing.assert_allclose(np.cov(found.T), prior - gain @ seen @ prior, atol=0.03)
+
+
+def test_each_kind_of_report_gives_the_posterior_of_importance_sampling(ring):
+    def operator(x):
+        return jnp.stack(
+            [x[0] ** 2, jnp.tanh(2 * (x[1] - x[2])), jax.nn.relu(x[3] - 1), x[4] + jnp.sin(x[5])]
+        )
+
+    random, y, std = (
+        np.random.default_rng(0),
+        np.float32([2, 0.99, 0.5, 1]),
+        np.float32([0.2, 0.05, 0.1, 0.5]),
+    )
+    members = random.standard_normal((20_000, 8))
+    members = (members - members.mean(axis=0)) / members.std(axis=0)
+    found = updated(ring, members, Indirect(y[None], std[None], None, operator))
+    draws = random.standard_normal((200_000, 8))
+    weights = stats.norm.pdf(y, jax.vmap(operator)(draws), std)[:, [0, 1, 1, 2, 3, 3]]
+    mean, square = (np.average(draws[:, :6] ** power, 0, weights) for power in (1, 2))
+    np.testing.assert_allclose(found.mean(axis=0)[:4], mean[:4], atol=0.05)
+    # The last report is no function of one sum, so its regression is only the best linear one.
+    np.testing.assert_allclose(found.mean(axis=0)[4:6], mean[4:], atol=0.1)
+    np.testing.assert_allclose(found.std(axis=0)[:6], np.sqrt(square - mean**2), rtol=0.07)
+    # Both roots of the square hold members, and none are left between them.
+    assert np.mean(found[:, 0] > 1) == pytest.approx(0.5, abs=0.05)
+    assert np.mean(np.abs(found[:, 0]) < 1) < 0.01
+
+
+def test_a_saturated_report_pulls_a_narrow_ensemble_as_far_as_a_student_t_allows(ring):
+    members = 9 + 0.3 * np.random.default_rng(0).standard_normal((10, 8))
+    seen = np.where(np.arange(8) == 0, np.arctan(1.0), np.nan)[None]
+
+    def density(y, x):
+        return jax.scipy.stats.norm.logpdf(y, jnp.arctan(x), 0.05)
+
+    found = updated(ring, members, Gridded(jnp.asarray(seen), 1.0, log_density=density))[:, 0]
+    x, mean, spread = np.linspace(-5, 15, 4001), members[:, 0].mean(), members[:, 0].std(ddof=1)
+    likelihood = stats.norm.pdf(np.arctan(1), np.arctan(x), 0.05)
+    heavy = likelihood * stats.t.pdf(x, 9, mean, spread * np.sqrt(7 / 9))
+    assert found.mean() == pytest.approx(np.average(x, weights=heavy), abs=0.01)
+    assert np.average(x, weights=likelihood * stats.norm.pdf(x, mean, spread)) > 8 > 2 > found.mean()
+
+
+def test_a_lag_and_a_gradient_pass_through_a_steep_operator(ring):
+    truth = RECORD[100:103]
+
+    def error(std):
+        options = {"method": LETKF(1.5), "operator": lambda x: jnp.exp(3 * x[::2]), "lag": 1}
+        result = jenjoi.filter(ring, np.exp(3 * truth[:, ::2]), 0.1 * std, None, 20, **options)
+        return jnp.mean((result.mean - truth)[:, ::2] ** 2)
+
+    (low, middle, high), slopes = jax.jit(jax.vmap(jax.value_and_grad(error)))(jnp.array([0.9, 1.0, 1.1]))
+    assert middle < 0.5 * np.mean(truth[:, ::2] ** 2)  # That of the climate's mean.
+    assert slopes[1] == pytest.approx(float(high - low) / 0.2, rel=0.15)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
+def test_lorenz96_is_found_from_a_cold_start_through_an_arctan():
+    record = np.asarray(lorenz96.simulate(jax.random.key(0), 480, cells=200, frame_time=0.2))
+    model = jenjoi.from_simulator(
+        lambda x: lorenz96.solve(x, 2, frame_time=0.2)[-1], [record[:400]], periodic=True
+    )
+    truth = record[400:]
+    seen = np.arctan(truth[:, ::2]) + 0.05 * np.random.default_rng(0).standard_normal((80, 100))
+    members = jenjoi.filter(model, seen, 0.05, None, 20, operator=lambda x: jnp.arctan(x[::2])).ensemble[
+        :, 50:
+    ]
+    error = metrics.skill(members, truth[50:])
+    assert error < 0.35
+    assert 0.7 < np.sqrt(members.var(axis=0).mean()) / error < 1.4
