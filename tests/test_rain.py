@@ -18,6 +18,7 @@ from jenjoi.training.archive.record import read_record
 from jenjoi.training.budget import Budget
 from jenjoi.training.fits.bounds import fitted_bounds
 from jenjoi.training.fits.correction import is_far_from_gaussian, with_correction
+from jenjoi.training.fits.curves import winning_curves
 from jenjoi.training.held_out.twins import varied_twins
 
 NORMAL = np.random.default_rng(0).standard_normal((2000, 1, 8))
@@ -70,6 +71,22 @@ def test_stated_bounds_overrule_the_data():
     for wrong in [(1, 0), 0, ("low", None), {"c": (0, 1)}]:
         with pytest.raises(ValueError, match="bounds"):
             fitted_bounds(both, "ab", wrong)
+
+
+def test_a_curve_stays_only_where_it_forecasts_held_out_frames_better():
+    random = np.random.default_rng(0)
+    # Both have heavy tails. One is linear in its logarithm, and the other, of decaying bursts, in itself.
+    growing = np.exp(1.5 * linear_gaussian.simulate(random, 3000))
+    bursts = random.exponential(size=(3000, 1)) ** 3 * np.eye(8)[0]
+    carried = np.zeros((3000, 8))
+    for time in range(1, 3000):
+        carried[time] = bursts[time] * 0.1 + 0.45 * (carried[time - 1] + np.roll(carried[time - 1], 1))
+    record = quietly(read_record([np.stack([growing, carried], axis=-1)], True, True).bounded, None)
+    assert record.warp.curved == (0, 1)
+    kept = winning_curves(record, record.dataset(1, 1, 0.15), 1)
+    assert kept.curved == (0,)
+    np.testing.assert_array_equal(kept.values, record.warp.values[:1])
+    np.testing.assert_array_equal(kept.lower, record.warp.lower)
 
 
 @pytest.fixture(scope="module")

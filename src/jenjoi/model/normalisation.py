@@ -1,6 +1,7 @@
 """Between the user's units and the fields, of mean zero and variance one, that the model works on."""
 
 import abc
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 from flax import struct
@@ -53,6 +54,16 @@ class Bounds(Warp):
 
     def allowed(self, values: Array) -> Array:
         return jnp.clip(values, self.lower, self.upper)
+
+    @property
+    def has_limits(self) -> bool:
+        """Whether any channel has one."""
+        return bool(jnp.isfinite(jnp.stack([self.lower, self.upper])).any())
+
+    def with_curves(self, channels: Sequence[int]) -> "Bounds":
+        """The same limits, with the curves of those `channels` alone."""
+        kept = jnp.array([self.curved.index(channel) for channel in channels], int)
+        return self.replace(values=self.values[kept], warped=self.warped[kept], curved=tuple(channels))
 
     def _along_curves(self, straight: Array, curved: Array, knots: Array, images: Array) -> Array:
         channels, inputs = (jnp.moveaxis(jnp.asarray(x), -self.lower.ndim, 0) for x in (straight, curved))

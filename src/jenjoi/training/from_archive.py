@@ -12,6 +12,7 @@ import numpy as np
 from jenjoi import methods
 from jenjoi.data.grids.auxiliary import Auxiliary
 from jenjoi.model.model import Model
+from jenjoi.model.normalisation import Bounds
 from jenjoi.model.surrogate import fit_covariance
 from jenjoi.networks.flow import Flow, Symbols
 from jenjoi.runtime.memory import frame_memory
@@ -20,6 +21,7 @@ from jenjoi.training.archive.record import Record, surrogate_model
 from jenjoi.training.checkpoints import Stages
 from jenjoi.training.fits import nonlinearity
 from jenjoi.training.fits.correction import is_far_from_gaussian, with_correction
+from jenjoi.training.fits.curves import winning_curves
 from jenjoi.training.fits.flow import FlowFit, fit_steps, initial_fit
 from jenjoi.training.fits.forecast_error import cycle_lengths, with_forecast_error, with_known_inputs
 from jenjoi.training.gaussian.archive import Fits, archive_gaussians
@@ -242,7 +244,13 @@ def _split(
         homogeneous = begun.domain.homogeneous
         climate = np.asarray(begun.domain.mean), np.asarray(begun.domain.scale), np.asarray(begun.sea)
     memory = memory or float(placement.agreed(np.float32(min(frame_memory(placement) / 1e9, 1e6))))
-    dataset = record.dataset(plan.past, plan.future, plan.validation, homogeneous, memory, climate=climate)
+    reading = (plan.past, plan.future, plan.validation, homogeneous, memory)
+    dataset = record.dataset(*reading, climate=climate)
+    if begun is None and isinstance(record.warp, Bounds) and record.warp.curved:
+        kept = winning_curves(record, dataset, plan.past)
+        if kept.curved != record.warp.curved:
+            record = dataclasses.replace(record, warp=kept if kept.curved or kept.has_limits else None)
+            dataset = record.dataset(*reading)
     dataset = with_known_inputs(dataset, record, given)
     if (missing := 1 - dataset.known.sum() / (len(dataset.known) * dataset.sea.sum())) > MUCH_MISSING:
         warnings.warn(

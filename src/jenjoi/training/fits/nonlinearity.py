@@ -31,9 +31,9 @@ def polynomial_error(model: Model, dataset: Dataset) -> float:
 
     wet = np.random.default_rng(0).permutation(np.flatnonzero(dataset.sea.any(axis=0)))
     cells = wet[: max(_MOST_ROWS // len(windows[0]), _OWN_FITS)]
-    near = _neighbours(model)[cells]
-    inputs = [_by_cell(x[:, : model.past][:, -2:], near) for x in windows]
-    targets = [_by_cell(x, cells[:, None]) for x in misses]
+    near = neighbours(model)[cells]
+    inputs = [by_cell(x[:, : model.past][:, -2:], near) for x in windows]
+    targets = [by_cell(x, cells[:, None]) for x in misses]
 
     shared = _squares(*(x.reshape(-1, x.shape[-1]) for x in (*inputs, *targets)))
     own = sum(_squares(*(x[cell] for x in (*inputs, *targets))) for cell in range(len(cells[:_OWN_FITS])))
@@ -72,7 +72,7 @@ def chance_lead(model: Model, frames: int) -> float:
     return max(frames * patterns, 1) ** -0.5
 
 
-def _neighbours(model: Model) -> np.ndarray:
+def neighbours(model: Model) -> np.ndarray:
     """Each cell and those around it, as flat indices `(cell, neighbour)`."""
     cells = np.arange(model.domain.mean[0].size).reshape(model.space)
     if model.domain.sites is not None:
@@ -81,7 +81,7 @@ def _neighbours(model: Model) -> np.ndarray:
     return np.column_stack([cells.ravel(), *(np.roll(cells, *each).ravel() for each in shifts)])
 
 
-def _by_cell(windows: np.ndarray, near: np.ndarray) -> np.ndarray:
+def by_cell(windows: np.ndarray, near: np.ndarray) -> np.ndarray:
     """All frames and channels at each cell's `near` ones, `(cell, window, value)`."""
     values = windows.reshape(len(windows), np.prod(windows.shape[1:3]), -1)[:, :, near]
     return values.transpose(2, 0, 1, 3).reshape(len(near), len(windows), -1)
