@@ -11,6 +11,7 @@ from jax import Array
 
 from jenjoi.data.grids.auxiliary import Auxiliary, read_auxiliary
 from jenjoi.linalg.covariance import SMALLEST_VARIANCE, Covariance
+from jenjoi.methods.transform.tuning import CALIBRATED_MEMBERS
 from jenjoi.model.dynamics import Simulator
 from jenjoi.model.model import Model
 from jenjoi.model.normalisation import Bounds
@@ -26,6 +27,7 @@ from jenjoi.training.tuning.transform import Settings, with_first_settings
 from jenjoi.training.tuning.tune import named_method
 
 _CALIBRATION_STEPS = 500  # The tuning is as long as that of a training of so many steps.
+_MOST_PAIRED_FRAMES = 256
 _NOISE_SAMPLES, _NOISE_VALUES = 8192, 2**19
 
 
@@ -87,8 +89,7 @@ def _clipped(record: Record, bounds: Any) -> Record:
     warp = None if bounds is None else record.bounded(bounds).warp
     if not isinstance(warp, Bounds):
         return record
-    straight = warp.replace(values=warp.values[:0], warped=warp.warped[:0], curved=())
-    return dataclasses.replace(record, warp=straight)
+    return dataclasses.replace(record, warp=warp.with_curves(()))
 
 
 def from_simulator(
@@ -161,11 +162,25 @@ def from_simulator(
         params={"noise": jnp.asarray(noise)} | ({} if params is None else {"parameters": params}), tasks=()
     )
     model = model._with_process(forecast_error=_noise_covariance(model, dataset, auxiliary))
-    return (
-        Settings(0.95, 1 / 4, 0.15, again=1.0)
-        .put_in(model)
-        .replace(bandwidth=model.methods.calibration.bandwidth)
+    share = min(1 / 4, _spanned_share(model, dataset))
+    bandwidth = jnp.asarray(share * np.array(model.grid.extent), jnp.float32)
+    return Settings(0.95, share, 0.15, again=1.0).put_in(model)._with_calibration(bandwidth=bandwidth)
+
+
+def _spanned_share(model: Model, dataset: Dataset) -> float:
+    """The share of each axis that holds as many of the climate's degrees of freedom as ten members span.
+
+    The climate C has (tr C)² / tr C² of them, and tr C² is the mean square product of independent frames.
+    """
+    frames = dataset.sample(dataset.training)[:, 0]
+    frames = frames.reshape(len(frames), -1)
+    count = min(-(-len(frames) // 3), _MOST_PAIRED_FRAMES)
+    products = frames[:count] @ frames[-count:].T
+    freedom = np.mean(np.sum(frames**2, axis=1, dtype=float)) ** 2 / (
+        np.mean(products**2, dtype=float) + 1e-30
     )
+    axes = model.domain.sites.positions.shape[1] if model.domain.sites else len(model.space)
+    return float((CALIBRATED_MEMBERS - 1) / max(freedom, 1)) ** (1 / axes)
 
 
 def _by_channel(noise: dict[str, Any], model: Model) -> np.ndarray:
