@@ -41,7 +41,7 @@ _SPARSE = (ObservingNetwork((0.25, 0.02, 0.01), 0.3, True), ObservingNetwork((0.
 # On deterministic dynamics a dense network leaves errors that are far smaller, and of another shape.
 _DENSE = ObservingNetwork((1.0, 0.25, 0.1), 0.3, False)
 
-_FIRST_ERROR = 0.05
+FIRST_ERROR = 0.05
 _SPIN_UP_SHARE = 0.1
 _MOST_REPEATS = 3  # Of one stretch, each time with other noise.
 # A run's cost is bounded by its values times its members. A sampler takes many passes for each.
@@ -114,7 +114,7 @@ def _twin(model: Model, dataset: Dataset, frames: np.ndarray, network: Observing
     window = dataset.fields[np.pad(frames[: model.past], (model.future, 0), "edge")]
     frame = 0 if dataset.numbers is None else int(dataset.numbers[later[0]])
     return Case(
-        window + _FIRST_ERROR * (others[1:] - others[0]), frame, seed, observations, Gridded(truth, 0.0)
+        window + FIRST_ERROR * (others[1:] - others[0]), frame, seed, observations, Gridded(truth, 0.0)
     )
 
 

@@ -12,11 +12,13 @@ from jenjoi.assimilation.api import filter, filter_many
 from jenjoi.assimilation.health import DivergenceError
 from jenjoi.data.source import broadcast_std
 from jenjoi.methods import Method
+from jenjoi.methods.transform.tuning import CALIBRATED_MEMBERS
 from jenjoi.model.model import Model
 from jenjoi.observations import Gridded
 from jenjoi.runtime.arrays import as_floats
 from jenjoi.training.held_out.cases import scored_against
 from jenjoi.training.held_out.scores import Scores, terms
+from jenjoi.training.held_out.twins import FIRST_ERROR
 
 _FOLDS = 3
 
@@ -44,7 +46,7 @@ class _Filtered:
 
 @dataclasses.dataclass(frozen=True)
 class Truths(_Filtered):
-    """Trajectories and their observations, `(trajectory, time, ...)`. Each starts from its first frames."""
+    """Trajectories and their observations, `(trajectory, time, ...)`. Each starts near its first frames."""
 
     truths: np.ndarray
     observations: np.ndarray
@@ -93,7 +95,7 @@ class Truths(_Filtered):
             model,
             self.observations[:, later],
             self.std[:, later],
-            list(self.truths[:, : model.past]),
+            [_scattered(model, truth[: model.past], run) for run, truth in enumerate(self.truths)],
             method=method,
             auxiliary=None if self.auxiliary is None else [each[later] for each in self.auxiliary],
             **self.options,
@@ -108,6 +110,17 @@ class Truths(_Filtered):
         return [(len(Scores._fields), self.truths.shape[1] - model.past, len(model.domain.mean))] * len(
             self.truths
         )
+
+
+def _scattered(model: Model, frames: np.ndarray, seed: int) -> np.ndarray:
+    """Members `(member, *frames.shape)`, among which the true `frames` lie as one of them does.
+
+    From the truth itself a perfect simulator would never stray, and any setting would do.
+    """
+    draws = model.process.surrogate.window.sample(jax.random.key(seed), CALIBRATED_MEMBERS + 1)[
+        :, : model.past
+    ]
+    return np.asarray(model.to_states(model.to_fields(frames) + FIRST_ERROR * (draws[1:] - draws[0])))
 
 
 @jax.jit

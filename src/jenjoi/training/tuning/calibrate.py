@@ -33,7 +33,7 @@ def calibrate(
     neither trained the model nor will test it.
 
     Args:
-        truths: `(trajectory, time, *state)`. Each run starts from its first `past` frames. With None,
+        truths: `(trajectory, time, *state)`. Each run starts near its first `past` frames. With None,
             `observations` is a table, and stations that are withheld in turn take the truth's place.
         observations: Of the same frames, with NaN where nothing was seen.
         std: A scalar, or anything that broadcasts to `observations`.
