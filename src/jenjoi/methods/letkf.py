@@ -40,7 +40,7 @@ class LETKF(Method):
             gives the global filter. Through an operator, a value lies where its squared derivative does.
         inflation: The factor on the anomalies after each analysis.
         rotate: Whether to mix the members at random, keeping their mean and covariance. Without
-            that, the spread gathers in a few outliers.
+            that, the spread gathers in a few outliers. The serial update never does, or it would merge modes.
     """
 
     needs: ClassVar[tuple[str, ...]] = ()
@@ -63,16 +63,17 @@ class LETKF(Method):
         # Where nothing is seen, nothing has made the spread too small.
         inflation = jnp.where(likelihood.mask.any(), self.inflation, 1)
         frames, taper = jnp.concatenate([earlier, forecast], axis=1), self._taper(model)
-        frames = by_kind(
-            likelihood,
-            lambda: _transformed(frames, likelihood, taper),
-            lambda: serial_update(frames, likelihood, taper),
-        )
-        departures = anomalies(frames).at[:, self.lag :].multiply(inflation)
-        if self.rotate:
-            departures = jnp.tensordot(_rotation(turn, members), departures, (0, 0), precision="highest")
-        info = diagnose_forecast(likelihood, forecast, self.inflation**2)
-        return frames.mean(axis=0) + departures, memory, info
+
+        def transformed() -> Array:
+            found = _transformed(frames, likelihood, taper)
+            if not self.rotate:
+                return found
+            mixed = jnp.tensordot(_rotation(turn, members), anomalies(found), (0, 0), precision="highest")
+            return found.mean(axis=0) + mixed
+
+        updated = by_kind(likelihood, transformed, lambda: serial_update(frames, likelihood, taper))
+        updated = updated.mean(axis=0) + anomalies(updated).at[:, self.lag :].multiply(inflation)
+        return updated, memory, diagnose_forecast(likelihood, forecast, self.inflation**2)
 
     def _taper(self, model: Model) -> Smoother | None:
         if is_fixed_at(self.bandwidth, math.inf):
