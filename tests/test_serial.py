@@ -10,7 +10,7 @@ import jenjoi
 from experiments import linear_gaussian
 from jenjoi import metrics
 from jenjoi.linalg.quadrature import histograms
-from jenjoi.methods import LETKF
+from jenjoi.methods import LETKF, Transform
 from jenjoi.methods.serial import serial_update
 from jenjoi.observations import Gridded, Indirect
 from jenjoi.systems import lorenz96
@@ -131,3 +131,17 @@ def test_lorenz96_is_found_from_a_cold_start_through_an_arctan():
     error = metrics.skill(members, truth[50:])
     assert error < 0.35
     assert 0.7 < np.sqrt(members.var(axis=0).mean()) / error < 1.4
+
+
+@pytest.mark.slow
+def test_relinearising_reaches_the_mode_that_one_kalman_step_misses():
+    model = jenjoi.from_simulator(lambda x: jnp.exp(x), [RECORD], periodic=True)
+    members, truth = 0.5 * np.random.default_rng(0).standard_normal((30, 1, 8)), np.exp(np.full((1, 8), 1.0))
+
+    def error(times):
+        method = Transform(bandwidth=1e3, ensemble_weight=1, adaptive=False, relinearisations=times)
+        return np.abs(
+            jenjoi.filter(model, truth, 0.02, members, method=method, screen=False).mean - truth
+        ).mean()
+
+    assert error(3) < 0.02 < 0.2 < error(0)

@@ -130,7 +130,7 @@ def _regressed(
         )
 
     # Under a joint Student-t, a surprising z shows that what it leaves unexplained is wider too. Only a
-    # surprise beyond chance counts, or cells that nothing sees would widen for ever. The climate is the limit.
+    # surprise beyond chance counts, or unseen cells would widen for ever. The climate is the limit.
     surprise = jax.nn.relu(after.mean(axis=0) ** 2 + after.var(axis=0, ddof=1) - _CHANCE**2)
     widening = jnp.tensordot(surprise, reach * (1 - explained), 1) / (_degrees(members) - 1)
     widening = jnp.minimum(widening, jax.nn.relu(ratio(1 - variances, variances)))

@@ -18,8 +18,8 @@ from jenjoi.linalg.krylov import conjugate_gradients, ratio, root
 from jenjoi.methods.copula import corrected
 from jenjoi.methods.diagnostics import Info, diagnose_forecast
 from jenjoi.methods.kernel import Method, State
-from jenjoi.methods.serial import Hybrid, by_kind, serial_update
-from jenjoi.methods.transform import inner_members, refinement
+from jenjoi.methods.serial import by_kind
+from jenjoi.methods.transform import inner_members, nonlinear, refinement
 from jenjoi.methods.transform.background import static_covariance
 from jenjoi.methods.transform.errors import PROBES, SIGNALS, Errors, Probes, estimated
 from jenjoi.methods.transform.hybrid import Prior, hybrid_update
@@ -67,6 +67,8 @@ class Transform(Method):
         forecast_again: Whether step 4 runs the network. If not, step 3's update of the future stands.
         quantiles: Whether to draw from the learned distributions, if the model has them.
         inner_members: Run this many members, and return some that stand for them; 0 runs no extra ones.
+        relinearisations: Redo step 3 this many times, each with the dynamics linearised at the last result,
+            for one more network pass. It suits deterministic dynamics that bend within one window.
     """
 
     needs: ClassVar[tuple[str, ...]] = ()
@@ -89,9 +91,10 @@ class Transform(Method):
     forecast_again: bool | None = dataclasses.field(default=None, kw_only=True)
     quantiles: bool = dataclasses.field(default=True, kw_only=True)
     inner_members: int | None = dataclasses.field(default=None, kw_only=True)
+    relinearisations: int = dataclasses.field(default=0, kw_only=True)
 
     def __post_init__(self) -> None:
-        self._require(0, "levels", "relaxation", "projection", "inner_members")
+        self._require(0, "levels", "relaxation", "projection", "inner_members", "relinearisations")
         self._require(0, "ensemble_weight", at_most=1)
         self._require(1e-6, "bandwidth")
         self._require(2, "iterations")
@@ -195,7 +198,7 @@ class Transform(Method):
         likelihood = likelihood.noisier(known.applied)
         operator = operator._replace(variance=known.applied * operator.variance)
         widened, static = _widened(model, expected, static, total, added, keys[2])
-
+        prior = Prior(earlier, expected, widened, variance, static, added, unforeseen)
         white = WHITE_SHARE * (total + added.mean()) + 1e-10
 
         def refined(analysis: Array) -> Array:
@@ -216,11 +219,19 @@ class Transform(Method):
         def by_kalman_steps() -> Array:
             # Step 3.
             softened = operator._replace(variance=operator.variance + white)
-            prior = Prior(earlier, expected, widened, variance, static, added, unforeseen)
-            misfits = likelihood.misfits(widened[:, ahead])
-            revised, updated = hybrid_update(
-                model, prior, misfits, softened, settings, mirror, self.iterations
-            )
+
+            def update(prior: Prior) -> tuple[Array, Array]:
+                misfits = likelihood.misfits(prior.widened[:, ahead])
+                return hybrid_update(model, prior, misfits, softened, settings, mirror, self.iterations)
+
+            revised, updated = update(prior)
+            if self.relinearisations:
+                revised, updated = jax.lax.fori_loop(
+                    0,
+                    self.relinearisations,
+                    lambda _, last: update(nonlinear.relinearised(model, prior, last[1])),
+                    (revised, updated),
+                )
 
             # Step 4. Added variance stands for an error that a new forecast would know nothing of.
             past, linear = model.sea * updated[:, : model.past], updated[:, ahead]
@@ -239,20 +250,7 @@ class Transform(Method):
             return jnp.concatenate([revised, analysis], axis=1)
 
         def serially() -> Array:
-            prior = widened.at[:, ahead].add(errors)
-            taper = model.grid.localisation(settings.bandwidth)
-            amplitude = model.sea * root((1 - settings.ensemble_weight) * variance + added)
-
-            def static_part(x: Array) -> Array:
-                window = jnp.pad(amplitude * x, [(0, 0), (model.past, 0)] + [(0, 0)] * model.sea.ndim)
-                window = (amplitude * static.multiply(window)).at[:, ahead].add(unforeseen(x))
-                return jnp.pad(window, [(0, 0), (self.lag, 0)] + [(0, 0)] * model.sea.ndim)
-
-            hybrid = Hybrid(settings.ensemble_weight * variance, static_part)
-            frames = serial_update(jnp.concatenate([earlier, prior], axis=1), likelihood, taper, hybrid)
-            revised, analysis = jnp.split(frames, [self.lag], axis=1)
-            lost = jax.nn.relu(1 - ratio(analysis.var(axis=0) + 1e-20, prior.var(axis=0) + 1e-20))
-            analysis += settings.relaxation * lost * anomalies(analysis)
+            revised, analysis = nonlinear.serially_updated(model, prior, errors, likelihood, settings)
             return jnp.concatenate([revised, refined(analysis)], axis=1)
 
         return by_kind(likelihood, by_kalman_steps, serially), known, info

@@ -5,6 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 
+from jenjoi.methods import Transform, resolve
 from jenjoi.methods.transform.tuning import CALIBRATED_MEMBERS, tuning
 from jenjoi.model.model import Model
 from jenjoi.training.held_out.twins import is_deterministic
@@ -25,6 +26,7 @@ class Settings:
         doubt: The uncertainty of the ensemble's variance, in the finite-size inflation.
         trust: The share of the network's correction that the forecast takes.
         error: A factor on the covariance of the model error.
+        relinearisations: Those of the instance that the name `transform` means.
     """
 
     weight: float
@@ -37,6 +39,7 @@ class Settings:
     doubt: float = 0.0
     error: float = 1.0
     depth: float = 1.0
+    relinearisations: float = 0
 
     @classmethod
     def of(cls, model: Model) -> "Settings":
@@ -53,6 +56,7 @@ class Settings:
             again=float(found.again),
             doubt=float(found.doubt),
             depth=float(np.prod((widths / sizes)[upright])),
+            relinearisations=_named_transform(model).relinearisations,
         )
 
     def put_in(self, model: Model) -> Model:
@@ -63,6 +67,9 @@ class Settings:
         pairs = {
             name: jnp.asarray(np.full(2, getattr(self, name), np.float32)) for name in ("again", "doubt")
         }
+        if (method := _named_transform(model)).relinearisations != self.relinearisations:
+            method = dataclasses.replace(method, relinearisations=int(self.relinearisations))
+            model = model._with_method("transform", method)
         return model._with_calibration(
             ensemble_weight=jnp.float32(self.weight),
             bandwidth=jnp.asarray(bandwidth.astype(np.float32)),
@@ -71,6 +78,12 @@ class Settings:
             tolerance=jnp.float32(self.tolerance),
             corrections=pairs,
         )._with_process(forecast_error=model.process.forecast_error.scaled(self.error))
+
+
+def _named_transform(model: Model) -> Transform:
+    method = resolve("transform", model=model)
+    assert isinstance(method, Transform)
+    return method
 
 
 LADDERS = {
@@ -86,6 +99,7 @@ LADDERS = {
     "tolerance": (1.0, 2.0, 4.0),
     "depth": (1 / 16, 1 / 8, 1 / 4, 1 / 2, 1.0, 4.0),
     "projection": (0.0, 1.5, 3.0, 5.0),
+    "relinearisations": (0, 1),
 }
 # From a taper that is far too wide, the way downhill drops the ensemble, and then no width matters.
 UNPREDICTABLE = (Settings(0.25, 1 / 4, 0.1), Settings(0.5, 1 / 8, 0.1), Settings(0.25, 1 / 16, 0.3))
@@ -103,8 +117,9 @@ def space_of(model: Model, starts: tuple[Settings, ...], *names: str) -> Space:
     lacking = {"trust"} if not model.process.has_network else set()
     lacking |= {"projection"} if "joint" not in model.process.tasks else set()
     ladders = {name: values for name, values in LADDERS.items() if name in set(names) - lacking}
-    # A projection's noise is a poor kind of inflation, which would hide the others.
-    last = {name: ladders.pop(name) for name in ["projection"] if name in ladders}
+    # A projection's noise is a poor kind of inflation, which would hide the others. And to relinearise
+    # takes a program of its own.
+    last = {name: ladders.pop(name) for name in ["projection", "relinearisations"] if name in ladders}
     # A wider taper drains more spread, so it may pay only together with more relaxation.
     return Space(starts, ladders, last, {"reach": 1, "relaxation": -1})
 
@@ -114,7 +129,7 @@ def first_space(model: Model) -> Space:
     usual = ("relaxation", "weight", "reach", "again", "projection")
     # The tolerance is left out. Twins have the right std and the right model, so they would always raise it.
     if is_deterministic(model):
-        return space_of(model, DETERMINISTIC, *usual, "doubt")
+        return space_of(model, DETERMINISTIC, *usual, "doubt", "relinearisations")
     if model.domain.is_heavy_tailed:  # The correction that follows mends the spread and the members' looks.
         return space_of(model, _HEAVY_TAILED, "weight", "reach")
     return space_of(model, UNPREDICTABLE, *usual, "trust")
@@ -123,12 +138,12 @@ def first_space(model: Model) -> Space:
 def with_first_settings(model: Model) -> Model:
     """`model` with the settings from which that search begins."""
     model = first_space(model).starts[0].put_in(model)
-    return (
-        model if model.domain.is_heavy_tailed and not is_deterministic(model) else with_inner_members(model)
-    )
+    if is_deterministic(model):  # Even where ten span the state, more of them sample its bends better.
+        return with_inner_members(model, fewest_values=1)
+    return model if model.domain.is_heavy_tailed else with_inner_members(model)
 
 
-def with_inner_members(model: Model) -> Model:
-    """`model` with more members inside, unless ten span its state or it cannot afford more."""
-    wanted = CALIBRATED_MEMBERS <= model.domain.mean.size <= _MOST_VALUES_FOR_THEM
+def with_inner_members(model: Model, fewest_values: int = CALIBRATED_MEMBERS) -> Model:
+    """`model` with more members inside, unless its state is smaller than that or it cannot afford more."""
+    wanted = fewest_values <= model.domain.mean.size <= _MOST_VALUES_FOR_THEM
     return model._with_calibration(inner_members=_INNER_MEMBERS * wanted)

@@ -16,6 +16,7 @@ from jenjoi.model.model import Model
 from jenjoi.training.budget import Budget
 from jenjoi.training.held_out.cases import Cases, evaluate
 from jenjoi.training.held_out.scores import Scores, is_clearly_lower
+from jenjoi.training.held_out.twins import is_deterministic
 from jenjoi.training.tuning import transform
 from jenjoi.training.tuning.search import Space, descend
 from jenjoi.training.tuning.transform import Settings
@@ -132,7 +133,9 @@ def tunable_of(model: Model, name: str) -> Tunable:
     method = methods.resolve(name, model=model)
     if isinstance(method, Transform) and not method.tunable:
         starts = (Settings.of(model), *transform.UNPREDICTABLE, *transform.DETERMINISTIC)
-        space = transform.space_of(model, starts, *set(transform.LADDERS) - {"trust", "error", "depth"})
+        fixed = {"trust", "error", "depth"}
+        fixed |= set() if name == "transform" and is_deterministic(model) else {"relinearisations"}
+        space = transform.space_of(model, starts, *set(transform.LADDERS) - fixed)
         return Tunable(space, lambda point: model if point == starts[0] else point.put_in(model))
     if isinstance(method, Kalman) and not method.tunable:
         return _of_kalman(method.prepared(model))

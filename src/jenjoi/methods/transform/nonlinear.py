@@ -1,0 +1,56 @@
+"""The transform filter's update where the observations, or the dynamics, are too far from linear."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jenjoi.linalg.ensemble import anomalies
+from jenjoi.linalg.krylov import ratio, root
+from jenjoi.methods.serial import Hybrid, serial_update
+from jenjoi.methods.transform.hybrid import Prior
+from jenjoi.methods.transform.tuning import Tuning
+from jenjoi.model.model import Model
+from jenjoi.observations import Likelihood
+
+# The step of a finite difference, as a share of each member's distance. Its size hardly matters.
+_STEP = 0.1
+
+
+def serially_updated(
+    model: Model, prior: Prior, errors: Array, likelihood: Likelihood, settings: Tuning
+) -> tuple[Array, Array]:
+    """The earlier frames and the windows after the serial two-step update, with the hybrid covariance.
+
+    `errors` are the members' draws of the forecast's error, `(member, future, channel, *space)`.
+    """
+    lag, ahead, share = prior.earlier.shape[1], slice(model.past, None), settings.ensemble_weight
+    amplitude = model.sea * root((1 - share) * prior.variance + prior.added)
+
+    def after_zeros(x: Array, frames: int) -> Array:
+        return jnp.pad(x, [(0, 0), (frames, 0)] + [(0, 0)] * model.sea.ndim)
+
+    def known(x: Array) -> Array:
+        static = amplitude * prior.static.multiply(after_zeros(amplitude * x, model.past))
+        return after_zeros(static.at[:, ahead].add(prior.unforeseen(x)), lag)
+
+    forecast, taper = prior.widened.at[:, ahead].add(errors), model.grid.localisation(settings.bandwidth)
+    frames = jnp.concatenate([prior.earlier, forecast], axis=1)
+    frames = serial_update(frames, likelihood, taper, Hybrid(share * prior.variance, known))
+    earlier, windows = jnp.split(frames, [lag], axis=1)
+    lost = jax.nn.relu(1 - ratio(windows.var(axis=0) + 1e-20, forecast.var(axis=0) + 1e-20))
+    return earlier, windows + settings.relaxation * lost * anomalies(windows)
+
+
+def relinearised(model: Model, prior: Prior, updated: Array) -> Prior:
+    """`prior` with its futures from the dynamics' tangent at the mean of the `updated` windows' pasts.
+
+    To update that is a Gauss-Newton step, as in the iterative filter of Sakov, Oliver and Bertino (2012).
+    """
+    ahead, centre = slice(model.past, None), updated[:, : model.past].mean(axis=0, keepdims=True)
+    nearby = centre + _STEP * (prior.expected[:, : model.past] - centre)
+    middle, futures = jnp.split(model.dynamics.expected_future(jnp.concatenate([centre, nearby])), [1])
+    # Added variance stands for an error that the dynamics know nothing of.
+    change = jnp.where(prior.added > 0, 0, middle + (futures - middle) / _STEP - prior.expected[:, ahead])
+    return prior._replace(
+        expected=prior.expected.at[:, ahead].add(change), widened=prior.widened.at[:, ahead].add(change)
+    )
