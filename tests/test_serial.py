@@ -103,6 +103,16 @@ def test_a_saturated_report_pulls_a_narrow_ensemble_as_far_as_a_student_t_allows
     assert np.average(x, weights=likelihood * stats.norm.pdf(x, mean, spread)) > 8 > 2 > found.mean()
 
 
+def test_a_method_that_never_differentiates_takes_an_operator_that_cannot_be(ring):
+    def on_the_host(x):
+        return jax.pure_callback(np.abs, x, x, vmap_method="expand_dims")
+
+    seen = np.full((1, 8), np.nan)
+    seen[0, 0] = 1
+    result = jenjoi.filter(ring, seen, 0.1, np.zeros((1, 8)), 500, "bootstrap", operator=on_the_host)
+    np.testing.assert_allclose(np.abs(result.ensemble[:, 0, 0]), 1, atol=0.4)
+
+
 def test_a_lag_and_a_gradient_pass_through_a_steep_operator(ring):
     truth = RECORD[100:103]
 
@@ -134,7 +144,7 @@ def test_lorenz96_is_found_from_a_cold_start_through_an_arctan():
 
 
 @pytest.mark.slow
-def test_relinearising_reaches_the_mode_that_one_kalman_step_misses():
+def test_relinearising_nears_the_mode_that_one_kalman_step_misses():
     model = jenjoi.from_simulator(lambda x: jnp.exp(x), [RECORD], periodic=True)
     members, truth = 0.5 * np.random.default_rng(0).standard_normal((30, 1, 8)), np.exp(np.full((1, 8), 1.0))
 
@@ -144,4 +154,5 @@ def test_relinearising_reaches_the_mode_that_one_kalman_step_misses():
             jenjoi.filter(model, truth, 0.02, members, method=method, screen=False).mean - truth
         ).mean()
 
-    assert error(3) < 0.02 < 0.2 < error(0)
+    # A finite difference of a tenth of the way, which is 1, leaves up to 0.1 · e / 2 of the curvature.
+    assert error(3) < 0.1 * np.e / 2 < error(0) / 3

@@ -45,9 +45,10 @@ class Hybrid(NamedTuple):
 
 def by_kind(likelihood: Likelihood, kalman: Callable[[], Array], serial: Callable[[], Array]) -> Array:
     """The result of `kalman` if the window's observations are linear and Gaussian, and else of `serial`."""
-    if isinstance(likelihood._is_gaussian, bool):
-        return kalman() if likelihood._is_gaussian else serial()
-    return jax.lax.cond(likelihood._is_gaussian, kalman, serial)
+    is_gaussian = likelihood._is_gaussian()
+    if isinstance(is_gaussian, bool):
+        return kalman() if is_gaussian else serial()
+    return jax.lax.cond(is_gaussian, kalman, serial)
 
 
 def serial_update(
@@ -161,7 +162,7 @@ def _gradients(predict: Callable[[Array], Array], futures: Array, linear: bool) 
     def filled(known: Array, offset: Array) -> tuple[Array, None]:
         return jnp.where(known.any(axis=1, keepdims=True), known, at(offset)), None
 
-    offsets = np.float32([0] if linear else [0, _CHANCE, -_CHANCE])
+    offsets = jnp.array([0.0] if linear else [0.0, _CHANCE, -_CHANCE], jnp.float32)
     nothing = jnp.zeros((jax.eval_shape(predict, futures).shape[1], futures[0].size), jnp.float32)
     return jax.lax.scan(filled, nothing, offsets)[0].reshape(-1, *futures.shape[1:])
 

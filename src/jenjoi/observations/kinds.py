@@ -103,7 +103,7 @@ class Observations(struct.PyTreeNode):
             unit=slope * unit,
             log_density=self.log_density and (lambda predicted: jnp.sum(densities(predicted), where=mask)),
             _forecast=self._forecast,
-            _is_gaussian=self._is_linear(model) and is_gaussian,
+            _is_gaussian=lambda: self._is_linear(model) and is_gaussian,
             _densities=given.log_density and densities,
         )
 

@@ -44,8 +44,9 @@ class Likelihood:
     unit: Array | float = 1.0
     log_density: Callable[[Array], Array] | None = dataclasses.field(default=None, kw_only=True)
     _forecast: Array | None = None  # The members' expected futures, if screening has worked them out.
-    # Whether h is linear and the noise Gaussian, and if the noise is not, the log-density of each value.
-    _is_gaussian: Array | bool = dataclasses.field(default=True, kw_only=True)
+    # Whether h is linear and the noise Gaussian. To ask differentiates h, which not every method may do.
+    _is_gaussian: Callable[[], Array | bool] = dataclasses.field(default=lambda: True, kw_only=True)
+    # If the noise is not Gaussian, the log-density of each value.
     _densities: Callable[[Array], Array] | None = dataclasses.field(default=None, kw_only=True)
 
     @property

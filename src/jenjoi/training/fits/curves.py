@@ -63,7 +63,7 @@ def _sums(bounds: Bounds, values: list[np.ndarray], known: list[np.ndarray], nea
         found = by_cell(windows, cells)
         return found.reshape(-1, found.shape[-1]).astype(float)
 
-    warped = [np.asarray(bounds.forward(x)) for x in values]
+    warped = [np.asarray(bounds.forward(jnp.asarray(x))) for x in values]
     seen, unseen = (rows(x[:, :-1], near) for x in warped)
     centre, scale = seen.mean(axis=0), seen.std(axis=0) + 1e-30
     seen, unseen = (np.column_stack([(x - centre) / scale, np.ones(len(x))]) for x in (seen, unseen))

@@ -120,7 +120,9 @@ def _scattered(model: Model, frames: np.ndarray, seed: int) -> np.ndarray:
     draws = model.process.surrogate.window.sample(jax.random.key(seed), CALIBRATED_MEMBERS + 1)[
         :, : model.past
     ]
-    return np.asarray(model.to_states(model.to_fields(frames) + FIRST_ERROR * (draws[1:] - draws[0])))
+    return np.asarray(
+        model.to_states(model.to_fields(jnp.asarray(frames)) + FIRST_ERROR * (draws[1:] - draws[0]))
+    )
 
 
 @jax.jit
