@@ -17,7 +17,7 @@ from experiments.common import reporting
 
 _CELLS, _FRAMES, _MEMBERS, _STD = 4, 12, 100, 0.3
 _OPERATORS = {"y = x": lambda x: 1.0 * x, "y = exp x": jnp.exp, "y = x²": jnp.square}
-_METHODS = ("kalman", "transform", "enjoi", "cond_pf", "bootstrap")
+_METHODS = ("kalman", "transform", "letkf", "enjoi", "fast_enjoi", "cond_pf", "bootstrap")
 
 
 def main() -> None:
