@@ -37,10 +37,12 @@ class Hybrid(NamedTuple):
     Attributes:
         variance: The mean variance that counts as the members'.
         known: The product with the rest, from `(batch, future, channel, *space)` to all frames.
+        spread: The members' before any report, `(frame, channel, *space)`.
     """
 
     variance: Array
     known: Linear
+    spread: Array
 
 
 def by_kind(likelihood: Likelihood, kalman: Callable[[], Array], serial: Callable[[], Array]) -> Array:
@@ -125,7 +127,10 @@ def _regressed(
     signal = explained / (explained + (1 - explained) ** 2 / (members - 1) + 1e-20)
     gains = reach * signal * slopes
     if hybrid is not None:
-        known, own = hybrid.known(gradients), dot(gradients, gains[:, future])
+        # What earlier reports have taken from the members' spread, they have taken from this too.
+        left = jnp.clip(ratio(root(variances), hybrid.spread), 1e-3, 1)
+        known = ratio(left * hybrid.known(gradients), dot(gradients**2, left[future]))
+        own = dot(gradients, gains[:, future])
         gains = ratio(
             hybrid.variance * gains + own * known, hybrid.variance + dot(gradients, known[:, future])
         )

@@ -35,7 +35,8 @@ def serially_updated(
 
     forecast, taper = prior.widened.at[:, ahead].add(errors), model.grid.localisation(settings.bandwidth)
     frames = jnp.concatenate([prior.earlier, forecast], axis=1)
-    frames = serial_update(frames, likelihood, taper, Hybrid(share * prior.variance, known))
+    hybrid = Hybrid(share * prior.variance, known, root(frames.var(axis=0, ddof=1)))
+    frames = serial_update(frames, likelihood, taper, hybrid)
     earlier, windows = jnp.split(frames, [lag], axis=1)
     lost = jax.nn.relu(1 - ratio(windows.var(axis=0) + 1e-20, forecast.var(axis=0) + 1e-20))
     return earlier, windows + settings.relaxation * lost * anomalies(windows)
