@@ -18,7 +18,8 @@ from jenjoi.linalg.krylov import conjugate_gradients, ratio, root
 from jenjoi.methods.copula import corrected
 from jenjoi.methods.diagnostics import Info, diagnose_forecast
 from jenjoi.methods.kernel import Method, State
-from jenjoi.methods.transform import inner_members, refinement
+from jenjoi.methods.serial import by_kind
+from jenjoi.methods.transform import inner_members, nonlinear, refinement
 from jenjoi.methods.transform.background import static_covariance
 from jenjoi.methods.transform.errors import PROBES, SIGNALS, Errors, Probes, estimated
 from jenjoi.methods.transform.hybrid import Prior, hybrid_update
@@ -44,6 +45,8 @@ class Transform(Method):
     3. Update the pasts with a hybrid ensemble transform Kalman filter.
     4. Forecast again from the updated pasts, and condition the forecast's error on the observations.
 
+    If the observations are not linear and Gaussian, the serial two-step update replaces steps 3 and 4.
+
     For a field that is far from Gaussian, each cell that it returns is then drawn from the distribution that
     the model has learned to expect of such an analysis.
 
@@ -64,6 +67,8 @@ class Transform(Method):
         forecast_again: Whether step 4 runs the network. If not, step 3's update of the future stands.
         quantiles: Whether to draw from the learned distributions, if the model has them.
         inner_members: Run this many members, and return some that stand for them; 0 runs no extra ones.
+        relinearisations: Redo step 3 this many times, each with the dynamics linearised at the last result,
+            for one more network pass. It suits deterministic dynamics that bend within one window.
     """
 
     needs: ClassVar[tuple[str, ...]] = ()
@@ -86,9 +91,10 @@ class Transform(Method):
     forecast_again: bool | None = dataclasses.field(default=None, kw_only=True)
     quantiles: bool = dataclasses.field(default=True, kw_only=True)
     inner_members: int | None = dataclasses.field(default=None, kw_only=True)
+    relinearisations: int = dataclasses.field(default=0, kw_only=True)
 
     def __post_init__(self) -> None:
-        self._require(0, "levels", "relaxation", "projection", "inner_members")
+        self._require(0, "levels", "relaxation", "projection", "inner_members", "relinearisations")
         self._require(0, "ensemble_weight", at_most=1)
         self._require(1e-6, "bandwidth")
         self._require(2, "iterations")
@@ -192,37 +198,62 @@ class Transform(Method):
         likelihood = likelihood.noisier(known.applied)
         operator = operator._replace(variance=known.applied * operator.variance)
         widened, static = _widened(model, expected, static, total, added, keys[2])
-
-        # Step 3.
-        white = WHITE_SHARE * (total + added.mean()) + 1e-10
-        softened = operator._replace(variance=operator.variance + white)
         prior = Prior(earlier, expected, widened, variance, static, added, unforeseen)
-        misfits = likelihood.misfits(widened[:, ahead])
-        earlier, updated = hybrid_update(model, prior, misfits, softened, settings, mirror, self.iterations)
+        white = WHITE_SHARE * (total + added.mean()) + 1e-10
 
-        # Step 4. Added variance stands for an error that a new forecast would know nothing of.
-        past, linear = model.sea * updated[:, : model.past], updated[:, ahead]
-        again = jax.lax.cond(settings.again & likelihood.mask.any(), forecast, lambda _: linear, past)
-        future = errors + jnp.where(added > 0, linear, again)
-        perturbations = jnp.sqrt(operator.variance) * anomalies(noise[:members])
-        misfits = likelihood.misfits(future) + perturbations
-        future += unforeseen(kalman_weights(misfits, unforeseen, softened, ROUGHLY, self.iterations))
-        analysis = jnp.concatenate([past, future], axis=1)
+        def refined(analysis: Array) -> Array:
+            projection = model.methods.calibration.projection if self.projection is None else self.projection
+            if (
+                projection is not None
+                and not is_fixed_at(self.projection, 0)
+                and "joint" in model.process.tasks
+            ):
+                size = root(jnp.mean((analysis - expected.at[:, ahead].add(errors)) ** 2, where=model.sea))
+                analysis = refinement.projected(model, analysis, projection * size, keys[3])
+            if self.levels:
+                analysis = refinement.resampled(
+                    model, analysis, likelihood, white, self.levels, self.iterations, keys[4]
+                )
+            return analysis
 
-        projection = model.methods.calibration.projection if self.projection is None else self.projection
-        if projection is not None and not is_fixed_at(self.projection, 0) and "joint" in model.process.tasks:
-            size = root(jnp.mean((analysis - expected.at[:, ahead].add(errors)) ** 2, where=model.sea))
-            analysis = refinement.projected(model, analysis, projection * size, keys[3])
-        if self.levels:
-            analysis = refinement.resampled(
-                model, analysis, likelihood, white, self.levels, self.iterations, keys[4]
+        def by_kalman_steps() -> Array:
+            # Step 3.
+            softened = operator._replace(variance=operator.variance + white)
+
+            def update(prior: Prior) -> tuple[Array, Array]:
+                misfits = likelihood.misfits(prior.widened[:, ahead])
+                return hybrid_update(model, prior, misfits, softened, settings, mirror, self.iterations)
+
+            revised, updated = update(prior)
+            if self.relinearisations:
+                revised, updated = jax.lax.fori_loop(
+                    0,
+                    self.relinearisations,
+                    lambda _, last: update(nonlinear.relinearised(model, prior, last[1])),
+                    (revised, updated),
+                )
+
+            # Step 4. Added variance stands for an error that a new forecast would know nothing of.
+            past, linear = model.sea * updated[:, : model.past], updated[:, ahead]
+            again = jax.lax.cond(settings.again & likelihood.mask.any(), forecast, lambda _: linear, past)
+            future = errors + jnp.where(added > 0, linear, again)
+            perturbations = jnp.sqrt(operator.variance) * anomalies(noise[:members])
+            misfits = likelihood.misfits(future) + perturbations
+            future += unforeseen(kalman_weights(misfits, unforeseen, softened, ROUGHLY, self.iterations))
+            analysis = refined(jnp.concatenate([past, future], axis=1))
+
+            # The white share alone can fit observations that are more exact than it.
+            misfits = (likelihood.misfits(analysis) + perturbations) * white / softened.variance
+            analysis = analysis.at[:, ahead].add(
+                _fitting(misfits, operator, likelihood.located and not model.kriges)
             )
-        # The white share alone can fit observations that are more exact than it.
-        misfits = (likelihood.misfits(analysis) + perturbations) * white / softened.variance
-        analysis = analysis.at[:, ahead].add(
-            _fitting(misfits, operator, likelihood.located and not model.kriges)
-        )
-        return jnp.concatenate([earlier, analysis], axis=1), known, info
+            return jnp.concatenate([revised, analysis], axis=1)
+
+        def serially() -> Array:
+            revised, analysis = nonlinear.serially_updated(model, prior, errors, likelihood, settings)
+            return jnp.concatenate([revised, refined(analysis)], axis=1)
+
+        return by_kind(likelihood, by_kalman_steps, serially), known, info
 
     def _tuning(self, model: Model, members: int, variance: Array) -> Tuning:
         chosen = {name: getattr(self, name) for name in ("ensemble_weight", "relaxation")}
