@@ -25,7 +25,9 @@ def pytest_configure(config):
     # For the workers, which start later. Their BLAS threads would otherwise spin against each other.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # The tests mostly compile, and XLA's older code generator does that three times as fast.
-    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false".strip()
+    if jax.__version_info__ < (0, 11):  # Later ones lack it, and abort on the flag.
+        flags = os.environ.get("XLA_FLAGS", "")
+        os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false".strip()
     # Workers and subprocesses inherit the folder, and so compile each program once between them.
     if _CACHE not in os.environ:
         os.environ[_CACHE] = tempfile.mkdtemp(prefix="jenjoi-tests-")
