@@ -29,7 +29,8 @@ def figure(value: float) -> str:
 def against(row: Row, score: str) -> str:
     """Our `score` over that of the rival who is strongest in it, with two standard errors."""
     found = row[score]
-    return f"{found['ratio']:.2f} ± {2 * found['error']:.2f}, {found['rival']}"
+    error = "" if found["error"] is None else f" ± {2 * found['error']:.2f}"
+    return f"{found['ratio']:.2f}{error}, {found['rival']}"
 
 
 def cells(row: Row) -> list[str]:
