@@ -51,18 +51,12 @@ def _zeroed(name: str) -> Switch:
     return switch
 
 
-def _for_large_errors_alone(model: Model) -> Any:
-    ends = model.settings.get("transform", {}).get("variances")
-    return None if ends is None else _corrected(model, variances=1e-12 * jnp.asarray(ends))
-
-
 PARTS: dict[str, Switch] = {
     "Error estimates": lambda model: (model, {"method": Transform(adaptive=False)}),
     "Static share": lambda model: (model.replace(ensemble_weight=9 + model.ensemble_weight), {}),
     "Relaxation": lambda model: (model.replace(relaxation=model.relaxation - 9), {}),
-    "Doubt": _zeroed("doubt"),
+    "Finite-size inflation": _zeroed("doubt"),
     "Second forecast": _zeroed("again"),
-    "Settings by error size": _for_large_errors_alone,
     "Tolerance": lambda m: (m.replace(tolerance=jnp.float32(1)), {}) if (m.tolerance or 1) > 1 else None,
     "Projection": lambda m: None if m.projection is None else (m.replace(projection=0 * m.projection), {}),
     "Inner members": lambda m: (m.replace(inner_members=0), {}) if m.inner_members else None,
@@ -79,10 +73,8 @@ def ratios(board: Board, case: Case) -> dict[str, float | None]:
         return scoring.summary(np.array(sums))["crps"]
 
     used = PARTS if model.method == "transform" else ["Learned correction"]
-    whole, without = (
-        crps(model, {}),
-        {part: switch(model) if part in used else None for part, switch in PARTS.items()},
-    )
+    whole = crps(model, {})
+    without = {part: switch(model) if part in used else None for part, switch in PARTS.items()}
     return {part: each and crps(*each) / whole for part, each in without.items()}  # type: ignore[misc]
 
 

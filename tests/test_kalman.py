@@ -147,7 +147,7 @@ def test_kriging_by_tiles_is_the_dense_posterior(cells, tolerance):
 
 def _middle_frame(kriging, reports):
     def frame(memory, given):
-        return kriging.advanced(memory, given[1], given[0], jax.random.key(given[0]))[:2]
+        return kriging.predict_and_update(memory, given[1], given[0], jax.random.key(given[0]))[:2]
 
     memory, logs = jax.lax.scan(frame, kriging.unknown(20, 2, jax.random.key(9)), (jnp.arange(3), reports))
     return kriging.posterior(memory, 1, None), logs.sum()

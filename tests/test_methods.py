@@ -58,9 +58,6 @@ def test_enjoi_finds_the_truth_at_the_papers_settings(ks_model, ks_twin):
     assert metrics.skill(result.ensemble[:, 5:], truth[5:10]) < 0.3 * truth.std()
 
 
-@pytest.mark.xfail(
-    reason="A cold start leaves too little spread, and the error is still 0.11 of the climate's"
-)
 @pytest.mark.slow
 def test_a_cold_start_comes_within_a_tenth_of_the_climate_in_forty_frames(ks_model, ks_twin):
     _, observations, truth = ks_twin

@@ -54,7 +54,9 @@ def test_correlated_errors_tell_of_what_the_basis_leaves_out():
 
     def run(gaussian, white):
         tangent = lambda x: x @ np.pad(operator, [(0, 1), (0, 0)]).T.astype("float32")  # noqa: E731
-        memory, logs, _ = gaussian.advanced(gaussian.unknown(2, 1, KEY), white, 0, KEY, None, tangent)
+        memory, logs, _ = gaussian.predict_and_update(
+            gaussian.unknown(2, 1, KEY), white, 0, KEY, None, tangent
+        )
         return gaussian.posterior(memory, 0, KEY), logs
 
     found, logs = quickly_compiled(run)(gaussian, white)
@@ -90,7 +92,7 @@ def test_kriging_remembers_old_reports_and_counts_disagreement_in_a_cell():
 
     def run(kriging, given):
         def frame(memory, inputs):
-            memory, logs, _ = kriging.advanced(memory, inputs[1], inputs[0], KEY)
+            memory, logs, _ = kriging.predict_and_update(memory, inputs[1], inputs[0], KEY)
             return memory, (kriging.posterior(memory, 0, KEY), logs)
 
         return jax.lax.scan(frame, kriging.unknown(2, 1, KEY), (frames, given))[1]

@@ -41,7 +41,7 @@ def crps(ensemble: Any, truth: Any, axis: Axes = None, *, weights: Any = None) -
 
 
 def gaussian_crps(error: Any, std: Any) -> Array:
-    """That of a normal distribution whose mean is off by `error`, for each entry."""
+    """The CRPS of a normal distribution whose mean is off by `error`, for each entry."""
     z = error / jnp.maximum(std, 1e-30)
     return error * (2 * norm.cdf(z) - 1) + std * (2 * norm.pdf(jnp.clip(z, -30, 30)) - np.pi**-0.5)
 

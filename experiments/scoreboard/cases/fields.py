@@ -118,11 +118,9 @@ class Field:
 
     def trial(self, files: Files, split: str, index: int) -> Trial:
         whole, random = self.read(files), random_of(split, index)
-        record, (archive, sea), names = (
-            period(whole, split),
-            gridded_archive(self.read, files),
-            [*map(str, whole)],
-        )
+        record = period(whole, split)
+        (archive, sea) = gridded_archive(self.read, files)
+        names = [*map(str, whole)]
         truth = np.where(sea, stacked(record, names), np.nan)
         if self.pattern is not None:
             seen = self.pattern(record, np.asarray(sea.all(axis=-1)), random)[..., None] & np.isin(

@@ -46,11 +46,9 @@ def clouds(shape: tuple[int, ...], random: np.random.Generator) -> np.ndarray:
 
 
 def _tasmania(files: Files, split: str, index: int) -> Trial:
-    truth, random, std = (
-        files.open("oisst_tasmania.nc")["sst"][_SEA_FRAMES[split]],
-        random_of(split, index),
-        0.1,
-    )
+    truth = files.open("oisst_tasmania.nc")["sst"][_SEA_FRAMES[split]]
+    random = random_of(split, index)
+    std = 0.1
     covered = clouds(truth.shape, random)
     gappy = truth.copy(data=np.where(covered, np.nan, truth + std * random.standard_normal(truth.shape)))
     return filling(f"clouds-{split}-{index}", gappy, np.where(covered, truth, np.nan), std=std)
@@ -69,10 +67,8 @@ def _alboran(files: Files, split: str, index: int) -> Trial:
     """The three clearest days under the clouds of the fifth to seventh; for validation, the next three's."""
     data = files.open("alboran_sst.nc")
     images = data["SST"].where(data["mask"] > 0)
-    order, covered = (
-        np.argsort(-images.count(["lat", "lon"]).values, kind="stable"),
-        np.zeros(images.shape, bool),
-    )
+    order = np.argsort(-images.count(["lat", "lon"]).values, kind="stable")
+    covered = np.zeros(images.shape, bool)
     covered[order[:3]] = np.isnan(images.values[order[4:7]])
     if split == "validation":
         images, covered = images.where(~covered), np.zeros(images.shape, bool)

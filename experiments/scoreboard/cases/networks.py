@@ -106,10 +106,8 @@ def _north_sea(files: Files, split: str, index: int) -> Trial:
     def ours(model: jenjoi.Model, **options: Any) -> np.ndarray:
         return jenjoi.filter(model, table, std, **options).ensemble["elevation"].values
 
-    archive, frames = (
-        fields.archive_of(known, known["elevation"].values),
-        fields.frame_numbers(known, later["time"]),
-    )
+    archive = fields.archive_of(known, known["elevation"].values)
+    frames = fields.frame_numbers(known, later["time"])
     given = linear.Sampled(archive, np.where(seen, later, np.nan), frames, std)
     return Trial(Training("north-sea", lambda: known), ours, given, later.values)
 

@@ -79,10 +79,8 @@ def _gauges_trial(files: Files, split: str, index: int) -> Trial:
             members.append(result.at(table[held], interval="1h").values)
         return np.stack(members, axis=-1)
 
-    places, totals = (
-        unit_vectors(hourly["lat"].values, hourly["lon"].values),
-        hourly.transpose("time", "id").values,
-    )
+    places = unit_vectors(hourly["lat"].values, hourly["lon"].values)
+    totals = hourly.transpose("time", "id").values
     return Trial(OPENMRG.training(files), ours, Network(totals, places, places[:, :0]), totals)
 
 

@@ -109,10 +109,8 @@ def _beside_an_archive(
         reports = Reports(table[table["time"].between(*periods[split])], variable, covariates)
         places = reports.network(np.ones(len(reports.sites), bool)).places
         groups = hierarchy.fclusterdata(places, _TOGETHER, "distance") % _FOLDS
-        held, frames = (
-            [groups == fold for fold in np.unique(groups)],
-            fields.frame_numbers(record, reports.values.index),
-        )
+        held = [groups == fold for fold in np.unique(groups)]
+        frames = fields.frame_numbers(record, reports.values.index)
 
         def with_archive(fold: Fold) -> Fold:
             operator, wanted = (_nearest_cells(record, sea, degrees) for degrees in fold.degrees)

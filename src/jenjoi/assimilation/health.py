@@ -50,7 +50,7 @@ def raise_on_failure(
     )
 
 
-class Watch:
+class DivergenceMonitor:
     """Warns, once of each, if a run's members leave the climate or its innovations stay far too large."""
 
     def __init__(self, model: Model, method: Method) -> None:

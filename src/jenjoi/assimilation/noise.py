@@ -67,11 +67,9 @@ def estimated_std(
                 )
         return found
 
-    names, unit, sea = (
-        labels_of(model).variables,
-        np.asarray(model.domain.normalisation.unit),
-        np.asarray(model.sea),
-    )
+    names = labels_of(model).variables
+    unit = np.asarray(model.domain.normalisation.unit)
+    sea = np.asarray(model.sea)
     units = dict(zip(names, (float(x[wet].mean()) for x, wet in zip(unit, sea, strict=True)), strict=True))
     known |= _roots(
         excess, {name: units[group.variable] for name, group in groups.items() if name not in known}

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jenjoi.assimilation.engines import Engine, filtered
-from jenjoi.assimilation.health import Watch, raise_on_failure
+from jenjoi.assimilation.health import DivergenceMonitor, raise_on_failure
 from jenjoi.assimilation.problem import Problem, most_frames, origin_of, require_memory
 from jenjoi.assimilation.progress import advance, progress_bar
 from jenjoi.assimilation.reports import Listing
@@ -76,7 +76,7 @@ def results(
             found = jax.block_until_ready(traced_if_possible(run, first.method))
         return [result if keep_members else result.replace(ensemble=None) for result in found]
 
-    watches = [Watch(own, first.method) for _ in problems]
+    monitors = [DivergenceMonitor(own, first.method) for _ in problems]
     waiting: list[_Chunk] = []  # With a lag, later chunks still revise these.
     before: np.ndarray | None = None  # The latest finished means, in which a report's interval may begin.
 
@@ -93,10 +93,10 @@ def results(
                 for result, source in zip(found, sources, strict=True)
             ]
             advance(bar, 0 if by_window else len(found[0].info.failed))
-            for watch, result, record in zip(watches, found, records, strict=True):
-                watch.look(result, frames.start, record)
+            for monitor, result, record in zip(monitors, found, records, strict=True):
+                monitor.look(result, frames.start, record)
                 if frames.stop == length:
-                    watch.summarise()
+                    monitor.summarise()
             waiting = [_revised(chunk, found, frames.start) for chunk in waiting]
             if number or getattr(state, "earlier", None) is None:
                 found = [result.replace(revised=None) for result in found]

@@ -233,7 +233,7 @@ def stacked(model: Model, given: Any, name: str) -> Any:
 
 
 def without_std(model: Model, observations: Any, operator: Any) -> list[str]:
-    """Those that `tidied` observations report, with labels and with no error of their own."""
+    """The variables that `tidied` observations report, with labels and with no error of their own."""
     if operator is not None or not (
         is_table(observations) or (is_labelled(observations) and model.domain.labels)
     ):
@@ -254,10 +254,8 @@ def without_std(model: Model, observations: Any, operator: Any) -> list[str]:
 
 def origin_of(model: Model) -> str | None:
     """A name for what gives a state's fields their meaning. Weights and settings have no part in it."""
-    scaling, labels = (
-        (model.domain.mean, model.domain.scale, model.sea, model.domain.warp),
-        model.domain.labels,
-    )
+    scaling = (model.domain.mean, model.domain.scale, model.sea, model.domain.warp)
+    labels = model.domain.labels
     places = labels and (labels.variables, labels.coords, labels.time_step)
     text = repr(places) + (model.domain.sites.packed if model.domain.sites else "")
     return None if is_traced(scaling) else digest([scaling, np.frombuffer(text.encode(), np.uint8)])

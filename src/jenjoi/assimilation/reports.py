@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jenjoi.cycle.quality import REJECTED, STATUSES
-from jenjoi.cycle.result import Result, Sequel
+from jenjoi.cycle.result import Context, Result
 from jenjoi.data.conventions.coordinates import labels_of
 from jenjoi.data.source import Source
 from jenjoi.model.model import Model
@@ -18,7 +18,7 @@ _PLACES_AT_ONCE, _VALUES_AT_ONCE = 4096, 2**22
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Listing(Sequel):
+class Listing(Context):
     """For the `frames` of a `source`, with their `observations` and their result as plain arrays.
 
     `before` holds the last means of earlier chunks, if the observations are means over intervals.
@@ -32,7 +32,7 @@ class Listing(Sequel):
     before: np.ndarray | None = None
 
     def __reduce__(self) -> Any:
-        return Sequel, ()  # A source is made of closures, and a result must still pickle.
+        return Context, ()  # A source is made of closures, and a result must still pickle.
 
     def rejected(self) -> int:
         """The number of reports, of which a table may have several for one observation."""
@@ -93,17 +93,13 @@ class Listing(Sequel):
             raise ValueError(
                 "the result has no times; filter a table or an xarray object, or start from dated frames"
             )
-        line, numbers = (
-            Timeline.of(labels, self.frames.start if first is None else first),
-            row_numbers(labels, table),
-        )
+        line = Timeline.of(labels, self.frames.start if first is None else first)
+        numbers = row_numbers(labels, table)
         frame = line.nearest(np.nan_to_num(numbers, nan=line.first))
         span = frames_in(labels, interval)
         during = (frame >= span - 1) & (frame < len(self.plain.mean)) & ~np.isnan(numbers)
-        fields, frames = (
-            self._flat(self.plain.ensemble),
-            np.where(during, frame - np.arange(span)[:, None], 0),
-        )
+        fields = self._flat(self.plain.ensemble)
+        frames = np.where(during, frame - np.arange(span)[:, None], 0)
         coords, found = {name: ("point", table[name].to_numpy()) for name in table}, {}
         where = placing.cell_positions(model, table)
         for channel, name in enumerate(labels.variables):

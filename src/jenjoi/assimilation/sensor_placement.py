@@ -72,10 +72,8 @@ def place_sensors(
         found = np.einsum("sk,fsckn->sfcn", weights, factors[:, index]) / size[:, None, :, None]
         return found.reshape(len(cells), _FRAMES * len(sea), len(gram)).astype(np.float32)
 
-    options, given = (
-        rows(candidates[:, None], np.ones((len(candidates), 1))),
-        rows(cells, weights).reshape(-1, len(gram)),
-    )
+    options = rows(candidates[:, None], np.ones((len(candidates), 1)))
+    given = rows(cells, weights).reshape(-1, len(gram))
 
     def covariance(chosen: list[int]) -> np.ndarray:
         known = np.concatenate([given, options[chosen].reshape(-1, len(gram))]).astype(float)

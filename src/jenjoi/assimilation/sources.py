@@ -77,10 +77,8 @@ def _with_errors(model: Model, table: pd.DataFrame, std: Any) -> pd.DataFrame:
 
 def _listed(model: Model, image: Any, std: Any) -> pd.DataFrame:
     """A row for each cell and frame of `image` that has a value."""
-    labels, source = (
-        labels_of(model),
-        grid_source(model._laid_out(False), image, _UNKNOWN if std is None else std, None, None, None),
-    )
+    labels = labels_of(model)
+    source = grid_source(model._laid_out(False), image, _UNKNOWN if std is None else std, None, None, None)
     if source.clock(0) is None:
         raise ValueError(
             "a gridded source has no times of the model's kind, by which to join it to the others"

@@ -24,30 +24,24 @@ def run(args: Namespace) -> None:
     if args.save_model:
         check_destination(args.save_model, args.overwrite, "--overwrite")
     check_apart(args.checkpoint, args.out, args.save_model)
-    data, mask = (
-        read_data([args.data], args.variable, args.mask),
-        args.mask and read_field(args.mask, args.data),
-    )
+    data = read_data([args.data], args.variable, args.mask)
+    mask = args.mask and read_field(args.mask, args.data)
     data = data if is_table(data) else with_frames(combined(data, str(args.data)), mask)[0]
     options = training_options(args)
     model = learned(data, args.std, mask, **options)
     if args.save_model:
         jenjoi.save(model, args.save_model, overwrite=args.overwrite)
     passed = {name: options[name] for name in ("key", "devices", "dtype", "progress")}
-    results, frames = (
-        filled(
-            model, data, args.std, args.keep_observed, args.every_step, chunk="auto", keep=args.keep, **passed
-        ),
-        0,
+    results = filled(
+        model, data, args.std, args.keep_observed, args.every_step, chunk="auto", keep=args.keep, **passed
     )
+    frames = 0
 
     def chunks() -> Iterator[xr.Dataset]:
         nonlocal frames
         for result in results:
-            part, seen = (
-                kept(model, result, args.keep, frames),
-                as_dataset(model, result.observed, frames, result.state.clock),
-            )
+            part = kept(model, result, args.keep, frames)
+            seen = as_dataset(model, result.observed, frames, result.state.clock)
             about = {"flag_values": np.array([0, 1], np.int8), "flag_meanings": "filled observed"}
             # As coordinates, so that a program that loops over the variables finds the fields alone.
             flags = {

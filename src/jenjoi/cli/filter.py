@@ -30,10 +30,8 @@ _CHECKPOINTED_CHUNK = 500
 
 def run(args: Namespace) -> None:
     check_distinct(args.out, args.reports, args.save_state)
-    inputs, zarr = (
-        (*args.observations, args.initial, args.stations, args.auxiliary),
-        args.out.suffix == ".zarr",
-    )
+    inputs = (*args.observations, args.initial, args.stations, args.auxiliary)
+    zarr = args.out.suffix == ".zarr"
     if zarr:
         check_zarr(args.out, args.overwrite, *inputs, Path(args.model), args.reports, args.save_state)
     for path in filter(None, (None if zarr else args.out, args.reports)):
@@ -54,13 +52,11 @@ def run(args: Namespace) -> None:
     placement = dataclasses.replace(placement, gathers=not zarr or bool(args.reports))
     sources = [read_observations(args, model, path) for path in args.observations]
     initial, results = _started(args, model, sources, auxiliary, placement)
-    frames, state, reports, revised, title = (
-        0,
-        None,
-        [],
-        [],
-        f"{args.method or model.methods.default} analysis",
-    )
+    frames = 0
+    state = None
+    reports = []
+    revised = []
+    title = f"{args.method or model.methods.default} analysis"
 
     def chunks() -> Iterator[tuple[xr.Dataset, list[Any]]]:
         nonlocal frames, state

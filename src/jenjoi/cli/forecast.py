@@ -27,10 +27,8 @@ def run(args: Namespace) -> None:
     )  # fmt: skip
     if not is_first_process():
         return
-    chunk, title = (
-        marked(kept(model, result, args.keep, 0), True),
-        f"{args.method or model.methods.default} forecast",
-    )
+    chunk = marked(kept(model, result, args.keep, 0), True)
+    title = f"{args.method or model.methods.default} forecast"
     if zarr:
         write_zarr(args.out, [(chunk, own_values(model, result, chunk, args.keep))], title, None)
     else:

@@ -27,7 +27,7 @@ from jenjoi.data.tables.row_times import has_times, row_times
 from jenjoi.model.labels import Labels
 from jenjoi.runtime.arrays import is_labelled, is_table
 
-_MOST_VALUES = 2**22  # Of a grid, whose first frames are read.
+_VALUES_READ = 2**22  # Of a grid, whose first frames are read.
 _WIDEST = 160
 # What a table is searched for when there is no model to say.
 _ON_THE_EARTH = Labels((), ("lat", "lon"), ((), ()), calendar=times.STANDARD)
@@ -93,7 +93,7 @@ def _grid(data: xr.Dataset) -> Lines:
             "geometry",
             f"placed by {known.lat} and {known.lon}" if known.lat else f"placed by {known.mapping}",
         )
-    frames = max(1, _MOST_VALUES // int(np.prod(stretches[0].shape[1:])))
+    frames = max(1, _VALUES_READ // int(np.prod(stretches[0].shape[1:])))
     for series in stretches[0].variables:
         raw, read = np.asarray(series.arrays[0][:frames], float), series[:frames].read(labels)
         lost = np.isnan(read).mean() - np.isnan(raw[: len(read)]).mean()
@@ -185,7 +185,7 @@ def _as_observations(args: Namespace, model: jenjoi.Model) -> Lines:
         )
     elif is_labelled(data):
         source = grid_source(model, data, 1.0, None, None, None)
-        frames = source.read(slice(0, min(source.frames, max(1, _MOST_VALUES // model.sea.size))))
+        frames = source.read(slice(0, min(source.frames, max(1, _VALUES_READ // model.sea.size))))
         values = dict(
             zip(labels.variables, np.reshape(frames.values, (-1, len(labels.variables))).T, strict=True)
         )

@@ -12,10 +12,8 @@ from jenjoi.data.tables.series import read_plain_table
 def run(args: Namespace) -> None:
     if args.out:
         check_file(args.out, args.overwrite, args.existing, args.mask)
-    existing, mask = (
-        args.existing and read_plain_table([args.existing]),
-        args.mask and read_field(args.mask, None),
-    )
+    existing = args.existing and read_plain_table([args.existing])
+    mask = args.mask and read_field(args.mask, None)
     sites = jenjoi.place_sensors(jenjoi.load(args.model), args.count, args.std, existing=existing, mask=mask)
     print(sites.to_string(index=False, float_format="{:.5g}".format))
     if args.out:

@@ -38,11 +38,9 @@ _CHECKS = {
 def run(args: Namespace) -> None:
     if args.frames < 1:
         raise ValueError(f"--frames is {args.frames}; expected 1 or more")
-    device, cpu, model = (
-        jax.local_devices()[0],
-        jax.local_devices(backend="cpu")[0],
-        Kalman().prepared(jenjoi.load("ks")),
-    )
+    device = jax.local_devices()[0]
+    cpu = jax.local_devices(backend="cpu")[0]
+    model = Kalman().prepared(jenjoi.load("ks"))
     keys = jax.random.split(jax.random.key(0), 3)
     initial, truth = np.split(np.asarray(ks.simulate(keys[0], model.past + args.frames)), [model.past])
     seen = np.asarray(patterns.observe(keys[1], truth, patterns.bernoulli(keys[2], truth.shape, 0.1), _STD))

@@ -93,7 +93,7 @@ def report(model: jenjoi.Model) -> None:
 
 
 def _hdf5_trajectories(paths: list[Path], variables: list[str] | None) -> list[StoredTrajectory]:
-    """Those of files in the layout of the paper's authors, and none if the files are of other kinds."""
+    """The trajectories of files in the layout of the paper's authors; none for other kinds of file."""
     by_file = {file.name: stored_trajectories(file) for path in paths for file in members(path)}
     if not any(by_file.values()):
         return []

@@ -37,10 +37,8 @@ def matched(model: Model, state: State, given: Observations) -> tuple[Observatio
     forecast = sampled_window(model.during(state.frame, given.auxiliary), state.window[:, -model.past :], key)
     predicted = likelihood.in_units(likelihood.predict(forecast))
     values = jnp.where(likelihood.mask, given.arranged(model, given.values), 1)
-    mean, spread = (
-        predicted.mean(axis=0),
-        jnp.sqrt(predicted.var(axis=0, ddof=1) + (1e-3 * likelihood.unit) ** 2),
-    )
+    mean = predicted.mean(axis=0)
+    spread = jnp.sqrt(predicted.var(axis=0, ddof=1) + (1e-3 * likelihood.unit) ** 2)
 
     def logs(predicted: Array) -> Array:
         # A rate below zero, say, is impossible.

@@ -94,10 +94,8 @@ def _gathered(
     # A window's reports share one forecast, so only their own noise averages out.
     shared = mean(jnp.maximum(verdict.variance - noise, 0))
     precision = ratio(count, count * shared + mean(noise))
-    error, gain = (
-        mean(jnp.where(verdict.weight > 0, verdict.residual, agreed)),
-        mean(verdict.weight) * shared * precision,
-    )
+    error = mean(jnp.where(verdict.weight > 0, verdict.residual, agreed))
+    gain = mean(verdict.weight) * shared * precision
 
     weighted, information, share, amount = evidence
     fading = 1 / (1 + _DRIFT * information)

@@ -180,13 +180,11 @@ def _leniency(model: Model) -> Array:
 
 
 def _forecast_variance(model: Model, likelihood: Likelihood, futures: Array, error: Array) -> Array:
-    """That of each report's forecast, to which the model adds the variance `error`."""
+    """The variance of each report's forecast, to which the model adds the variance `error`."""
     if not likelihood.located:
         # An operator may stretch the tails, so it is shown the largest errors that would still pass.
-        centre, draws = (
-            futures.mean(axis=0),
-            model.process.forecast_error.sample(jax.random.key(0), len(futures)),
-        )
+        centre = futures.mean(axis=0)
+        draws = model.process.forecast_error.sample(jax.random.key(0), len(futures))
         largest = screening.FORECAST_LIMIT * (futures - centre + draws)
         reached = likelihood.predict(jnp.concatenate([centre + largest, centre - largest]))
         reach = jnp.abs(reached - likelihood.predict(futures).mean(axis=0)) / screening.FORECAST_LIMIT

@@ -10,7 +10,7 @@ from jenjoi.cycle.quality import REJECTED, Record
 from jenjoi.methods import Info, State
 
 
-class Sequel:
+class Context:
     """What a result needs to list its reports and to be read at points. It is no part of the pytree."""
 
     def reports(self, result: "Result") -> Any:
@@ -32,7 +32,7 @@ class Sequel:
         raise NotImplementedError
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Sequel)
+        return isinstance(other, Context)
 
     def __hash__(self) -> int:
         return 0
@@ -70,7 +70,7 @@ class Result(struct.PyTreeNode):
     model: Any = struct.field(default=None, kw_only=True, repr=False)
     _record: Record | None = struct.field(default=None, kw_only=True, repr=False)
     _own: "Result | None" = struct.field(default=None, kw_only=True, repr=False)
-    _sequel: Sequel = struct.field(pytree_node=False, default=Sequel(), kw_only=True, repr=False)
+    _sequel: Context = struct.field(pytree_node=False, default=Context(), kw_only=True, repr=False)
 
     def checked(self, record: Record | None) -> "Result":
         """For the driver: the result with what quality control did."""

@@ -159,10 +159,8 @@ def like_a_state(model: Model, field: Any) -> np.ndarray:
 
 def usual_range(model: Model, channel: int) -> tuple[float, float]:
     """The values between which nearly all of a variable's climate lies."""
-    reach, sea = (
-        (model.domain.extreme or 3) if model.domain.is_heavy_tailed else 3,
-        np.asarray(model.sea)[channel],
-    )
+    reach = (model.domain.extreme or 3) if model.domain.is_heavy_tailed else 3
+    sea = np.asarray(model.sea)[channel]
     low, high = (
         np.asarray(model.domain.normalisation.to_values(jnp.float32(x)))[channel] for x in (-reach, reach)
     )

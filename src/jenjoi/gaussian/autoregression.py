@@ -13,11 +13,11 @@ from jax import Array
 
 from jenjoi.gaussian.base import (
     JITTER,
-    Advanced,
+    Filtered,
     Gaussian,
+    InnovationStatistics,
     Posterior,
     Reports,
-    Surprise,
     Tangent,
     balanced_noise,
     pushed,
@@ -119,10 +119,8 @@ class Autoregression(Gaussian):
     def _unknown(self, members: int, frames: int, key: Array) -> _Memory:
         (rank, size), lag = self.step.shape, frames - 1
         with jax.default_matmul_precision("highest"):
-            draws, covariance = (
-                self.climate @ balanced_noise(key, (size, members)),
-                self.climate @ self.climate.T,
-            )
+            draws = self.climate @ balanced_noise(key, (size, members))
+            covariance = self.climate @ self.climate.T
         earlier = (jnp.zeros((lag, rank, width), jnp.float32) for width in (1 + members, size, rank))
         nothing = jnp.zeros((frames, len(self.basis)), jnp.float32)
         return _Memory(_Belief(jnp.pad(draws, [(0, 0), (1, 0)]), covariance, *earlier), nothing, nothing)
@@ -139,7 +137,9 @@ class Autoregression(Gaussian):
         belief = memory.belief._replace(states=jnp.hstack([mean, states - mean]), covariance=covariance)
         return memory._replace(belief=belief)
 
-    def _advanced(self, memory: _Memory, reports: Reports, key: Array, tangent: Tangent) -> Advanced:
+    def _predict_and_update(
+        self, memory: _Memory, reports: Reports, key: Array, tangent: Tangent
+    ) -> Filtered:
         predict, update = jax.random.split(key)
         belief, rank = self._predicted(memory.belief, predict), len(self.step)
         variance = jnp.sum(self.basis @ belief.covariance[:rank, :rank] * self.basis, axis=1)
@@ -148,23 +148,23 @@ class Autoregression(Gaussian):
 
     def _analysed(
         self, memory: _Memory, reports: Reports, key: Array, tangent: Tangent
-    ) -> tuple[_Memory, Surprise]:
+    ) -> tuple[_Memory, InnovationStatistics]:
         (values, rank), table, rest = self.basis.shape, self.basis, jnp.sqrt(self.left_out)
         if tangent is not None:
             if rank < values and len(reports.mask) ** 2 * max(values, len(reports.mask)) <= _MOST_DENSE_WORK:
                 return self._analysed_densely(memory, reports, key, tangent)
             table, rest = tangent(table.T).T, tangent(rest[None])[0]
-        belief, surprise = self._filtered(memory.belief, reports, key, table, rest)
+        belief, statistics = self._filtered(memory.belief, reports, key, table, rest)
 
         on_cell = reports.mask & (reports.weights[:, 0] == 1) & (tangent is None)
         weight, zeros = jnp.where(on_cell, 1 / reports.variance, 0), jnp.zeros_like(self.left_out)
         precision, total = (zeros.at[reports.cells[:, 0]].add(x) for x in (weight, weight * reports.values))
         seen = total / jnp.where(precision > 0, precision, 1)
-        return _Memory(belief, pushed(memory.seen, seen), pushed(memory.precision, precision)), surprise
+        return _Memory(belief, pushed(memory.seen, seen), pushed(memory.precision, precision)), statistics
 
     def _analysed_densely(
         self, memory: _Memory, reports: Reports, key: Array, tangent: Callable[[Array], Array]
-    ) -> tuple[_Memory, Surprise]:
+    ) -> tuple[_Memory, InnovationStatistics]:
         """For y = H x + noise. With D = diag(`left_out`), z sees errors S = H D Hᵀ + R, which are whitened.
 
         The cells' posterior is then kept as the report on each that gives its exact mean and variance.
@@ -176,8 +176,8 @@ class Autoregression(Gaussian):
         inverse = whitening(shared + jnp.diag(reports.variance + JITTER * jnp.diag(shared)))
         operator, values = inverse @ operator, inverse @ reports.values
         table, white = operator @ self.basis, reports._replace(values=values, variance=jnp.ones_like(values))
-        belief, surprise = self._filtered(memory.belief, white, key, table, jnp.zeros_like(values))
-        logs = surprise.log_determinant - 2 * jnp.sum(reports.mask * jnp.log(jnp.diag(inverse)))
+        belief, statistics = self._filtered(memory.belief, white, key, table, jnp.zeros_like(values))
+        logs = statistics.log_determinant - 2 * jnp.sum(reports.mask * jnp.log(jnp.diag(inverse)))
 
         mean, covariance, gain = belief.states[:rank, 0], belief.covariance[:rank, :rank], (operator * left).T
         plain, net = (jnp.sum(x @ covariance * x, axis=1) for x in (self.basis, self.basis - gain @ table))
@@ -188,11 +188,11 @@ class Autoregression(Gaussian):
         seen = self.basis @ mean + gain @ (values - table @ mean) / (1 - kept)
         precision = ratio(1 / kept - 1, left)
         memory = _Memory(belief, pushed(memory.seen, seen), pushed(memory.precision, precision))
-        return memory, Surprise(surprise.squares, logs)
+        return memory, InnovationStatistics(statistics.squares, logs)
 
     def _filtered(
         self, belief: _Belief, reports: Reports, key: Array, table: Array, rest: Array
-    ) -> tuple[_Belief, Surprise]:
+    ) -> tuple[_Belief, InnovationStatistics]:
         """`belief` given the reports, whose cells index the basis's `table` and the size of the `rest`."""
         count, size = reports.mask.sum(), min(BATCH, len(reports.mask))
         batches = -(-len(reports.mask) // size)
@@ -201,7 +201,9 @@ class Autoregression(Gaussian):
         def noise_of(number: Array) -> Array:
             return balanced_noise(jax.random.fold_in(key, number), (size, members))
 
-        def batch(together: int, number: Array, carry: tuple[_Belief, Surprise]) -> tuple[_Belief, Surprise]:
+        def batch(
+            together: int, number: Array, carry: tuple[_Belief, InnovationStatistics]
+        ) -> tuple[_Belief, InnovationStatistics]:
             places = number * together * size + jnp.arange(together * size)
             rows, used = order.at[places].get(mode="clip"), places < count
             cells, weights = reports.cells[rows], used[:, None] * reports.weights[rows]
@@ -209,11 +211,11 @@ class Autoregression(Gaussian):
             noise = jax.vmap(noise_of)(number * together + jnp.arange(together)).reshape(len(rows), members)
             targets = jnp.column_stack([reports.values[rows], jnp.sqrt(variance)[:, None] * noise])
             operator = jnp.sum(weights[..., None] * table[cells], axis=1)
-            updated, surprise = _updated(carry[0], operator, used[:, None] * targets, variance, used)
-            return updated, jax.tree.map(jnp.add, carry[1], surprise)
+            updated, statistics = _updated(carry[0], operator, used[:, None] * targets, variance, used)
+            return updated, jax.tree.map(jnp.add, carry[1], statistics)
 
-        def taken(together: int) -> tuple[_Belief, Surprise]:
-            start = belief, Surprise(jnp.float32(0), jnp.float32(0))
+        def taken(together: int) -> tuple[_Belief, InnovationStatistics]:
+            start = belief, InnovationStatistics(jnp.float32(0), jnp.float32(0))
             needed, most = -(-count // (together * size)), -(-batches // together)
             return _repeated(functools.partial(batch, together), start, needed, most)
 
@@ -255,7 +257,7 @@ class Autoregression(Gaussian):
 
 def _updated(
     belief: _Belief, operator: Array, targets: Array, variance: Array, used: Array
-) -> tuple[_Belief, Surprise]:
+) -> tuple[_Belief, InnovationStatistics]:
     """The Kalman update by `targets` = `operator` z + N(0, `variance`). The draws' targets are noise."""
     rank = operator.shape[1]
     cross = operator @ belief.covariance[:rank]
@@ -270,7 +272,9 @@ def _updated(
         belief.cross - earlier_gain @ gain,
         belief.earlier_covariance - earlier_gain @ earlier_gain.mT,
     )
-    return updated, Surprise(jnp.sum(innovations[:, 0] ** 2), -2 * jnp.sum(used * jnp.log(jnp.diag(inverse))))
+    return updated, InnovationStatistics(
+        jnp.sum(innovations[:, 0] ** 2), -2 * jnp.sum(used * jnp.log(jnp.diag(inverse)))
+    )
 
 
 def _repeated(body: Callable[[Array, Any], Any], carry: Any, count: Array, most: int) -> Any:

@@ -53,7 +53,7 @@ class Reports(NamedTuple):
 Tangent = Callable[[Array], Array] | None
 
 
-class Surprise(NamedTuple):
+class InnovationStatistics(NamedTuple):
     """Of a frame's innovations d, with covariance S: dᵀ S⁻¹ d and log det S."""
 
     squares: Array
@@ -68,14 +68,14 @@ class Innovation(NamedTuple):
     squares: Array
 
 
-# The anomaly's new memory, the reports' surprise, and the mean and the variance before them.
-Advanced = tuple[Any, Surprise, tuple[Array, Array]]
+# The anomaly's new memory, the innovations' statistics, and the mean and the variance before them.
+Filtered = tuple[Any, InnovationStatistics, tuple[Array, Array]]
 
 
 def pooled(
     values: Array, variance: Array, mask: Array, group: Array, groups: int
-) -> tuple[Array, Array, Surprise]:
-    """The mean and the precision of each group of reports of one quantity, and the surprise within groups."""
+) -> tuple[Array, Array, InnovationStatistics]:
+    """The mean and the precision of each group of reports of one quantity, and the innovations within it."""
 
     def total(terms: Array) -> Array:
         return jnp.zeros(groups, jnp.float32).at[group].add(terms)
@@ -85,26 +85,26 @@ def pooled(
     mean, among = ratio(total(weight * values), precision), mask & several[group]
     squares = jnp.sum(among * weight * (values - mean[group]) ** 2)
     logs = jnp.log(jnp.where(several, precision, 1)).sum() - jnp.log(jnp.where(among, weight, 1)).sum()
-    return mean, precision, Surprise(squares, logs)
+    return mean, precision, InnovationStatistics(squares, logs)
 
 
-def _merged(reports: Reports) -> tuple[Reports, Surprise]:
+def _merged(reports: Reports) -> tuple[Reports, InnovationStatistics]:
     """Consecutive reports from one place as one, since they share all that the model leaves out there."""
     if reports.places is None and reports.cells.shape[1] == 1:  # Cells, each of which has one.
-        return reports, Surprise(jnp.float32(0), jnp.float32(0))
+        return reports, InnovationStatistics(jnp.float32(0), jnp.float32(0))
     where = [x for x in (reports.cells, reports.weights, reports.places) if x is not None]
     same = jnp.hstack([x[1:] == x[:-1] for x in where]).all(axis=1)
     follows = jnp.append(False, same & reports.mask[1:] & reports.mask[:-1])
     group, leads = jnp.cumsum(~follows) - 1, jnp.roll(follows, -1) & ~follows
     noise = reports.variance - reports.unresolved
-    mean, precision, surprise = pooled(reports.values, noise, reports.mask, group, len(group))
+    mean, precision, statistics = pooled(reports.values, noise, reports.mask, group, len(group))
     return reports._replace(
         values=jnp.where(leads, mean[group], reports.values),
         variance=jnp.where(
             leads, reports.unresolved + 1 / jnp.where(leads, precision[group], 1), reports.variance
         ),
         mask=reports.mask & ~follows,
-    ), surprise
+    ), statistics
 
 
 class Posterior(NamedTuple):
@@ -147,7 +147,7 @@ class Gaussian(struct.PyTreeNode):
         centres, sizes = jax.vmap(self.trend.at)(frame + jnp.arange(-past.shape[1], 0))
         return memory._replace(anomalies=self._started(memory.anomalies, (past - centres) / sizes[:, None]))
 
-    def advanced(
+    def predict_and_update(
         self,
         memory: Memory,
         reports: Reports,
@@ -166,17 +166,21 @@ class Gaussian(struct.PyTreeNode):
         )
         standard, hidden = _merged(standard)
         with jax.default_matmul_precision("highest"):
-            anomalies, surprise, (mean, variance) = self.in_season(frame)._advanced(
+            anomalies, statistics, (mean, variance) = self.in_season(frame)._predict_and_update(
                 memory.anomalies, standard, key, tangent
             )
-        surprise = jax.tree.map(jnp.add, surprise, hidden)
+        statistics = jax.tree.map(jnp.add, statistics, hidden)
         constant = reports.mask.sum() * jnp.log(2 * math.pi * size**2)
         memory = Memory(pushed(memory.centres, centre), pushed(memory.sizes, size), anomalies)
-        log_likelihood = -(constant + surprise.squares + surprise.log_determinant) / 2
-        return memory, log_likelihood, Innovation(centre + size * mean, size**2 * variance, surprise.squares)
+        log_likelihood = -(constant + statistics.squares + statistics.log_determinant) / 2
+        return (
+            memory,
+            log_likelihood,
+            Innovation(centre + size * mean, size**2 * variance, statistics.squares),
+        )
 
     def posterior(self, memory: Memory, back: Array | int, key: Array) -> Posterior:
-        """That of the frame `back` frames before the latest, given all reports so far."""
+        """The posterior of the frame `back` frames before the latest, given all reports so far."""
         with jax.default_matmul_precision("highest"):
             found = self._posterior(memory.anomalies, back, key)
         centre, size = memory.centres[-1 - back], memory.sizes[-1 - back]
@@ -215,7 +219,7 @@ class Gaussian(struct.PyTreeNode):
     def _started(self, memory: Any, past: Array) -> Any:
         raise NotImplementedError
 
-    def _advanced(self, memory: Any, reports: Reports, key: Array, tangent: Tangent) -> Advanced:
+    def _predict_and_update(self, memory: Any, reports: Reports, key: Array, tangent: Tangent) -> Filtered:
         raise NotImplementedError
 
     def _posterior(self, memory: Any, back: Array | int, key: Array) -> Posterior:

@@ -11,7 +11,7 @@ _ROUNDS, _MOMENTUM, _ROUNDS_PER_FILTER = 80, 0.9, 4
 _FIRST_NOISE, _LAST_NOISE = 30.0, 0.3  # In median eigenvalues.
 _FOLDS = 5
 # These bound the cost, which is then linear in the record's size.
-_LONGEST_AXIS, _LONGEST_BLOCK, _SHORTEST_BLOCK, _MOST_VALUES = 512, 128, 4, 2**23
+_LONGEST_AXIS, _LONGEST_BLOCK, _SHORTEST_BLOCK, _VALUES_IN_A_BLOCK = 512, 128, 4, 2**23
 
 
 def low_rank(tensor: np.ndarray, time_axes: int = 1) -> np.ndarray:
@@ -81,10 +81,8 @@ def _folds(frames: int, day: int) -> bool:
 
 def interpolated(series: np.ndarray) -> np.ndarray:
     """`series`, `(time, ...)`, linear between each cell's values and constant beyond; NaN if it has none."""
-    seen, frames = (
-        ~np.isnan(series),
-        np.arange(len(series), dtype=np.int32).reshape(-1, *[1] * (series.ndim - 1)),
-    )
+    seen = ~np.isnan(series)
+    frames = np.arange(len(series), dtype=np.int32).reshape(-1, *[1] * (series.ndim - 1))
     earlier = np.maximum.accumulate(np.where(seen, frames, 0))
     later = np.minimum.accumulate(np.where(seen, frames, len(series) - 1)[::-1])[::-1]
     before, after = (np.take_along_axis(series, index, axis=0) for index in (earlier, later))
@@ -95,7 +93,7 @@ def interpolated(series: np.ndarray) -> np.ndarray:
 
 @dataclasses.dataclass(eq=False)
 class Guesses:
-    """Those of a record of that many `frames`, from number `first` on, made a block of time at a time.
+    """Simple estimates of a record of that many `frames`, from number `first` on, made block by block.
 
     Attributes:
         read: The values in a slice of frames, `(time, channel, *space)`, with NaN in the gaps.
@@ -110,10 +108,12 @@ class Guesses:
     day: int
 
     def __post_init__(self) -> None:
-        if _SHORTEST_BLOCK * self.day * self.size > 2 * _MOST_VALUES:
+        if _SHORTEST_BLOCK * self.day * self.size > 2 * _VALUES_IN_A_BLOCK:
             self.day = 0
         unit = self.day if _folds(self.frames, self.day) else 1
-        longest = unit * int(np.clip(_MOST_VALUES // (unit * self.size), 2 * _SHORTEST_BLOCK, _LONGEST_BLOCK))
+        longest = unit * int(
+            np.clip(_VALUES_IN_A_BLOCK // (unit * self.size), 2 * _SHORTEST_BLOCK, _LONGEST_BLOCK)
+        )
         self._edges = np.linspace(0, self.frames, 1 + math.ceil(self.frames / longest), dtype=int)
         self._values, self._whole, self._between, self._left_out = (
             functools.lru_cache(4)(x)

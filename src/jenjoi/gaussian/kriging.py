@@ -18,11 +18,11 @@ from jenjoi.gaussian import waves
 from jenjoi.gaussian.base import (
     JITTER,
     SMALLEST_NOISE,
-    Advanced,
+    Filtered,
     Gaussian,
+    InnovationStatistics,
     Posterior,
     Reports,
-    Surprise,
     Tangent,
     balanced_noise,
     pooled,
@@ -120,15 +120,17 @@ class Kriging(Gaussian):
         with jax.default_matmul_precision("highest"):
             return self._noted(memory, reports, jax.random.key(0))[0]._replace(count=memory.count)
 
-    def _advanced(self, memory: _Memory, reports: Reports, key: Array, tangent: Tangent) -> Advanced:
+    def _predict_and_update(
+        self, memory: _Memory, reports: Reports, key: Array, tangent: Tangent
+    ) -> Filtered:
         if tangent is not None:
             raise ValueError(
                 "this model's Gaussian part is kriged from places, and neither an operator nor correlated "
                 "errors have any; use transform"
             )
         memory, hidden = self._noted(memory, reports, key)
-        latest, surprise, forecast = self._solved(memory, 0)
-        return memory._replace(latest=latest), jax.tree.map(jnp.add, surprise, hidden), forecast
+        latest, statistics, forecast = self._solved(memory, 0)
+        return memory._replace(latest=latest), jax.tree.map(jnp.add, statistics, hidden), forecast
 
     def _posterior(self, memory: _Memory, back: Array | int, key: Array) -> Posterior:
         if isinstance(back, int) and not back:
@@ -136,8 +138,8 @@ class Kriging(Gaussian):
         wanted = (back > 0) & (back < memory.count)  # Frames before the run's first are never shown.
         return jax.lax.cond(wanted, lambda: self._solved(memory, back)[0], lambda: memory.latest)
 
-    def _noted(self, memory: _Memory, reports: Reports, key: Array) -> tuple[_Memory, Surprise]:
-        """`memory` with the draws one frame on, and that frame's `reports`; and the surprise within slots."""
+    def _noted(self, memory: _Memory, reports: Reports, key: Array) -> tuple[_Memory, InnovationStatistics]:
+        """`memory` with the draws one frame on and with its `reports`; and the innovations within slots."""
         keys, channels, cells = jax.random.split(key), len(memory.waves), len(self.parts.places)
         moved = jax.vmap(lambda index, *given: waves.following(self.parts.of(index), *given))(
             jnp.arange(channels), memory.waves, balanced_noise(keys[0], memory.waves.shape)
@@ -145,10 +147,8 @@ class Kriging(Gaussian):
 
         nearest = jnp.take_along_axis(reports.cells, reports.weights.argmax(axis=1)[:, None], axis=1)[:, 0]
         places = jnp.sum(reports.weights[..., None] * self.parts.places[reports.cells % cells], axis=1)
-        places, centres = (
-            places if reports.places is None else reports.places,
-            self.parts.places[self.tiles.cells],
-        )
+        places = places if reports.places is None else reports.places
+        centres = self.parts.places[self.tiles.cells]
         slot = (nearest // cells, self.tiles.slots[nearest % cells])
         own = jnp.maximum(reports.variance - reports.unresolved, SMALLEST_NOISE)
         weight = jnp.where(reports.mask, 1 / own, 0)
@@ -179,7 +179,7 @@ class Kriging(Gaussian):
         if self.frames:
             frames, ages = self._inherited(memory, frames, ages)
 
-        hidden = Surprise(jnp.float32(0), jnp.float32(0))
+        hidden = InnovationStatistics(jnp.float32(0), jnp.float32(0))
         if reports.places is not None:
             # Reports in one slot differ by their noise, and by what the field does between them.
             apart = jax.vmap(self._variogram)(slot[0], places, latest.places[slot])
@@ -210,14 +210,16 @@ class Kriging(Gaussian):
             representatives=frames.representatives.at[0].set(representatives),
         ), filled(ages, before.ages[0] + 1)
 
-    def _solved(self, memory: _Memory, back: Array | int) -> tuple[Posterior, Surprise, tuple[Array, Array]]:
-        """A frame's posterior, its reports' surprise, and its mean and variance given earlier frames."""
+    def _solved(
+        self, memory: _Memory, back: Array | int
+    ) -> tuple[Posterior, InnovationStatistics, tuple[Array, Array]]:
+        """A frame's posterior, its innovations' statistics, and its moments given earlier frames."""
         frame = len(memory.frames.precision) - 1 - back
 
-        def channel(index: Array) -> tuple[Array, Array, Surprise]:
+        def channel(index: Array) -> tuple[Array, Array, InnovationStatistics]:
             parts, recent = self.parts.of(index), jax.tree.map(lambda x: x[:, index], memory.frames)
             tiles, ages = jnp.arange(len(self.tiles.near)), memory.ages[:, index]
-            found, moments, surprise = mapped(
+            found, moments, statistics = mapped(
                 lambda tile: self._tile(parts, recent, ages, frame, tile), tiles
             )
             slots = jnp.minimum(self.tiles.slots, len(tiles) * TILE - 1)
@@ -225,21 +227,21 @@ class Kriging(Gaussian):
             return (
                 found.reshape(len(tiles) * TILE, -1)[slots].at[:, 1:].add(draws),
                 moments.reshape(-1, 3)[slots],
-                surprise,
+                statistics,
             )
 
-        found, moments, surprise = jax.lax.map(channel, jnp.arange(len(memory.waves)))
+        found, moments, statistics = jax.lax.map(channel, jnp.arange(len(memory.waves)))
         variance, earlier_mean, earlier_variance = moments.reshape(-1, 3).T
         found = found.reshape(variance.size, -1)
         posterior = Posterior(found[:, 0], variance, found[:, 1:].T)
-        return posterior, jax.tree.map(jnp.sum, surprise), (earlier_mean, earlier_variance)
+        return posterior, jax.tree.map(jnp.sum, statistics), (earlier_mean, earlier_variance)
 
     def _tile(
         self, parts: Parts, recent: _Frames, ages: Array, frame: Array | int, tile: Array
-    ) -> tuple[Array, Array, Surprise]:
+    ) -> tuple[Array, Array, InnovationStatistics]:
         """In its slots the kriged misfits, and the variance beside the forecast's mean and variance.
 
-        And its reports' surprise, given earlier ones.
+        And its innovations' statistics, given earlier ones.
         """
         own = tile * TILE + jnp.arange(TILE)
         wet, targets = self.tiles.cells[own] >= 0, parts.places[self.tiles.cells[own]]
@@ -260,15 +262,13 @@ class Kriging(Gaussian):
         misfits = inverse @ (used[:, None] * recent.misfits[frames, slots])
 
         mine = used & (frames == frame) & (slots // TILE == tile)
-        surprise = Surprise(
+        statistics = InnovationStatistics(
             jnp.sum(mine * misfits[:, 0] ** 2), -2 * jnp.sum(mine * jnp.log(jnp.diag(inverse)))
         )
-        prior, earlier = (
-            parts.between(targets, targets, own=parts.in_cells),
-            cross * (frames < frame)[:, None],
-        )
+        prior = parts.between(targets, targets, own=parts.in_cells)
+        earlier = cross * (frames < frame)[:, None]
         variance, before = (jnp.maximum(prior - jnp.sum(x**2, axis=0), 0) for x in (cross, earlier))
-        return cross.T @ misfits, jnp.column_stack([variance, misfits[:, 0] @ earlier, before]), surprise
+        return cross.T @ misfits, jnp.column_stack([variance, misfits[:, 0] @ earlier, before]), statistics
 
     def _chosen(
         self, parts: Parts, recent: _Frames, frame: Array | int, tile: Array, positions: Array, wet: Array

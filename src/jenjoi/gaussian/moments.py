@@ -57,7 +57,7 @@ class Shrinkage:
 
 
 class Moments:
-    """Those of `runs` of anomalies, each `(time, values)`.
+    """The lagged covariances of `runs` of anomalies, each `(time, values)`.
 
     Attributes:
         landmarks: The indices of the values that `model` covers unless it is asked for all.

@@ -60,7 +60,7 @@ class Parts(struct.PyTreeNode):
         return self.stretch.shape[-1]
 
     def of(self, channel: Array | int) -> "Parts":
-        """Those of one `channel`, without its axis."""
+        """The kernel of one `channel`, without its axis."""
         return jax.tree.map(lambda x: jnp.asarray(x)[channel], self.replace(places=None)).replace(
             places=self.places
         )

@@ -34,7 +34,7 @@ def _paired(parts: Parts, values: np.ndarray) -> np.ndarray:
 
 
 def _vectors_and_phases(parts: Parts) -> tuple[Array, np.ndarray]:
-    """Those of one channel, `(axis, wave)` and `(wave,)`."""
+    """The wave vectors and phases of one channel, `(axis, wave)` and `(wave,)`."""
     random = np.random.default_rng(0)
     directions = _paired(parts, random.standard_normal((parts.axes, COUNT), np.float32))
     directions[:, :_WAVES] /= np.linalg.norm(directions[:, :_WAVES], axis=0)

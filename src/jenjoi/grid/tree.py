@@ -8,10 +8,8 @@ import numpy as np
 def tree_order(positions: np.ndarray) -> np.ndarray:
     """An order of the `positions`, `(point, axis)`, in which every aligned run of 2ᵏ is compact."""
     size = 2 ** math.ceil(math.log2(max(len(positions), 1)))
-    order, padded = (
-        np.arange(size),
-        np.pad(positions, [(0, size - len(positions)), (0, 0)], constant_values=np.nan),
-    )
+    order = np.arange(size)
+    padded = np.pad(positions, [(0, size - len(positions)), (0, 0)], constant_values=np.nan)
     while size > 1:
         groups = padded[order].reshape(-1, size, positions.shape[1])
         widest = np.nan_to_num(np.fmax.reduce(groups, axis=1) - np.fmin.reduce(groups, axis=1)).argmax(axis=1)

@@ -74,6 +74,6 @@ def _axes(periodic: tuple[bool, ...]) -> tuple[list[int], list[int]]:
 
 
 def wave_shape(shape: tuple[int, ...], periodic: tuple[bool, ...]) -> tuple[int, ...]:
-    """That of the waves of fields `(frame, channel, *space)`. A real transform halves the last ring."""
+    """The spectrum's shape, for fields `(frame, channel, *space)`. A real transform halves the last ring."""
     rings, _ = _axes(periodic)
     return tuple(size // 2 + 1 if [axis] == rings[-1:] else size for axis, size in enumerate(shape, start=1))

@@ -81,10 +81,8 @@ class EnJoi(Method):
     ) -> tuple[Array, Any, Info]:
         if self._warm:
             forecasting, sampling = jax.random.split(key)
-            forecast, refine = (
-                sampled_window(model, past, forecasting),
-                partial(self._sampled, model, sampling),
-            )
+            forecast = sampled_window(model, past, forecasting)
+            refine = partial(self._sampled, model, sampling)
             window, info = self._ensemble_start.analyse(model, forecast, likelihood, refine)
             return window, memory, info
         observed = Evidence(likelihood.misfits, likelihood.variance)

@@ -61,10 +61,8 @@ class EnSF(Method):
     def analyse(
         self, model: Model, past: Array, memory: Any, likelihood: Likelihood, key: Array
     ) -> tuple[Array, Any, Info]:
-        keys, evidence = (
-            jax.random.split(key, 2 + self.steps),
-            Evidence(likelihood.misfits, likelihood.variance),
-        )
+        keys = jax.random.split(key, 2 + self.steps)
+        evidence = Evidence(likelihood.misfits, likelihood.variance)
         forecast = sampled_window(model, past, keys[0])[:, model.past :]
         pull = jax.grad(lambda z: -self.strength * evidence.costs(z / _UNIT).sum())
 

@@ -49,11 +49,9 @@ class FlowDAS(Method):
     def analyse(
         self, model: Model, past: Array, memory: Any, likelihood: Likelihood, key: Array
     ) -> tuple[Array, Any, Info]:
-        members, ds, costs = (
-            len(past),
-            1 / self.steps,
-            Evidence(likelihood.misfits, likelihood.variance).costs,
-        )
+        members = len(past)
+        ds = 1 / self.steps
+        costs = Evidence(likelihood.misfits, likelihood.variance).costs
 
         def misfit(x: Array, past: Array, s: Array, noise: Array) -> tuple[Array, Array]:
             first = past[:, -1:]

@@ -100,10 +100,8 @@ class Kalman(Method):
 
     def _unknown(self, model: Model, members: int, key: Array) -> _Carried:
         gaussian, frames = _gaussian(model), self.lag + model.future
-        memory, volatility = (
-            gaussian.unknown(members, frames, key),
-            Volatility.unknown(frames, model.sea.size),
-        )
+        memory = gaussian.unknown(members, frames, key)
+        volatility = Volatility.unknown(frames, model.sea.size)
         return _Carried(jnp.bool_(False), memory, gaussian.signature, volatility)
 
     def revises(self, model: Model, state: State) -> bool:
@@ -139,7 +137,7 @@ class Kalman(Method):
             likelihood = seen.likelihood(model)
             reports, tangent = seen._linear(model, likelihood, past[:, -1:].mean(axis=0))
             reports, auxiliary = jax.tree.map(lambda x: x[0], (reports, seen.auxiliary))
-            memory, log_likelihood, innovation = gaussian.advanced(
+            memory, log_likelihood, innovation = gaussian.predict_and_update(
                 carried.memory, reports, number, jax.random.fold_in(use, number), auxiliary, tangent
             )
             log_likelihood -= jnp.sum(jnp.log(likelihood.unit), where=likelihood.mask)

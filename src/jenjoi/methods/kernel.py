@@ -188,10 +188,8 @@ class Method(Settings):
         require_window(model, observations)
         key, use = jax.random.split(jax.random.wrap_key_data(state.key))
         state = self.adopt(model, state)
-        past, likelihood = (
-            state.window[:, -model.past :],
-            observations.likelihood(model, first_frame=state.frame),
-        )
+        past = state.window[:, -model.past :]
+        likelihood = observations.likelihood(model, first_frame=state.frame)
         past = past if state.earlier is None else jnp.concatenate([state.earlier, past], axis=1)
         current = model.during(state.frame, observations.auxiliary)
         frames, memory, info = self.analyse(current, past, state.memory, likelihood, use)

@@ -148,7 +148,7 @@ def _regressed(
 
 
 def _degrees(members: int) -> int:
-    """Those of a prior whose variance is estimated from the members (Bocquet 2011), and at least 3."""
+    """The degrees of freedom of a prior whose variance comes from the members (Bocquet 2011); 3 or more."""
     return max(members - 1, 3)
 
 

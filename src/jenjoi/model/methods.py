@@ -21,7 +21,7 @@ class Calibration(struct.PyTreeNode):
         tolerance: The factor by which innovations may exceed their expected size before they draw
             inflation, as they do when observation errors are correlated.
         inner_members: The number of members to run, if more than are returned.
-        corrections: How the settings change with the ensemble's variance, by name.
+        corrections: Further settings by name, and changes to the above that other methods must not see.
     """
 
     bandwidth: Array

@@ -122,10 +122,8 @@ class Observations(struct.PyTreeNode):
         nearest = jnp.take_along_axis(reports.cells, reports.weights.argmax(axis=-1)[..., None], axis=-1)[
             ..., 0
         ]
-        weight, zeros = (
-            reports.mask / (1 + reports.variance),
-            jnp.zeros((len(self), model.sea.size), jnp.float32),
-        )
+        weight = reports.mask / (1 + reports.variance)
+        zeros = jnp.zeros((len(self), model.sea.size), jnp.float32)
         sums = [
             zeros.at[jnp.arange(len(self))[:, None], nearest].add(x)
             for x in (weight * reports.values, weight)
@@ -317,8 +315,6 @@ class Indirect(Observations):
         states = window.sample(jax.random.key(0), 16)[:, -1:]
         climate = observe(jnp.broadcast_to(states, (16, len(self), *window.shape[1:])))
         climate = jnp.where(jnp.isfinite(climate), climate, jnp.nan)
-        centre, unit = (
-            jnp.nan_to_num(jnp.nanmean(climate, axis=0)),
-            jnp.nan_to_num(jnp.nanstd(climate, axis=0)),
-        )
+        centre = jnp.nan_to_num(jnp.nanmean(climate, axis=0))
+        unit = jnp.nan_to_num(jnp.nanstd(climate, axis=0))
         return lambda fields: observe(fields) - centre, centre, jnp.where(unit > 0, unit, self.std)

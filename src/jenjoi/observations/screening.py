@@ -149,7 +149,7 @@ def _weight(squares: Array, limit: float) -> Array:
 
 
 def _mean_of_others(surprise: Array, mask: Array, recent: Array) -> Array:
-    """That of this window's other reports, or that of the last few windows if it is larger."""
+    """The mean surprise of this window's other reports, or that of the last few windows if it is larger."""
     return jnp.maximum((surprise.sum() - surprise + recent) / (mask.sum() - mask + 1), recent)
 
 

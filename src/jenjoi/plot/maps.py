@@ -136,18 +136,14 @@ class _Plane:
             lat, lon = (known.coords[str(name)].transpose(*dims).values for name in (known.lat, known.lon))
             # Round a pole no side is north, and the grid's own axes serve better.
             if np.isfinite(lat + lon).all() and np.ptp(around(lon, lon.ravel())) < 150:
-                self.across, self.up, self.geographic = (
-                    Axis("lon (°E)", around(lon, lon.ravel())),
-                    Axis("lat (°N)", lat),
-                    True,
-                )
+                self.across = Axis("lon (°E)", around(lon, lon.ravel()))
+                self.up = Axis("lat (°N)", lat)
+                self.geographic = True
         elif is_longitude(labels, east):
             lon = around(self.across.values, self.across.values)
             self._columns = np.argsort(lon)
-            self.across, self.geographic = (
-                self.across._replace(values=lon[self._columns]),
-                is_latitude(labels, north),
-            )
+            self.across = self.across._replace(values=lon[self._columns])
+            self.geographic = is_latitude(labels, north)
         if self.geographic:
             shape = (
                 np.ptp(self.up.values)
@@ -193,12 +189,10 @@ class _Points(_Plane):
 
     def __init__(self, field: Field, sites: Network) -> None:
         assert field.labels is not None
-        self._labels, self._order, self.geographic, self.height = (
-            for_points(field.labels),
-            (1, 0),
-            sites.spherical,
-            3.8,
-        )
+        self._labels = for_points(field.labels)
+        self._order = (1, 0)
+        self.geographic = sites.spherical
+        self.height = 3.8
         self.up, self.across = (
             Axis(names.title(self._labels, name), geography(field.labels).coords[name].values)
             for name in sites.position

@@ -21,10 +21,8 @@ def maps(stations: pd.DataFrame, labels: Labels, name: str) -> Figure:
     figure = Figure(figsize=(12.5, 4), layout="constrained")
     east, north = map_axes(labels, len(labels.dims)) if len(labels.dims) > 1 else (0, None)
     if not labels.dims:  # Sites with no positions stand in a row.
-        labels, stations = (
-            dataclasses.replace(labels, dims=("number",), coords=((0,),)),
-            stations.assign(number=range(len(stations))),
-        )
+        labels = dataclasses.replace(labels, dims=("number",), coords=((0,),))
+        stations = stations.assign(number=range(len(stations)))
     x = stations[labels.dims[east]].to_numpy()
     x = around(x, np.array(labels.coords[east])) if is_longitude(labels, east) else x
     y = 0 * x if north is None else stations[labels.dims[north]].to_numpy()

@@ -70,7 +70,7 @@ class Placement:
 
     @property
     def devices(self) -> list[Any]:
-        """Those of the mesh; none for the default device."""
+        """The mesh's devices; none for the default device."""
         return [] if self.mesh is None else list(self.mesh.devices.flat)
 
     @property

@@ -144,7 +144,7 @@ class ChunkFolder:
         return [result]
 
     def _identity_of(self, record: Observations) -> dict[str, str]:
-        """That of a chunk's observations. Their functions are traced, and count by what they compute."""
+        """The identity of a chunk's observations. Functions are traced, and count by what they compute."""
         programs = {}
         if isinstance(record, Indirect):
             extra = () if record.arguments is None else (jax.tree.map(lambda x: x[0], record.arguments),)

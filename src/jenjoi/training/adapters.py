@@ -195,7 +195,7 @@ def _by_channel(noise: dict[str, Any], model: Model) -> np.ndarray:
 
 
 def _noise_covariance(model: Model, dataset: Dataset, auxiliary: Any) -> Covariance:
-    """That of what the simulator's noise does to a window."""
+    """The covariance of what the simulator's noise does to a window."""
     shape = model.process.forecast_error.shape
     count = 2 * int(np.clip(_NOISE_VALUES // np.prod(shape), 8, _NOISE_SAMPLES))
     if not np.any(model.process.params["noise"]):

@@ -206,15 +206,15 @@ def _where(condition: np.ndarray, ours: Result, theirs: Result) -> Result:
 
 def _labelled(result: Result, plain: Result, seen: np.ndarray) -> Result:
     """`result` with the fields of `plain`, and with what was `seen`."""
-    sequel = dataclasses.replace(result._sequel, plain=plain)  # type: ignore[type-var]
-    observed = sequel.labelled(seen)
+    context = dataclasses.replace(result._sequel, plain=plain)  # type: ignore[type-var]
+    observed = context.labelled(seen)
     if is_labelled(observed):
         for field in observed.data_vars.values() if hasattr(observed, "data_vars") else [observed]:
             field.attrs = (
                 {"long_name": "whether the value was observed"} if field.dtype == bool else field.attrs
             )
-    fields = {name: sequel.labelled(x) for name in _FIELDS if (x := getattr(plain, name)) is not None}
-    return result.replace(observed=observed, _sequel=sequel, **fields)
+    fields = {name: context.labelled(x) for name in _FIELDS if (x := getattr(plain, name)) is not None}
+    return result.replace(observed=observed, _sequel=context, **fields)
 
 
 def _at_own_times(model: Model, result: Result, source: Source, frames: slice) -> Result:

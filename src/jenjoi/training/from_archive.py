@@ -44,7 +44,7 @@ _log = logging.getLogger("jenjoi")
 
 
 class Structure(NamedTuple):
-    """Those of `train`'s arguments that only an archive can have."""
+    """The arguments of `train` that only an archive can have."""
 
     flow: FlowFit | None = None
     conditional: bool = False
@@ -93,7 +93,7 @@ class _Fit:
     skewed: bool
 
     def linear_models(self, model: Model) -> Fits:
-        """The archive's; or the initial model's, since a few new frames may teach less than it knows."""
+        """The archive's linear models, or the initial model's if new frames teach less than it knows."""
         plan, domain = self.plan, model.domain
         search = plan.calibrate and not self.structure.conditional
         budget = plan.budget.share(_LINEAR_SHARE)

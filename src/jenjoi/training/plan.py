@@ -7,7 +7,6 @@ import jax
 from jax import Array
 
 from jenjoi.model.model import Model
-from jenjoi.runtime.placement import Placement
 from jenjoi.training.archive.dataset import Dataset
 from jenjoi.training.budget import Budget
 from jenjoi.training.checkpoints import Stages
@@ -59,15 +58,14 @@ class Plan:
             return model
         run, keep = stages.resumed(stage, begin(model, self.optimiser, self.method))
         return optimise(
-            model.replace(placement=self.budget.placement),
+            model,
             dataset,
             run,
             jax.random.split(self.key)[1],
+            self.budget.share(share),
             steps=steps,
-            seconds=self.budget.left() * share,
             batch=self.batch,
             learning_rate=self.learning_rate,
-            show=self.budget.show,
             on_validation=keep,
             callback=self.callback,
-        ).replace(placement=Placement())
+        )

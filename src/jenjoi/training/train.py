@@ -154,12 +154,10 @@ def train(
         _require_initial(
             initial, past, future, fixed | {"first_guess": first_guess, "homogeneous": homogeneous}
         )
-        past, future, periodic, channels = (
-            initial.past,
-            initial.future,
-            initial.domain.periodic,
-            initial.domain.has_channels,
-        )
+        past = initial.past
+        future = initial.future
+        periodic = initial.domain.periodic
+        channels = initial.domain.has_channels
         initial = initial._laid_out(False)
         channels = channels and not (initial.domain.labels and initial.domain.labels.channel_dim is None)
     past, future, network = 2 if past is None else past, 1 if future is None else future, as_network(network)
@@ -218,10 +216,8 @@ def train(
             raise ValueError(f"{needs_archive[0]} needs a clean archive; leave it out, or leave out std")
         if placement.mesh is not None and placement.mesh.is_multi_process:
             raise ValueError("learning from observations runs in one process; give it that one's devices")
-        std, table = (
-            None if isinstance(std, str) and std == FROM_THE_DATA else std,
-            None if grid is None else data,
-        )
+        std = None if isinstance(std, str) and std == FROM_THE_DATA else std
+        table = None if grid is None else data
         observations = read_gappy(record, table, std, mask, (past, future), homogeneous, bounds)
         stages = _stages(
             observations.record, network, arguments | {"reports": table, "climate": observations.climate}

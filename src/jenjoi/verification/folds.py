@@ -57,12 +57,10 @@ def withheld_members(
 ) -> np.ndarray:
     """The members at each of the `folded` reports, `(member, report)`, from a run without its fold."""
     labels = point_labels(model)
-    table, variable = (
-        reports[
-            [labels.time, *labels.dims, "station", *(n for n, *_ in model.domain.covariates if n in reports)]
-        ].reset_index(drop=True),
-        reports["variable"].to_numpy(),
-    )
+    table = reports[
+        [labels.time, *labels.dims, "station", *(n for n, *_ in model.domain.covariates if n in reports)]
+    ].reset_index(drop=True)
+    variable = reports["variable"].to_numpy()
     for name in np.unique(variable):
         table[name], table[f"{name}_std"] = (
             np.where(variable == name, reports[part], np.nan) for part in ("value", "std")

@@ -43,10 +43,8 @@ analysis from the others was compared with its reports. {html.escape(found.cavea
 
 def _section(found: "Verification", variable: str) -> str:
     units = attribute(found.labels, variable, "units")
-    name, own = (
-        variable + (f" ({units})" if units else ""),
-        found.stations.loc[variable].sort_values("crps", ascending=False),
-    )
+    name = variable + (f" ({units})" if units else "")
+    own = found.stations.loc[variable].sort_values("crps", ascending=False)
     reports = found.reports[found.reports["variable"] == variable]
     return f"""<h2>Scores of {html.escape(name)}</h2>
 <p>CRPS and RMSE are errors, so lower is better. Spread over skill is near 1 if the uncertainty is honest.</p>

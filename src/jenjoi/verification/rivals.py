@@ -81,16 +81,12 @@ class Rivals:
         for frame in frames[:-1]:
             state, covariance = (state, covariance) if remembers else first
             if remembers and frame:
-                state, covariance = (
-                    self._dynamics @ state,
-                    self._dynamics @ covariance @ self._dynamics.T + self._noise,
-                )
+                state = self._dynamics @ state
+                covariance = self._dynamics @ covariance @ self._dynamics.T + self._noise
             given, asked = (slice(*each[frame : frame + 2]) for each in edges)
             operator, unresolved = self._operator(seen, given)
-            errors, innovation = (
-                seen.variance[given] + unresolved + 1e-8,
-                seen.value[given] - operator @ state[-rank:],
-            )
+            errors = seen.variance[given] + unresolved + 1e-8
+            innovation = seen.value[given] - operator @ state[-rank:]
             if len(errors) > rank:  # The same information in as many rows as there are modes.
                 whitened = np.linalg.qr(np.column_stack([operator, innovation]) / np.sqrt(errors)[:, None]).R[
                     :rank

@@ -89,11 +89,9 @@ def verify(
         bar.update()
         members = withheld_members(model, reports, bar.update, **options)
 
-    trusted, value, error = (
-        is_trusted(reports),
-        (reports["value"] - reports["offset"]).to_numpy(),
-        reports["std"].to_numpy(),
-    )
+    trusted = is_trusted(reports)
+    value = (reports["value"] - reports["offset"]).to_numpy()
+    error = reports["std"].to_numpy()
     # Members that stand for more have their spread set already.
     name = options.get("method") or model.methods.default
     exact = model.methods.calibration.inner_members > len(members) or isinstance(

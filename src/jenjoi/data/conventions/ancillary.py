@@ -208,7 +208,7 @@ def _owners(data: xr.Dataset, name: str) -> list[str]:
 
 
 def _meanings(flag: xr.DataArray) -> list[_Meaning]:
-    """Those that the attributes of `flag` state."""
+    """The meanings that the attributes of `flag` state."""
     if "argo reference table 2" in str(flag.attrs.get("conventions")).casefold():
         return [_Meaning(_ARGO.get(code, "good"), -1, code) for code in range(10)]
     words = str(flag.attrs.get("flag_meanings", "")).casefold().replace(",", " ").split()

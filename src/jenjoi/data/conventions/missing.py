@@ -17,10 +17,8 @@ def without_codes(values: np.ndarray, name: str, usual: tuple[float, float] | No
     `usual` range.
     """
     with np.errstate(over="ignore", invalid="ignore"):
-        suspect, huge = (
-            np.isin(values.astype(np.float32), _CODES),
-            (np.abs(values) > _HUGE) & np.isfinite(values),
-        )
+        suspect = np.isin(values.astype(np.float32), _CODES)
+        huge = (np.abs(values) > _HUGE) & np.isfinite(values)
         # A code is one number, or two. Many different ones are measurements, as of molecules.
         suspect |= huge if len(np.unique(values[huge])) <= 2 else huge & (np.abs(values) > _ABSURD)
     if not suspect.any():

@@ -40,7 +40,7 @@ class StoredTrajectory:
 
 
 def stored_trajectories(file: Member) -> list[StoredTrajectory]:
-    """Those of an HDF5 file in the authors' layout, and none for a file of any other kind."""
+    """The trajectories of an HDF5 file in the authors' layout, and none for a file of any other kind."""
     if file.kind != "NetCDF":  # NetCDF-4 is HDF5, and has its signature.
         return []
     import h5py

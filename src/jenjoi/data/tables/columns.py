@@ -204,7 +204,5 @@ class Roles:
         for header, position in self._free().items():
             parts = re.fullmatch(rf"(?i)({'|'.join(map(re.escape, names))})[_/,]+(?:in_)?(.+)", header)
             if parts and role not in self.found and fits(parts[2].replace("_", " ")):
-                self.found[role], self.headers[position] = (
-                    position,
-                    Header(parts[1], parts[2].replace("_", " ")),
-                )
+                self.found[role] = position
+                self.headers[position] = Header(parts[1], parts[2].replace("_", " "))

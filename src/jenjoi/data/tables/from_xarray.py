@@ -34,7 +34,7 @@ def holds_stations(labels: Labels, data: Any) -> bool:
 
 
 def _has_new_sites(labels: Labels, sites: networks.Network, data: Any) -> bool:
-    """Those that are not the model's own, each once, can only be placed by their position."""
+    """Whether the sites are not the model's own, each once. Only their position can then place them."""
     data = networks.with_levels_listed(data) if sites.level else data
     dim = find(sites.dim, data.dims, STATIONS)
     if dim is None or not sites.position or not position_among(networks.along(data, dim)):
@@ -210,10 +210,8 @@ def _unragged(data: xr.Dataset) -> xr.Dataset:
     """`data` with what it says of each station repeated for each of that station's reports."""
     for name, variable in list(data.variables.items()):
         if (reports := variable.attrs.get("sample_dimension")) in data.dims:
-            stations, owners = (
-                variable.dims[0],
-                np.repeat(np.arange(variable.size), variable.values.astype(int)),
-            )
+            stations = variable.dims[0]
+            owners = np.repeat(np.arange(variable.size), variable.values.astype(int))
         elif (stations := variable.attrs.get("instance_dimension")) in data.dims:
             reports, owners = variable.dims[0], variable.values.astype(int)
         else:

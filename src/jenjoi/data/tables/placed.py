@@ -69,11 +69,9 @@ def table_source(
     source begins with that frame again. With an `interval`, each is the mean over that long up to its time.
     Reports are merged into means only if their errors are `gaussian`.
     """
-    labels, table, history = (
-        point_labels(model),
-        tidy(model, flattened(table), Reading()),
-        history or History(),
-    )
+    labels = point_labels(model)
+    table = tidy(model, flattened(table), Reading())
+    history = history or History()
     numbers = row_numbers(labels, table)
     if model.domain.labels is None and start is None and clock is None:
         start = 0  # Times are then frame numbers.
@@ -86,11 +84,9 @@ def table_source(
         and history.last is not None
         and _reopens(labels, numbers[usable], clock, start, history.latest)
     ):
-        clock, usable, reopens = (
-            float(Timeline.of(labels, clock).at(-1)),
-            usable & (numbers > history.latest),
-            True,
-        )
+        clock = float(Timeline.of(labels, clock).at(-1))
+        usable = usable & (numbers > history.latest)
+        reopens = True
     line = run_timeline(labels, labels.time_origin, numbers[usable], clock, start, end)
     if span > 1 and start is None and clock is None:
         line = Timeline.of(labels, float(line.at(1 - span)), line.frames + span - 1)
@@ -142,10 +138,8 @@ def table_source(
     hidden = _hidden_log_likelihood(model, apart, placed, group)
     placed, owner = _thinned(placed, group, line.frames) if gaussian else (placed, group)
     hidden = np.bincount(owner, hidden, len(placed.frame))
-    slots, slot = (
-        np.arange(len(placed.frame)) - np.searchsorted(placed.frame, placed.frame),
-        np.full(len(row), -1),
-    )
+    slots = np.arange(len(placed.frame)) - np.searchsorted(placed.frame, placed.frame)
+    slot = np.full(len(row), -1)
     slot[used] = slots[owner[: used.sum()]]
 
     def listing(chunk: slice) -> pd.DataFrame:

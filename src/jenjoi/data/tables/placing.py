@@ -101,10 +101,8 @@ def stencils(model: Model, table: pd.DataFrame, where: np.ndarray, channels: np.
         if name in table:
             own = (table[name].to_numpy(float) - mean) / scale
             covariates[:, index] = np.where(np.isnan(own), covariates[:, index], own)
-    places, inside = (
-        np.hstack([model.grid.places(np.nan_to_num(where)), covariates]),
-        weights.any(axis=1, keepdims=True),
-    )
+    places = np.hstack([model.grid.places(np.nan_to_num(where)), covariates])
+    inside = weights.any(axis=1, keepdims=True)
     if model.kriges and faces is None:
         cells, weights = _kriged(model, places, offsets[:, 0] // math.prod(model.space))
     return Stencils(cells + offsets, inside * weights, places)
@@ -136,11 +134,9 @@ def _within_faces(
 def _kriged(model: Model, places: np.ndarray, channels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Ordinary kriging from the nearest cells, which follows the covariates as well as the distance."""
     assert model.linear.parts is not None
-    everywhere, axes, seas = (
-        np.asarray(model.linear.parts.places),
-        model.linear.parts.axes,
-        np.asarray(model.sea),
-    )
+    everywhere = np.asarray(model.linear.parts.places)
+    axes = model.linear.parts.axes
+    seas = np.asarray(model.sea)
     count = _width(model)
     cells, weights = np.zeros((len(places), count), int), np.zeros((len(places), count), np.float32)
     for channel in np.unique(channels):

@@ -56,10 +56,8 @@ def tidy(model: Model, table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
     keys = keys.assign(**places(labels, table, roles, reading, marks))
     if model.domain.sites is not None and "<station>" in roles.found:
         keys = _identified(model, keys, roles.cells(table, "<station>"))
-    tidied, used = (
-        keys.assign(**_covariates(labels, table, roles, reading, marks)),
-        pd.Series(False, table.index),
-    )
+    tidied = keys.assign(**_covariates(labels, table, roles, reading, marks))
+    used = pd.Series(False, table.index)
     for variable, (role, rows, stated) in _variables(labels, table, roles, reading).items():
         rows &= _at_level(labels, variable, roles, numbers)
         usual, values = usual_range(model, labels.variables.index(variable)), numbers(role)[rows]

@@ -3,7 +3,8 @@
     d ~ N(0, S),   S = H (the members' covariance + a(x) C) Hᵀ + r R
 
 a is variance that the members lack, with the shape C of a usual error, and r a factor on the stated variance.
-With W = 1 / diag(S) in the place of S⁻¹, the likelihood's scores for the two are
+Both are fitted by maximum likelihood, after Dee (1995). With W = 1 / diag(S) in the place of S⁻¹,
+the scores are
 
     T = ‖C^(1/2) Hᵀ W d‖²   and   U = ‖(r R)^(1/2) W d‖²,
 
@@ -167,10 +168,8 @@ def _with_noise(known: Errors, found: _Scores) -> Errors:
     leak = ratio(found.coupling, (1 + 2 * known.direction.any()) * slope)
     excess = jnp.sum(found.share * (found.squares - 1)) - leak * (observed - expected + 2 * lagged)
     information = jnp.sum(found.share**2)
-    sensitivity, forecast = (
-        information - leak * found.coupling,
-        ratio(found.share.sum() - information, information),
-    )
+    sensitivity = information - leak * found.coupling
+    forecast = ratio(found.share.sum() - information, information)
     # Innovations that are larger than chance allows are as much less precise.
     gain = ratio(sensitivity, 2 * information * (found.size * known.factor) ** 2)
     terms = [sensitivity, (known.factor - 1) * sensitivity + known.factor * excess, sensitivity * forecast]

@@ -28,7 +28,7 @@ class Prior(NamedTuple):
         variance: The mean variance of `expected`.
         static: The shape of the errors that the members do not show.
         added: The variance that the innovations show to be lacking, `(*space)`.
-        unforeseen: The product with the covariance of the forecast's error.
+        model_error: The product with the covariance of the forecast's error.
     """
 
     earlier: Array
@@ -37,7 +37,7 @@ class Prior(NamedTuple):
     variance: Array
     static: Covariance
     added: Array
-    unforeseen: Linear
+    model_error: Linear
 
 
 def hybrid_update(
@@ -53,15 +53,13 @@ def hybrid_update(
 
     `misfits` are those of the widened windows, and `mirror` is a standard normal draw for each member.
     """
-    blocks, share, lag = (
-        model.grid.blocks(settings.bandwidth),
-        settings.ensemble_weight,
-        prior.earlier.shape[1],
-    )
-    static_variance, unforeseen = (1 - share) * prior.variance, prior.unforeseen
+    blocks = model.grid.blocks(settings.bandwidth)
+    share = settings.ensemble_weight
+    lag = prior.earlier.shape[1]
+    static_variance, model_error = (1 - share) * prior.variance, prior.model_error
 
     noisier = operator._replace(variance=operator.variance + static_variance)
-    weights = kalman_weights(misfits, unforeseen, noisier, ROUGHLY, iterations)
+    weights = kalman_weights(misfits, model_error, noisier, ROUGHLY, iterations)
     local = local_transform(blocks, anomalies(prior.widened[:, model.past :]), weights, share, settings.doubt)
     mixing = jnp.where(settings.doubt > 0, reflected(local.root, mirror), local.root)
 
@@ -72,7 +70,7 @@ def hybrid_update(
     )
     innovation = misfits.mean(axis=0, keepdims=True)
     weights = kalman_weights(
-        innovation, lambda x: background.on_future(x) + unforeseen(x), operator, _CLOSELY, 2 * iterations
+        innovation, lambda x: background.on_future(x) + model_error(x), operator, _CLOSELY, 2 * iterations
     )
     of_ensemble, of_static = background.increments(weights[0])
 

@@ -49,10 +49,8 @@ def local_transform(
     values = jnp.maximum(values, 0)
     with jax.default_matmul_precision("highest"):
         projected = vectors.mT @ jnp.concatenate([spread @ vectors, innovation], axis=-1)
-        variances, surprise = (
-            jnp.diagonal(projected, axis1=-2, axis2=-1),
-            share * (members - 1) * projected[..., -1] ** 2,
-        )
+        variances = jnp.diagonal(projected, axis1=-2, axis2=-1)
+        surprise = share * (members - 1) * projected[..., -1] ** 2
 
         def rescaled(_: int, scale: Array) -> Array:
             left = scale / (1 + scale * values)

@@ -23,7 +23,7 @@ from jenjoi.methods.transform import inner_members, nonlinear, refinement
 from jenjoi.methods.transform.background import static_covariance
 from jenjoi.methods.transform.errors import PROBES, SIGNALS, Errors, Probes, estimated
 from jenjoi.methods.transform.hybrid import Prior, hybrid_update
-from jenjoi.methods.transform.tuning import Tuning, looseness, tuning
+from jenjoi.methods.transform.tuning import Tuning, tuning
 from jenjoi.model.model import Model
 from jenjoi.observations import Likelihood
 from jenjoi.runtime.settings import is_fixed_at
@@ -119,26 +119,14 @@ class Transform(Method):
     def analyse(
         self, model: Model, past: Array, memory: Memory, likelihood: Likelihood, key: Array
     ) -> tuple[Array, Memory, Info]:
-        (errors, inner), members = memory, len(past)
-
-        def with_inner() -> tuple[Array, Memory, Info]:
-            anew = dataclasses.replace(likelihood, _forecast=None)
-            frames, found, info = self._analysed(model, past.mean(axis=0) + inner, errors, anew, key)
-            kept = self.carried(model, anomalies(frames))
-            return inner_members.representatives(frames, members), Memory(found, kept), info
-
-        def without() -> tuple[Array, Memory, Info]:
-            frames, found, info = self._analysed(model, past, errors, likelihood, key)
-            kept = None if inner is None else inner_members.mixtures(self.carried(model, frames), len(inner))
-            return frames, Memory(found, kept), info
-
-        if inner is None:
-            return without()
-        if self.inner_members or "variances" not in model.methods.calibration.corrections:
-            return with_inner()
-        # Small errors lie in few directions, which the returned members span alone.
-        variance = jnp.mean(inner[:, -model.past :] ** 2, where=model.sea)
-        return jax.lax.cond(looseness(model, variance) > 0.5, with_inner, without)
+        if memory.inner is None:
+            frames, errors, info = self._analysed(model, past, memory.errors, likelihood, key)
+            return frames, Memory(errors, None), info
+        inner = past.mean(axis=0) + memory.inner
+        anew = dataclasses.replace(likelihood, _forecast=None)  # Screening forecast the outer members.
+        frames, errors, info = self._analysed(model, inner, memory.errors, anew, key)
+        kept = self.carried(model, anomalies(frames))
+        return inner_members.representatives(frames, len(past)), Memory(errors, kept), info
 
     def emitted(self, model: Model, frames: Array) -> Array:
         return model.to_states(corrected(model, frames) if self.quantiles else frames)
@@ -165,12 +153,10 @@ class Transform(Method):
         )
         errors, signals, mirror = _draws(model, keys[0], *shapes)
         noise = likelihood.noise(keys[1], max(members, PROBES))
-        forecast, product = (
-            model.dynamics.expected_future,
-            model.process.forecast_error.last_frames(model.future),
-        )
+        forecast = model.dynamics.expected_future
+        product = model.process.forecast_error.last_frames(model.future)
 
-        def unforeseen(x: Array) -> Array:
+        def model_error(x: Array) -> Array:
             return model.sea * product(x)
 
         # Step 1.
@@ -178,10 +164,8 @@ class Transform(Method):
         expected = jnp.concatenate([past, future], axis=1)
         errors = model.sea * anomalies(model.process.forecast_error.coloured(errors))
         variance = jnp.sum(anomalies(expected) ** 2) / ((members - 1) * expected.shape[1] * model.sea.sum())
-        settings, total = (
-            self._tuning(model, members, variance),
-            variance + model.process.forecast_error.variance,
-        )
+        settings = self._tuning(model, members)
+        total = variance + model.process.forecast_error.variance
         info = diagnose_forecast(likelihood.noisier(known.applied), expected[:, ahead] + errors)
 
         # Step 2.
@@ -198,7 +182,7 @@ class Transform(Method):
         likelihood = likelihood.noisier(known.applied)
         operator = operator._replace(variance=known.applied * operator.variance)
         widened, static = _widened(model, expected, static, total, added, keys[2])
-        prior = Prior(earlier, expected, widened, variance, static, added, unforeseen)
+        prior = Prior(earlier, expected, widened, variance, static, added, model_error)
         white = WHITE_SHARE * (total + added.mean()) + 1e-10
 
         def refined(analysis: Array) -> Array:
@@ -239,7 +223,7 @@ class Transform(Method):
             future = errors + jnp.where(added > 0, linear, again)
             perturbations = jnp.sqrt(operator.variance) * anomalies(noise[:members])
             misfits = likelihood.misfits(future) + perturbations
-            future += unforeseen(kalman_weights(misfits, unforeseen, softened, ROUGHLY, self.iterations))
+            future += model_error(kalman_weights(misfits, model_error, softened, ROUGHLY, self.iterations))
             analysis = refined(jnp.concatenate([past, future], axis=1))
 
             # The white share alone can fit observations that are more exact than it.
@@ -255,14 +239,14 @@ class Transform(Method):
 
         return by_kind(likelihood, by_kalman_steps, serially), known, info
 
-    def _tuning(self, model: Model, members: int, variance: Array) -> Tuning:
+    def _tuning(self, model: Model, members: int) -> Tuning:
         chosen = {name: getattr(self, name) for name in ("ensemble_weight", "relaxation")}
         given: dict[str, Any] = {
             name: jnp.asarray(value, jnp.float32) for name, value in chosen.items() if value is not None
         }
         given |= {} if self.bandwidth is None else {"bandwidth": model.grid.in_cells(self.bandwidth)}
         given |= {} if self.forecast_again is None else {"again": jnp.bool_(self.forecast_again)}
-        return tuning(model, members, variance)._replace(**given)
+        return tuning(model, members)._replace(**given)
 
 
 def _keys(key: Array, count: int) -> list[Array]:

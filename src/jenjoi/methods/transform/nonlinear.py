@@ -31,7 +31,7 @@ def serially_updated(
 
     def known(x: Array) -> Array:
         static = amplitude * prior.static.multiply(after_zeros(amplitude * x, model.past))
-        return after_zeros(static.at[:, ahead].add(prior.unforeseen(x)), lag)
+        return after_zeros(static.at[:, ahead].add(prior.model_error(x)), lag)
 
     forecast, taper = prior.widened.at[:, ahead].add(errors), model.grid.localisation(settings.bandwidth)
     frames = jnp.concatenate([prior.earlier, forecast], axis=1)

@@ -1,4 +1,4 @@
-"""The settings of the transform filter that a model's calibration holds, and how they follow the run."""
+"""The settings of the transform filter that a model's calibration holds."""
 
 import math
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ DETERMINISTIC_VARIANCE = 0.05**2
 
 
 class Tuning(NamedTuple):
-    """What holds for one window. `Transform` describes the first three, and `local_transform` the doubt."""
+    """The settings of one run. `Transform` describes the first three, and `local_transform` the doubt."""
 
     bandwidth: Any  # An array, or what the user gave.
     ensemble_weight: Array
@@ -24,39 +24,23 @@ class Tuning(NamedTuple):
     again: Array
 
 
-def tuning(model: Model, members: int, variance: Array) -> Tuning:
-    """The settings for an ensemble of that size and mean `variance`.
-
-    Small errors grow linearly and stay in few directions, and large ones do neither. So a model may hold
-    corrections to its calibration at two variances, and they are interpolated in between.
-    """
+def tuning(model: Model, members: int) -> Tuning:
+    """The model's calibrated settings, adjusted to an ensemble of that size."""
     calibration = model.methods.calibration
-    found, share = calibration.corrections, looseness(model, variance)
 
-    def corrected(name: str, default: Array | float = 0.0) -> Array:
-        return (
-            found[name][0] + share * (found[name][1] - found[name][0])
-            if name in found
-            else jnp.float32(default)
-        )
+    def correction(name: str, default: Array | float = 0.0) -> Array:
+        # Earlier releases saved one value for small errors and one for large, of which the last serves both.
+        return jnp.ravel(jnp.asarray(calibration.corrections.get(name, default), jnp.float32))[-1]
 
     noise = sampling_noise(members)
+    widening = jnp.exp(correction("log_widening")) * math.sqrt((members - 1) / (CALIBRATED_MEMBERS - 1))
     return Tuning(
-        calibration.bandwidth
-        * jnp.exp(corrected("log_widening"))
-        * math.sqrt((members - 1) / (CALIBRATED_MEMBERS - 1)),
-        jnp.clip(1 - (1 - calibration.ensemble_weight - corrected("weight_shift")) * noise, 0, 1),
-        jnp.maximum(calibration.relaxation + corrected("relaxation_shift"), 0) * noise,
-        corrected("doubt") * min(noise, 1),
-        corrected("again", model.process.forecast_error.variance < DETERMINISTIC_VARIANCE) > 0.5,
+        calibration.bandwidth * widening,
+        jnp.clip(1 - (1 - calibration.ensemble_weight - correction("weight_shift")) * noise, 0, 1),
+        jnp.maximum(calibration.relaxation + correction("relaxation_shift"), 0) * noise,
+        correction("doubt") * min(noise, 1),
+        correction("again", model.process.forecast_error.variance < DETERMINISTIC_VARIANCE) > 0.5,
     )
-
-
-def looseness(model: Model, variance: Array) -> Array:
-    """Where `variance` lies between the calibration's two, from 0 to 1."""
-    if (ends := model.methods.calibration.corrections.get("variances")) is None:
-        return jnp.float32(0)
-    return jnp.clip(jnp.log(variance / ends[0] + 1e-20) / jnp.log(ends[1] / ends[0]), 0, 1)
 
 
 def sampling_noise(members: int) -> float:

@@ -170,7 +170,7 @@ class Record:
 
     @property
     def times(self) -> np.ndarray:
-        """Those of all frames, end to end; NaN if they have none."""
+        """The times of all frames, end to end; NaN if they have none."""
         if self.labels is None or self.labels.time_step is None:
             return np.full(sum(x.shape[0] for x in self.trajectories), np.nan)
         return np.concatenate([x.numbers for x in self.trajectories])

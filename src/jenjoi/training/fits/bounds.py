@@ -98,7 +98,7 @@ def _natural_limits(units: Any) -> tuple[float, tuple[float, ...]]:
 
 
 def _likely_limits(values: np.ndarray, units: Any) -> Limits:
-    """Those of a concentration, a share or an index, which hold even if the `values` stay clear of them."""
+    """The limits of a concentration, a share or an index, even if the `values` stay clear of them."""
     (bottom, tops), least, most = _natural_limits(units), values.min(), values.max()
     stated = bool(units) and converts(units, units)
     if tops == (1.0,) and -1 <= least < 0 and most <= 1:

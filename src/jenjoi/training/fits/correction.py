@@ -168,10 +168,8 @@ def _loss(params: Any, cells: Cells) -> Array:
 
 def _fitted(cells: Cells, steps: Array, most: int) -> Any:
     key = jax.random.key(0)
-    schedule, keys = (
-        optax.warmup_cosine_decay_schedule(0, _RATE, most // 20, most),
-        jax.random.split(key, most),
-    )
+    schedule = optax.warmup_cosine_decay_schedule(0, _RATE, most // 20, most)
+    keys = jax.random.split(key, most)
     optimiser = optax.adamw(lambda count: schedule(count * (most / steps)), weight_decay=0.05)
     penalty = _GROUP_LASSO * cells.features[..., 1].mean()
 

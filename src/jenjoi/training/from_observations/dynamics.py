@@ -16,7 +16,6 @@ import optax
 
 from jenjoi.methods.transform.tuning import CALIBRATED_MEMBERS
 from jenjoi.model.model import Model
-from jenjoi.runtime.placement import Placement
 from jenjoi.training.archive.dataset import Dataset, build_dataset
 from jenjoi.training.archive.record import surrogate_model
 from jenjoi.training.budget import Budget
@@ -70,14 +69,10 @@ def learned_dynamics(
     return rounds.best, Scores(*rounds.best_scores), cases.starting_from(starts)
 
 
-def tuned_smoother(
-    model: Model, cases: HeldOut, budget: Budget, *names: str, guesses: Sequence[Settings] = ()
-) -> Model:
-    """`model` with the settings of `transform`, those `names` among them, that suit some of the `cases`."""
+def smoother_settings(model: Model, *names: str, guesses: Sequence[Settings] = ()) -> Tunable:
+    """The settings of `transform` that a smoother needs tuned, and those `names`."""
     space = transform.space_of(model, (Settings.of(model), *guesses), *_SMOOTHERS_SETTINGS, *names)
-    return tune(
-        model, "transform", affordable(model, cases), budget, Tunable(space, lambda x: x.put_in(model))
-    )
+    return Tunable(space, lambda settings: settings.put_in(model))
 
 
 def affordable(model: Model, cases: HeldOut) -> HeldOut:
@@ -105,7 +100,7 @@ def dataset_of(gappy: Gappy, plan: Plan, runs: Sequence[np.ndarray]) -> Dataset:
 
 
 def _members(values: int) -> int:
-    """Those of the smoother, for a record of that many values."""
+    """How many members the smoother has, for a record of that many values."""
     return 40 if values <= 200_000 else 16
 
 
@@ -151,8 +146,9 @@ class _Refit:
         if len(rounds.losses) in _TUNING_ROUNDS:
             names = () if phase == "polish" else ("error",)
             guesses = _GUESSES * (len(rounds.losses) == _TUNING_ROUNDS[0])
-            cases = self.cases.starting_from(rounds.starts)
-            model = tuned_smoother(model, cases, budget.share(0.15), *names, guesses=guesses)
+            cases = self.cases.starting_from(rounds.starts)[::2]  # The other pieces pick the method.
+            tunable = smoother_settings(model, *names, guesses=guesses)
+            model = tune(model, "transform", affordable(model, cases), budget.share(0.15), tunable)
         return model, memory | {"error": float(model.process.forecast_error.variance) / unscaled}
 
     def _trained(
@@ -167,15 +163,14 @@ class _Refit:
         )
         latest = deque([run], maxlen=1)
         trained = optimise(
-            model.replace(placement=budget.placement),
+            model,
             dataset,
             run,
             jax.random.fold_in(plan.weights_key, earlier),
+            dataclasses.replace(budget.share(1 / 3), show=False),
             steps=steps,
-            seconds=budget.left() / 3,
             batch=plan.batch,
             learning_rate=plan.learning_rate / math.sqrt(1 + earlier),
-            show=False,
             on_validation=latest.append,
             callback=plan.callback,
         )
@@ -185,9 +180,7 @@ class _Refit:
         gaining = not earlier or losses[-1] < (1 - _CLEAR_GAIN) * min(losses[:-1])
         averaged = 1 if gaining else memory["averaged"] + 1
         mean = optax.incremental_update(weights, model.process.params, 2 / (1 + averaged))
-        model = with_forecast_error(
-            trained._with_process(params=mean).replace(placement=Placement()), dataset
-        )
+        model = with_forecast_error(trained._with_process(params=mean), dataset)
         return model, memory | {"steps": memory["steps"] + steps, "weights": weights, "averaged": averaged}
 
 

@@ -52,12 +52,12 @@ class _Hidden(NamedTuple):
 
     @property
     def errors(self) -> np.ndarray:
-        """Those of the smoother and of each rival, for which it stands in where they have no estimate."""
+        """The errors of the smoother and of each rival. Where a rival has no estimate, it stands in."""
         return np.vstack([self.mean, np.where(np.isnan(self.rivals), self.mean, self.rivals)]) - self.values
 
     @property
     def weights(self) -> np.ndarray:
-        """Those of the mixture with the least squared error, which is therefore behind none of its parts."""
+        """The weights of the mixture with the least squared error, which is behind none of its parts."""
         if len(self.values) < _FEWEST_HIDDEN:
             return np.array([1.0, 0, 0])
         errors = self.errors / (np.linalg.norm(self.errors[0]) + 1e-30)
@@ -178,10 +178,8 @@ def departures(model: Model, values: np.ndarray, first: int) -> np.ndarray:
     centres = jax.vmap(model.linear.gaussian.trend.at)(first + jnp.arange(len(values)))[0]
     fields = model.domain.normalisation.to_fields(jnp.asarray(values)) - centres.reshape(values.shape)
     # The smoother sees only what the departures leave, so an empty frame or cell takes its neighbours'.
-    found, places = (
-        interpolated(np.asarray(fields)).reshape(len(values), len(model.sea), -1),
-        model.grid.places(),
-    )
+    found = interpolated(np.asarray(fields)).reshape(len(values), len(model.sea), -1)
+    places = model.grid.places()
     for series, sea in zip(found.swapaxes(0, 1), np.reshape(model.sea, found.shape[1:]), strict=True):
         known = ~np.isnan(series[0])
         if known.any() and (wanted := sea & ~known).any():

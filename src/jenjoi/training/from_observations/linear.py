@@ -183,16 +183,16 @@ def _autoregressive(
         np.array(model.domain.normalisation.to_fields(jnp.asarray(x))) for x in first_guesses(model, gappy)
     )
     first = fitter([bridged(x)[None] * np.asarray(model.sea) for x in fields])(Shrinkage())
-    assert first.gaussian is not None
-    cases = gappy.cases(first.gaussian.lag)
+    assert first.linear.gaussian is not None
+    cases = gappy.cases(first.linear.gaussian.lag)
     rounds, analyses = expectation_maximisation(Rounds(first, {}), cases, refit, budget)
 
     best, scores = rounds.best, Scores(*rounds.best_scores)
-    assert best is not None and best.gaussian is not None
+    assert best is not None and best.linear.gaussian is not None
     # A fit is surer of its own draws than it should be of new reports.
     factor = float(np.nan_to_num(scores.standard_squares.sum() / scores.count.sum(), nan=1, posinf=1))
     return (
-        best.replace(gaussian=best.gaussian.scaled(factor)),
+        best._with_linear(gaussian=best.linear.gaussian.scaled(factor)),
         scores,
         [analysis.members for analysis in analyses],
     )

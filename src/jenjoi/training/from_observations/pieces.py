@@ -22,7 +22,7 @@ from jenjoi.training.held_out.cases import Case, HeldOut, Rules
 from jenjoi.training.held_out.hidden import by_cell, held_out, nearest_cells
 
 _PIECES, _PIECE_LENGTHS = 8, (24, 500)
-_MOST_VALUES = 2**23
+_VALUES_IN_ALL_PIECES = 2**23
 _GROSS = 3.0  # A value this many times the climate's range beyond it is no measurement.
 _FEWEST_REPORTS = 20
 _MOST_NEW_RUNS, _MOST_NEW_VALUES, _UNSEEN_EVERY = 80, 2**21, 4
@@ -156,7 +156,11 @@ def read_gappy(
         for first in range(0, length - min(size // 4, length - 1), size)
         if length >= min(2 * sum(window), max(lengths))
     ]
-    kept = np.linspace(0, len(cuts) - 1, max(3, _MOST_VALUES // (size * frame.sea.size))).round().astype(int)
+    kept = (
+        np.linspace(0, len(cuts) - 1, max(3, _VALUES_IN_ALL_PIECES // (size * frame.sea.size)))
+        .round()
+        .astype(int)
+    )
     cuts = [cuts[i] for i in np.unique(kept)]
     parts = [jax.tree.map(jnp.asarray, read(frames)) for read, frames, _ in cuts]
     parts = _without_gross_errors(frame, parts)

@@ -21,7 +21,7 @@ from jenjoi.training.from_observations.dynamics import (
     dataset_of,
     learned_dynamics,
     linear_model,
-    tuned_smoother,
+    smoother_settings,
 )
 from jenjoi.training.from_observations.filling import with_filling
 from jenjoi.training.from_observations.linear import Fit, filling_cases, fitted_linear
@@ -29,7 +29,7 @@ from jenjoi.training.from_observations.pieces import Gappy
 from jenjoi.training.held_out.cases import HeldOut
 from jenjoi.training.plan import Plan
 from jenjoi.training.tuning.transform import with_inner_members
-from jenjoi.training.tuning.tune import crps_of, reported, select, tuned_if_confirmed
+from jenjoi.training.tuning.tune import crps_of, reported, select, tune, tuned_if_confirmed
 
 _DRAWN_VALUES, _MOST_RUNS = 2**21, 256
 _LINEAR_SHARE, _DYNAMICS_SHARE, _CORRECTION_SHARE = 0.6, 0.85, 0.2  # Of the time that is left.
@@ -95,7 +95,7 @@ def _corrects(model: Model, gappy: Gappy, plan: Plan) -> bool:
 
 
 def _fewest_frames(plan: Plan) -> int:
-    """Those in a row that learning dynamics needs."""
+    """How many frames in a row it takes to learn dynamics."""
     return 4 * (plan.past + plan.future)
 
 
@@ -122,7 +122,13 @@ def _with_dynamics(first: Model, gappy: Gappy, fit: Fit, plan: Plan, stages: Sta
     filtered = dataclasses.replace(cases, lag=0)
     tuning, judging = filtered[::2], affordable(model, filtered[len(cases.cases) > 1 :: 2])
     if plan.calibrate:
-        model = tuned_smoother(model, tuning, budget.share(0.5 if plan.tunes_another else 0.8), "error")
+        share, some = budget.share(0.5 if plan.tunes_another else 0.8), affordable(model, tuning)
+        if plan.method == "transform":  # There is no contest to keep the other pieces for.
+            model = tuned_if_confirmed(
+                model, "transform", some, judging, share, smoother_settings(model, "error")
+            )
+        else:
+            model = tune(model, "transform", some, share, smoother_settings(model, "error"))
     if plan.calibrate and plan.tunes_another:
         frames = _SAMPLED_FRAMES - _SAMPLED_FRAMES % model.future
         tuning, judging = tuning[:2].shortened(frames), judging[:2].shortened(frames)

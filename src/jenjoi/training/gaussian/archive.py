@@ -31,7 +31,7 @@ LADDERS: Ladders = {
 # Twice the patterns take eight times the arithmetic in every run, so they must gain this share.
 _RANKS, _FIRST_RANK, _PRICE_OF_DOUBLING = (16, 32, 64, 128, RANK), 64, 0.002
 _CHANGE = 0.01
-_MOST_FRAMES, _MOST_VALUES, _MOST_HELD_OUT = 8192, 2**25, 600
+_MOST_FRAMES, _VALUES_FITTED, _MOST_HELD_OUT = 8192, 2**25, 600
 _ENOUGH_VALUES, _MOST_FOLDS = 10_000, 6
 
 _log = logging.getLogger("jenjoi")
@@ -154,7 +154,7 @@ def archive_gaussians(
     dataset: Dataset, layout: Layout, cycles: list[float], search: bool, budget: Budget
 ) -> Fits:
     """The model whose shrinkage and rank suit the held-out frames. Without a `search`, few are tried."""
-    most = max(min(_MOST_FRAMES, _MOST_VALUES // layout.sea.size), 4 * dataset.window)
+    most = max(min(_MOST_FRAMES, _VALUES_FITTED // layout.sea.size), 4 * dataset.window)
     folds = [_Fold.of(dataset, *split, most, layout, cycles) for split in _splits(dataset, layout)]
     first = folds[0]
 

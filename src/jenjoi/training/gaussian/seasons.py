@@ -21,7 +21,7 @@ class Seasons(NamedTuple):
 
     @classmethod
     def of(cls, trend: Trend, moments: Moments, frames: list[np.ndarray], shrinkage: Shrinkage) -> "Seasons":
-        """Those of the trend's first period. `frames` has the numbers of the runs behind the `moments`."""
+        """The seasons of the trend's first period. `frames` numbers the runs behind the `moments`."""
         weights = zip(*(_weights(trend.periods[0], run) for run in frames), strict=True)
         fits = [moments.weighted(list(each)).model(trend, shrinkage, everywhere=False) for each in weights]
         return cls(trend.periods[0], fits)

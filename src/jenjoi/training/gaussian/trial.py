@@ -11,7 +11,7 @@ from jenjoi.gaussian.autoregression import Autoregression
 _CYCLE, _MOST_REPORTS = 4, 256
 
 
-class _Network(NamedTuple):
+class _ObservingNetwork(NamedTuple):
     """`density` √values reports with a relative error `noise`, within the nearest `share` of the values."""
 
     density: float
@@ -35,14 +35,14 @@ class _Network(NamedTuple):
 
 # Few stations, precise ones, many poor ones, drifters, and a swath or a gap in the clouds.
 _NETWORKS = (
-    _Network(0.5, 0.15),
-    _Network(1, 0.05),
-    _Network(4, 0.3),
-    _Network(0.5, 0.15, moves=True),
-    _Network(2, 0.15, moves=True, share=1 / 8),
+    _ObservingNetwork(0.5, 0.15),
+    _ObservingNetwork(1, 0.05),
+    _ObservingNetwork(4, 0.3),
+    _ObservingNetwork(0.5, 0.15, moves=True),
+    _ObservingNetwork(2, 0.15, moves=True, share=1 / 8),
 )
 # Only many precise ones show what the smallest patterns are worth to stations that lie close together.
-_DENSE = _Network(8, 0.05)
+_DENSE = _ObservingNetwork(8, 0.05)
 
 
 class Errors(NamedTuple):
@@ -64,7 +64,7 @@ class Errors(NamedTuple):
 
 
 def trial(model: Autoregression, runs: list[np.ndarray], places: np.ndarray, dense: bool = False) -> Errors:
-    """Those of its filter on `runs` of anomalies, `(time, values)`, which lie at `places`.
+    """The errors of `model`'s filter on `runs` of anomalies, `(time, values)`, which lie at `places`.
 
     A filter's gains do not depend on the data, so a few steps of the covariance serve all the frames.
     """

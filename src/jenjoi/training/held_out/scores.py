@@ -52,7 +52,7 @@ class Scores(NamedTuple):
 
     @property
     def log_crps(self) -> np.ndarray:
-        """That of each block, `(group, block)`. With logarithms, the hardest group does not decide alone."""
+        """Each block's log CRPS, `(group, block)`. In logarithms the hardest group does not decide alone."""
         excess = self.crps - _NOISE_REMOVED * self.noise_crps
         return _log_by_block(max(excess, _LEAST_KEPT * self.crps, key=np.sum), self.count)
 

@@ -51,7 +51,7 @@ FIRST_ERROR = 0.05
 _SPIN_UP_SHARE = 0.1
 _MOST_REPEATS = 3  # Of one stretch, each time with other noise.
 # A run's cost is bounded by its values times its members. A sampler takes many passes for each.
-_MOST_VALUES, _MOST_SAMPLED_VALUES, _FEWEST_WINDOWS = 1_500_000, 20_000, 12
+_VALUES_IN_A_RUN, _VALUES_IN_A_SAMPLERS_RUN, _FEWEST_WINDOWS = 1_500_000, 20_000, 12
 # A score needs time for errors to grow, and a small state needs more frames to average its noise.
 _ENOUGH_WINDOWS, _ENOUGH_VALUES = 128, 4096
 _VARIED_RUNS, _VARIED_WINDOWS, _HELD_OUT_EVERY = (6, 200), 32, 5
@@ -63,7 +63,7 @@ def twins(model: Model, method: Method, dataset: Dataset, budget: Budget, draw: 
     """Runs on the validation frames, as long as `method` can afford. Each `draw` has other stations."""
     values = model.domain.mean.size * model.future
     members = max(model.methods.calibration.inner_members, CALIBRATED_MEMBERS)
-    affordable = (_MOST_SAMPLED_VALUES if method.needs else _MOST_VALUES) // (members * values)
+    affordable = (_VALUES_IN_A_SAMPLERS_RUN if method.needs else _VALUES_IN_A_RUN) // (members * values)
     enough = max(_ENOUGH_WINDOWS, _ENOUGH_VALUES // values)
     windows = int(min(max(affordable, _FEWEST_WINDOWS), enough, budget.windows))
     networks = (*_SPARSE, _DENSE) if is_deterministic(model) else _SPARSE

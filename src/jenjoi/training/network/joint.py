@@ -16,6 +16,7 @@ from jenjoi.runtime.placement import Devices, Placement
 from jenjoi.storage.identity import identity_of
 from jenjoi.training.archive.layout import channels_last, inherited
 from jenjoi.training.archive.record import read_record, require_network
+from jenjoi.training.budget import Budget
 from jenjoi.training.checkpoints import Stages
 from jenjoi.training.network.loop import (
     begin,
@@ -82,15 +83,14 @@ def train_joint(
     alone = alone._with_process(params={JOINT_NETWORK: initial_params(alone, weights_key)}, joint_error=None)
     run, keep = Stages(checkpoint, record, settings, network).resumed("joint", begin(alone))
     learned = optimise(
-        alone.replace(placement=placement),
+        alone,
         dataset,
         run,
         batch_key,
+        Budget(placement, elapsed, 60 * (minutes or math.inf), show=shows_progress(progress)),
         steps=step_limit(steps, minutes),
-        seconds=60 * (minutes or math.inf) - elapsed(),
         batch=batch,
         learning_rate=learning_rate,
-        show=shows_progress(progress),
         on_validation=keep,
     )
     return model._with_process(

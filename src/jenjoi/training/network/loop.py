@@ -20,6 +20,7 @@ from jenjoi.runtime.memory import advising
 from jenjoi.runtime.placement import Placement, is_first_process
 from jenjoi.runtime.progress import is_interactive, progress_of
 from jenjoi.training.archive.dataset import Dataset
+from jenjoi.training.budget import Budget
 from jenjoi.training.network.objective import TASK_WEIGHTS, Frames, Learner, learn, start_learning, validate
 from jenjoi.training.network.tiles import Tiles
 
@@ -85,25 +86,25 @@ def optimise(
     dataset: Dataset,
     run: Progress,
     key: Array,
+    budget: Budget,
     *,
     steps: float,
-    seconds: float,
     batch: int,
     learning_rate: float,
-    show: bool,
     on_validation: Callable[[Progress], None],
     callback: Callable[[Model], Any] | None = None,
 ) -> Model:
-    """Go on with `run` until `steps` or `seconds` are spent, and return the best model seen.
+    """Go on with `run` until `steps` or the `budget`'s time are spent, and return the best model seen.
 
-    The learning rate falls linearly to zero with whichever budget runs out first.
+    The learning rate falls linearly to zero with whichever runs out first.
     """
-    placement, step, earlier = model.placement, int(run.learner.step), run.seconds
+    placement, seconds = budget.placement, budget.left()
+    step, earlier = int(run.learner.step), run.seconds
     arrays = map(jnp.asarray, (dataset.fields, dataset.known, dataset.training))
     first = Frames(*arrays, tiles=Tiles.of(model))
     placed, learner, first, key = placement.to_mesh(
         (
-            model._for_jit()._with_linear(gaussian=None),
+            model.replace(placement=placement)._for_jit()._with_linear(gaussian=None),
             jax.tree.map(jnp.copy, run.learner),
             first,
             jax.random.key_data(key),
@@ -133,7 +134,7 @@ def optimise(
         return run.stale >= _PATIENCE and step - run.best_step > _PATIENT_SHARE * step
 
     def losses_of(params: Any) -> tuple[float, Array]:
-        losses = validate(placed.replace(params=params), held_out, batch, _VALIDATION_BATCHES)
+        losses = validate(placed._with_process(params=params), held_out, batch, _VALIDATION_BATCHES)
         losses = placement.agreed(placement.from_mesh(losses))
         return float(jnp.asarray(TASK_WEIGHTS) @ losses / sum(TASK_WEIGHTS)), losses
 
@@ -154,7 +155,7 @@ def optimise(
         return now
 
     with (
-        progress_of(desc="training the network", unit=" steps", initial=step, disable=not show) as bar,
+        progress_of(desc="training the network", unit=" steps", initial=step, disable=not budget.show) as bar,
         advising(_IF_FULL),
     ):
         if not step and spent() < 1:

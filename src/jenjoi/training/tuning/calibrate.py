@@ -48,16 +48,13 @@ def calibrate(
             `transform` are the model's, so their names and all their instances share them.
     """
     listed = isinstance(method, list | tuple)
-    entries: list[Any] = (
-        list(method) if isinstance(method, list | tuple) else [method or model.methods.default]
-    )
+    entries: Any = method if listed else [method or model.methods.default]
     if not entries:
         raise ValueError("method is empty; expected a name, an instance, or a list of them")
     candidates = [_with_default(model, entry) for entry in entries]
-    if not listed and not vars(tunable_of(candidates[0], candidates[0].method).space.starts[0]):
-        raise ValueError(
-            f"{candidates[0].method} has no settings that calibrate can tune; name them in `tunable`"
-        )
+    name = candidates[0].methods.default
+    if not listed and not vars(tunable_of(candidates[0], name).space.starts[0]):
+        raise ValueError(f"{name} has no settings that calibrate can tune; name them in `tunable`")
     if truths is None and operator is not None:
         raise ValueError("an operator needs truths; withheld stations see the field itself")
 
@@ -71,9 +68,9 @@ def calibrate(
     budget = Budget(Placement.of(devices), show=progress and is_first_process())
     if not listed:
         is_instance = isinstance(method, Method)
-        return tune(candidates[0] if is_instance else model, candidates[0].method, cases, budget)
+        return tune(candidates[0] if is_instance else model, name, cases, budget)
     earlier, later = cases.halves(model)
-    tuned = [tune(candidate, candidate.method, earlier, budget) for candidate in candidates]
+    tuned = [tune(candidate, candidate.methods.default, earlier, budget) for candidate in candidates]
     best, scores = select(tuned, later, budget)
     return reported(best, **crps_of(tuned, scores))
 

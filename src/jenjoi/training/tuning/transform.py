@@ -17,7 +17,7 @@ _INNER_MEMBERS, _MOST_VALUES_FOR_THEM = 40, 8192
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """Those of `Transform`, as they hold for ten members.
+    """The settings of `Transform`, as they hold for ten members.
 
     Attributes:
         weight: The ensemble's share of the covariance.
@@ -26,7 +26,7 @@ class Settings:
         doubt: The uncertainty of the ensemble's variance, in the finite-size inflation.
         trust: The share of the network's correction that the forecast takes.
         error: A factor on the covariance of the model error.
-        relinearisations: Those of the instance that the name `transform` means.
+        relinearisations: How often the update of the past is redone.
     """
 
     weight: float
@@ -43,8 +43,8 @@ class Settings:
 
     @classmethod
     def of(cls, model: Model) -> "Settings":
-        """Those of `model`; where they depend on the size of the error, for a large one."""
-        found = tuning(model, CALIBRATED_MEMBERS, jnp.float32(1))
+        """The settings that `model` holds now."""
+        found = tuning(model, CALIBRATED_MEMBERS)
         sizes, widths = np.array(model.grid.extent), np.asarray(found.bandwidth)
         upright = np.arange(len(sizes)) == model.grid.vertical
         return cls(
@@ -64,9 +64,6 @@ class Settings:
         sizes = np.array(model.grid.extent)
         upright = np.arange(len(sizes)) == model.grid.vertical
         bandwidth = np.where(upright, self.depth * sizes, max(1.0, self.reach * sizes[~upright].max()))
-        pairs = {
-            name: jnp.asarray(np.full(2, getattr(self, name), np.float32)) for name in ("again", "doubt")
-        }
         if (method := _named_transform(model)).relinearisations != self.relinearisations:
             method = dataclasses.replace(method, relinearisations=int(self.relinearisations))
             model = model._with_method("transform", method)
@@ -76,7 +73,7 @@ class Settings:
             relaxation=jnp.float32(self.relaxation),
             projection=jnp.float32(self.projection) if self.projection else None,
             tolerance=jnp.float32(self.tolerance),
-            corrections=pairs,
+            corrections={"again": jnp.float32(self.again), "doubt": jnp.float32(self.doubt)},
         )._with_process(forecast_error=model.process.forecast_error.scaled(self.error))
 
 
