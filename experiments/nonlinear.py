@@ -27,21 +27,22 @@ from jenjoi.systems import lorenz96
 
 Table = dict[str, dict[str, float]]
 
+_GENERATIVE = ("enjoi", "fast_enjoi", "cond_pf", "ensf", "latent_ensf", "daisi", "flowdas", "forcingdas")
 _ARCTAN_STD = 0.05
 _LAMBDA = 0.1**0.5  # The two-mode benchmark's noise.
 
 
 def _scored(
-    model: jenjoi.Model, truth: np.ndarray, skipped: int, *given: Any, **options: Any
+    model: jenjoi.Model, truth: np.ndarray, frames: slice, *given: Any, **options: Any
 ) -> dict[str, float]:
-    """The time means of each frame's RMSE and spread, after the `skipped` frames. A divergence gives NaN."""
+    """The time means of each frame's RMSE and spread, over those `frames`. A divergence gives NaN."""
     began = time.perf_counter()
     try:
         result = jenjoi.filter(model, *given, **options)
         errors, spreads = np.asarray(result.mean) - truth, np.asarray(result.spread)
     except jenjoi.DivergenceError:
         errors = spreads = np.nan * truth
-    error, spread = (np.sqrt(np.mean(x[skipped:] ** 2, axis=1)).mean() for x in (errors, spreads))
+    error, spread = (np.sqrt(np.mean(x[frames] ** 2, axis=1)).mean() for x in (errors, spreads))
     return {"RMSE": float(error), "Spread": float(spread), "Seconds": time.perf_counter() - began}
 
 
@@ -68,18 +69,25 @@ def _arctan_density(y: jax.Array, x: jax.Array) -> jax.Array:
 
 
 def arctan(_: Path) -> Table:
-    """Zhang and others' Lorenz-96 of 1,000 variables, from a cold start. Nothing is tuned."""
+    """Zhang and others' Lorenz-96 of 1,000 variables, from a cold start, in three runs. Nothing is tuned."""
     model, run = _lorenz96(0.2, 10, 1000)
-    truth = run("test", 0, 150)
-    seen = np.arctan(truth) + _ARCTAN_STD * random_of("test", 0).standard_normal(truth.shape)
-    seen[:, 1::2] = np.nan
-    by_operator = {"std": _ARCTAN_STD, "operator": _every_second_arctan}
-    return {
-        "transform, `operator`": _scored(model, truth, 50, seen[:, ::2], members=20, **by_operator),
-        "transform, `log_density`": _scored(model, truth, 50, seen, members=20, log_density=_arctan_density),
-        "letkf": _scored(model, truth, 50, seen[:, ::2], members=20, method="letkf", **by_operator),
-        "ensf": _scored(model, truth, 50, seen[:, ::2], members=20, method="ensf", **by_operator),
-    }
+    by_operator = {"members": 20, "std": _ARCTAN_STD, "operator": _every_second_arctan}
+
+    def table(index: int) -> pd.DataFrame:
+        truth = run("test", index, 150)
+        seen = np.arctan(truth) + _ARCTAN_STD * random_of("test", index).standard_normal(truth.shape)
+        seen[:, 1::2] = np.nan
+        rows = {
+            "transform, `operator`": _scored(model, truth, np.s_[50:], seen[:, ::2], **by_operator),
+            "transform, `log_density`": _scored(
+                model, truth, np.s_[50:], seen, members=20, log_density=_arctan_density
+            ),
+        }
+        for name in ("letkf", "ensf"):
+            rows[name] = _scored(model, truth, np.s_[50:], seen[:, ::2], method=name, **by_operator)
+        return pd.DataFrame(rows)
+
+    return ((table(0) + table(1) + table(2)) / 3).to_dict()
 
 
 def _learned_model(workdir: Path) -> jenjoi.Model:
@@ -88,14 +96,14 @@ def _learned_model(workdir: Path) -> jenjoi.Model:
 
 def learned(workdir: Path) -> Table:
     """The same observations of 40 variables, on a model that was learned, which every method can run on."""
-    model = _learned_model(workdir)
+    model = _learned_model(workdir).replace(inner_members=0)
     truth = simulated.simulated("lorenz96", "test", 0, 400)
     seen = np.full((400, 20), np.nan)
     seen[3::4] = np.arctan(truth[3::4, ::2]) + _ARCTAN_STD * random_of("test", 0).standard_normal((100, 20))
     options = {"members": 20, "operator": _every_second_arctan}
     return {
-        name: _scored(model, truth, 200, seen, _ARCTAN_STD, method=name, **options)
-        for name in ("transform", "letkf", "fast_enjoi", "cond_pf", "ensf")
+        name: _scored(model, truth, np.s_[203::4], seen, _ARCTAN_STD, method=name, **options)
+        for name in ("transform", "letkf", *_GENERATIVE)
     }
 
 
@@ -168,7 +176,9 @@ def sparse(workdir: Path) -> Table:
             errors = []
             for truths, seens, random in (twin("test", index) for index in range(3)):
                 start = truths[0] + random.standard_normal((members, 1, 40))
-                errors.append(_scored(tuned, truths[1:], 0, seens[1:], 1.0, start, method=name)["RMSE"])
+                errors.append(
+                    _scored(tuned, truths[1:], np.s_[:], seens[1:], 1.0, start, method=name)["RMSE"]
+                )
             rows[f"{name}, {members} members"] = {"RMSE": float(np.mean(errors))}
 
     # The scoreboard's case has three frames to one of theirs.

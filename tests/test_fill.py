@@ -113,14 +113,14 @@ def test_the_local_variance_is_the_two_sided_sum():
         Volatility.unknown(4, 2),
     )
     for step in increments:
-        innovation = Innovation(jnp.zeros(2), jnp.ones(2), jnp.sum(step**2))
-        volatility = volatility.updated(innovation, Posterior(step, jnp.full(2, 0.25), None), jnp.int32(2))
+        innovation = Innovation(jnp.zeros(2), jnp.ones(2), jnp.sum(step**2), jnp.int32(2), 0)
+        volatility = volatility.updated(innovation, Posterior(step, jnp.full(2, 0.25), None))
     chosen = volatility._replace(evidence=jnp.zeros((4, 4)).at[0, 1].set(100))
     for back in range(4):
         weights = np.exp(-np.abs(np.arange(9) - 8 + back) / 2)
         squares = weights @ increments**2
         overall = (2 + squares.sum()) / (2 + 2 * weights.sum())
-        overall = (1 + overall * 0.75 * weights.sum()) / (1 + 0.75 * weights.sum())
+        overall += (1 - overall) * np.exp(-0.75 * weights.sum())
         found = chosen.applied(Posterior(0, jnp.ones(2), jnp.ones((1, 2))), back).variance
         np.testing.assert_allclose(found, (8 * overall + squares) / (8 + 0.75 * weights.sum()), rtol=1e-4)
 
@@ -128,11 +128,11 @@ def test_the_local_variance_is_the_two_sided_sum():
 def test_a_cell_that_no_report_informs_keeps_the_models_variance():
     update, volatility = jax.jit(Volatility.updated), Volatility.unknown(1, 2)
     calm = (
-        Innovation(jnp.zeros(2), jnp.ones(2), 0.01),
+        Innovation(jnp.zeros(2), jnp.ones(2), 0.01, jnp.int32(1), 0),
         Posterior(jnp.array([0.1, 0]), jnp.array([0.0, 1]), None),
     )
     for _ in range(50):
-        volatility = update(volatility, *calm, jnp.int32(1))
+        volatility = update(volatility, *calm)
     informed, remote = volatility.applied(Posterior(0, jnp.ones(2), jnp.ones((1, 2))), 0).variance
     assert informed < 0.2 and remote == pytest.approx(1)
 
@@ -152,10 +152,11 @@ def test_the_spread_follows_a_storm_and_stays_put_without_one(gaussian_model):
     calm, stormy = run(reports), run(size * reports)
     variance = linear_gaussian.kalman_filter(0 * truth[0], reports, covariance=linear_gaussian.CLIMATE)[1]
     np.testing.assert_allclose(calm.spread, np.sqrt(variance), rtol=0.07)
-    for frames in (slice(350, 400), slice(450, 500)):
+    # In a lull, two prior reports of size 1 beside ten of size 1/4 already widen the spread by a fifth.
+    for frames, widest in [(slice(350, 400), 1.2), (slice(450, 500), 1.2 * 1.2)]:
         gaps = np.isnan(reports[frames])
         error = rms((stormy.mean - size * truth)[frames][gaps])
-        assert rms(stormy.spread[frames][gaps]) == pytest.approx(error, rel=0.2)
+        assert 0.8 < rms(stormy.spread[frames][gaps]) / error < widest
         assert abs(np.log(rms(calm.spread[frames][gaps]) / error)) > 0.5
 
 
@@ -170,12 +171,12 @@ def test_interpolation_is_that_of_pandas():
 
 def test_days_that_are_alike_complete_one_another_and_no_report_completes_itself():
     random = np.random.default_rng(0)
-    truth = np.hstack([weeks(random, 14, cells=1) for _ in range(12)])[5:]
+    truth = np.hstack([weeks(random, 14, cells=3) for _ in range(4)])[5:]
     noisy = truth + 0.2 * random.standard_normal(truth.shape, np.float32)
     gappy = np.where(random.random(truth.shape) < 0.4, np.nan, noisy)
     gappy[100], gappy[:, 3], gaps = np.nan, np.nan, np.isnan(gappy)
     folded, flat = (completed(gappy, 5, day) for day in (24, 0))
-    assert rms((folded - truth)[gaps]) < 0.2 < 0.4 < rms((flat - truth)[gaps])
+    assert rms((folded - truth)[gaps]) < 0.12 < 0.4 < rms((flat - truth)[gaps])
     assert (
         np.isnan(folded[100]).all()
         and np.isnan(folded[:, 3]).all()

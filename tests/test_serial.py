@@ -113,6 +113,16 @@ def test_a_method_that_never_differentiates_takes_an_operator_that_cannot_be(rin
     np.testing.assert_allclose(np.abs(result.ensemble[:, 0, 0]), 1, atol=0.4)
 
 
+def test_a_lag_passes_a_nonlinear_report_back_to_the_frame_before(ring):
+    seen = np.full((2, 8), np.nan)
+    seen[1] = np.exp(2.0)
+    filtered, smoothed = (
+        jenjoi.filter(ring, seen, 0.1, None, 200, LETKF(1.5), operator=jnp.exp, lag=lag).mean[0].mean()
+        for lag in (0, 1)
+    )
+    assert abs(filtered) < 0.3 and smoothed > 1
+
+
 def test_a_lag_and_a_gradient_pass_through_a_steep_operator(ring):
     truth = RECORD[100:103]
 
@@ -128,19 +138,39 @@ def test_a_lag_and_a_gradient_pass_through_a_steep_operator(ring):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
-def test_lorenz96_is_found_from_a_cold_start_through_an_arctan():
+@pytest.mark.parametrize("route", ["operator", "log_density"])
+def test_lorenz96_is_found_from_a_cold_start_through_an_arctan(route):
     record = np.asarray(lorenz96.simulate(jax.random.key(0), 480, cells=200, frame_time=0.2))
     model = jenjoi.from_simulator(
         lambda x: lorenz96.solve(x, 2, frame_time=0.2)[-1], [record[:400]], periodic=True
     )
     truth = record[400:]
     seen = np.arctan(truth[:, ::2]) + 0.05 * np.random.default_rng(0).standard_normal((80, 100))
-    members = jenjoi.filter(model, seen, 0.05, None, 20, operator=lambda x: jnp.arctan(x[::2])).ensemble[
-        :, 50:
-    ]
+    options = {"std": 0.05, "operator": lambda x: jnp.arctan(x[::2])}
+    if route == "log_density":
+        seen = np.where(np.arange(200) % 2, np.nan, seen.repeat(2, axis=1))
+        options = {"log_density": lambda y, x: jax.scipy.stats.norm.logpdf(y, jnp.arctan(x), 0.05)}
+    members = jenjoi.filter(model, seen, members=20, **options).ensemble[:, 50:]
     error = metrics.skill(members, truth[50:])
     assert error < 0.35
     assert 0.7 < np.sqrt(members.var(axis=0).mean()) / error < 1.4
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the members fit")
+@pytest.mark.parametrize("kind", ["correlated arctan", "steep"])
+def test_transform_holds_lorenz96_where_a_regression_could_run_away(kind):
+    record = np.asarray(lorenz96.simulate(jax.random.key(5), 700))
+    model = jenjoi.from_simulator(lambda x: lorenz96.solve(x, 2)[-1], [record[:600]], periodic=True)
+    truth, noise = record[600:], np.random.default_rng(0).standard_normal((100, 40))
+    if kind == "steep":
+        seen, options = np.exp(truth) + 0.3 * noise, {"std": 0.3, "operator": jnp.exp}
+    else:  # Whitening mixes the arctans, so that no report is a function of one sum.
+        covariance = 0.05**2 * 0.5 ** np.abs(np.subtract.outer(np.arange(40), np.arange(40)))
+        seen = np.arctan(truth) + noise @ np.linalg.cholesky(covariance).T
+        options = {"error_covariance": covariance, "operator": jnp.arctan}
+    result = jenjoi.filter(model, seen, members=20, **options)
+    assert metrics.skill(result.ensemble[:, 50:], truth[50:]) < 0.05
 
 
 @pytest.mark.slow

@@ -61,11 +61,18 @@ class InnovationStatistics(NamedTuple):
 
 
 class Innovation(NamedTuple):
-    """A frame's `mean` and `variance` before its reports, `(values,)`, and the reports' dᵀ S⁻¹ d."""
+    """A frame's `mean` and `variance` before its reports, `(values,)`, and the size of the innovations.
+
+    Attributes:
+        squares, places: dᵀ S⁻¹ d and the length of d, with the reports from one place taken as one.
+        within_places: What those reports' differences add to the squares. It says nothing of the field.
+    """
 
     mean: Array
     variance: Array
     squares: Array
+    places: Array
+    within_places: Array
 
 
 # The anomaly's new memory, the innovations' statistics, and the mean and the variance before them.
@@ -169,15 +176,14 @@ class Gaussian(struct.PyTreeNode):
             anomalies, statistics, (mean, variance) = self.in_season(frame)._predict_and_update(
                 memory.anomalies, standard, key, tangent
             )
+        innovation = Innovation(
+            centre + size * mean, size**2 * variance, statistics.squares, standard.mask.sum(), hidden.squares
+        )
         statistics = jax.tree.map(jnp.add, statistics, hidden)
         constant = reports.mask.sum() * jnp.log(2 * math.pi * size**2)
         memory = Memory(pushed(memory.centres, centre), pushed(memory.sizes, size), anomalies)
         log_likelihood = -(constant + statistics.squares + statistics.log_determinant) / 2
-        return (
-            memory,
-            log_likelihood,
-            Innovation(centre + size * mean, size**2 * variance, statistics.squares),
-        )
+        return memory, log_likelihood, innovation
 
     def posterior(self, memory: Memory, back: Array | int, key: Array) -> Posterior:
         """The posterior of the frame `back` frames before the latest, given all reports so far."""

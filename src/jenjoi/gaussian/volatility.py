@@ -5,9 +5,9 @@ the model, χ² = δ² / P has the mean n = 1 − A / P. Sums of both over the f
 
     (ν g + Σ χ²) / (ν + Σ n)
 
-on the cell's variance, where g is the same ratio for the whole field, shrunk to 1 as the cell's Σ n falls
-below one report's worth. The memory of the sums and ν are those that have best predicted each frame's χ²
-before it was seen. The factor is 1 until they beat the model's own variance by more than chance would.
+on the cell's variance, where g is the same ratio for the whole field, shrunk to 1 in a cell that no report
+has informed of late. The memory of the sums and ν are those that have best predicted each frame's χ² before
+it was seen. The factor is 1 until they beat the model's own variance by more than chance would.
 """
 
 import math
@@ -45,8 +45,8 @@ class Volatility(NamedTuple):
         sums = jnp.zeros((frames, len(_DECAYS), 2, values + 1), jnp.float32)
         return cls(sums, jnp.zeros((len(_DECAYS), len(_DEGREES)), jnp.float32))
 
-    def updated(self, innovation: Innovation, analysis: Posterior, reports: Array) -> "Volatility":
-        """One frame on, whose `reports`, a count, have led to that `analysis`."""
+    def updated(self, innovation: Innovation, analysis: Posterior) -> "Volatility":
+        """One frame on, whose reports have led to that `analysis`."""
         innovation, analysis = jax.lax.stop_gradient((innovation, analysis))
         squares = ratio((analysis.mean - innovation.mean) ** 2, innovation.variance)
         shares = ratio(jnp.maximum(innovation.variance - analysis.variance, 0), innovation.variance)
@@ -55,9 +55,9 @@ class Volatility(NamedTuple):
         factors = _factor(before[:, None], _DEGREES[:, None])
         gains = jnp.sum(squares * (1 - 1 / factors) - shares * jnp.log(factors), axis=-1) / 2
         # Many cells echo one report, which must count only once.
-        gains *= jnp.minimum(ratio(reports.astype(jnp.float32), shares.sum()), 1)
+        gains *= jnp.minimum(ratio(innovation.places.astype(jnp.float32), shares.sum()), 1)
 
-        latest = jnp.stack([jnp.append(squares, innovation.squares), jnp.append(shares, reports)])
+        latest = jnp.stack([jnp.append(squares, innovation.squares), jnp.append(shares, innovation.places)])
         return Volatility(pushed(self.sums, before + latest), self.evidence + gains)
 
     def applied(self, posterior: Posterior, back: Array | int) -> Posterior:
@@ -76,6 +76,6 @@ def _factor(sums: Array, degrees: Array | np.ndarray) -> Array:
     """From `(..., 2, values + 1)` to `(..., values)`."""
     squares, shares = sums[..., 0, :], sums[..., 1, :]
     overall = (_DEGREES[0] + squares[..., -1:]) / (_DEGREES[0] + shares[..., -1:])
-    # The whole field's errors say nothing of a cell that no report informs, or has informed of late.
-    overall = (1 + overall * shares[..., :-1]) / (1 + shares[..., :-1])
+    # The whole field's errors say nothing of a cell that no report informs.
+    overall += (1 - overall) * jnp.exp(-shares[..., :-1])
     return (degrees * overall + squares[..., :-1]) / (degrees + shares[..., :-1])

@@ -141,10 +141,10 @@ class Kalman(Method):
                 carried.memory, reports, number, jax.random.fold_in(use, number), auxiliary, tangent
             )
             log_likelihood -= jnp.sum(jnp.log(likelihood.unit), where=likelihood.mask)
-            count = reports.mask.sum()
-            volatility = carried.volatility.updated(innovation, gaussian.posterior(memory, 0, key), count)
+            volatility = carried.volatility.updated(innovation, gaussian.posterior(memory, 0, key))
             carried = _Carried(jnp.bool_(True), memory, gaussian.signature, volatility)
-            return carried, jnp.stack([count, innovation.squares, log_likelihood], dtype=jnp.float32)
+            squares = innovation.squares + innovation.within_places
+            return carried, jnp.stack([reports.mask.sum(), squares, log_likelihood], dtype=jnp.float32)
 
         numbers = state.frame + jnp.arange(model.future, dtype=jnp.int32)
         carried, sums = jax.lax.scan(frame, carried, (numbers, observations.replace(_forecast=None)))

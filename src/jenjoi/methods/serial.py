@@ -98,10 +98,13 @@ def _updated(
         return picked(jax.vmap(likelihood.log_densities)(everywhere.reshape(-1, *likelihood.mask.shape)))
 
     gradients = jax.lax.stop_gradient(_gradients(predict, jax.lax.stop_gradient(futures), likelihood.linear))
-    prior, link = _coordinates(predict, futures, gradients, likelihood.linear)
+    prior, link, is_a_sum = _coordinates(predict, futures, gradients, likelihood.linear)
     mean, spread = prior.mean(axis=0), root(prior.var(axis=0, ddof=1))
     standard = ratio(anomalies(prior), spread)
     moved, usable = _moved(standard, lambda x: log_densities(link(mean + spread * x)))
+    # Any other z is tied to the state only as far out as the members lie, so it goes no further in one step.
+    shift = moved.mean(axis=0)
+    moved = jnp.where(is_a_sum | (jnp.abs(shift) < _CHANCE), moved, standard + _CHANCE * jnp.sign(shift))
     usable &= (reports < likelihood.mask.size) & (spread > 0)
     standard, moved = jnp.where(usable, standard, 0), jnp.where(usable, moved, 0)
 
@@ -174,14 +177,14 @@ def _gradients(predict: Callable[[Array], Array], futures: Array, linear: bool) 
 
 def _coordinates(
     predict: Callable[[Array], Array], futures: Array, gradients: Array, linear: bool
-) -> tuple[Array, Callable[[Array], Array]]:
-    """The members' z, `(member, report)`, and the function from any z to what would be seen.
+) -> tuple[Array, Callable[[Array], Array], Array | bool]:
+    """The members' z, `(member, report)`; the function from any z to what is seen; and which z are sums.
 
     If a report is a function of one weighted sum of cells, z is that sum. Else z is the prediction itself.
     """
     predicted = predict(futures)
     if linear:
-        return predicted, lambda z: z
+        return predicted, lambda z: z, True
     gradients, centre = gradients.reshape(len(gradients), -1), futures.mean(axis=0)
     sums = anomalies(futures).reshape(len(futures), -1) @ gradients.T
     # Each of these changes one sum alone, so that one call of the operator serves all reports.
@@ -196,7 +199,11 @@ def _coordinates(
 
     unexplained = jnp.mean((along(sums) - predicted) ** 2, axis=0)
     suffices = (unexplained <= (1 - _EXPLAINED) * predicted.var(axis=0)) & (own > _EXPLAINED)
-    return jnp.where(suffices, sums, predicted), lambda z: jnp.where(suffices, along(suffices * z), z)
+    return (
+        jnp.where(suffices, sums, predicted),
+        lambda z: jnp.where(suffices, along(suffices * z), z),
+        suffices,
+    )
 
 
 def _moved(standard: Array, log_likelihood: Callable[[Array], Array]) -> tuple[Array, Array]:
