@@ -21,8 +21,6 @@ from scipy import sparse
 import jenjoi
 from jenjoi.methods import LETKF
 from jenjoi.storage.identity import identity_of
-from jenjoi.training.archive.record import read_record
-from jenjoi.training.checkpoints import Stages
 
 RUN = np.random.default_rng(0).normal(size=(60, 8)).astype(np.float32)
 
@@ -94,16 +92,15 @@ def test_another_process_finds_the_same_identity():
 
 
 def test_an_archive_counts_by_its_values_and_by_the_times_of_all_its_stretches(tmp_path):
-    def stages(delay=1, gain=1):
+    def trained(delay=1, gain=1):
         later = gain * field()[40:]
         parts = [field()[:40], later.assign_coords(time=later.time + pd.Timedelta(days=delay))]
-        return Stages(tmp_path, read_record(parts, False, False), {}, None)
+        return jenjoi.train(parts, steps=0, calibrate=False, checkpoint=tmp_path)
 
-    stages().kept("kept", {"a": RUN})
-    np.testing.assert_array_equal(stages().model("kept")["a"], RUN)
-    for other in (stages(delay=180), stages(gain=2)):
-        with pytest.raises(ValueError, match="different data"):
-            other.model("kept")
+    np.testing.assert_array_equal(trained().mean, trained().mean)
+    for other in ({"delay": 180}, {"gain": 2}):
+        with pytest.raises(ValueError, match=r"different (data|times)"):
+            trained(**other)
 
 
 def test_a_model_keeps_its_identity_on_disk_and_in_use(weather_model, tmp_path):
