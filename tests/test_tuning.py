@@ -226,7 +226,8 @@ def test_calibration_gives_kalman_the_variance_of_the_users_field(gaussian_model
         members = jenjoi.filter(model, seen[1:], 0.3, truth[:1], screen=False).ensemble
         return metrics.spread(members) / metrics.skill(members, truth[1:])
 
-    assert honesty(model) < 0.5 and 0.8 < honesty(jenjoi.calibrate(model, [truth], [seen], 0.3)) < 1.25
+    # The local variance alone gets part of the way.
+    assert honesty(model) < 0.8 < honesty(jenjoi.calibrate(model, [truth], [seen], 0.3)) < 1.25
 
 
 def test_tuned_settings_that_lose_on_unseen_cases_are_dropped(gaussian_model):

@@ -103,7 +103,7 @@ def _cycled(
     def analysis() -> Array:
         return method.emitted(model, after.window[:, model.past :]) if method.lag else emitted
 
-    sensors = intervals.update(model, sensors, window, analysis)
+    sensors = intervals.update(model, method, sensors, window, analysis)
     if lacking is not None:
         info = info.plus(log_likelihood=info.log_likelihood + lacking)
     return after.replace(sensors=sensors, seen=seen), (emitted, info, record)

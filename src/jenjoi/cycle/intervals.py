@@ -2,6 +2,9 @@
 
 Each frame is shown the mean that the rest of the interval must have, given what the frames before it got.
 Its error includes how far one frame strays from such a mean. That is zero for the last, so the mean is met.
+
+A filter that cannot fit a place would be asked for ever more there, and would overshoot all around it. So a
+shortfall is carried on only in the share that the filter resolves.
 """
 
 from collections.abc import Callable
@@ -11,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jenjoi.methods.kernel import Method
 from jenjoi.model.model import Model
 from jenjoi.observations import Interpolated, Observations
 from jenjoi.observations.sensors import Sensors
@@ -41,7 +45,11 @@ def what_remains(model: Model, sensors: Sensors | None, reports: Observations) -
 
 
 def update(
-    model: Model, sensors: Sensors | None, reports: Observations, analysis: Callable[[], Array]
+    model: Model,
+    method: Method,
+    sensors: Sensors | None,
+    reports: Observations,
+    analysis: Callable[[], Array],
 ) -> Sensors | None:
     """`sensors` after a window. `analysis` gives its members, `(member, future, *state)`, if they matter."""
     if sensors is None or not _are_means(reports):
@@ -51,12 +59,13 @@ def update(
     found = jnp.sum(reports.weights * fields[jnp.arange(len(mean))[:, None, None], reports.cells], axis=-1)
 
     def frame(owed: Array, given: tuple[Array, ...]) -> tuple[Array, None]:
-        stations, spans, shortfall = given
-        so_far = jnp.where(spans[:, 0] < spans[:, 1], owed[stations], 0) + jnp.nan_to_num(shortfall)
+        stations, spans, shortfall, kept = given
+        so_far = jnp.where(spans[:, 0] < spans[:, 1], kept * owed[stations], 0) + jnp.nan_to_num(shortfall)
         return owed.at[jnp.where(jnp.isnan(shortfall), -1, stations)].set(so_far).at[-1].set(0), None
 
     assert sensors.owed is not None
-    given = (reports.stations, reports.spans, reports.values - found)
+    kept = jnp.where(reports.weights[..., 0] == 1, 1, method._resolved_between_cells(model))
+    given = (reports.stations, reports.spans, reports.values - found, kept)
     return sensors.replace(owed=jax.lax.scan(frame, sensors.owed, given)[0])
 
 

@@ -92,6 +92,11 @@ class Autoregression(Gaussian):
         covariance = basis.T @ basis @ factor @ factor.T
         return float(np.trace(covariance) ** 2 / (np.vdot(covariance, covariance.T) + 1e-30))
 
+    @property
+    def resolved(self) -> Array:
+        own = jnp.sum(jnp.matmul(self.basis, self.noise, precision="highest") ** 2)
+        return 1 - ratio(self.left_out.sum(), own + self.left_out.sum())
+
     def scaled(self, factor: float) -> "Autoregression":
         size, state = math.sqrt(factor), len(self.climate)
         return self.replace(

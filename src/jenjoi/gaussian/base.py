@@ -144,6 +144,11 @@ class Gaussian(struct.PyTreeNode):
 
     trend: Trend
 
+    @property
+    def resolved(self) -> Array | float:
+        """The share of a forecast's error variance that is in the state, and is no white remainder."""
+        return 1.0
+
     def unknown(self, members: int, frames: int, key: Array) -> Memory:
         """The memory of a run that has seen nothing, and from which that many `frames` can be read."""
         centres = jnp.zeros((frames, self.trend.waves.shape[1]), jnp.float32)

@@ -109,6 +109,9 @@ class Kalman(Method):
         given = model._for_jit(), State(state.window, state.key, state.memory)
         return is_traced((self, given)) or bool(quickly_compiled(_serves)(self, *given))
 
+    def _resolved_between_cells(self, model: Model) -> Array | float:
+        return _gaussian(model).resolved
+
     def _adopted(self, model: Model, state: State) -> Any:
         # Under another lag, only the number of frames that are remembered differs.
         fresh, structure = jax.tree.flatten(self.initial_memory(model, state.window))

@@ -174,6 +174,10 @@ class Method(Settings):
         """Whether quality control's forecast serves it too. Not if it might change the members first."""
         return False
 
+    def _resolved_between_cells(self, model: Model) -> Array | float:
+        """The share of a frame's change that a report between cells can put into the field."""
+        return 1.0
+
     def _adopted(self, model: Model, state: State) -> Any:
         fresh, structure = jax.tree.flatten(jax.eval_shape(self.initial_memory, model, state.window))
         held = jax.tree.leaves(state.memory)
