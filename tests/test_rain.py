@@ -17,12 +17,13 @@ import jenjoi
 from experiments import linear_gaussian
 from jenjoi import metrics
 from jenjoi.cli import main
-from jenjoi.cycle import driver
-from jenjoi.methods import Method, State, Transform
+from jenjoi.cycle import driver, intervals
+from jenjoi.methods import Kalman, Method, State, Transform
 from jenjoi.methods.copula import corrected
 from jenjoi.methods.diagnostics import diagnose
 from jenjoi.networks.correction import FRAMES
-from jenjoi.observations import Gridded
+from jenjoi.observations import Gridded, Interpolated
+from jenjoi.observations.sensors import Sensors
 from jenjoi.training.archive.record import read_record
 from jenjoi.training.budget import Budget
 from jenjoi.training.fits.bounds import fitted_bounds
@@ -238,6 +239,28 @@ def test_hourly_means_are_met_by_the_frames_of_their_hour(rain_model, rain, tmp_
 
     parts = list(jenjoi.stream(rain_model, table, 0.001, interval=12, chunk=40))
     np.testing.assert_allclose(np.concatenate([part.mean for part in parts]), result.mean, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("method", "weight", "kept"), [(Kalman(), 0.5, 0.25), (Kalman(), 1.0, 1), (Transform(), 0.5, 1)]
+)
+def test_a_shortfall_is_carried_on_as_far_as_the_filter_can_fit_the_place(
+    gaussian_model, method, weight, kept
+):
+    linear = gaussian_model.gaussian
+    left_out = 3 * np.sum(np.square(linear.basis @ linear.noise), axis=1)
+    model = gaussian_model.replace(gaussian=linear.replace(left_out=left_out))
+    second_of_three = Interpolated(
+        jnp.full((1, 1), 2.0),
+        jnp.ones((1, 1)),
+        jnp.array([[[0, 1]]]),
+        jnp.array([[[weight, 1 - weight]]]),
+        stations=jnp.zeros((1, 1), int),
+        spans=jnp.array([[[2, 3]]]),
+    )
+    sensors = Sensors.fresh(1).replace(owed=jnp.array([8.0, 0]))
+    found = intervals.update(model, method, sensors, second_of_three, lambda: jnp.ones((2, 1, 8)))
+    assert found.owed[0] == pytest.approx(8 * kept + 1, rel=1e-4)
 
 
 @pytest.mark.parametrize(("interval", "message"), [("7min", "whole"), ("soon", "whole"), ("2h", "overlap")])

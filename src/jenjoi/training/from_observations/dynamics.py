@@ -92,7 +92,7 @@ def linear_model(gappy: Gappy, plan: Plan, dataset: Dataset, network: Any) -> Mo
 def dataset_of(gappy: Gappy, plan: Plan, runs: Sequence[np.ndarray]) -> Dataset:
     """From runs of fields, `(time, channel, *space)`."""
     mean, scale, _ = gappy.climate
-    trajectories = [mean + scale * run for run in runs]
+    trajectories = [mean + scale * np.asarray(run) for run in runs]
     window = plan.past + plan.future
     return build_dataset(
         trajectories, window, gappy.record.periodic, plan.validation, gappy.homogeneous, False, gappy.climate
