@@ -222,6 +222,15 @@ def test_widened_rain_keeps_its_total_and_its_dry_members(factor):
     assert not found[:7].any() and found.mean() == pytest.approx(4)
 
 
+def test_the_spread_is_widened_by_many_independent_errors_and_not_by_a_few_patches():
+    def factor(errors):
+        zeros = np.zeros_like(errors)
+        return _Hidden(zeros, zeros, np.full((2, len(errors)), np.nan), errors, zeros + 1).spread_factor(2)
+
+    assert factor(1.5 * np.random.default_rng(0).standard_normal(4000)) == pytest.approx(1.5, rel=0.03)
+    assert factor(np.repeat([1.5, -1.5, 1.5], 20)) == 1
+
+
 def test_the_mixture_weighs_independent_errors_by_their_precision():
     errors = np.random.default_rng(0).standard_normal((3, 100_000)) * [[1], [2], [0.5]]
     hidden = _Hidden(0 * errors[0], None, errors[1:], errors[0], None)

@@ -69,12 +69,17 @@ class _Hidden(NamedTuple):
     def squared_error(self) -> float:
         return float(np.sum((self.weights @ self.errors) ** 2) / max(len(self.values), 1)) + 1e-30
 
-    @property
-    def spread_factor(self) -> float:
-        """That error over the one that the smoother claims, the reports' own included."""
-        return float(
-            np.sqrt(self.squared_error * len(self.values) / (np.sum(self.variance + self.noise) + 1e-30))
-        )
+    def spread_factor(self, axes: int) -> float:
+        """That error over the one that the smoother claims, shrunk to 1 by as much as chance explains.
+
+        Neighbours with the correlation ρ count as (1 − ρ²) / (1 + ρ²) each, along each of the space `axes`.
+        """
+        errors, claimed = self.weights @ self.errors, np.sum(self.variance + self.noise) + 1e-30
+        excess = np.log(self.squared_error * len(errors) / claimed + 1e-30)
+        shared = (errors[1:] @ errors[:-1] / (errors @ errors + 1e-30)) ** 2
+        independent = len(errors) * ((1 - shared) / (1 + shared)) ** axes
+        # The logarithm of a mean of n squares has the variance 2 / n.
+        return float(np.exp(excess / 2 * max(0, 1 - 2 / (independent * excess**2 + 1e-30))))
 
     @property
     def rmse_of_rivals(self) -> np.ndarray:
@@ -124,7 +129,7 @@ def with_filling(
     filling = {
         "centre": centre,
         "weights": np.transpose([x.weights[1:] for x in found]),
-        "spread": np.where(known, [x.spread_factor for x in found], 1),
+        "spread": np.where(known, [x.spread_factor(len(model.space)) for x in found], 1),
         "noise": unstated,
     }
     _log.info("filling with %s", filling)
