@@ -280,11 +280,11 @@ def test_a_station_counts_at_its_own_elevation():
     random, grid = np.random.default_rng(0), smooth_images(12)
     terrain = (1000 + 500 * np.sin(grid.x / 3) * np.cos(grid.y / 4)).T.rename("elevation")
     sites = pd.DataFrame(
-        {"y": random.uniform(0, 23, 90), "x": random.uniform(0, 29, 90), "station": range(90)}
+        {"y": random.uniform(0, 23, 150), "x": random.uniform(0, 29, 150), "station": range(150)}
     )
     where = {dim: xr.DataArray(sites[dim], dims="station") for dim in "yx"}
-    sites["elevation"] = terrain.interp(where).values + 300 * random.standard_normal(90)
-    values = grid.interp(where) - 0.0065 * sites["elevation"].values + 0.1 * random.standard_normal((12, 90))
+    sites["elevation"] = terrain.interp(where).values + 300 * random.standard_normal(150)
+    values = grid.interp(where) - 0.0065 * sites["elevation"].values + 0.1 * random.standard_normal((12, 150))
     table = values.drop_vars(["x", "y"]).to_dataframe().reset_index().merge(sites)
     known, new = table[table.station < 75], table[table.station >= 75]
     model = jenjoi.train(known, grid=np.nan * grid, auxiliary=terrain)
