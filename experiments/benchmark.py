@@ -5,6 +5,7 @@
 Every case runs in a process of its own, one after the other, so that each has its own peak memory.
 """
 
+import dataclasses
 import multiprocessing
 import resource
 import sys
@@ -24,6 +25,7 @@ import jenjoi
 from experiments.common import reporting
 from experiments.common.cost import Sizes, xla_flops
 from jenjoi.cycle import driver
+from jenjoi.methods.transform.tuning import tuning
 from jenjoi.observations.sensors import Sensors
 from jenjoi.systems import ks, patterns
 from jenjoi.training.archive.dataset import build_dataset
@@ -40,6 +42,12 @@ _CASES: dict[str, tuple[str, int, int, int | None]] = {
     "10 x cells": ("transform", 640, 2560, None),
 }
 _crps = jax.jit(jenjoi.metrics.crps)
+
+
+def _sizes(model: jenjoi.Model, method: str) -> Sizes:
+    """With the members and the forecasts that the method really runs."""
+    members = max(_MEMBERS, model.inner_members * (method == "transform"))
+    return dataclasses.replace(Sizes.of(model, members), forecasts=1 + int(tuning(model, members).again))
 
 
 def measure(method: str, frames: int, cells: int, chunk: int | None, folder: Path) -> dict[str, float]:
@@ -74,7 +82,7 @@ def measure(method: str, frames: int, cells: int, chunk: int | None, folder: Pat
         "working MB": memory.temp_size_in_bytes / 1e6,
         "output MB": memory.output_size_in_bytes / 1e6,
         "process MB": peak / 1e6,
-        "GFLOP/s": Sizes.of(model, _MEMBERS).window_flops(method) * windows / seconds / 1e9,
+        "GFLOP/s": _sizes(model, method).window_flops(method) * windows / seconds / 1e9,
         "CRPS, first half": float(np.mean(crps[: frames // 2])),
         "CRPS, second half": float(np.mean(crps[frames // 2 :])),
     }
@@ -85,7 +93,8 @@ def check_cost_model(folder: Path) -> dict[str, dict[str, float]]:
     rows = {}
     for cells in sorted({case[2] for case in _CASES.values()}):
         model = jenjoi.load(folder / f"model-{cells}")
-        sizes, counted = Sizes.of(model, _MEMBERS), xla_flops(model, _MEMBERS)
+        sizes = _sizes(model, "transform")
+        counted = xla_flops(model, sizes.members)
         window = jax.jit(lambda m, y: jenjoi.filter(m, y, _NOISE, y[: m.past], _MEMBERS).mean)
         memory = window.lower(model, jnp.zeros((model.future, cells))).compile().memory_analysis()
         assert memory is not None
@@ -131,6 +140,7 @@ def prepare(folder: Path) -> float:
                 ensemble_weight=bundled.ensemble_weight,
                 relaxation=bundled.relaxation,
                 settings=bundled.settings,
+                inner_members=bundled.inner_members,
             )
             # The forecast's error is still that of the surrogate alone.
             climate = np.asarray(model.mean), np.asarray(model.scale), np.asarray(model.sea)

@@ -31,6 +31,7 @@ class Sizes:
     blocks: int
     members: int = 10
     devices: int = 1
+    forecasts: int = 2  # In a window of `transform`.
 
     @classmethod
     def of(cls, model: jenjoi.Model, members: int = 10) -> "Sizes":
@@ -71,7 +72,7 @@ class Sizes:
         )
         members, share = self._shares
         algebra = _USUAL_ITERATIONS * self.product_flops() + local
-        return 2 * members * self.pass_flops("future") + share * algebra
+        return self.forecasts * members * self.pass_flops("future") + share * algebra
 
     def window_bytes(self) -> float:
         """The working memory of `transform` on each device."""

@@ -187,7 +187,7 @@ class _Fit:
 
     def _contest(self, model: Model, allowance: float = 1.0) -> Model:
         candidates = [model._with_default("kalman"), model]
-        cases = self._unseen_cases(model)
+        cases = without_a_head_start(model, self._unseen_cases(model))
         # A few frames are one weather situation, which may favour either, whatever stations see it.
         frames = min(len(cases.cases[0].targets), len(self.dataset.validation) + model.future - 1)
         chance = self._agreed(nonlinearity.chance_lead(model, frames))
@@ -207,8 +207,7 @@ class _Fit:
         return float(self.plan.budget.placement.agreed(np.float32(value)))
 
     def _unseen_cases(self, model: Model) -> HeldOut:
-        cases = twins(model, methods.Transform(), self.dataset, self.plan.budget, draw=2)
-        return without_a_head_start(model, cases)
+        return twins(model, methods.Transform(), self.dataset, self.plan.budget, draw=2)
 
     def _marginal(self, model: Model, steps: float) -> Model:
         """A joint model whose whole window is `model`'s past."""
