@@ -13,7 +13,7 @@ from jenjoi.data.conventions.networks import network_of, point_labels
 from jenjoi.data.conventions.timeline import Timeline, frames_in
 from jenjoi.data.tables import placing
 from jenjoi.data.tables.placed import row_numbers
-from jenjoi.methods import Kalman, resolve
+from jenjoi.methods import Kalman, Transform, resolve
 from jenjoi.metrics import gaussian_crps
 from jenjoi.model.labels import Labels
 from jenjoi.model.model import Model
@@ -94,9 +94,9 @@ def verify(
     error = reports["std"].to_numpy()
     # Members that stand for more have their spread set already.
     name = options.get("method") or model.methods.default
-    exact = model.methods.calibration.inner_members > len(members) or isinstance(
-        resolve(name, model=model), Kalman
-    )
+    method = resolve(name, model=model)
+    runs_more = isinstance(method, Transform) and model.methods.calibration.inner_members > len(members)
+    exact = runs_more or isinstance(method, Kalman)
     variance = members.var(axis=0, ddof=0 if exact else min(1, len(members) - 1))
     estimates = {name if isinstance(name, str) else type(name).__name__: (members.mean(axis=0), variance)}
     estimates |= _rivals(

@@ -64,6 +64,10 @@ class Settings:
         sizes = np.array(model.grid.extent)
         upright = np.arange(len(sizes)) == model.grid.vertical
         bandwidth = np.where(upright, self.depth * sizes, max(1.0, self.reach * sizes[~upright].max()))
+        # The saved format has a pair for each.
+        pairs = {
+            name: jnp.asarray(np.full(2, getattr(self, name), np.float32)) for name in ("again", "doubt")
+        }
         if (method := _named_transform(model)).relinearisations != self.relinearisations:
             method = dataclasses.replace(method, relinearisations=int(self.relinearisations))
             model = model._with_method("transform", method)
@@ -73,7 +77,7 @@ class Settings:
             relaxation=jnp.float32(self.relaxation),
             projection=jnp.float32(self.projection) if self.projection else None,
             tolerance=jnp.float32(self.tolerance),
-            corrections={"again": jnp.float32(self.again), "doubt": jnp.float32(self.doubt)},
+            corrections=pairs,
         )._with_process(forecast_error=model.process.forecast_error.scaled(self.error))
 
 
