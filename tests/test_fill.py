@@ -107,6 +107,16 @@ def test_members_are_as_smooth_as_the_field_whatever_the_patterns_leave_out():
     assert 0.7 < ours < 1.5 and before > 5
 
 
+@pytest.mark.parametrize("lengths", [[30], [5] * 6])
+def test_patterns_that_span_a_short_record_leave_nothing_out(lengths):
+    random = np.random.default_rng(0)
+    runs = [random.standard_normal((length, 200), np.float32) for length in lengths]
+    moments = Moments(runs, Layout(np.ones((1, 200), bool), np.arange(200.0)[:, None], None))
+    flat = Trend((), jnp.zeros((1, 200)), jnp.zeros(1))
+    few, spanning = (moments.model(flat, Shrinkage(tapered=0.0, rank=rank)).left_out for rank in (4, 199))
+    assert spanning.mean() < 2e-3 < 0.5 < few.mean()
+
+
 def test_the_local_variance_is_the_two_sided_sum():
     increments, volatility = (
         np.random.default_rng(0).standard_normal((9, 2)) * [3, 1],

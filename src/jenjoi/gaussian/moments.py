@@ -111,7 +111,9 @@ class Moments:
         unit = self._unit[self.landmarks]
         if everywhere:
             basis, unit = self._extended(shrinkage, own), self._unit * self._layout.sea.ravel()
-            variance = (1 - h) * sum(np.sum(x**2, 0) for x in self._runs) / sum(map(len, self._runs)) + h
+            # Of the frames that `own` is of, or their difference would pass for a remainder.
+            squares = sum(np.sum(run[self._first :] ** 2, axis=0) for run in self._runs)
+            variance = (1 - h) * squares / len(self._series[0]) + h
         left_out = np.maximum(variance - np.sum(basis @ own * basis, axis=1), 1e-6) * unit**2
         if everywhere and len(self._wet) == rank:
             left_out = 1e-6 * unit**2  # The basis is whole.
