@@ -115,11 +115,22 @@ class Autoregression(Gaussian):
 
     def forecast(self, states: Any) -> Any:
         """The expected next states, for columns `(state, any)`."""
-        parts, first = [self.step @ states], len(self.step)
+        return jnp.concatenate([self.step @ states, self._next_means(states)])
+
+    def _next_means(self, states: Any) -> Array:
+        parts, first = [states[:0]], len(self.step)
         for rate, length in self.means:
             parts.append((1 - rate) * states[first : first + length] + rate * states[:length])
             first += length
         return jnp.concatenate(parts)
+
+    def _next_covariance(self, covariance: Array) -> Array:
+        """F P Fᵀ + Q, by blocks. Only z's rows of F are dense, and symmetry gives one block of the four."""
+        with_z = covariance @ self.step.T
+        of_z = self.step @ with_z + self.noise @ self.noise.T
+        between = self._next_means(with_z)
+        of_means = jax.vmap(self._next_means)(self._next_means(covariance))
+        return jnp.block([[(of_z + of_z.T) / 2, between.T], [between, of_means]])
 
     def _unknown(self, members: int, frames: int, key: Array) -> _Memory:
         (rank, size), lag = self.step.shape, frames - 1
@@ -231,11 +242,10 @@ class Autoregression(Gaussian):
     def _predicted(self, belief: _Belief, key: Array) -> _Belief:
         rank, (states, covariance) = len(self.step), belief[:2]
         errors = self.noise @ balanced_noise(key, (rank, states.shape[1] - 1))
-        following = self.forecast(self.forecast(covariance).T).at[:rank, :rank].add(self.noise @ self.noise.T)
         cross = pushed(belief.cross, covariance[:rank])
         return _Belief(
             self.forecast(states).at[:rank, 1:].add(errors),
-            (following + following.T) / 2,
+            self._next_covariance(covariance),
             pushed(belief.earlier, states[:rank]),
             self.forecast(cross.reshape(len(cross) * rank, len(states)).T).T.reshape(cross.shape),
             pushed(belief.earlier_covariance, covariance[:rank, :rank]),
