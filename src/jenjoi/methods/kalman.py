@@ -109,6 +109,9 @@ class Kalman(Method):
         given = model._for_jit(), State(state.window, state.key, state.memory)
         return is_traced((self, given)) or bool(quickly_compiled(_serves)(self, *given))
 
+    def _stand_for_more(self, model: Model, members: int) -> bool:
+        return True
+
     def _resolved_between_cells(self, model: Model) -> Array | float:
         return _gaussian(model).resolved
 

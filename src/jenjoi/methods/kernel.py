@@ -174,6 +174,10 @@ class Method(Settings):
         """Whether quality control's forecast serves it too. Not if it might change the members first."""
         return False
 
+    def _stand_for_more(self, model: Model, members: int) -> bool:
+        """Whether that many `members` carry the variance of a larger ensemble, and are no mere sample."""
+        return False
+
     def _resolved_between_cells(self, model: Model) -> Array | float:
         """The share of a frame's change that a report between cells can put into the field."""
         return 1.0

@@ -13,7 +13,7 @@ from jenjoi.data.conventions.networks import network_of, point_labels
 from jenjoi.data.conventions.timeline import Timeline, frames_in
 from jenjoi.data.tables import placing
 from jenjoi.data.tables.placed import row_numbers
-from jenjoi.methods import Kalman, Transform, resolve
+from jenjoi.methods import resolve
 from jenjoi.metrics import gaussian_crps
 from jenjoi.model.labels import Labels
 from jenjoi.model.model import Model
@@ -92,11 +92,8 @@ def verify(
     trusted = is_trusted(reports)
     value = (reports["value"] - reports["offset"]).to_numpy()
     error = reports["std"].to_numpy()
-    # Members that stand for more have their spread set already.
     name = options.get("method") or model.methods.default
-    method = resolve(name, model=model)
-    runs_more = isinstance(method, Transform) and model.methods.calibration.inner_members > len(members)
-    exact = runs_more or isinstance(method, Kalman)
+    exact = resolve(name, model=model)._stand_for_more(model, len(members))
     variance = members.var(axis=0, ddof=0 if exact else min(1, len(members) - 1))
     estimates = {name if isinstance(name, str) else type(name).__name__: (members.mean(axis=0), variance)}
     estimates |= _rivals(

@@ -112,7 +112,7 @@ class Transform(Method):
 
     def initial_memory(self, model: Model, window: Array) -> Memory:
         errors = Errors.unknown(model.grid.blocks(1.0).nodes, model.domain.shape)
-        count = model.methods.calibration.inner_members if self.inner_members is None else self.inner_members
+        count = self._inner_count(model)
         past = jnp.pad(window[:, -model.past :], [(0, 0), (self.lag, 0)] + [(0, 0)] * model.sea.ndim)
         return Memory(errors, inner_members.mixtures(past, count) if count > len(window) else None)
 
@@ -130,6 +130,12 @@ class Transform(Method):
 
     def emitted(self, model: Model, frames: Array) -> Array:
         return model.to_states(corrected(model, frames) if self.quantiles else frames)
+
+    def _inner_count(self, model: Model) -> int:
+        return model.methods.calibration.inner_members if self.inner_members is None else self.inner_members
+
+    def _stand_for_more(self, model: Model, members: int) -> bool:
+        return self._inner_count(model) > members
 
     @property
     def _reuses_forecast(self) -> bool:
