@@ -35,7 +35,8 @@ def broken_calls(before, now):
     if positional[0] != positional[1]:
         yield f"the positional parameters were {positional[0]}; new ones must be keyword-only"
     for name, _, default in before:
-        if name not in by_name or default not in ("required", by_name.pop(name)[1]):
+        # A private parameter's default is pinned by the name of a private class, which no program uses.
+        if name not in by_name or (default not in ("required", by_name.pop(name)[1]) and name[0] != "_"):
             yield f"{name} is gone, or has another default"
     old = [name for name, *_ in before]
     yield from (
