@@ -11,7 +11,7 @@ from scipy import ndimage
 import jenjoi
 from experiments import linear_gaussian
 from experiments.scoreboard.rivals import specialists
-from jenjoi.gaussian.base import Innovation, Posterior
+from jenjoi.gaussian.base import Innovation, Posterior, Reports
 from jenjoi.gaussian.completion import Guesses, completed, interpolated
 from jenjoi.gaussian.kriging import Kriging
 from jenjoi.gaussian.moments import Layout, Moments, Shrinkage
@@ -20,9 +20,12 @@ from jenjoi.gaussian.tiles import Tiles
 from jenjoi.gaussian.trend import Trend
 from jenjoi.gaussian.volatility import Volatility
 from jenjoi.model.normalisation import Bounds
+from jenjoi.training.archive.record import read_record
 from jenjoi.training.budget import Budget
 from jenjoi.training.fill import _within, filled
 from jenjoi.training.from_observations.filling import RIVALS, _Hidden, departures
+from jenjoi.training.from_observations.linear import _lasting_share
+from jenjoi.training.from_observations.pieces import _spread_out, read_gappy
 from jenjoi.training.gaussian import likelihood
 
 pytestmark = pytest.mark.usefixtures("optimised")
@@ -30,6 +33,10 @@ pytestmark = pytest.mark.usefixtures("optimised")
 
 def rms(x):
     return float(np.sqrt(np.nanmean(np.square(x))))
+
+
+def gappy_of(values):
+    return read_gappy(read_record([values], False, False, None, None), None, 0.1, None, (2, 1), None, False)
 
 
 def test_draws_of_a_moving_oblique_kernel_have_its_covariance():
@@ -239,6 +246,51 @@ def test_the_spread_is_widened_by_many_independent_errors_and_not_by_a_few_patch
 
     assert factor(1.5 * np.random.default_rng(0).standard_normal(4000)) == pytest.approx(1.5, rel=0.03)
     assert factor(np.repeat([1.5, -1.5, 1.5], 20)) == 1
+
+
+def test_the_fields_spread_makes_up_an_excess_alone_if_the_noise_is_stated():
+    def factor(error_of_the_field):
+        errors = np.hypot(1, error_of_the_field) * np.random.default_rng(0).standard_normal(100_000)
+        ones = np.ones_like(errors)
+        hidden = _Hidden(0 * ones, ones, np.full((2, len(ones)), np.nan), errors, 0.25 * ones)
+        return hidden.spread_factor(2, stated=True)
+
+    assert factor(1.0) == pytest.approx(2, rel=0.03)
+    assert factor(0.0) == pytest.approx(1.25**-0.5, rel=0.03)
+
+
+def test_too_many_reports_are_thinned_over_all_seasons(monkeypatch):
+    monkeypatch.setattr(likelihood, "_MOST_REPORTS", 2000)
+    parts = Parts.guessed(np.arange(20.0)[:, None], np.zeros((20, 0)), 1)
+    runs = [Reports.of_cells(np.zeros((100, 20), np.float32), 0.0)] * 4
+    numbers = likelihood.Points.of(parts, runs, [0, 100, 200, 300]).numbers
+    assert len(numbers) == pytest.approx(2000, rel=0.1)
+    assert np.diff(np.unique([0, *numbers, 399])).max() < 30
+
+
+@pytest.mark.parametrize(("count", "most", "in_a_week"), [(105, 51, 5), (52, 51, 5), (9, 4, 0), (40, 7, 9)])
+def test_a_long_records_pieces_span_it_and_keep_weeks_together(count, most, in_a_week):
+    kept = _spread_out(count, most, in_a_week)
+    runs = np.split(kept, np.flatnonzero(np.diff(kept) > 1) + 1)
+    assert most * 0.8 < len(set(kept)) == len(kept) <= most and (kept[0], kept[-1]) == (0, count - 1)
+    assert min(map(len, runs)) >= min(in_a_week, most // 3)
+
+
+def test_the_first_frames_of_four_pieces_hide_clouds_in_all_quarters():
+    values = np.where(np.random.default_rng(0).random((800, 8, 8)) < 0.5, np.nan, 1).astype(np.float32)
+    gappy = gappy_of(values * np.arange(8))
+    hidden = sum(np.isfinite(piece.held_out.values[:5]).sum(axis=0) for piece in gappy.pieces[:4])
+    assert hidden.reshape(2, 4, 2, 4).sum(axis=(1, 3)).all()
+
+
+def test_only_the_lasting_share_of_a_level_is_kept():
+    random = np.random.default_rng(0)
+    lasting, weather = random.standard_normal((2, 400), np.float32)
+    gappy = gappy_of(lasting + random.standard_normal((200, 400), np.float32))
+    model = gappy.frame._with_domain(mean=0 * gappy.frame.domain.mean, scale=0 * gappy.frame.domain.mean + 1)
+    flat = Trend((), jnp.zeros((1, 400)), jnp.zeros(1))
+    shares = [_lasting_share(model, flat, gappy.pieces, x) for x in (lasting, lasting + weather, weather)]
+    np.testing.assert_allclose(shares, [1, 0.5, 0], atol=0.1)
 
 
 def test_the_mixture_weighs_independent_errors_by_their_precision():

@@ -25,7 +25,7 @@ from jenjoi.gaussian.trend import Trend
 RANK, _MEANS = 256, ((1.0, 160), (0.25, 48), (0.04, 48))
 LANDMARKS = 1600  # Values whose covariances are formed. The others are regressed on them.
 _MOST_STORED_NUMBERS, _MOST_POOLED_VALUES = 2**26, 2**19
-_TEXTURES = 64  # Chance correlations of the remainder between far places are then about an eighth.
+TEXTURES = 64  # Chance correlations of the remainder between far places are then about an eighth.
 
 
 class Layout(NamedTuple):
@@ -124,13 +124,8 @@ class Moments:
     def with_texture(self, model: Autoregression) -> Autoregression:
         """`model` with samples of what its basis leaves out of these frames."""
         frames = np.concatenate(self._runs)
-        frames = frames[np.linspace(0, len(frames) - 1, min(_TEXTURES, len(frames)), dtype=int)].T
-        basis = np.asarray(model.basis) / self._unit[:, None]
-        if basis.shape[1] == len(self._wet):
-            return model
-        rest = frames - basis @ linalg.lstsq(basis, frames, lapack_driver="gelsy")[0]
-        texture = rest / (np.linalg.norm(rest, axis=1, keepdims=True) + 1e-20)
-        return model.replace(texture=jnp.asarray(texture, jnp.float32))
+        frames = frames[np.linspace(0, len(frames) - 1, min(TEXTURES, len(frames)), dtype=int)]
+        return textured(model, frames, self._unit)
 
     def _lagged(self, values: Any, stride: int = 1, only_now: bool = False) -> list[np.ndarray]:
         """Each frame of those `values`, and then the blocks of the state before it; `(time, values)` each."""
@@ -219,6 +214,16 @@ class Moments:
             pair: (fft.irfftn(x, self._padded, axes) / scale).astype(np.float32)
             for pair, x in spectra.items()
         }
+
+
+def textured(model: Autoregression, frames: np.ndarray, unit: np.ndarray) -> Autoregression:
+    """`model` with what its basis leaves out of `frames`, `(sample, values)`, in each value's `unit`."""
+    basis = np.asarray(model.basis) / unit[:, None]
+    if basis.shape[1] >= np.count_nonzero(model.left_out):  # The basis is whole.
+        return model
+    rest = frames.T - basis @ linalg.lstsq(basis, frames.T, lapack_driver="gelsy")[0]
+    texture = rest / (np.linalg.norm(rest, axis=1, keepdims=True) + 1e-20)
+    return model.replace(texture=jnp.asarray(texture, jnp.float32))
 
 
 def _products(series: list[np.ndarray]) -> dict[tuple[int, int], np.ndarray]:

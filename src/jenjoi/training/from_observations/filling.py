@@ -69,17 +69,21 @@ class _Hidden(NamedTuple):
     def squared_error(self) -> float:
         return float(np.sum((self.weights @ self.errors) ** 2) / max(len(self.values), 1)) + 1e-30
 
-    def spread_factor(self, axes: int) -> float:
+    def spread_factor(self, axes: int, stated: bool = False) -> float:
         """That error over the one that the smoother claims, shrunk to 1 by as much as chance explains.
 
         Neighbours with the correlation ρ count as (1 − ρ²) / (1 + ρ²) each, along each of the space `axes`.
+        A `stated` noise is not in the members, so the field's spread must make up all of an excess. A deficit
+        may as well be the noise's, and is shared with it.
         """
         errors, claimed = self.weights @ self.errors, np.sum(self.variance + self.noise) + 1e-30
         excess = np.log(self.squared_error * len(errors) / claimed + 1e-30)
         shared = (errors[1:] @ errors[:-1] / (errors @ errors + 1e-30)) ** 2
         independent = len(errors) * ((1 - shared) / (1 + shared)) ** axes
         # The logarithm of a mean of n squares has the variance 2 / n.
-        return float(np.exp(excess / 2 * max(0, 1 - 2 / (independent * excess**2 + 1e-30))))
+        ratio = np.exp(excess * max(0, 1 - 2 / (independent * excess**2 + 1e-30)))
+        of_the_field = 1 + (ratio - 1) * claimed / (np.sum(self.variance) + 1e-30)
+        return float(np.sqrt(max(ratio, of_the_field) if stated else ratio))
 
     @property
     def rmse_of_rivals(self) -> np.ndarray:
@@ -129,7 +133,7 @@ def with_filling(
     filling = {
         "centre": centre,
         "weights": np.transpose([x.weights[1:] for x in found]),
-        "spread": np.where(known, [x.spread_factor(len(model.space)) for x in found], 1),
+        "spread": np.where(known, [x.spread_factor(len(model.space), gappy.has_std) for x in found], 1),
         "noise": unstated,
     }
     _log.info("filling with %s", filling)

@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jenjoi.gaussian.autoregression import Autoregression
 from jenjoi.gaussian.base import Reports
 from jenjoi.gaussian.kriging import NEIGHBOURS, Kriging
-from jenjoi.gaussian.moments import RANK, Shrinkage
+from jenjoi.gaussian.moments import RANK, TEXTURES, Shrinkage, textured
 from jenjoi.gaussian.tiles import TILE, Tiles
 from jenjoi.gaussian.trend import Trend
 from jenjoi.methods import Kalman
@@ -34,6 +35,7 @@ from jenjoi.training.tuning.tune import reported
 _FEWEST_FRAMES, _MOST_FRAMES = 8, 32  # That a kriged model remembers.
 # Times frames, of a kriged model's and an autoregression's trial, and of the one that weighs `fill`'s parts.
 _SCORED_TILES, _SCORED_VALUES, _FILLED_VALUES = 750, 2**15, 2**19
+_FILLED_PER_SCORED = 8
 _FEWEST_REPORTS, _AMPLE_REPORTS = 48, 480  # Of the average value, for an autoregression.
 _MOST_ROUNDS, _CLEAR_GAIN = 8, 0.005
 
@@ -68,7 +70,8 @@ def fitted_linear(gappy: Gappy, cycles: list[float], budget: Budget) -> Fit:
     draws = None
     if suffices or (is_long and budget.left() > 0):
         free, scores, draws = _autoregressive(model, gappy, cycles, budget)
-        if kriged is None or not _beats(kriged.scores, scores):
+        if kriged is None or not _beats(kriged, scores, len(gappy.pieces)):
+            free = free if kriged is None else _with_kernels_texture(free, kriged.model)
             assert free.linear.gaussian is not None
             cases = filling_cases(gappy, free.linear.gaussian.lag)
             return Fit(with_filling(reported(free, rmse=scores.rmse), gappy, cases, budget), draws)
@@ -77,11 +80,21 @@ def fitted_linear(gappy: Gappy, cycles: list[float], budget: Budget) -> Fit:
     return Fit(with_filling(model, gappy, kriged.cases, budget, kriged.analyses), draws)
 
 
-def _beats(kernel: Scores, autoregression: Scores) -> bool:
-    """On the first frames, which are all that the kernel was scored on."""
-    ratio = kernel.crps.sum() / autoregression.crps[:, : kernel.crps.shape[1]].sum()
+def _beats(kernel: _Kriged, autoregression: Scores, pieces: int) -> bool:
+    """On the first frames of the first pieces, which are all that the kernel was scored on."""
+    cases, by_piece = kernel.cases.cases, autoregression.crps.sum(axis=-1).reshape(pieces, -1)
+    ratio = kernel.scores.crps.sum() / by_piece[: len(cases), : len(cases[0].observations)].sum()
     _log.info("at held-out observations, the kernel has %.3f times the autoregression's CRPS", ratio)
     return bool(ratio < 1)
+
+
+def _with_kernels_texture(model: Model, kriged: Model) -> Model:
+    """The smoother's own draws are white beyond the patterns, so the kernel's show what lies there."""
+    free, kriging = model.linear.gaussian, kriged.linear.gaussian
+    assert isinstance(free, Autoregression)
+    draws = quickly_compiled(Kriging.prior, "runs", "frames")(kriging, jax.random.key(0), TEXTURES, 1)
+    frames = np.asarray(draws[:, 0]) * np.ravel(model.sea)
+    return model._with_linear(gaussian=textured(free, frames, np.ones(model.sea.size, np.float32)))
 
 
 def filling_cases(gappy: Gappy, lag: int) -> HeldOut:
@@ -114,11 +127,14 @@ def _kriged(model: Model, trend: Trend, gappy: Gappy, cycles: list[float], budge
     tiles = Tiles.of(np.asarray(first.isotropic(first.places)), np.asarray(model.sea).any(axis=0).ravel())
     kriging = Kriging(trend, parts, tiles, min(_remembered(gappy), length - 1))  # type: ignore[call-arg]
     frames = max(_SCORED_TILES // (len(tiles.near) * len(model.domain.mean)), 1 + _FEWEST_FRAMES // 2)
-    some = [piece.cut(frames) for piece in pieces[: math.ceil(frames / length)]]
+    # A long record pays for a trial in four pieces, each of which hides another quarter of the grid.
+    count = max(math.ceil(frames / length), min(len(pieces) * length // (_FILLED_PER_SCORED * frames), 4))
+    some = [piece.cut(frames) for piece in pieces[:count]]
     cases = dataclasses.replace(gappy, pieces=some).cases(kriging.lag)
     scores, analyses = smoothed(model._with_linear(gaussian=kriging), cases)
     if scores.count.shape[1] > 2 * _FEWEST_FRAMES:
         level = np.ravel(model.sea) * _level(trend, some, analyses)
+        level *= _lasting_share(model, trend, pieces, level)
         # Between fixed stations the level is a guess, whose error the first kernel describes.
         if gappy.covered and budget.left() > 0:
             rest = [x._replace(values=x.values - x.predicted(level)) for x in _reports(model, pieces)]
@@ -144,6 +160,18 @@ def _level(trend: Trend, pieces: list[Piece], analyses: list[Analysis]) -> np.nd
     seen = np.concatenate([~np.isnan(piece.binned) for piece in pieces]).reshape(len(numbers), -1).any(axis=1)
     means = np.concatenate([analysis.mean for analysis in analyses]).reshape(len(numbers), -1)
     return np.mean((means - np.asarray(jax.vmap(trend.at)(jnp.asarray(numbers))[0]))[seen], axis=0)
+
+
+def _lasting_share(model: Model, trend: Trend, pieces: list[Piece], level: np.ndarray) -> float:
+    """The slope of all reports' anomalies on a `level` from a few frames. The rest was their weather."""
+    shared = own = 0.0
+    for piece in pieces:
+        centres = jax.vmap(trend.at)(piece.first + jnp.arange(len(piece.binned)))[0]
+        fields = model.domain.normalisation.to_fields(jnp.asarray(piece.binned)).reshape(centres.shape)
+        products = np.asarray(fields - centres) * level
+        shared += np.nansum(products, dtype=float)
+        own += np.sum(~np.isnan(products) * level**2, dtype=float)
+    return float(np.clip(shared / (own + 1e-30), 0, 1))
 
 
 def _autoregressive(

@@ -1,6 +1,7 @@
 """Observations to learn from: cut into pieces of one length, screened roughly, and with some held out."""
 
 import dataclasses
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -21,7 +22,7 @@ from jenjoi.training.archive.record import Record, unfitted_model
 from jenjoi.training.held_out.cases import Case, HeldOut, Rules
 from jenjoi.training.held_out.hidden import by_cell, held_out, nearest_cells
 
-_PIECES, _PIECE_LENGTHS = 8, (24, 500)
+_PIECES, _FEWEST_PIECES, _PIECE_LENGTHS = 8, 3, (24, 500)
 _VALUES_IN_ALL_PIECES = 2**23
 _GROSS = 3.0  # A value this many times the climate's range beyond it is no measurement.
 _FEWEST_REPORTS = 20
@@ -156,12 +157,8 @@ def read_gappy(
         for first in range(0, length - min(size // 4, length - 1), size)
         if length >= min(2 * sum(window), max(lengths))
     ]
-    kept = (
-        np.linspace(0, len(cuts) - 1, max(3, _VALUES_IN_ALL_PIECES // (size * frame.sea.size)))
-        .round()
-        .astype(int)
-    )
-    cuts = [cuts[i] for i in np.unique(kept)]
+    most = max(_FEWEST_PIECES, _VALUES_IN_ALL_PIECES // (size * frame.sea.size))
+    cuts = [cuts[i] for i in _spread_out(len(cuts), most, math.ceil(7 * frame.domain.layout.day / size))]
     parts = [jax.tree.map(jnp.asarray, read(frames)) for read, frames, _ in cuts]
     parts = _without_gross_errors(frame, parts)
 
@@ -198,6 +195,15 @@ def read_gappy(
     frame = frame._with_domain(warp=record.warp, **scaling)
     alike = bool(homogeneous) and record.fixed is None and not record.sites
     return Gappy(pieces, record, climate, alike, covered, frame, has_std, stations)
+
+
+def _spread_out(count: int, most: int, in_a_week: int) -> np.ndarray:
+    """At most so many of `count` pieces, evenly spread. A week's stay together, to show its timetable."""
+    if count <= most:
+        return np.arange(count)
+    together = int(np.clip(in_a_week, 1, most // _FEWEST_PIECES))
+    firsts = np.linspace(0, count - together, most // together).round().astype(int)
+    return np.add.outer(firsts, np.arange(together)).ravel()
 
 
 def frame_model(record: Record, has_land: bool) -> Model:

@@ -23,6 +23,7 @@ _BLOCK, _STEPS, _RATE = 288, 500, 0.12
 _THINNING = 8  # From each scale of a block to the next.
 _FIRST_NOISE, _LEAST_NOISE = 0.1**2, 0.003**2
 _MOST_REPORTS, _MOST_PLACES = 2**19, 2**12
+_BURST = 8  # Frames in a row, which show how the field changes in time.
 
 
 class Points(NamedTuple):
@@ -37,10 +38,17 @@ class Points(NamedTuple):
 
     @classmethod
     def of(cls, parts: Parts, runs: list[Reports], firsts: list[int]) -> "Points":
-        """From `runs` of `(time, report)`, which begin at those frame numbers."""
+        """From `runs` of `(time, report)`, which begin at those frame numbers.
+
+        Of too many reports it keeps bursts of frames, spread evenly so that all seasons count.
+        """
         found, cells = [], len(parts.places)
+        masks = [np.asarray(run.mask) for run in runs]
+        every = math.ceil(sum(map(np.sum, masks)) / _MOST_REPORTS) or 1
+        filled = np.concatenate([mask.any(axis=1) for mask in masks])
+        bursts = np.split((np.cumsum(filled) - 1) // _BURST, np.cumsum(list(map(len, masks))))
         for index, (run, first) in enumerate(zip(runs, firsts, strict=True)):
-            seen = np.nonzero(np.asarray(run.mask))
+            seen = np.nonzero(masks[index] & (bursts[index] % every == 0)[:, None])
             nearest, values, variances = (
                 np.asarray(x)[seen] for x in (run.cells[..., 0], run.values, run.variance)
             )
@@ -52,8 +60,6 @@ class Points(NamedTuple):
             frames = seen[0] + index * (len(run.mask) + 10_000)
             variances = variances - np.asarray(run.unresolved)[seen]
             found.append((nearest // cells, first + seen[0], frames, places, values, variances))
-            if sum(len(each[0]) for each in found) > _MOST_REPORTS:
-                break
         return cls(*map(np.concatenate, zip(*found, strict=True)))
 
 

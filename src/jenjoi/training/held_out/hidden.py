@@ -36,7 +36,7 @@ def held_out(frame: Model, parts: list[Observations], sea: np.ndarray) -> list[H
         return [Hidden(*[np.isin(x, held)] * 2) for x in cells]
 
     wet = np.asarray(frame.domain.channels_last(jnp.asarray(sea)))
-    clouds = [_under_other_gaps(frame, known, wet) for known in seen]
+    clouds = [_under_other_gaps(frame, known, wet, turn) for turn, known in enumerate(seen)]
     share = sum(map(np.sum, clouds)) / sum(map(np.sum, seen))
     suffice = _HELD_OUT_SHARE / 10 < share < _MOST_CLOUDED
     if frame.domain.sites is None:
@@ -53,8 +53,11 @@ def held_out(frame: Model, parts: list[Observations], sea: np.ndarray) -> list[H
     return found
 
 
-def _under_other_gaps(frame: Model, known: np.ndarray, wet: np.ndarray) -> np.ndarray:
-    """The `known` values under some of the gaps of other frames, or of a single image's far side."""
+def _under_other_gaps(frame: Model, known: np.ndarray, wet: np.ndarray, turn: int) -> np.ndarray:
+    """The `known` values under some of the gaps of other frames, or of a single image's far side.
+
+    On a grid, the `turn` says which quarter is hidden first.
+    """
     present, found = known.reshape(len(known), -1).any(axis=1), np.zeros_like(known)
     if not present.any():
         return found
@@ -63,7 +66,7 @@ def _under_other_gaps(frame: Model, known: np.ndarray, wet: np.ndarray) -> np.nd
     others = np.roll(gaps, len(gaps) // 2, 0) if len(gaps) > 1 else np.flip(gaps, space)
     if frame.domain.sites is None:
         # The quarters of the grid take turns, so that even among a few images all have their say.
-        stretch = frames // max(len(gaps) // _STRETCHES, 1) + _quarters(frame)
+        stretch = frames // max(len(gaps) // _STRETCHES, 1) + _quarters(frame) + turn
     else:
         # Each gap counts by its first frame. So it stays whole, and the frames around it stay as they are.
         stretch = np.maximum.accumulate(np.where(others, 0, frames))
