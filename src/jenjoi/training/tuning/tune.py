@@ -151,7 +151,11 @@ def _of_kalman(model: Model) -> Tunable:
     def applied(point: Any) -> Model:
         return model if point == start else model._with_linear(gaussian=gaussian.scaled(point.variance))
 
-    return Tunable(Space([start], {"variance": _VARIANCE_FACTORS}), applied)
+    # The local variance makes up for part of a wrong factor, which leaves plateaus that would stop a walk.
+    far = [
+        dataclasses.replace(start, variance=2.0**power) for power in sorted(range(-4, 5), key=abs) if power
+    ]
+    return Tunable(Space([start, *far], {"variance": _VARIANCE_FACTORS}), applied)
 
 
 def _of_leaves(model: Model, name: str, method: Any) -> Tunable:
