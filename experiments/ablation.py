@@ -31,6 +31,7 @@ _CASES = [
     "openmrg",
     "dwd",
     "beijing",
+    "loops",
 ]
 
 # From a model to the one without a part, and options for `jenjoi.filter`; or None if it has no such part.

@@ -16,6 +16,7 @@ from experiments.common.cost import Sizes
 from experiments.scoreboard import table
 from experiments.scoreboard.cases import GROUPS
 from experiments.scoreboard.table import figure as _figure
+from jenjoi.methods import NAMES
 
 RESULTS = Path(__file__).parent / "results"
 DOCS = Path(__file__).parents[1] / "docs"
@@ -229,7 +230,7 @@ def _generative() -> str:
 
 
 def _marked(row: str) -> str:
-    return re.sub(r"^(transform|letkf|fast_enjoi|enjoi|ensf|daisi|flowdas|noisy_conditional)\b", r"`\1`", row)
+    return re.sub(rf"^({'|'.join(NAMES)})\b", r"`\1`", row)
 
 
 def _by_row(rows: dict[str, dict[str, float]], corner: str) -> str:
