@@ -112,7 +112,7 @@ def learned(gappy: Any, std: Any, mask: Any, **options: Any) -> Model:
 def filled(
     model: Model, gappy: Any, std: Any, keep_observed: bool, every_step: bool = False, **options: Any
 ) -> Iterator[Result]:
-    """`stream`'s results with the model's own lag and its `filling`, and with what was `observed`."""
+    """Smooth `gappy` chunk by chunk, blend by the model's `filling`, and mark what was `observed`."""
     if std is None and not (is_labelled(gappy) or is_table(gappy)):
         std = np.squeeze(list(fitted_std(model).values()))
         std = std.reshape(-1, *[1] * len(model.space)) if model.domain.leading_channels else std
@@ -132,7 +132,7 @@ def filled(
         if keep_observed:
             plain = _where(seen, plain.replace(ensemble=values, mean=values, spread=0 * values), plain)
         result = _labelled(result, plain, seen)
-        if "auxiliary" in options:  # The smoother remembers departures from the completion, which end here.
+        if "auxiliary" in options:  # The smoother's memory is relative to the completion, which ends here.
             result = result.replace(state=result.state.replace(memory=None))
         if every_step or source.present is None:
             yield result
@@ -141,8 +141,8 @@ def filled(
 
 
 def _read(model: Model, gappy: Any) -> tuple[Source, Guesses]:
-    """The record as the run will read it, and what it says of its own gaps."""
-    with warnings.catch_warnings(action="ignore"):  # The run will give them.
+    """The record as the smoother will read it, and the baseline estimates of its gaps."""
+    with warnings.catch_warnings(action="ignore"):  # The smoother's run gives the same warnings.
         problem = Problem.of(model, None, None, None, None)
         source = problem.source(tidied(model, gappy, None), 1.0)
         first = problem.starting(source).frame or 0
@@ -161,7 +161,7 @@ def _read(model: Model, gappy: Any) -> tuple[Source, Guesses]:
 
 
 def _blended(model: Model, smoothed: Result, guesses: Guesses, frames: slice) -> Result:
-    """The `smoothed` arrays, moved towards the rivals and widened as the hidden reports have shown."""
+    """`smoothed`, blended with the baselines and with its spread rescaled, as fitted on held-out data."""
     domain, ones = model.domain, [1] * len(model.space)
     weights, factor, noise = (
         np.asarray(model.linear.filling[name]) for name in ("weights", "spread", "noise")
@@ -186,7 +186,7 @@ def _blended(model: Model, smoothed: Result, guesses: Guesses, frames: slice) ->
 
 
 def _within(bounds: Bounds, moved: np.ndarray, members: np.ndarray) -> np.ndarray:
-    """The `moved` members inside the `bounds`, with the same mean. Those on a bound, as dry ones, stay."""
+    """The `moved` members put inside the `bounds`, keeping their mean. Any that were on a bound stay."""
     lower, upper = np.asarray(bounds.lower), np.asarray(bounds.upper)
     inside = np.where((members <= lower) | (members >= upper), members, np.clip(moved, lower, upper))
     mean, now = moved.mean(axis=0), inside.mean(axis=0)
@@ -205,7 +205,7 @@ def _where(condition: np.ndarray, ours: Result, theirs: Result) -> Result:
 
 
 def _labelled(result: Result, plain: Result, seen: np.ndarray) -> Result:
-    """`result` with the fields of `plain`, and with what was `seen`."""
+    """`result` with the arrays of `plain`, labelled, and with `seen` as its `observed`."""
     context = dataclasses.replace(result._sequel, plain=plain)  # type: ignore[type-var]
     observed = context.labelled(seen)
     if is_labelled(observed):

@@ -1,1 +1,1 @@
-"""Learning with no clean archive."""
+"""Learning a model from noisy, gappy observations, with no clean archive."""

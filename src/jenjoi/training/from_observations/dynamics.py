@@ -1,7 +1,7 @@
-"""Dynamics for the ensemble filters, learned from observations alone.
+"""Dynamics for the ensemble filters, learned from observations alone by stochastic EM.
 
-The refits are linear until they slow down, and then train the network. If that gains nothing, linear ones
-polish the model. Held-out observations choose the smoother's settings, the size of the error, and the stop.
+The M-steps are linear until their gains slow, and then train the network. If that gains nothing, linear ones
+polish the model. Held-out observations choose the smoother's settings, the model error's size, and the stop.
 """
 
 import dataclasses
@@ -33,7 +33,7 @@ from jenjoi.training.tuning.transform import Settings
 from jenjoi.training.tuning.tune import Tunable, tune
 
 LAG = 4
-SPIN_UP = 4  # Frames at the start of a piece that count for nothing.
+SPIN_UP = 4  # Frames at the start of a piece that are neither scored nor fitted to.
 
 _STEPS_PER_ROUND, _MOST_ROUNDS, _PATIENCE = 700, 36, 6
 _LINEAR_ROUNDS, _TRIAL_ROUNDS = 5, 3
@@ -47,7 +47,7 @@ _SMOOTHERS_SETTINGS = ("weight", "reach", "relaxation")
 def learned_dynamics(
     first: Model, gappy: Gappy, plan: Plan, stages: Stages, budget: Budget
 ) -> tuple[Model, Scores, HeldOut]:
-    """From a `first` model on, the one that explains the held-out observations best.
+    """Run EM from the `first` model, and return the round's model with the best held-out CRPS.
 
     It comes with its scores, and with cases that start from its smoother's last members.
     """
@@ -70,13 +70,13 @@ def learned_dynamics(
 
 
 def smoother_settings(model: Model, *names: str, guesses: Sequence[Settings] = ()) -> Tunable:
-    """The settings of `transform` that a smoother needs tuned, and those `names`."""
+    """The search over `transform`'s weight, localisation radius and relaxation, and the settings `names`."""
     space = transform.space_of(model, (Settings.of(model), *guesses), *_SMOOTHERS_SETTINGS, *names)
     return Tunable(space, lambda settings: settings.put_in(model))
 
 
 def affordable(model: Model, cases: HeldOut) -> HeldOut:
-    """Evenly spread cases that are enough to compare settings on."""
+    """An evenly spread subset of `cases`, small enough to run for each setting that is tried."""
     values = len(cases.cases) * len(cases.cases[0].observations) * model.sea.size
     return cases[:: math.ceil(values / _MOST_VALUES_TO_TUNE)]
 
@@ -90,7 +90,7 @@ def linear_model(gappy: Gappy, plan: Plan, dataset: Dataset, network: Any) -> Mo
 
 
 def dataset_of(gappy: Gappy, plan: Plan, runs: Sequence[np.ndarray]) -> Dataset:
-    """From runs of fields, `(time, channel, *space)`."""
+    """A dataset of `runs` of normalised fields, `(time, channel, *space)`, with `gappy`'s normalisation."""
     mean, scale, _ = gappy.climate
     trajectories = [mean + scale * np.asarray(run) for run in runs]
     window = plan.past + plan.future
@@ -106,10 +106,10 @@ def _members(values: int) -> int:
 
 @dataclasses.dataclass(frozen=True)
 class _Refit:
-    """The maximisation step. Its memory has these entries:
+    """The M-step. Its memory has these entries:
 
-    `phase`, and the round `since` which it lasts; the `steps` taken; the factor on the model's `error`; the
-    network's latest `weights`; and the number of rounds over which the model has them `averaged`.
+    `phase` ("linear", "network" or "polish") and `since`, the round in which it began; the optimiser `steps`
+    taken; `error`, the factor on Q; the network's latest `weights`; and how many rounds' are `averaged`.
     """
 
     gappy: Gappy
@@ -122,7 +122,7 @@ class _Refit:
         previous, memory = rounds.model, dict(rounds.memory)
         assert previous is not None and rounds.starts is not None
         if memory["phase"] == "polish":
-            # A refit moves the error's size slowly. The innovations show at once how far it is off.
+            # EM moves the size of Q slowly. The innovation statistics show at once how far it is off.
             squares, count = np.sum([analysis.innovation for analysis in analyses], axis=0)
             excess = squares / (count + 1e-9) / (1 + 1 / len(rounds.starts[0]))
             memory["error"] *= float(np.clip(excess, 0.85, 1.2)) ** 2
@@ -136,7 +136,7 @@ class _Refit:
             self.gappy, self.plan, [x[SPIN_UP : p.frames] for a, p in pairs for x in a.members]
         )
         model = previous
-        # The network corrects one surrogate, so that stays once the network has begun.
+        # The network learns to correct one surrogate, which is therefore frozen while it trains.
         if phase != "network" or memory["weights"] is None:
             model = linear_model(self.gappy, self.plan, dataset, previous.process.network)
         if phase == "network":

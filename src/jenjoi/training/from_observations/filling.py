@@ -1,4 +1,4 @@
-"""What a low-rank completion and interpolation in time add to the smoother, judged on hidden reports."""
+"""Blending the smoother with two baselines, low-rank completion and time interpolation, on held-out data."""
 
 import dataclasses
 import logging
@@ -30,7 +30,7 @@ _log = logging.getLogger("jenjoi")
 
 
 class _Stretch(NamedTuple):
-    """A `piece`, and the `guesses` of the run that it lies in."""
+    """A `piece`, and the baseline `guesses` made from the whole run of pieces that it lies in."""
 
     piece: Piece
     guesses: Guesses
@@ -42,7 +42,7 @@ class _Stretch(NamedTuple):
 
 
 class _Hidden(NamedTuple):
-    """One variable's hidden reports, `(report,)`; and the `rivals`' estimates of them, `(2, report)`."""
+    """One variable's held-out reports and the smoother's moments there; `rivals` is `(2, report)`."""
 
     values: np.ndarray
     noise: np.ndarray
@@ -52,16 +52,16 @@ class _Hidden(NamedTuple):
 
     @property
     def errors(self) -> np.ndarray:
-        """The errors of the smoother and of each rival. Where a rival has no estimate, it stands in."""
+        """The errors of the smoother and of each rival, `(3, report)`. The smoother fills a rival's NaN."""
         return np.vstack([self.mean, np.where(np.isnan(self.rivals), self.mean, self.rivals)]) - self.values
 
     @property
     def weights(self) -> np.ndarray:
-        """The weights of the mixture with the least squared error, which is behind none of its parts."""
+        """The convex combination of the smoother and the rivals that has the least squared error."""
         if len(self.values) < _FEWEST_HIDDEN:
             return np.array([1.0, 0, 0])
         errors = self.errors / (np.linalg.norm(self.errors[0]) + 1e-30)
-        # The solution is that mixture, scaled (Lawson and Hanson 1974, chapter 23).
+        # Non-negative least squares gives it up to a factor (Lawson and Hanson 1974, chapter 23).
         weights = optimize.nnls(np.vstack([errors.T, np.ones(len(errors))]), np.append(0 * errors[0], 1))[0]
         return weights / weights.sum()
 
@@ -70,9 +70,9 @@ class _Hidden(NamedTuple):
         return float(np.sum((self.weights @ self.errors) ** 2) / max(len(self.values), 1)) + 1e-30
 
     def spread_factor(self, axes: int, stated: bool = False) -> float:
-        """That error over the one that the smoother claims, shrunk to 1 by as much as chance explains.
+        """The factor on the spread: the blend's RMSE over the predicted one, shrunk towards 1.
 
-        Neighbours with the correlation ρ count as (1 − ρ²) / (1 + ρ²) each, along each of the space `axes`.
+        In that shrinkage, errors with lag-one correlation ρ count as (1 − ρ²) / (1 + ρ²) per space axis.
         A `stated` noise is not in the members, so the field's spread must make up all of an excess. A deficit
         may as well be the noise's, and is shared with it.
         """
@@ -87,7 +87,7 @@ class _Hidden(NamedTuple):
 
     @property
     def rmse_of_rivals(self) -> np.ndarray:
-        """Where one has no estimate, it guesses the mean."""
+        """Each rival's RMSE. Where it has no estimate, the reports' mean stands in."""
         count = max(len(self.values), 1)
         estimates = np.where(np.isnan(self.rivals), self.values.sum() / count, self.rivals)
         return np.sqrt(np.sum((estimates - self.values) ** 2, axis=1) / count)
@@ -96,7 +96,7 @@ class _Hidden(NamedTuple):
 def with_filling(
     model: Model, gappy: Gappy, cases: HeldOut, budget: Budget, analyses: Sequence[Analysis] | None = None
 ) -> Model:
-    """`model` with the weights that `fill` uses, and with its error and its rivals' at the hidden reports.
+    """`model` with `fill`'s blending weights, and the held-out RMSE of the blend and of each rival.
 
     `cases` are the first of the `gappy` pieces. Their `analyses` are made here unless they are given.
     """
@@ -128,7 +128,7 @@ def with_filling(
         _log.info("the completion as the smoother's mean gains %.4f", gain)
         found, centre = (again, centre) if gain > 0 else (found, 0 * centre)
 
-    # An error that nobody has stated cannot be told from the field's own fine detail, so it is filled in too.
+    # A fitted observation error cannot be told from the field's fine detail, so the gaps' spread includes it.
     unstated = known * np.asarray(model.report.observations.get("std", 0))
     filling = {
         "centre": centre,
@@ -161,7 +161,7 @@ def first_guesses(model: Model, gappy: Gappy) -> list[np.ndarray]:
 def smoothed(
     model: Model, cases: HeldOut, centre: np.ndarray | None = None, given: Sequence[np.ndarray] = ()
 ) -> tuple[Scores, list[Analysis]]:
-    """`kalman` on the `cases`, `centred` with their `given` departures if any. Both share one program."""
+    """Run `kalman` on `cases`, `centred` on any `given` departures. Zeros stand in, to compile only once."""
     fields = np.zeros((len(cases.cases), len(cases.cases[0].observations), *model.domain.shape), np.float32)
     for padded, own in zip(fields, given, strict=False):
         padded[: len(own)] = own
@@ -172,7 +172,7 @@ def smoothed(
 
 
 def centred(model: Model, weights: np.ndarray) -> Model:
-    """`model`, whose trend now moves towards the completion by each variable's weight, given `departures`."""
+    """`model` with its trend moved towards the completion by `weights`, given `departures` as auxiliary."""
     gaussian = model.linear.gaussian
     assert gaussian is not None
     slopes = jnp.asarray(np.repeat(np.diag(weights), model.sea[0].size, axis=1), jnp.float32)
@@ -182,7 +182,7 @@ def centred(model: Model, weights: np.ndarray) -> Model:
 
 
 def departures(model: Model, values: np.ndarray, first: int) -> np.ndarray:
-    """`values`, `(time, channel, *space)`, as fields less the trend. They begin at frame number `first`."""
+    """The normalised anomalies of `values`, `(time, channel, *space)`, which begin at frame `first`."""
     assert model.linear.gaussian is not None
     centres = jax.vmap(model.linear.gaussian.trend.at)(first + jnp.arange(len(values)))[0]
     fields = model.domain.normalisation.to_fields(jnp.asarray(values)) - centres.reshape(values.shape)
@@ -197,7 +197,7 @@ def departures(model: Model, values: np.ndarray, first: int) -> np.ndarray:
 
 
 def _stretches(model: Model, pieces: Sequence[Piece]) -> list[_Stretch]:
-    """Each piece, with guesses from all those that follow one another with at most a night between them."""
+    """Each piece, with baseline guesses from its run: the pieces that follow on within a day's gap."""
     runs, day = list[list[Piece]](), model.domain.layout.day
     for piece in pieces:
         joins = runs and 0 < piece.first - runs[-1][-1].first <= runs[-1][-1].frames + day
@@ -217,7 +217,7 @@ def _stretches(model: Model, pieces: Sequence[Piece]) -> list[_Stretch]:
 
 
 def _in_units(model: Model, analysis: Analysis) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and the variance in the user's units, by quadrature over the quantiles of each field."""
+    """The analysis mean and variance in the user's units, by quadrature through the change of variable."""
     nodes = special.ndtri((np.arange(_NODES) + 0.5) / _NODES)
     spread = analysis.spread * np.sqrt(1 - 1 / len(analysis.restart)) / nodes.std()
     values = np.array(

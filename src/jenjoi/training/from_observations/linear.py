@@ -1,4 +1,4 @@
-"""The linear-Gaussian model of a record of observations. Those that are held out choose among its forms."""
+"""The linear-Gaussian model of a gappy record: kriging or an autoregression, as held-out reports choose."""
 
 import dataclasses
 import functools
@@ -32,18 +32,18 @@ from jenjoi.training.held_out.cases import Analysis, HeldOut
 from jenjoi.training.held_out.scores import Scores
 from jenjoi.training.tuning.tune import reported
 
-_FEWEST_FRAMES, _MOST_FRAMES = 8, 32  # That a kriged model remembers.
-# Times frames, of a kriged model's and an autoregression's trial, and of the one that weighs `fill`'s parts.
+_FEWEST_FRAMES, _MOST_FRAMES = 8, 32  # The range of the number of past frames that kriging uses.
+# Tiles or values, times frames, in the trials of kriging, of the autoregression and of `fill`'s weights.
 _SCORED_TILES, _SCORED_VALUES, _FILLED_VALUES = 750, 2**15, 2**19
 _FILLED_PER_SCORED = 8
-_FEWEST_REPORTS, _AMPLE_REPORTS = 48, 480  # Of the average value, for an autoregression.
+_FEWEST_REPORTS, _AMPLE_REPORTS = 48, 480  # Per cell and channel, on average, for an autoregression.
 _MOST_ROUNDS, _CLEAR_GAIN = 8, 0.005
 
 _log = logging.getLogger("jenjoi")
 
 
 class Fit(NamedTuple):
-    """A `model` with its linear part and its held-out errors, and any `draws` of each piece."""
+    """A `model` with its linear part and held-out errors; and each piece's smoother `draws`, if EM ran."""
 
     model: Model
     draws: list[np.ndarray] | None
@@ -63,7 +63,7 @@ def fitted_linear(gappy: Gappy, cycles: list[float], budget: Budget) -> Fit:
         counter.update()
     gappy, values = gappy.under(model), int(model.sea.sum())
     is_long = gappy.covered and gappy.reports >= _FEWEST_REPORTS * values and budget.left() > 0
-    # With a pattern for each value, and more reports than coefficients, it holds whatever the kernel could.
+    # With a full EOF basis and more reports than coefficients, the autoregression can do all the kernel can.
     suffices = is_long and values <= RANK and gappy.reports >= values * max(4 * values, _AMPLE_REPORTS)
     kriged = None if suffices else _kriged(model, trend, gappy, cycles, budget)
 
@@ -81,7 +81,7 @@ def fitted_linear(gappy: Gappy, cycles: list[float], budget: Budget) -> Fit:
 
 
 def _beats(kernel: _Kriged, autoregression: Scores, pieces: int) -> bool:
-    """On the first frames of the first pieces, which are all that the kernel was scored on."""
+    """Whether the kernel has a lower CRPS than the autoregression, on the frames scored for both."""
     cases, by_piece = kernel.cases.cases, autoregression.crps.sum(axis=-1).reshape(pieces, -1)
     ratio = kernel.scores.crps.sum() / by_piece[: len(cases), : len(cases[0].observations)].sum()
     _log.info("at held-out observations, the kernel has %.3f times the autoregression's CRPS", ratio)
@@ -89,7 +89,7 @@ def _beats(kernel: _Kriged, autoregression: Scores, pieces: int) -> bool:
 
 
 def _with_kernels_texture(model: Model, kriged: Model) -> Model:
-    """The smoother's own draws are white beyond the patterns, so the kernel's show what lies there."""
+    """`model` with its fine structure drawn from the kernel. Beyond the EOFs, its own draws are white."""
     free, kriging = model.linear.gaussian, kriged.linear.gaussian
     assert isinstance(free, Autoregression)
     draws = quickly_compiled(Kriging.prior, "runs", "frames")(kriging, jax.random.key(0), TEXTURES, 1)
@@ -98,12 +98,12 @@ def _with_kernels_texture(model: Model, kriged: Model) -> Model:
 
 
 def filling_cases(gappy: Gappy, lag: int) -> HeldOut:
-    """The first pieces, which are enough to weigh the parts of `fill` on."""
+    """The cases of the first pieces, enough to fit the blending weights of `fill` on."""
     return gappy.cases(lag)[: math.ceil(_FILLED_VALUES / gappy.pieces[0].binned.size)]
 
 
 def _with_kernel(gappy: Gappy, cycles: list[float], budget: Budget) -> tuple[Model, Trend]:
-    """The model whose kernel is the likeliest, with the reports' error if none was given; and its trend."""
+    """The model with a maximum-likelihood kernel, and observation error if none was given; and the trend."""
     model = gappy.frame._with_default("kalman")
     guess = model.linear.parts
     assert guess is not None
@@ -120,14 +120,14 @@ def _with_kernel(gappy: Gappy, cycles: list[float], budget: Budget) -> tuple[Mod
 
 
 def _kriged(model: Model, trend: Trend, gappy: Gappy, cycles: list[float], budget: Budget) -> _Kriged:
-    """`model` with its kernel as the Gaussian part, around each value's own level; and its trial."""
+    """`model` set to krige around the trend plus each cell's own mean, with its held-out trial."""
     parts, pieces = model.linear.parts, gappy.pieces
     assert parts is not None
     length, first = len(pieces[0].seen), parts.of(0)
     tiles = Tiles.of(np.asarray(first.isotropic(first.places)), np.asarray(model.sea).any(axis=0).ravel())
     kriging = Kriging(trend, parts, tiles, min(_remembered(gappy), length - 1))  # type: ignore[call-arg]
     frames = max(_SCORED_TILES // (len(tiles.near) * len(model.domain.mean)), 1 + _FEWEST_FRAMES // 2)
-    # A long record pays for a trial in four pieces, each of which hides another quarter of the grid.
+    # A long record can afford a trial on four pieces, each of which hides another quarter of the grid.
     count = max(math.ceil(frames / length), min(len(pieces) * length // (_FILLED_PER_SCORED * frames), 4))
     some = [piece.cut(frames) for piece in pieces[:count]]
     cases = dataclasses.replace(gappy, pieces=some).cases(kriging.lag)
@@ -148,14 +148,14 @@ def _kriged(model: Model, trend: Trend, gappy: Gappy, cycles: list[float], budge
 
 
 def _remembered(gappy: Gappy) -> int:
-    """As many frames to each side as it takes for a tile's own cells to have half of its neighbours."""
+    """The frames to each side that kriging uses: enough for a tile's own reports to be `NEIGHBOURS` / 2."""
     share = gappy.reports / (sum(piece.frames for piece in gappy.pieces) * int(gappy.frame.sea.sum()))
     most = _MOST_FRAMES if gappy.covered else _FEWEST_FRAMES  # Fixed stations only repeat themselves.
     return int(np.clip(NEIGHBOURS / (4 * TILE * share), _FEWEST_FRAMES, most))
 
 
 def _level(trend: Trend, pieces: list[Piece], analyses: list[Analysis]) -> np.ndarray:
-    """Each value's lasting departure from the `trend`, which a run would forget with its oldest frames."""
+    """Each value's time-mean departure from the `trend`, which kriging's short memory would forget."""
     numbers = np.concatenate([piece.first + np.arange(len(piece.seen)) for piece in pieces])
     seen = np.concatenate([~np.isnan(piece.binned) for piece in pieces]).reshape(len(numbers), -1).any(axis=1)
     means = np.concatenate([analysis.mean for analysis in analyses]).reshape(len(numbers), -1)
@@ -163,7 +163,7 @@ def _level(trend: Trend, pieces: list[Piece], analyses: list[Analysis]) -> np.nd
 
 
 def _lasting_share(model: Model, trend: Trend, pieces: list[Piece], level: np.ndarray) -> float:
-    """The slope of all reports' anomalies on a `level` from a few frames. The rest was their weather."""
+    """The regression slope of all anomalies on `level`. That came from few frames, so part is weather."""
     shared = own = 0.0
     for piece in pieces:
         centres = jax.vmap(trend.at)(piece.first + jnp.arange(len(piece.binned)))[0]
@@ -177,7 +177,7 @@ def _lasting_share(model: Model, trend: Trend, pieces: list[Piece], level: np.nd
 def _autoregressive(
     model: Model, gappy: Gappy, cycles: list[float], budget: Budget
 ) -> tuple[Model, Scores, list[np.ndarray]]:
-    """The autoregression that is fitted to its own draws as to an archive; its scores; and the last draws."""
+    """The vector autoregression fitted by stochastic EM, its held-out scores, and the last draws."""
     pieces = gappy.pieces
 
     def fitter(draws: list[np.ndarray]) -> Callable[[Shrinkage], Model]:
@@ -200,7 +200,7 @@ def _autoregressive(
             return None, {}
         fitted = fitter([analysis.members for analysis in analyses])
         shrinkage = rounds.memory.get("shrinkage")
-        if shrinkage is None:  # Not before, as gaps that are bridged in time would favour persistence.
+        if shrinkage is None:  # Chosen on draws, as the interpolated first guess would favour persistence.
             some = cases[:: math.ceil(len(pieces) * pieces[0].binned.size / _SCORED_VALUES)]
             shrinkage = best_shrinkage(
                 functools.partial(loss, fitted, some), model.domain.layout, budget.share(0.5)
@@ -217,7 +217,7 @@ def _autoregressive(
 
     best, scores = rounds.best, Scores(*rounds.best_scores)
     assert best is not None and best.linear.gaussian is not None
-    # A fit is surer of its own draws than it should be of new reports.
+    # A fit to its own draws is overconfident, so its variances are scaled to the held-out errors.
     factor = float(np.nan_to_num(scores.standard_squares.sum() / scores.count.sum(), nan=1, posinf=1))
     return (
         best._with_linear(gaussian=best.linear.gaussian.scaled(factor)),

@@ -31,12 +31,12 @@ _COVERED = 0.9  # With a smaller share of the cells ever seen, the stations coun
 
 
 class Piece(NamedTuple):
-    """Unbroken frames. `binned` holds the `seen` values at their nearest cells, `(time, channel, *space)`."""
+    """A run of frames. `binned` has the `seen` values at their nearest cells, `(time, channel, *space)`."""
 
     seen: Observations
     held_out: Observations
     binned: np.ndarray
-    frames: int  # Any later ones are padding.
+    frames: int  # The number of real frames. Any later ones are padding.
     first: int  # The number of its first frame.
     like_gaps: np.ndarray  # Which of the held-out values are hidden as the record's own gaps are.
 
@@ -53,12 +53,12 @@ class Piece(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Gappy:
-    """The `pieces`, their grid and bounds as a `record`, and the normalisation that they show.
+    """A gappy record: its `pieces`, its grid and bounds as a `record`, and its normalisation, `climate`.
 
     Attributes:
         frame: A model that has that normalisation, and no dynamics.
         covered: Whether nearly every cell is seen now and then.
-        stations: The names of those that report, for a table.
+        stations: For a table, the names of its stations.
     """
 
     pieces: list[Piece]
@@ -72,7 +72,7 @@ class Gappy:
 
     @property
     def reports(self) -> int:
-        """The number of those that are not held out."""
+        """The number of reports that are not held out, counting those in one cell and frame as one."""
         return sum(int(np.sum(~np.isnan(piece.binned))) for piece in self.pieces)
 
     def cases(self, lag: int, spin_up: int = 0, screen: bool = False) -> HeldOut:
@@ -81,7 +81,7 @@ class Gappy:
         return HeldOut(cases, Rules(False, spin_up, screen), lag=min(lag, len(self.pieces[0].seen) - 1))
 
     def hidden_anew(self, lag: int) -> Iterator[tuple[HeldOut, bool]]:
-        """Single cases, each under the gaps of another time; and whether its piece is one of the unseen."""
+        """Cases for the correction: a piece under another time's gaps, and whether it is a test piece."""
         random = np.random.default_rng(0)
         count = int(np.clip(_MOST_NEW_VALUES // self.pieces[0].binned.size, len(self.pieces), _MOST_NEW_RUNS))
         for run in range(count * isinstance(self.pieces[0].seen, Gridded)):
@@ -106,7 +106,7 @@ class Gappy:
         return bool(skewed) and len(self.pieces) > _UNSEEN_EVERY + 1
 
     def under(self, model: Model) -> "Gappy":
-        """With `model`'s covariance; and with the error that it has found, if none was given."""
+        """This record with `model`'s kernel, and with its fitted observation error if none was given."""
         frame = self.frame._with_linear(parts=model.linear.parts)
         if self.has_std:
             return dataclasses.replace(self, frame=frame)
@@ -136,7 +136,7 @@ def read_gappy(
     homogeneous: bool | None,
     bounds: Any,
 ) -> Gappy:
-    """The `record`, or a `table` on its grid, for windows of (past, future) frames. The rest is `train`'s."""
+    """Cut `record`, or a `table` on its grid, into pieces. `window` is (past, future); see `train`."""
     frame, stations = frame_model(record, table is not None), tuple[str, ...]()
     if mask is not None:
         frame = frame._with_domain(
@@ -170,7 +170,7 @@ def read_gappy(
     values = np.concatenate([record.warped(index, slice(None)) for index in range(len(parts))])
     ever = ~np.isnan(values).all(axis=0)
     counts = np.sum(~np.isnan(values), axis=0)
-    # What is never seen is land, unless it is all that a single frame has of gaps.
+    # Cells never observed are land, unless the user gave the cells, or a single frame has no other gaps.
     stated = table is not None or mask is not None or record.sites or len(values) == 1
     sea = np.asarray(frame.sea) if stated else ever
     covered = bool(np.mean(counts[sea] > 2) > _COVERED)
@@ -198,7 +198,7 @@ def read_gappy(
 
 
 def _spread_out(count: int, most: int, in_a_week: int) -> np.ndarray:
-    """At most so many of `count` pieces, evenly spread. A week's stay together, to show its timetable."""
+    """The indices of at `most` so many pieces, evenly spread. A week's stay together, for its cycle."""
     if count <= most:
         return np.arange(count)
     together = int(np.clip(in_a_week, 1, most // _FEWEST_PIECES))
@@ -207,7 +207,7 @@ def _spread_out(count: int, most: int, in_a_week: int) -> np.ndarray:
 
 
 def frame_model(record: Record, has_land: bool) -> Model:
-    """A model that has a grid, labels and a layout, and to which no value is strange."""
+    """A placeholder model for reading observations. Its scale is so wide that no value looks absurd."""
     first = record.read(0, slice(2))
     sea = ~np.isnan(first).all(axis=0)
     sea = sea if has_land and sea.any() else np.ones_like(sea)
@@ -216,7 +216,7 @@ def frame_model(record: Record, has_land: bool) -> Model:
 
 
 def _grids(record: Record, frame: Model, std: Any) -> list[_Source]:
-    """The record's trajectories, joined across a few absent frames."""
+    """The record's trajectories as sources of observations, joined across a few absent frames."""
     if isinstance(std, dict):
         names = labels_of(frame).variables
         if set(std) != set(names):
@@ -252,7 +252,7 @@ def _numbers(frame: Model, times: Any) -> np.ndarray:
 
 
 def _table(frame: Model, table: Any, std: Any) -> tuple[_Source, bool, tuple[str, ...]]:
-    """Its reports, whether all have an error, and its stations' names."""
+    """The table as a source of observations, whether all have a `std`, and its stations' names."""
     from jenjoi.assimilation.problem import tidied, without_std
     from jenjoi.data.tables.placed import table_source
 
@@ -268,7 +268,7 @@ def _table(frame: Model, table: Any, std: Any) -> tuple[_Source, bool, tuple[str
 
 
 def _without_gross_errors(frame: Model, parts: list[Observations]) -> list[Observations]:
-    """No model is there yet to screen by, and one such value would spoil the first."""
+    """`parts` without gross outliers, found by quantiles since there is no model to screen by yet."""
     channels = [nearest_cells(frame, part) // frame.domain.mean[0].size for part in parts]
     limits = []
     for channel, name in enumerate(labels_of(frame).variables):

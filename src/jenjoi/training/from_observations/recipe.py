@@ -1,4 +1,4 @@
-"""From observations to a model, by the steps that an archive takes."""
+"""From observations to a model: fit the linear model, learn the dynamics, tune, select, correct."""
 
 import dataclasses
 
@@ -75,7 +75,7 @@ def _fitted(gappy: Gappy, plan: Plan, stages: Stages) -> Model:
         model = with_correction(model, method, hidden, _CORRECTION_STEPS, budget, analysed_by=smoother)
     if model.postprocessing.correction is None and (is_linear or plan.tunes_another or budget.left() <= 0):
         return model
-    # The weights of `fill` were those of the plain linear smoother.
+    # `fill`'s weights were fitted for the uncorrected Kalman smoother, so they are refitted.
     first = filling_cases(gappy, lag)
     return with_filling(
         model, gappy, first if is_linear or cases is None else cases[: len(first.cases)], budget
@@ -83,7 +83,7 @@ def _fitted(gappy: Gappy, plan: Plan, stages: Stages) -> Model:
 
 
 def _corrects(model: Model, gappy: Gappy, plan: Plan) -> bool:
-    # A correction is learned for the smoother as it is, and would not suit it around a completion.
+    # A correction is learned for the plain smoother, and would not suit one centred on the completion.
     uncentred = not np.any(model.linear.filling.get("centre", 0))
     return bool(
         plan.calibrate
@@ -100,7 +100,7 @@ def _fewest_frames(plan: Plan) -> int:
 
 
 def _may_be_nonlinear(model: Model, dataset: Dataset, fit: Fit, plan: Plan) -> bool:
-    """Whether the smoother's draws show dynamics that both linear models miss."""
+    """Whether a local polynomial clearly beats the linear surrogate on the Kalman smoother's draws."""
     if (
         fit.draws is None
         or fit.draws[0].shape[1] < _fewest_frames(plan)
@@ -123,7 +123,7 @@ def _with_dynamics(first: Model, gappy: Gappy, fit: Fit, plan: Plan, stages: Sta
     tuning, judging = filtered[::2], affordable(model, filtered[len(cases.cases) > 1 :: 2])
     if plan.calibrate:
         share, some = budget.share(0.5 if plan.tunes_another else 0.8), affordable(model, tuning)
-        if plan.method == "transform":  # There is no contest to keep the other pieces for.
+        if plan.method == "transform":  # No method is selected, so the other pieces can confirm the tuning.
             model = tuned_if_confirmed(
                 model, "transform", some, judging, share, smoother_settings(model, "error")
             )
@@ -145,7 +145,7 @@ def _with_dynamics(first: Model, gappy: Gappy, fit: Fit, plan: Plan, stages: Sta
 
 
 def _with_linear_part(model: Model, gappy: Gappy, fit: Fit) -> Model:
-    """`model` with what the linear fit has found, and with the reports' stations and extremes."""
+    """`model` with the linear `fit`'s Gaussian model and report, and the data's stations and extreme."""
     fields = (model.domain.normalisation.to_fields(jnp.asarray(piece.binned)) for piece in gappy.pieces)
     extreme = max(float(np.nanmax(np.abs(x), initial=0)) for x in fields)
     model = model._with_linear(gaussian=fit.model.linear.gaussian, filling=fit.model.linear.filling)
@@ -157,7 +157,7 @@ def _with_linear_part(model: Model, gappy: Gappy, fit: Fit) -> Model:
 
 
 def _drawn(fit: Fit, gappy: Gappy, plan: Plan) -> Dataset:
-    """Draws of the smoother or of the prior, for the surrogate that screening and other methods need."""
+    """A dataset of the smoother's draws, or else of the kernel's prior, on which to fit the surrogate."""
     if fit.draws is not None:
         pairs = zip(fit.draws, gappy.pieces, strict=True)
         return dataset_of(gappy, plan, [run[: piece.frames] for draws, piece in pairs for run in draws])

@@ -1,4 +1,4 @@
-"""Stochastic expectation-maximisation: smooth the record, and refit the model to draws of that."""
+"""Stochastic expectation-maximisation (EM): smooth the record, then refit to the smoother's draws."""
 
 import dataclasses
 import logging
@@ -14,7 +14,7 @@ from jenjoi.training.budget import Budget
 from jenjoi.training.held_out.cases import Analysis, HeldOut
 from jenjoi.training.held_out.scores import Scores
 
-TIE = 0.003  # A smaller change of the held-out score is none.
+TIE = 0.003  # A smaller relative change of the held-out CRPS counts as a tie.
 _DRAWN_VALUES, _MOST_DRAWS = 2**21, 4
 
 _log = logging.getLogger("jenjoi")
@@ -22,15 +22,15 @@ _log = logging.getLogger("jenjoi")
 
 @dataclasses.dataclass(frozen=True)
 class Rounds:
-    """Where the iteration stands. A checkpoint keeps all of it.
+    """The state of the EM iteration. A checkpoint keeps all of it.
 
     Attributes:
-        model: The one to smooth with next, by its default method; None at the end.
+        model: The model to smooth with next, by its default method; None at the end.
         memory: Whatever the refit carries from round to round.
-        starts: Those of the cases, if they do not start cold.
+        starts: Each case's initial ensemble; None for cold starts.
         losses: Each round's CRPS at the held-out reports.
         best, best_scores: The model of the best round, and its `Scores`.
-        seconds: Those spent so far.
+        seconds: The time spent so far.
     """
 
     model: Model | None
@@ -42,7 +42,7 @@ class Rounds:
     seconds: float = 0.0
 
 
-# From the rounds so far and the latest analyses to the next model, or None to stop, and the new memory.
+# The M-step: from the rounds and the latest analyses to the next model (None to stop) and the new memory.
 Refit = Callable[[Rounds, list[Analysis], Budget], tuple[Model | None, dict[str, Any]]]
 
 
@@ -53,7 +53,7 @@ def expectation_maximisation(
     budget: Budget,
     keep: Callable[[Rounds], Any] = lambda _: None,
 ) -> tuple[Rounds, list[Analysis]]:
-    """Go on with `rounds` until `refit` stops, or no other round fits the `budget`; and the last analyses."""
+    """Run EM until `refit` stops or the `budget` is spent. Returns the final state and the last analyses."""
     earlier = rounds.seconds - budget.clock()
     budget = dataclasses.replace(budget, deadline=budget.deadline - rounds.seconds)
     analyses: list[Analysis] = []
