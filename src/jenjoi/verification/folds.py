@@ -1,4 +1,4 @@
-"""Withholding stations in turn."""
+"""Cross-validation by station: the folds, and the filter's estimates at the withheld reports."""
 
 import warnings
 from collections.abc import Callable
@@ -22,7 +22,7 @@ _TRUSTED = ("used", "doubted")
 
 
 def folded(model: Model, whole: Result, folds: int) -> pd.DataFrame:
-    """The reports that the run with all stations could place, each with the `fold` that withholds it."""
+    """The reports that `whole`, the run with all stations, did not drop, each with its `fold`."""
     require_count(folds, "folds", 2)
     reports = whole.reports
     if "station" not in reports:
@@ -34,7 +34,7 @@ def folded(model: Model, whole: Result, folds: int) -> pd.DataFrame:
         pd.DataFrame(placing.cell_positions(model, reports)).groupby(np.asarray(reports["station"])).mean()
     )
     tree, groups = KDTree(model.grid.places(where.to_numpy())), np.full(len(where), -1)
-    # The most crowded station gathers its neighbours first. Chains would swallow a dense network.
+    # The most crowded station gathers its neighbours first. Single linkage would merge a dense network.
     neighbours = tree.query_ball_point(tree.data, _NEAR * (0.25 if model.domain.sites else 1.001))
     for leader in sorted(range(len(where)), key=lambda station: -len(neighbours[station])):
         if groups[leader] < 0:
@@ -76,7 +76,7 @@ def withheld_members(
     options, members = period | {"end": table[labels.time].max()} | options, None
     for fold in np.unique(reports["fold"]):
         held = reports["fold"].to_numpy() == fold
-        with warnings.catch_warnings(action="ignore"):  # The run with all stations has given them.
+        with warnings.catch_warnings(action="ignore"):  # The run with all stations gave the same warnings.
             found = filter(model, table[~held], **options).at(table[held], interval=options.get("interval"))
         members = np.zeros((found.sizes["member"], len(table))) if members is None else members
         for name in np.unique(variable[held]):

@@ -1,6 +1,6 @@
-"""Classical estimates from the same model's linear surrogate, to set beside the filter.
+"""Classical baselines for the filter, built from the same model's linear surrogate.
 
-Each takes reports and the points that are wanted, and gives the mean and the variance at those, as fields.
+Each takes the `seen` reports, and gives the normalised mean and variance at the `wanted` points.
 """
 
 from typing import NamedTuple
@@ -49,7 +49,7 @@ class Rivals:
         series, rank = windows @ self._basis, self._basis.shape[1]
         self._left_out = np.var(windows[:, -1] - series[:, -1] @ self._basis.T, axis=0)
         self._climate = np.atleast_2d(np.cov(series[:, : model.past].reshape(count, -1).T))
-        # One step of the regression, for each EOF in each past frame.
+        # The transition matrix comes from applying the regression to each EOF in each past frame.
         pasts = np.kron(np.eye(model.past), self._basis.T).reshape(-1, model.past, *model.domain.shape)
         step = np.asarray(model.process.surrogate.regression(jnp.asarray(pasts, jnp.float32))[:, 0]).reshape(
             len(pasts), -1
@@ -65,7 +65,7 @@ class Rivals:
         return self._filtered(seen.where(np.zeros(0, int)), wanted, remembers=False)
 
     def optimal_interpolation(self, seen: Points, wanted: Points) -> Gaussian:
-        """Each frame on its own, with the climate's covariance."""
+        """Optimal interpolation: each frame on its own, with the climatological covariance."""
         return self._filtered(seen, wanted, remembers=False)
 
     def kalman_filter(self, seen: Points, wanted: Points) -> Gaussian:

@@ -21,7 +21,7 @@ from jenjoi.runtime.progress import progress_of
 from jenjoi.verification.folds import folded, is_trusted, withheld_members
 from jenjoi.verification.rivals import Points, Rivals
 
-_NODES, _MASSES = np.polynomial.hermite_e.hermegauss(15)  # For means over a standard normal.
+_NODES, _MASSES = np.polynomial.hermite_e.hermegauss(15)  # Gauss-Hermite, for a standard normal.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -160,7 +160,10 @@ def _scores(terms: pd.DataFrame, by: list[str]) -> pd.DataFrame:
 def _rivals(
     model: Model, reports: pd.DataFrame, value: np.ndarray, trusted: np.ndarray, span: int
 ) -> dict[str, Any]:
-    """A mean over `span` frames is shown to them in each, with as many times its error variance."""
+    """Each classical baseline's mean and variance at the withheld reports, in the user's units.
+
+    A report that averages `span` frames is assimilated in each, with `span` times its error variance.
+    """
     labels = point_labels(model)
     channels = pd.Categorical(reports["variable"], labels.variables).codes.astype(int)
     cells, weights, _ = placing.stencils(model, reports, placing.cell_positions(model, reports), channels)
@@ -168,7 +171,7 @@ def _rivals(
     centre, unit, error = centre.sum(axis=1), shares.sum(axis=1), reports["std"].to_numpy()
 
     def through(function: str, values: np.ndarray) -> np.ndarray:
-        """The surrogate is Gaussian in the model's own variable, which for rain is a logarithm."""
+        """Apply the warp's `function`. The surrogate is Gaussian in the warped variable, such as log rain."""
         if model.domain.warp is None:
             return values
         each = np.repeat(values[..., None], len(model.domain.mean), -1)[(..., *[None] * len(model.space))]

@@ -23,7 +23,7 @@ from jenjoi.training.held_out.scores import Scores, terms
 
 
 class Case(NamedTuple):
-    """One run: where it starts, what it sees, and the `targets` that only its score sees.
+    """One filter run: its start, the `observations` it assimilates, and the `targets` it is scored on.
 
     Attributes:
         start: The members' first windows, as fields; None for a cold start.
@@ -44,7 +44,7 @@ class Analysis(NamedTuple):
         mean, spread: `(time, channel, *space)`. The spread has the divisor N − 1.
         members: The first few, `(member, time, channel, *space)`.
         restart: All members' first frame, as the `start` of another run of the case.
-        innovation: The sum of `Info.innovation` over the observations, and their number.
+        innovation: The sum of the squared normalised innovations, and their number.
     """
 
     mean: np.ndarray
@@ -65,7 +65,7 @@ class Rules(NamedTuple):
 
     Attributes:
         exact: Whether the targets are the truth, and not noisy reports.
-        spin_up: The first frames, which are not scored.
+        spin_up: The number of first frames that are not scored.
         screen: Whether quality control runs.
     """
 
@@ -76,7 +76,7 @@ class Rules(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class HeldOut:
-    """`cases` of one shape, from the training data. They take turns among that many observing `networks`."""
+    """`cases` of one shape, from the training data. Case i has observing network i mod `networks`."""
 
     cases: Sequence[Case]
     rules: Rules
@@ -117,7 +117,7 @@ class HeldOut:
         ):
             model = model._with_calibration(
                 projection=jnp.float32(0)
-            )  # So that settings with one share the program.
+            )  # So that settings with and without a projection share one compiled program.
         model = model._with_process(marginal=model.process.marginal if method.needs else None)
         program = quickly_compiled(_scored, "rules", "members")
 
@@ -137,7 +137,7 @@ def evaluate(model: Model, method: Method, cases: Cases) -> Scores:
 
 
 def scored_against(model: Model, fields: Array, targets: Observations, exact: bool) -> Array:
-    """The sums of `Scores`, `(term, time, channel)`, of `fields`, `(member, time, channel, *space)`."""
+    """The sums of `Scores`, `(term, time, channel)`, for an ensemble `(member, time, channel, *space)`."""
     likelihood = targets.likelihood(model)
     predicted = likelihood.predict(fields)
     miss = targets.arranged(model, targets.values) - likelihood.in_units(predicted).mean(axis=0)
@@ -172,7 +172,7 @@ def _scored(
         fields.mean(axis=0),
         fields.std(axis=0, ddof=1),
         fields[:members],
-        # The first frame stands in for those before it, which nobody has seen.
+        # The first frame stands in for those before it, which have no analysis.
         jnp.broadcast_to(fields[:, :1], state.window.shape),
         jnp.stack([jnp.sum(counts * innovations), counts.sum()]),
     )

@@ -9,21 +9,21 @@ import numpy as np
 from jenjoi.model.model import Model
 from jenjoi.observations import Interpolated, Observations
 
-_OUTAGES = 5  # The stretches of a piece, in each of which other sites are absent.
+_OUTAGES = 5  # A piece is cut into this many stretches, and each withholds different sites.
 _HELD_OUT_SHARE, _BLOCKS_PER_AXIS = 0.1, 4
 _CLOUDED_EVERY, _STRETCHES = 4, 8
 _MOST_CLOUDED = 0.6  # If other frames' gaps hide more of the reports, too few are left.
 
 
 class Hidden(NamedTuple):
-    """Which of a piece's `values` are held out, and which of those in shapes `like_gaps` of its own."""
+    """Masks of a piece's held-out `values`, and of those whose pattern is like the record's real gaps."""
 
     values: np.ndarray
     like_gaps: np.ndarray
 
 
 def held_out(frame: Model, parts: list[Observations], sea: np.ndarray) -> list[Hidden]:
-    """Of a table, whole stations. Otherwise the gaps of other frames; or blocks, if those are too few.
+    """Hold out a table's whole stations; else values under other frames' gaps, or failing that blocks.
 
     Sites also take turns to be absent for a stretch, since short gaps alone would not show what one site
     tells of another.
@@ -54,7 +54,7 @@ def held_out(frame: Model, parts: list[Observations], sea: np.ndarray) -> list[H
 
 
 def _under_other_gaps(frame: Model, known: np.ndarray, wet: np.ndarray, turn: int) -> np.ndarray:
-    """The `known` values under some of the gaps of other frames, or of a single image's far side.
+    """A mask of `known` values that lie under another frame's gaps, or a single image's mirrored ones.
 
     On a grid, the `turn` says which quarter is hidden first.
     """
@@ -65,10 +65,10 @@ def _under_other_gaps(frame: Model, known: np.ndarray, wet: np.ndarray, turn: in
     space, frames = tuple(range(1, 1 + len(frame.space))), np.arange(len(gaps)).reshape(-1, *[1] * wet.ndim)
     others = np.roll(gaps, len(gaps) // 2, 0) if len(gaps) > 1 else np.flip(gaps, space)
     if frame.domain.sites is None:
-        # The quarters of the grid take turns, so that even among a few images all have their say.
+        # The quarters of the grid take turns, so that even a few images test all of it.
         stretch = frames // max(len(gaps) // _STRETCHES, 1) + _quarters(frame) + turn
     else:
-        # Each gap counts by its first frame. So it stays whole, and the frames around it stay as they are.
+        # A gap is chosen by where it starts, so it is hidden whole and its neighbours in time are kept.
         stretch = np.maximum.accumulate(np.where(others, 0, frames))
     found[present] = known[present] & others & (stretch % _CLOUDED_EVERY == 1)
     return found

@@ -1,4 +1,4 @@
-"""What members score against held-out values, and whether one score is better than another."""
+"""An ensemble's scores against held-out values, and a paired test of whether one score is lower."""
 
 import math
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ from jax import Array
 from jenjoi import metrics
 
 _BLOCKS = 8  # Of each group's frames. Errors are correlated in time, so only long blocks vary independently.
-# The targets' own noise gives a CRPS that no method can lower. A little of it stays, since it is estimated.
+# Observation error adds a CRPS that no method can lower. It is only estimated, so not all is subtracted.
 _NOISE_REMOVED, _LEAST_KEPT = 0.9, 0.05
 # CRPS hardly notices a spread that is a fifth too small, which a long run would not survive.
 _SPREAD_PENALTY, _SAFE_VARIANCE = 0.2, 0.95
@@ -25,9 +25,9 @@ class Scores(NamedTuple):
     Attributes:
         count: The number of targets, or their area.
         noise_crps: What the truth itself would score against noisy targets.
-        variance: The members', and the targets' noise.
+        variance: The ensemble variance plus the targets' error variance.
         squares, squares_in_units: The squared error of the members' mean.
-        standard_squares: That error over the variance.
+        standard_squares: The squared error divided by `variance`, target by target.
     """
 
     count: np.ndarray  # type: ignore[assignment]
@@ -40,13 +40,13 @@ class Scores(NamedTuple):
 
     @classmethod
     def of_runs(cls, sums: Sequence[Array | np.ndarray], groups: int) -> "Scores":
-        """From each run's `terms`, summed to `(term, time, channel)`. Run i is in group i mod `groups`."""
+        """Join the runs' summed `terms`, each `(term, time, channel)`. Run i is in group i mod `groups`."""
         joined = [np.concatenate(sums[group::groups], axis=1) for group in range(groups)]
         return cls(*np.stack(joined, axis=1))
 
     @property
     def rmse(self) -> np.ndarray:
-        """Each variable's, in the user's units."""
+        """Each variable's RMSE, in the user's units."""
         counts = self.count.sum(axis=(0, 1))
         return np.sqrt(self.squares_in_units.sum(axis=(0, 1)) / np.where(counts > 0, counts, np.nan))
 
@@ -58,7 +58,7 @@ class Scores(NamedTuple):
 
     @property
     def log_rmse(self) -> np.ndarray:
-        """Likewise, for the error of the mean."""
+        """Each block's log RMSE of the ensemble mean, `(group, block)`."""
         return _log_by_block(self.squares, self.count) / 2
 
     @property
@@ -101,7 +101,7 @@ def is_clearly_lower(ours: np.ndarray, theirs: np.ndarray, least: float = 0.0) -
 
 
 def _log_by_block(sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """log(Σ sums / Σ counts) of each group, linearised into values for blocks, whose mean it is."""
+    """Each group's log(Σ sums / Σ counts), as the mean of one value per time block (the delta method)."""
     frames = sums.shape[1]
     edges = np.unique(np.arange(_BLOCKS) * frames // _BLOCKS)
     sums, counts = (np.add.reduceat(x.sum(axis=2, dtype=float), edges, axis=1) for x in (sums, counts))

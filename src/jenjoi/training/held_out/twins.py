@@ -1,4 +1,4 @@
-"""Twin experiments: an archive's frames as the truth, seen through made-up observing networks."""
+"""Twin experiments: an archive's frames as the truth, seen through synthetic observing networks."""
 
 import dataclasses
 import math
@@ -19,9 +19,12 @@ from jenjoi.training.held_out.cases import Case, HeldOut, Rules
 
 
 class ObservingNetwork(NamedTuple):
-    """The share of cells seen in a frame, by number of space axes; their error; whether they stay put.
+    """A synthetic observing network.
 
     Attributes:
+        densities: The share of the cells observed in a frame, with 1, 2 and 3 space axes.
+        noise: The observation error's standard deviation, in normalised units.
+        fixed: Whether the same cells are observed in every frame.
         exact_on_bounds: Whether a value on a bound is reported without error, as by a dry rain gauge.
     """
 
@@ -32,7 +35,7 @@ class ObservingNetwork(NamedTuple):
     exact_on_bounds: bool = False
 
     def mask(self, model: Model, frames: int, random: np.random.Generator) -> np.ndarray:
-        """What it sees, `(frames, channel, *space)`."""
+        """Which values are observed, `(frames, channel, *space)`."""
         shape = (frames, *model.domain.shape)
         cells = model.sea.size
         density = max(self.densities[len(model.space) - 1], min(self.fewest / cells, 2 / 3))
@@ -49,18 +52,18 @@ _DENSE = ObservingNetwork((1.0, 0.25, 0.1), 0.3, False)
 
 FIRST_ERROR = 0.05
 _SPIN_UP_SHARE = 0.1
-_MOST_REPEATS = 3  # Of one stretch, each time with other noise.
+_MOST_REPEATS = 3  # Of one stretch of frames per network, each time with other noise.
 # A run's cost is bounded by its values times its members. A sampler takes many passes for each.
 _VALUES_IN_A_RUN, _VALUES_IN_A_SAMPLERS_RUN, _FEWEST_WINDOWS = 1_500_000, 20_000, 12
 # A score needs time for errors to grow, and a small state needs more frames to average its noise.
 _ENOUGH_WINDOWS, _ENOUGH_VALUES = 128, 4096
 _VARIED_RUNS, _VARIED_WINDOWS, _HELD_OUT_EVERY = (6, 200), 32, 5
 _STRONGER = 3.0  # A heavy-tailed variable is scaled by up to this factor, either way.
-ON_A_BOUND = 1e-4  # As a field, the distance from a bound that rounding may explain.
+ON_A_BOUND = 1e-4  # In normalised units, the distance from a bound that rounding may explain.
 
 
 def twins(model: Model, method: Method, dataset: Dataset, budget: Budget, draw: int = 0) -> HeldOut:
-    """Runs on the validation frames, as long as `method` can afford. Each `draw` has other stations."""
+    """Twin experiments on the validation frames, sized to `method`'s cost. Each `draw` has new stations."""
     values = model.domain.mean.size * model.future
     members = max(model.methods.calibration.inner_members, CALIBRATED_MEMBERS)
     affordable = (_VALUES_IN_A_SAMPLERS_RUN if method.needs else _VALUES_IN_A_RUN) // (members * values)
@@ -81,7 +84,7 @@ def twins(model: Model, method: Method, dataset: Dataset, budget: Budget, draw: 
 
 
 def without_a_head_start(model: Model, cases: HeldOut) -> HeldOut:
-    """The `cases`, from a cold start if they are too short to forget one that lies on the truth.
+    """The `cases`, with cold starts if they are too short to forget an initial ensemble at the truth.
 
     They would otherwise compare forecasts from a field that no user knows, and not filters.
     """
@@ -96,7 +99,7 @@ def is_deterministic(model: Model) -> bool:
 
 
 def varied_twins(model: Model, dataset: Dataset, budget: Budget) -> Iterator[tuple[HeldOut, bool]]:
-    """Short runs, each under a network of its own; and whether its frames are validation frames."""
+    """Short twin experiments, each with a random observing network; and whether each is held out."""
     random = np.random.default_rng(0)
     choices = [_lively_runs(model, dataset, starts) for starts in (dataset.training, dataset.validation)]
     densities = (0.03, 1.0) if len(model.space) == 1 else (0.004, 0.12)
@@ -112,7 +115,7 @@ def varied_twins(model: Model, dataset: Dataset, budget: Budget) -> Iterator[tup
 
 
 def gap_above(floor: ArrayLike, fields: ArrayLike) -> np.ndarray:
-    """For each variable of `fields`, `(any, channel, ...)`, that rests on its `floor`: the least it rises.
+    """Each variable's least rise above a `floor` that it rests on, in `fields`, `(any, channel, ...)`.
 
     A radar or a tipping bucket reports nothing between no rain and its resolution. Other variables get zero.
     """
@@ -123,7 +126,7 @@ def gap_above(floor: ArrayLike, fields: ArrayLike) -> np.ndarray:
 
 
 def _twin(model: Model, dataset: Dataset, frames: np.ndarray, network: ObservingNetwork, seed: int) -> Case:
-    """The run over those `frames` of the dataset, whose first ones are its past."""
+    """A twin experiment on those `frames` of the dataset. The first `past` give the initial ensemble."""
     random = np.random.default_rng(seed)
     later = frames[model.past :]
     truth = np.asarray(model.to_states(jnp.where(dataset.known[later], dataset.fields[later], np.nan)))
@@ -140,7 +143,7 @@ def _twin(model: Model, dataset: Dataset, frames: np.ndarray, network: Observing
     auxiliary = None if dataset.auxiliary is None else dataset.auxiliary[later]
     observations = Gridded(np.where(seen, truth + std * noise, np.nan), std, auxiliary=auxiliary)
 
-    # The truth lies among the members as one of them does.
+    # The ensemble's centre is perturbed too, so that the truth is statistically like one more member.
     firsts = random.choice(dataset.training, CALIBRATED_MEMBERS + 1)
     others = dataset.fields[firsts[:, None] + np.arange(dataset.window)]
     window = dataset.fields[np.pad(frames[: model.past], (model.future, 0), "edge")]
@@ -151,7 +154,7 @@ def _twin(model: Model, dataset: Dataset, frames: np.ndarray, network: Observing
 
 
 def _lively_runs(model: Model, dataset: Dataset, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Unbroken runs of frames, and how often to pick each. Little is learned from a dry day."""
+    """Unbroken runs of frames, and sampling weights by how much each changes: a dry day teaches little."""
     longest = max(map(len, dataset.stretches(dataset.validation))) - dataset.window + 1
     later = model.future * (min(_VARIED_WINDOWS, -(-longest // model.future)) - 1)
     firsts = starts[np.isin(starts + later, starts)]
@@ -165,7 +168,7 @@ def _lively_runs(model: Model, dataset: Dataset, starts: np.ndarray) -> tuple[np
 
 
 def _rescaled(model: Model, dataset: Dataset, frames: np.ndarray, factor: float, gap: np.ndarray) -> Dataset:
-    """`dataset` with those `frames` stronger or weaker, if its variables have a floor and a heavy tail.
+    """`dataset` with those `frames` scaled by `factor` above their floor, if the model is heavy-tailed.
 
     The `gap` above the floor is the instrument's, and stays empty.
     """

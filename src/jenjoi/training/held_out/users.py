@@ -25,12 +25,12 @@ _FOLDS = 3
 
 @dataclasses.dataclass(frozen=True)
 class _Filtered:
-    """Cases whose `options` are those of `jenjoi.filter`."""
+    """Cases that run through the public filter, with the keyword arguments in `options`."""
 
     options: dict[str, Any]
 
     def scores(self, model: Model, method: Method) -> Scores:
-        with warnings.catch_warnings(action="ignore"):  # Some settings are meant to lose the truth.
+        with warnings.catch_warnings(action="ignore"):  # Some of the settings that are tried will diverge.
             try:
                 sums = self._sums(model, method)
             except DivergenceError:
@@ -46,7 +46,7 @@ class _Filtered:
 
 @dataclasses.dataclass(frozen=True)
 class Truths(_Filtered):
-    """Trajectories and their observations, `(trajectory, time, ...)`. Each starts near its first frames."""
+    """True trajectories and observations, `(trajectory, time, ...)`. Runs start near the first frames."""
 
     truths: np.ndarray
     observations: np.ndarray
@@ -74,7 +74,7 @@ class Truths(_Filtered):
         return cls(options, truths, observations, broadcast_std(std, observations.shape), auxiliary)
 
     def halves(self, model: Model) -> tuple["Truths", "Truths"]:
-        """The earlier and the later frames, in runs of one length."""
+        """The earlier and the later half of each trajectory. Both have one length, to compile once."""
         frames = self.truths.shape[1]
         length = (frames + model.past) // 2
         if length <= model.past:
@@ -113,7 +113,7 @@ class Truths(_Filtered):
 
 
 def _scattered(model: Model, frames: np.ndarray, seed: int) -> np.ndarray:
-    """Members `(member, *frames.shape)`, among which the true `frames` lie as one of them does.
+    """Initial members, `(member, *frames.shape)`, perturbed so that the true `frames` are like one more.
 
     From the truth itself a perfect simulator would never stray, and any setting would do.
     """
@@ -132,7 +132,7 @@ def _against(model: Model, ensemble: jax.Array, truth: jax.Array) -> jax.Array:
 
 @dataclasses.dataclass(frozen=True)
 class WithheldStations(_Filtered):
-    """A table's `reports`, each predicted by a run without its station. Only the `scored` ones count."""
+    """A table's `reports`, each predicted with its station withheld. Only the `scored` ones count."""
 
     reports: Any
     scored: np.ndarray
@@ -156,7 +156,7 @@ class WithheldStations(_Filtered):
 
         members = withheld_members(model, self.reports, method=method, **self.options)
         values, std = (self.reports[name].to_numpy() for name in ("value", "std"))
-        # In each variable's own variation, so that variables in different units count alike.
+        # Errors are divided by each variable's standard deviation, so that different units count alike.
         unit = self.reports.groupby("variable", observed=True)["value"].transform("std").to_numpy() + 1e-30
         errors = jnp.asarray((members - values) / unit)
         found = terms(errors, 0 * errors[0], jnp.asarray((std / unit) ** 2), errors.mean(axis=0) * unit)

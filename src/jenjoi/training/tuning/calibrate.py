@@ -76,7 +76,7 @@ def calibrate(
 
 
 def _with_default(model: Model, method: str | Method) -> Model:
-    """`model` with `method` as its default. An instance goes by the name of its class."""
+    """`model` with `method` as its default. An instance is stored under the name of its class."""
     methods.resolve(method, model=model).check(model)
     if isinstance(method, str):
         return model._with_default(method)

@@ -14,7 +14,7 @@ from jenjoi.training.tuning.tune import Tunable, tuned_if_confirmed
 
 
 def tuned_on_twins(model: Model, dataset: Dataset, budget: Budget, name: str, afresh: bool = True) -> Model:
-    """`model` with the method of that `name` tuned. `afresh`, it has `with_first_settings` and no others."""
+    """`model` with the method `name` tuned. Unless `afresh`, its present settings are tried first."""
 
     @functools.cache
     def trusting(share: float) -> Model:

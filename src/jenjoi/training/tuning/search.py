@@ -1,4 +1,4 @@
-"""The one search: downhill along a ladder of values for each setting."""
+"""The search behind all tuning: coordinate descent along a ladder of values for each setting."""
 
 import dataclasses
 import logging
@@ -19,7 +19,7 @@ _log = logging.getLogger("jenjoi")
 
 @dataclasses.dataclass(frozen=True)
 class Space:
-    """Where a search may go.
+    """The search space of `descend`.
 
     Attributes:
         starts: The points that it tries first. The first of them stays unless another is clearly better.
@@ -36,10 +36,10 @@ class Space:
 
 
 def descend(loss: Callable[[Point], Any], space: Space, budget: Budget, most: float = math.inf) -> Point:
-    """The best point that a walk through `space` finds, out of at `most` so many.
+    """The best point that coordinate descent finds in `space`, with at `most` so many calls of `loss`.
 
-    `loss` gives a logarithm, or those of blocks, `(group, block)`. No point is tried that would overrun the
-    `budget` if it took as long as the quickest so far.
+    `loss` gives a log score: a scalar, or one per time block, `(group, block)`. No point is tried that would
+    overrun the `budget` if it took as long as the quickest so far.
     """
     losses: dict[Point, np.ndarray] = {}
     seconds: list[float] = []
@@ -76,7 +76,7 @@ def descend(loss: Callable[[Point], Any], space: Space, budget: Budget, most: fl
 
 
 def _moved(point: Any, ladders: Ladders, move: Mapping[str, int]) -> Any:
-    """`point` with the next value of each setting in `move`, along its ladder or back, if there is one."""
+    """`point` with each setting in `move` one rung up (1) or down (−1) its ladder, if there is one."""
     values = {}
     for name, direction in move.items():
         ladder = ladders[name][::direction]

@@ -11,7 +11,7 @@ from jenjoi.model.model import Model
 from jenjoi.training.held_out.twins import is_deterministic
 from jenjoi.training.tuning.search import Space
 
-# Ten members span too few directions, so on grids small enough to afford it the filter runs more inside.
+# Ten members span too few directions, so on small grids the filter runs more than it returns.
 _INNER_MEMBERS, _MOST_VALUES_FOR_THEM = 40, 8192
 
 
@@ -21,11 +21,12 @@ class Settings:
 
     Attributes:
         weight: The ensemble's share of the covariance.
-        reach, depth: The localisation bandwidth, as a share of the longest horizontal or the vertical axis.
+        reach, depth: The localisation radius, as a share of the longest horizontal or the vertical axis.
+        relaxation, projection, tolerance: As in `Calibration`.
         again: Whether the future is forecast again from the updated past, as 0 or 1.
         doubt: The uncertainty of the ensemble's variance, in the finite-size inflation.
         trust: The share of the network's correction that the forecast takes.
-        error: A factor on the covariance of the model error.
+        error: A factor on the model error covariance Q.
         relinearisations: How often the update of the past is redone.
     """
 
@@ -43,7 +44,7 @@ class Settings:
 
     @classmethod
     def of(cls, model: Model) -> "Settings":
-        """The settings that `model` holds now."""
+        """The settings that `model` holds."""
         found = tuning(model, CALIBRATED_MEMBERS)
         sizes, widths = np.array(model.grid.extent), np.asarray(found.bandwidth)
         upright = np.arange(len(sizes)) == model.grid.vertical
@@ -60,11 +61,11 @@ class Settings:
         )
 
     def put_in(self, model: Model) -> Model:
-        """`model` with these settings. `trust` is left to the caller, who must measure the model error."""
+        """`model` with these settings, except `trust`, after which the caller must refit the model error."""
         sizes = np.array(model.grid.extent)
         upright = np.arange(len(sizes)) == model.grid.vertical
         bandwidth = np.where(upright, self.depth * sizes, max(1.0, self.reach * sizes[~upright].max()))
-        # The saved format has a pair for each.
+        # The file format stores each of these as a pair.
         pairs = {
             name: jnp.asarray(np.full(2, getattr(self, name), np.float32)) for name in ("again", "doubt")
         }
@@ -102,7 +103,7 @@ LADDERS = {
     "projection": (0.0, 1.5, 3.0, 5.0),
     "relinearisations": (0, 1),
 }
-# From a taper that is far too wide, the way downhill drops the ensemble, and then no width matters.
+# Several radii: from one far too wide, the search zeroes the ensemble's weight, and then no radius matters.
 UNPREDICTABLE = (Settings(0.25, 1 / 4, 0.1), Settings(0.5, 1 / 8, 0.1), Settings(0.25, 1 / 16, 0.3))
 DETERMINISTIC = (
     Settings(0.98, 3 / 16, 0.1, again=1.0, doubt=0.3),
@@ -113,38 +114,38 @@ _HEAVY_TAILED = (Settings(0.5, 3 / 16, 0.3),)
 
 
 def space_of(model: Model, starts: tuple[Settings, ...], *names: str) -> Space:
-    """The search over those settings, as far as `model` has them."""
+    """The search space over the settings `names` that apply to `model`, and `depth` if it has levels."""
     names += ("depth",) * (model.grid.vertical is not None)
     lacking = {"trust"} if not model.process.has_network else set()
     lacking |= {"projection"} if "joint" not in model.process.tasks else set()
     ladders = {name: values for name, values in LADDERS.items() if name in set(names) - lacking}
-    # A projection's noise is a poor kind of inflation, which would hide the others. And to relinearise
-    # takes a program of its own.
+    # A projection's noise is a poor kind of inflation, which would mask the other settings. And
+    # relinearising needs another compilation.
     last = {name: ladders.pop(name) for name in ["projection", "relinearisations"] if name in ladders}
-    # A wider taper drains more spread, so it may pay only together with more relaxation.
+    # A wider localisation removes more spread, so it may pay only together with more relaxation.
     return Space(starts, ladders, last, {"reach": 1, "relaxation": -1})
 
 
 def first_space(model: Model) -> Space:
-    """The search of a model that has no settings yet."""
+    """The search space of a model that has not been tuned yet."""
     usual = ("relaxation", "weight", "reach", "again", "projection")
     # The tolerance is left out. Twins have the right std and the right model, so they would always raise it.
     if is_deterministic(model):
         return space_of(model, DETERMINISTIC, *usual, "doubt", "relinearisations")
-    if model.domain.is_heavy_tailed:  # The correction that follows mends the spread and the members' looks.
+    if model.domain.is_heavy_tailed:  # The learned correction mends the spread and the marginals later.
         return space_of(model, _HEAVY_TAILED, "weight", "reach")
     return space_of(model, UNPREDICTABLE, *usual, "trust")
 
 
 def with_first_settings(model: Model) -> Model:
-    """`model` with the settings from which that search begins."""
+    """`model` with the first start of `first_space`, and with inner members where they help."""
     model = first_space(model).starts[0].put_in(model)
-    if is_deterministic(model):  # Even where ten span the state, more of them sample its bends better.
+    if is_deterministic(model):  # Even if ten members span the state, more sample its nonlinearity better.
         return with_inner_members(model, fewest_values=1)
     return model if model.domain.is_heavy_tailed else with_inner_members(model)
 
 
 def with_inner_members(model: Model, fewest_values: int = CALIBRATED_MEMBERS) -> Model:
-    """`model` with more members inside, unless its state is smaller than that or it cannot afford more."""
+    """`model` set to run more members than it returns, unless its state is too small or too large."""
     wanted = fewest_values <= model.domain.mean.size <= _MOST_VALUES_FOR_THEM
     return model._with_calibration(inner_members=_INNER_MEMBERS * wanted)

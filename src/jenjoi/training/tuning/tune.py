@@ -30,7 +30,7 @@ _log = logging.getLogger("jenjoi")
 
 
 class Tunable(NamedTuple):
-    """The `space` of a method's settings, and the model that holds those of any point in it."""
+    """A method's search `space`, and `applied`, which gives the model with the settings of a point."""
 
     space: Space
     applied: Callable[[Any], Model]
@@ -59,7 +59,7 @@ def tune(model: Model, name: str, cases: Cases, budget: Budget, tunable: Tunable
 def tuned_if_confirmed(
     model: Model, name: str, cases: Cases, unseen: Cases, budget: Budget, tunable: Tunable | None = None
 ) -> Model:
-    """`tune`'s result, unless the settings that `model` has now do better on the `unseen` cases."""
+    """`tune`'s result, unless the untuned `model` has a lower CRPS on the `unseen` cases."""
     tuned = tune(model, name, cases, budget.share(0.85), tunable)
     if tuned is model:
         return model
@@ -73,7 +73,7 @@ def select(
     """The model whose default method does best on `cases`, and each one's scores.
 
     An earlier candidate stays unless a later one has a clearly lower CRPS, and no clearly higher RMSE.
-    The later one's errors count at `allowance` times their size. A relative lead below `chance` is none.
+    The later one's errors are multiplied by `allowance`. A relative gain in CRPS below `chance` is a tie.
     """
     scores: list[Scores] = []
     best = 0
@@ -129,7 +129,7 @@ def named_method(name: Any) -> Method:
 
 
 def tunable_of(model: Model, name: str) -> Tunable:
-    """All that can be tuned of the method of that `name`. The first start is what the model has now."""
+    """The search over all settings of the method `name`. Its first start is the model's own settings."""
     method = methods.resolve(name, model=model)
     if isinstance(method, Transform) and not method.tunable:
         starts = (Settings.of(model), *transform.UNPREDICTABLE, *transform.DETERMINISTIC)
@@ -143,7 +143,7 @@ def tunable_of(model: Model, name: str) -> Tunable:
 
 
 def _of_kalman(model: Model) -> Tunable:
-    """One factor on all the variances of the linear model."""
+    """The search for `kalman`: one factor on all the variances of the linear-Gaussian model."""
     gaussian = model.linear.gaussian
     assert gaussian is not None
     start = _point(variance=1.0)
@@ -151,7 +151,7 @@ def _of_kalman(model: Model) -> Tunable:
     def applied(point: Any) -> Model:
         return model if point == start else model._with_linear(gaussian=gaussian.scaled(point.variance))
 
-    # The local variance makes up for part of a wrong factor, which leaves plateaus that would stop a walk.
+    # The local variance makes up for part of a wrong factor, which leaves plateaus that stop a descent.
     far = [
         dataclasses.replace(start, variance=2.0**power) for power in sorted(range(-4, 5), key=abs) if power
     ]
@@ -159,7 +159,7 @@ def _of_kalman(model: Model) -> Tunable:
 
 
 def _of_leaves(model: Model, name: str, method: Any) -> Tunable:
-    """The method's `tunable` numbers and solver steps, and those of the model that it depends on."""
+    """The search over a method's `tunable` numbers, its solver steps, and the model's settings it uses."""
     if "bandwidth" in method.tunable and method.bandwidth is None:
         method = dataclasses.replace(method, bandwidth=float(model.methods.calibration.bandwidth.max()))
     given = {setting: np.asarray(getattr(method, setting)) for setting in method.tunable}
@@ -194,7 +194,7 @@ def _point(**values: float) -> Any:
 
 
 def _ladder(method: Any, setting: str) -> tuple[float, ...]:
-    """Halvings and doublings that the method accepts. An inflation's are of its excess over 1."""
+    """Halvings and doublings of a setting that `method` accepts; for inflation, of its excess over 1."""
     base = float(setting == "inflation")
     excess = float(getattr(method, setting)) - base
     values = [base + excess * factor for factor in _DOUBLINGS]
@@ -211,7 +211,7 @@ def _ladder(method: Any, setting: str) -> tuple[float, ...]:
 
 
 def _with_fewer_steps(best: Any, start: Any, loss: Callable[[Any], np.ndarray], budget: Budget) -> Any:
-    """`best` with its solver steps halved, while that costs under a tenth and still beats the `start`."""
+    """`best` with its solver steps halved while the loss rises under 10% and is no worse than `start`'s."""
     point = best
     while point.steps // 2 >= _FEWEST_STEPS and budget.left() > 0:
         limit = min(loss(best).mean() + math.log(1 + _COST_OF_FEWER_STEPS), loss(start).mean())
