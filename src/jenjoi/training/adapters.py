@@ -77,7 +77,7 @@ def from_denoiser(
     if calibrate:
         model = with_first_settings(model)._with_calibration(
             inner_members=0
-        )  # Each forecast takes dozens of passes.
+        )  # Each member's forecast takes dozens of denoiser passes.
         model = tuned_on_twins(model, dataset, Budget(steps=_CALIBRATION_STEPS), method or "transform")
     if model.process.response is not None:
         model = model._with_process(response=model.process.response.replace(labels=given.labels))
@@ -168,7 +168,7 @@ def from_simulator(
 
 
 def _spanned_share(model: Model, dataset: Dataset) -> float:
-    """The share of each axis that holds as many of the climate's degrees of freedom as ten members span.
+    """The share of each axis over which the climate has as many degrees of freedom as ten members span.
 
     The climate C has (tr C)² / tr C² of them, and tr C² is the mean square product of independent frames.
     """
@@ -184,7 +184,7 @@ def _spanned_share(model: Model, dataset: Dataset) -> float:
 
 
 def _by_channel(noise: dict[str, Any], model: Model) -> np.ndarray:
-    """The `noise` of each named entry of the state, or of each variable; none for those that it lacks."""
+    """A dict of `noise` by entry of the state or by variable, as an array. Missing names get zero."""
     names = getattr(model.process.network, "names", ()) or (
         model.domain.labels.variables if model.domain.labels else ()
     )
@@ -195,14 +195,14 @@ def _by_channel(noise: dict[str, Any], model: Model) -> np.ndarray:
 
 
 def _noise_covariance(model: Model, dataset: Dataset, auxiliary: Any) -> Covariance:
-    """The covariance of what the simulator's noise does to a window."""
+    """The model error covariance Q: that of the simulator's additive noise over the future frames."""
     shape = model.process.forecast_error.shape
     count = 2 * int(np.clip(_NOISE_VALUES // np.prod(shape), 8, _NOISE_SAMPLES))
     if not np.any(model.process.params["noise"]):
         return model.process.forecast_error.scaled(SMALLEST_VARIANCE / model.process.forecast_error.variance)
     simulator: Any = model.process.network
     if "key" in simulator.takes or ("auxiliary" in simulator.takes and auxiliary is None):
-        # Its own draws must not count, or it cannot be run yet. The noise is then taken to add up.
+        # A step that is random, or lacks its auxiliary input, is replaced by persistence: the noise adds up.
         model = model._with_process(network=Simulator(lambda x: x))
     past = np.resize(dataset.sample(dataset.training)[:, : model.past], (count, model.past, *shape[1:]))
     dynamics = model.during(0, None if auxiliary is None else jnp.stack([auxiliary] * model.future)).dynamics

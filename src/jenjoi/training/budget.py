@@ -1,4 +1,4 @@
-"""What a fit may spend, and how it says where it is."""
+"""The time and steps that a fit may spend, and its progress counters."""
 
 import dataclasses
 import math
@@ -20,7 +20,7 @@ class Budget:
     Attributes:
         placement: The devices. In a job of several processes, all follow the first one's clock and scores.
         clock: The seconds since the fit began.
-        deadline: On that clock.
+        deadline: The reading of `clock` at which the time is up.
         steps: The user's limit on optimiser steps. Searches and trial runs shrink in proportion to it.
         show: Whether stages report their progress.
     """
@@ -32,7 +32,7 @@ class Budget:
     show: bool = False
 
     def left(self) -> float:
-        """In seconds."""
+        """The seconds until the deadline."""
         return self.deadline - self.clock()
 
     def share(self, share: float) -> "Budget":
@@ -47,7 +47,7 @@ class Budget:
 
     @property
     def windows(self) -> float:
-        """The most windows of one such run."""
+        """The most assimilation windows in one trial run of a filter."""
         return max(_FEWEST_WINDOWS, self.steps / _STEPS_PER_WINDOW)
 
     def stage(self, name: str, unit: str) -> tqdm:

@@ -1,4 +1,4 @@
-"""What a training run keeps in its checkpoint folder, so that it can go on elsewhere."""
+"""What a training run keeps in its checkpoint folder, so that it can resume on any machine."""
 
 import os
 from collections.abc import Callable
@@ -20,14 +20,14 @@ class Stages:
         code: Any,
     ) -> None:
         self._folder = None if folder is None else local_path(folder)
-        self._code = code  # The user's own, as `load` needs it.
+        self._code = code  # The user's networks, simulator and methods, which `load` needs.
         self._identity = settings
         if folder is not None:
             data = [identity_of(block=block) for block in record.blocks()]
             self._identity = settings | identity_of(data=data, labels=repr(record.labels))
 
     def resumed(self, stage: str, fresh: Any) -> tuple[Any, Callable[[Any], None]]:
-        """The state from which `stage` starts, and the function that keeps later ones."""
+        """The latest saved state of `stage`, or else `fresh`; and a function that saves later ones."""
         if self._folder is None:
             return fresh, lambda state: None
         from jenjoi.storage.resuming import RunFolder

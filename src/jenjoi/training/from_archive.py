@@ -84,7 +84,7 @@ def from_archive(
 
 @dataclasses.dataclass(frozen=True)
 class _Fit:
-    """The steps of `from_archive`. Between them, a model whose method is `kalman` has no rival left."""
+    """The steps of `from_archive`. A step sets the method to `kalman` once `transform` cannot win."""
 
     dataset: Dataset
     plan: Plan
@@ -93,7 +93,7 @@ class _Fit:
     skewed: bool
 
     def linear_models(self, model: Model) -> Fits:
-        """The archive's linear models, or the initial model's if new frames teach less than it knows."""
+        """Fit the linear-Gaussian model. If calibrating, an initial model's stays unless clearly beaten."""
         plan, domain = self.plan, model.domain
         search = plan.calibrate and not self.structure.conditional
         budget = plan.budget.share(_LINEAR_SHARE)
@@ -107,7 +107,7 @@ class _Fit:
         return Fits(earlier, lambda: earlier) if best is candidates[0] else fits
 
     def with_network(self, model: Model) -> Model:
-        """`model` with its network and its model error. One that nobody asked for must earn its time."""
+        """`model` with a trained network and its model error. By default, cheap trials may rule it out."""
         plan = self.plan
         model = model._with_default(plan.method or "transform")._with_postprocessing(correction=None)
         if self.structure.initial is None:
@@ -137,7 +137,7 @@ class _Fit:
         return tuned_on_twins(model, self.dataset, budget, name, afresh=self.structure.initial is None)
 
     def selected(self, model: Model) -> Model:
-        """`model` with the better of `kalman` and `transform`, under networks that tuning has not seen."""
+        """`model` with the better of `kalman` and `transform`, on observing networks unseen in tuning."""
         return self._contest(model) if self.plan.contested else model
 
     def corrected(self, model: Model) -> Model:
@@ -166,7 +166,7 @@ class _Fit:
     def _may_win(self, share: float) -> bool:
         """Whether `transform` may win with that `share` of the linear model's squared forecast error.
 
-        Far from Gaussian, an ensemble gains from covariances that follow the flow, whatever its forecast.
+        On a non-Gaussian field, an ensemble gains from flow-dependent covariances, whatever its forecast.
         """
         _log.info("a nonlinear forecast has %.3f of the linear model's squared error", share)
         return self.skewed or nonlinearity.pays_for_an_ensemble(self._agreed(share))
@@ -178,7 +178,10 @@ class _Fit:
         return with_first_settings(model) if self.plan.calibrate and afresh else model
 
     def _screened(self, model: Model) -> Model:
-        """`model`, left to `kalman` unless `transform` would win if tuning gained as much again."""
+        """`model`, switched to `kalman` unless `transform` may win once it is tuned.
+
+        Tuning is assumed to cut the error by the factor by which the network cut the forecast's RMSE.
+        """
         share = float(model.process.forecast_error.variance) / nonlinearity.linear_error(model)
         if not self._may_win(share):
             return self._linear_after_all(model, share)
@@ -188,7 +191,7 @@ class _Fit:
     def _contest(self, model: Model, allowance: float = 1.0) -> Model:
         candidates = [model._with_default("kalman"), model]
         cases = without_a_head_start(model, self._unseen_cases(model))
-        # A few frames are one weather situation, which may favour either, whatever stations see it.
+        # A few frames are one weather situation, which may favour either method on any stations.
         frames = min(len(cases.cases[0].targets), len(self.dataset.validation) + model.future - 1)
         chance = self._agreed(nonlinearity.chance_lead(model, frames))
         best, scores = select(candidates, cases, self.plan.budget, allowance, chance)
@@ -210,7 +213,7 @@ class _Fit:
         return twins(model, methods.Transform(), self.dataset, self.plan.budget, draw=2)
 
     def _marginal(self, model: Model, steps: float) -> Model:
-        """A joint model whose whole window is `model`'s past."""
+        """A diffusion model of `model`'s past frames alone, for `noisy_conditional`."""
         dataset = self.dataset
         pasts = [dataset.sample(starts)[:, : model.past] for starts in (dataset.training, dataset.validation)]
         climate = fit_covariance(pasts[0], pasts[1], model.grid, model.domain.homogeneous)
@@ -234,7 +237,7 @@ def _split(
     bounds: Any,
     memory: float | None,
 ) -> tuple[Record, Dataset]:
-    """`record` with its bounds, and its frames normalised and split, as the `begun` model has them if any."""
+    """`record` with its bounds, and its normalised, split dataset. A `begun` model fixes the scaling."""
     placement, climate = plan.budget.placement, None
     if begun is None:
         record = record.bounded(bounds)

@@ -1,4 +1,4 @@
-"""What `train` was asked for."""
+"""The training options that all stages of a fit share."""
 
 import dataclasses
 from typing import Any
@@ -34,12 +34,12 @@ class Plan:
 
     @property
     def contested(self) -> bool:
-        """Whether held-out scores pick the method."""
+        """Whether held-out scores choose between `kalman` and `transform`."""
         return self.calibrate and self.method is None
 
     @property
     def tunes_another(self) -> bool:
-        """Whether the method is one of the published ones."""
+        """Whether the user asked for a method other than `kalman` and `transform`."""
         return self.method not in (None, "kalman", "transform")
 
     @property
@@ -53,7 +53,7 @@ class Plan:
     def trained(
         self, model: Model, dataset: Dataset, stages: Stages, stage: str, steps: float, share: float
     ) -> Model:
-        """`model` after that many `steps`, or that `share` of the time that is left."""
+        """`model` with its network trained for `steps`, or for a `share` of the time left if that is less."""
         if not steps:
             return model
         run, keep = stages.resumed(stage, begin(model, self.optimiser, self.method))

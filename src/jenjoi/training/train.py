@@ -32,7 +32,7 @@ from jenjoi.training.tuning.tune import named_method, verdict
 
 _log = logging.getLogger("jenjoi")
 
-FROM_THE_DATA = "fitted"  # As `std`: the data is observations, whose error is not known.
+FROM_THE_DATA = "fitted"  # As `std`: the data is observations, and their error is to be estimated.
 
 
 def train(
@@ -206,7 +206,7 @@ def train(
         "times": record.times,
     }
     if std is None and grid is None and mask is None and not gappy:
-        # A finished model is kept under a name that tells these two, so that one folder serves all four.
+        # These two are in the finished model's name instead, so one checkpoint serves any choice of them.
         stages = _stages(record, network, arguments | {"calibrate": None, "marginal": None})
         model = from_archive(
             record, plan, structure, given, stages, homogeneous=homogeneous, bounds=bounds, memory=memory
@@ -230,13 +230,13 @@ def train(
 
 
 def _stages(record: Record, network: Any, arguments: dict[str, Any]) -> Stages:
-    """The checkpoint of a call with those `arguments`. All that can change the model count."""
+    """The checkpoint of a `train` call, identified by all the `arguments` that can change the model."""
     folder, guess, initial = (arguments[name] for name in ("checkpoint", "first_guess", "initial"))
     identity = {}
     if folder is not None:
         from jenjoi.storage.identity import identity_of
 
-        # The data, the grid and the stations count as they were read.
+        # The data, the grid and the stations enter the identity as parsed, not as given.
         ignored = ("data", "grid", "stations", "checkpoint", "memory", "devices", "progress", "callback")
         identity = identity_of(**{name: value for name, value in arguments.items() if name not in ignored})
     if initial is None:
@@ -248,7 +248,7 @@ def _stages(record: Record, network: Any, arguments: dict[str, Any]) -> Stages:
 
 
 def _with_sites(data: Any, grid: Any, auxiliary: Any, std: Any, stations: Any) -> tuple[Any, Any, Any]:
-    """A table that has no `grid` as a series; and `auxiliary` that names variables of `data` as those."""
+    """`data`, `auxiliary` and `std`, with a gridless table made a series and named covariates split off."""
     named = [auxiliary] if isinstance(auxiliary, str) else auxiliary
     names = list(named) if isinstance(named, list | tuple) and all(isinstance(x, str) for x in named) else []
     if stations is not None and (not is_table(data) or grid is not None):
@@ -297,7 +297,7 @@ def _require_initial(initial: Any, past: int | None, future: int | None, others:
 def _checked_structure(
     record: Record, network: Any, flow: Any, period: Sequence[int] | None
 ) -> tuple[int, ...] | None:
-    """`period` as a tuple; a flow implies one."""
+    """Check `network`, `flow` and `period`, and return the period. With a flow it defaults to one cell."""
     wraps, axes = record.periodic, len(record.periodic)
     if not isinstance(flow, FlowFit | None):
         raise ValueError(f"flow is a {type(flow).__name__}; expected a FlowFit")

@@ -1,4 +1,4 @@
-"""Training data made ready: split in time, normalised, with its gaps bridged."""
+"""Training data made ready: split in time, normalised, and with its gaps interpolated."""
 
 import dataclasses
 from collections.abc import Callable
@@ -23,8 +23,8 @@ class Dataset:
         training, validation: The first frames of the usable windows. No frame is in both sets,
             unless the data is too short for that.
         mean, scale, sea: As in `Model`.
-        pages: For data larger than memory, of which the above is an even sample: functions that
-            each read `fields`, `known` and `training` of another such sample.
+        pages: For data larger than memory, of which `fields` is an even sample: functions that each
+            read the `fields`, `known` and `training` of one such sample.
         positions: The number of each frame in the whole record.
         numbers: For dated frames, the number of each as `Likelihood.frames` counts them.
         auxiliary: Given fields that vary in time, `(frame, field, *space)`, in the user's units.
@@ -49,7 +49,7 @@ class Dataset:
         return self.fields[self.sampled_frames(starts)]
 
     def sampled_frames(self, starts: np.ndarray) -> np.ndarray:
-        """The indices of those windows' frames, `(sample, window)`."""
+        """The frame indices of the windows that `sample` returns, `(sample, window)`."""
         size = self.window * self.fields[0].size
         count = min(
             len(starts), _MOST_SAMPLED_WINDOWS, max(_FEWEST_SAMPLED_WINDOWS, _MOST_SAMPLED_NUMBERS // size)
@@ -62,7 +62,7 @@ class Dataset:
         return [np.arange(run[0], run[-1] + self.window) for run in runs]
 
     def page(self, trajectories: list[np.ndarray], frames: int) -> tuple[np.ndarray, ...]:
-        """Other `trajectories`, normalised like these, and repeated up to `frames` for one shape."""
+        """The `fields`, `known` and starts of other `trajectories`, repeated to `frames` for one shape."""
         known = ~np.isnan(np.concatenate(trajectories)) & self.sea
         fields = np.concatenate([bridged((x - self.mean) / self.scale) for x in trajectories]) * self.sea
         parts = (fields, known, _usable_starts(trajectories, known, self.window))
@@ -84,7 +84,7 @@ def build_dataset(
 
     The last `validation` share of the windows is held out: the end of the record, or the last
     trajectories. `single_scale` normalises all cells and channels by one number. `ring` is the axis that
-    circles the globe, if any. Only the cells along it can then be found alike.
+    circles the globe, if any. Only along it is homogeneity then tested.
     """
     values = np.concatenate(trajectories)
     known = ~np.isnan(values)
@@ -145,14 +145,14 @@ def climate_of(values: np.ndarray, pooled: tuple[int, ...]) -> tuple[np.ndarray,
     mean = average(values, shared)
     unit = _binary_unit(mean, values, space)
     squares = ((values - mean.astype(values.dtype)) / unit.astype(values.dtype)) ** 2
-    # The channel's share keeps a quiet or constant cell from being blown up.
+    # Shrinkage towards the channel's variance keeps a quiet or constant cell from being blown up.
     variance = unit**2 * (0.9 * average(squares, shared) + 0.1 * average(squares, space))
     rounding = (1e-6 * np.abs(mean).max(space, keepdims=True)) ** 2
     return mean, np.maximum(variance, np.where(rounding > 0, rounding, variance == 0))
 
 
 def _binary_unit(mean: np.ndarray, values: np.ndarray, space: tuple[int, ...]) -> np.ndarray:
-    """A power of two near each channel's size. Squares in it fit float32, and round as they would without."""
+    """A power of two near each channel's size. Dividing by it is exact, and keeps squares in float32."""
     largest = np.fmax.reduce(np.abs(values[:: 1 + len(values) // 16]), axis=0, initial=0) + np.abs(mean)
     return np.ldexp(1.0, np.frexp(largest.max(space, keepdims=True))[1])
 
@@ -162,8 +162,8 @@ def shares_statistics(
 ) -> bool:
     """Whether one mean and variance along the space `axes` explain later frames as well as each cell's own.
 
-    Walls and coasts make places differ in other ways too, so unless `seamless` it must do clearly better.
-    A few storms make a heavy-tailed field look different from place to place, so there it need not.
+    Walls and coasts make places differ in other ways too, so unless `seamless` pooling must clearly win.
+    A few storms make a heavy-tailed field look different from place to place, so there it may lose a little.
     """
 
     def surprise(pooled: tuple[int, ...]) -> float:

@@ -12,7 +12,7 @@ Channels = bool | str
 
 
 def are_first(channels: Channels) -> bool:
-    """Whether the user's `channels` puts them before space."""
+    """Whether the user's `channels` argument puts the channel axis before the space axes."""
     if isinstance(channels, str) and channels not in ("first", "last"):
         raise ValueError(
             f'channels is {channels!r}; expected "first", "last" or True, or False for one field'
@@ -21,7 +21,7 @@ def are_first(channels: Channels) -> bool:
 
 
 def inherited(model: Any, data: Any) -> bool:
-    """Whether more `data` for `model` has its channels first, as the model's own had."""
+    """Whether new `data` for `model` has its channels first, as the model's training arrays had."""
     return isinstance(model, Model) and model.domain.leading_channels and not _has_names(data)
 
 

@@ -37,7 +37,7 @@ from jenjoi.training.fits.bounds import fitted_bounds
 
 Periodic = bool | str | Sequence[bool] | Sequence[str]
 
-_BYTES_PER_VALUE = 32  # While it is normalised, and then in its copies on the host and the device.
+_BYTES_PER_VALUE = 32  # Covers normalisation's temporaries, and then the copies on the host and the device.
 _FEWEST_WINDOWS = 8
 _VALUES_AT_ONCE = 2**22
 
@@ -53,7 +53,7 @@ class Record:
     warp: Warp | None = None
     sites: Sites | None = None
     fixed: np.ndarray | None = (
-        None  # Auxiliary fields, normalised, with the names and the scaling of those that have one.
+        None  # Standardised fixed auxiliary fields. `covariates` has the named ones' name, mean and scale.
     )
     covariates: tuple[tuple[str, float, float], ...] = ()
 
@@ -88,14 +88,14 @@ class Record:
         return np.roll(fields, np.negative(self.shifts), range(2, fields.ndim)) if self.shifts else fields
 
     def warped(self, index: int, frames: slice) -> np.ndarray:
-        """The same after the change of variable."""
+        """The frames that `read` gives, after the change of variable."""
         fields = self.read(index, frames)
         if self.warp is None:
             return fields
         return np.array(self.warp.forward(jnp.asarray(fields)), np.float32)
 
     def sample(self) -> np.ndarray:
-        """Evenly spread frames."""
+        """Evenly spread frames of the whole record, `(time, channel, *space)`."""
         lengths = [x.shape[0] for x in self.trajectories]
         stride = -(-sum(lengths) // max(8, _VALUES_AT_ONCE // math.prod(self.state_shape)))
         firsts = -np.cumsum([0, *lengths[:-1]]) % max(stride, 1)
@@ -106,8 +106,8 @@ class Record:
         return np.concatenate(parts) if parts else self.read(0, slice(0))
 
     def share_missing(self) -> float:
-        """Of the values in cells that ever have one."""
-        with warnings.catch_warnings(action="ignore"):  # They come again when it is read for use.
+        """The share of the values that is missing in a `sample`, over the cells that ever have one."""
+        with warnings.catch_warnings(action="ignore"):  # The read for training gives the same warnings.
             known = ~np.isnan(self.sample())
         return float(1 - known.sum() / max(len(known) * known.any(axis=0).sum(), 1)) if known.any() else 0.0
 
@@ -125,7 +125,7 @@ class Record:
         return dataclasses.replace(self, labels=labels, fixed=fields, covariates=covariates)
 
     def like(self, model: Model) -> "Record":
-        """The record as `model` sees its frames, if they are of its kind."""
+        """The record with `model`'s labels, site order and change of variable, if they are compatible."""
         if self.state_shape != model.domain.state_shape:
             raise ValueError(
                 f"data has frames of shape {self.state_shape}; expected {model.domain.state_shape}"
@@ -176,7 +176,7 @@ class Record:
         return np.concatenate([x.numbers for x in self.trajectories])
 
     def domain(self, mean: np.ndarray, scale: np.ndarray, sea: np.ndarray) -> Domain:
-        """Its cells and names, under that normalisation."""
+        """The record's grid and labels as a `Domain`, with the given normalisation."""
         return Domain(
             mean=jnp.asarray(mean),
             scale=jnp.asarray(scale),
@@ -255,7 +255,7 @@ def _in_site_order(labels: Labels, stretch: Any) -> Any:
 
 
 def _warn_of_lists(record: Record) -> None:
-    """Speak of a dimension that is taken for an axis of a grid, though nothing says that it is in order."""
+    """Warn of a dimension that is taken for an axis of a grid, but may be an unordered list of sites."""
     from jenjoi.data.conventions.networks import along, lists_sites
 
     assert record.labels is not None
@@ -291,7 +291,7 @@ def require_network(network: Network, periodic: tuple[bool, ...]) -> None:
 def read_record(
     data: Any, periodic: Periodic, channels: bool, network: Any = None, graph: Any = None
 ) -> Record:
-    """`data` as `jenjoi.train` takes it. Arrays and files are not read yet.
+    """The `Record` of `data`, in any form that `jenjoi.train` takes. Frames are read later.
 
     Longitudes that circle the globe wrap, unless `periodic` or the `network` has a bool for each axis.
     """

@@ -19,10 +19,10 @@ _ATOM = 0.02  # The share of the values that must sit on one number for that to 
 _WITHIN_REACH = (
     0.25  # In standard deviations, between a natural bound and the nearest hundredth of the values.
 )
-# The same for a bound that is likely, which is as far as a member may stray.
+# That distance for a bound from `_likely_limits`. A member may stray this many standard deviations.
 _TAILS = 4.0
 _CONCENTRATIONS = ("kg m-3", "mol m-3", "m-3", "mol kg-1")
-_SKEWNESS, _KURTOSIS = 1.5, 8.0  # Beyond either, a variable gets a curve.
+_SKEWNESS, _KURTOSIS = 1.5, 8.0  # Beyond either, a variable gets a change of variable, its curve.
 _KNOTS = 129
 
 
@@ -88,17 +88,17 @@ def _varying(field: np.ndarray) -> np.ndarray:
 
 
 def _natural_limits(units: Any) -> tuple[float, tuple[float, ...]]:
-    """The lower bound that a variable in those `units` might have, and the upper ones."""
+    """The lower bound and the candidate upper bounds that a variable in those `units` might have."""
     if not units or not converts(units, units):
         return 0.0, (1.0, 100.0)
-    # Where zero lies on a thermometer is a convention, and only a share has a whole.
+    # A temperature's zero is a convention, and only a dimensionless fraction has a natural upper bound.
     return -math.inf if converts(units, "K") else 0.0, (conversion("1", units, "")(1.0),) if converts(
         units, "1"
     ) else ()
 
 
 def _likely_limits(values: np.ndarray, units: Any) -> Limits:
-    """The limits of a concentration, a share or an index, even if the `values` stay clear of them."""
+    """The limits of a concentration, a fraction or an index, even if the `values` stay clear of them."""
     (bottom, tops), least, most = _natural_limits(units), values.min(), values.max()
     stated = bool(units) and converts(units, units)
     if tops == (1.0,) and -1 <= least < 0 and most <= 1:
@@ -133,7 +133,7 @@ def _found_limits(values: np.ndarray, units: Any) -> Limits:
 
 
 def _curve(values: np.ndarray, limits: Limits) -> np.ndarray | None:
-    """The knots, `(2, knot)`, of a logarithm of the distance to the nearer bound, or else of an arcsinh."""
+    """The knots, `(2, knot)`, of a Gaussianising log or arcsinh transform; None if `values` need neither."""
     if len(values) < 100 or not np.ptp(values):
         return None
     skewness, kurtosis = stats.skew(values), stats.kurtosis(values)
@@ -153,7 +153,7 @@ def _curve(values: np.ndarray, limits: Limits) -> np.ndarray | None:
 
 
 def _knee(distances: np.ndarray) -> float:
-    """The c of log(1 + distance / c): a typical wet value if many are dry, and else the least skewed."""
+    """The c of log(1 + distance / c): the median wet value if many are dry, else what minimises skewness."""
     inside = distances[distances > 1e-4 * distances.max()]
     typical = float(np.median(inside))
     if np.mean(distances == distances.min()) > _ATOM:

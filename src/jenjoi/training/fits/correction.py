@@ -1,4 +1,4 @@
-"""Learning what a field that is far from Gaussian is like, given an analysis and its reports."""
+"""Fitting the correction: a quantile regression of a non-Gaussian truth on the analysis and the reports."""
 
 import logging
 import math
@@ -34,7 +34,7 @@ _log = logging.getLogger("jenjoi")
 
 
 class Cells(NamedTuple):
-    """Cells of analyses, `(cell, channel)`: their `features`, the `truth`, and the bounds."""
+    """The correction's training rows, `(cell, channel)`: `features`, the `truth`, and its bounds."""
 
     features: Array | np.ndarray
     truth: Array | np.ndarray
@@ -65,9 +65,9 @@ def with_correction(
     """`model` with a correction of `method`'s analysis, if that wins by two standard errors on unseen runs.
 
     Args:
-        runs: Single cases, each with whether it is one of the unseen.
-        steps: The most that the fit takes.
-        analysed_by: The model that the cases were made for, if another.
+        runs: Single cases, each with whether it is held out of the fit.
+        steps: The most optimiser steps.
+        analysed_by: The model that runs the cases, if not `model`.
     """
     analysed_by = analysed_by or model
     seen: list[Cells] = []
@@ -97,7 +97,7 @@ def _corrected_if_better(
     def losses(params: Any) -> np.ndarray:
         return np.array([quickly_compiled(_loss)(params, run) for run in unseen])
 
-    # A long fit learns a small record by heart.
+    # A long fit overfits a small record, so the held-out runs choose among three lengths.
     fits = [quickly_compiled(_fitted, "most")(cells, max(steps // part, 1), steps) for part in (16, 4, 1)]
     params, ours = min(((fit, losses(fit)) for fit in fits), key=lambda pair: pair[1].sum())
     plain = losses(jax.tree.map(jnp.zeros_like, params))
@@ -116,7 +116,7 @@ def _corrected_if_better(
 
 
 def _cells(model: Model, case: Case, analysis: Analysis, lag: int) -> Cells:
-    """Cells of one run, drawn more often where the spread is large in the user's units."""
+    """A sample of one run's cells, weighted towards a large spread in the user's units."""
     mean, spread = jnp.asarray(analysis.mean), jnp.asarray(analysis.spread)
     seen = jnp.pad(case.observations._by_cell(model), [(FRAMES, lag)] + [(0, 0)] * mean.ndim)
     targets = case.targets.likelihood(model)
@@ -147,7 +147,7 @@ def _cells(model: Model, case: Case, analysis: Analysis, lag: int) -> Cells:
 
 
 def _beyond_the_bounds(cells: Cells, gap: np.ndarray) -> Cells:
-    """`cells` for the fit, in which a truth on a bound lies well beyond it, and nothing is clipped.
+    """`cells` with each truth on a bound moved well beyond it, and with no clipping, for the fit.
 
     Quantiles would else hover round the bound, and half of the dry ones come out damp.
     """

@@ -1,4 +1,4 @@
-"""Whether a heavy-tailed variable is better modelled through its curve, as held-out forecasts show.
+"""Whether a heavy-tailed variable is better forecast through its curve, a log or arcsinh transform.
 
 A logarithm suits rain that comes at random, in amounts that vary manyfold. It spoils dynamics that are simple
 in the variable itself, as when rain is carried by the wind and weighs on it.
@@ -21,7 +21,7 @@ from jenjoi.training.held_out.scores import Scores, is_clearly_lower, terms
 
 _MOST_WINDOWS, _MOST_ROWS, _RIDGE = 512, 2**16, 1e-6
 _STRATA = stats.norm.ppf((np.arange(20) + 0.5) / 20).astype(np.float32)
-# A loss in RMSE is no loss if the mean of ten members, with its own sampling error, hides it.
+# A rise in log RMSE does not count if it is below the sampling error of a ten-member mean.
 _SAMPLING_ERROR = math.log1p(1 / CALIBRATED_MEMBERS) / 2
 
 _log = logging.getLogger("jenjoi")
@@ -57,7 +57,7 @@ def winning_curves(record: Record, dataset: Dataset, past: int) -> Bounds:
 
 
 def _sums(bounds: Bounds, values: list[np.ndarray], known: list[np.ndarray], near: np.ndarray) -> np.ndarray:
-    """The `terms` of the forecast, `(term, window, channel)`. `values` are training and held-out windows."""
+    """The regression's `terms`, `(term, window, channel)`. `values` are training and held-out windows."""
 
     def rows(windows: np.ndarray, cells: np.ndarray) -> np.ndarray:
         found = by_cell(windows, cells)

@@ -39,7 +39,7 @@ class FlowFit:
 
 
 def initial_fit(symbols: Symbols, key: Array) -> tuple[Any, Any]:
-    """Parameters of the flow that does nothing, and the optimiser's state."""
+    """The initial parameters, of a flow that leaves the field unchanged, and the optimiser's state."""
     params = jax.jit(symbols.init, static_argnums=1)(key, 1)
     return params, _optimiser(1).init(params)
 

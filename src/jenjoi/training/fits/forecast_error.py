@@ -1,4 +1,4 @@
-"""What a trained model's forecast misses: its covariance, its cycles, and its response to given fields."""
+"""The model error of a trained forecast: its covariance Q, its cycles, and its part due to forcing."""
 
 import dataclasses
 
@@ -45,7 +45,7 @@ def with_known_inputs(dataset: Dataset, record: Record, auxiliary: Auxiliary) ->
 
 
 def with_forecast_error(model: Model, dataset: Dataset, first_guess_alone: bool = False) -> Model:
-    """`model` with its model error, its cycles and its response, all measured on `dataset`.
+    """`model` with its model error Q, the error's cycles and the response to forcing, from `dataset`.
 
     With `first_guess_alone`, the network is known to add nothing, and is not compiled.
     """
@@ -88,7 +88,7 @@ def _forecast(model: Model, past: Array) -> Array:
 
 def _covariance(model: Model, seen: np.ndarray, unseen: np.ndarray) -> Covariance:
     covariance = fit_covariance(seen, unseen, model.grid, model.domain.homogeneous)
-    # The network has seen the training windows, so only the others show how large its errors are.
+    # The network has seen the training windows, so only held-out ones show how large its errors are.
     return covariance.scaled(max(float(np.mean(unseen**2)), 1e-10) / covariance.variance)
 
 
@@ -122,7 +122,7 @@ def cycle_lengths(labels: Labels | None) -> list[float]:
 
 
 def _cycles(periods: list[float], numbers: np.ndarray, errors: np.ndarray) -> Cycles | None:
-    """The cycles that the record is long enough to show, and that predict the stretches left out of a fit."""
+    """Annual and daily harmonics of the error's bias and size, where cross-validation supports them."""
     flat = errors.reshape(len(errors), -1)
     long_enough = [period for period in periods if np.ptp(numbers) >= _FEWEST_CYCLES * period]
     harmonics = [
@@ -161,7 +161,7 @@ def _helpful_fit(waves: np.ndarray, owners: np.ndarray, targets: np.ndarray) -> 
         guesses = np.concatenate(
             [x[folds == k] @ fit(x[folds != k], targets[folds != k]) for k in range(_FOLDS)]
         )
-        # The share of its guesses that holds up. Over a half, they do more good than harm.
+        # The slope of the targets on the cross-validated predictions. Over a half, they lower the error.
         share = np.vdot(guesses, targets) / (np.vdot(guesses, guesses) + 1e-30)
         coefficients[own] = (share > 0.5) * min(share, 1) * fit(x, targets)
     return coefficients

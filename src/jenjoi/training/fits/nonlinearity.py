@@ -1,4 +1,4 @@
-"""Whether anything may beat the linear-Gaussian model, found without compiling a network."""
+"""Cheap tests of whether a nonlinear forecast may beat the linear-Gaussian model, with no network."""
 
 import logging
 import math
@@ -23,7 +23,7 @@ def polynomial_error(model: Model, dataset: Dataset) -> float:
     """The held-out mean squared error of the first guess plus a polynomial in each cell's neighbours.
 
     That is a rough measure of what a network would reach. One polynomial is fitted for all cells, and one for
-    each of a few, in case places differ. The better kind counts.
+    each of a few cells, in case places differ. The lower error counts.
     """
     frames = [dataset.sampled_frames(starts) for starts in (dataset.training, dataset.validation)]
     windows = [dataset.fields[each[:: -(-len(each) // _MOST_WINDOWS)]] for each in frames]
@@ -58,7 +58,7 @@ def linear_error(model: Model) -> float:
 
 
 def pays_for_an_ensemble(share: float) -> bool:
-    """Whether a forecast with that `share` of another's squared error wins, though its mean is of members.
+    """Whether a forecast with that `share` of another's squared error wins despite sampling error.
 
     The mean of N members has 1 + 1 / N times the squared error of the exact one.
     """
@@ -66,7 +66,7 @@ def pays_for_an_ensemble(share: float) -> bool:
 
 
 def chance_lead(model: Model, frames: int) -> float:
-    """The relative lead that chance gives a method on so many frames, each with the climate's patterns."""
+    """The relative sampling error of a score, 1 / √(`frames` × the spatial degrees of freedom)."""
     linear = model.linear.gaussian
     patterns = linear.degrees_of_freedom if isinstance(linear, Autoregression) else 1
     return max(frames * patterns, 1) ** -0.5
@@ -82,7 +82,7 @@ def neighbours(model: Model) -> np.ndarray:
 
 
 def by_cell(windows: np.ndarray, near: np.ndarray) -> np.ndarray:
-    """All frames and channels at each cell's `near` ones, `(cell, window, value)`."""
+    """The values of all frames and channels in each cell's neighbourhood `near`, `(cell, window, value)`."""
     values = windows.reshape(len(windows), np.prod(windows.shape[1:3]), -1)[:, :, near]
     return values.transpose(2, 0, 1, 3).reshape(len(near), len(windows), -1)
 
@@ -109,7 +109,7 @@ def _squares(
         assume_a="pos",
     )
     guesses = features(unseen) @ weights
-    # Only the share of the guesses that holds up counts, so that an overfit does not hide a real gain.
+    # The predictions are rescaled to fit the held-out targets, so that overfitting does not hide a real gain.
     explained = max(np.vdot(guesses, unseen_targets), 0) ** 2 / (np.vdot(guesses, guesses) + 1e-30)
     total = np.sum(unseen_targets**2, dtype=float)
     return np.array([total, total - explained])

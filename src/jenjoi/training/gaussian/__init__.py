@@ -1,1 +1,1 @@
-"""Fitting the Gaussian model, and letting it compete with the learned one."""
+"""Fitting the linear-Gaussian model: a vector autoregression on EOFs, or a space-time Matérn kernel."""

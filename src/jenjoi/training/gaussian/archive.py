@@ -1,4 +1,4 @@
-"""The Gaussian model of a clean archive."""
+"""The vector autoregression of a clean archive, with its shrinkage and rank chosen on held-out frames."""
 
 import dataclasses
 import functools
@@ -28,7 +28,7 @@ LADDERS: Ladders = {
     "older": (1.0, 10.0, 100.0, 1e4),
     "slow": (1.0, 30.0, 1e4),
 }
-# Twice the patterns take eight times the arithmetic in every run, so they must gain this share.
+# Twice the EOFs take eight times the arithmetic in every run, so a doubling must cut the RMSE by its price.
 _RANKS, _FIRST_RANK, _PRICE_OF_DOUBLING = (16, 32, 64, 128, RANK), 64, 0.002
 _CHANGE = 0.01
 _MOST_FRAMES, _VALUES_FITTED, _MOST_HELD_OUT = 8192, 2**25, 600
@@ -38,7 +38,7 @@ _log = logging.getLogger("jenjoi")
 
 
 class Runs(NamedTuple):
-    """`fields`, `(time, values)`, with their frames' `numbers`, and where a new unbroken run begins."""
+    """Runs end to end: `fields`, `(time, values)`, their frame `numbers`, and the `breaks` between runs."""
 
     fields: np.ndarray
     numbers: np.ndarray
@@ -47,7 +47,7 @@ class Runs(NamedTuple):
 
     @classmethod
     def of(cls, dataset: Dataset, starts: np.ndarray, most: int) -> "Runs":
-        """The frames of the windows at `starts`; of too many, the latest."""
+        """The frames that the windows at `starts` cover, or the latest `most` of them."""
         frames = dataset.stretches(starts)
         owners = np.repeat(np.arange(len(frames)), list(map(len, frames)))[-most:]
         index = np.concatenate(frames)[-most:]
@@ -69,7 +69,7 @@ class Runs(NamedTuple):
 
 
 class _Fold(NamedTuple):
-    """What some frames teach, and the anomalies of others at the landmarks, run by run."""
+    """A cross-validation fold: the training trend and moments, and held-out anomalies at the landmarks."""
 
     trend: Trend
     moments: Moments
@@ -105,7 +105,7 @@ class _Fold(NamedTuple):
 
 
 def _splits(dataset: Dataset, layout: Layout) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The dataset's own; and where that holds out too few values to choose by, other stretches in turn."""
+    """Pairs of training and held-out starts: the dataset's own, and more if that holds out few values."""
     yield dataset.training, dataset.validation
     size, starts = len(dataset.validation), np.union1d(dataset.training, dataset.validation)
     others = min(
@@ -119,7 +119,7 @@ def _splits(dataset: Dataset, layout: Layout) -> Iterator[tuple[np.ndarray, np.n
 
 
 class Fits(NamedTuple):
-    """The model of the training frames, to be scored; and a function that gives that of all, to be kept."""
+    """The fit to the training frames, for scoring; and a function that refits to all frames, for keeping."""
 
     of_training: Gaussian
     of_all: Callable[[], Gaussian]
@@ -132,7 +132,7 @@ def best_shrinkage(
     search: bool = True,
     rank: int = RANK,
 ) -> Shrinkage:
-    """The best at that `rank`, from those for a long, a middling and a short record."""
+    """The shrinkage with the least `log_error`, from starts for a long, a middling and a short record."""
     on_a_grid = layout.periodic is not None
     ladders = {name: values for name, values in LADDERS.items() if search and (on_a_grid or name != "pooled")}
     starts = [
@@ -153,7 +153,7 @@ def best_shrinkage(
 def archive_gaussians(
     dataset: Dataset, layout: Layout, cycles: list[float], search: bool, budget: Budget
 ) -> Fits:
-    """The model whose shrinkage and rank suit the held-out frames. Without a `search`, few are tried."""
+    """The autoregression that filters held-out frames best. Without `search`, few shrinkages are tried."""
     most = max(min(_MOST_FRAMES, _VALUES_FITTED // layout.sea.size), 4 * dataset.window)
     folds = [_Fold.of(dataset, *split, most, layout, cycles) for split in _splits(dataset, layout)]
     first = folds[0]
@@ -168,7 +168,7 @@ def archive_gaussians(
     def priced(shrinkage: Shrinkage) -> float:
         return log_error(shrinkage, dense=True) + _PRICE_OF_DOUBLING * math.log2(shrinkage.rank)
 
-    # A few patterns are cheap to search with, and stand in for more unless those change the error.
+    # The search is cheap with few EOFs, so it is redone at the best rank only if that rank gains much.
     rough = best_shrinkage(log_error, layout, budget.share(0.3), search, _FIRST_RANK)
     best = descend(priced, Space([rough], {"rank": _RANKS}, least_gain=0.0), budget)
     if (
@@ -177,7 +177,7 @@ def archive_gaussians(
     ):
         anew = best_shrinkage(log_error, layout, budget, search, best.rank)
         best = descend(log_error, Space([best, anew], {}, least_gain=0.0), budget)
-    # A fit is surer of its own frames than it should be of new ones.
+    # In-sample variances are too small for new frames, so they are scaled to the held-out errors.
     factor = float(np.mean([each.factor for each in errors(best, False)]))
     seasons = None
     if search and first.trend.periods and budget.left() > 0:

@@ -1,4 +1,4 @@
-"""`Parts` by maximum likelihood, on blocks of reports that lie near one another."""
+"""The space-time Matérn kernel, `Parts`, by maximum composite likelihood on blocks of nearby reports."""
 
 import math
 from typing import Any, NamedTuple
@@ -20,14 +20,14 @@ from jenjoi.training.archive.dataset import Dataset
 from jenjoi.training.budget import Budget
 
 _BLOCK, _STEPS, _RATE = 288, 500, 0.12
-_THINNING = 8  # From each scale of a block to the next.
+_THINNING = 8  # The ratio of the densities of reports at successive scales of a block.
 _FIRST_NOISE, _LEAST_NOISE = 0.1**2, 0.003**2
 _MOST_REPORTS, _MOST_PLACES = 2**19, 2**12
 _BURST = 8  # Frames in a row, which show how the field changes in time.
 
 
 class Points(NamedTuple):
-    """Reports in a list. Those of different runs have `frames` that are far apart."""
+    """Reports as flat arrays. `numbers` date them; `frames` set runs far apart, to be independent."""
 
     channels: np.ndarray
     numbers: np.ndarray
@@ -38,7 +38,7 @@ class Points(NamedTuple):
 
     @classmethod
     def of(cls, parts: Parts, runs: list[Reports], firsts: list[int]) -> "Points":
-        """From `runs` of `(time, report)`, which begin at those frame numbers.
+        """The reports of `runs`, each `(time, report)`, which begin at the frame numbers `firsts`.
 
         Of too many reports it keeps bursts of frames, spread evenly so that all seasons count.
         """
@@ -66,7 +66,7 @@ class Points(NamedTuple):
 def fitted_parts(
     guess: Parts, points: Points, cycles: list[float], noise_known: bool, budget: Budget
 ) -> tuple[Trend, Parts, np.ndarray]:
-    """The trend, the covariance of what it leaves, and each channel's variance of the reports' error."""
+    """The trend, the kernel of the anomalies, and each channel's observation error variance."""
     covariates, found = np.asarray(guess.places)[:, guess.axes :], []
     longest = _longest_range(np.asarray(guess.places)[:, : guess.axes], points.places[:, : guess.axes])
     for channel in range(len(guess.memory)):
@@ -75,7 +75,7 @@ def fitted_parts(
         slopes = np.linalg.lstsq(given, own.values)[0]
         rest, (numbers, index) = own.values - given @ slopes, np.unique(own.numbers, return_inverse=True)
         means = (np.bincount(index, rest) / np.bincount(index))[:, None]
-        # All channels must have the same waves, so each is fitted over the whole record's span.
+        # All channels must have the same harmonics, so the whole record's span decides which.
         spanned = [cycle for cycle in cycles if np.ptp(points.numbers) >= 2 * cycle]
         periods, waves, _ = harmonics(means, numbers, spanned, fewest=0)
         rest = rest - (design(periods, own.numbers) @ waves)[:, 0]
@@ -106,14 +106,14 @@ def fitted_parts(
 
 
 def _longest_range(cells: np.ndarray, reports: np.ndarray) -> float:
-    """The reports' radius, if some cell lies further from them than they do from one another."""
+    """The longest correlation range: ∞, or half the reports' span if a cell is over a span from them."""
     cells, reports = (x[:: 1 + len(x) // _MOST_PLACES] for x in (cells, np.unique(reports, axis=0)))
     span = max(float(np.linalg.norm(np.ptp(reports, axis=0))), 1)
     return span / 2 if KDTree(reports).query(cells)[0].max() > span else math.inf
 
 
 def _unconstrained(parts: Parts, noise: float) -> tuple[Parts, Array]:
-    """The numbers that the search moves: logarithms, and the arcsinh of those that have a sign."""
+    """The parameters as the optimiser sees them: logarithms, or the arcsinh of signed ones."""
     signed = {"shear": parts.shear, "velocity": parts.velocity}
     logs = jax.tree.map(jnp.log, parts.replace(**dict.fromkeys(signed)))
     return logs.replace(**jax.tree.map(jnp.arcsinh, signed)), jnp.log(jnp.float32(noise))
@@ -125,7 +125,7 @@ def _constrained(logs: Parts, noise: Array) -> tuple[Parts, Array]:
 
 
 def _confined(logs: Parts, longest: float) -> Parts:
-    """Isotropic parts at rest whose correlations end with the reports, beyond which nothing tests them."""
+    """The kernel made safe to extrapolate: isotropic, at rest, no constant term, no range over `longest`."""
     variances = jnp.where(np.arange(logs.variances.shape[-1]) == CONSTANT, math.log(1e-20), logs.variances)
     plain = jax.tree.map(
         jnp.zeros_like, {"stretch": logs.stretch, "shear": logs.shear, "velocity": logs.velocity}
@@ -161,10 +161,10 @@ def _maximised(
 
 
 def _blocks(points: Points, axes: int) -> list[np.ndarray]:
-    """Round a random report: the nearest, and then the nearest of ever thinner samples."""
+    """One block of reports per step: those nearest a random one, in the data and in ever thinner samples."""
     random, positions = np.random.default_rng(0), points.places[:, :axes]
     size, order = min(_BLOCK, len(positions)), random.permutation(len(positions))
-    # A frame counts as far as the way to the next report in the same one.
+    # One time step counts as far as the median distance between neighbouring reports of a frame.
     crowded = np.unique(positions[points.frames == points.frames[order[0]]], axis=0)
     pace = np.median(KDTree(crowded).query(crowded[:1000], [2])[0]) if len(crowded) > 1 else 1.0
     where = np.column_stack([positions, pace * points.frames])
@@ -204,18 +204,18 @@ def _step(
     inverse = positive_inverse(matrix)
     weights = jnp.matmul(inverse, values, precision="highest")
     (gradient,) = pullback((inverse - jnp.outer(weights, weights)) / 2)
-    # A wide log-normal prior holds what the data says nothing of, as the memory of a single image.
+    # A wide log-normal prior holds unidentifiable parameters, such as a single image's time scale.
     gradient = jax.tree.map(lambda g, x, x0: g + (x - x0) / 10**2, gradient, logs, first)
     updates, state = _optimiser().update(gradient, state)
     return optax.apply_updates(logs, updates), state
 
 
 def with_parts(model: Model, dataset: Dataset, budget: Budget) -> Model:
-    """`model` with the covariance between any places, from its clean archive."""
+    """`model` with its Matérn kernel fitted to a clean archive, for covariances between any places."""
     assert model.linear.parts is not None
     frames = max(dataset.window, _MOST_REPORTS // model.sea.size)
     fields = np.where(dataset.known[:frames], dataset.fields[:frames], np.nan)
-    # Between places it is the values that are alike, and not their departures from each cell's own climate.
+    # The kernel interpolates the values themselves, so each cell's own normalisation is undone.
     values = np.asarray(model.domain.mean + model.domain.scale * fields).reshape(
         len(fields), len(model.domain.mean), -1
     )

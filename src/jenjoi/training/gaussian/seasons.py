@@ -14,7 +14,7 @@ _PHASES = 2 * np.pi * np.arange(3) / 3  # Three fix a mean, a sine and a cosine.
 
 
 class Seasons(NamedTuple):
-    """The landmarks' `fits` at three phases c of a `period`. A frame at phase φ weighs 1 + cos(φ − c)."""
+    """Autoregressions fitted at three phases c of a `period`. A frame at phase φ weighs 1 + cos(φ − c)."""
 
     period: float
     fits: list[Autoregression]
@@ -27,11 +27,11 @@ class Seasons(NamedTuple):
         return cls(trend.periods[0], fits)
 
     def in_turn(self, errors: list[Errors], frames: np.ndarray) -> Errors:
-        """Of the fits' `errors` at those `frames`, always that of the nearest phase."""
+        """For each of the `frames`, the `errors` of the fit whose phase is nearest."""
         return Errors(*np.choose(_weights(self.period, frames).argmax(axis=0), np.array(errors)))
 
     def put_in(self, model: Autoregression) -> Autoregression:
-        """`model`, whose step and noise now pass through those of the fits."""
+        """`model` with a transition and a model error that vary sinusoidally through those of the `fits`."""
         both = np.array([np.hstack([fit.step, _symmetric(np.asarray(fit.noise))]) for fit in self.fits])
         step, noise = jnp.split(both.mean(axis=0), [len(model.climate)], axis=1)
         swing = np.tensordot([np.sin(_PHASES), np.cos(_PHASES)], both, 1) * 2 / len(_PHASES)

@@ -1,4 +1,4 @@
-"""How well a Gaussian model filters held-out frames, under the kinds of network that a user may have."""
+"""The Kalman filter's error for an autoregression on held-out frames, under typical observing networks."""
 
 import math
 from typing import NamedTuple
@@ -7,12 +7,12 @@ import numpy as np
 
 from jenjoi.gaussian.autoregression import Autoregression
 
-# A network repeats after `_CYCLE` frames, and its gains are taken to have settled in the second cycle.
+# An observing network repeats after `_CYCLE` frames. The Kalman gains count as steady from the second cycle.
 _CYCLE, _MOST_REPORTS = 4, 256
 
 
 class _ObservingNetwork(NamedTuple):
-    """`density` √values reports with a relative error `noise`, within the nearest `share` of the values."""
+    """`density` · √n reports of n values, with relative error `noise`, in a patch of a `share` of them."""
 
     density: float
     noise: float
@@ -20,7 +20,7 @@ class _ObservingNetwork(NamedTuple):
     share: float = 1.0
 
     def drawn(self, places: np.ndarray, random: np.random.Generator) -> list[np.ndarray]:
-        """Which values it sees in each frame of a cycle."""
+        """The indices of the values that are observed in each frame of a cycle."""
         covered = math.ceil(self.share * len(places))
         count = int(
             np.clip(self.density * math.sqrt(len(places)), 1, min(max(0.75 * covered, 1), _MOST_REPORTS))
@@ -41,12 +41,12 @@ _NETWORKS = (
     _ObservingNetwork(0.5, 0.15, moves=True),
     _ObservingNetwork(2, 0.15, moves=True, share=1 / 8),
 )
-# Only many precise ones show what the smallest patterns are worth to stations that lie close together.
+# Only a dense and precise network shows what the trailing EOFs are worth.
 _DENSE = _ObservingNetwork(8, 0.05)
 
 
 class Errors(NamedTuple):
-    """The mean `squares` of the errors, and the mean `variances` that were claimed; `(network, time)`."""
+    """The filter's mean squared errors and its mean analysis variances, `(network, time)`."""
 
     squares: np.ndarray
     variances: np.ndarray
@@ -58,7 +58,7 @@ class Errors(NamedTuple):
 
     @property
     def factor(self) -> float:
-        """The squared error over the variance."""
+        """The factor on the model's variances that would match them to the squared errors."""
         found = np.exp(np.log(self.squares.mean(axis=1) / self.variances.mean(axis=1)).mean())
         return float(np.nan_to_num(found, nan=1, posinf=1))
 

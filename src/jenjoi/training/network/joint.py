@@ -1,4 +1,4 @@
-"""A second network, which does nothing but denoise whole windows."""
+"""`jenjoi.train_joint`: a second network, which only denoises whole windows."""
 
 import math
 import os

@@ -66,7 +66,7 @@ def default_batch(placement: Placement) -> int:
 
 
 def step_limit(steps: int | None, minutes: float | None) -> float:
-    """The most steps of a run that was given these budgets."""
+    """The most optimiser steps: `steps` if given, no limit under `minutes` alone, or else the default."""
     return steps if steps is not None else math.inf if minutes else DEFAULT_STEPS
 
 
@@ -123,7 +123,7 @@ def optimise(
         )
 
     def training() -> Frames:
-        # About one pass over each page in turn. The step alone decides, so that a run resumes exactly.
+        # About one epoch on each page in turn. The step alone picks the page, so a run resumes exactly.
         turn = step // max(_FEWEST_STEPS_PER_PAGE, len(dataset.training) // batch)
         return page(turn % max(1, len(dataset.pages)))
 
@@ -145,7 +145,7 @@ def optimise(
         _log.info(
             "step %d: validation loss %.4f; error / surrogate's by task %s", step, loss, jnp.exp(losses / 2)
         )
-        # The next step takes over the learner's memory.
+        # A copy, since the next step donates the learner's buffers.
         local, history = jax.tree.map(jnp.copy, local), np.array(run.history)
         history[min(np.sum(~np.isnan(history[:, 0])), len(history) - 1)] = step, np.mean(recent or loss), loss
         recent.clear()
@@ -160,7 +160,7 @@ def optimise(
     ):
         if not step and spent() < 1:
             run = validated()
-        elif spent() < 1:  # With other memory, other frames are held out.
+        elif spent() < 1:  # A run that resumes under another `memory` holds out other frames.
             run = run.replace(best_loss=losses_of(placement.to_mesh(run.best_params))[0])
         checked = step
         while spent() < 1 and not exhausted():
@@ -181,7 +181,7 @@ def optimise(
 
 
 def compiled_step() -> Any:
-    """`learn`, compiled. It uses up the learner."""
+    """`learn`, compiled. It donates the learner's buffers."""
     return quickly_compiled(learn, "batch", donated="learner")
 
 
@@ -190,7 +190,7 @@ def _step(*arguments: Any) -> tuple[Learner, Array]:
 
 
 def _with_history(model: Model, run: Progress) -> Model:
-    """`model` with the run's best weights, and its losses after those that the model had."""
+    """`model` with the run's best weights, and with the run's losses appended to its history."""
     rows = np.asarray(run.history)[~np.isnan(run.history[:, 0])]
     if model.report.history is not None:
         earlier = np.column_stack([model.report.history[name] for name in ("step", "training", "validation")])

@@ -17,13 +17,13 @@ from jenjoi.networks.base import Network
 from jenjoi.runtime.compilations import quickly_compiled
 from jenjoi.training.network.tiles import Tiles
 
-# Noise on the given past teaches the forecast to forgive analysis increments.
+# Noise on the given past makes the forecast robust to analysis increments.
 _PAST_NOISE = 0.01
 # A joint network serves the paper's sampler, so it learns most where that settles the field's structures:
 # at log-normal levels, with this median and this standard deviation of the logarithm.
 _SAMPLER_LEVELS = (0.5, 1.5)
 _AVERAGING_SHARE = 0.05
-# Of a batch, for joint and for future denoising. The forecast takes the rest.
+# The eighths of a batch for joint and for future denoising. The forecast takes the rest.
 _EIGHTHS: dict[tuple[str, ...], tuple[int, int]] = {
     ("joint", "future"): (3, 1),
     ("future",): (0, 5),
@@ -83,8 +83,8 @@ def start_learning(params: Any, optimiser: Any = None, mostly_joint: bool = Fals
 def losses(model: Model, windows: Array, known: Array, key: Array, mostly_joint: bool = False) -> Array:
     """Log mean squared errors relative to the surrogate's: joint denoising, future denoising, forecast.
 
-    The batch is shared among those that the model has. Logarithms weigh each task and noise level by how well
-    it is already solved: a deterministic forecast ends far more precise than any denoising.
+    The batch is split among the model's tasks. Logarithms make relative gains count alike in each task,
+    since a deterministic forecast ends far more precise than any denoising.
     """
     keys = jax.random.split(key, 5)
     joint, noised = (eighths * len(windows) // 8 for eighths in _EIGHTHS[model.process.tasks])
@@ -173,7 +173,7 @@ def learn(
 ) -> tuple[Learner, Array]:
     """One Muon step at learning rate `rate`, with an update of the running average of the weights.
 
-    `key` is a key's data. It also returns the loss.
+    `key` is raw key data, from `jax.random.key_data`. Returns the new learner and the loss.
     """
     draw, noise = jax.random.split(jax.random.fold_in(jax.random.wrap_key_data(key), learner.step))
     model, windows, known = _draw(model, frames, draw, batch)

@@ -33,7 +33,7 @@ class Tiles(struct.PyTreeNode):
 
     @classmethod
     def of(cls, model: Model) -> "Tiles | None":
-        """None where the model trains on whole frames: on a small grid, or with a flow or a period."""
+        """`model`'s tiles; None for a small grid, a flow or period, or a surrogate that is not spectral."""
         if (
             not model.grid.is_large
             or model.domain.period
@@ -60,7 +60,7 @@ class Tiles(struct.PyTreeNode):
     def drawn(
         self, model: Model, fields: Array, known: Array, index: Array, key: Array
     ) -> tuple[Model, Array, Array]:
-        """The model of one random tile; the frames `index` of `fields` there; and each value's weight."""
+        """One random tile: its model, its windows at the frames `index`, and each value's loss weight."""
         cells, inner, seams = [], jnp.float32(1), []
         patches = getattr(model.process.network, "patch", (1,) * len(self.shape))
         for axis, (size, side, patch) in enumerate(zip(model.space, self.shape, patches, strict=True)):
@@ -107,7 +107,7 @@ class Tiles(struct.PyTreeNode):
 
 
 def _closed(windows: Array, axis: int, side: int, margin: int) -> Array:
-    """A ring of `side` cells. In its first `margin`, the cells after its end fade out at steady variance."""
+    """Make `axis` periodic over `side` cells, by a cross-fade over `margin` that keeps the variance."""
     start, middle, beyond = jnp.split(jnp.moveaxis(windows, axis, -1), [margin, side], axis=-1)
     angle = np.pi / 2 * np.sin(np.pi / 2 * (np.arange(margin, dtype=np.float32) + 0.5) / margin) ** 2
     return jnp.moveaxis(
