@@ -1,4 +1,4 @@
-"""Space: where the cells lie, and everything that depends on that."""
+"""Model grids: their geometry, localisation and spectral bases."""
 
 from jenjoi.grid.rectilinear import Grid
 from jenjoi.grid.rings import Rings

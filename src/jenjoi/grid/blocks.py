@@ -1,4 +1,4 @@
-"""Blocks of cells: the coarse grid on which local sums and local transforms live."""
+"""Blocks of cells: the coarse grid on which localised sums and ensemble transforms are computed."""
 
 import itertools
 import math
@@ -20,7 +20,7 @@ _LARGEST_SIDE = 8
 
 
 class Places(NamedTuple):
-    """Along each axis, in cells: where sums are wanted, where their terms lie, and how far apart."""
+    """Along each axis, in cells: the positions of tapered sums, those of their terms, and the block size."""
 
     targets: Sequence[np.ndarray]
     sources: Sequence[np.ndarray]
@@ -55,7 +55,7 @@ class Blocks:
         self.around_nodes = taper(Places(nodes, centres, self._sides))
 
     def at_each_node(self, function: Callable[[Array], Any], values: Array) -> Any:
-        """`function(values)`, which treats the nodes as a batch. Each device takes its own."""
+        """`function(values)`, which treats the nodes as a batch. Each device computes its own nodes."""
         return splitting.along(function, values, None, len(self._shape), first=0)
 
     def products(self, x: Array, y: Array) -> Array:
@@ -84,7 +84,7 @@ class Blocks:
         return self._joined(reduce(jnp.add, parts)[..., None, :])[:, 0]
 
     def _corners(self, values: Array) -> tuple[list[Array], list[np.ndarray]]:
-        """The values at each corner of the blocks, and its share in each cell, `(*counts, cell)`."""
+        """The `values` at each corner of the blocks, and each corner's weights, `(*counts, cell)`."""
         corners, shares, axes = [], [], len(self._shape)
         for corner in itertools.product(*(range(min(side, 2)) for side in self._sides)):
             part, factors = values, []
@@ -122,7 +122,7 @@ def product_taper(
     bandwidth: ArrayLike | tuple[float, ...],
     places: Places,
 ) -> Smoother:
-    """For `Blocks`: one taper along each axis, which reaches at least the nearest centres."""
+    """The separable taper from block centres to nodes, widened if need be to reach the nearest centres."""
     bandwidths, tapers = jnp.broadcast_to(jnp.asarray(bandwidth, jnp.float32), len(shape)), []
     for axis, (nodes, centres, side) in enumerate(zip(*places, strict=True)):
         distinct, where = np.unique(np.abs(nodes[:, None] - centres), return_inverse=True)

@@ -11,10 +11,10 @@ _PAIRS_AT_ONCE = 2**16
 
 
 class Faces(NamedTuple):
-    """Polygons in a plane, or with three axes on a sphere about the origin.
+    """The faces of a mesh: polygons in a plane or, with three axes, on a sphere about the origin.
 
     Attributes:
-        corners: `(face, corner, axis)`, in order around each face. One with fewer repeats its first.
+        corners: `(face, corner, axis)`, in order around each face. A face with fewer repeats its first.
         sites: The numbers of each face's sites, `(face, site)`: itself, its nodes or its edges.
         points: Where all the sites are, `(site, axis)`.
     """

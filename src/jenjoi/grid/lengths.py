@@ -6,7 +6,7 @@ Bandwidth = float | str | tuple[float | str, ...]
 
 
 def kilometres(length: str) -> float:
-    """The `length`, which is in km or m."""
+    """A `length` such as "500 km" or "800 m" as a number of kilometres."""
     found = re.fullmatch(r"\s*(\d+\.?\d*(?:[eE][+-]?\d+)?)\s*(k?)m\s*", length)
     if found is None or not float(found[1]):
         raise ValueError(f"the length is {length!r}; expected a positive one such as '500 km' or '800 m'")

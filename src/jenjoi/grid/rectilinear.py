@@ -1,4 +1,4 @@
-"""Equal cells along one to three axes."""
+"""A regular grid of equal cells, along one to three axes."""
 
 import dataclasses
 import itertools
@@ -32,12 +32,12 @@ class Grid:
 
     @property
     def is_large(self) -> bool:
-        """Whether it is trained on in tiles, fitted without EOFs, and split among devices."""
+        """Whether the grid is large enough to be trained on in tiles, fitted without EOFs, and sharded."""
         return math.prod(self.shape) >= _LARGE
 
     @property
     def plain(self) -> "Grid":
-        """The same cells, for waves that know nothing of the Earth."""
+        """The same cells without their geometry on the Earth, for a plain Fourier or cosine basis."""
         return Grid(self.shape, self.periodic)
 
     @property
@@ -70,17 +70,17 @@ class Grid:
 
     @property
     def areas(self) -> np.ndarray:
-        """Each cell's size over the mean size, `(*space)`."""
+        """Each cell's area relative to the mean, `(*space)`."""
         return np.ones(self.shape, np.float32)
 
     def distances(self, here: ArrayLike, there: ArrayLike) -> Array:
-        """The length of the shortest way between positions `(..., axis)`."""
+        """The distance in cells between positions `(..., axis)`, the short way round a periodic axis."""
         lags, sizes = jnp.abs(jnp.asarray(here) - jnp.asarray(there)), np.array(self.shape)
         around = jnp.minimum(lags % sizes, -lags % sizes)
         return jnp.linalg.norm(jnp.where(np.array(self.periodic), around, lags), axis=-1)
 
     def in_cells(self, bandwidth: Bandwidth) -> float | tuple[float, ...]:
-        """A user's `bandwidth`, which may hold lengths such as "500 km", as `localisation` takes it."""
+        """A user's `bandwidth` as numbers of cells. Lengths such as "500 km" need a grid that has a scale."""
         entries = bandwidth if isinstance(bandwidth, tuple) else (bandwidth,)
         if any(isinstance(entry, str) for entry in entries):
             raise ValueError(
@@ -97,11 +97,11 @@ class Grid:
         return Taper(self.shape, jnp.asarray(bandwidth), self.periodic)
 
     def blocks(self, bandwidth: ArrayLike | tuple[float, ...]) -> Blocks:
-        """A coarse grid, for sums under the same ρ and for weights that vary slowly in space."""
+        """A coarse grid, for sums under the taper of `localisation` and for weights that vary slowly."""
         return Blocks(self.shape, self.periodic, partial(product_taper, self.shape, self.periodic, bandwidth))
 
     def localisation_matrix(self, bandwidth: ArrayLike | tuple[float, ...]) -> Array:
-        """The same ρ as a matrix of cells × cells, for small grids."""
+        """The taper of `localisation` as a dense matrix of cells × cells, for small grids."""
         bandwidths = jnp.broadcast_to(jnp.asarray(bandwidth, jnp.float32), len(self.shape))
         return reduce(jnp.kron, map(taper_matrix, self.shape, bandwidths, self.periodic))
 
@@ -111,7 +111,7 @@ class Grid:
         return waves.wave_shape((1, 1, *self.shape), self.periodic)[2:]
 
     def to_waves(self, fields: ArrayLike) -> Array:
-        """`(batch, frame, channel, *space)` to `(batch, frame · channel, wavenumber)`, orthonormally."""
+        """`(batch, frame, channel, *space)` to orthonormal spectra `(batch, frame · channel, wavenumber)`."""
         return waves.to_waves(fields, self.periodic)
 
     def from_waves(self, coefficients: Array, frames: int) -> Array:
@@ -124,7 +124,7 @@ class Grid:
         return waves.average(values, (1, fields, *self.shape), self.periodic)
 
     def stencils(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The flat indices and the weights, `(point, corner)`, that interpolate to `(point, axis)`."""
+        """Multilinear interpolation to `(point, axis)`: flat cell indices and weights, `(point, corner)`."""
         corners, place = np.array(list(itertools.product((0, 1), repeat=len(self.shape)))), positions[:, None]
         index = tuple(np.moveaxis(np.floor(place).astype(int) + corners, -1, 0))
         weights = np.prod(np.where(corners, place % 1, 1 - place % 1), axis=-1)

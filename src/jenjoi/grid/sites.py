@@ -1,4 +1,4 @@
-"""Cells that lie anywhere: stations, the nodes of a graph, or the faces of a mesh."""
+"""Unstructured grids: stations, the nodes of a graph, or the faces of a mesh."""
 
 import base64
 import dataclasses
@@ -20,15 +20,15 @@ from jenjoi.grid.taper import Smoother, gaspari_cohn
 from jenjoi.grid.tree import tree_order
 
 _MOST_ANCHORS, _MOST_GROUPS, _CORNERS = 1024, 128, 4
-# Sites are at one place within this share of the spacing that an even network of their extent would have.
+# Sites count as co-located within this fraction of the spacing of an even network of the same extent.
 _ONE_PLACE, _MOST_AT_A_PLACE = 0.03, 16
-# In cells. Sites that are nearer than the first would be one to a covariance, and are moved by the second.
+# In cells. Sites closer than the first would make a covariance singular, so they are jittered by the second.
 _TWINS, _SET_APART = 2e-3, 0.02
 
 
 @dataclasses.dataclass(frozen=True)
 class Unordered(Grid):
-    """Cells whose order means nothing, so that each is a wave of its own."""
+    """Cells whose order means nothing, so that the spectral transform is the identity."""
 
     @property
     def is_large(self) -> bool:
@@ -69,7 +69,7 @@ class Sites(Unordered):
 
     @classmethod
     def at(cls, coordinates: np.ndarray, in_km: bool = False) -> "Sites":
-        """From Cartesian `coordinates`, `(site, axis)`."""
+        """The sites at Cartesian `coordinates`, `(site, axis)`."""
         distinct = np.unique(coordinates, axis=0)
         spacing = float(gaps(distinct).mean())
         positions = (coordinates - coordinates.mean(axis=0)) / spacing
@@ -86,7 +86,7 @@ class Sites(Unordered):
 
     @functools.cached_property
     def positions(self) -> np.ndarray:
-        """`(site, axis)`."""
+        """The sites' positions in cells, `(site, axis)`."""
         return np.frombuffer(base64.b64decode(self.packed), "<f4").reshape(self.shape[0], -1)
 
     @functools.cached_property
@@ -101,7 +101,7 @@ class Sites(Unordered):
         return self.positions if positions is None else positions.astype(np.float32)
 
     def neighbours(self, count: int) -> np.ndarray:
-        """The nearest others, `(site, count)`. In a small network the furthest is repeated."""
+        """Each site's nearest neighbours, `(site, count)`. If there are too few, the furthest repeats."""
         return self.tree.query(self.positions, np.minimum(np.arange(2, 2 + count), self.shape[0]))[1]
 
     def distances(self, here: ArrayLike, there: ArrayLike) -> Array:
@@ -113,7 +113,7 @@ class Sites(Unordered):
         return super().in_cells(bandwidth)
 
     def localisation(self, bandwidth: ArrayLike | tuple[float, ...]) -> Smoother:
-        """Gaspari-Cohn of the distance. Among many sites it is exact between some, and linear in between."""
+        """The Gaspari-Cohn taper of distance. With many sites, it is interpolated from a subset of them."""
         stride = math.ceil(self.shape[0] / _MOST_ANCHORS)
         if stride == 1:
             taper = _taper(self.positions, bandwidth)
@@ -138,7 +138,7 @@ class Sites(Unordered):
 
 
 class Groups:
-    """What `Blocks` is to a grid: compact groups of sites, with one node each."""
+    """The counterpart of `Blocks` for sites: compact groups of them, with one node each."""
 
     def __init__(self, positions: np.ndarray, bandwidth: ArrayLike | tuple[float, ...]) -> None:
         size, order = 2 ** math.ceil(math.log2(max(len(positions) / _MOST_GROUPS, 1))), tree_order(positions)
@@ -170,7 +170,7 @@ class Groups:
 
 
 def gaps(points: np.ndarray) -> np.ndarray:
-    """The distance from each of `points` to the nearest at another place; 1 if all share one."""
+    """Each point's distance to its nearest neighbour that is not co-located; 1 if all points coincide."""
     distinct, index = np.unique(points, axis=0, return_inverse=True)
     if len(distinct) < 2:
         return np.ones(len(points))
@@ -185,7 +185,7 @@ def _taper(positions: np.ndarray, bandwidth: ArrayLike | tuple[float, ...]) -> A
 
 
 def _nearest(tree: KDTree, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A few of the tree's points for each position, and their weights by inverse squared distance."""
+    """The nearest few points of `tree` to each position, and their inverse-squared-distance weights."""
     distances, near = tree.query(positions, range(1, 1 + min(_CORNERS, tree.n)))
     weights = np.where(distances[:, :1] < 1e-3, np.arange(near.shape[1]) == 0, 1 / (distances**2 + 1e-12))
     return near, (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32)

@@ -68,7 +68,7 @@ class Surface(Grid):
         return np.broadcast_to(np.moveaxis(areas, (0, 1), (self.north, self.east)), self.shape)
 
     def distances(self, here: ArrayLike, there: ArrayLike) -> Array:
-        """The chord between positions `(..., axis)`, in `spacing`s. Levels play no part."""
+        """The chordal distance between positions `(..., axis)`, in units of `spacing`. Levels are ignored."""
         ends, rows = jnp.stack(jnp.broadcast_arrays(here, there)), jnp.arange(len(self.radii))
         radii, heights = (
             jnp.interp(ends[..., self.north], rows, jnp.array(np.subtract(x, x[0]))) for x in self._profile
@@ -111,7 +111,7 @@ class Surface(Grid):
         )
 
     def localisation(self, bandwidth: ArrayLike | tuple[float, ...]) -> Smoother:
-        """Gaspari-Cohn of the chord, which keeps ρ positive definite and reaches across the poles.
+        """The Gaspari-Cohn taper of chordal distance, which is positive definite and crosses the poles.
 
         A tuple whose horizontal entries differ counts cells along each axis, as on a plain grid.
         """
@@ -142,7 +142,7 @@ class Surface(Grid):
         return self.turn * np.array(self.radii)
 
     def _plain(self, bandwidth: ArrayLike | tuple[float, ...]) -> Array | None:
-        """The bandwidth in cells along each axis, if a product of tapers will do."""
+        """The bandwidth in cells along each axis, if a separable taper will do; else None."""
         each = jnp.broadcast_to(jnp.asarray(bandwidth, jnp.float32), len(self.shape))
         if (
             isinstance(bandwidth, tuple)
@@ -156,7 +156,7 @@ class Surface(Grid):
         return None
 
     def _taper(self, bandwidth: ArrayLike | tuple[float, ...], places: Places, first: int) -> Smoother:
-        """ρ between `places`, for arrays whose space axes begin at axis `first`.
+        """The taper ρ between `places`, for arrays whose space axes begin at axis `first`.
 
         It is exact on a lattice of at most 128 × 256 samples, and linear in between. Along the rows it
         is circulant, which leaves one small matrix of rows × rows for each wavenumber.

@@ -18,7 +18,7 @@ _LONGEST_DENSE_AXIS = 128
 
 
 def gaspari_cohn(ratio: ArrayLike) -> Array:
-    """The fifth-order correlation function of distance / bandwidth: 1 at 0, and 0 from 2 on.
+    """The Gaspari-Cohn correlation function of `ratio` = distance / bandwidth: 1 at 0, and 0 from 2 on.
 
     Gaspari and Cohn (1999), equation 4.10.
     """
@@ -50,7 +50,7 @@ def taper_matrix(size: int, bandwidth: ArrayLike, periodic: bool) -> Array:
 
 
 def interpolation(positions: np.ndarray, size: int, periodic: bool) -> np.ndarray:
-    """The `(position, size)` matrix that reads an axis of `size` cells linearly at `positions`."""
+    """The `(position, size)` matrix of linear interpolation from an axis of `size` cells to `positions`."""
     positions = positions if periodic else np.clip(positions, 0, size - 1)
     lags = np.abs(positions[:, None] - np.arange(size))
     return np.maximum(1 - (np.minimum(lags % size, -lags % size) if periodic else lags), 0).astype(np.float32)
@@ -75,7 +75,7 @@ class Taper:
     def __call__(self, x: Array) -> Array:
         axes, rings, factors = zip(*self._axes, strict=True)
         if len(axes) > 1 and splitting.split_axis() is None and all(factor.ndim == 1 for factor in factors):
-            # One transform of all axes spares the transposes between them. It keeps half of the last alone.
+            # One FFT over all axes avoids transposes. It halves only the last, so the others are mirrored.
             each = zip(rings[:-1], factors[:-1], strict=True)
             whole = [jnp.concatenate([half, half[1 : (ring + 1) // 2][::-1]]) for ring, half in each]
             spectrum = reduce(lambda a, b: a[..., None] * b, [*whole, factors[-1]])

@@ -6,7 +6,7 @@ import numpy as np
 
 
 def tree_order(positions: np.ndarray) -> np.ndarray:
-    """An order of the `positions`, `(point, axis)`, in which every aligned run of 2ᵏ is compact."""
+    """The k-d tree order of `positions`, `(point, axis)`, in which every aligned run of 2ᵏ is compact."""
     size = 2 ** math.ceil(math.log2(max(len(positions), 1)))
     order = np.arange(size)
     padded = np.pad(positions, [(0, size - len(positions)), (0, 0)], constant_values=np.nan)

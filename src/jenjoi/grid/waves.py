@@ -16,7 +16,7 @@ _LONGEST_DENSE_AXIS = 256
 
 @partial(jax.jit, static_argnames="periodic")
 def to_waves(x: Array, periodic: tuple[bool, ...]) -> Array:
-    """`(batch, frame, channel, *space)` to `(batch, frame · channel, wavenumber)`, orthonormally."""
+    """Orthonormal spectra, `(batch, frame · channel, wavenumber)`, of `(batch, frame, channel, *space)`."""
     rings, walls = _axes(periodic)
     axes = len(periodic)
     for axis in walls:
@@ -42,7 +42,7 @@ def from_waves(waves: Array, shape: tuple[int, ...], periodic: tuple[bool, ...])
 
 
 def average(values: Array, shape: tuple[int, ...], periodic: tuple[bool, ...]) -> Array:
-    """The mean over all the modes of fields of `shape`, of `values` given for the waves that are kept."""
+    """The mean of `values` over the full spectrum of fields of `shape`, given on the real FFT's half."""
     values = values.reshape(*values.shape[:-1], *wave_shape(shape, periodic))
     rings, _ = _axes(periodic)
     if rings:
@@ -74,6 +74,6 @@ def _axes(periodic: tuple[bool, ...]) -> tuple[list[int], list[int]]:
 
 
 def wave_shape(shape: tuple[int, ...], periodic: tuple[bool, ...]) -> tuple[int, ...]:
-    """The spectrum's shape, for fields `(frame, channel, *space)`. A real transform halves the last ring."""
+    """The spectrum's shape, for fields `(frame, channel, *space)`. The last periodic axis is halved."""
     rings, _ = _axes(periodic)
     return tuple(size // 2 + 1 if [axis] == rings[-1:] else size for axis, size in enumerate(shape, start=1))

@@ -1,1 +1,1 @@
-"""Devices, memory, arrays and files: what the machine gives."""
+"""Devices, memory, compilation, array inputs and safe file writes."""

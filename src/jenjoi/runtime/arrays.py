@@ -1,4 +1,4 @@
-"""Reading whatever the user calls an array."""
+"""Converting, checking and hashing the arrays, numbers and keys that users pass in."""
 
 import hashlib
 from collections.abc import Callable, Iterator
@@ -39,7 +39,7 @@ def as_floats(x: Any, name: str) -> Any:
 
 
 def digest(tree: Any) -> str:
-    """A short name for the values in `tree`."""
+    """A short hash of the values in `tree`."""
     hashed = hashlib.sha256()
     for leaf in _in_fixed_order(tree):
         hashed.update(np.asarray(leaf).tobytes())
@@ -47,13 +47,13 @@ def digest(tree: Any) -> str:
 
 
 def _in_fixed_order(tree: Any) -> Iterator[Any]:
-    """The leaves. A node may list its own in `_digested`, so that regrouping them does not rename it."""
+    """The leaves of `tree`. A node may list its own in `_digested`, so that regrouping keeps the hash."""
     for leaf in jax.tree.leaves(tree, is_leaf=lambda node: hasattr(node, "_digested")):
         yield from _in_fixed_order(leaf._digested()) if hasattr(leaf, "_digested") else [leaf]
 
 
 def code_digest(function: Callable[..., Any], *arguments: Any) -> str:
-    """A short name for what `function` computes, with the constants that it closes over."""
+    """A short hash of the program that `function` lowers to, with the constants that it closes over."""
     program = jax.jit(lambda *given: function(*given)).trace(*arguments).lower(lowering_platforms=("cpu",))
     return hashlib.sha256(program.as_text().encode()).hexdigest()[:16]
 

@@ -74,7 +74,7 @@ def replacing(path: Path) -> Iterator[Path]:
 
 @contextlib.contextmanager
 def claimed(paths: Iterable[Path]) -> Iterator[None]:
-    """Refuse `paths` that another run is writing. What a killed run left of them can then be removed."""
+    """Lock `paths` against other runs, and remove the scratch folders that killed runs left for them."""
     with contextlib.ExitStack() as stack:
         for path in dict.fromkeys(local_path(path).resolve() for path in paths):
             stack.enter_context(_locked(path))
@@ -119,7 +119,7 @@ def recover(path: Path) -> None:
 
 
 def sweep(folder: Path, pattern: str) -> None:
-    """Remove what killed writers left half done of the entries of `folder` that match `pattern`."""
+    """Remove the scratch folders that killed writers left for the entries of `folder` matching `pattern`."""
     for scratch in folder.glob(f".{pattern}.{'?' * 8}"):
         with contextlib.suppress(OSError, ValueError):  # It is not ours, or its writer has just finished.
             if _is_abandoned(scratch):
@@ -127,7 +127,7 @@ def sweep(folder: Path, pattern: str) -> None:
 
 
 def _is_abandoned(scratch: Path) -> bool:
-    """Whether its writer is dead. A lock does not prove that, since many file systems lock within a node."""
+    """Whether the writer of `scratch` is dead. A lock is no proof, as many hold only within a node."""
     held = {entry.name.partition(".")[0]: entry.name for entry in scratch.iterdir()}
     if set(held) - {"new", "writer"}:
         return False
@@ -145,7 +145,7 @@ def _is_abandoned(scratch: Path) -> bool:
 
 
 def _node() -> str:
-    """A name for the machine or the container within which process numbers hold."""
+    """A hash of the host name and the PID namespace, within which process IDs are unique."""
     namespace = os.path.realpath("/proc/self/ns/pid").rpartition("/")[2]
     return hashlib.sha256(f"{socket.gethostname()} {namespace}".encode()).hexdigest()[:16]
 
@@ -160,7 +160,7 @@ def _flush(path: Path) -> None:
 
 
 def _sync_folder(folder: Path) -> None:
-    with contextlib.suppress(OSError):  # Windows and some network file systems cannot.
+    with contextlib.suppress(OSError):  # Windows and some network file systems cannot sync a folder.
         descriptor = os.open(folder, os.O_RDONLY)
         try:
             os.fsync(descriptor)
@@ -169,7 +169,7 @@ def _sync_folder(folder: Path) -> None:
 
 
 def _is_mount_point(path: Path) -> bool:
-    # A container's bind mounts may lie on the same device as their parent, and only the table shows them.
+    # A container's bind mounts may share their parent's device, so only the mount table shows them.
     table = Path("/proc/self/mounts")
     mounts = table.read_text(errors="replace").splitlines() if table.exists() else []
     return os.path.ismount(path) or str(path).replace(" ", r"\040") in (line.split()[1] for line in mounts)

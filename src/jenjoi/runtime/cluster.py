@@ -64,14 +64,14 @@ def _own_gpus() -> list[int] | None:
     if not count or rank is None or "JAX_LOCAL_DEVICE_IDS" in os.environ:
         return None
     share = _gpus_per_task(count)
-    if not 0 < share < count:  # It is bound to those that it sees, or there are too few to share out.
+    if not 0 < share < count:  # The task is bound to its GPUs, or there are too few to share out.
         return list(range(count))
     first = share * (int(rank) % (count // share))
     return list(range(first, first + share))
 
 
 def _gpus_per_task(visible: int) -> int:
-    """As Slurm was asked for them, or else an equal share of the node's. A bound task sees only some."""
+    """The GPUs per task that Slurm was asked for, or else an equal share. A bound task takes all it sees."""
     binding = os.environ.get("SLURM_GPU_BIND", "") + os.environ.get("SLURM_TRES_BIND", "")
     if re.search(r"(?:per_task|single|map_gpu|mask_gpu):", binding):
         return visible

@@ -1,4 +1,4 @@
-"""Spending less time in the compiler."""
+"""Shorter XLA compile times: a persistent cache, and cheaper compiler options on CPU."""
 
 import contextlib
 import functools
@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-# A filter is hundreds of small loops, which gain nothing from the optimiser's dearer passes.
+# A filter is hundreds of small loops, which gain nothing from the optimiser's expensive passes.
 _QUICK: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
@@ -19,7 +19,7 @@ _QUICK: dict[str, Any] = {
 
 
 def cache_compilations() -> None:
-    """Keep programs in the user's cache folder, unless JAX_COMPILATION_CACHE_DIR names another.
+    """Cache compiled programs in the user's cache folder, unless JAX_COMPILATION_CACHE_DIR names another.
 
     Entry points call this. The library leaves it to its caller.
     """
@@ -35,7 +35,7 @@ def cache_compilations() -> None:
 
 @functools.cache
 def _replace_damaged_entries() -> None:
-    """JAX writes an entry in place and never overwrites one, so one that a kill cut short would stay."""
+    """Make JAX delete cache entries that it cannot read. It never overwrites one that a kill truncated."""
     from jax._src import compilation_cache
 
     if (read := getattr(compilation_cache, "get_executable_and_time", None)) is None:
@@ -44,7 +44,7 @@ def _replace_damaged_entries() -> None:
     def read_or_remove(key: str, *arguments: Any, **options: Any) -> Any:
         try:
             return read(key, *arguments, **options)
-        except Exception:  # Each decompressor has its own kind. JAX warns if the removal fails too.
+        except Exception:  # Each decompressor raises its own type. JAX warns if the removal fails too.
             Path(jax.config.values["jax_compilation_cache_dir"], f"{key}-cache").unlink()
             return None, None
 
@@ -74,7 +74,7 @@ def _jitted(
 
 @functools.cache
 def _known_options() -> dict[str, Any]:
-    """They are XLA's own, and a later one may lack some."""
+    """The `_QUICK` options that this version of XLA accepts. They are internal, and may be removed."""
     lowered, known = jax.jit(jax.lax.neg).lower(np.float32(0)), {}
     for name, value in _QUICK.items():
         with contextlib.suppress(RuntimeError):

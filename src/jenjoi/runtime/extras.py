@@ -1,4 +1,4 @@
-"""Libraries that only some files and formats need."""
+"""Importing the optional dependencies that only some file formats need."""
 
 import importlib
 from typing import Any

@@ -1,4 +1,4 @@
-"""How much memory there is."""
+"""The memory available to this process, on the host and on the devices."""
 
 import contextlib
 import math
@@ -33,7 +33,7 @@ def tasks_on_this_node() -> int:
 
 
 def _group_limits() -> Iterator[int]:
-    """The limits of this process's control group and of those above it, in either version."""
+    """The memory limits of this process's cgroup and of its ancestors, under cgroup v1 or v2."""
     groups = [
         ("", "/"),
         *re.findall(r"(?m)^\d+:(|[^:]*\bmemory\b[^:]*):(.*)$", _text(_ROOT / "proc/self/cgroup")),
@@ -59,7 +59,7 @@ def _text(path: Path) -> str:
 
 
 def device_memory(devices: Sequence[Any] = ()) -> float:
-    """The bytes of the smallest of the `devices`, or of the default one. A CPU's are the machine's."""
+    """The memory in bytes of the smallest of `devices`, or of the default one; at most the host's."""
     own = [
         device for device in devices or jax.local_devices()[:1] if device.process_index == jax.process_index()
     ]
@@ -69,7 +69,7 @@ def device_memory(devices: Sequence[Any] = ()) -> float:
 
 
 def frame_memory(placement: Placement) -> float:
-    """The bytes for training frames, which the host prepares and every device holds a copy of."""
+    """The memory budget in bytes for training frames, of which every device holds a copy."""
     return device_memory(placement.devices) / 2
 
 

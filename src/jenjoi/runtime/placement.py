@@ -24,7 +24,7 @@ _DTYPES = ("float32", "bfloat16")
 
 @dataclasses.dataclass(frozen=True)
 class Placement:
-    """A mesh with one axis, and the type of the network's inner products.
+    """A device mesh with one axis, and the dtype of the network's inner products.
 
     Attributes:
         slab: If the mesh splits space and not batches, the cells that this process's devices hold.
@@ -38,7 +38,7 @@ class Placement:
 
     @classmethod
     def of(cls, devices: "Devices | Placement", dtype: Any = "float32") -> "Placement":
-        """From the user's `devices`: None for one, "all", a number, a list of them, or a mesh."""
+        """The placement for the user's `devices`: None for one, "all", a number, a list, or a mesh."""
         if isinstance(devices, Placement):
             return devices
         name = getattr(dtype, "__name__", str(dtype))
@@ -75,7 +75,7 @@ class Placement:
 
     @property
     def own(self) -> Slab | None:
-        """The slab of this process, if it keeps no more than that."""
+        """This process's slab, in a multi-process job that does not gather its results; else None."""
         return self.slab if self.mesh and self.mesh.is_multi_process and not self.gathers else None
 
     def split(self, function: Callable[..., Tree], shared: Any, *batched: Any) -> Tree:
@@ -99,11 +99,11 @@ class Placement:
         return jax.tree.map(lambda x: x[:size], self.whole(parts))
 
     def whole(self, tree: Tree) -> Tree:
-        """Inside a compiled program, ask for all of `tree` on every device."""
+        """Inside a compiled program, replicate `tree` on every device."""
         return tree if self.mesh is None else jax.lax.with_sharding_constraint(tree, self._sharding())
 
     def held(self, tree: Tree) -> Tree:
-        """Inside a compiled program, ask for `tree` as `to_mesh` lays it out."""
+        """Inside a compiled program, shard `tree` as `to_mesh` does."""
         if self.mesh is None:
             return tree
         return jax.tree.map(lambda x: jax.lax.with_sharding_constraint(x, self._sharding(x)), tree)
@@ -125,15 +125,15 @@ class Placement:
         return jax.tree.map(placed, tree)
 
     def from_mesh(self, tree: Tree) -> Tree:
-        """Ordinary arrays, from a `tree` that is laid out as by `to_mesh`."""
+        """Unsharded JAX arrays, from a `tree` that is sharded as by `to_mesh`."""
         return tree if self.mesh is None or is_traced(tree) else jax.tree.map(jnp.asarray, self.to_host(tree))
 
     def left_in_place(self, tree: Tree) -> Tree:
-        """Large results, which no single device need hold: they stay split, or in a job go to the hosts."""
+        """`tree` still sharded, as it may not fit one device; in a multi-process job, moved to the hosts."""
         return self.to_host(tree) if self.mesh is not None and self.mesh.is_multi_process else tree
 
     def to_host(self, tree: Tree) -> Tree:
-        """NumPy arrays, likewise."""
+        """NumPy arrays, from a `tree` that is sharded as by `to_mesh`. With no mesh, `tree` as it is."""
         if self.mesh is None or is_traced(tree):
             return tree
 
@@ -154,7 +154,7 @@ class Placement:
         return jax.tree.map(jnp.asarray, multihost_utils.broadcast_one_to_all(tree))
 
     def stopwatch(self) -> Callable[[], float]:
-        """Seconds since now. All processes read the first one's, so that they stop at the same step."""
+        """A timer of elapsed seconds. All processes read the first one's, and so stop at the same step."""
         began = time.monotonic()
         return lambda: float(self.agreed(np.float32(time.monotonic() - began)))
 

@@ -14,12 +14,12 @@ def is_interactive() -> bool:
 
 
 def progress_of(*args: Any, **options: Any) -> tqdm:
-    """With the arguments of `tqdm`."""
+    """A progress bar, or plain lines if the output is not interactive. It takes the arguments of `tqdm`."""
     return (interactive_bar if is_interactive() else _Lines)(*args, **options)
 
 
 class _Lines(tqdm):
-    """Writes at the start, the end and each quarter; with no total, after twice as long each time."""
+    """Progress for log files: a line at each quarter, and whenever the elapsed time has about doubled."""
 
     _written: tuple[int, float] | None = None
     _last = ""

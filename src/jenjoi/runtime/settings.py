@@ -28,7 +28,7 @@ class Unstated(int):
 
 
 class Settings:
-    """The base of methods, samplers and guidances. Each subclass is a pytree without being asked.
+    """The base of methods, samplers and guidances. Each subclass is registered as a pytree automatically.
 
     Floats, arrays, containers of those and nested settings are leaves. Whole numbers, flags, text, None
     and functions are static: they may change the program's shape.
@@ -40,12 +40,12 @@ class Settings:
     _switches: ClassVar[tuple[str, ...]] = ()
 
     def __new__(cls, *arguments: Any, **options: Any) -> Self:
-        # Only now, after any decorator of the class has had its turn.
+        # Registered on first use, so that the class's decorators have already run.
         _register(cls)  # type: ignore[arg-type]
         return super().__new__(cls)
 
     def _require(self, at_least: float, *names: str, at_most: float = math.inf) -> None:
-        """Refuse settings out of that range. Lengths given as text, and traced values, pass."""
+        """Refuse any of `names` outside [`at_least`, `at_most`]. Traced values and "500 km" pass."""
         for name in names:
             value = getattr(self, name)
             if isinstance(value, list | np.ndarray) and np.ndim(value):
@@ -68,7 +68,7 @@ class Settings:
         return {name: getattr(self, name) for name in names if not self._is_default(name)}
 
     def _is_static(self, name: str) -> bool:
-        """Whether that float shapes the program at its present value."""
+        """Whether the setting `name` is one of the `_switches` and is at 0 or infinity."""
         return name in self._switches and any(is_fixed_at(getattr(self, name), x) for x in (0, math.inf))
 
     def _require_defaults(self, reason: str, *names: str) -> None:
@@ -84,7 +84,7 @@ def is_fixed_at(value: Any, constant: Any) -> bool:
 
 
 def traced_if_possible(run: Callable[[Kind], Found], settings: Kind) -> Found:
-    """`run(settings)`, with their values compiled in if a user's class needs numbers, as for an `if`."""
+    """`run(settings)`, retried with static settings if a user's class cannot be traced, as with an `if`."""
     if (structure := jax.tree.structure(settings)) not in _UNTRACEABLE or is_traced(settings):
         try:
             return run(jax.tree.map(_in_single_precision, settings))
@@ -151,7 +151,7 @@ def _takes_floats(annotation: Any) -> bool:
 
 
 def _as_float(value: Any) -> Any:
-    """So that `strength=1` shares the program of `strength=0.5`."""
+    """An integer or NumPy scalar as a float, so that `strength=1` shares the program of `strength=0.5`."""
     return float(value) if isinstance(value, int | np.number) and not isinstance(value, bool) else value
 
 

@@ -49,7 +49,7 @@ class Slab:
         return jax.tree.map(cut, tree)
 
     def outline(self, x: Any) -> np.ndarray:
-        """NaN, in no memory, with the shape of the field that `x` is this slab of."""
+        """A NaN placeholder, which takes no memory, with the shape of the whole field whose slab is `x`."""
         shape = [self.space[self.axis] if i == self.axis_of_own(x) else n for i, n in enumerate(x.shape)]
         return np.broadcast_to(np.float32(np.nan), shape)
 

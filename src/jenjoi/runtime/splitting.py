@@ -1,4 +1,4 @@
-"""Space split among devices, inside a compiled program.
+"""Domain decomposition: one space axis sharded across devices, inside a compiled program.
 
 The mesh in JAX's context says whether space is split, and the name of its axis says along which space axis.
 With no such mesh, these functions change nothing. The compiler works out the halos and the sums.
@@ -23,23 +23,23 @@ def within(mesh: Mesh | None) -> contextlib.AbstractContextManager[Any]:
 
 
 def split_axis() -> int | None:
-    """The space axis that is split."""
+    """The space axis that is sharded, or None."""
     names = jax.sharding.get_abstract_mesh().auto_axes
     return AXES.index(names[0]) if names and names[0] in AXES else None
 
 
 def whole(x: Array) -> Array:
-    """Ask for all of a small `x` on every device."""
+    """Replicate a small `x` on every device."""
     return x if split_axis() is None else jax.lax.with_sharding_constraint(x, PartitionSpec())
 
 
 def cut(x: Array, axis: int) -> Array:
-    """Ask for `x` to be split along that `axis` of its own."""
+    """Shard `x` along its array axis `axis`."""
     return x if split_axis() is None else jax.lax.with_sharding_constraint(x, _spec(x, axis))
 
 
 def held(x: Array, axes: int, first: int | None = None) -> Array:
-    """Ask for `x` to be split as fields are. Its space `axes` are its last, or begin at axis `first`."""
+    """Shard `x` along the split space axis. Its `axes` space axes come last, or begin at axis `first`."""
     split = split_axis()
     return x if split is None else cut(x, (-axes if first is None else first) + split)
 

@@ -89,7 +89,7 @@ def load(
 
 
 def opened(folder: Path, code: Any = None, slab: Slab | None = None) -> Any:
-    """The model or state in `folder`. Of a state that was saved with this `slab` apart, only that is read."""
+    """The model or state in `folder`. Of a state saved in parts, only `slab` is read if it is one of them."""
     from jenjoi.storage import parts, store
 
     try:
@@ -103,7 +103,7 @@ def opened(folder: Path, code: Any = None, slab: Slab | None = None) -> Any:
 
 
 def saved_item(description: dict[str, Any], arrays: dict[str, Any]) -> Any:
-    """What a folder of any format describes, in today's format. `arrays` gains those that this needs."""
+    """The item of a `description`, migrated to the current format. Migrations may add to `arrays`."""
     item = format1.upgraded(description["item"]) if description["format"] == 1 else description["item"]
     item = format2.upgraded(item, arrays) if description["format"] <= 2 else item
     return format3.upgraded(item, arrays) if description["format"] <= 3 else item

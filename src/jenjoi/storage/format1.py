@@ -23,7 +23,7 @@ RECORDS = {
 
 
 def upgraded(node: Any, grid: Any = None) -> Any:
-    """A description in format 1 as one in format 2. `grid` describes that of the model around it."""
+    """Migrate a description from format 1 to format 2. `grid` describes the enclosing model's grid."""
     if isinstance(node, list):
         return [upgraded(part, grid) for part in node]
     if not isinstance(node, dict) or (kind := next(iter(node))) in ("array", "function", "list", "dict"):

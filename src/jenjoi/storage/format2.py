@@ -11,7 +11,7 @@ _FIRST_OFFSET_VARIANCE = 0.5**2
 
 
 def upgraded(node: Any, arrays: dict[str, np.ndarray]) -> Any:
-    """A description in format 2 as one in format 3. The arrays that it then needs are added to `arrays`."""
+    """Migrate a description from format 2 to format 3, adding any new arrays to `arrays`."""
     if isinstance(node, list):
         return [upgraded(part, arrays) for part in node]
     if not isinstance(node, dict):

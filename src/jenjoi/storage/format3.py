@@ -12,7 +12,7 @@ _IMPLIED = {"model": {"leading_channels": False}, "simulator": {"traceable": Tru
 
 
 def upgraded(node: Any, arrays: dict[str, np.ndarray]) -> Any:
-    """A description in format 3 as one in format 4. The arrays that it then needs are added to `arrays`."""
+    """Migrate a description from format 3 to format 4, adding any new arrays to `arrays`."""
     if isinstance(node, list):
         return [upgraded(part, arrays) for part in node]
     if not isinstance(node, dict):
@@ -27,7 +27,7 @@ def upgraded(node: Any, arrays: dict[str, np.ndarray]) -> Any:
 
 
 def _widened(layers: dict[str, Any], arrays: dict[str, np.ndarray]) -> Any:
-    """A correction with zeros for all that format 4 has added, so that it computes what it did."""
+    """A correction's `layers` with zero weights for those that format 4 adds, so its output is the same."""
     last = layers["Dense_3"]["dict"]["kernel"]["array"]
     width, channels = len(arrays[last]), arrays[last].shape[1] // 128
 

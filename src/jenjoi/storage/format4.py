@@ -162,7 +162,7 @@ def build(node: Any, arrays: dict[str, np.ndarray], code: Any = None) -> Any:
 
 
 def fingerprint(model: Model) -> str:
-    """A short name for the arrays of `model`, in the format's order, so that no refactoring moves it."""
+    """A short hash of the arrays of `model`, in the format's order, so that no refactoring changes it."""
     arrays: dict[str, Any] = {}
     describe(model, arrays)
     return hashlib.sha256(b"".join(np.asarray(array).tobytes() for array in arrays.values())).hexdigest()[:16]
@@ -208,7 +208,7 @@ def _holds_code(node: Any) -> bool:
 
 
 def _by_network(model: dict[str, Any], code: Any) -> dict[str, Any]:
-    """The `code` for each entry of a saved `model`. A list of networks is its own, and then its joint one."""
+    """The user's `code` for each entry of a saved `model`. Two networks are the main and the joint one."""
     network, *others = code if isinstance(code, tuple) else (code, code)
     if isinstance(network, list):
         if len(network) != 2:

@@ -1,4 +1,4 @@
-"""The identity of a run, from all of its inputs, by which a checkpoint knows whether it may go on."""
+"""Digests of all of a run's inputs, by which a checkpoint tells whether it may be resumed."""
 
 import contextlib
 import dataclasses
@@ -36,7 +36,7 @@ def identity_of(**inputs: Any) -> dict[str, str]:
     `Placement` by its precision alone. A model's simulator or denoiser counts by what it computes. Any other
     function or class counts by its code and by the values that it refers to, such as an optimiser's rate.
 
-    Leave out what cannot change the result, and pick out nothing, so that a new argument counts unasked.
+    Pass every argument but those that cannot change the result, so that a new one is included by default.
     A path counts by its name, so give what was read from it.
 
     `RunFolder` and `ChunkFolder` take the result, and name the entries that differ when they refuse.
@@ -48,11 +48,11 @@ def identity_of(**inputs: Any) -> dict[str, str]:
 
 
 class _Reader:
-    """Digests values. Code that they hold gets an entry of its own, so that a refusal can name it."""
+    """Hashes values recursively. Code among them gets an entry of its own, so that an error can name it."""
 
     def __init__(self) -> None:
         self.entries: dict[str, list[str]] = {}
-        self._seen: dict[int, tuple[Any, str]] = {}  # It holds each value, or its id would be used again.
+        self._seen: dict[int, tuple[Any, str]] = {}  # Keeps each value alive, so that its id is not reused.
 
     def note(self, name: str, value: Any) -> None:
         digest = self.digest(value)
@@ -71,7 +71,7 @@ class _Reader:
         return self._seen[id(value)][1]
 
     def _parts(self, value: Any, owner: Model | None) -> Iterator[Any]:
-        """The simpler values that `value`, which the model `owner` may hold, is made of."""
+        """The simpler values that `value` is made of. `owner` is the model that holds it, if any."""
         if owner is not None and (program := _program(value, owner)):
             self.note("simulator or denoiser", program)
         elif isinstance(value, type):
@@ -133,7 +133,7 @@ def _program(code: Any, model: Model) -> str | None:
     past = np.random.default_rng(0).uniform(-1, 1, (1, model.past, *model.domain.shape)).astype(np.float32)
     if getattr(code, "traceable", True):
         return code_digest(forecast, model, past, np.int32(2))
-    # Code outside JAX can only be tried. Half precision hides how another machine rounds.
+    # Code outside JAX is hashed by its output. Half precision hides how another machine rounds.
     return _hashed(*map(str, _array_parts(np.asarray(forecast(model, past, np.int32(2)), np.float16))))
 
 
@@ -155,7 +155,7 @@ def _array_parts(array: Any) -> Iterator[Any]:
 
 
 def _is_library(item: Any) -> bool:
-    """Whether that class or module is installed code, which its name stands for."""
+    """Whether a class or module is installed code, which is hashed by its name alone."""
     module = inspect.getmodule(item)
     name, path = getattr(module, "__name__", "__main__"), getattr(module, "__file__", None)
     return name != "__main__" and (path is None or path.startswith(_LIBRARIES))

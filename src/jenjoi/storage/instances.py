@@ -23,14 +23,14 @@ def is_built_in(kind: type) -> bool:
 
 
 def arguments(instance: Settings) -> dict[str, Any]:
-    """What has to be saved of `instance`."""
+    """The settings to save for `instance`: a dataclass's non-default arguments, or else its attributes."""
     if _takes_its_fields(type(instance)):
         return instance._given()
     return {name: value for name, value in vars(instance).items() if name != "_leaf_names"}
 
 
 def rebuilt(name: str, built_in: bool, data: dict[str, Any], code: Sequence[str], given: Any) -> Settings:
-    """The instance of the class `name`. Its settings that are `code` come from an instance among `given`."""
+    """Rebuild a saved instance of the class `name`. Settings listed in `code` come from one in `given`."""
     candidates = [(x if isinstance(x, type) else type(x), x) for x in _with_nested(given)]
     matches = [x for kind, x in candidates if kind.__name__ == name and is_built_in(kind) == built_in]
     example = next((x for x in matches if not isinstance(x, type)), None)

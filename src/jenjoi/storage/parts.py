@@ -18,7 +18,7 @@ KIND = "state in parts"
 
 
 def write(folder: Path, state: State, slab: Slab) -> None:
-    """Every process calls this, with its own `slab` of the state."""
+    """Write this process's `slab` of the `state` under `folder`. Every process must call this."""
     arrays: dict[str, Any] = {}
     item = describe(state, arrays)
     axes = {name: slab.axis_of_own(array) for name, array in arrays.items()}
@@ -30,7 +30,7 @@ def write(folder: Path, state: State, slab: Slab) -> None:
 
 
 def read(folder: Path, slab: Slab | None) -> tuple[dict[str, Any], dict[str, np.ndarray], Slab | None]:
-    """The description and the arrays: of the `slab`, if it is one of the parts, and else of all, joined."""
+    """The description, the arrays and the slab read: `slab` if the saved layout matches, else all, joined."""
     whole, own = store.description_of(folder), folder / "arrays" / str(slab and slab.first)
     if slab is not None and whole == _layout(slab):
         return *store.read(own), slab
@@ -47,6 +47,6 @@ def read(folder: Path, slab: Slab | None) -> tuple[dict[str, Any], dict[str, np.
 
 
 def _layout(slab: Slab) -> dict[str, Any]:
-    """The same in every process, so that all of them decide alike."""
+    """The description of the split. It is the same in every process, so that all of them decide alike."""
     split = {"axis": slab.axis, "cells": slab.space[slab.axis], "width": slab.width}
     return {"format": store.FORMAT, "kind": KIND, "processes": jax.process_count()} | split

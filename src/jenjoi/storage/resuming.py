@@ -23,7 +23,7 @@ from jenjoi.storage.checkpoints import saved_item
 from jenjoi.storage.format4 import build, describe
 from jenjoi.storage.identity import identity_of
 
-_FIRST_FORMAT = 4  # With identities from `identity_of`.
+_FIRST_FORMAT = 4  # The first format whose run identities come from `identity_of`.
 
 Tree = TypeVar("Tree")
 
@@ -45,7 +45,7 @@ class RunFolder:
         description, arrays = store.read(snapshots[-1])
         _require_same(self._folder, description, self._identity)
         leaves, structure = jax.tree.flatten(fresh)
-        # What a later release has added at the end starts afresh.
+        # A snapshot from an earlier release may lack the last leaves, which keep their fresh values.
         restored = (arrays.get(str(i), leaf) for i, leaf in enumerate(leaves))
         return jax.tree.unflatten(
             structure,
@@ -89,9 +89,9 @@ class RunFolder:
 
 
 class ChunkFolder:
-    """The finished chunks of a filter run. Each knows its run and its observations; others are refused.
+    """The finished chunks of a filter run. A chunk from another run or other observations is refused.
 
-    A process that keeps only its `slab` has a folder of its own within.
+    A process that keeps only its `slab` has a subfolder of its own.
     """
 
     def __init__(
@@ -144,7 +144,7 @@ class ChunkFolder:
         return [result]
 
     def _identity_of(self, record: Observations) -> dict[str, str]:
-        """The identity of a chunk's observations. Functions are traced, and count by what they compute."""
+        """Digests of a chunk's observations. An operator or log density is hashed by its traced program."""
         programs = {}
         if isinstance(record, Indirect):
             extra = () if record.arguments is None else (jax.tree.map(lambda x: x[0], record.arguments),)

@@ -41,7 +41,7 @@ def write(folder: Path, description: dict[str, Any], arrays: dict[str, Any], *, 
 
 
 def description_of(folder: Path) -> dict[str, Any]:
-    """The description alone."""
+    """The JSON description in `folder`, without the arrays. A newer format is refused."""
     try:
         description = json.loads((folder / DESCRIPTION).read_text(encoding="utf-8"))
         version = int(description["format"])
