@@ -1,1 +1,1 @@
-"""The one path from checked inputs to a labelled result."""
+"""Running a filter or the smoother, from the user's inputs to a labelled result."""

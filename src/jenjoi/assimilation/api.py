@@ -79,17 +79,17 @@ def filter(
             more network passes, and its memory grows with the lag. `transform`, `kalman` and
             `letkf` have it.
         screen: Whether to leave out reports that the forecast and their neighbours show to be wrong, and
-            those of sensors that stick. By default yes, except that on arrays only `transform` and
+            those of stuck sensors. By default yes, except that on arrays only `transform` and
             `kalman` do.
         offsets: Whether to estimate a lasting offset for each station, known by its name or else its
             position, and take it off its reports. The state keeps the estimates.
-        auxiliary: For a model trained with auxiliary fields that vary in time, those of these frames.
+        auxiliary: For a model trained with time-varying auxiliary fields, their values at these frames.
         interval: For stations whose reports are means over the time up to their stamp, as hourly gauges'
             are: its length, as a number of frames or a duration such as "1h".
-        late: The age up to which reports may still come, likewise. The state then keeps that many frames'
+        late: How late reports may still arrive, in frames or as a duration. The state keeps that many frames'
             reports. A later run that has some for those frames adds them, and returns all those frames anew.
-        error_covariance: In the place of `std`, the covariance of one frame's errors, for an array.
-        log_density: In the place of `std`, log p(y | predicted) for each value, as a function of those two.
+        error_covariance: Instead of `std`, the observation-error covariance of one frame, for an array.
+        log_density: Instead of `std`, log p(y | predicted) for each value, as a function of those two.
 
     Raises:
         ValueError: An input cannot be used. The message says which, and why.
@@ -323,7 +323,8 @@ def filter_many(
     Args:
         observations: `(trajectory, time, *state)`, with NaN where nothing was seen; or a list of tables,
             or of xarray objects.
-        std: A scalar, or anything that broadcasts to `observations`. For a list, what `filter` takes.
+        std: A scalar, or anything that broadcasts to `observations`. For a list, one `std` as `filter`
+            takes it, which holds for every trajectory. It is never estimated.
         initial: For each trajectory what `filter` takes, all of one kind; or None for cold starts.
         key: One key for each trajectory, or one to split.
         auxiliary: For each trajectory what `filter` takes.

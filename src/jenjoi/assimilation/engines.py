@@ -33,7 +33,7 @@ Engine = Callable[[Sequence[Problem], Sequence[Observations], Placement, int | N
 
 
 def placement_for(model: Model, method: Method, placement: Placement) -> Placement:
-    """`transform` splits the space of a large grid, if all of its model is local or spectral."""
+    """`placement`, splitting space if the method can and the model is large, and wholly local or spectral."""
     parts = (model.process.surrogate.window, model.process.surrogate.residual, model.process.forecast_error)
     suits = (
         method._splits_space
@@ -52,7 +52,7 @@ def placement_for(model: Model, method: Method, placement: Placement) -> Placeme
 def filtered(
     problems: Sequence[Problem], records: Sequence[Observations], placement: Placement, bar: int | None
 ) -> list[Result]:
-    """One trajectory, whose members or whose cells are split among the devices."""
+    """The engine that filters one trajectory, with its members or its cells split among the devices."""
     (problem,), (record,) = problems, records
     model = problem.model._for_jit().replace(placement=placement)
     model = placement.to_mesh(model)
@@ -74,7 +74,7 @@ def filtered(
 def side_by_side(
     problems: Sequence[Problem], records: Sequence[Observations], placement: Placement, bar: int | None
 ) -> list[Result]:
-    """Trajectories of one length, which are split among the devices."""
+    """The engine that filters several trajectories of one length, which are split among the devices."""
     most = max((problem.names or () for problem in problems), key=len)
     states = [_with_room(_started(problem), problem.names and most) for problem in problems]
     states = [
@@ -99,7 +99,7 @@ def side_by_side(
 
 @dataclasses.dataclass(frozen=True)
 class Smoothed:
-    """All frames of one trajectory at once, from windows that start every `stride` frames."""
+    """The engine that smooths one whole trajectory, from windows that start every `stride` frames."""
 
     stride: int
 
@@ -118,7 +118,7 @@ class Smoothed:
         )
         checks = None
         if problem.quality is not None and problem.quality.screen:
-            # Reports are judged by forecasts, so the default filter runs first. One member has no spread.
+            # Screening needs forecasts, so the default filter runs first. One member has no spread.
             start = {"initial": None, "members": 2} if problem.members < 2 else {}
             judge = dataclasses.replace(problem, method=Transform(), **start)  # type: ignore[arg-type]
             checks = filtered([judge], records, placement, None)[0]._record
@@ -135,7 +135,7 @@ class Smoothed:
 
 
 def _compiled(function: Any, problem: Problem, arguments: Any, *static: str) -> Any:
-    """`function`, compiled the quick way for the Kalman filters, which do not repay the optimiser."""
+    """The jitted `function`, with cheaper compiler options if the method gains little from the optimiser."""
     quick = problem.method._compiles_quickly and not is_traced((problem.method, arguments))
     return quickly_compiled(function.__wrapped__, *static) if quick else function
 
@@ -162,7 +162,7 @@ def _started(problem: Problem, placed: Model | None = None) -> State:
 
 
 def _with_room(state: State, names: tuple[str, ...] | None) -> State:
-    """`state` with an entry for each of those sensors. Their names stay out of the compiled program."""
+    """`state` with its sensor arrays padded to hold `names`. The names stay out of the compiled program."""
     if names is None:
         return state
     room = next(n for n in (64 * 4**k for k in itertools.count()) if n >= len(names))

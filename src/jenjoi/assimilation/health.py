@@ -1,4 +1,4 @@
-"""Signs that a run has gone wrong."""
+"""Detecting filter divergence, poor fits and a wrong observation error."""
 
 import warnings
 from collections.abc import Callable
@@ -51,7 +51,7 @@ def raise_on_failure(
 
 
 class DivergenceMonitor:
-    """Warns, once of each, if a run's members leave the climate or its innovations stay far too large."""
+    """Warns once of each sign of divergence: members far from the climate, or innovations that stay large."""
 
     def __init__(self, model: Model, method: Method) -> None:
         self._method, self._misfit = method, np.zeros(2)
@@ -60,14 +60,14 @@ class DivergenceMonitor:
         self._std_factor = 1.0
 
     def look(self, result: Result, first_frame: int, observations: Observations) -> None:
-        """Take in the next chunk, before it is labelled."""
+        """Check the next chunk's `result`, before it is labelled, and add to the run's statistics."""
         if is_traced((result, self._model)) or np.any(result.info.failed):
             return
         if result._record is not None:
             self._statuses += np.bincount(np.ravel(result._record.status), minlength=len(STATUSES))
             self._seen += int(np.sum(~np.isnan(result._record.forecast)))
         self._std_factor = 1.0 if result.std_factor is None else float(result.std_factor)
-        # Our own methods answer a poor fit of linear observations by estimating their error.
+        # A poor fit of linear observations says nothing about a method that estimates their error itself.
         judged = not self._method._answers_misfit or isinstance(observations, Indirect)
         if result.info.misfit is not None and judged and observations.log_density is None:
             self._misfit += np.dot(result.info.observed, result.info.misfit), np.sum(result.info.observed)
@@ -89,7 +89,7 @@ class DivergenceMonitor:
             )
         observed = np.asarray(result.info.innovation)[np.asarray(result.info.observed) > 0]
         self._recent = np.append(self._recent[-_LASTING_WINDOWS:], observed)
-        # In a long shower, errors outgrow those that the whole climate leads the Kalman step to expect.
+        # Heavy-tailed fields are exempt: in a long shower, innovations outgrow the climatological variance.
         if len(self._recent) >= _LASTING_WINDOWS and not self._model.domain.is_heavy_tailed:
             lasting = np.median(
                 np.lib.stride_tricks.sliding_window_view(self._recent, _LASTING_WINDOWS), axis=1
@@ -102,13 +102,13 @@ class DivergenceMonitor:
                 )
 
     def summarise(self) -> None:
-        """At the end of the run, say what error it found, and what screening left out."""
+        """At the end of the run, warn of a wrong `std`, a poor fit, and the reports that were rejected."""
         if not 1 / _NOTABLE_FACTOR < self._std_factor < _NOTABLE_FACTOR:
             self._warn(
                 "std seems wrong",
                 f"the innovations show {self._std_factor:.2f} times that error, which the filter used",
             )
-        # The mean of n such squares has the variance 2 / n.
+        # The mean of n squared standard normal residuals has variance 2 / n.
         if (count := self._misfit[1]) and self._misfit[0] / count > _NOTABLE_FACTOR**2 + 4 * (
             2 / count
         ) ** 0.5:

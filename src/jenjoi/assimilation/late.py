@@ -1,4 +1,4 @@
-"""Late reports. A state keeps an earlier one and the reports since then, so that it can redo those frames."""
+"""Late reports. A state's journal holds an earlier state and the reports since, to redo those frames."""
 
 import collections
 import io
@@ -24,7 +24,7 @@ Run = Callable[..., Iterator[Result]]
 
 
 def frames_of(model: Model, table: pd.DataFrame, clock: float) -> np.ndarray:
-    """Each row's frame, counted from the one at `clock`. A row with no time counts as that one's."""
+    """Each row's frame, counted from the frame at `clock`. A row with no time gets frame 0."""
     labels = point_labels(model)
     return Timeline.of(labels, clock).nearest(np.nan_to_num(row_numbers(labels, table), nan=clock))
 
@@ -46,11 +46,12 @@ def from_text(model: Model, text: str) -> pd.DataFrame:
 
 
 def merged(model: Model, kept: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
-    """The reports that were `kept`, with the `new` ones added or in their place.
+    """The journal's `kept` reports, with the `new` ones added to them or replacing them.
 
-    Over the period that both cover, a source is a neighbour of an earlier one, and is added, if they share no
-    report, or if each has reports of its own and they share less than half of all. Else it replaces that one,
-    if it has its name or all of its reports. Anything else is refused, unless it only repeats.
+    Each new source is compared with each earlier one over the period that both cover. It is added if they
+    share no report, or if each has reports of its own and they share less than half of all. Otherwise it is a
+    correction, and replaces the earlier source, if it has that source's name or all of its reports. Anything
+    else is refused, unless the shared reports are exact repeats.
     """
     labels, both = point_labels(model), pd.concat([kept, new], ignore_index=True)
     numbers, is_new = row_numbers(labels, both), np.arange(len(both)) >= len(kept)
@@ -96,7 +97,7 @@ def merged(model: Model, kept: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
 def with_late_reports(
     model: Model, table: pd.DataFrame, initial: Any, late: Any, start: Any, end: Any, main: Run, again: Run
 ) -> Iterator[Result]:
-    """The results of the `main` run, whose last state has a journal. `again` makes the state in that."""
+    """The results of the `main` run, with a journal in the last state. `again` computes its older state."""
     labels = point_labels(model)
     age, journal = frames_in(labels, late, "late"), initial.journal if isinstance(initial, State) else None
 
@@ -124,7 +125,7 @@ def with_late_reports(
         cut = max(-age, opening) if base is None or begins is not None else max(-age, opening + 1)
         kept = base
         if cut > opening:
-            with warnings.catch_warnings(action="ignore"):  # The main run has given them.
+            with warnings.catch_warnings(action="ignore"):  # The main run has already warned.
                 run = again(
                     since[frames < cut],
                     initial=base,

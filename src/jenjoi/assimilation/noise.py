@@ -1,4 +1,4 @@
-"""The observations' error, estimated from the innovations when the user gives none."""
+"""The observation error, estimated from the innovations when the user gives none."""
 
 import math
 import warnings
@@ -13,14 +13,14 @@ from jenjoi.runtime.arrays import is_table
 
 PILOT_FRAMES = 400
 
-# Relative to the climate's variation.
+# Relative to the climatological standard deviation.
 _FIRST_GUESS, _LIMITS = 0.3, (0.02, 3.0)
 _MOST_RUNS = 6
 _FEWEST_REPORTS = 30
 
 
 def fitted_std(model: Model) -> dict[str, float]:
-    """The error of each variable, if the model was trained on observations and has found it."""
+    """The observation error of each variable, if training on observations has estimated it."""
     found = np.asarray(model.report.observations.get("std", ()))
     return {name: float(f"{std:.3g}") for name, std in zip(labels_of(model).variables, found, strict=False)}
 
@@ -28,10 +28,10 @@ def fitted_std(model: Model) -> dict[str, float]:
 def estimated_std(
     model: Model, observations: Any, variables: list[str], kept: dict[str, float], pilot: Callable[[Any], Any]
 ) -> tuple[dict[str, float], dict[str, Any]]:
-    """The errors of those `variables` by name, and as a `std` for the `tidied` observations.
+    """The estimated observation errors of `variables`: by name, and as a `std` for the `tidied` observations.
 
-    Each variable has one, and so has each of several sources that report it at the same time. Those that a
-    state has `kept` stay. `pilot` gives the reports of a short run with a `std`.
+    Each variable gets an estimate, and so does each of several sources that report it at the same time.
+    Estimates that a state has `kept` are reused. `pilot(std)` returns the reports of a short run.
     """
     groups = {name: _Group(name) for name in variables}
     groups |= {str(group): group for name in variables for group in _concurrent(model, observations, name)}
@@ -50,7 +50,7 @@ def estimated_std(
         return {name: for_rows(estimates, name, observations, SOURCE) for name in variables}
 
     def excess(trial: dict[str, float]) -> dict[str, float]:
-        with warnings.catch_warnings(action="ignore"):  # The run itself will give them.
+        with warnings.catch_warnings(action="ignore"):  # The main run will warn.
             reports = pilot(as_std(known | trial))
         found = {}
         for name in trial:
@@ -94,7 +94,7 @@ class _Group(NamedTuple):
 
 
 def _concurrent(model: Model, observations: Any, variable: str) -> list[_Group]:
-    """The sources with no std whose periods overlap. Those that follow one another are one record's files."""
+    """The sources of `variable` with no std whose periods overlap. Consecutive ones count as one record."""
     from jenjoi.data.tables.standard_form import SOURCE
 
     if not is_table(observations) or SOURCE not in observations:
@@ -109,7 +109,7 @@ def _concurrent(model: Model, observations: Any, variable: str) -> list[_Group]:
 def _roots(
     excess: Callable[[dict[str, float]], dict[str, float]], units: dict[str, float]
 ) -> dict[str, float]:
-    """The errors that leave no `excess`, by the secant method. Those that it omits are left out."""
+    """The std of each name at which `excess` is zero, by the secant method. Names it omits are dropped."""
     guesses = {name: math.log(_FIRST_GUESS * unit) for name, unit in units.items()}
     earlier: dict[str, tuple[float, float]] = {}
     for _ in range(_MOST_RUNS if guesses else 0):
@@ -128,12 +128,12 @@ def _roots(
 
 
 def _excess(reports: Any, std: float) -> float:
-    """The logarithm of the error that the `reports` show, over `std`.
+    """The log of the ratio of the observation error diagnosed from `reports` to the assumed `std`.
 
-    Its square is E[(y − forecast) (y − analysis)] (Desroziers et al. 2005).
+    The diagnosed variance is E[(y − forecast) (y − analysis)] (Desroziers et al. 2005).
     """
     value = reports["value"] - reports["offset"]
     products = ((value - reports["forecast"]) * (value - reports["analysis"])).to_numpy()
-    # The first frames know little, and their large innovations would add only noise.
+    # Spin-up is skipped: its large innovations would add only noise.
     settled = np.argsort(reports.iloc[:, 0].to_numpy(), kind="stable")[len(reports) // 8 :]
     return 0.5 * math.log(max(products[settled].mean() / std**2, 0.01))

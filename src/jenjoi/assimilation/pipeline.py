@@ -32,7 +32,7 @@ from jenjoi.runtime.slabs import Slab
 _CHUNKS, _SHORTEST_CHUNK, _LONG_RUN = (10, 8, 9, 7, 6, 5, 11, 12, 13, 4, 3, 2), 16, 2**20
 _FIELDS = ("ensemble", "mean", "spread")
 
-# From a chunk's number, its observations and a way to compute it: the results, which may be an earlier run's.
+# Takes a chunk's number, its observations and a function that computes it. May return checkpointed results.
 Recall = Callable[[int, Sequence[Observations], Callable[[], list[Result]]], list[Result]]
 
 
@@ -121,7 +121,7 @@ def results(
 
 
 def _with_merged_reports(result: Result, source: Source, frames: slice, repeated: int, future: int) -> Result:
-    """`result` with the log-likelihood of the reports themselves, where the filter saw only their mean."""
+    """`result` with the log-likelihood of the individual reports, where the filter saw superobservations."""
     if source.merged is None or result.info.log_likelihood is None:
         return result
     (frame, slot, hidden), logs = source.merged(frames), result.info.log_likelihood
@@ -140,7 +140,7 @@ def _with_merged_reports(result: Result, source: Source, frames: slice, repeated
 def _automatic_chunk(
     model: Model, problem: Problem, frames: int, placement: Placement, progress: bool
 ) -> int:
-    """As many frames as fit easily. For `progress`, a few chunks of one length, which share a program."""
+    """A chunk length that fits memory easily. For `progress`, one that gives a few equal chunks."""
     windows, most = -(-frames // model.future), max(most_frames(model, problem.members, placement) // 2, 1)
     shortest = max(_SHORTEST_CHUNK, 8 * problem.method.lag)
     even = [frames // count for count in _CHUNKS if windows % count == 0 and frames % model.future == 0]
@@ -179,7 +179,7 @@ def _revised(chunk: _Chunk, later: list[Result], start: int) -> _Chunk:
 
 
 def _described(problem: Problem, state: State, source: Source, frame: int, slab: Slab | None) -> State:
-    """`state` with what compiled programs know nothing of."""
+    """`state` with the metadata kept out of compiled programs: its origin, times, sensor names and slab."""
     sensors = state.sensors and state.sensors.replace(names=problem.names)
     # A state that a `lax.scan` carries must keep its structure.
     origin = getattr(problem.initial, "origin", None) if is_traced(state) else origin_of(problem.model)
@@ -197,9 +197,9 @@ def _labelled(
     slab: Slab | None,
     before: np.ndarray | None,
 ) -> Result:
-    """`result` in the form in which the observations came.
+    """`result` with labels like those of the observations, and with its list of reports.
 
-    Of a `slab`, it labels an outline of the whole grid, and keeps the values as its `_own`.
+    With a `slab`, the labelled fields are NaN placeholders for the whole grid, and `_own` has the values.
     """
     if slab is not None:
         outlines = jax.tree.map(slab.outline, {name: getattr(result, name) for name in _FIELDS})

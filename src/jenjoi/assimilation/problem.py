@@ -27,16 +27,17 @@ _COPIES_OF_OUTPUT = 3  # The scan's output, its reordering, and the deviations b
 
 
 class Derived(NamedTuple):
-    """Auxiliary fields that come from the observations themselves. `read` gives those of some frames."""
+    """Auxiliary fields derived from the observations. `read` returns them for a slice of frames."""
 
     read: Callable[[slice], np.ndarray]
 
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """`initial` is None, a state or an array, and `clock` the time of the next frame, if known.
+    """The checked inputs of a filter run, apart from its observations.
 
-    `names` are those of the sensors in the state, if they are a table's.
+    `initial` is None, a state or an array. `clock` is the time of the next frame, if known. `names` are
+    the names of the state's sensors, if they came from a table.
     """
 
     model: Model
@@ -78,12 +79,12 @@ class Problem:
         sensors = self.initial.sensors if isinstance(self.initial, State) else None
         names = None if sensors is None else sensors.names
         if self.quality is not None and sensors is not None and (names is None) != (source.names is None):
-            state = state.replace(sensors=None)  # Cells are no stations.
+            state = state.replace(sensors=None)  # Sensor memory does not carry over between grids and tables.
         names = names if self.quality is None else source.names
         return dataclasses.replace(self, model=model, initial=state, clock=source.clock(0), names=names)
 
     def checking(self, source: Source, screen: bool | None = None, offsets: bool = False) -> "Problem":
-        """The problem with its quality control. On arrays, only our own methods are screened unasked."""
+        """The problem with its quality control set. For arrays, the method decides whether to screen."""
         if screen is None:
             screen = source.labelled or self.method._screens_arrays
         wanted = screen or offsets or source.labelled
@@ -171,7 +172,7 @@ class Problem:
         slab: Slab | None = None,
         gaussian: bool = True,
     ) -> Source:
-        """The record of `observations`, of any kind. Of gridded ones, only the `slab` is read."""
+        """`observations` of any kind as a `Source`. Of gridded ones, only the `slab` is read."""
         model, clock = self.model, self.clock
         observations = tidied(model, observations, operator, tables_too=False)
         if interval is not None and (operator is not None or not is_table(observations)):
@@ -220,7 +221,7 @@ def tidied(model: Model, observations: Any, operator: Any, tables_too: bool = Tr
 
 
 def stacked(model: Model, given: Any, name: str) -> Any:
-    """For a simulator whose state is a dict of arrays, such a dict as channels. A missing one is NaN."""
+    """A dict of arrays stacked as channels, if the simulator's state is a dict. Missing entries are NaN."""
     names = getattr(model.process.network, "names", ()) if isinstance(model, Model) else ()
     if not names or not isinstance(given, dict):
         return given
@@ -233,7 +234,7 @@ def stacked(model: Model, given: Any, name: str) -> Any:
 
 
 def without_std(model: Model, observations: Any, operator: Any) -> list[str]:
-    """The variables that `tidied` observations report, with labels and with no error of their own."""
+    """The variables for which `tidied` tables or xarray objects hold values with no stated error."""
     if operator is not None or not (
         is_table(observations) or (is_labelled(observations) and model.domain.labels)
     ):
@@ -253,7 +254,7 @@ def without_std(model: Model, observations: Any, operator: Any) -> list[str]:
 
 
 def origin_of(model: Model) -> str | None:
-    """A name for what gives a state's fields their meaning. Weights and settings have no part in it."""
+    """A hash of the grid, variables and normalisation that a state depends on. Weights are left out."""
     scaling = (model.domain.mean, model.domain.scale, model.sea, model.domain.warp)
     labels = model.domain.labels
     places = labels and (labels.variables, labels.coords, labels.time_step)
@@ -262,7 +263,7 @@ def origin_of(model: Model) -> str | None:
 
 
 def most_frames(model: Model, members: int, placement: Placement) -> int:
-    """How many frames of output the devices hold."""
+    """How many frames of output fit in the devices' memory."""
     return int(
         min(_output_memory(placement), 1e18)
         // (_COPIES_OF_OUTPUT * 4 * members * math.prod(model.domain.state_shape))

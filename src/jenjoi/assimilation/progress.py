@@ -22,7 +22,7 @@ def advance(ticket: Array | int, windows: int = 1) -> None:
 
 @contextlib.contextmanager
 def progress_bar(windows: int, show: bool) -> Iterator[int]:
-    """Yield the number of a new bar, or one that no bar has."""
+    """Yield the number of a new bar, or −1 unless `show`."""
     if not show:
         yield -1
         return

@@ -1,4 +1,4 @@
-"""What a finished run says of each report, and of any point."""
+"""A result's context: its table of reports with their diagnostics, and its members at any point."""
 
 import dataclasses
 from typing import Any
@@ -19,7 +19,7 @@ _PLACES_AT_ONCE, _VALUES_AT_ONCE = 4096, 2**22
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Listing(Context):
-    """For the `frames` of a `source`, with their `observations` and their result as plain arrays.
+    """The context of a result for some `frames` of a `source`. `plain` is that result without labels.
 
     `before` holds the last means of earlier chunks, if the observations are means over intervals.
     """
@@ -35,7 +35,7 @@ class Listing(Context):
         return Context, ()  # A source is made of closures, and a result must still pickle.
 
     def rejected(self) -> int:
-        """The number of reports, of which a table may have several for one observation."""
+        """The number of rejected reports. Each report within a superobservation counts."""
         if self.source.listing is None or self.plain._record is None or not self.plain.rejected:
             return int(self.plain.rejected)
         table = self.source.listing(self.frames)
@@ -128,7 +128,7 @@ class Listing(Context):
         return fields.reshape(*fields.shape[: -self.model.sea.ndim], -1)
 
     def _analysed(self) -> Any:
-        """The ensemble's mean where each observation was made; unknown for those through an operator."""
+        """The analysis mean in observation space; None for observations through an operator."""
         given = self.observations
         if isinstance(given, Interpolated):
             span = 1 if given.spans is None else int(np.max(given.spans))
@@ -159,7 +159,7 @@ class Listing(Context):
 def _at_points(
     model: Model, fields: np.ndarray, table: Any, where: np.ndarray, frames: np.ndarray, channel: int
 ) -> np.ndarray:
-    """The members' mean over each row's `frames`, `(member, point)`, in memory that is bounded besides."""
+    """Each member at each row's point, averaged over its `frames`: `(member, point)`. It works in batches."""
     from jenjoi.data.tables import placing
 
     covariates = [table[name].to_numpy(float) for name, *_ in model.domain.covariates if name in table]
@@ -173,7 +173,7 @@ def _at_points(
             size = _unresolved_size(model, places, cells, weights)
             draws = random.standard_normal(
                 (len(fields), len(some))
-            )  # One for each place, as most of it lasts.
+            )  # One for each place, since the representativeness error mostly persists in time.
         rows = np.flatnonzero(place // _PLACES_AT_ONCE == first // _PLACES_AT_ONCE)
         step = max(_VALUES_AT_ONCE // (len(fields) * len(frames) * cells.shape[1]), 1)
         for part in np.split(rows, range(step, len(rows), step)):
@@ -186,7 +186,7 @@ def _at_points(
 
 
 def _unresolved_size(model: Model, places: np.ndarray, cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The standard deviation of what each place has and the cells around it do not."""
+    """The standard deviation of the representativeness error: what the grid cannot resolve at `places`."""
     assert model.linear.parts is not None
     unit = np.abs(np.sum(weights * np.ravel(model.domain.normalisation.unit)[cells], axis=-1))
     return unit * np.sqrt(
@@ -195,7 +195,7 @@ def _unresolved_size(model: Model, places: np.ndarray, cells: np.ndarray, weight
 
 
 def _widened(members: np.ndarray, size: np.ndarray, draws: np.ndarray) -> np.ndarray:
-    """`members` with `draws` of that `size` added. The mean stays, and the variances add up exactly."""
+    """`members` plus noise of standard deviation `size`. The mean stays, and the variances add exactly."""
     mean, draws = members.mean(axis=0, dtype=float), draws - draws.mean(axis=0)
     anomalies = members - mean + size * draws / (draws.std(axis=0) + 1e-300)
     return mean + anomalies * np.hypot((members - mean).std(axis=0), size) / (anomalies.std(axis=0) + 1e-100)

@@ -13,7 +13,7 @@ from jenjoi.methods import Kalman
 from jenjoi.model.model import Model
 from jenjoi.runtime.arrays import as_floats, is_table, require_count
 
-_FRAMES = 4  # For which a station has reported, when its worth is judged.
+_FRAMES = 4  # How many frames a station has reported for when its benefit is evaluated.
 _MOST_CANDIDATES, _DRAWS, _SWAPS = 4096, 512, 2
 
 
@@ -22,9 +22,9 @@ def place_sensors(
 ) -> Any:
     """The `count` cells at which stations would most reduce the variance of the analysis, in a DataFrame.
 
-    Under the model's Gaussian part, each is the best one given the others, which greedy choice and a few
-    rounds of exchanges find. A station reports every variable in every frame. The columns are the model's
-    coordinates, and `error`: the analysis's expected RMSE over the climate's, with the rows up to that one.
+    The cells are chosen greedily under the model's linear-Gaussian part, and then refined by a few
+    rounds of exchanges. A station reports every variable in every frame. The columns are the model's
+    coordinates, and `error`: the expected analysis RMSE over the climate's, with the stations up to that row.
     For a model of a simulator, the Gaussian part is that of its climate.
 
     Args:
@@ -66,7 +66,7 @@ def place_sensors(
     gram, floor = (latest.T @ latest).astype(float), np.average(own, weights=stakes.ravel())
 
     def rows(cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """What stations say of the standard normal numbers behind `factors`, `(station, report, number)`."""
+        """The stations' whitened observation operator on the ε of `_factors`, `(station, report, number)`."""
         index = cells[:, None] + sea.shape[1] * np.arange(len(sea))[:, None]
         size = np.sqrt(np.sum(weights[:, None] * noise.ravel()[index], axis=-1))
         found = np.einsum("sk,fsckn->sfcn", weights, factors[:, index]) / size[:, None, :, None]
@@ -102,7 +102,7 @@ def place_sensors(
 
 
 def _factors(model: Model) -> tuple[np.ndarray, np.ndarray]:
-    """F, `(frame, values, number)`, such that the last few frames are F ε; and a white variance besides."""
+    """F, `(frame, values, number)`, with the last frames ≈ F ε for ε ~ N(0, I); and the residual variance."""
     gaussian = model.linear.gaussian
     if isinstance(gaussian, Kriging):
         draws = np.asarray(gaussian.prior(jax.random.key(0), _DRAWS, _FRAMES))
@@ -127,7 +127,7 @@ def _factors(model: Model) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _existing(model: Model, table: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The cells around each station, and their weights."""
+    """The interpolation cells and weights of the existing stations, less those on land or off the grid."""
     if table is None:
         return np.zeros((0, 1), int), np.zeros((0, 1))
     from jenjoi.data.tables import columns, placing, reading, standard_form

@@ -18,7 +18,7 @@ from jenjoi.data.tables.standard_form import SCREENED, SOURCE
 from jenjoi.model.model import Model
 from jenjoi.runtime.arrays import is_labelled, is_table
 
-_UNKNOWN = 1e30  # As the error of an image for which none is given.
+_UNKNOWN = 1e30  # A placeholder std for gridded sources that have none; it becomes NaN in the table.
 _VALUES_AT_ONCE = 2**24
 
 
@@ -44,7 +44,7 @@ def joined(model: Model, sources: list[Any], std: Any, screen: Any) -> pd.DataFr
 
 
 def is_screened(table: pd.DataFrame) -> bool:
-    """Whether any report of a `joined` table is."""
+    """Whether any report of a `joined` table is to be screened."""
     return bool(table[SCREENED].any())
 
 
@@ -76,7 +76,7 @@ def _with_errors(model: Model, table: pd.DataFrame, std: Any) -> pd.DataFrame:
 
 
 def _listed(model: Model, image: Any, std: Any) -> pd.DataFrame:
-    """A row for each cell and frame of `image` that has a value."""
+    """A gridded source as a table, with a row for each cell and frame of `image` that has a value."""
     labels = labels_of(model)
     source = grid_source(model._laid_out(False), image, _UNKNOWN if std is None else std, None, None, None)
     if source.clock(0) is None:
