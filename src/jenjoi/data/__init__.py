@@ -1,1 +1,1 @@
-"""What users hand in, matched to a model's grid and clock. Importing the package loads no xarray."""
+"""Reading users' data and matching it to a model's grid and times. Importing this loads no xarray."""

@@ -1,4 +1,4 @@
-"""Checks on what the user hands to a filter. They run before anything is compiled.
+"""`Source`, a record of observations, and the checks on them that run before anything is compiled.
 
 Shapes are always checked. Values are checked unless the caller's `jit` or `vmap` hides them.
 """
@@ -26,15 +26,15 @@ class Source:
         read: Returns the checked observations of a slice of frames.
         label: Turns states `(..., time, *state)` of a slice into what the user should get.
         clock: The time of the frame with a given number, if times are known.
-        dropped: Reports that could not be used.
+        dropped: The number of reports that could not be used.
         latest: The time of the latest report before the frame with a given number, for a table.
         reopens: Whether its first frame is the last one of the initial state, done again with more reports.
-        names: For a table, those of the sensors, in the order of `Interpolated.stations`.
+        names: For a table, the sensors' names, in the order of `Interpolated.stations`.
         listing: For a table, the reports of a slice of frames, with the frame and the slot of each.
-        merged: If slots hold means of several reports: for those of a slice of frames, the frame, the slot,
-            and the log-likelihood that the mean hides.
+        merged: If there are superobservations: for those in a slice of frames, the frame, the slot,
+            and the log-likelihood that averaging leaves out.
         labelled: Whether it came as a table or an xarray object.
-        present: If it lacks some frames: the numbers of the others, and any stamps of their own.
+        present: If the input skips some frames: the numbers of those that it has, and their times or None.
     """
 
     frames: int
@@ -54,7 +54,7 @@ class Source:
 def array_source(
     model: Model, observations: Any, std: Any, operator: Callable[..., Any] | None, slab: Slab | None = None
 ) -> Source:
-    """Observations without labels: an array, or one of the classes of `jenjoi.observations`."""
+    """A `Source` for unlabelled observations: an array, or one of the classes of `jenjoi.observations`."""
     if isinstance(observations, Observations):
         if std is not None or operator is not None:
             raise ValueError(
@@ -79,7 +79,7 @@ def array_source(
 
 
 def cropped(model: Model, slab: Slab | None) -> Model:
-    """`model` with the climate and the land of the `slab` alone, to check that part of the data by."""
+    """`model` with its normalisation and land mask cropped to `slab`, for checking that part of the data."""
     if slab is None:
         return model
     mean, scale, sea = slab.of((model.domain.mean, model.domain.scale, model.sea))
@@ -87,7 +87,7 @@ def cropped(model: Model, slab: Slab | None) -> Model:
 
 
 def broadcast_std(std: Any, shape: tuple[int, ...]) -> Any:
-    """`std` at the observations' `shape`; NaN if none was given."""
+    """`std` broadcast to the observations' `shape`; NaN if none was given."""
     errors = as_floats(np.nan if std is None else std, "std")
     if std is not None and not is_traced(errors) and (np.any(errors < 0) or np.isnan(errors).all()):
         found = "NaN" if np.isnan(errors).all() else np.nanmin(errors)
@@ -101,7 +101,7 @@ def broadcast_std(std: Any, shape: tuple[int, ...]) -> Any:
 
 
 def checked(model: Model, observations: Observations, has_std: bool = True) -> Observations:
-    """`observations`, once their values have passed."""
+    """`observations`, checked for infinite values, missing errors and values far from the climate."""
     values, std = observations.values, observations.std
     if is_traced(values):
         if not has_std:
@@ -120,7 +120,7 @@ def checked(model: Model, observations: Observations, has_std: bool = True) -> O
 
 
 def on_land(model: Model, observations: Observations) -> int:
-    """How many gridded observations fall where the model has no state."""
+    """The number of gridded observations on land, where the model has no state."""
     if not isinstance(observations, Gridded) or is_traced((model, observations.values)):
         return 0
     return int(np.sum(~np.isnan(observations.values) & ~like_a_state(model, model.sea)))
@@ -142,7 +142,7 @@ def _check_shape(model: Model, observations: Observations, shape: tuple[int, ...
 
 
 def shape_hint(shape: tuple[int, ...], frame: tuple[int, ...], frames: int | None = None) -> str:
-    """A sentence on how `shape` could be made to hold frames of shape `frame`, if there is a way."""
+    """A hint for an error message, if a transpose or a time axis would make `shape` hold `frame`s."""
     if shape == frame:
         return ". A single frame needs a time axis of length 1" if frames in (None, 1) else ""
     for axis, length in enumerate(shape):

@@ -16,14 +16,14 @@ import xarray as xr
 
 from jenjoi.data.conventions import units
 
-# An attribute of a flag variable: the meanings or codes under which a value counts.
+# An attribute of a flag variable: the meanings or codes that mark a value as usable.
 GOOD_FLAGS = "good_flags"
-# Those of the command line by flag variable, and the variables among them that a file has had.
+# The --good-flags values by flag variable, and which of those variables have been found in a file.
 _GIVEN: ContextVar[tuple[dict[str, str], set[str]]] = ContextVar("good_flags")
 # CF says how flags are stored, and not which are good. Only these plain verdicts are understood.
 _GOOD = r"good|best|acceptable|pass(?:ed)?"
 _BAD = r"bad|worst|poor|fail\w*|erroneous|invalid|reject\w*|suspect|unusable|cloudy"
-# These are verdicts only as a whole meaning: no_data_inconsistency_detected is praise.
+# These are verdicts only as a whole meaning: no_data_inconsistency_detected means good data.
 _BAD_ALONE = r"no_?data|missing(?:_[a-z]+)?|cloud(?:_contaminated)?|not_usable|do_not_use|out_of_range"
 QUALITY = r"(?i)(?:^|_)(?:qc|qa|q?flags?|quality)(?:_|$)"
 FLAG_SUFFIX = r"(?i)_(?:qc|qa|flags?|quality)$"
@@ -34,7 +34,7 @@ _ARGO = {3: "probably_bad", 4: "bad", 9: "missing"}  # The faults in its referen
 
 
 class _Meaning(NamedTuple):
-    """A state of a flag: its bits in `mask` have that `value`, or if that is None, any of them is set."""
+    """One of CF's `flag_meanings`: the bits in `mask` equal `value` or, if that is None, any is set."""
 
     name: str
     mask: int
@@ -47,7 +47,7 @@ class _Meaning(NamedTuple):
 
 @contextlib.contextmanager
 def with_good_flags(given: Sequence[str]) -> Iterator[None]:
-    """Give the files that are opened meanwhile `GOOD_FLAGS`, from words such as quality=best,acceptable."""
+    """Set `GOOD_FLAGS` on the files opened in this context, from entries such as quality=best,acceptable."""
     if wrong := [each for each in given if "=" not in each]:
         raise ValueError(f"--good-flags is {wrong[0]}; expected FLAG=MEANING,MEANING")
     by_flag, met = dict(each.split("=", 1) for each in given), set[str]()
@@ -61,7 +61,7 @@ def with_good_flags(given: Sequence[str]) -> Iterator[None]:
 
 
 def attached(data: xr.Dataset) -> xr.Dataset:
-    """`data` with every ancillary variable as a coordinate, which its fields' attributes name."""
+    """`data` with every ancillary variable as a coordinate, listed in its fields' `ancillary_variables`."""
     named = {name for variable in data.variables.values() for name in _named(variable)}
     data = data.copy()
     given, met = _GIVEN.get(({}, set()))
@@ -85,7 +85,7 @@ def is_flag(variable: Any) -> bool:
 
 
 def own_codes(attrs: dict[Any, Any], encoding: dict[Any, Any]) -> list[int]:
-    """The `flag_values` that stand in place of a measurement, which is what has a scale or physical units."""
+    """The `flag_values` of a measured variable, one with a scale factor or physical units; else []."""
     codes, stated = _numbers(attrs.get("flag_values")), attrs.get("units")
     if not codes or encoding.get("scale_factor", 1) != 1:
         return codes
@@ -146,7 +146,7 @@ def _ruled_out(array: xr.DataArray, name: str, present: np.ndarray) -> np.ndarra
 
 
 def _stated(flag: xr.DataArray, meanings: list[_Meaning]) -> dict[_Meaning, bool | None]:
-    """Whether each of the `meanings` is among the flag's `GOOD_FLAGS`, if it has those."""
+    """Whether each of the `meanings` is among the flag's `GOOD_FLAGS`; empty if it has no such attribute."""
     if GOOD_FLAGS not in flag.attrs:
         return {}
     good = " ".join(map(str, np.ravel(flag.attrs[GOOD_FLAGS]))).casefold().replace(",", " ").split()
@@ -161,9 +161,9 @@ def _stated(flag: xr.DataArray, meanings: list[_Meaning]) -> dict[_Meaning, bool
 
 
 def _is_good(meaning: str, field: xr.DataArray) -> bool | None:
-    """Whether a value of `field` counts under that `meaning`; None unless that is a plain verdict."""
+    """Whether the flag `meaning` marks a value of `field` as good; None if its words do not say."""
     subject = "_".join(str(x) for x in (field.name, *map(field.attrs.get, ("standard_name", "long_name"))))
-    if "cloud" in meaning and "cloud" in subject.casefold():  # It is the very thing that is measured.
+    if "cloud" in meaning and "cloud" in subject.casefold():  # Cloud is the quantity being measured.
         return None
     if re.fullmatch(_BAD_ALONE, meaning) or (
         meaning == "land" and re.search(_MARINE, subject.replace(" ", "_"))
@@ -187,7 +187,7 @@ def _is_error(variable: Any) -> bool:
 
 
 def _owners(data: xr.Dataset, name: str) -> list[str]:
-    """The fields that a variable describes though none names it, as many files leave that to the reader."""
+    """The fields that the error or flag variable `name` describes, if no `ancillary_variables` lists it."""
     variable = data[name]
     fields = [
         str(other)

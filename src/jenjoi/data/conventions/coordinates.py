@@ -1,4 +1,4 @@
-"""Places along one axis of a grid, by coordinate."""
+"""Identifying a grid's coordinates (CF 4), and locating values along one of its axes."""
 
 import json
 import re
@@ -30,7 +30,7 @@ def labels_of(model: Model) -> Labels:
 
 
 def attribute(labels: Labels, name: str, key: str) -> Any:
-    """What the archive said of the variable or coordinate `name`, or None."""
+    """The attribute `key` of the variable or coordinate `name` in the training data, or None."""
     return json.loads(labels.attrs).get(name, {}).get(key)
 
 
@@ -81,7 +81,7 @@ def horizontal_axis(name: Any, attrs: dict[Any, Any]) -> str | None:
 
 
 def by_axis(variables: Mapping[Any, Any]) -> dict[Any, str]:
-    """The name of one of the `variables` for each horizontal axis: by CF's marks, or else the plainest."""
+    """The name of the variable for each horizontal axis, preferring CF attributes and then standard names."""
 
     def rank(name: Any) -> tuple[bool, ...]:
         marked = any(is_marked(variables[name].attrs, kind) for kind in ("latitude", "longitude"))
@@ -93,9 +93,9 @@ def by_axis(variables: Mapping[Any, Any]) -> dict[Any, str]:
 
 
 def position_among(variables: Mapping[Any, Any]) -> dict[str, str]:
-    """The names of the `variables` that place some cells, by axis: lat and lon, or else y or x or both.
+    """The names of the `variables` that hold positions, by axis: lat and lon, or else y or x or both.
 
-    Models that have room for both kinds fill the one that they do not use with zeros.
+    A pair that is all zeros is skipped: some models write both kinds, and zero the one that is unused.
     """
     found = by_axis(variables)
     for pair in (*PAIRS, ("y",), ("x",)):
@@ -133,7 +133,7 @@ def circles_the_globe(labels: Labels, axis: int) -> bool:
 
 
 def seam_shifts(labels: Labels) -> tuple[int, ...] | None:
-    """For a region that the sorting of its longitudes has cut in two, the cell at which it begins."""
+    """The roll of each axis that rejoins a region split by the longitude seam; None if none is split."""
 
     def shift(axis: int) -> int:
         steps = np.abs(np.diff(labels.coords[axis]))
@@ -174,7 +174,7 @@ def positions(labels: Labels, axis: int, values: np.ndarray, periodic: bool, shi
 
 
 def cell_order(labels: Labels, axis: int, values: np.ndarray, name: str) -> np.ndarray:
-    """The order that puts coordinate `values` on the grid; they must be its own, but for a repeated seam."""
+    """The indices that put coordinate `values` in the grid's order. A repeated seam longitude is dropped."""
     grid, values = np.array(labels.coords[axis], float), np.asarray(values, float)
     slack = 2e-7 * np.abs(grid).max() + (0.02 * np.abs(np.diff(grid)).min() if len(grid) > 1 else 0)
     ours, theirs = (

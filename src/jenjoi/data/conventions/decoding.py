@@ -1,4 +1,4 @@
-"""From an xarray object as some reader left it, to one whose times and coordinates mean what they say."""
+"""CF decoding of xarray objects: packing, times and their bounds, coordinates and ancillary variables."""
 
 import re
 import warnings
@@ -31,7 +31,7 @@ def decoded(data: Any) -> Any:
 
 
 def with_time_axis(data: Any, integer_dates: bool = True) -> Any:
-    """Gridded `data`, decoded, with the times at which it is valid as the coordinate of a dimension."""
+    """Gridded `data`, decoded, with its valid times as a dimension coordinate."""
     return _as_dataset(lambda dataset: _with_time_axis(_decoded(dataset), integer_dates), data)
 
 
@@ -80,7 +80,7 @@ def _decoded(data: xr.Dataset) -> xr.Dataset:
 
 
 def _with_members_named(data: xr.Dataset) -> xr.Dataset:
-    """An axis that its attributes mark as an ensemble's gets one of the `ENSEMBLE_NAMES`."""
+    """`data` with any realization dimension renamed to one of the `ENSEMBLE_NAMES`."""
     for name, variable in list(data.variables.items()):
         marked = variable.attrs.get("standard_name") == "realization" or variable.attrs.get("axis") == "E"
         if marked and variable.ndim == 1 and str(dim := variable.dims[0]).casefold() not in ENSEMBLE_NAMES:
@@ -123,7 +123,7 @@ def cf_times(values: np.ndarray, units: str, calendar: Any = None) -> np.ndarray
     def by_xarray(numbers: np.ndarray, unit: str) -> np.ndarray:
         attrs = {"units": f"{unit} since {reference}", "calendar": calendar}
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # That it falls back on cftime, which is welcome.
+            warnings.simplefilter("ignore")  # xarray warns when it falls back on cftime.
             return xr.decode_cf(xr.Dataset({"t": ("i", numbers.ravel(), attrs)}))["t"].values
 
     if not (months := {"month": 1, "year": 12}.get(unit.removeprefix("calendar ").rstrip("s"))):
@@ -141,7 +141,7 @@ def cf_times(values: np.ndarray, units: str, calendar: Any = None) -> np.ndarray
 
 
 def _within_its_month(time: xr.Variable, bounds: xr.Variable) -> xr.Variable:
-    """Some models stamp January's mean with February 1. Their bounds say so."""
+    """`time` moved to the middle of its `bounds`, if January's mean is stamped February 1, and so on."""
     if bounds.shape != (len(time), 2) or not holds_dates(bounds):
         return time
     begins, ends = bounds.values.T
@@ -176,7 +176,7 @@ def _with_time_axis(data: xr.Dataset, integer_dates: bool) -> xr.Dataset:
 
 
 def _by_valid_time(data: xr.Dataset) -> xr.Dataset:
-    """Forecasts laid end to end. Where several are valid at one time, the shortest is kept."""
+    """Forecasts along one axis of valid time. Where several share a time, the shortest lead is kept."""
     valid, step = data["valid_time"].variable, data.variables.get("step")
     leads = None if step is None else times.to_numbers(step.set_dims(dict(valid.sizes)).values.ravel())[0]
     data = data.drop_vars(["valid_time", "time", "step"], errors="ignore")

@@ -42,7 +42,7 @@ class Level(NamedTuple):
 
 
 class Geography(NamedTuple):
-    """`coords` are a grid's other coordinates. `lat`, `lon` and `mapping` name some of them, or are None."""
+    """A grid's auxiliary coordinates, levels and mesh. `lat`, `lon` and `mapping` are keys of `coords`."""
 
     coords: dict[str, xr.Variable]
     lat: str | None
@@ -65,7 +65,7 @@ def lasting_attrs(variable: Any) -> dict[str, Any]:
 
 
 def is_mapping(variable: Any) -> bool:
-    """Whether it is a grid mapping (CF 5.6). A projection that CF has no name for is WKT alone."""
+    """Whether `variable` is a grid mapping (CF 5.6). A projection that CF has no name for has only WKT."""
     return any(key in variable.attrs for key in ("grid_mapping_name", *_WKT))
 
 
@@ -80,7 +80,7 @@ def coordinate_names(array: Any, kind: str) -> list[str]:
 
 
 def describe(fields: dict[str, xr.DataArray], dims: list[str]) -> str:
-    """`Labels.geography`, for variables with the space dimensions `dims`."""
+    """The JSON for `Labels.geography`, from `fields` with the space dimensions `dims`."""
     first = next(iter(fields.values()))
     found: dict[str, Any] = {"coords": {}, "levels": {}}
 
@@ -151,7 +151,7 @@ def require_same_place(labels: Labels, array: xr.DataArray, name: str) -> None:
 
 
 def mapped_dims(labels: Labels) -> tuple[str, ...]:
-    """The two dimensions, northward first, along which latitude and longitude can place a point; or none."""
+    """The two horizontal dimensions of a curvilinear or projected grid, northward first; else ()."""
     known = geography(labels)
     if known.lat is not None:
         return tuple(map(str, known.coords[known.lat].dims))
@@ -171,7 +171,7 @@ def mapped_dims(labels: Labels) -> tuple[str, ...]:
 
 
 def horizontal_dims(labels: Labels) -> dict[Any, str]:
-    """The dimensions by `horizontal_axis`. Those of a mapped grid are no latitude, even in degrees."""
+    """The horizontal dimensions, keyed by `horizontal_axis`. `mapped_dims` never count as lat or lon."""
     attrs, mapped = json.loads(labels.attrs), mapped_dims(labels)
     axes = {dim: horizontal_axis(dim, attrs.get(dim, {})) for dim in labels.dims}
     return {axis: dim for dim, axis in axes.items() if axis in ("x", "y") or (axis and dim not in mapped)}
@@ -193,7 +193,7 @@ def native_coordinates(labels: Labels, lat: np.ndarray, lon: np.ndarray) -> dict
 
 
 def unit_vectors(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
-    """Points on the sphere, `(..., 3)`, where no seam or pole is special."""
+    """Latitudes and longitudes as unit vectors, `(..., 3)`, for which no seam or pole is special."""
     lat, lon = np.radians(lat), np.radians(lon)
     return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
 

@@ -18,7 +18,7 @@ _FLAT = 1e-6  # The angle between the columns of a plane.
 
 
 def surface_of(labels: Labels, periodic: tuple[bool, ...]) -> Surface | None:
-    """The grid that `labels` describe, or None if they show no two horizontal axes."""
+    """The `Surface` that `labels` describe, or None if they have no two horizontal axes."""
     shape, axes = tuple(map(len, labels.coords)), range(len(labels.dims))
     north = [axis for axis in axes if is_latitude(labels, axis) or labels.dims[axis].casefold() == "rlat"]
     east = [axis for axis in axes if is_longitude(labels, axis) or labels.dims[axis].casefold() == "rlon"]
@@ -71,7 +71,7 @@ def _curvilinear(mesh: np.ndarray, closed: bool) -> _Rows | None:
         return lengths.mean(axis=1).filled(lengths.mean())
 
     gaps, widths = by_row(np.diff(mesh, axis=0)), by_row(np.diff(mesh, axis=1))
-    # The least curvature with which rows can narrow as fast as these do.
+    # The smallest angle between columns with which rows can narrow as fast as these do.
     turn = float(np.clip(np.max(np.abs(np.diff(widths)) / (gaps + 1e-12)), _FLAT, math.pi / mesh.shape[1]))
     turn = 2 * math.pi / mesh.shape[1] if closed else turn
     rises = np.sqrt(np.maximum(gaps**2 - np.diff(widths / turn) ** 2, 0))
@@ -86,7 +86,7 @@ def _plane(labels: Labels, axes: list[int]) -> np.ndarray:
 
 
 def _in_kilometres(labels: Labels, axis: int) -> np.ndarray | None:
-    """The coordinates of a horizontal axis, if they are lengths."""
+    """The coordinates of a horizontal axis in km, or None if they are not lengths."""
     dim = labels.dims[axis]
     stated = attribute(labels, dim, "units")
     upright = dim.casefold() in (*LEVELS, "z") or attribute(labels, dim, "axis") == "Z"

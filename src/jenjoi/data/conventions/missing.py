@@ -1,4 +1,4 @@
-"""Numbers that stand for "no value"."""
+"""Missing values: fill values, valid ranges (CF 2.5.1) and undeclared codes such as −9999."""
 
 import warnings
 from typing import Any
@@ -19,7 +19,7 @@ def without_codes(values: np.ndarray, name: str, usual: tuple[float, float] | No
     with np.errstate(over="ignore", invalid="ignore"):
         suspect = np.isin(values.astype(np.float32), _CODES)
         huge = (np.abs(values) > _HUGE) & np.isfinite(values)
-        # A code is one number, or two. Many different ones are measurements, as of molecules.
+        # Huge codes take one or two values. Many different ones are data, such as counts of molecules.
         suspect |= huge if len(np.unique(values[huge])) <= 2 else huge & (np.abs(values) > _ABSURD)
     if not suspect.any():
         return values
@@ -35,7 +35,7 @@ def without_codes(values: np.ndarray, name: str, usual: tuple[float, float] | No
 
 
 def within_declared_limits(values: np.ndarray, attrs: dict[Any, Any], encoding: dict[Any, Any]) -> np.ndarray:
-    """`values` with NaN for NetCDF's default fill and their own flags, and outside their valid range."""
+    """`values` with NaN for NetCDF's default fill value, for `flag_values`, and outside the valid range."""
     from netCDF4 import default_fillvals
 
     from jenjoi.data.conventions.ancillary import own_codes
@@ -62,6 +62,6 @@ def within_declared_limits(values: np.ndarray, attrs: dict[Any, Any], encoding: 
         if packed and limit.dtype.kind in "iu":
             limit, side = scale * float(limit) + offset, side * int(np.sign(scale))
         invalid |= side * (values - float(limit)) > slack + 1e-6 * abs(float(limit))
-    # Limits that nothing meets have outlived some arithmetic on the values.
+    # A valid range that excludes every value is stale: it was copied through arithmetic on the values.
     stale = invalid.any() and np.all(invalid | np.isnan(values)) and np.ptp(values[invalid]) > 0
     return values if stale else np.where(invalid, np.nan, values)

@@ -1,4 +1,4 @@
-"""What people call time, place, level and station."""
+"""Common names for the time, ensemble, position, level and station coordinates."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -33,7 +33,7 @@ _SYNONYMS = (TIME_NAMES, LONGITUDES, LATITUDES, PRESSURE_LEVELS, DEPTHS, HEIGHTS
 
 
 def find(name: str, candidates: Iterable[Any], synonyms: Iterable[str] = ()) -> Any:
-    """The candidate that is `name`, or is so but for case, or is another word for it; else None."""
+    """The candidate that matches `name` exactly, or ignoring case, or as a synonym; else None."""
     candidates = list(candidates)
     if name in candidates:
         return name

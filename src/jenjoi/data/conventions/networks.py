@@ -37,7 +37,7 @@ _ROUNDING = 2e-7  # Of coordinates in float32.
 
 
 class Network(NamedTuple):
-    """The sites' `names`, and the coordinates that hold their `position` and `level`. Any may be lacking."""
+    """An observing network: its sites' `names`, and the coordinates for `position` and `level`, if any."""
 
     dim: str
     names: tuple[str, ...] | None
@@ -52,7 +52,7 @@ class Network(NamedTuple):
 
 @functools.lru_cache(maxsize=4)
 def network_of(labels: Labels) -> Network | None:
-    """None for a grid."""
+    """The observing network that `labels` describe, or None for a grid."""
     found = json.loads(labels.geography)
     if "sites" not in found:
         return None
@@ -75,12 +75,12 @@ def names_along(array: Any, dim: str) -> list[str]:
 
 
 def along(array: Any, dim: str) -> dict[str, xr.Variable]:
-    """The coordinates that describe each entry of `dim`."""
+    """The auxiliary coordinates of `array` whose only dimension is `dim`."""
     return {str(name): x.variable for name, x in array.coords.items() if x.dims == (dim,) and name != dim}
 
 
 def lists_sites(array: Any, dim: str) -> bool:
-    """Whether `dim`, the only space dimension of `array`, is a list and no line."""
+    """Whether `dim`, the only space dimension of `array`, lists sites rather than the cells of a 1-D grid."""
     numbered = array[dim].dtype.kind in "iu" and not array[dim].attrs.get("units") and dim not in ("x", "y")
     axes = len(position_among(along(array, dim)))
     placed = axes > 0 if dim not in array.coords else numbered and axes == 2
@@ -89,7 +89,7 @@ def lists_sites(array: Any, dim: str) -> bool:
 
 
 def with_stations_named(data: xr.Dataset) -> xr.Dataset:
-    """`data` whose stations, if they have no coordinate, get the variable that identifies them (CF 9.5)."""
+    """`data` with the station identifier (CF 9.5) as the coordinate of a station dimension that has none."""
     for dim in [dim for dim in data.dims if dim not in data.variables]:
         own = {name: x for name, x in data.variables.items() if x.dims == (dim,)}
         marked = [name for name, x in own.items() if x.attrs.get("cf_role") == "timeseries_id"]
@@ -101,7 +101,7 @@ def with_stations_named(data: xr.Dataset) -> xr.Dataset:
 
 
 def with_levels_listed(array: Any) -> Any:
-    """Stations that have a dimension for the level as one list, with an entry for each station and level."""
+    """`array` with its station and vertical dimensions stacked, so that each pair of them is one site."""
     if (dim := find("station", array.dims, _DIMENSIONS)) is None:
         return array
     levels = [name for name in geography.coordinate_names(array, "vertical") if array.sizes.get(name, 0) > 1]
@@ -113,7 +113,7 @@ def with_levels_listed(array: Any) -> Any:
 
 
 def as_sites(labels: Labels, array: xr.DataArray) -> Labels:
-    """`labels` whose one dimension numbers the sites of `array`."""
+    """`labels` with its one dimension as the sites of `array`: their names, positions and levels."""
     (dim,), found = labels.dims, json.loads(labels.geography)
     held = along(array, dim)
     axes = position_among(held)
@@ -123,7 +123,7 @@ def as_sites(labels: Labels, array: xr.DataArray) -> Labels:
     about = pd.DataFrame({name: x.values for name, x in held.items() if x.dtype.kind in "iuf"})
     names = pd.Series(names_along(array, dim))
     stations = names.str.partition(_AT)[0]
-    # A station's altitude is no level. That is what differs between sites of one name or one position.
+    # A level is what differs between sites of one name or position, which a station's altitude does not.
     shared = stations.duplicated(keep=False) | (bool(position) and about.duplicated(position, keep=False))
     level = [
         name
@@ -178,7 +178,7 @@ def leeway(points: np.ndarray) -> np.ndarray:
 
 @functools.lru_cache(maxsize=4)
 def directory(labels: Labels) -> pd.DataFrame:
-    """The number and the place of each site, under its own name and under its station's."""
+    """A table of each site's number and coordinates, indexed by its own name and again by its station's."""
     known, coords = network_of(labels), geography.geography(labels).coords
     assert known is not None
     numbers = np.arange(len(labels.coords[0]))
@@ -191,7 +191,7 @@ def directory(labels: Labels) -> pd.DataFrame:
 
 @functools.lru_cache(maxsize=4)
 def _search(labels: Labels) -> tuple[KDTree, np.ndarray, float]:
-    """The sites' `coordinates`, their `leeway`, and the distance within which two places are the same."""
+    """A k-d tree of the sites, their `leeway`, and the distance within which two positions are the same."""
     points = coordinates(labels, geography.geography(labels).coords)
     return KDTree(points), leeway(points), SAME_PLACE * gaps(points).mean() + _ROUNDING * np.abs(points).max()
 
@@ -236,7 +236,7 @@ def report_conflicts(names: Any) -> None:
 
 
 def numbers_along(labels: Labels, array: Any, dim: str) -> tuple[np.ndarray, np.ndarray]:
-    """`site_numbers` for the entries of `array`. Those without names are first tried in the model's order."""
+    """`site_numbers` for the entries along `dim`. Unnamed ones are first tried in the model's order."""
     known, coords, held = network_of(labels), geography.geography(labels).coords, along(array, dim)
     assert known is not None
     axes, places, count = by_axis(held), {}, len(labels.coords[0])
@@ -284,7 +284,7 @@ def in_site_order(labels: Labels, array: xr.DataArray, dim: str, name: str) -> x
 
 
 def _in_units_of(labels: Labels, name: str, stated: Any, values: np.ndarray) -> np.ndarray:
-    """Lengths in the units of the model's coordinate `name`. Angles are in degrees already."""
+    """`values` in the units of the model's coordinate `name`. Angles are in degrees already."""
     known, wanted = network_of(labels), geography.geography(labels).coords[name].attrs.get("units")
     assert known is not None
     angular = known.spherical and name in known.position
@@ -292,7 +292,7 @@ def _in_units_of(labels: Labels, name: str, stated: Any, values: np.ndarray) -> 
 
 
 def cartesian(columns: list[Any], spherical: bool) -> np.ndarray:
-    """Points `(point, axis)`; in km from latitudes and longitudes."""
+    """Coordinate `columns` as points `(point, axis)`; in km if `spherical`, from latitude and longitude."""
     columns = [np.asarray(column, float) for column in columns]
     with np.errstate(invalid="ignore"):
         return EARTH_RADIUS * geography.unit_vectors(*columns) if spherical else np.column_stack(columns)
@@ -301,7 +301,7 @@ def cartesian(columns: list[Any], spherical: bool) -> np.ndarray:
 def coordinates(labels: Labels, places: Any) -> np.ndarray:
     """Cartesian points, `(point, axis)`, from `places` that have the model's coordinates; in km if known.
 
-    Levels are an axis too, on which the model's own lie evenly, as far apart as neighbours are.
+    Levels add an axis, on which the model's levels are evenly spaced, about as far apart as neighbours.
     """
     known, coords = network_of(labels), geography.geography(labels).coords
     assert known is not None
@@ -323,7 +323,7 @@ def _horizontal(labels: Labels, columns: list[Any]) -> np.ndarray:
 
 
 def _kilometres(labels: Labels, known: Network) -> list[float] | None:
-    """The length of a unit along each axis of the sites' position, if that is stated."""
+    """The km per unit along each axis of the sites' positions; None unless all units are lengths."""
     stated = {name: geography.geography(labels).coords[name].attrs.get("units") for name in known.position}
     if not all(units.converts(unit, "km") for unit in stated.values()):
         return None
@@ -332,7 +332,7 @@ def _kilometres(labels: Labels, known: Network) -> list[float] | None:
 
 @functools.lru_cache(maxsize=4)
 def faces_of(labels: Labels) -> Faces | None:
-    """The polygons of the model's mesh, among its `coordinates`; None if it has none."""
+    """The faces of the model's mesh, in the Cartesian frame of `coordinates`; None if it has no mesh."""
     known, mesh = network_of(labels), geography.geography(labels).mesh
     if known is None or len(known.position) != 2 or known.level or not mesh:
         return None
@@ -346,7 +346,7 @@ def faces_of(labels: Labels) -> Faces | None:
 
 
 def sites_of(labels: Labels | None, series: np.ndarray, graph: Any) -> Sites:
-    """Where the sites lie: at their positions, or near those whose `series`, `(time, site)`, are like theirs.
+    """The `Sites`: at their positions or, with none, embedded by the similarity of `series`, `(time, site)`.
 
     A `graph` adds axes along which sites are near if it joins them.
     """
@@ -389,7 +389,7 @@ def _aligned(graph: Any, names: tuple[str, ...] | None) -> Any:
 
 
 def _leading_axes(signals: np.ndarray) -> np.ndarray:
-    """Points whose distances are near those between the normalised rows of `signals`."""
+    """The leading principal components of the normalised rows of `signals`, which roughly keep distances."""
     signals = signals[:, :: 1 + signals.shape[1] // 1024]
     signals = signals / (np.linalg.norm(signals, axis=1, keepdims=True) + 1e-30)
     signals = signals - signals.mean(axis=0)
@@ -399,7 +399,7 @@ def _leading_axes(signals: np.ndarray) -> np.ndarray:
 
 
 def _diffused(graph: Any, count: int) -> np.ndarray:
-    """Noise that has spread along the edges, so that rows are alike where the graph joins them."""
+    """Noise diffused along the edges of `graph`, so that sites that it joins get similar rows."""
     weights = sparse.csr_array(
         graph if sparse.issparse(graph) else np.atleast_2d(as_floats(graph, "graph")), dtype=float
     )
@@ -431,7 +431,7 @@ def with_mesh(labels: Labels, data: Any) -> Labels:
 
 @functools.lru_cache(maxsize=4)
 def for_points(labels: Labels) -> Labels:
-    """`labels` whose dimensions are the columns that place a table's rows. A grid's are so already."""
+    """`labels` with the sites' position and level coordinates as its dimensions. A grid's are unchanged."""
     known, coords = network_of(labels), geography.geography(labels).coords
     if known is None or labels.dims != (known.dim,):
         return labels

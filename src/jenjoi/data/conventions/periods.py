@@ -1,4 +1,4 @@
-"""The period that a value stands for (CF 7.1 and 7.3), and amounts that are summed over one."""
+"""Time bounds and cell methods (CF 7.1 and 7.3), and amounts accumulated over a period."""
 
 import json
 import re
@@ -17,7 +17,7 @@ from jenjoi.model.labels import Labels
 # length. Bounds are a variable of their own, which a DataArray would lose.
 CENTRE, LENGTH = "period_centre", "period_length"
 _PACKING_NOISE = 1e-4  # Relative to the largest total.
-_RESTART = 1.5  # How many times any other change a total's return to zero is, at the least.
+_RESTART = 1.5  # The least ratio of the jump at an accumulation's reset to any other change.
 
 
 def described(time: xr.Variable, bounds: xr.Variable) -> xr.Variable:
@@ -33,13 +33,13 @@ def described(time: xr.Variable, bounds: xr.Variable) -> xr.Variable:
 
 
 def time_method(attrs: dict[Any, Any]) -> str | None:
-    """What `cell_methods` says was done along time, such as "mean" or "sum"."""
+    """The cell method along time, such as "mean" or "sum", or None."""
     found = re.search(r"(?i)\b\w*time\w*: *(?:\w+: *)*([a-z_]+)", str(attrs.get("cell_methods", "")))
     return found[1].casefold() if found else None
 
 
 def is_amount(array: xr.DataArray) -> bool:
-    """Whether its values are sums over their periods."""
+    """Whether `array` holds amounts summed over each period, such as precipitation totals."""
     return _is_sum(array.attrs, array.name)
 
 
@@ -55,7 +55,7 @@ def _is_sum(attrs: dict[Any, Any], name: Any) -> bool:
 def over_models_period(
     labels: Labels, variable: str, array: xr.DataArray, lengths: Callable[[], Any]
 ) -> tuple[Any, Any]:
-    """The factor that makes `array` a sum over the model's period, or a rate as it is; and its units then.
+    """The factor that converts `array` to the model's accumulation period or rate, and its units after that.
 
     `lengths` gives the seconds that each value is a sum over, or NaN where nothing tells.
     """
@@ -93,10 +93,10 @@ def reporting_period(numbers: np.ndarray) -> float:
 
 
 def by_frame(data: xr.Dataset, leads: np.ndarray | None) -> xr.Dataset:
-    """`data`, whose GRIB accumulations become the amount in each frame.
+    """`data` with its GRIB accumulations de-accumulated to the amount in each frame.
 
     Some archives sum from the start of a forecast or of a day, and others over one step, under the same
-    attributes. `leads` are the frames' steps.
+    attributes. `leads` are the frames' lead times.
     """
     for name, array in list(data.data_vars.items()):
         time = next((dim for dim in array.dims if array[dim].dtype.kind == "M"), None)
@@ -121,7 +121,7 @@ def by_frame(data: xr.Dataset, leads: np.ndarray | None) -> xr.Dataset:
 
 
 def _own_shares(totals: np.ndarray, numbers: np.ndarray, leads: np.ndarray | None) -> np.ndarray | None:
-    """Each frame's amount if `totals`, `(frame, cell)`, are running ones; else None.
+    """Each frame's amount if `totals`, `(frame, cell)`, are running accumulations; else None.
 
     A total of one sign never moves towards zero, except where it starts anew. One whose terms have both
     signs, as a heat flux's do, still returns to zero at each start, by a jump unlike any other.

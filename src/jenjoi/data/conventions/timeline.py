@@ -46,7 +46,7 @@ class Timeline:
 
 @dataclasses.dataclass(frozen=True)
 class CalendarTimeline(Timeline):
-    """Months, seasons or years. A time belongs to the period that holds it. See `Labels.periods`."""
+    """Frames that are calendar months, seasons or years, each holding its own times. See `Labels.periods`."""
 
     calendar: str
     months: int
@@ -141,7 +141,7 @@ def calendar_periods(numbers: np.ndarray, step: float | None, calendar: str | No
 
 
 def _former_periods(labels: Labels) -> Any:
-    """Format 1 kept a monthly archive's first time and mean step alone. Equal steps are whole days."""
+    """`Labels.periods` for a monthly model in format 1, which kept only the first time and the mean step."""
     if labels.time_step is None or labels.time_step % DAY == 0:
         return None
     return calendar_periods(np.array([labels.time_origin]), labels.time_step, labels.calendar)
@@ -179,11 +179,11 @@ def run_timeline(
 
 
 class AlreadyFilteredError(ValueError):
-    """The observations lie in a period that the initial state has behind it."""
+    """The observations lie in a period that the initial state has already assimilated."""
 
 
 def frame_of(line: Timeline, time: Any, name: str) -> int:
-    """The frame of a time that the user gave."""
+    """The number of the frame on `line` for a `time` that the user gave as the argument `name`."""
     if isinstance(time, str) and line.calendar is None:
         time = float(time)
     return int(line.nearest(times.in_calendar([time], line.calendar, name))[0])

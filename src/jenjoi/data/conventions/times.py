@@ -48,7 +48,7 @@ def from_numbers(numbers: np.ndarray, calendar: str | None) -> np.ndarray:
 
 
 def in_usual_unit(times: np.ndarray) -> np.ndarray:
-    """`times` as pandas makes them, where that holds them. pandas 2 finds times of two units unequal."""
+    """`times` in nanoseconds under pandas 2, if they fit: it treats indexes in two units as unequal."""
     if times.dtype.kind not in "Mm" or pd.to_datetime(["2000-01-01"]).unit != "ns":
         return times
     finer = times.astype(f"{times.dtype.kind}8[ns]")
@@ -58,7 +58,7 @@ def in_usual_unit(times: np.ndarray) -> np.ndarray:
 def in_calendar(times: Any, calendar: str | None, name: str, *, strict: bool = True) -> np.ndarray:
     """`times` as numbers in the model's `calendar`. Ordinary dates are read by year, month and day.
 
-    One that the calendar lacks is refused, or unless `strict` is NaN.
+    A date that the calendar lacks is refused if `strict`, and otherwise becomes NaN.
     """
     numbers, found = to_numbers(times)
     if found == calendar or not len(numbers):
@@ -104,7 +104,7 @@ def month_numbers(numbers: np.ndarray, calendar: str) -> np.ndarray:
 
 
 def month_starts(months: np.ndarray, calendar: str) -> np.ndarray:
-    """When each of those months begins."""
+    """The start of each of `months`, which count from January 1970, in seconds since the epoch."""
     if calendar == STANDARD:
         return np.asarray(months).astype("datetime64[M]").astype("datetime64[s]").astype(float)
 

@@ -1,4 +1,4 @@
-"""Meshes, as UGRID describes them, and positions as coordinates that stay with each variable.
+"""UGRID meshes, and the positions of their nodes, edges and faces as xarray coordinates.
 
 The meshes of MPAS and FVCOM, and cells with CF's bounds as ICON has them, are given a UGRID topology first.
 """
@@ -25,7 +25,7 @@ _FVCOM = ("nele", "nv", "lon lat x y", "lonc latc xc yc")
 
 
 def topology(data: Any) -> list[str]:
-    """The names of a UGRID mesh's variables: its own, and all that it names."""
+    """The names of the mesh topology variables, and of the coordinates and connectivities that they list."""
     meshes = _meshes(data)
     named = (
         name
@@ -38,7 +38,7 @@ def topology(data: Any) -> list[str]:
 
 
 def with_positions(data: xr.Dataset) -> xr.Dataset:
-    """`data` with the position of every list of cells as its coordinates, and with angles in degrees.
+    """`data` with the positions of its stations or mesh elements as coordinates, and angles in degrees.
 
     The centres of a mesh's faces and edges are computed if it lacks them.
     """
@@ -69,8 +69,10 @@ def with_positions(data: xr.Dataset) -> xr.Dataset:
 
 
 def polygons(variables: dict[str, xr.Variable], dim: str, axes: tuple[str, ...]) -> Any:
-    """For the mesh among `variables` that has the dimension `dim`: its nodes' coordinates along `axes`, each
-    face's nodes, and each face's places along `dim`. None if it has no faces, or no such coordinates."""
+    """The node coordinates along `axes`, each face's nodes, and each face's indices along `dim`.
+
+    They are of the mesh in `variables` that has `dim`. None if it lacks faces or those coordinates.
+    """
     data = xr.Dataset(variables).copy()
     for mesh in _meshes(data).values():
         _mark_coordinates(data, mesh)
@@ -114,7 +116,7 @@ def _location(data: xr.Dataset, mesh: dict[str, Any], dim: Any) -> str | None:
 
 
 def _corners(data: xr.Dataset, mesh: dict[str, Any], location: str) -> np.ndarray | None:
-    """The nodes of each face or edge, from 0, and −1 where it has no more."""
+    """The zero-based node indices of each face or edge, padded with −1."""
     named, nodes = _named(data, mesh, f"{location}_node_connectivity"), _named(data, mesh, "node_coordinates")
     if not named or not nodes:
         return None
@@ -124,7 +126,7 @@ def _corners(data: xr.Dataset, mesh: dict[str, Any], location: str) -> np.ndarra
 
 
 def _edges_around(corners: np.ndarray, edges: np.ndarray | None) -> np.ndarray | None:
-    """The numbers of each face's edges. A side that is no edge takes that of the face's first."""
+    """The indices of each face's edges. A side that `edges` lacks takes the index of the face's first."""
     if edges is None:
         return None
     sides = np.stack([corners, np.roll(corners, -1, axis=1)], axis=-1)
@@ -159,7 +161,7 @@ def _in_degrees(variable: xr.Variable, axis: str) -> xr.Variable:
 
 
 def _on_a_mesh(data: xr.Dataset, dim: Any) -> dict[str, xr.Variable]:
-    """The position, by axis, of the nodes, edges or faces that `dim` lists; nothing if it is no mesh's."""
+    """The coordinates, by axis, of the nodes, edges or faces along `dim`; empty if no mesh has `dim`."""
     for variable in _along(data, dim).values():
         mesh = _meshes(data).get(variable.attrs.get("mesh", ""))
         if mesh and variable.attrs.get("cf_role") == "location_index_set":

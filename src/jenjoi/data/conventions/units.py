@@ -49,7 +49,7 @@ def conversion(stated: Any, wanted: Any, name: str, standard_name: Any = None) -
 
 
 def converts(stated: Any, wanted: Any) -> bool:
-    """Whether both are units, of one kind."""
+    """Whether `stated` and `wanted` are both given, and convertible."""
     return bool(stated and wanted) and _convert(str(stated), str(wanted), False) is not None
 
 
@@ -68,7 +68,7 @@ def _convert(stated: str, wanted: str, salinity: bool) -> Conversion | None:
 
 
 def _readings(text: str) -> list[tuple[float, str]]:
-    """A factor and units in UDUNITS' spelling: as `text` is written, and then with no regard to its case."""
+    """Two readings of `text` as a factor and a UDUNITS string: as written, and ignoring case."""
     text = re.sub(r"(?i)^tenths( of)?( an?)? ", "0.1 ", text).replace(" of water equivalent", "")
     # UDUNITS reads "degrees C" as an angle times a charge, and "mm/3h" as a third of mm times hours.
     text = re.sub(
@@ -97,7 +97,7 @@ def _by_equivalence(stated: str, wanted: str) -> Conversion | None:
 
 
 def _linear(stated: str, wanted: str) -> Conversion | None:
-    """The conversion, if it is a line. UDUNITS also converts reciprocals, logarithms and a date's digits."""
+    """The conversion, if it is affine. UDUNITS also converts reciprocals, logarithms and a date's digits."""
     if re.search(r"\d-\d+-", f"{stated} {wanted}"):
         return None
     with contextlib.suppress(Exception):  # The parsers raise many kinds of error.

@@ -1,4 +1,4 @@
-"""Numbers as people type them. What could be read in two ways is refused, not guessed."""
+"""Parsing numbers in table cells. Ambiguous ones are refused, not guessed."""
 
 import re
 import warnings
@@ -20,7 +20,7 @@ _ANGLE = (
 
 
 def each_distinct(column: pd.Series, parse: Callable[[pd.Series], Any]) -> Any:
-    """`parse(column)`, at the cost of its distinct cells. They keep their first row's label, for messages."""
+    """`parse(column)`, parsing each distinct cell once. Each keeps its first row's label, for messages."""
     codes = pd.factorize(column, use_na_sentinel=False)[0]
     return parse(column.iloc[np.unique(codes, return_index=True)[1]]).iloc[codes].set_axis(column.index)
 
@@ -52,7 +52,7 @@ def decimal_marks(columns: Iterable[pd.Series]) -> set[str]:
 
 
 def numbers(column: pd.Series, decimal: str | None, elsewhere: set[str]) -> pd.Series:
-    """`column` as floats. The mark is `decimal`, or the column's own, or the one proved `elsewhere`."""
+    """`column` as floats. The decimal mark is `decimal`, or the column's own, or that found `elsewhere`."""
     if pd.api.types.is_numeric_dtype(column):
         return column.astype(float)
 
@@ -66,7 +66,7 @@ def numbers(column: pd.Series, decimal: str | None, elsewhere: set[str]) -> pd.S
 
 
 def without_remarks(column: pd.Series) -> pd.Series:
-    """A column of measurements, with what observers write beside or in place of a number made plain.
+    """A column of measurements with traces, detection limits and quality codes turned into plain numbers.
 
     T is a trace, and counts as 0. A value under a limit, such as <0.1, counts as half of that. NOAA's ISD
     follows a signed value with a comma and a quality code.

@@ -1,4 +1,4 @@
-"""What kind of file a path holds, whatever its name says, and the files inside a compressed one."""
+"""Detecting a file's format from its content, and unpacking compressed files."""
 
 import atexit
 import bz2
@@ -29,7 +29,7 @@ _SIGNATURES = {
     "gzip": rb"\x1f\x8b",
     "bzip2": rb"BZh[1-9]",
     "xz": rb"\xfd7zXZ",
-    # The rest are only named.
+    # The rest cannot be read, and their keys complete the error message.
     "an old Excel workbook; save it as xlsx or CSV": rb"\xd0\xcf\x11\xe0",
     "a web page, perhaps that of a failed download": rb"(?i)\s*<(?:!doctype html|html)",
     "a tar archive; unpack it": rb"(?s).{257}ustar",
@@ -46,7 +46,7 @@ _DEEPEST = 2
 
 
 class Member(NamedTuple):
-    """A plain file of a known `kind`, and what messages call it."""
+    """An uncompressed file of a known `kind`, and its `name` for messages."""
 
     path: Path
     kind: str
@@ -54,7 +54,7 @@ class Member(NamedTuple):
 
 
 def table_limit() -> float:
-    """The most bytes that a table may hold."""
+    """The size in bytes of the largest table file that this machine's memory can parse."""
     return machine_memory() / _MEMORY_PER_TABLE_BYTE
 
 

@@ -1,4 +1,4 @@
-"""Dates and time zones as people type them. What could be read in two ways is refused, not guessed."""
+"""Parsing dates and time zones in table cells. Ambiguous ones are refused, not guessed."""
 
 import contextlib
 import datetime
@@ -28,7 +28,7 @@ ZONE = rf"(?:(?:UTC|GMT) ?)?[+-]\d\d?(?::?\d\d|\.\d+)?\b|[A-Z][a-z]+/[A-Z][\w/]+
 
 
 def as_written(column: pd.Series, day_first: bool | None) -> tuple[pd.Series, pd.Series]:
-    """`column` as times, and whether each states its zone. Those that do are in UTC."""
+    """`column` as times, and whether each states its zone. Those that do are converted to UTC."""
     if pd.api.types.is_datetime64_any_dtype(column):
         when = pd.to_datetime(column, utc=True).dt.tz_localize(None).dt.as_unit("us")
         return when, pd.Series(column.dt.tz is not None, column.index)
@@ -45,7 +45,7 @@ def full_years(years: pd.Series) -> pd.Series:
     past = latest - (latest - years[short]) % 100
     distinct = np.unique(past)
     gaps = np.diff(distinct, append=distinct[0] + 100)
-    # A record that runs through this year's digits has been cut there, and has its ends side by side.
+    # A record that spans this year's last two digits has been wrapped there. Unwrap it at its largest gap.
     if gaps[-1] <= min(np.median(gaps), gaps.max() / 2):
         past = past.mask(past > distinct[gaps.argmax()], past - 100)
     warnings.warn(
@@ -58,7 +58,7 @@ def full_years(years: pd.Series) -> pd.Series:
 def from_zone(local: pd.Series, zone: str, series: pd.Series | None = None) -> pd.Series:
     """Clock times in `zone`, such as UTC+10, EST or Europe/Paris, as times in UTC.
 
-    `series` tells the stations' rows apart. Within one, the order settles the hour that autumn repeats.
+    `series` tells the stations' rows apart. Their order resolves the hour repeated when summer time ends.
     """
     zone = zone.strip().replace("−", "-")
     if offset := re.fullmatch(r"(?i)(?:UTC|GMT)? ?([+-]?)(\d\d?(?:\.\d+)?)(?::?(\d\d))? ?h?", zone):
@@ -83,7 +83,7 @@ def from_zone(local: pd.Series, zone: str, series: pd.Series | None = None) -> p
     if series is not None and (twice := placed.isna() & local.notna()).any():
         for _, own in local[series.isin(series[twice])].dropna().groupby(series):
             own = own if own.iloc[0] <= own.iloc[-1] else own[::-1]
-            with contextlib.suppress(Exception):  # Its kind depends on pandas' version.
+            with contextlib.suppress(Exception):  # The exception's type depends on pandas' version.
                 placed[own.index] = own.dt.tz_localize(region, ambiguous="infer", nonexistent="NaT")
     if (unclear := placed.isna() & local.notna()).any():
         reason = f"falls where the clocks of {zone} change; give its offset, like +01:00"
@@ -110,7 +110,7 @@ def _parsed(column: pd.Series, day_first: bool | None) -> pd.DataFrame:
     text = text.str.replace(r"(?<=\d)_(?=\d)", " ", regex=True)
     day_ends = text.str.contains(midnight := r"(?<=[T ])24(?=:?00)")
     text, zoned = text.str.replace(midnight, "00", regex=True), text.str.contains(_ZONED)
-    # Apart, since pandas 2 gives a time without a zone that of the row before.
+    # Parsed separately, since pandas 2 gives a time without a zone that of the row before.
     when = pd.concat([_in_utc(column, text[rows]) for rows in (zoned, ~zoned)]).reindex(column.index)
     when += pd.to_timedelta(day_ends.reindex(column.index, fill_value=False).astype(int), "D").dt.as_unit(
         "us"
@@ -119,7 +119,7 @@ def _parsed(column: pd.Series, day_first: bool | None) -> pd.DataFrame:
 
 
 def _since_1970(text: pd.Series) -> pd.Series | None:
-    """Times from seconds or milliseconds since 1970, unless all the numbers spell dates like 2002030106."""
+    """Unix times in seconds or milliseconds; None if `text` is not those, or spells dates like 2002030106."""
     if text.empty or not text.str.fullmatch(r"(?:\d{9,10}|\d{13})(?:\.\d+)?").all():
         return None
     hours = text.str.extract(_COMPACT).dropna(subset=3)[[1, 2, 3]].astype(int)

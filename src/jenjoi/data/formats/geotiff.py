@@ -19,8 +19,8 @@ _CLOCK = (
 
 
 def read_geotiff(rioxarray: Any, member: Member) -> xr.Dataset:
-    """Its one variable is named `value`, and it has a CF grid mapping unless it is in degrees."""
-    with warnings.catch_warnings(action="ignore"):  # That it is not georeferenced, which is refused below.
+    """A GeoTIFF as a Dataset with one variable, `value`, and a CF grid mapping unless it is in degrees."""
+    with warnings.catch_warnings(action="ignore"):  # A file that is not georeferenced is refused below.
         image = rioxarray.open_rasterio(member.path, mask_and_scale=True)
     if image.rio.crs is None or not image.rio.transform().is_rectilinear:
         raise ValueError("it has no map projection, or is rotated")

@@ -59,14 +59,14 @@ def _agreed(attrs: Sequence[dict[str, Any]], context: Any = None) -> dict[str, A
 
 
 def only(data: xr.Dataset, variables: list[str]) -> xr.Dataset:
-    """`data` without other fields, but with what tells its times, as WRF's Times does."""
+    """`data` with only `variables`, its mesh topology, and what may hold times, such as WRF's Times."""
     kept = [name for name in variables if name in data.data_vars]
     others = [name for name, v in data.data_vars.items() if v.dtype.kind in "SUOM"] + topology(data)
     return data[list(dict.fromkeys(kept + others))]
 
 
 def opened(member: Member) -> list[Any]:
-    """What one gridded file holds. A GRIB file may hold several Datasets."""
+    """The decoded Datasets, or the array, in one gridded file. A GRIB file may hold several."""
     readers = {"Zarr": "zarr", "GRIB": "cfgrib", "GeoTIFF": "rioxarray"}
     library = extra(readers[member.kind], f"Reading {member.kind}") if member.kind in readers else None
     try:
@@ -77,13 +77,13 @@ def opened(member: Member) -> list[Any]:
         elif member.kind == "GeoTIFF":
             parts = [read_geotiff(library, member)]
         elif member.kind == "Zarr":
-            with warnings.catch_warnings(action="ignore"):  # That its metadata is not consolidated.
+            with warnings.catch_warnings(action="ignore"):  # xarray warns of unconsolidated metadata.
                 parts = [xr.open_dataset(member.path, engine="zarr", **_RAW_TIMES)]
         else:
             parts = [xr.open_dataset(member.path, engine="netcdf4", **_RAW_TIMES)]
     except MemoryError:
         raise
-    except Exception as error:  # Each library has its own kinds.
+    except Exception as error:  # Each library raises its own types.
         raise ValueError(
             f"{member.name} cannot be read as {member.kind}, and may be truncated: {error}"
         ) from None

@@ -57,7 +57,7 @@ def fields_of(chunk: xr.Dataset) -> dict[str, xr.DataArray]:
 
 
 def flags_of(chunk: xr.Dataset) -> dict[str, xr.DataArray]:
-    """Its other coordinates that vary in time."""
+    """The auxiliary coordinates of one of our outputs that vary in time."""
     return {
         str(name): x for name, x in chunk.coords.items() if time_of(chunk) in x.dims and name not in x.dims
     }
@@ -72,7 +72,7 @@ def _time_attrs(calendar: str | None) -> dict[str, str]:
 
 
 def _with_legal_names(chunk: xr.Dataset) -> xr.Dataset:
-    """A name that NetCDF forbids, such as u (m/s), moves to the attribute `original_name`."""
+    """`chunk` with names that NetCDF forbids, such as u (m/s), replaced and kept in `original_name`."""
     for name in [str(name) for name in chunk.variables if re.search(_FORBIDDEN_NAME, str(name))]:
         legal = re.sub(r"^(?![A-Za-z])", "v", re.sub(r"\W+", "_", name).strip("_")[:100])
         while legal in chunk.variables:
@@ -83,7 +83,7 @@ def _with_legal_names(chunk: xr.Dataset) -> xr.Dataset:
 
 
 def _described(chunk: xr.Dataset) -> xr.Dataset:
-    """`chunk` with what CF 1.8 asks for and archives often lack."""
+    """`chunk` with the attributes and types that CF 1.8 requires and archives often lack."""
     chunk = chunk.copy()
     name: Any
     for kind, degrees in _DEGREES.items():
@@ -109,7 +109,7 @@ def _described(chunk: xr.Dataset) -> xr.Dataset:
 
 
 def _narrowed(value: Any) -> Any:
-    """CF 1.8 has no 64-bit integers."""
+    """`value` with int64 as int32, or as float if too large, since CF 1.8 has no 64-bit integers."""
     if isinstance(value, str) or np.asarray(value).dtype != np.int64:
         return value
     return np.asarray(value, np.int32 if np.all(np.abs(value) < 2**31) else float)

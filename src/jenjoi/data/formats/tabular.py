@@ -29,7 +29,7 @@ def read_tables(file: Member, recognised: Recognised) -> list[pd.DataFrame]:
 
 
 def with_first_column_named(table: pd.DataFrame) -> pd.DataFrame:
-    """pandas and R write an index with no header. Dates there are the times, and else it has no role."""
+    """`table` with an unnamed first column, as pandas and R write an index, named time if it holds dates."""
     if not table.shape[1] or table.columns[0] not in ("", "Unnamed: 0"):
         return table
     dates = table.iloc[:100, 0].astype(str).str.match(r"\d{4}-\d\d-\d\d").all()
@@ -42,12 +42,12 @@ def _undamaged(file: Member, read: Callable[[], Any]) -> Any:
         return read()
     except MemoryError:
         raise
-    except Exception as error:  # Each library has its own kinds.
+    except Exception as error:  # Each library raises its own types.
         raise ValueError(f"{file.name} is a truncated or damaged {file.kind} file: {error}") from None
 
 
 def _sheets(openpyxl: Any, file: Member) -> list[dict[int, tuple[Any, ...]]]:
-    """The rows that are not empty, by number."""
+    """Each sheet's non-empty rows, by row number."""
     with file.path.open("rb") as opened, warnings.catch_warnings(action="ignore"):  # About styles.
         book = openpyxl.load_workbook(opened, read_only=True, data_only=True)
         for sheet in book.worksheets:

@@ -77,7 +77,7 @@ def read_cells(file: Member, recognised: Callable[[list[str]], int]) -> pd.DataF
 
 
 def _aligned(lines: list[str]) -> list[str] | None:
-    """Columns of fixed width with tabs between them, if splitting at spaces would not fit the header.
+    """Fixed-width `lines` as tab-separated ones, if splitting at spaces would not fit the header; else None.
 
     A blank cell would move its neighbours, and a time of day would make a cell too many.
     """
@@ -97,7 +97,7 @@ def _aligned(lines: list[str]) -> list[str] | None:
     if len(edges) != len(names):
         return None
     spans = list(map(slice, [0, *edges[1:]], [*edges[1:], None]))
-    # Where the counts fit, only some blank cells show that they do so by chance.
+    # If every row has the right number of words, only a partly blank column shows that to be chance.
     blank = np.array([[not row[span].strip() for span in spans] for row in filled])
     if all(len(row.split()) == len(names) for row in filled) and (blank.all(axis=0).any() or not blank.any()):
         return None

@@ -62,7 +62,7 @@ def stored_trajectories(file: Member) -> list[StoredTrajectory]:
 
 
 def read_trajectories(path: Path) -> list[Any]:
-    """The trajectories, each `(time, *state)`, of such an HDF5 file or of a .npy file. They stay on disk."""
+    """The trajectories, each `(time, *state)`, of an HDF5 file in the authors' layout or a .npy file."""
     file, *others = members(path)
     if others:
         raise ValueError(f"{path} holds {len(others) + 1} files; expected one, so unpack it")

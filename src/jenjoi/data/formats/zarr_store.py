@@ -52,7 +52,7 @@ def write_zarr(
 
 
 def _begin(path: Path, chunk: xr.Dataset, slab: Slab | None) -> None:
-    """A store of no frames, in format 2, which most readers know. No two processes share one of its files."""
+    """Create an empty store in Zarr format 2, which most readers know. No chunk spans two processes."""
     time = time_of(chunk)
     encoding: dict[Any, dict[str, Any]] = {name: {"_FillValue": None} for name in chunk.coords}
     for name in (time, *flags_of(chunk)):

@@ -46,7 +46,7 @@ class Series:
 
 @dataclasses.dataclass(frozen=True)
 class Stretch:
-    """Unbroken frames `(time, *state)`, which are read when a slice of them is taken."""
+    """Consecutive frames `(time, *state)` with no gap, which are read only when sliced."""
 
     labels: Labels
     variables: list[Series]
@@ -131,7 +131,7 @@ def _calendar(array: xr.DataArray) -> str | None:
 
 
 def _in_one_calendar(arrays: list[xr.DataArray]) -> list[xr.DataArray]:
-    """All calendars have the same months, so monthly parts that change theirs are stamped like the last."""
+    """`arrays` restamped in the latest one's calendar, if they are monthly and their calendars differ."""
     calendars = [str(_calendar(array)) for array in arrays]
     if len(set(calendars)) == 1 or {"None", "untimed", times.DURATION} & set(calendars):
         return arrays
@@ -177,7 +177,7 @@ def _require_order(labels: Labels) -> None:
 
 
 def _runs(labels: Labels, variable: str, arrays: list[xr.DataArray], timed: bool) -> list[Series]:
-    """The separate histories of one variable: one for each ensemble member, or each part that overlaps."""
+    """The separate time series of one variable: one per ensemble member, or per part if parts disagree."""
     by_member: dict[tuple[int, ...], list[Series]] = {}
     for array in arrays:
         time = labelling.time_dimension(array, "data", labels.dims)
@@ -196,7 +196,7 @@ def _runs(labels: Labels, variable: str, arrays: list[xr.DataArray], timed: bool
 
 
 def _joined(labels: Labels, pieces: list[Series]) -> list[Series]:
-    """`pieces` as one series, or none if two of them disagree about a frame."""
+    """`pieces` joined into a list of one series; empty if two of them disagree about a frame."""
     whole = Series(
         pieces[0].variable,
         [piece.arrays[0] for piece in pieces],

@@ -1,4 +1,4 @@
-"""Fields that are given and never estimated, put on a model's grid and frames."""
+"""Auxiliary fields, which are prescribed and never estimated, put on a model's grid and frames."""
 
 import dataclasses
 import json
@@ -11,7 +11,10 @@ from jenjoi.runtime.arrays import as_floats, is_labelled, is_traced
 
 
 class Auxiliary(NamedTuple):
-    """`fixed` is `(field, *space)`, `varying` `(time, field, *space)`. `names` and `labels` name them."""
+    """Fields that are `fixed`, `(field, *space)`, with `names`; or `varying`, `(time, field, *space)`.
+
+    `labels` describe the varying ones.
+    """
 
     fixed: Any
     varying: Any
@@ -27,7 +30,7 @@ def read_auxiliary(
     numbers: np.ndarray,
     known: Labels | None = None,
 ) -> Auxiliary:
-    """`given` for frames at the times `numbers`. Fields that are `known` are matched by name and units."""
+    """The `given` auxiliary fields at the times `numbers`. `known` labels match them by name and units."""
     found = (
         _labelled(given, grid, numbers, known)
         if is_labelled(given) and grid
@@ -112,7 +115,7 @@ def _labelled(given: Any, grid: Labels, numbers: np.ndarray, known: Labels | Non
 
 
 def _rows(grid: Labels, array: Any, numbers: np.ndarray) -> np.ndarray:
-    """The rows of `array` that hold those times."""
+    """The indices of the frames of `array` at the times `numbers`."""
     from jenjoi.data.conventions import times
     from jenjoi.data.conventions.timeline import Timeline
 
@@ -138,7 +141,7 @@ def _rows(grid: Labels, array: Any, numbers: np.ndarray) -> np.ndarray:
 
 
 def standardised(fields: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`(sample, field, *space)` with each field standardised and no NaN; that mean; that scale."""
+    """`fields`, `(sample, field, *space)`, standardised and with 0 for NaN; their means; their scales."""
     axes = (0, *range(2, fields.ndim))
     mean, scale = (
         f(fields, axes, float, keepdims=True)[0].astype(np.float32) for f in (np.nanmean, np.nanstd)

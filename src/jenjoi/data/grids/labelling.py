@@ -57,7 +57,7 @@ def restamped(data: Any, name: str, calendar: str, into: float | None = None) ->
 
 
 def fields_of(data: Any, name: str, channels: bool = False) -> tuple[dict[str, xr.DataArray], str | None]:
-    """The variables of `data`, and the dimension that held them. Of a Dataset, those with most dimensions."""
+    """The fields of `data` (of a Dataset, those with most dimensions), and its channel dimension or None."""
     if isinstance(data, xr.DataArray):
         if not channels:
             return {"u" if data.name is None else str(data.name): data}, None
@@ -76,7 +76,7 @@ def fields_of(data: Any, name: str, channels: bool = False) -> tuple[dict[str, x
 
 
 def read_labels(data: Any, name: str, channels: bool = False) -> Labels:
-    """The labels of `data`."""
+    """The `Labels` of `data`: its variables, grid, calendar and time step."""
     fields, channel_dim = fields_of(data, name, channels)
     labels = labels_for(fields, name, isinstance(data, xr.Dataset), channel_dim)
     return with_times_of(labels, data, labels.time, name)
@@ -85,7 +85,7 @@ def read_labels(data: Any, name: str, channels: bool = False) -> Labels:
 def labels_for(
     fields: dict[str, xr.DataArray], name: str, dataset: bool, channel_dim: str | None, listed: bool = False
 ) -> Labels:
-    """The labels of `fields` on the first one's grid, or if `listed` its sites, but for their calendar."""
+    """The `Labels` of `fields`, with no calendar or time step yet. With `listed`, their cells are sites."""
     first = next(iter(fields.values()))
     time = time_dimension(first, name)
     dims = [
@@ -203,7 +203,7 @@ def _as_variable(labels: Labels, variable: str, array: xr.DataArray, name: str) 
 def conversion_of(
     labels: Labels, variable: str, array: xr.DataArray, name: str, stated: Any = None
 ) -> units.Conversion:
-    """From `array`, or from its error in the `stated` units, to the units and the period of `variable`."""
+    """The conversion of `array`, or of its error in `stated` units, to the units and period of `variable`."""
 
     def length() -> float:
         own = max((each.attrs.get(periods.LENGTH, 0) for each in array.coords.values()), default=0)
@@ -220,7 +220,7 @@ def conversion_of(
 def values_of(
     labels: Labels, variable: str, array: xr.DataArray, name: str, usual: tuple[float, float] | None = None
 ) -> np.ndarray:
-    """An `arranged` array, read: in the units of the model's `variable`, and NaN where it has no value."""
+    """The values of an `arranged` array in the units of the model's `variable`; NaN if missing or flagged."""
     convert = conversion_of(labels, variable, array, name)
     values = array.values
     values = (

@@ -39,7 +39,7 @@ from jenjoi.runtime.slabs import Slab
 def grid_source(
     model: Model, data: Any, std: Any, clock: float | None, start: Any, end: Any, slab: Slab | None = None
 ) -> Source:
-    """The observations in `data`, or in its `slab`. A time that it lacks becomes an empty frame."""
+    """A `Source` for gridded `data`, or for its `slab`. A time that it lacks becomes an empty frame."""
     data = _decoded_for(model.domain.labels, data)
     labels = _labels_for(model, data, "observations")
     time = time_dimension(data, "observations", labels.dims)
@@ -197,7 +197,7 @@ def read_initial(model: Model, data: Any) -> tuple[np.ndarray, float | None]:
 
 
 def matched_truth(ensemble: Any, truth: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Both as arrays, with `truth` at the ensemble's times and on its grid; NaN at a time that it lacks."""
+    """`ensemble` and `truth` as arrays on the ensemble's grid and times. Times that `truth` lacks are NaN."""
     member, labels = _members_and_labels(ensemble)
     truth = _decoded_for(labels, truth)
     time = time_dimension(truth, "truth", labels.dims)
@@ -230,7 +230,7 @@ def cell_weights(ensemble: Any, truth: Any, given: xr.DataArray | None) -> np.nd
         return None if given is None else given.values
     try:
         member, labels = _members_and_labels(ensemble)
-    except ValueError:  # It is no grid, as for the members at some points.
+    except ValueError:  # The ensemble is not on a grid, as when it was read at points.
         return None if given is None else given.values
     first = next(iter(ensemble.values())) if isinstance(ensemble, xr.Dataset) else ensemble
     if given is None:
@@ -267,7 +267,7 @@ def _nearest(held: np.ndarray, wanted: np.ndarray, step: float) -> np.ndarray:
 
 
 def _decoded_for(labels: Labels | None, data: Any) -> Any:
-    """Numbers such as 20011231 are dates, unless the model's times are numbers. Months fit any calendar."""
+    """Decode `data` for a model. 20011231 is a date unless its times are numbers. Months fit any calendar."""
     data = with_time_axis(data, labels is None or labels.calendar is not None or labels.time_step is None)
     if labels is None or labels.calendar is None or not (labels.periods and labels.periods[0]):
         return data

@@ -37,7 +37,7 @@ _REMARK = r"\((.*)\)|\[(.*)\]"
 
 @dataclasses.dataclass(frozen=True)
 class Reading:
-    """What a file leaves open. These are the options of `read_table`."""
+    """The options of `read_table`, which settle what a file leaves ambiguous."""
 
     decimal: str | None = None
     date_order: str | None = None
@@ -88,7 +88,7 @@ class Header(NamedTuple):
 
 
 class Roles:
-    """Which column is what, by position.
+    """The role of each column of a table: time, position, level, variable, error or station.
 
     Attributes:
         found: The position of each role that a column has: the model's names for time, place, level and

@@ -1,4 +1,4 @@
-"""Reports in an xarray object, in any of CF's layouts for stations, points and tracks, as a table."""
+"""CF discrete sampling geometries (stations, points, profiles and trajectories) as tables of reports."""
 
 import functools
 import re
@@ -20,7 +20,7 @@ from jenjoi.model.labels import Labels
 
 
 def holds_stations(labels: Labels, data: Any) -> bool:
-    """Whether `data` lists places, where a grid would have the model's dimensions."""
+    """Whether `data` holds point reports, rather than fields on the model's grid or at its sites."""
     if (sites := networks.network_of(labels)) is not None:
         return _has_new_sites(labels, sites, decoded(data))
     if all(same_axis(labels, axis, {d: data[d] for d in data.dims}) for axis in range(len(labels.dims))):
@@ -34,7 +34,7 @@ def holds_stations(labels: Labels, data: Any) -> bool:
 
 
 def _has_new_sites(labels: Labels, sites: networks.Network, data: Any) -> bool:
-    """Whether the sites are not the model's own, each once. Only their position can then place them."""
+    """Whether `data` has sites that the model lacks, or repeats one, and so must be placed by position."""
     data = networks.with_levels_listed(data) if sites.level else data
     dim = find(sites.dim, data.dims, STATIONS)
     if dim is None or not sites.position or not position_among(networks.along(data, dim)):
@@ -46,7 +46,7 @@ def _has_new_sites(labels: Labels, sites: networks.Network, data: Any) -> bool:
 
 
 def station_table(labels: Labels, data: Any, reading: Reading) -> pd.DataFrame:
-    """One row for each report, with units in the headers."""
+    """The xarray object `data` as a table with one row for each report, and with units in the headers."""
     data, labels = decoded(data), networks.for_points(labels)
     if isinstance(data, xr.DataArray):
         named = len(labels.variables) > 1 or reading.variables
@@ -104,7 +104,7 @@ def station_table(labels: Labels, data: Any, reading: Reading) -> pd.DataFrame:
 def _levels(
     labels: Labels, data: xr.Dataset, about: dict[Any, xr.Variable], taken: dict[str, Any]
 ) -> dict[str, Any]:
-    """The vertical coordinates, by their columns' names. A profile needs the model's level."""
+    """The vertical coordinates to copy, by column name. A profile needs the model to state its level."""
     ours, found = next(iter(geography.geography(labels).levels.values()), None), {}
     for name, variable in about.items():
         usual = str(name).casefold() in LEVELS
@@ -144,7 +144,7 @@ def _variable(data: Any) -> Any:
 
 
 def _place_names(labels: Labels, held: Any) -> dict[str, Any]:
-    """The variables among those `held` that place a report, by the name that their column should have."""
+    """The names in `held` of the position coordinates, keyed by the name that each column should have."""
     theirs = by_axis(held)
     alike = {dim: theirs.get(axis) for axis, dim in geography.horizontal_dims(labels).items()}
     found = {dim: same_axis(labels, i, dict(held)) or alike.get(dim) for i, dim in enumerate(labels.dims)}
@@ -207,7 +207,7 @@ def _durations(data: xr.Dataset, wanted: dict[str, Any], array: xr.DataArray, sp
 
 
 def _unragged(data: xr.Dataset) -> xr.Dataset:
-    """`data` with what it says of each station repeated for each of that station's reports."""
+    """CF ragged arrays (9.3.3 and 9.3.4) expanded, so that each report has its station's variables."""
     for name, variable in list(data.variables.items()):
         if (reports := variable.attrs.get("sample_dimension")) in data.dims:
             stations = variable.dims[0]

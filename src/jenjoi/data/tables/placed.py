@@ -26,7 +26,7 @@ from jenjoi.observations import Interpolated, Observations
 from jenjoi.observations.kinds import SMALLEST_STD
 from jenjoi.observations.screening import FORECAST_LIMIT
 
-# Frames hold this many reports, or four times as many and so on, so that a new count seldom compiles.
+# Frames are padded to this many slots times a power of 4, so that a new count seldom recompiles.
 _FEWEST_SLOTS = 64
 _MOST_PADDING, _MOST_SLOTS = 16, 2**20
 _TILE = 16  # Reports are sorted by squares of this many cells a side, so that neighbours share a group.
@@ -63,11 +63,11 @@ def table_source(
     interval: Any = None,
     gaussian: bool = True,
 ) -> Source:
-    """The reports in `table`, each at its nearest frame and interpolated linearly between cells.
+    """A `Source` for the reports in `table`, each at its nearest frame and interpolated between cells.
 
     If some belong to the last frame of the initial state and are later than all that it had, the
     source begins with that frame again. With an `interval`, each is the mean over that long up to its time.
-    Reports are merged into means only if their errors are `gaussian`.
+    Reports are merged into superobservations only if their errors are `gaussian`.
     """
     labels = point_labels(model)
     table = tidy(model, flattened(table), Reading())
@@ -176,7 +176,7 @@ def table_source(
 def row_numbers(labels: Labels, table: pd.DataFrame) -> np.ndarray:
     """The time of each row of a tidy table, as a number in the model's calendar; NaN if that lacks it.
 
-    Where frames are periods, it is moved so that the nearest stamp is that of the period which holds it.
+    If frames have time bounds, each time is shifted so that its nearest stamp is that of its own period.
     """
     numbers, known = np.full(len(table), np.nan), table[labels.time].notna().to_numpy()
     numbers[known] = times.in_calendar(
@@ -188,14 +188,14 @@ def row_numbers(labels: Labels, table: pd.DataFrame) -> np.ndarray:
 
 
 def row_errors(table: pd.DataFrame, variable: str, std: Any) -> pd.Series:
-    """Each row's error of that `variable`: its own, or else `std`."""
+    """Each row's observation error for `variable`: the table's own, or else `std`."""
     given = broadcast_std(std.get(variable) if isinstance(std, dict) else std, (len(table),))
     default = pd.Series(given, table.index, float)
     return table.get(f"{variable}_std", default).fillna(default).rename("std")
 
 
 def _reports(labels: Labels, table: pd.DataFrame, std: Any) -> pd.DataFrame:
-    """One row for each value that is not missing."""
+    """`table` in long form: the row, channel, value and std of each value that is not missing."""
     parts = [pd.DataFrame(dict.fromkeys(["row", "channel", "value", "std"], np.zeros(0, int)))]
     for channel, name in enumerate(labels.variables):
         if name not in table:
@@ -249,7 +249,7 @@ def _reopens(labels: Labels, numbers: np.ndarray, clock: float, start: Any, late
 
 
 def _fates(causes: dict[str, np.ndarray]) -> pd.Categorical:
-    """The first of the `causes` that applies to each report, if any. They are counted in a warning."""
+    """Why each report is dropped: the first of the `causes` that applies, or NaN. A warning counts them."""
     first = np.select(list(causes.values()), range(len(causes)), -1)
     if counts := [f"{count} {cause}" for i, cause in enumerate(causes) if (count := np.sum(first == i))]:
         warnings.warn(
@@ -284,9 +284,9 @@ def _in_every_frame(reports: _Placed, span: int, interval: Any) -> _Placed:
 
 
 def _combined(model: Model, reports: _Placed, merges: bool) -> tuple[_Placed, np.ndarray]:
-    """The precision-weighted mean for each station, place and frame, sorted; and each report's new row.
+    """Superobservations by station, place and frame, weighted by precision and sorted; and each report's row.
 
-    Reports far above or far below the median of those stay apart, so that screening can judge them alone.
+    Reports far from their group's median stay separate, for screening. Unless `merges`, all stay separate.
     """
     _, *place = np.unravel_index(reports.cells[:, 0], model.domain.shape)
     tiles = [cell // _TILE for cell in place]
@@ -298,7 +298,7 @@ def _combined(model: Model, reports: _Placed, merges: bool) -> tuple[_Placed, np
     group = keys.groupby([keys[column] for column in keys]).ngroup().to_numpy()
     values = pd.Series(reports.value)
     middle = values.groupby(group).transform("median")
-    # Of two, neither is the odd one out unless they differ by more than the climate varies.
+    # In a pair, neither is an outlier unless they differ by more than the climatological variation.
     usual = (
         np.ravel(model.domain.normalisation.unit)[reports.cells[:, 0]] * (np.bincount(group)[group] == 2) / 2
     )
@@ -325,8 +325,10 @@ def _hidden_log_likelihood(model: Model, reports: _Placed, means: _Placed, group
 
 
 def _thinned(reports: _Placed, owner: np.ndarray, frames: int) -> tuple[_Placed, np.ndarray]:
-    """Every frame gets as many slots as the fullest. So in one that is far fuller than the others, reports
-    among the same cells become their precision-weighted mean, with the mean of their weights."""
+    """`reports` thinned in frames far fuller than the rest, to save padding; and `owner` renumbered to match.
+
+    Reports between the same cells become one superobservation, with precision-weighted values and weights.
+    """
     counts = np.bincount(reports.frame, minlength=frames)
     if (
         not np.any(crowded := counts > max(_FEWEST_SLOTS, _MOST_PADDING * counts.mean()))
@@ -350,7 +352,7 @@ def _thinned(reports: _Placed, owner: np.ndarray, frames: int) -> tuple[_Placed,
 
 
 def _reader(model: Model, reports: _Placed, slot: np.ndarray, span: int) -> Any:
-    """A function from a slice of frames to their reports, in as many slots for each frame."""
+    """A function from a slice of frames to their reports, padded to the same number of slots in each."""
     slots = next(n for n in (_FEWEST_SLOTS * 4**k for k in itertools.count()) if n > slot.max(initial=0))
 
     def read(frames: slice) -> Observations:

@@ -1,4 +1,4 @@
-"""Which cells a point lies between, and which station it is."""
+"""The observation operator for points: interpolation stencils, and the numbering of stations."""
 
 import itertools
 import math
@@ -31,7 +31,7 @@ _MOST_PLACES = 20_000  # Beyond that, a place that reports only once is not reme
 
 
 def cell_positions(model: Model, table: pd.DataFrame) -> np.ndarray:
-    """The rows of a tidy `table` in cells, `(row, axis)`; NaN outside the domain."""
+    """The position of each row of a tidy `table` in cells, `(row, axis)`; NaN outside the domain."""
     if model.domain.sites is not None:
         return _among_sites(model, model.domain.sites, table)
     labels, shifts = point_labels(model), model.domain.shifts or itertools.repeat(0)
@@ -76,7 +76,7 @@ def _among_sites(model: Model, sites: Sites, table: pd.DataFrame) -> np.ndarray:
 
 
 class Stencils(NamedTuple):
-    """`cells` and `weights`, `(point, corner)`; and for a model with `parts` the points' `places`."""
+    """Interpolation `cells` and `weights`, `(point, corner)`; with a space-time kernel, also `places`."""
 
     cells: np.ndarray
     weights: np.ndarray
@@ -84,7 +84,7 @@ class Stencils(NamedTuple):
 
 
 def stencils(model: Model, table: pd.DataFrame, where: np.ndarray, channels: np.ndarray | int) -> Stencils:
-    """The weights of the cells around the rows of a tidy `table`, which lie `where`. Only the sea counts."""
+    """The interpolation stencils of the rows of a tidy `table` at `where`. Land cells get no weight."""
     cells, weights = model.grid.stencils(np.nan_to_num(where))
     if (faces := faces_of(model.domain.labels) if model.domain.labels else None) is not None:
         cells, weights = _within_faces(model, faces, where, cells, weights)
@@ -116,7 +116,7 @@ def _width(model: Model) -> int:
 def _within_faces(
     model: Model, faces: Faces, where: np.ndarray, nearest: np.ndarray, shares: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Stencils that never leave a face. A point whose `shares` put it on its `nearest` site has that."""
+    """Stencils within each point's mesh face. A point that lies on its `nearest` site takes that alone."""
     assert model.domain.sites is not None
     cells, weights = np.repeat(nearest[:, :1], _width(model), axis=1), np.zeros((len(where), _width(model)))
     weights[:, 0] = 1
@@ -132,7 +132,7 @@ def _within_faces(
 
 
 def _kriged(model: Model, places: np.ndarray, channels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Ordinary kriging from the nearest cells, which follows the covariates as well as the distance."""
+    """Ordinary-kriging stencils on the nearest sea cells, which use the covariates as well as distance."""
     assert model.linear.parts is not None
     everywhere = np.asarray(model.linear.parts.places)
     axes = model.linear.parts.axes
@@ -179,7 +179,7 @@ def station_labels(model: Model, table: pd.DataFrame) -> pd.Categorical:
 def sensor_numbers(
     model: Model, stations: pd.Categorical, channels: np.ndarray, known: tuple[str, ...]
 ) -> tuple[np.ndarray, tuple[str, ...]]:
-    """A number for each report's station and variable, and all their names. Those `known` keep theirs."""
+    """Each report's sensor number, by station and variable, and all names. `known` keep their numbers."""
     variables = point_labels(model).variables
     pairs, codes, counts = np.unique(
         stations.codes.astype(int) * len(variables) + channels, False, True, True

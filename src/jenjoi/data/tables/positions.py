@@ -21,7 +21,7 @@ _TO = ("end", "until", "valid_to", "end_date", "to_date", "date_to", "bis_datum"
 def with_positions(
     labels: Labels, table: pd.DataFrame, positions: pd.DataFrame, reading: Reading
 ) -> pd.DataFrame:
-    """`table` with the columns that place each report. It may have a column for each station."""
+    """`table` joined to its stations' `positions`. A table with a column per station is melted first."""
     ours, theirs = (Roles(labels, each.columns, reading) for each in (table, positions))
     carried = [*theirs.place, *geography.geography(labels).covariates]
     carried = [role for role in carried if role in theirs.found and role not in ours.found]
@@ -81,7 +81,7 @@ def _seconds(column: pd.Series, reading: Reading) -> np.ndarray:
 def _in_force(
     listed: pd.Series, since: ArrayLike, until: ArrayLike, wanted: pd.Series, when: np.ndarray
 ) -> np.ndarray:
-    """For each report the row of its station's latest position by then, or −1. A last day counts whole."""
+    """For each report, the row of its station's position at that time, or −1. End days count whole."""
     spells = pd.DataFrame({"key": listed.to_numpy(), "time": np.nan_to_num(since, nan=-1e18), "until": until})
     reports = pd.DataFrame({"key": wanted.to_numpy(), "time": np.nan_to_num(when)})
     spells, reports = (each.reset_index().sort_values("time") for each in (spells, reports))

@@ -42,9 +42,9 @@ def read_table(
     Args:
         decimal: "." or ",", for a file whose numbers all look like 1,500.
         date_order: "dmy" or "mdy", for a file whose dates all look like 01/02/2001.
-        timezone: That of times which state none, such as "UTC+10" or "Europe/Paris". By default UTC.
+        timezone: The zone of times that state none, such as "UTC+10" or "Europe/Paris". By default UTC.
         variables: The file's name for the model's variable, or a dict of them by the model's names.
-        units: The file's units, likewise, if it states none or the wrong ones.
+        units: The file's units, or a dict of them by variable, if it states none or the wrong ones.
         stations: A file or a DataFrame that gives the position of each station that the reports name.
     """
     reading = Reading.of(point_labels(model), decimal, date_order, timezone, variables, units)
@@ -107,7 +107,7 @@ def _lists_positions(labels: Labels, table: pd.DataFrame, reading: Reading) -> b
 
 
 def _with_units_row_in_header(labels: Labels, table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
-    """Data servers put units under the header: a first row that has no time or place."""
+    """`table` with a row of units under the header, as data servers write, moved into the header."""
     roles = Roles(labels, table.columns, reading)
     placing = [
         roles.found[role] for role in (labels.time, "<date>", "<year>", *roles.place) if role in roles.found

@@ -25,7 +25,7 @@ def has_times(labels: Labels, roles: Roles) -> bool:
 def row_times(
     labels: Labels, table: pd.DataFrame, roles: Roles, reading: Reading, marks: set[str]
 ) -> pd.Series:
-    """Times of the model's kind: numbers, durations, or dates in UTC."""
+    """Each row's time, of the model's kind: a number, a duration, or a date in UTC."""
     role = next(role for role in (labels.time, "<date>", "<year>") if role in roles.found)
     main = roles.cells(table, role)
     if labels.calendar is None:
@@ -67,7 +67,7 @@ def row_times(
 def _day_and_clock(
     labels: Labels, table: pd.DataFrame, roles: Roles
 ) -> tuple[pd.Series, dict[str, pd.Series]]:
-    """A column that holds the date at least, and those that hold a part of the time of day."""
+    """The column that holds the date, perhaps with a time; and the hour, minute and second columns."""
     given = {
         role: roles.cells(table, role) for role in (labels.time, "<date>", *_SECONDS) if role in roles.found
     }
@@ -180,7 +180,7 @@ def _stated_order(remark: str) -> str | None:
 
 
 def _before_february_30(day: pd.Series) -> tuple[pd.Series, pd.Series]:
-    """Dates that pandas can hold, and the days that were taken off them."""
+    """360-day dates with February 29 and 30 moved to the 28th, for pandas; and the days taken off each."""
     text, pattern = day.astype(str), r"(?<=^\d{4}-02-)(29|30)"
     beyond = text.str.extract(pattern, expand=False).astype(float).fillna(28) - 28
     return text.str.replace(pattern, "28", regex=True).where(day.notna()), beyond

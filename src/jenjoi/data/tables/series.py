@@ -1,4 +1,4 @@
-"""A table of stations, and nothing else, as a series `(time, station)` to train on."""
+"""Training data from a table of station reports alone, as time series `(time, station)`."""
 
 import dataclasses
 import json
@@ -30,7 +30,7 @@ from jenjoi.model.labels import Labels
 from jenjoi.runtime.memory import machine_memory
 
 _VERTICAL = {*LEVELS, "z", "altitude", "elevation", "pressure", "pres"}
-_MOST_LEVELS = 12  # Of a station, unless a level's name and its rows at one time vouch for more.
+_MOST_LEVELS = 12  # Per station, for a column that only its few values mark as a level.
 _MOST_EMPTY = 12  # Frames for each one that has a survey. Beyond that, surveys are pooled.
 
 
@@ -90,7 +90,7 @@ def located(table: Any, stations: Any, given: Sequence[str] = (), variable: str 
 def as_series(
     table: Any, given: Sequence[str], variables: Sequence[str] | None = None, stations: Any = None
 ) -> xr.Dataset:
-    """The table's numbers by time and site. Columns that are `given` become coordinates of the sites.
+    """The table's numeric columns as a Dataset `(time, station)`. `given` columns become site coordinates.
 
     Each variable's `_std`, if the table has one, is there as a coordinate too.
     """
@@ -197,7 +197,7 @@ def _is_wide(table: pd.DataFrame) -> bool:
 
 
 def _from_wide(table: pd.DataFrame, variable: str) -> pd.DataFrame:
-    """A table with times and no stations, as one whose every other column of numbers is a station."""
+    """A wide table, with a time column and a numeric column for each station, melted to long form."""
     labels, roles = _roles(table.columns)
     # Beside a whole time, MI and MO are more likely stations than the minute and the month.
     parts = [f"<{part}>" for part in TIME_PARTS if "time" in roles.found and "<year>" not in roles.found]
@@ -218,7 +218,7 @@ def _from_wide(table: pd.DataFrame, variable: str) -> pd.DataFrame:
 
 
 def _stations(table: pd.DataFrame, roles: Roles, where: pd.DataFrame) -> pd.Series:
-    """Each row's station: its name, or else its position. A number for each row is no name."""
+    """Each row's station: its name, or else its position. An ID that only numbers the rows is ignored."""
     if "<station>" in roles.found:
         names = cells.each_distinct(roles.cells(table, "<station>"), station_names)
         if where.empty or not (names.is_unique and where.duplicated().mean() > 0.5):
@@ -251,11 +251,11 @@ def _sites(station: pd.Series, where: pd.DataFrame) -> pd.Series:
 def _level(
     numbers: pd.DataFrame, variables: Sequence[str], site: pd.Series, when: pd.Series, where: pd.DataFrame
 ) -> str | None:
-    """The column that tells apart the rows of one position, or None. Of several, that with fewest values.
+    """The column that is the vertical coordinate, or None. Of several candidates, that with fewest values.
 
-    A level's name may as well be that of what is measured, so its values decide. They differ at most of some
-    station's times, take turns from one time to the next, or are depths that differ between the stations of
-    one position. Under any other name they must also be few, and tell all rows apart.
+    A name such as pressure may also be that of a measurement, so the values decide. A level differs between
+    rows at most of some station's times, alternates from one time to the next, or is a depth that differs
+    between co-located stations. Under any other name it must also have few values, and tell all rows apart.
     """
 
     def is_level(column: pd.Series) -> bool:
@@ -297,7 +297,7 @@ def _report_repeats(table: pd.DataFrame, roles: Roles, site: pd.Series, when: pd
 
 
 def _variables(numbers: pd.DataFrame, site: pd.Series, when: pd.Series) -> list[str]:
-    """The columns that are measurements: those that vary at a site, or if none is visited twice, no codes."""
+    """The measured columns: those that vary at a site or, in a survey, all but codes and constants."""
     if flags := [name for name in numbers if re.sub(FLAG_SUFFIX, "", name) in set(numbers) - {name}]:
         warnings.warn(f"did not read {', '.join(flags)}; remove the rows that should not count", stacklevel=4)
         numbers = numbers.drop(columns=flags)
@@ -335,7 +335,7 @@ def _counts(column: pd.Series) -> bool:
 
 
 def _as_numbers(column: pd.Series) -> pd.Series | None:
-    """None for a column of text, of truth values, or of nothing."""
+    """`column` as floats; None if it holds text, booleans or nothing."""
     try:
         values = cells.numbers(cells.without_remarks(column), None, set())
     except ValueError:
@@ -367,7 +367,7 @@ def _numeric_columns(table: pd.DataFrame, roles: Roles) -> tuple[pd.DataFrame, d
 
 
 def _on_a_clock(when: pd.Series, site: pd.Series) -> tuple[pd.Series, np.ndarray]:
-    """Each row's frame, and all the frames.
+    """The time of each row's frame, and the times of all the frames.
 
     Where stations report at different moments, each time goes to the nearest of a common step. Surveys,
     which seldom return to a site or visit most sites at uneven intervals, keep their own times if those have
@@ -398,7 +398,7 @@ def _on_a_clock(when: pd.Series, site: pd.Series) -> tuple[pd.Series, np.ndarray
 
 
 def _even_frames(numbers: np.ndarray, calendar: str | None) -> np.ndarray | None:
-    """Evenly spaced times, in months if all `numbers` begin one, among which those lie; None if too many."""
+    """Evenly spaced times that include all `numbers`, by month if all start one; None if too many."""
     dated = calendar not in (None, times.DURATION)
     months = times.month_numbers(numbers, str(calendar)) if dated else None
     monthly = months is not None and np.array_equal(times.month_starts(months, str(calendar)), numbers)

@@ -26,7 +26,7 @@ SOURCE, SCREENED = "<source>", "<screened>"
 
 
 def tidy(model: Model, table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
-    """The columns that matter, as numbers and times. A tidy table comes back as it is."""
+    """`table` cut down to the model's columns, in its names and units. A joined table is unchanged."""
     if SOURCE in table:
         return table
     labels = point_labels(model)
@@ -87,7 +87,7 @@ def tidy(model: Model, table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
 
 
 def tidy_places(model: Model, table: pd.DataFrame, reading: Reading, timed: bool = True) -> pd.DataFrame:
-    """The time and the place of each row, whatever else it holds."""
+    """The time, position and covariates of each row of `table`, which need hold no values."""
     labels = point_labels(model)
     table = _completed(labels, table, reading)
     roles = Roles(labels, table.columns, reading)
@@ -107,9 +107,9 @@ def tidy_places(model: Model, table: pd.DataFrame, reading: Reading, timed: bool
 
 
 def _completed(labels: Labels, table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
-    """A model of sites knows where they are, so a table need only name them, in a column or in its header.
+    """`table` with the position columns that a model of sites lets it omit, as NaN for `_identified` to fill.
 
-    The model of a single survey knows its time as well.
+    The stations may be named in a column or in the header. A model of one survey also supplies the time.
     """
     sites, roles = network_of(labels), Roles(labels, table.columns, reading)
     if sites is None:
@@ -132,7 +132,7 @@ def _completed(labels: Labels, table: pd.DataFrame, reading: Reading) -> pd.Data
 
 
 def _identified(model: Model, rows: pd.DataFrame, stations: pd.Series) -> pd.DataFrame:
-    """`rows` with what their `stations` tell of their places, and under their sites' names."""
+    """`rows` with missing positions filled in from the names in `stations`, and with their sites' names."""
     labels, names = labels_of(model), cells.each_distinct(stations, station_names)
     if (known := network_of(labels)) is None:
         return rows.assign(**{STATION: names})
@@ -161,7 +161,7 @@ def _covariates(
 
 
 def missing_columns(labels: Labels, roles: Roles) -> list[str]:
-    """What a table needs and lacks."""
+    """The names of the required columns that a table lacks."""
     lacking = [labels.time] * (not has_times(labels, roles)) + [
         r for r in roles.place if r not in roles.found
     ]
@@ -317,7 +317,7 @@ def _at_level(labels: Labels, variable: str, roles: Roles, numbers: Any) -> Any:
 def _check_unread(
     table: pd.DataFrame, roles: Roles, tidied: pd.DataFrame, keys: list[str], variables: list[str]
 ) -> None:
-    """Speak of a column that has no role, yet may change what the values mean."""
+    """Warn of, or refuse, an unread column that may change what the values mean, as a flag or level does."""
     keys = keys + [STATION] * (STATION in tidied and STATION not in keys)
     repeats = pd.Series(False, tidied.index)
     for variable in variables if roles.unread() else ():

@@ -19,14 +19,14 @@ def station_names(column: pd.Series) -> pd.Series:
 
 
 def station_keys(column: pd.Series) -> pd.Series:
-    """Names to match by. A spreadsheet drops the zeros of 01001."""
+    """Station names as keys to match by, without case or leading zeros, which spreadsheets drop."""
     return cells.each_distinct(
         column, lambda names: station_names(names).fillna("").str.lstrip("0").str.casefold()
     )
 
 
 def spelled_as(names: pd.Series, known: pd.Index) -> pd.Series:
-    """`names` in the `known` spelling, where just one of those has their key."""
+    """`names` respelled as in `known`, where exactly one known name has the same `station_keys`."""
     if not (others := names.notna() & ~names.isin(known)).any():
         return names
     by_key = pd.Series(known, station_keys(pd.Series(known)).to_numpy())
@@ -35,7 +35,7 @@ def spelled_as(names: pd.Series, known: pd.Index) -> pd.Series:
 
 
 def lengthened(labels: Labels, table: pd.DataFrame, reading: Reading, listed: Any) -> pd.DataFrame:
-    """A table whose columns are named after `listed` stations, as one with a row for each report.
+    """A wide table, with a column for each of some `listed` stations, melted to one row for each report.
 
     Brackets after a name hold its units. Any other table comes back as it is.
     """
