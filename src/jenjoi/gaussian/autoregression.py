@@ -1,4 +1,4 @@
-"""Free linear dynamics in a basis of patterns, and their Kalman filter and fixed-lag smoother."""
+"""A vector autoregression on EOFs, with its Kalman filter and fixed-lag smoother."""
 
 import functools
 import math
@@ -25,46 +25,46 @@ from jenjoi.gaussian.base import (
 from jenjoi.linalg.dense import whitening
 from jenjoi.linalg.krylov import ratio, root
 
-# Independent reports may be taken a batch at a time, which makes the cost linear in their number.
+# Reports with independent errors are assimilated in batches, so the cost is linear in their number.
 BATCH = 64
-# Off the CPU, arithmetic is cheap and steps are dear, so this many batches go together.
+# On an accelerator, arithmetic is cheap and sequential steps are dear, so this many batches go together.
 BATCHES_AT_ONCE = 16
-# Multiplications in a frame, up to which an operator's values are also used for what the basis leaves out.
+# The most multiplications per frame at which `_analysed_densely` treats an operator exactly.
 _MOST_DENSE_WORK = 2**31
 _LEAST_SHARE = 1e-4
 
 
 class _Belief(NamedTuple):
-    """States are columns: the mean, and then the draws' departures. Earlier frames come oldest first."""
+    """The smoother's moments. `states` has the mean, then the draws' anomalies, as columns. Oldest first."""
 
     states: Array
     covariance: Array
     earlier: Array
-    cross: Array  # Between each earlier frame and the present state.
+    cross: Array  # The covariance of each earlier frame's z with the present state.
     earlier_covariance: Array
 
 
 class _Memory(NamedTuple):
     belief: _Belief
-    seen: Array  # For each frame, the reports that lie on a cell, and their precision.
+    seen: Array  # `(frame, values)`: the reports that lie exactly on a cell, and below, their precision.
     precision: Array
 
 
 class Autoregression(Gaussian):
-    """anomaly = `basis` z + a remainder of variance `left_out`, where z(t) = `step` s(t − 1) + `noise` ε.
+    """anomaly = `basis` z + a residual of variance `left_out`, where z(t) = `step` s(t − 1) + `noise` ε.
 
     The state s holds z, and then running means of its leading entries: m(t) = (1 − α) m(t − 1) + α z(t − 1).
     With α = 1 that is the frame before, and a small α gives a long memory at little cost.
 
     Attributes:
-        basis: `(values, rank)`.
-        step: `(rank, state)`.
-        noise, climate: Square roots of the covariances of the model's error, and of the state.
+        basis: The EOFs, `(values, rank)`.
+        step: The transition matrix's rows for z, `(rank, state)`.
+        noise, climate: Square roots of the model error Q, and of the state's climatological covariance.
         means: The α and the length of each running mean.
-        swing: What `step` and `noise`, side by side, gain with the sine and the cosine of the trend's first
-            period; `(2, rank, state + rank)`.
-        texture: Samples of the remainder, `(values, sample)`, with rows of length one. The filter takes the
-            remainder for white noise, but members draw it as mixtures of these, to look like the field.
+        swing: The seasonal modulation of [`step`, `noise`]: its coefficients on the sine and the cosine of
+            the trend's first period, `(2, rank, state + rank)`.
+        texture: Samples of the residual, `(values, sample)`, with rows of length one. The filter takes the
+            residual for white noise, but members draw it as mixtures of these, to look like the field.
     """
 
     basis: Array
@@ -78,7 +78,7 @@ class Autoregression(Gaussian):
 
     @property
     def lag(self) -> int:
-        # Each frame of lag costs rank³, so few patterns can afford many.
+        # Each frame of lag costs rank³, so a small basis can afford a long lag.
         return max(4, min(32, 1024 // len(self.step)))
 
     @property
@@ -181,9 +181,9 @@ class Autoregression(Gaussian):
     def _analysed_densely(
         self, memory: _Memory, reports: Reports, key: Array, tangent: Callable[[Array], Array]
     ) -> tuple[_Memory, InnovationStatistics]:
-        """For y = H x + noise. With D = diag(`left_out`), z sees errors S = H D Hᵀ + R, which are whitened.
+        """The update for y = H x + noise, whitened by S = H diag(`left_out`) Hᵀ + R, the error that z sees.
 
-        The cells' posterior is then kept as the report on each that gives its exact mean and variance.
+        Each cell then stores the pseudo-observation from which `_posterior` gets its exact mean and variance.
         """
         rank, count, left = len(self.step), len(reports.mask), self.left_out
         fields = jax.ShapeDtypeStruct((count, len(left)), jnp.float32)
@@ -198,7 +198,7 @@ class Autoregression(Gaussian):
         mean, covariance, gain = belief.states[:rank, 0], belief.covariance[:rank, :rank], (operator * left).T
         plain, net = (jnp.sum(x @ covariance * x, axis=1) for x in (self.basis, self.basis - gain @ table))
         variance = jnp.maximum(net + left - jnp.sum(gain**2, axis=1), 0)
-        # The root of kept² plain + kept left = variance, as `_posterior` has it.
+        # Solves kept² plain + kept left = variance, which inverts the formula in `_posterior`.
         kept = ratio(2 * variance, left + root(left**2 + 4 * plain * variance))
         kept = jnp.clip(kept, _LEAST_SHARE**2, 1 - _LEAST_SHARE)
         seen = self.basis @ mean + gain @ (values - table @ mean) / (1 - kept)
@@ -209,7 +209,7 @@ class Autoregression(Gaussian):
     def _filtered(
         self, belief: _Belief, reports: Reports, key: Array, table: Array, rest: Array
     ) -> tuple[_Belief, InnovationStatistics]:
-        """`belief` given the reports, whose cells index the basis's `table` and the size of the `rest`."""
+        """Update `belief` in batches. Cells index the basis `table` and the residual's deviation `rest`."""
         count, size = reports.mask.sum(), min(BATCH, len(reports.mask))
         batches = -(-len(reports.mask) // size)
         order, members = jnp.nonzero(reports.mask, size=len(reports.mask))[0], belief.states.shape[1] - 1
@@ -256,7 +256,7 @@ class Autoregression(Gaussian):
         states = jnp.concatenate([belief.earlier, belief.states[None, :rank]])[-1 - back]
         covariance = jnp.concatenate([belief.earlier_covariance, belief.covariance[None, :rank, :rank]])
         fields, variance = self.basis @ states, jnp.sum(self.basis @ covariance[-1 - back] * self.basis, 1)
-        # What the basis leaves out is known only from a report in the same cell and frame.
+        # The residual is white, so only a report in the same cell and frame informs it.
         kept = 1 / (1 + self.left_out * memory.precision[-1 - back])
         if self.texture is None:
             noise = balanced_noise(key, fields[:, 1:].shape)
@@ -273,7 +273,7 @@ class Autoregression(Gaussian):
 def _updated(
     belief: _Belief, operator: Array, targets: Array, variance: Array, used: Array
 ) -> tuple[_Belief, InnovationStatistics]:
-    """The Kalman update by `targets` = `operator` z + N(0, `variance`). The draws' targets are noise."""
+    """The Kalman update by `targets` = `operator` z + N(0, `variance`); the draws get perturbations alone."""
     rank = operator.shape[1]
     cross = operator @ belief.covariance[:rank]
     shared = cross[:, :rank] @ operator.T
@@ -293,7 +293,7 @@ def _updated(
 
 
 def _repeated(body: Callable[[Array, Any], Any], carry: Any, count: Array, most: int) -> Any:
-    """`fori_loop(0, count, body, carry)` for reverse mode too. It skips what is left in groups."""
+    """A reverse-differentiable `fori_loop(0, count, body, carry)`, for a traced `count` ≤ `most`."""
     if most == 1:
         return body(jnp.int32(0), carry)
 

@@ -1,4 +1,4 @@
-"""What the two kinds of Gaussian model have in common, and the filter that runs either."""
+"""What `Autoregression` and `Kriging` share: their reports, their posteriors, and the filter's step."""
 
 import math
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from jenjoi.linalg.krylov import ratio, root
 # Added to the diagonal of a covariance, relative to it, so that float32 can factorise it.
 JITTER = 2e-5
 SMALLEST_NOISE = 1e-10  # As a variance.
-_SIGNATURE = 32  # Values from each array.
+_SIGNATURE = 32  # Values that `Gaussian.signature` samples from each array.
 
 
 class Reports(NamedTuple):
@@ -24,8 +24,8 @@ class Reports(NamedTuple):
 
     Attributes:
         cells, weights: `(report, corner)`; the others are `(report,)`.
-        places: Where each was made, as `Parts.places` has it, if not on its cell.
-        unresolved: The part of `variance` that stands for that difference.
+        places: Each report's position and covariates, as in `Parts.places`; None if all are on cells.
+        unresolved: The part of `variance` that is representation error, between that place and the cells.
     """
 
     values: Array
@@ -38,34 +38,34 @@ class Reports(NamedTuple):
 
     @classmethod
     def of_cells(cls, values: Any, variance: Any) -> "Reports":
-        """From whole fields, `(..., values)`, with NaN where nothing was seen."""
+        """One report per cell, from fields `(..., values)` with NaN where nothing was observed."""
         mask = ~jnp.isnan(values)
         cells = jnp.broadcast_to(jnp.arange(mask.shape[-1]), mask.shape)[..., None]
         variance, zeros = jnp.where(mask, variance, 1), jnp.zeros(mask.shape, jnp.float32)
         return cls(jnp.where(mask, values, 0), variance, mask, cells, 1 + zeros[..., None], None, zeros)
 
     def predicted(self, field: Array) -> Array:
-        """What they would be for a `field`, `(values,)`."""
+        """H `field`: the reports' expected values, `(report,)`, for a field `(values,)`."""
         return jnp.sum(self.weights * field[self.cells], axis=-1)
 
 
-# In the place of the stencils, a linear map from fields `(batch, values)` to `(batch, report)`.
+# A linearised observation operator, `(batch, values)` to `(batch, report)`. None uses the reports' weights.
 Tangent = Callable[[Array], Array] | None
 
 
 class InnovationStatistics(NamedTuple):
-    """Of a frame's innovations d, with covariance S: dᵀ S⁻¹ d and log det S."""
+    """dᵀ S⁻¹ d and log det S, for a frame's innovations d with covariance S."""
 
     squares: Array
     log_determinant: Array
 
 
 class Innovation(NamedTuple):
-    """A frame's `mean` and `variance` before its reports, `(values,)`, and the size of the innovations.
+    """A frame's forecast `mean` and `variance`, `(values,)`, and the size of its innovations d.
 
     Attributes:
-        squares, places: dᵀ S⁻¹ d and the length of d, with the reports from one place taken as one.
-        within_places: What those reports' differences add to the squares. It says nothing of the field.
+        squares, places: dᵀ S⁻¹ d and the length of d, after reports from one place have been merged.
+        within_places: The χ² of the scatter among merged reports, which says nothing of the field.
     """
 
     mean: Array
@@ -75,14 +75,14 @@ class Innovation(NamedTuple):
     within_places: Array
 
 
-# The anomaly's new memory, the innovations' statistics, and the mean and the variance before them.
+# The anomaly's new memory, the innovation statistics, and the forecast's mean and variance.
 Filtered = tuple[Any, InnovationStatistics, tuple[Array, Array]]
 
 
 def pooled(
     values: Array, variance: Array, mask: Array, group: Array, groups: int
 ) -> tuple[Array, Array, InnovationStatistics]:
-    """The mean and the precision of each group of reports of one quantity, and the innovations within it."""
+    """Each group's precision-weighted mean and its precision, and the statistics of the scatter in groups."""
 
     def total(terms: Array) -> Array:
         return jnp.zeros(groups, jnp.float32).at[group].add(terms)
@@ -96,8 +96,8 @@ def pooled(
 
 
 def _merged(reports: Reports) -> tuple[Reports, InnovationStatistics]:
-    """Consecutive reports from one place as one, since they share all that the model leaves out there."""
-    if reports.places is None and reports.cells.shape[1] == 1:  # Cells, each of which has one.
+    """Merge consecutive reports from one place, whose representation error is shared and not independent."""
+    if reports.places is None and reports.cells.shape[1] == 1:  # Gridded: one report per cell.
         return reports, InnovationStatistics(jnp.float32(0), jnp.float32(0))
     where = [x for x in (reports.cells, reports.weights, reports.places) if x is not None]
     same = jnp.hstack([x[1:] == x[:-1] for x in where]).all(axis=1)
@@ -132,7 +132,7 @@ class Posterior(NamedTuple):
 
 
 class Memory(NamedTuple):
-    """The trend of the frames that can still be read, oldest first, and what is known of their anomalies."""
+    """The trend of the frames within the lag, oldest first, and the filter's state for their anomalies."""
 
     centres: Array
     sizes: Array
@@ -146,16 +146,16 @@ class Gaussian(struct.PyTreeNode):
 
     @property
     def resolved(self) -> Array | float:
-        """The share of a forecast's error variance that is in the state, and is no white remainder."""
+        """The share of the forecast's error variance that lies in the state, and not in a white residual."""
         return 1.0
 
     def unknown(self, members: int, frames: int, key: Array) -> Memory:
-        """The memory of a run that has seen nothing, and from which that many `frames` can be read."""
+        """The memory of a cold start, with room for the posteriors of the last `frames` frames."""
         centres = jnp.zeros((frames, self.trend.waves.shape[1]), jnp.float32)
         return Memory(centres, jnp.ones(frames, jnp.float32), self._unknown(members, frames, key))
 
     def started(self, memory: Memory, past: Array, frame: Array) -> Memory:
-        """A fresh `memory`, given the members' `past`, `(member, frames, values)`, before that `frame`."""
+        """Start a fresh `memory` from the members' `past`, `(member, frames, values)`, before `frame`."""
         centres, sizes = jax.vmap(self.trend.at)(frame + jnp.arange(-past.shape[1], 0))
         return memory._replace(anomalies=self._started(memory.anomalies, (past - centres) / sizes[:, None]))
 
@@ -168,7 +168,7 @@ class Gaussian(struct.PyTreeNode):
         auxiliary: Array | None = None,
         tangent: Tangent = None,
     ) -> tuple[Memory, Array, Innovation]:
-        """One frame on: the new memory, and the reports' log-likelihood and innovation."""
+        """Forecast `frame` and assimilate its `reports`: the new memory, log-likelihood and innovation."""
         centre, size = self.trend.at(frame, auxiliary)
         expected = reports.predicted(centre) if tangent is None else tangent(centre[None])[0]
         standard = reports._replace(
@@ -198,12 +198,12 @@ class Gaussian(struct.PyTreeNode):
         return Posterior(centre + size * found.mean, size**2 * found.variance, size * found.anomalies)
 
     def in_season(self, frame: Array) -> "Gaussian":
-        """The model whose anomaly always moves as it does into that `frame`."""
+        """The time-invariant model that has this one's seasonal dynamics at `frame`."""
         return self
 
     @property
     def signature(self) -> Array:
-        """A sample of the arrays that give a memory its meaning. Another fit has another."""
+        """A fingerprint of the fit, which tells whether a saved memory belongs to this model."""
         arrays = [jnp.asarray(x) for x in jax.tree.leaves((self.trend.waves[0], self._coordinates))]
         samples = [
             x[np.unravel_index(np.linspace(0, x.size - 1, _SIGNATURE, dtype=int), x.shape)] for x in arrays
@@ -212,16 +212,16 @@ class Gaussian(struct.PyTreeNode):
 
     @property
     def _coordinates(self) -> Any:
-        """The arrays in whose terms the anomalies are remembered."""
+        """The arrays that define the basis in which a memory holds its anomalies."""
         raise NotImplementedError
 
     @property
     def lag(self) -> int:
-        """How many later frames are worth a smoother's time."""
+        """The longest smoother lag that is worth its cost, in frames."""
         raise NotImplementedError
 
     def scaled(self, factor: float) -> "Gaussian":
-        """The model with that `factor` on every variance."""
+        """The model with every variance multiplied by `factor`."""
         raise NotImplementedError
 
     def _unknown(self, members: int, frames: int, key: Array) -> Any:

@@ -1,4 +1,4 @@
-"""What a gappy record says of its gaps without a model: a low-rank completion, and interpolation in time."""
+"""Gap filling without a state-space model: low-rank tensor completion, and interpolation in time."""
 
 import dataclasses
 import functools
@@ -15,10 +15,10 @@ _LONGEST_AXIS, _LONGEST_BLOCK, _SHORTEST_BLOCK, _VALUES_IN_A_BLOCK = 512, 128, 4
 
 
 def low_rank(tensor: np.ndarray, time_axes: int = 1) -> np.ndarray:
-    """An estimate of every entry of `tensor`, whose gaps are NaN, and whose first axes are those of time.
+    """Estimate every entry of `tensor`, whose gaps are NaN, and whose first `time_axes` axes are time.
 
-    It is each cell's own level, plus the mean over the axes of a Wiener filter along each: an eigenvalue λ of
-    that unfolding has the gain λ / (λ + noise). The gaps take the estimate, while the noise is annealed.
+    The estimate is each cell's mean plus the average of one Wiener filter per axis, which gives an eigenvalue
+    λ of that unfolding the gain λ / (λ + noise). Each round refills the gaps and lowers the noise.
     """
     seen = ~np.isnan(tensor)
     time, space = tuple(range(time_axes)), tuple(range(time_axes, tensor.ndim))
@@ -61,7 +61,7 @@ def _along(matrix: np.ndarray, tensor: np.ndarray, axis: int) -> np.ndarray:
 def completed(series: np.ndarray, first: int, day: int) -> np.ndarray:
     """The `low_rank` estimate of `series`, `(time, *space)`, which begins at frame number `first`.
 
-    Time is folded into days of that many frames, if there are a few. An empty frame or cell gets NaN.
+    Four or more days, of `day` frames each, are folded into two axes. An empty frame or cell gets NaN.
     """
     seen = ~np.isnan(series)
     if not seen.any():
@@ -80,7 +80,7 @@ def _folds(frames: int, day: int) -> bool:
 
 
 def interpolated(series: np.ndarray) -> np.ndarray:
-    """`series`, `(time, ...)`, linear between each cell's values and constant beyond; NaN if it has none."""
+    """Interpolate `series`, `(time, ...)`, linearly in time; constant at the ends, NaN in an empty cell."""
     seen = ~np.isnan(series)
     frames = np.arange(len(series), dtype=np.int32).reshape(-1, *[1] * (series.ndim - 1))
     earlier = np.maximum.accumulate(np.where(seen, frames, 0))
@@ -93,7 +93,7 @@ def interpolated(series: np.ndarray) -> np.ndarray:
 
 @dataclasses.dataclass(eq=False)
 class Guesses:
-    """Simple estimates of a record of that many `frames`, from number `first` on, made block by block.
+    """First guesses for a gappy record of `frames` frames, numbered from `first`, made in blocks of time.
 
     Attributes:
         read: The values in a slice of frames, `(time, channel, *space)`, with NaN in the gaps.
@@ -121,11 +121,11 @@ class Guesses:
         )
 
     def rivals(self, frames: slice) -> np.ndarray:
-        """The completion and the interpolation, `(2, time, channel, *space)`."""
+        """The low-rank completion and the interpolation in time, `(2, time, channel, *space)`."""
         return np.stack([self._gathered(of_block, frames) for of_block in (self._whole, self._between)])
 
     def means(self, frames: slice) -> np.ndarray:
-        """The completion; at each report one that was made without it, so that it errs as in the gaps."""
+        """The completion, cross-validated at the reports so that its error there is as in the gaps."""
         return self._gathered(self._left_out, frames)
 
     def _gathered(self, of_block: Callable[[int], np.ndarray], frames: slice) -> np.ndarray:
@@ -140,7 +140,7 @@ class Guesses:
         return self._completion(self._values(block), block)
 
     def _interpolated(self, block: int) -> np.ndarray:
-        """A gap may end in the blocks to either side."""
+        """Interpolate one block together with its two neighbours, in which a gap may end."""
         around = range(max(block - 1, 0), min(block + 2, len(self._edges) - 1))
         found = interpolated(np.concatenate([self._values(each) for each in around]))
         return found[slice(*self._edges[block : block + 2] - self._edges[around[0]])]

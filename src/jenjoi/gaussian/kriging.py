@@ -1,10 +1,10 @@
-"""The posterior under `Parts`, a tile at a time, in time and memory that are linear in the cells.
+"""Local space-time kriging under the kernel `Parts`, tile by tile, at a cost linear in the cells.
 
-A tile is conditioned on the reports of the last few frames whose squared distance is smallest over their own
-spacing: all that are near, and ever fewer further off. Under a Matérn covariance the others add little
-(Schäfer, Katzfuss and Owhadi 2021), and where there are no others it is exact. Members are draws from the
-prior, which all tiles share, plus the kriged misfit of each. The oldest frame also keeps each cell's latest
-report from before it, so that what was seen fades with the model's memory, however few frames are kept.
+A tile is conditioned on the recent reports with the smallest squared distance over spacing: all that are
+near, and ever fewer further off. Under a Matérn covariance the others add little (Schäfer, Katzfuss and
+Owhadi 2021), and where there are no others it is exact. Members are conditional simulations: a prior draw,
+which all tiles share, plus its kriged misfit. The oldest frame also keeps each cell's latest report from
+before it, so that an observation fades with the kernel's time scale, however few frames are kept.
 """
 
 from typing import NamedTuple
@@ -38,15 +38,15 @@ NEIGHBOURS = 320  # Besides a tile's own reports.
 class _Frames(NamedTuple):
     """One channel's recent frames, oldest first, with the reports of a cell merged in its slot."""
 
-    misfits: Array  # The reports, and then what each draw misses of its own made-up ones.
+    misfits: Array  # Columns: the reports, then each prior draw's misfit (its noise minus its value).
     precision: Array
     places: Array
     representatives: Array
-    coefficients: Array  # Those of the draws' waves.
+    coefficients: Array  # The prior draws' Fourier coefficients; see `waves`.
 
 
 class _Memory(NamedTuple):
-    """Each array has the channel as its first axis, or as its second after the frame.
+    """The kriging filter's state. `waves` is `(channel, ...)`; `frames` and `ages` `(frame, channel, ...)`.
 
     Attributes:
         ages: For each slot of the `frames`, by how many frames its report is older than that frame.
@@ -60,7 +60,7 @@ class _Memory(NamedTuple):
 
 
 class Kriging(Gaussian):
-    """The model of `parts`. Reports count for that many `frames` after their own."""
+    """A Gaussian process with the kernel `parts`, which keeps the reports of `frames` earlier frames."""
 
     parts: Parts
     tiles: Tiles
@@ -139,7 +139,7 @@ class Kriging(Gaussian):
         return jax.lax.cond(wanted, lambda: self._solved(memory, back)[0], lambda: memory.latest)
 
     def _noted(self, memory: _Memory, reports: Reports, key: Array) -> tuple[_Memory, InnovationStatistics]:
-        """`memory` with the draws one frame on and with its `reports`; and the innovations within slots."""
+        """Advance the prior draws and store a frame's `reports`. Also returns their scatter within slots."""
         keys, channels, cells = jax.random.split(key), len(memory.waves), len(self.parts.places)
         moved = jax.vmap(lambda index, *given: waves.following(self.parts.of(index), *given))(
             jnp.arange(channels), memory.waves, balanced_noise(keys[0], memory.waves.shape)
@@ -188,12 +188,12 @@ class Kriging(Gaussian):
         return _Memory(memory.count + 1, moved, frames, memory.latest, ages), hidden
 
     def _variogram(self, channel: Array, here: Array, there: Array) -> Array:
-        """Half the variance of the difference between two places."""
+        """The semivariogram: half the variance of the field's difference between two places."""
         shared = self.parts.of(channel).among(jnp.stack([here, there]), True)
         return jnp.maximum(jnp.trace(shared) / 2 - shared[0, 1], 0)
 
     def _inherited(self, before: _Memory, frames: _Frames, ages: Array) -> tuple[_Frames, Array]:
-        """`frames` and their `ages`, with the oldest one's empty slots filled from the one `before` it."""
+        """Fill the oldest frame's empty slots from the frame that has just been dropped, and age them."""
         empty = frames.precision[0] == 0
 
         def filled(recent: Array, dropped: Array) -> Array:
@@ -213,7 +213,7 @@ class Kriging(Gaussian):
     def _solved(
         self, memory: _Memory, back: Array | int
     ) -> tuple[Posterior, InnovationStatistics, tuple[Array, Array]]:
-        """A frame's posterior, its innovations' statistics, and its moments given earlier frames."""
+        """Krige the frame `back` frames ago: its posterior, innovation statistics and forecast moments."""
         frame = len(memory.frames.precision) - 1 - back
 
         def channel(index: Array) -> tuple[Array, Array, InnovationStatistics]:
@@ -239,14 +239,14 @@ class Kriging(Gaussian):
     def _tile(
         self, parts: Parts, recent: _Frames, ages: Array, frame: Array | int, tile: Array
     ) -> tuple[Array, Array, InnovationStatistics]:
-        """In its slots the kriged misfits, and the variance beside the forecast's mean and variance.
+        """Krige one tile: its misfits, `(slot, 1 + member)`, its moments, and its innovation statistics.
 
-        And its innovations' statistics, given earlier ones.
+        The moments, `(slot, 3)`, are the posterior variance, the forecast mean and the forecast variance.
         """
         own = tile * TILE + jnp.arange(TILE)
         wet, targets = self.tiles.cells[own] >= 0, parts.places[self.tiles.cells[own]]
         frames, slots, used = self._chosen(parts, recent, frame, tile, targets[:, : parts.axes], wet)
-        # Those of earlier frames and tiles come first, so that the factor also gives the likelihood.
+        # With earlier frames and tiles first, the Cholesky factor also gives the conditional likelihood.
         order = jnp.argsort(frames * len(self.tiles.near) + slots // TILE)
         frames, slots, used = frames[order], slots[order], used[order]
 
@@ -273,7 +273,7 @@ class Kriging(Gaussian):
     def _chosen(
         self, parts: Parts, recent: _Frames, frame: Array | int, tile: Array, positions: Array, wet: Array
     ) -> tuple[Array, Array, Array]:
-        """The frames and slots of the reports for a tile, and which of them hold one."""
+        """The tile's conditioning set: the frame and slot of each report, and a mask of those in use."""
         positions, places, parts = jax.lax.stop_gradient((positions, recent.places, parts))
         centre = jnp.mean(positions, axis=0, where=wet[:, None])
         radius = jnp.mean(jnp.sum(parts.isotropic(positions - centre) ** 2, axis=1), where=wet)
@@ -284,7 +284,7 @@ class Kriging(Gaussian):
         for velocity in () if parts.velocity is None else parts.velocity:
             upstream = parts.isotropic(offsets - velocity * (frames - frame)[..., None])
             apart = jnp.minimum(apart, jnp.sum(upstream**2, axis=-1))
-        # A frame counts as far as the tile's radius.
+        # A lag of one frame counts as a distance of one tile radius.
         remoteness = (apart + radius * (frames - frame) ** 2) / self.tiles.spacing
         others = (slots >= 0) & ((frames != frame) | (slots // TILE != tile))
         scores, best = jax.lax.top_k(

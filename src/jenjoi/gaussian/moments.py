@@ -1,11 +1,11 @@
-"""From a record's lagged covariances to an `Autoregression`.
+"""Fit an `Autoregression` to a record's regularised lagged covariances (the Yule-Walker equations).
 
-A sample covariance of many cells is mostly noise. So all of them, at every lag, are regularised alike:
+A sample covariance of many cells is mostly noise. So every lag is localised and shrunk alike:
 
     C = (1 − w + w ρ) ∘ ((1 − h) sample + h pooled),    ρ = exp(−d² / 2 reach²),
 
-where `pooled` averages the sample over all pairs of cells at the same offset. That is still the covariance of
-a stationary field, and the regression of a frame on its past under C is the model.
+where `pooled` averages the sample over all pairs of cells at the same offset. C is still the covariance of
+a process that is stationary in time, and the model is the regression of a frame on its past under C.
 """
 
 import copy
@@ -25,13 +25,13 @@ from jenjoi.gaussian.trend import Trend
 RANK, _MEANS = 256, ((1.0, 160), (0.25, 48), (0.04, 48))
 LANDMARKS = 1600  # Values whose covariances are formed. The others are regressed on them.
 _MOST_STORED_NUMBERS, _MOST_POOLED_VALUES = 2**26, 2**19
-TEXTURES = 64  # Chance correlations of the remainder between far places are then about an eighth.
+TEXTURES = 64  # Samples of the residual. Its spurious correlations are then about an eighth.
 
 
 class Layout(NamedTuple):
-    """`sea` is `(channel, *space)`, `places` is `(cell, axis)`, and `periodic` is None without a grid.
+    """The geometry that a fit needs: the mask `sea`, `(channel, *space)`, and `places`, `(cell, axis)`.
 
-    A `day` has that many frames, or 0 if it has no whole number of them.
+    `periodic` is None without a grid. `day` is the number of frames in a day, or 0 if that is not whole.
     """
 
     sea: np.ndarray
@@ -42,9 +42,14 @@ class Layout(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Shrinkage:
-    """`reach` is in mean distances. `ridge` is that of the last frame; the others are further factors.
+    """How the lagged covariances and the regression are regularised; see the module's equation.
 
-    `rank` is the most patterns that the model keeps.
+    Attributes:
+        reach: The localisation radius, in units of the mean distance between cells.
+        tapered, pooled: The weights w of the localisation and h of the spatially pooled covariance.
+        ridge: The ridge penalty on the latest frame.
+        older, slow: Factors on `ridge` for the frame before that, and for the slow running means.
+        rank: The most EOFs to keep.
     """
 
     reach: float = 2.0
@@ -60,8 +65,8 @@ class Moments:
     """The lagged covariances of `runs` of anomalies, each `(time, values)`.
 
     Attributes:
-        landmarks: The indices of the values that `model` covers unless it is asked for all.
-        places: Theirs.
+        landmarks: The flat indices of a random subset of the values, among which covariances are formed.
+        places: The landmarks' positions, `(landmark, axis)`.
     """
 
     def __init__(self, runs: list[np.ndarray], layout: Layout) -> None:
@@ -85,7 +90,7 @@ class Moments:
         self._projected = functools.cache(self._projection)
 
     def weighted(self, weights: list[np.ndarray]) -> "Moments":
-        """In the same basis, with `weights` for each run's frames. They count for `step` and `noise`."""
+        """The moments with `weights` on each run's frames, in the same basis, to refit `step` and `noise`."""
         used = np.concatenate([x[self._first :] for x in weights if len(x) > 1])
         other, roots = copy.copy(self), np.sqrt(used / used.mean(), dtype=np.float32)[:, None]
         other._sample = _products([roots * x for x in self._series])
@@ -93,7 +98,7 @@ class Moments:
         return other
 
     def model(self, trend: Trend, shrinkage: Shrinkage, everywhere: bool = True) -> Autoregression:
-        """The model under that `shrinkage`, of all values or of the `landmarks`."""
+        """The autoregression under `shrinkage`: of all values if `everywhere`, else of the `landmarks`."""
         w, h = shrinkage.tapered, shrinkage.pooled
         basis = self._basis[:, : shrinkage.rank]
         rank = basis.shape[1]
@@ -111,7 +116,7 @@ class Moments:
         unit = self._unit[self.landmarks]
         if everywhere:
             basis, unit = self._extended(shrinkage, own), self._unit * self._layout.sea.ravel()
-            # Of the frames that `own` is of, or their difference would pass for a remainder.
+            # Use the same frames as `own` does, or the difference would pass for residual variance.
             squares = sum(np.sum(run[self._first :] ** 2, axis=0) for run in self._runs)
             variance = (1 - h) * squares / len(self._series[0]) + h
         left_out = np.maximum(variance - np.sum(basis @ own * basis, axis=1), 1e-6) * unit**2
@@ -122,13 +127,13 @@ class Moments:
         return Autoregression(trend, *(jnp.asarray(x, jnp.float32) for x in parts), means)  # type: ignore[call-arg,arg-type]
 
     def with_texture(self, model: Autoregression) -> Autoregression:
-        """`model` with samples of what its basis leaves out of these frames."""
+        """`model` with its `texture`: samples of the residual, from evenly spaced frames of the record."""
         frames = np.concatenate(self._runs)
         frames = frames[np.linspace(0, len(frames) - 1, min(TEXTURES, len(frames)), dtype=int)]
         return textured(model, frames, self._unit)
 
     def _lagged(self, values: Any, stride: int = 1, only_now: bool = False) -> list[np.ndarray]:
-        """Each frame of those `values`, and then the blocks of the state before it; `(time, values)` each."""
+        """The regression's target, then each block of its predictors; `(time, values)` each."""
         first, blocks = self._first, []
         for run in (run[:, values] for run in self._runs):
             states = [run] + [
@@ -147,13 +152,13 @@ class Moments:
         return np.exp(np.maximum(scale * self._squared_distances(values), -30), dtype=np.float32)
 
     def _now(self, values: np.ndarray, shrinkage: Shrinkage, sample: np.ndarray) -> np.ndarray:
-        """C at no lag, between those `values` and the landmarks."""
+        """The lag-zero block of C, between `values` and the landmarks."""
         w, h = shrinkage.tapered, shrinkage.pooled
         mixed = (1 - h) * sample + h * self._by_offset[0, 0].ravel()[self._offsets(values)] if h else sample
         return (1 - w + w * self._taper(values, shrinkage.reach)) * mixed
 
     def _projection(self, reach: float, pooled: bool, rank: int) -> np.ndarray:
-        """The covariance of z and the state before it, under one part of C."""
+        """The joint covariance of z(t) and the state s(t − 1), under one of the four terms of C."""
         bases = [
             self._basis[:, : min(length, rank)] for length in (rank, rank, *(length for _, length in _MEANS))
         ]
@@ -181,7 +186,7 @@ class Moments:
 
     @property
     def _padded(self) -> tuple[int, ...]:
-        """So large that offsets wrap only along the axes that do."""
+        """The FFT's size: doubled along each axis that is not periodic, so that offsets do not wrap."""
         sizes, periodic = self._layout.sea.shape[1:], self._layout.periodic or ()
         return tuple(size * (2 - wraps) for size, wraps in zip(sizes, periodic, strict=True))
 
@@ -217,7 +222,7 @@ class Moments:
 
 
 def textured(model: Autoregression, frames: np.ndarray, unit: np.ndarray) -> Autoregression:
-    """`model` with what its basis leaves out of `frames`, `(sample, values)`, in each value's `unit`."""
+    """`model` with a `texture` from the residuals of `frames`, `(sample, values)` in units of `unit`."""
     basis = np.asarray(model.basis) / unit[:, None]
     if basis.shape[1] >= np.count_nonzero(model.left_out):  # The basis is whole.
         return model
@@ -232,7 +237,7 @@ def _products(series: list[np.ndarray]) -> dict[tuple[int, int], np.ndarray]:
 
 
 def _leading_vectors(covariance: np.ndarray, rank: int) -> np.ndarray:
-    """By subspace iteration (Halko et al. 2011)."""
+    """The leading `rank` eigenvectors, by randomised subspace iteration (Halko et al. 2011)."""
     basis = np.random.default_rng(0).standard_normal((len(covariance), rank + 32), np.float32)
     for _ in range(2):
         basis = linalg.qr(covariance @ basis, mode="economic")[0]

@@ -1,4 +1,4 @@
-"""A covariance in space and time with few parameters, which holds between any two places."""
+"""A space-time Matérn kernel with advection, a nugget and covariates, defined between any two places."""
 
 from typing import Any
 
@@ -13,23 +13,23 @@ SMOOTH, ROUGH, CONSTANT, OWN, COVARIATE = range(5)
 
 
 class Parts(struct.PyTreeNode):
-    """For each channel, a sum of parts that each decay in time as exp(−|Δt| / `memory`). In space a part is
+    """For each channel, a sum of kernels ("parts") that decay in time as exp(−|Δt| / `memory`). In space,
 
         a (1 + r) e⁻ʳ + b e⁻ʳ + c + d [same place] + e u·u′ exp(−distance / `reach`),
 
-    with r = |Δx − `velocity` Δt| / `range`, the `variances` a to e, and the covariates u. So it is a
-    first-order autoregression whose first two terms move, and the sum is a state-space model. Lengths are
+    with r = |Δx − `velocity` Δt| / `range`: Matérn 3/2, Matérn 1/2, a constant, a nugget, and varying
+    slopes on the covariates u. Each part is an AR(1) process, so the sum is a state-space model. Lengths are
     measured after the map x ↦ `stretch` ∘ (x + x `shear`), which lets the anisotropy lie at any angle.
 
     Attributes:
-        memory, range, reach: `(channel, part)`, in frames and in cells.
-        variances: `(channel, part, 5)`.
+        memory, range, reach: The time scale in frames, and two length scales in cells; `(channel, part)`.
+        variances: a to e, `(channel, part, 5)`.
         stretch: A factor on the distance along each axis, `(channel, axis)`.
         drift: The mean square of the trend's slopes in the covariates, `(channel,)`.
         places: Each cell's position along those axes, and then its covariates, `(cell, axis + covariate)`.
-        in_cells: Whether the cells have the term d too. If not, it is a station's own.
+        in_cells: Whether the cells have the nugget too. If not, only stations have it.
         shear: `(channel, axis, axis)`, of which the part above the diagonal counts.
-        velocity: In cells per frame, `(channel, part, axis)`. Models of earlier releases have neither.
+        velocity: In cells per frame, `(channel, part, axis)`. Older saved models lack it and `shear`.
     """
 
     memory: Array
@@ -45,7 +45,7 @@ class Parts(struct.PyTreeNode):
 
     @classmethod
     def guessed(cls, positions: np.ndarray, covariates: np.ndarray, channels: int) -> "Parts":
-        """A nearly static, a slow and a nearly white part, for fields of unit variance."""
+        """A first guess for fields of unit variance: a nearly static, a slow and a nearly white part."""
         extent = max(float(np.linalg.norm(np.ptp(positions, axis=0))), 1)
         one = ([100, 5, 0.5], extent / np.array([8, 8, 16]), [extent] * 3, [[0.1, 0.1, 0.1, 0.01, 0.05]] * 3)
         arrays = (jnp.array([x] * channels, jnp.float32) for x in (*one, [1] * positions.shape[1], 1))
@@ -60,7 +60,7 @@ class Parts(struct.PyTreeNode):
         return self.stretch.shape[-1]
 
     def of(self, channel: Array | int) -> "Parts":
-        """The kernel of one `channel`, without its axis."""
+        """The kernel of one `channel`, whose arrays have no channel axis."""
         return jax.tree.map(lambda x: jnp.asarray(x)[channel], self.replace(places=None)).replace(
             places=self.places
         )
@@ -80,7 +80,7 @@ class Parts(struct.PyTreeNode):
     def between(self, here: Array, there: Array, lapse: Array | float = 0.0, own: Any = True) -> Array:
         """The covariance of one channel between places `(..., axis + covariate)` that broadcast.
 
-        `here` is `lapse` frames later than `there`. The term d counts where `own` holds.
+        `here` is `lapse` frames later than `there`. The nugget counts only where `own` holds.
         """
         axes = range(self.axes)
         same = own & (sum((here[..., axis] - there[..., axis]) ** 2 for axis in axes) < SAME_PLACE**2)
@@ -105,14 +105,14 @@ class Parts(struct.PyTreeNode):
         return total
 
     def among(self, points: Array, own: Any) -> Array:
-        """The covariance among `points`, `(..., point, place)`, with the trend's change from the first."""
+        """The covariance matrix of `points`, `(..., point, place)`, plus the trend's, relative to point 0."""
         here, there = points[..., None, :], points[..., None, :, :]
         covariates = points[..., self.axes :] - points[..., :1, self.axes :]
         trend = jnp.sum(covariates[..., None, :] * covariates[..., None, :, :], axis=-1)
         return self.between(here, there, own=own) + self.drift * trend
 
     def unresolved(self, places: Array, cells: Array, weights: Array) -> Array:
-        """The variance of the value at `places`, laid out as ours, less Σ `weights` · field[`cells`]."""
+        """The representation error: the variance of field(`places`) − Σ `weights` · field[`cells`]."""
 
         def one(place: Array, cells: Array, weights: Array) -> Array:
             points = jnp.concatenate([place[None], jnp.asarray(self.places)[cells % len(self.places)]])

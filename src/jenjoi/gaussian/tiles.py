@@ -1,4 +1,4 @@
-"""Groups of nearby cells, and for each the places in which to look for reports, at every scale."""
+"""Tiles of nearby cells, and for each a multiscale neighbourhood in which kriging looks for reports."""
 
 import math
 
@@ -15,13 +15,13 @@ _NEAREST_BINS, _FEWEST_BINS = 192, 16
 
 
 class Tiles(struct.PyTreeNode):
-    """The cells in the order of a k-d tree. A bin of level l is a run of 4ˡ *slots* in it, and a tile of 64.
+    """The cells in k-d tree order, one per *slot*. A tile is 64 slots in a row, and a bin of level l is 4ˡ.
 
     Attributes:
         cells: The cell in each slot, or −1.
         slots: The slot of each cell. Land has the last one, which is empty.
         near: The bins that are nearest to each tile, `(tile, level · bin)`, numbered through all levels.
-        spacing: The distance between the bins of the level of each of those, `(level · bin,)`.
+        spacing: For each column of `near`, the median distance between bins of its level, `(level · bin,)`.
         top: The highest level.
     """
 
@@ -33,7 +33,7 @@ class Tiles(struct.PyTreeNode):
 
     @classmethod
     def of(cls, positions: np.ndarray, wet: np.ndarray) -> "Tiles":
-        """For the cells at `positions`, `(cell, axis)`, of which those that are `wet` count."""
+        """Tile the cells at `positions`, `(cell, axis)`, leaving out those that are not `wet`."""
         cells = np.flatnonzero(wet)[tree_order(positions[wet])]
         top = max(math.ceil(math.log(max(len(cells) / _FEWEST_BINS, 1), 4)), 0)
         unit = max(4**top, TILE)

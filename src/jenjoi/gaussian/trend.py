@@ -1,4 +1,4 @@
-"""The part of a field that the calendar and given fields explain."""
+"""The deterministic trend: seasonal harmonics, a daily or weekly profile, and a regression on covariates."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,8 +8,8 @@ from scipy import sparse
 
 _FOLDS = 4
 _HARMONICS = 8
-_FEWEST_CYCLES = 2  # One would pass for weather.
-_MOST_PROFILE_VALUES, _LEAST_PROFILE_GAIN = 2**23, 0.01  # Its size and its worth, as a share of the variance.
+_FEWEST_CYCLES = 2  # In a single cycle, weather cannot be told from season.
+_MOST_PROFILE_VALUES, _LEAST_PROFILE_GAIN = 2**23, 0.01  # The gain is a share of the variance.
 
 
 class Trend(struct.PyTreeNode):
@@ -18,10 +18,10 @@ class Trend(struct.PyTreeNode):
     w holds a one, and then the sine and the cosine of each of the `periods`, which are in frames.
 
     Attributes:
-        waves: `(wave, values)`.
-        slopes, usual: If given fields vary in time: each value's response to those in its own cell,
-            `(field, values)`, and their means there.
-        profile: What the waves leave of each frame of a day or a week, `(frame, values)`. It repeats.
+        waves: The harmonics' coefficients, `(wave, values)`.
+        slopes, usual: With auxiliary fields that vary in time: each value's regression on them in its own
+            cell, and their means there; `(field, values)`.
+        profile: The mean day or week that remains after the harmonics, `(frame, values)`. It repeats.
     """
 
     periods: tuple[float, ...] = struct.field(pytree_node=False)
@@ -32,7 +32,7 @@ class Trend(struct.PyTreeNode):
     profile: Array | None = None
 
     def at(self, frame: Array, auxiliary: Array | None = None) -> tuple[Array, Array]:
-        """The centre, `(values,)`, and the size at that `frame` number. `auxiliary` is `(field, *space)`."""
+        """The mean, `(values,)`, and the anomaly's scale at `frame`. `auxiliary` is `(field, *space)`."""
         basis = self.harmonics_at(frame)
         centre = jnp.matmul(basis, self.waves, precision="highest")
         if self.profile is not None:
@@ -43,7 +43,7 @@ class Trend(struct.PyTreeNode):
         return centre, jnp.exp(jnp.sum(basis * self.log_size))
 
     def harmonics_at(self, frame: Array) -> Array:
-        """w at that `frame` number."""
+        """The harmonic basis w(t) at a `frame` number, `(wave,)`."""
         phase = 2 * np.pi * (jnp.asarray(frame, jnp.float32) / np.array(self.periods, np.float32) % 1)
         return jnp.append(jnp.float32(1), jnp.stack([jnp.sin(phase), jnp.cos(phase)], axis=-1))
 
@@ -63,9 +63,9 @@ class Trend(struct.PyTreeNode):
         auxiliary: np.ndarray | None = None,
         day: int = 0,
     ) -> tuple["Trend", np.ndarray]:
-        """The trend of `fields`, `(time, values)`, at those `frames`; and the anomalies that it leaves.
+        """Fit to `fields`, `(time, values)`, at the `frames` numbers. Also returns the scaled anomalies.
 
-        A `day` has that many frames, or 0 if it has no whole number of them.
+        `cycles` are the candidate periods and `day` the length of a day (0 if not whole), both in frames.
         """
         periods, waves, rest = harmonics(fields, frames, cycles)
         profile = _profile(rest, frames, day) if day else None
@@ -92,7 +92,7 @@ class Trend(struct.PyTreeNode):
 
 
 def _profile(series: np.ndarray, frames: np.ndarray, day: int) -> np.ndarray | None:
-    """The mean day, of low rank over frames and cells; and then the mean week, of low rank over its days."""
+    """The low-rank mean day plus mean week of `series`, each only if it explains enough; else None."""
     profile, least = None, _LEAST_PROFILE_GAIN * np.mean(series**2)
     for period, rows in ((day, day), (7 * day, 7)):
         if (
@@ -109,9 +109,9 @@ def _profile(series: np.ndarray, frames: np.ndarray, day: int) -> np.ndarray | N
 
 
 def _repeating(series: np.ndarray, frames: np.ndarray, period: int, rows: int) -> tuple[np.ndarray, float]:
-    """The mean over the periods, `(period, series)`, and the mean square that it explains of other periods.
+    """The mean cycle of length `period`, `(period, series)`, and the variance that it explains out of sample.
 
-    Laid out in that many `rows`, each of its singular vectors is scaled by its split-half reliability.
+    It is reshaped to `rows` rows, and each singular value is shrunk by its split-half reliability.
     """
     slots = frames // period % 2 * period + frames % period
     members = sparse.csr_array(
@@ -126,12 +126,12 @@ def _repeating(series: np.ndarray, frames: np.ndarray, period: int, rows: int) -
     reliability = np.clip(shared / (own + 1e-30), 0, 1)
     whole = (sums.sum(axis=0) / np.maximum(counts.sum(axis=0), 1)).reshape(rows, -1)
     left, sizes, right = np.linalg.svd(whole, full_matrices=False)
-    mean = left * (sizes * 2 * reliability / (1 + reliability)) @ right  # By Spearman and Brown.
+    mean = left * (sizes * 2 * reliability / (1 + reliability)) @ right  # The Spearman-Brown formula.
     return mean.reshape(period, -1).astype(np.float32), float(np.sum(reliability * shared) / halves.size)
 
 
 def design(periods: tuple[float, ...], frames: np.ndarray) -> np.ndarray:
-    """w at each of the `frames`, `(time, wave)`."""
+    """The harmonic regression's design matrix: w(t) at each of the `frames`, `(time, wave)`."""
     phase = 2 * np.pi * (frames[:, None] / np.array(periods) % 1)
     waves = np.stack([np.sin(phase), np.cos(phase)], axis=-1).reshape(len(frames), 2 * len(periods))
     return np.column_stack([np.ones(len(frames)), waves]).astype(np.float32)
@@ -140,9 +140,9 @@ def design(periods: tuple[float, ...], frames: np.ndarray) -> np.ndarray:
 def harmonics(
     series: np.ndarray, frames: np.ndarray, cycles: list[float], fewest: int = _FEWEST_CYCLES
 ) -> tuple[tuple[float, ...], np.ndarray, np.ndarray]:
-    """The periods, their coefficients `(wave, series)`, and what those leave of `series`, `(time, series)`.
+    """Harmonic regression of `series`, `(time, series)`: periods, coefficients `(wave, series)`, residuals.
 
-    Each harmonic is scaled by the share of it that holds up on stretches that its fit has not seen.
+    Each harmonic is shrunk by a factor from blocked cross-validation.
     """
     long_enough = [cycle for cycle in cycles if np.ptp(frames) >= fewest * cycle]
     periods = tuple(c / k for c in long_enough for k in range(1, _HARMONICS + 1) if c / k > 2)

@@ -1,4 +1,4 @@
-"""A variance that follows the errors nearby, as in a Student-t process (Shah, Wilson and Ghahramani 2014).
+"""A local factor on the posterior variance, as in a Student-t process (Shah, Wilson and Ghahramani 2014).
 
 A frame's reports move a cell's forecast, of variance P, by an increment δ, and leave the variance A. Under
 the model, χ² = δ² / P has the mean n = 1 − A / P. Sums of both over the frames nearby give the factor
@@ -21,7 +21,7 @@ from jax import Array
 from jenjoi.gaussian.base import Innovation, Posterior, pushed
 from jenjoi.linalg.krylov import ratio
 
-# The ladders that are searched: memories in frames, and ν. With the last ν, all cells share one factor.
+# The candidates: decay times in frames, and degrees of freedom ν. With the last ν, cells share one factor.
 _DECAYS = np.exp(-1 / np.array([2, 8, 32, 128], np.float32))
 _DEGREES = np.array([2, 8, 32, 1e6], np.float32)
 # By Ville's inequality, a run under the model itself ever reaches this log-likelihood ratio one time in 100.
@@ -29,10 +29,10 @@ _EVIDENCE = math.log(100 * _DECAYS.size * _DEGREES.size)
 
 
 class Volatility(NamedTuple):
-    """What a run has seen of the size of its errors.
+    """A run's statistics of its analysis increments, from which the variance factor is estimated.
 
     Attributes:
-        sums: χ² and n, summed with each decay up to each frame that can still be read;
+        sums: χ² and n, summed with each decay up to each frame within the lag;
             `(frame, decay, 2, values + 1)`. The last value stands for the whole field.
         evidence: The log-likelihood ratio of each decay and ν to a factor of 1.
     """
@@ -46,7 +46,7 @@ class Volatility(NamedTuple):
         return cls(sums, jnp.zeros((len(_DECAYS), len(_DEGREES)), jnp.float32))
 
     def updated(self, innovation: Innovation, analysis: Posterior) -> "Volatility":
-        """One frame on, whose reports have led to that `analysis`."""
+        """Add one frame, given its forecast in `innovation` and its `analysis`."""
         innovation, analysis = jax.lax.stop_gradient((innovation, analysis))
         squares = ratio((analysis.mean - innovation.mean) ** 2, innovation.variance)
         shares = ratio(jnp.maximum(innovation.variance - analysis.variance, 0), innovation.variance)
@@ -54,14 +54,14 @@ class Volatility(NamedTuple):
 
         factors = _factor(before[:, None], _DEGREES[:, None])
         gains = jnp.sum(squares * (1 - 1 / factors) - shares * jnp.log(factors), axis=-1) / 2
-        # Many cells echo one report, which must count only once.
+        # One report moves many cells, and must count only once.
         gains *= jnp.minimum(ratio(innovation.places.astype(jnp.float32), shares.sum()), 1)
 
         latest = jnp.stack([jnp.append(squares, innovation.squares), jnp.append(shares, innovation.places)])
         return Volatility(pushed(self.sums, before + latest), self.evidence + gains)
 
     def applied(self, posterior: Posterior, back: Array | int) -> Posterior:
-        """The `posterior` of the frame `back` frames before the latest, scaled by the errors around it."""
+        """Rescale the `posterior` of the frame `back` frames ago by each cell's variance factor."""
         row, column = jnp.unravel_index(self.evidence.argmax(), self.evidence.shape)
         decay = jnp.asarray(_DECAYS)[row]
         ahead = jnp.arange(1 - len(self.sums), 1) + back
@@ -73,7 +73,7 @@ class Volatility(NamedTuple):
 
 
 def _factor(sums: Array, degrees: Array | np.ndarray) -> Array:
-    """From `(..., 2, values + 1)` to `(..., values)`."""
+    """The variance factor, `(..., values)`, from the `sums` of χ² and n, `(..., 2, values + 1)`."""
     squares, shares = sums[..., 0, :], sums[..., 1, :]
     overall = (_DEGREES[0] + squares[..., -1:]) / (_DEGREES[0] + shares[..., -1:])
     # The whole field's errors say nothing of a cell that no report informs.

@@ -1,6 +1,6 @@
-"""Draws from `Parts` at any places, as sums of waves whose amplitudes are autoregressions.
+"""Prior draws from the kernel `Parts` at any places, by random Fourier features with AR(1) coefficients.
 
-Where the parts move, the waves come in pairs of a cosine and a sine, whose amplitudes turn into one another.
+Under advection the waves come in pairs of a cosine and a sine, whose coefficients rotate into one another.
 """
 
 import math
@@ -14,21 +14,21 @@ from jenjoi.gaussian.parts import CONSTANT, COVARIATE, OWN, ROUGH, SMOOTH, Parts
 
 _WAVES, _SHORT_WAVES = 768, 127
 COUNT = _WAVES + _SHORT_WAVES + 1
-# In radians per cell. The short waves tell nothing of distance, and so stand for what is a place's own.
+# Wavenumbers in radians per cell. The short waves decorrelate within a cell, and so stand for the nugget.
 _HIGHEST, _SHORT = 12.0, 40.0
 _LONGEST = 30  # In sizes of the domain.
 _PLACES_AT_ONCE = 1024
 
 
 def _wavenumbers(parts: Parts) -> Array:
-    """Evenly spread in the logarithm, so that every scale has as many."""
+    """Wavenumbers that are evenly spaced in the logarithm, so that every scale has as many."""
     extent = jnp.linalg.norm(jnp.ptp(parts.places[:, : parts.axes], axis=0) * parts.stretch) + 1
     steps = _paired(parts, np.linspace(0, 1, _WAVES, dtype=np.float32))
     return _HIGHEST * (_LONGEST * extent * _HIGHEST) ** -steps
 
 
 def _paired(parts: Parts, values: np.ndarray) -> np.ndarray:
-    """`values`, `(..., wave)`, in which the second wave of any pair has that of the first."""
+    """`values`, `(..., wave)`, with each sine given its cosine's value if the kernel advects."""
     waves = np.arange(values.shape[-1])
     return values if parts.velocity is None else values[..., waves - waves % 2 * (waves < _WAVES)]
 
@@ -46,7 +46,7 @@ def _vectors_and_phases(parts: Parts) -> tuple[Array, np.ndarray]:
 
 
 def following(parts: Parts, standard: Array, noise: Array) -> Array:
-    """One channel's amplitudes of unit variance, `(part, 1 + covariate, wave, any)`, a frame later."""
+    """One AR(1) step of a channel's standardised coefficients, `(part, 1 + covariate, wave, any)`."""
     if parts.velocity is not None:
         angles = (parts.velocity @ _vectors_and_phases(parts)[0][:, :_WAVES:2])[..., None]
         cosines, sines = standard[:, 0, :_WAVES:2], standard[:, 0, 1:_WAVES:2]
@@ -75,7 +75,7 @@ def amplitudes(parts: Parts) -> Array:
 
 
 def on_cells(parts: Parts, coefficients: Array) -> Array:
-    """`evaluated` at every cell."""
+    """One channel's draws at every cell, `(cell, any)`; with the nugget only if `parts.in_cells`."""
     return evaluated(
         parts, coefficients if parts.in_cells else coefficients.at[:, _WAVES:-1].set(0), parts.places
     )

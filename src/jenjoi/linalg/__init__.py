@@ -1,1 +1,1 @@
-"""Covariances that multiply, and the solvers that need nothing more."""
+"""Matrix-free covariances, and the solvers that need only their products."""

@@ -1,4 +1,4 @@
-"""What the rest of the library may ask of a fitted covariance."""
+"""The interface of a fitted covariance, which works in its eigenbasis."""
 
 from collections.abc import Callable, Sequence
 
@@ -64,7 +64,7 @@ class Covariance(struct.PyTreeNode):
         return self.replace(eigenvalues=factor * self.eigenvalues)
 
     def given_noise(self, sigma: Array | float) -> "Covariance":
-        """The covariance left after seeing every cell with error `sigma`: λσ² / (λ + σ²)."""
+        """The posterior covariance after observing every cell with error `sigma`: λσ² / (λ + σ²)."""
         return self.replace(eigenvalues=self.eigenvalues / (1 + self.eigenvalues / sigma**2))
 
     @property

@@ -27,7 +27,7 @@ def eigh(matrices: Array) -> tuple[Array, Array]:
 
 @eigh.defjvp
 def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
-    """Equal eigenvalues keep their vectors. That is exact for the null space of a Gram matrix."""
+    """Equal eigenvalues do not mix their vectors. That is exact for the null space of a Gram matrix."""
     (values, vectors), (change,) = eigh(*primals), tangents
     gaps = values[..., None, :] - values[..., None]
     apart = jnp.abs(gaps) > _EQUAL * jnp.abs(values).max(axis=-1)[..., None, None]

@@ -24,7 +24,7 @@ def anomalies(members: Array) -> Array:
 
 
 def spread_of(members: Array) -> Array:
-    """Their standard deviation, also where its square would not fit float32, as near 1e19 or 1e-20."""
+    """The ensemble's standard deviation (divisor N), also where its square would not fit float32."""
     departures = anomalies(members)
     unit = jax.lax.stop_gradient(jnp.abs(departures).max(axis=0))
     return unit * root(jnp.mean((departures / jnp.where(unit > 0, unit, 1)) ** 2, axis=0))
@@ -77,7 +77,7 @@ class EnsembleCovariance:
         )
 
     def cross(self, others: Array, x: Array) -> Array:
-        """Σᵢ bᵢ ∘ taper(aᵢ ∘ x) for one x, where the bᵢ are the same members' `others` frames."""
+        """The localised cross-covariance times one x: Σᵢ bᵢ ∘ taper(aᵢ ∘ x), for the factors bᵢ `others`."""
         if self.time_bandwidth is None:
             flat = self.factors.reshape(len(self.factors), -1, *x.shape[2:])
             products = _inner(flat.swapaxes(0, 1), x.reshape(flat.shape[1:]))[:, None, None]

@@ -14,7 +14,7 @@ _MOST_STORED_NUMBERS = 2**25
 
 
 def leading_modes(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The largest variances `(mode,)` of `(sample, size)` and their orthonormal patterns `(mode, size)`."""
+    """The leading EOFs of `samples`, `(sample, size)`: variances `(mode,)` and patterns `(mode, size)`."""
     count, size = samples.shape
     rank = max(1, min(count, size, _MOST_MODES, _MOST_STORED_NUMBERS // size))
     # A randomised range finder with one power iteration (Halko et al. 2011).
@@ -28,7 +28,7 @@ def leading_modes(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 class EOFCovariance(Covariance):
     """C = Uᵀ diag(λ) U + λ₀ (I − UᵀU).
 
-    The coefficients are the `rank` projections on U followed by the field that U leaves.
+    The coefficients are the `rank` projections on the EOFs U, followed by the residual field.
     """
 
     patterns: Array

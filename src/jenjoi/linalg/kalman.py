@@ -9,7 +9,7 @@ from jax import Array
 from jenjoi.linalg.krylov import Linear, conjugate_residuals, matrix_function
 
 _CHEAP_VALUES, _FINISHED = 256, 1e-8
-ROUGHLY = 1e-3  # A tolerance that is enough for single members.
+ROUGHLY = 1e-3  # A solver tolerance that suffices for single members; their mean needs a tighter one.
 # This share of the forecast's variance counts as white, which bounds the solves' condition number.
 WHITE_SHARE = 1e-3
 
@@ -27,7 +27,7 @@ def kalman_weights(
 ) -> Array:
     """Hᵀ (H B Hᵀ + R)⁻¹ misfit, for each of the `misfits`. B times it is the Kalman increment.
 
-    In float32, rounding moves an unfinished solve by about its `tolerance`. So a cheap one is finished.
+    In float32, rounding moves a truncated solve by about its `tolerance`, so small ones run to convergence.
     """
     weight, size = 1 / jnp.sqrt(operator.variance), jax.eval_shape(operator.adjoint, misfits[:1]).size
     tolerance, iterations = (tolerance, iterations) if size > _CHEAP_VALUES else (_FINISHED, 2 * iterations)

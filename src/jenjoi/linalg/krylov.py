@@ -29,7 +29,7 @@ def root(x: Array) -> Array:
 
 
 def normalised(x: Array) -> Array:
-    """Each batch entry over its root mean square; or zero, if that is."""
+    """Each batch entry divided by its root mean square; an entry of zeros stays zero."""
     return ratio(x, root(dot(x, x) / x[0].size))
 
 

@@ -13,13 +13,13 @@ LogDensity = Callable[[Array], Array]
 _COARSE = np.sinh(np.linspace(-9, 9, 65, dtype=np.float32))  # Even near zero, and out to 4,000.
 _ZOOM, _ZOOMS = 8, 4  # They find a peak that is 4,000 times as narrow as the coarse grid's steps.
 _INTERVALS = 48  # Around each of the two peaks.
-_IMPOSSIBLE, _NEGLIGIBLE = -1e30, 80.0  # A logarithm, and a difference of two.
+_IMPOSSIBLE, _NEGLIGIBLE = -1e30, 80.0  # log 0, and how far below the peak a log-density is negligible.
 
 
 class Histograms(NamedTuple):
-    """One distribution in each row: its intervals' `centres` and `probabilities`, and their `edges`.
+    """One distribution per row, as a histogram with uneven bins.
 
-    They are `(row, interval)`, and the edges are one more.
+    `centres` and `probabilities` are `(row, interval)`, and `edges` is `(row, interval + 1)`.
     """
 
     centres: Array
@@ -38,10 +38,10 @@ class Histograms(NamedTuple):
 
 
 def histograms(log_density: LogDensity, rows: int) -> tuple[Histograms, Array]:
-    """The distributions whose unnormalised `log_density` takes and gives `(row, point)`.
+    """Histograms of the unnormalised `log_density`, which maps `(row, point)` to `(row, point)`.
 
-    Also returns which rows are possible anywhere. The two highest peaks may be far narrower than 1. Each
-    gets its side of the line, with the midpoint rule in u, where x = peak + width · sinh u.
+    Also returns which rows have any mass. The two highest peaks may be far narrower than 1. The line is split
+    between them, and each side takes the midpoint rule in u, where x = peak + width · sinh u.
     """
 
     def constant(points: Array) -> Array:
@@ -69,7 +69,7 @@ def histograms(log_density: LogDensity, rows: int) -> tuple[Histograms, Array]:
 
 
 def _peaks(log_density: LogDensity, rows: int) -> tuple[Array, Array]:
-    """The two highest local peaks from left to right, or the only one twice; and about their widths."""
+    """The two highest local peaks from left to right, or the only one twice; and their rough widths."""
     logs = log_density(jnp.broadcast_to(_COARSE, (rows, len(_COARSE))))
     is_peak = (logs[:, 1:-1] > logs[:, :-2]) & (logs[:, 1:-1] >= logs[:, 2:])
     heights = jnp.where(is_peak, logs[:, 1:-1], -jnp.inf)

@@ -33,7 +33,7 @@ class Regression(struct.PyTreeNode):
 
     @classmethod
     def fit(cls, windows: np.ndarray, past: int, grid: Grid, noise: float) -> "Regression":
-        """The homogeneous part alone, for a past that is known to within `noise`."""
+        """Fit the homogeneous part of A, for a past with errors of standard deviation `noise` (a ridge)."""
         moments = second_moments(windows, grid)
         split = past * moments.shape[1] // windows.shape[1]
         gram = moments[:, :split, :split] + noise**2 * np.eye(split)
@@ -43,7 +43,7 @@ class Regression(struct.PyTreeNode):
         return cls(single_precision(matrices), patterns, responses, grid)
 
     def corrected(self, windows: np.ndarray, held_out: np.ndarray, past: int) -> "Regression":
-        """Add a ridge regression of what is left on the past's EOFs, with the ridge that suits `held_out`."""
+        """Add a ridge regression of the residuals on the past's EOFs, with the ridge chosen on `held_out`."""
 
         def inputs_and_misses(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             return x[:, :past].reshape(len(x), -1), residuals(self, x, past).reshape(len(x), -1)
@@ -65,7 +65,7 @@ class Regression(struct.PyTreeNode):
 
 
 def residuals(forecast: Callable[[Array], Array], windows: np.ndarray, past: int) -> np.ndarray:
-    """What `forecast` misses of the windows' futures."""
+    """future − `forecast`(past) for each of the `windows`, `(sample, future, channel, *space)`."""
     return np.concatenate(
         [x[:, past:] - np.asarray(forecast(jnp.asarray(x[:, :past]))) for x in in_batches(windows)]
     )

@@ -38,7 +38,7 @@ def in_batches(fields: np.ndarray) -> list[np.ndarray]:
 def second_moments(fields: np.ndarray, grid: Grid) -> np.ndarray:
     """E[w wᴴ] at each wavenumber, `(wavenumber, frame · channel, frame · channel)`, in float64.
 
-    A large grid has few samples and a smooth spectrum, so there neighbouring wavenumbers pool theirs.
+    A large grid has few samples and a smooth spectrum, so there it is averaged over nearby wavenumbers.
     """
 
     def summed(batch: np.ndarray) -> np.ndarray:
