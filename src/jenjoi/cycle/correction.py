@@ -1,4 +1,4 @@
-"""The reports that a model's learned correction reads: a frame's own, earlier ones, and those of its lag."""
+"""The buffer of gridded reports that a model's learned correction reads around each emitted frame."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,7 +10,7 @@ from jenjoi.observations import Indirect, Observations
 
 
 def init(model: Model, method: Method, latest: Array | None, observations: Observations) -> Array | None:
-    """The reports by cell of the last `FRAMES` + `lag` frames, where `latest` has them. None if unused."""
+    """The buffer for the last `FRAMES` + `lag` frames, filled from `latest`; None if no correction runs."""
     has_correction = model.postprocessing.correction is not None
     if not has_correction or not method._takes_correction or isinstance(observations, Indirect):
         return None
@@ -19,7 +19,7 @@ def init(model: Model, method: Method, latest: Array | None, observations: Obser
 
 
 def update(model: Model, latest: Array | None, window: Observations) -> tuple[Model, Array | None]:
-    """`model` with the reports around the frames that this `window` emits, and those that later ones need."""
+    """`model` with the reports around the frames that this `window` emits, and the next window's buffer."""
     if latest is None:
         return model, None
     seen = jnp.concatenate([latest, window._by_cell(model)])

@@ -1,4 +1,4 @@
-"""Observations with any log-density, as the Gaussian ones that have the same effect on the forecast.
+"""Non-Gaussian observations, replaced by Gaussian pseudo-observations that give the same posterior moments.
 
 For each value, the forecast is taken as N(m, s²). Quadrature gives the mean and the variance of its product
 with the density, and the Gaussian observation that leads to those takes the value's place. This is one sweep
@@ -26,11 +26,11 @@ from jenjoi.observations import Observations
 _NODES = np.linspace(-6, 6, 97, dtype=np.float32)
 _FAR_NODES = np.sinh(1.5 * _NODES)  # Out to 4,000 deviations.
 _PASSES = 4  # Each resolves a density that is eight times as sharp.
-_LEAST_PRECISION = 0.01  # Relative to the forecast's. A value that would widen it can only shift it.
+_LEAST_PRECISION = 0.01  # Relative to the forecast's, since a Gaussian cannot widen the forecast.
 
 
 def matched(model: Model, state: State, given: Observations) -> tuple[Observations, Array]:
-    """One window's Gaussian observations, and what their log-likelihood lacks of the true one."""
+    """One window's Gaussian pseudo-observations, and the true log-likelihood minus theirs."""
     density, likelihood = given.log_density, given.likelihood(model)
     assert density is not None
     key = jax.random.fold_in(jax.random.wrap_key_data(state.key), 1)
@@ -56,7 +56,7 @@ def matched(model: Model, state: State, given: Observations) -> tuple[Observatio
         std=given.restored(model, jnp.sqrt(noise)),
         log_density=None,
     )
-    # What remains of a mean over several frames changes as they pass, which only a Gaussian can follow.
+    # `intervals` alters a time mean from frame to frame, which only its Gaussian match can follow.
     if getattr(given, "spans", None) is None:
         gaussian = gaussian.replace(_matched=(given, exact | ~likelihood.mask))
     return gaussian, jnp.sum(lacking, where=usable)
@@ -65,7 +65,7 @@ def matched(model: Model, state: State, given: Observations) -> tuple[Observatio
 def _by_quadrature(
     logs: Callable[[Array], Array], mean: Array, spread: Array, values: Array
 ) -> tuple[Array, Array, Array]:
-    """The matching observation, its variance, and the logarithm of the evidence that it lacks."""
+    """The moment-matched pseudo-observation, its variance, and the true log-evidence minus its own."""
 
     def joint(points: Array) -> Array:
         return jnp.maximum(logs(points) + norm.logpdf(points, mean, spread), -1e30)
@@ -93,7 +93,7 @@ def _by_quadrature(
 def _as_gaussian(
     logs: Callable[[Array], Array], mean: Array, unit: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """Where `logs` is a parabola, near its top and over the whole climate; and the same three from that."""
+    """A mask of where `logs` is a parabola, and so exactly Gaussian; then what `_by_quadrature` returns."""
     low, middle, high = jnp.maximum(logs(mean + unit * _along([-1, 0, 1], mean)), -1e30)
     bends = (2 * middle - low - high > 1e-10) & (jnp.minimum(low, high) > -1e29)
     bend = jnp.where(bends, 2 * middle - low - high, 1)

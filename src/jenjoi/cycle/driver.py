@@ -126,7 +126,7 @@ def _windows(model: Model, observations: Observations) -> Observations:
 
 
 def _with_waiting(model: Model, method: Method, state: State, emitted: Array) -> tuple[State, Array]:
-    """The state, and the members `(member, time, *state)`: those `emitted`, and those held by a lag."""
+    """The state, and the ensemble `(member, time, *state)`: the frames `emitted`, then those in the lag."""
     ensemble = emitted.swapaxes(0, 1).reshape(len(state.window), -1, *model.domain.state_shape)
     if state.earlier is None:
         return state, ensemble

@@ -1,10 +1,10 @@
-"""Reports that are means over several frames, taken one frame at a time.
+"""Reports that are time means over several frames, assimilated one frame at a time.
 
-Each frame is shown the mean that the rest of the interval must have, given what the frames before it got.
+Each frame is given the mean that the rest of the interval must have, after the analyses of the frames before.
 Its error includes how far one frame strays from such a mean. That is zero for the last, so the mean is met.
 
-A filter that cannot fit a place would be asked for ever more there, and would overshoot all around it. So a
-shortfall is carried on only in the share that the filter resolves.
+Where a filter cannot fit a report, the shortfall would grow and the cells around it would overshoot. So a
+shortfall is carried forward only in the share that the filter resolves.
 """
 
 from collections.abc import Callable
@@ -21,7 +21,7 @@ from jenjoi.observations.sensors import Sensors
 
 
 def init(sensors: Sensors | None, observations: Observations) -> Sensors | None:
-    """`sensors` with a place for each one's shortfall, if the observations are means."""
+    """`sensors` with room for each one's shortfall, `owed`, if the observations are time means."""
     if sensors is None or sensors.owed is not None or not _are_means(observations):
         return sensors
     return sensors.replace(owed=jnp.zeros_like(sensors.offset))
@@ -51,7 +51,7 @@ def update(
     reports: Observations,
     analysis: Callable[[], Array],
 ) -> Sensors | None:
-    """`sensors` after a window. `analysis` gives its members, `(member, future, *state)`, if they matter."""
+    """Add a window's shortfalls to `sensors`. `analysis()` gives its members, `(member, future, *state)`."""
     if sensors is None or not _are_means(reports):
         return sensors
     mean = analysis().mean(axis=0)

@@ -1,15 +1,15 @@
-"""Each sensor's lasting offset b, estimated apart from the field (Friedland 1969).
+"""Each sensor's bias ("offset") b, estimated by a filter separate from the field's (Friedland 1969).
 
-The analysis follows a sensor, so its next forecast already holds a share v of the offset, and an amount w of
-the estimates that were taken off. The sensor's error is then
+The analysis follows a sensor, so its next forecast already holds a share v of the bias, and an amount w of
+the estimates that were subtracted. The sensor's innovation is then
 
     e = (1 − v) b − (estimate − w) + noise,
 
-which is independent from window to window. A priori most sensors have no offset at all, and one gets an
-estimate only once the odds of one are clear.
+which is independent from window to window. A priori most sensors have no bias at all (a spike-and-slab
+prior), and one gets an estimate only once the posterior odds are clear.
 
-The error against the neighbours is the sharper evidence, but one offset makes them look wrong too. So the
-same evidence is gathered against the forecast alone, and has to lean the same way.
+The buddy check's residual is the sharper evidence, but one biased sensor makes its neighbours look wrong too.
+So the same evidence is gathered against the forecast alone, and has to agree in sign.
 """
 
 import jax
@@ -21,8 +21,8 @@ from jenjoi.model.model import Model
 from jenjoi.observations.screening import Verdict
 from jenjoi.observations.sensors import Sensors
 
-PRIOR_VARIANCE = 0.5**2  # Of an offset, if there is one, relative to the climate's.
-_DRIFT = 0.002**2  # Per window.
+PRIOR_VARIANCE = 0.5**2  # Of a nonzero bias, relative to the climate's variance.
+_DRIFT = 0.002**2  # The variance of a bias's random walk, per window.
 # The odds are looked at in every window. Those of n sound sensors start at 1 / 2n, so by Ville's inequality
 # the chance that any of them ever reaches this is at most 5%.
 _ODDS = 10
@@ -31,7 +31,7 @@ _ITERATIONS = 8
 
 
 def init(model: Model) -> Array:
-    """The persistence: the climate's correlation across a window, and so what lasts of an increment."""
+    """The persistence of an increment: the climate's autocorrelation at a lag of `future` frames."""
     windows = model.sea * model.process.surrogate.window.sample(jax.random.key(0), _SAMPLES)
     first, last = windows[:, model.past - 1], windows[:, -1]
     return jnp.maximum(1 - jnp.sum((last - first) ** 2) / jnp.sum(first**2 + last**2), 0)
@@ -43,7 +43,7 @@ def estimate(sensors: Sensors, ids: Array | None) -> tuple[Array, Array]:
 
 
 def less_the_median(innovation: Array, judged: Array, variables: list[Array]) -> Array:
-    """What the median report of a variable shows belongs to the field. `variables` are masks of reports."""
+    """Subtract each variable's median innovation, which is the field's error. `variables` are masks."""
     for reports in variables:
         peers = reports & judged
         innovation -= jnp.where(peers, jnp.nanmedian(jnp.where(peers, innovation, jnp.nan)), 0)
@@ -58,7 +58,7 @@ def update(
     noise: Array,
     kept: Array,
 ) -> Sensors:
-    """`sensors` after one window's reports, whose own error has the variance `noise`.
+    """Update the bias estimates by one window's reports, whose observation-error variance is `noise`.
 
     `kept` is the persistence that `init` gives.
     """
@@ -106,7 +106,7 @@ def _gathered(
 
 
 def _has_offset(log_bayes_factors: Array, active: Array) -> Array:
-    """The share of the n sensors that have one is fitted too, under a Beta(1, n) prior."""
+    """Which sensors have a bias. The biased share of the n sensors is fitted under a Beta(1, n) prior."""
     count = active.sum()
 
     def refitted(_: int, chances: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Quality control, which comes before any method's step: offsets are taken off, and bad reports left out."""
+"""Quality control before any method's step: sensors' biases are subtracted, and bad reports rejected."""
 
 import dataclasses
 import math
@@ -27,7 +27,7 @@ _SHOWER_LENIENCY = 100.0
 
 
 class Record(NamedTuple):
-    """What became of each observation, in the values' shape and units. `status` indexes `STATUSES`."""
+    """Each report's quality flag, forecast and bias, in the values' layout. `status` indexes `STATUSES`."""
 
     status: Array
     forecast: Array
@@ -35,7 +35,7 @@ class Record(NamedTuple):
 
 
 class Climate(NamedTuple):
-    """Draws of the forecast's error, which correlate any two stations; and the offsets' persistence."""
+    """Draws of the model error, for correlations between stations; and the persistence of `offsets.init`."""
 
     errors: Array | None
     persistence: Array | None
@@ -61,7 +61,7 @@ class Quality:
         return state.sensors if state.sensors and state.sensors.offset.shape == fresh.offset.shape else fresh
 
     def init(self, model: Model, state: State, observations: Observations) -> tuple[Sensors, Climate]:
-        """The memory of the sensors, and what every window of the run needs to know of the model."""
+        """The sensors' memory, and the model's statistics that every window of the run uses."""
         errors = None
         if isinstance(observations, Interpolated):
             count = max(
@@ -95,14 +95,14 @@ class Quality:
     def _judged(
         self, model: Model, futures: Array, sensors: Sensors, observations: Observations, climate: Climate
     ) -> tuple[Array, Array, Sensors, Record]:
-        """Each report's weight, and the error to add to its own, in the values' shape and units."""
+        """Each report's weight and added error, in the values' layout and units; the sensors; the record."""
         likelihood = observations.likelihood(model)
         mask, predicted = likelihood.mask, likelihood.predict(futures)
         ids = _ids(observations, sensors, mask.shape)
         offset, doubt = offsets.estimate(sensors, ids) if self.offsets else (jnp.float32(0), jnp.float32(0))
         noise, exact = likelihood.variance + doubt, likelihood.variance < _EXACT
 
-        # A sensor may rest on a bound, and a mean over several frames is repeated in each.
+        # Neither a value on a bound nor a time mean, which every frame repeats, shows a stuck sensor.
         spans = getattr(observations, "spans", None)
         counted = mask if spans is None else mask & (spans[..., 0] <= 1)
         values = jnp.where(
@@ -149,7 +149,7 @@ class Quality:
 
         weight = jnp.where(mask, judged * verdict.weight, 1)
         status = jnp.select([~counted, stuck, absurd, weight == 0, weight < 1], [0, 4, 3, 2, 1], 0)
-        # A doubted report gets the error at which it pulls the analysis only `weight` times as far.
+        # Inflate a doubted report's error until its Kalman gain is `weight` times as large.
         doubt += jnp.where(weight > 0, ratio(1 - weight, weight) * verdict.variance, 0)
         record = Record(
             restored(status.astype(jnp.int8)),
@@ -161,7 +161,7 @@ class Quality:
 
 
 def _absurd(model: Model, observations: Observations, likelihood: Likelihood) -> Array:
-    """Which values lie far outside the climate or the bounds. An operator's may be of any size."""
+    """The gross-error check: values far outside the climate or the bounds. An operator's values all pass."""
     limit = jnp.maximum(_CLIMATE_LIMIT, 1.5 * (0 if model.domain.extreme is None else model.domain.extreme))
     far = jnp.abs(likelihood.target) > limit + screening.FORECAST_LIMIT * jnp.sqrt(likelihood.variance)
     values, std = (observations.arranged(model, x) for x in (observations.values, observations.std))
@@ -180,9 +180,9 @@ def _leniency(model: Model) -> Array:
 
 
 def _forecast_variance(model: Model, likelihood: Likelihood, futures: Array, error: Array) -> Array:
-    """The variance of each report's forecast, to which the model adds the variance `error`."""
+    """The forecast variance at each report: the ensemble's, plus the model error's variance `error`."""
     if not likelihood.located:
-        # An operator may stretch the tails, so it is shown the largest errors that would still pass.
+        # A nonlinear operator may stretch the tails, so it is evaluated at the largest errors that pass.
         centre = futures.mean(axis=0)
         draws = model.process.forecast_error.sample(jax.random.key(0), len(futures))
         largest = screening.FORECAST_LIMIT * (futures - centre + draws)
@@ -195,7 +195,7 @@ def _forecast_variance(model: Model, likelihood: Likelihood, futures: Array, err
 
 
 def _variables(model: Model, observations: Observations, likelihood: Likelihood) -> list[Array]:
-    """Which reports are of each variable. What an operator gives counts as one."""
+    """For each variable, a mask of its reports. An operator's values count as one variable."""
     channels, shape = model.sea.shape[0], likelihood.mask.shape
     if isinstance(observations, Interpolated):
         channel = observations.cells[..., 0] // (model.sea.size // channels)

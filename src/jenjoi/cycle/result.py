@@ -45,11 +45,11 @@ class Result(struct.PyTreeNode):
         ensemble: `(members, time, *state)`; frame t belongs to observation frame t. None if a stream
             was told to keep moments.
         mean: The ensemble's mean, `(time, *state)`.
-        spread: Its standard deviation with divisor N, `(time, *state)`.
+        spread: The ensemble's standard deviation with divisor N, `(time, *state)`.
         state: Pass it as `initial=` to go on.
         info: Diagnostics, one entry per window.
         dropped: The number of observations that fell on land, or outside the domain or the period.
-        rejected: The number that screening left out.
+        rejected: The number of observations that quality control rejected.
         std: If it was not given, the estimated observation error of each variable, by name; and of each of
             several sources, as "variable in source".
         revised: For a run with a lag that goes on from a state: the members of the `lag` frames before
@@ -73,7 +73,7 @@ class Result(struct.PyTreeNode):
     _sequel: Context = struct.field(pytree_node=False, default=Context(), kw_only=True, repr=False)
 
     def checked(self, record: Record | None) -> "Result":
-        """For the driver: the result with what quality control did."""
+        """For the driver: the result with quality control's `record` and its count of rejections."""
         if record is None:
             return self
         return self.replace(_record=record, rejected=jnp.sum(record.status >= REJECTED))
@@ -87,7 +87,7 @@ class Result(struct.PyTreeNode):
 
     @property
     def std_factor(self) -> Array | None:
-        """The observation error that the run ends up with, over `std`; None if the method trusts that."""
+        """The final estimate of the observation error, over `std`; None if the method makes no estimate."""
         return None if self.info.std_factor is None else self.info.std_factor[..., -1]
 
     @property

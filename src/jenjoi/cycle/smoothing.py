@@ -1,4 +1,4 @@
-"""All frames at once, by score-based data assimilation (Rozet and Louppe 2023)."""
+"""Smoothing of a whole trajectory at once, by score-based data assimilation (Rozet and Louppe 2023)."""
 
 from collections.abc import Callable
 from functools import partial
@@ -23,7 +23,7 @@ _MOST_VALUES_AT_ONCE = 2**20
 def composed(denoiser: Callable[[Array, Array, Array], Array], window: int, stride: int) -> Denoiser:
     """A denoiser of trajectories `(member, time, ...)`, from one of `window` frames.
 
-    That one is also told the number of each window's first frame.
+    `denoiser` takes the noisy windows, σ, and the number of each window's first frame.
     A window starts every `stride` frames, and each frame is taken from the one in which it is most central.
     """
 

@@ -1,4 +1,4 @@
-"""Where a model lives: its geometry, its mask, its normalisation and its names."""
+"""A model's domain: its geometry, its mask, its normalisation and its labels."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,11 +19,11 @@ class Domain(struct.PyTreeNode):
         sea: False where the data never has a value, `(channel, *space)`.
         state_shape: The shape of one frame as the user sees it.
         periodic: Which space axes wrap.
-        homogeneous: Whether every place behaves alike, so that the network is not told where it is.
+        homogeneous: Whether the statistics are the same everywhere, so that the network gets no position.
         period: If homogeneous only up to whole periods, their length in cells along each space axis.
         warp: The variables' bounds, and a change of variable that comes before `mean` and `scale`; or None.
-        extreme: The largest size of a field in the archive, if known.
-        auxiliary: Fixed auxiliary fields, normalised, `(field, *space)`, which the network is told.
+        extreme: The largest absolute value of a normalised field in the archive, if known.
+        auxiliary: Fixed auxiliary fields, normalised, `(field, *space)`, which are inputs of the network.
         covariates: The name, the mean and the scale of each fixed auxiliary field that has a name. A table's
             column of that name is the field's value at its stations.
         shifts: For a region whose longitudes wrap inside the user's arrays, the cell of a state at which
@@ -32,7 +32,7 @@ class Domain(struct.PyTreeNode):
         sites: Where the cells lie, if they form no grid.
         leading_channels: Whether a state is `(channel, *space)`, and not `(*space, channel)`.
         labels: Names, coordinates and units, if the model was trained on an xarray object.
-        stations: The names of those whose reports the model was trained on.
+        stations: The names of the stations whose reports the model was trained on.
     """
 
     mean: Array
@@ -70,13 +70,13 @@ class Domain(struct.PyTreeNode):
 
     @property
     def layout(self) -> Layout:
-        """What the fit of a Gaussian model needs to know of space, and of the day."""
+        """The mask, the cells' positions and the frames per day, as a Gaussian model's fit takes them."""
         day = self.labels.frames_in_a_day if self.labels else 0
         return Layout(np.asarray(self.sea), self.grid.places(), None if self.sites else self.periodic, day)
 
     @property
     def alike_along(self) -> tuple[int, ...]:
-        """The periodic axes along which a field may be shifted, and stays as likely."""
+        """The periodic axes along which the statistics are invariant under translation."""
         if self.homogeneous:
             return tuple(axis for axis, wraps in enumerate(self.periodic) if wraps)
         return (self.surface.east,) if self.surface is not None and self.surface.zonal else ()
@@ -100,7 +100,7 @@ class Domain(struct.PyTreeNode):
 
     @property
     def is_heavy_tailed(self) -> bool:
-        """Whether a variable is modelled through a curve, as rain is through its logarithm."""
+        """Whether a variable is modelled through an anamorphosis, as rain is through its logarithm."""
         return isinstance(self.warp, Bounds) and bool(self.warp.curved)
 
     def channels_first(self, states: Array) -> Array:
@@ -111,7 +111,7 @@ class Domain(struct.PyTreeNode):
         return jnp.roll(fields, np.negative(self.shifts), range(axis + 1, 0)) if self.shifts else fields
 
     def channels_last(self, fields: Array) -> Array:
-        """`(..., channel, *space)` to `(..., *state)`, with the values unchanged. `leading_channels` stay."""
+        """The inverse of `channels_first`: `(..., channel, *space)` to the user's `(..., *state)`."""
         axis = -len(self.periodic) - 1
         fields = jnp.roll(fields, self.shifts, range(axis + 1, 0)) if self.shifts else fields
         own = axis if self.leading_channels else -1
@@ -126,7 +126,7 @@ class Domain(struct.PyTreeNode):
         return self.replace(state_shape=shape, leading_channels=leading_channels)
 
     def to_fields(self, states: Array) -> Array:
-        """Normalise `(..., *state)`."""
+        """Normalise the user's `(..., *state)` to fields `(..., channel, *space)`, with zeros on land."""
         return jnp.where(self.sea, self.normalisation.to_fields(self.channels_first(states)), 0)
 
     def to_states(self, fields: Array, land: float = np.nan) -> Array:
@@ -134,7 +134,7 @@ class Domain(struct.PyTreeNode):
         return self.channels_last(jnp.where(self.sea, self.normalisation.to_values(fields), land))
 
     def place_features(self) -> Array:
-        """What the network is told of where it is, `(feature, *space)`; nothing, where all is alike."""
+        """The network's static inputs, `(feature, *space)`: position, climatology and auxiliary fields."""
         given = [] if self.auxiliary is None else [self.auxiliary]
 
         def along(axis: int, *profiles: np.ndarray) -> Array:

@@ -1,4 +1,4 @@
-"""How a field moves on: by a trained network, by the user's own denoiser, or by the user's simulator.
+"""Forecasts and denoisers: of a trained network, of the user's own denoiser, or of the user's simulator.
 
 All arrays are fields. Pasts are `(member, past, channel, *space)`, and futures likewise.
 """
@@ -23,11 +23,11 @@ if TYPE_CHECKING:
 
 # At this noise level a noisy future says nothing, and its denoiser is the forecast.
 BLIND = 1e3
-# The levels at which the future's denoiser is trained besides, in units of the first guess's error.
+# The other noise levels at which the future's denoiser is trained, in units of the first guess's error.
 FUTURE_LEVELS = (0.01, 10.0)
-# The levels at which the joint denoiser is trained.
+# The range of noise levels at which the joint denoiser is trained.
 JOINT_LEVELS = (0.002, 40.0)
-# Where a model's parameters hold those of its `joint_network`.
+# The key in a model's `params` under which the weights of its `joint_network` lie.
 JOINT_NETWORK = "joint_network"
 
 # For a user's denoiser, which only knows whole windows, the past is imposed by guidance.
@@ -49,7 +49,7 @@ class Dynamics(abc.ABC):
 
     @staticmethod
     def of(model: "Model") -> "Dynamics":
-        """The kind that suits the model's process."""
+        """The `Dynamics` subclass that suits the model's process."""
         if model.process.forcing is not None:
             return Forced(model)
         if isinstance(model.process.network, Network):
@@ -61,7 +61,7 @@ class Dynamics(abc.ABC):
         """E[future | past]."""
 
     def driven_future(self, past: Array, controls: Array) -> Array:
-        """The future under the model error that standard normal `controls`, shaped like it, stand for."""
+        """The forecast plus the model error Q^(1/2) `controls`, for standard normal `controls`."""
         error = self.model.process.forecast_error.apply(jnp.sqrt, controls)
         return self.expected_future(past) + self.model.sea * error
 
@@ -85,7 +85,7 @@ class Dynamics(abc.ABC):
         return lambda noisy, sigma: guided(jnp.concatenate([past, noisy], axis=1), sigma)[:, model.past :]
 
     def past_denoiser(self) -> Denoiser | None:
-        """The denoiser of the past frames alone, if there is one. Here, that of their Gaussian climate."""
+        """The denoiser of the past frames alone, or None. By default that of their Gaussian climatology."""
         climate = self.model.process.surrogate.past
         if climate is None:
             return None
@@ -182,7 +182,7 @@ class GivenDenoiser(Dynamics):
 
 
 class Simulated(Dynamics):
-    """The user's simulator, which takes its white model error at every frame."""
+    """The user's simulator, with white model error added at every frame."""
 
     def expected_future(self, past: Array) -> Array:
         controls = jnp.zeros((len(past), *self.model.process.forecast_error.shape), past.dtype)
@@ -226,7 +226,7 @@ class Simulated(Dynamics):
 
 
 class Forced(Dynamics):
-    """Any of the above, with the future shifted by what the season and the given fields add."""
+    """Any other `Dynamics`, plus the seasonal bias and the response to auxiliary fields."""
 
     def expected_future(self, past: Array) -> Array:
         return self._free.expected_future(past) + self._shift(past)

@@ -1,4 +1,4 @@
-"""What the season, the hour and given fields add to a forecast."""
+"""Forcing of a forecast: seasonal and diurnal cycles, and a response to auxiliary fields."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,13 +13,13 @@ _LARGEST_LOG_SIZE = 0.7
 
 
 class Cycles(struct.PyTreeNode):
-    """A forecast's bias and the size of its error, as sums of waves in time.
+    """A forecast's bias and the size of its error, as harmonics in time.
 
     Attributes:
-        periods: Those of the waves, in frames.
+        periods: The harmonics' periods, in frames.
         centre: The mean of `waves` over the archive, `(wave,)`.
-        bias: `(wave, future, channel, *space)`.
-        log_size: `(wave,)`, for the factor on the error's standard deviation.
+        bias: The bias's coefficients, `(wave, future, channel, *space)`.
+        log_size: The coefficients of the log of a factor on the error's standard deviation, `(wave,)`.
     """
 
     periods: tuple[float, ...] = struct.field(pytree_node=False)
@@ -34,7 +34,7 @@ class Cycles(struct.PyTreeNode):
         return jnp.concatenate([jnp.sin(phase), jnp.cos(phase)], axis=-1)
 
     def at(self, frame: Array) -> tuple[Array, Array]:
-        """The bias and the factor for the future that begins at that frame number."""
+        """The bias, and the factor on the error's standard deviation, of a future that begins at `frame`."""
         waves = self.waves(self.periods, frame) - self.centre
         log_size = jnp.clip(jnp.sum(waves * self.log_size, axis=-1), -_LARGEST_LOG_SIZE, _LARGEST_LOG_SIZE)
         return jnp.tensordot(waves, self.bias, 1, precision="highest"), jnp.exp(log_size)
@@ -45,7 +45,7 @@ class Response(struct.PyTreeNode):
 
     Attributes:
         mean, scale: The auxiliary fields' normalisation, `(field, 1, ...)`.
-        error: The covariance of what the corrected forecast misses.
+        error: The model error Q of the corrected forecast.
         labels: The auxiliary fields' names and units, if they came as an xarray object.
     """
 
@@ -61,7 +61,7 @@ class Response(struct.PyTreeNode):
         return jnp.concatenate([x.reshape(len(x), -1, 1, *x.shape[3:]) for x in (past, given)], axis=1)
 
     def __call__(self, past: Array, auxiliary: Array) -> Array:
-        """From `auxiliary` in the user's units, `([batch,] future, field, *space)`; NaN is its mean."""
+        """The correction, for `auxiliary` in user units, `([batch,] future, field, *space)`, NaN as mean."""
         given = jnp.nan_to_num((auxiliary - self.mean) / self.scale)
         given = jnp.broadcast_to(given, (len(past), *given.shape[1 - past.ndim :]))
         return self.regression(self.predictors(past, given)).reshape(len(past), *self.error.shape)
@@ -71,8 +71,8 @@ class Forcing(struct.PyTreeNode):
     """What is added to the forecast of one window, or of each in a batch.
 
     Attributes:
-        bias: That of the season and the hour, `([batch,] future, channel, *space)` or 0.
-        auxiliary: The given fields of its frames, if there is a `response` to them.
+        bias: The seasonal and diurnal bias, `([batch,] future, channel, *space)` or 0.
+        auxiliary: The auxiliary fields of the future frames, if there is a `response` to them.
     """
 
     bias: Array | float

@@ -5,7 +5,7 @@ import dataclasses
 
 @dataclasses.dataclass(frozen=True)
 class Labels:
-    """What an xarray archive said about itself. Attributes are kept as JSON text.
+    """The metadata of an xarray archive. Its attributes are kept as JSON text.
 
     Attributes:
         variables: One name per channel.
@@ -40,6 +40,6 @@ class Labels:
 
     @property
     def frames_in_a_day(self) -> int:
-        """Their number, or 0 if it is not whole."""
+        """The number of frames in a day, or 0 if it is unknown or not whole."""
         count = 86400 / self.time_step if self.calendar and self.time_step and not self.periods else 0
         return round(count) if abs(count - round(count)) < 1e-6 else 0

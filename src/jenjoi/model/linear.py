@@ -8,11 +8,11 @@ from jenjoi.gaussian.parts import Parts
 
 
 class Linear(struct.PyTreeNode):
-    """The baseline that needs no network.
+    """The linear-Gaussian baseline, which needs no network.
 
     Attributes:
         gaussian: The Gaussian state-space model that `kalman` filters, with its trend.
-        parts: The covariance between any two places, if the model may be asked about one between its cells.
+        parts: The space-time Matérn kernel, for places between the cells; or None.
         filling: For a model that was learned from a gappy record, what `fill` adds to its smoother, by
             variable: the weight of the low-rank completion in the trend, as "centre"; the "weights" of that
             completion and of interpolation in time in the result; and for the gaps, the reports' "noise"

@@ -1,4 +1,4 @@
-"""What a model knows of the filters that run on it."""
+"""The tuned filters that a model carries, and the calibration of its ensemble filter."""
 
 from typing import Any
 
@@ -12,12 +12,12 @@ class Calibration(struct.PyTreeNode):
     """The calibrated settings of `transform`, which it adjusts to the size of the ensemble.
 
     Attributes:
-        bandwidth: The localisation bandwidth in cells, one per space axis. On a `surface`, a horizontal
+        bandwidth: The localisation radius in cells, one per space axis. On a `surface`, a horizontal
             cell counts as the mean distance between rows.
-        ensemble_weight: The ensemble's share of the covariance.
-        relaxation: The share of the lost spread that is given back.
-        projection: The noise level, in increments, from which the analysis is denoised; None where that
-            does not help.
+        ensemble_weight: The ensemble's weight in the hybrid covariance, 0 to 1. The rest is static.
+        relaxation: The relaxation to prior spread: the anomalies grow by this times the variance share lost.
+        projection: The noise level from which the analysis is denoised, in units of the RMS increment; None
+            where that does not help.
         tolerance: The factor by which innovations may exceed their expected size before they draw
             inflation, as they do when observation errors are correlated.
         inner_members: The number of members to run, if more than are returned.
@@ -34,13 +34,13 @@ class Calibration(struct.PyTreeNode):
 
 
 class Keywords(struct.PyTreeNode):
-    """A built-in method as earlier releases tuned it: the `pairs` of a name and a value for its class."""
+    """A tuned built-in method as older files saved it: `pairs` of keyword and value for its class."""
 
     pairs: tuple[tuple[str, Any], ...] = struct.field(pytree_node=False)
 
 
 class Methods(struct.PyTreeNode):
-    """What the names of methods mean on this model; see `jenjoi.methods.resolve`.
+    """The model's tuned methods and its default one; see `jenjoi.methods.resolve`.
 
     Attributes:
         calibration: The settings of `transform`.

@@ -53,7 +53,7 @@ class Model(released.Attributes):
 
     @classmethod
     def _of(cls, domain: Domain, process: Process, methods: Methods, **others: Any) -> "Model":
-        """The model of those parts. The `others` are empty unless given."""
+        """Build a model from its parts. Those not given in `others` are empty."""
         given = {"domain": domain, "process": process, "methods": methods} | others
         empty = {"linear": Linear(), "postprocessing": Postprocessing(), "report": Report()}
         return cls._holding(empty | {"placement": Placement()} | given)
@@ -108,9 +108,9 @@ class Model(released.Attributes):
         return self.replace(methods=self.methods.replace(default=name))
 
     def _for_jit(self) -> "Model":
-        """The model without what no compiled program reads, so that more models share one program.
+        """The model without the parts that no compiled program reads, so that more models share one program.
 
-        Labels, stations, the report, the tuned methods and the default's name go. Resolve the method first.
+        It drops labels, stations, `filling`, the report and the methods' names, so resolve the method first.
         """
         marginal = self.process.marginal
         return self.replace(
@@ -161,7 +161,7 @@ class Model(released.Attributes):
         return self.linear.parts is not None and bool(self.domain.covariates or self.domain.sites)
 
     def to_fields(self, states: Array) -> Array:
-        """Normalise `(..., *state)`."""
+        """Normalise the user's `(..., *state)` to fields `(..., channel, *space)`, with zeros on land."""
         return self.domain.to_fields(states)
 
     def to_states(self, fields: Array, land: float = np.nan) -> Array:
@@ -169,10 +169,10 @@ class Model(released.Attributes):
         return self.domain.to_states(fields, land)
 
     def during(self, frame: Array | int, auxiliary: Array | None = None) -> "Model":
-        """The model of the window whose future begins at that `frame` number, and has those given fields.
+        """The model for the window whose future begins at `frame`, with the `auxiliary` fields of its frames.
 
-        Its forecasts and denoisers include the `cycles` and the `response`, and its `forecast_error` is
-        what those leave. Methods are handed this, and so need to know of neither.
+        Its forecasts and denoisers include the `cycles` and the `response`, and its `forecast_error` is the
+        error that remains. Methods are handed this model, and so need to know of neither.
         """
         return self.replace(process=self.process.during(frame, auxiliary))
 
@@ -183,14 +183,14 @@ class Model(released.Attributes):
 
             D = λ/(λ+σ²) x + σ √(λ/(λ+σ²)) F(λ/(λ+σ²) x, √λ/(λ+σ²) x, σ)
 
-        A `joint_error` is added to that.
+        `with_joint_error` adds a further term.
         """
         return self.dynamics.denoise(noisy, sigma)
 
     def future_denoiser(self, past: Array) -> Callable[[Array, Array], Array]:
         """(noisy, σ) to E[future | `past`, future + σ ε = noisy], by the network and formula of `denoise`.
 
-        The surrogate here is the first guess and its residual.
+        The formula is applied to future − first guess, with λ from the surrogate's `residual` covariance.
         """
         return self.dynamics.future_denoiser(past)
 
@@ -206,7 +206,7 @@ class Model(released.Attributes):
         return self.replace(process=self.process.with_parameters(params, noise=noise))
 
     def with_joint_error(self, share: float) -> "Model":
-        """The model whose windows may stray from the learned ones, by `share` of the climate's covariance.
+        """The model with a model error in its joint denoiser, of `share` times the climate's covariance.
 
         A denoiser that follows deterministic dynamics closely leaves the joint methods too narrow to heed
         the observations. With α = `share`, the surrogate's eigenvalues λ and the noisy window x, it becomes
@@ -221,7 +221,7 @@ class Model(released.Attributes):
     def without_joint_network(self) -> "Model":
         """The model as it was before `jenjoi.train_joint`, which denoises whole windows faster and worse.
 
-        A `joint_error` goes with the network that it was chosen for.
+        Any `joint_error` is dropped too, since it was tuned for that network.
         """
         return self.replace(process=self.process.without_joint_network())
 

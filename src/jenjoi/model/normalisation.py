@@ -9,15 +9,15 @@ from jax import Array
 
 
 class Warp(abc.ABC, struct.PyTreeNode):
-    """A change of variable that rises with the value, the same in every cell, on `(..., channel, *space)`."""
+    """An increasing change of variable (anamorphosis), alike in every cell, on `(..., channel, *space)`."""
 
     @abc.abstractmethod
     def forward(self, values: Array) -> Array:
-        """From the user's units."""
+        """From the user's units to the warped variable."""
 
     @abc.abstractmethod
     def inverse(self, warped: Array) -> Array:
-        """Back to them."""
+        """From the warped variable to the user's units."""
 
     def allowed(self, values: Array) -> Array:
         """The nearest values that the variable can take."""
@@ -25,7 +25,7 @@ class Warp(abc.ABC, struct.PyTreeNode):
 
 
 class Bounds(Warp):
-    """Each channel's limits, and for a skewed or heavy-tailed one a curve that evens it out.
+    """Each channel's bounds, and for a skewed or heavy-tailed one a piecewise linear anamorphosis.
 
     Attributes:
         lower, upper: `(channel, 1, ...)`, and infinite where there is none.
@@ -57,7 +57,7 @@ class Bounds(Warp):
 
     @property
     def has_limits(self) -> bool:
-        """Whether any channel has one."""
+        """Whether any channel has a finite bound."""
         return bool(jnp.isfinite(jnp.stack([self.lower, self.upper])).any())
 
     def with_curves(self, channels: Sequence[int]) -> "Bounds":
@@ -94,7 +94,7 @@ class Normalisation(struct.PyTreeNode):
 
     @property
     def unit(self) -> Array:
-        """The size of an ordinary departure from it."""
+        """The typical departure from `centre`, in the user's units: one standard deviation of the field."""
         return self.scale
 
 

@@ -7,14 +7,14 @@ from jax import Array
 
 
 class Postprocessing(struct.PyTreeNode):
-    """For a field that is far from Gaussian, what gives each cell's distribution after the analysis.
+    """Learned quantiles of each cell given the analysis, for a field that is far from Gaussian.
 
     Attributes:
-        correction: The weights of the network that does so, from the default method's analysis and the
-            reports. None where it gains nothing. Its entry "gap" is, for each variable as a field, the
+        correction: The weights of the network that predicts them from the default method's analysis and the
+            reports; None where it gains nothing. Its entry "gap" is, for each variable as a field, the
             distance above the lower bound within which the record has no values, and members have none.
-        quantiles: Those of its forerunner, which saw the analysis alone, in a model of an earlier release.
-        seen: Within one window, the reports by cell of the frames that it emits, with the `FRAMES` before
+        quantiles: In an older saved model, the weights of a network that reads the analysis alone.
+        seen: Within one window, the gridded reports of the frames that it emits, with the `FRAMES` before
             them and the `lag` after them.
     """
 

@@ -1,4 +1,4 @@
-"""The process model: what moves a field on, and how far its forecasts err."""
+"""The process model: the dynamics, their model error and their forcing."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -38,9 +38,9 @@ class Process(struct.PyTreeNode):
             of `network`'s joint head.
         joint_error: The share of the climate's covariance that `Model.denoise` allows as model error; see
             `Model.with_joint_error`.
-        cycles: What the season and the hour add to the forecast, if the archive showed any.
-        response: What auxiliary fields that vary in time add to it.
-        forcing: Within one window, what those two add.
+        cycles: The forecast's seasonal and diurnal bias and error size, if the archive showed any.
+        response: The forecast's linear response to auxiliary fields that vary in time.
+        forcing: Within one window, what `cycles` and `response` add to the forecast.
         moment: Within one window, a simulator's frame number and auxiliary inputs.
     """
 
@@ -61,12 +61,12 @@ class Process(struct.PyTreeNode):
 
     @property
     def has_network(self) -> bool:
-        """Whether the model was trained here, and not made from a user's function."""
+        """Whether the dynamics are a trained network, and not a user's denoiser or simulator."""
         return isinstance(self.network, Network)
 
     @property
     def denoises(self) -> tuple[str, ...]:
-        """Its `tasks`, and for a user's denoiser the "future" too, which guidance to the past gives."""
+        """What the model can denoise: its `tasks`, and with a user's denoiser the "future" by guidance."""
         return ("joint", "future") if self.tasks and not self.has_network else self.tasks
 
     def during(self, frame: Array | int, auxiliary: Array | None = None) -> "Process":
@@ -91,7 +91,7 @@ class Process(struct.PyTreeNode):
         )
 
     def with_parameters(self, params: Any = None, *, noise: Any = None) -> "Process":
-        """The process with those parameters, and a simulator's with that `noise`."""
+        """The process with new `params`, or a simulator's new `noise`; see `Model.with_parameters`."""
         guess, simulated = self.surrogate.regression, isinstance(self.network, Simulator)
         if noise is not None:
             if not simulated or not (is_traced(self.params) or np.any(self.params["noise"])):
@@ -127,7 +127,7 @@ class Process(struct.PyTreeNode):
         return self.replace(joint_error=jnp.float32(share))
 
     def without_joint_network(self) -> "Process":
-        """The process without its `joint_network`, and the `joint_error` that goes with that."""
+        """The process without its `joint_network` and the `joint_error` that was tuned for it."""
         if self.joint_network is None:
             return self
         params = {name: layer for name, layer in self.params.items() if name != JOINT_NETWORK}

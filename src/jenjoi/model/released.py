@@ -48,14 +48,14 @@ _HELD_BY = {
 }
 PATHS = {name: f"{part}.{name.lstrip('_')}" for part, names in _HELD_BY.items() for name in names.split()}
 PATHS["method"] = "methods.default"
-# The entries of `settings` that have a place of their own.
+# The entries of `settings` that are stored outside `methods.settings`, and their paths.
 SETTINGS = {
     "transform": "methods.calibration.corrections",
     "held_out": "report.held_out",
     "observations": "report.observations",
     "filling": "linear.filling",
 }
-# What a part derives, and the model offered too.
+# Properties and methods of a part that the released `Model` has too, and the part of each.
 DERIVED = {
     **dict.fromkeys(["layout", "alike_along", "normalisation", "has_channels", "floor"], "domain"),
     **dict.fromkeys(["is_heavy_tailed", "channels_first", "channels_last", "place_features"], "domain"),
@@ -124,7 +124,7 @@ class Arguments:
 
 
 class Pairs(tuple[tuple[str, Any], ...]):
-    """A tuned method's settings as `Model.tuned` shows them. They keep the `method`, for the way back."""
+    """A tuned method's settings as `Model.tuned` shows them. It keeps the `method`, for `replace`."""
 
     method: Settings
 
@@ -159,7 +159,7 @@ class Attributes(Arguments):
 
     @property
     def settings(self) -> dict[str, dict[str, Array]]:
-        """What calibrations found: a dict of arrays for each method, under its own name."""
+        """The calibrated settings: a dict of arrays for each method, under its own name."""
         placed = {name: operator.attrgetter(path)(self) for name, path in SETTINGS.items()}
         return self.methods.settings | {name: entry for name, entry in placed.items() if entry}
 
@@ -180,11 +180,11 @@ class Attributes(Arguments):
         return self.domain.channels_last(fields)
 
     def place_features(self) -> Array:
-        """What the network is told of where it is, `(feature, *space)`."""
+        """The network's static inputs, `(feature, *space)`: position, climatology and auxiliary fields."""
         return self.domain.place_features()
 
     def _digested(self) -> list[Any]:
-        """The arrays in their released order, so that the folders of earlier runs know their model."""
+        """The arrays in their released order, so that a model's digest matches that in older run folders."""
         return [getattr(self, name) for name in _ARRAYS.split()]
 
 

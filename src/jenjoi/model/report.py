@@ -1,4 +1,4 @@
-"""What training measured."""
+"""The losses and scores that training measured."""
 
 from flax import struct
 from jax import Array

@@ -20,7 +20,7 @@ _OPTIONAL = ("params", "key", "time", "auxiliary")
 
 @dataclasses.dataclass(frozen=True)
 class Simulator:
-    """`step` takes one frame, `(*state)` in the user's units, to the next; or that many `frames` of history.
+    """The user's `step`, from the latest frame (or `frames` frames) to the next, `(*state)` in user units.
 
     If the state is a dict of arrays, `names` are its keys, one for each channel. A `step` that is not
     `traceable` runs on the host, on NumPy arrays, one member at a time. It is told the time as the frame's
@@ -55,7 +55,7 @@ class Simulator:
         return jax.pure_callback(self.on_host, frame, history, given, vmap_method="sequential")
 
     def on_host(self, history: Any, given: dict[str, Any]) -> np.ndarray:
-        """The same on copies, which `step` may change in place. The `key` is two whole numbers, a seed."""
+        """Run `step` on NumPy copies, which it may change in place. Its `key` is a seed of two integers."""
         history, given = jax.tree.map(np.array, (history, given))
         return np.asarray(self._stepped(history, given, np), np.float32)
 
@@ -67,7 +67,7 @@ class Simulator:
 
 
 class Simulation(struct.PyTreeNode):
-    """A `simulator` with its `params`, between fields of a model whose normalisation is that of `frame`."""
+    """A `simulator` and its `params` as a first guess, on fields normalised as in the model `frame`."""
 
     simulator: Simulator = struct.field(pytree_node=False)
     params: Any

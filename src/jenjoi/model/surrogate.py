@@ -25,8 +25,7 @@ class Surrogate(struct.PyTreeNode):
     """window ~ N(0, `window`), and future | past ~ N(`regression`(past), `residual`).
 
     `regression`, the first guess, is linear unless a flow was fitted or a simulator given.
-    `past`, the covariance of the
-    past alone, is fitted only for a user's own denoiser or simulator.
+    `past`, the covariance of the past alone, is fitted only for a user's own denoiser or simulator.
     """
 
     window: Covariance
@@ -102,7 +101,7 @@ def _growth(regression: Regression, past: Array) -> Array:
 
 
 def _bases(fields: np.ndarray, grid: Grid) -> list[Grid]:
-    """The grid's own waves; and a globe's rings, if there are samples enough to relate each pair of them."""
+    """The candidate bases: the grid's spectral one, and a globe's latitude rings if the samples suffice."""
     plain = grid.plain
     if grid.ring is None or grid.is_large:
         return [plain]
@@ -112,7 +111,7 @@ def _bases(fields: np.ndarray, grid: Grid) -> list[Grid]:
 
 
 def _suits_eofs(grid: Grid, homogeneous: bool) -> bool:
-    """EOFs need places that differ, and a grid small enough for a few hundred of them to matter."""
+    """EOFs need an inhomogeneous field, and a grid small enough for a few hundred of them to matter."""
     return not (homogeneous or grid.is_large or (isinstance(grid, Surface) and grid.zonal))
 
 

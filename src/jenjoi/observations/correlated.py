@@ -1,4 +1,4 @@
-"""Errors that are correlated within a frame, as independent ones through another operator."""
+"""Observation errors that are correlated within a frame, decorrelated by a change of operator."""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,10 +14,10 @@ from jenjoi.runtime.arrays import as_floats, is_traced
 
 
 def decorrelated(values: Any, covariance: Any, operator: Callable[[Array], Array] | None) -> Observations:
-    """Each of `values`, `(time, ...)`, less what the errors of those before it in its frame foretell.
+    """Observations with independent errors, from `values`, `(time, ...)`, with the error `covariance` R.
 
-    With R = L D Lᵀ for the values that are there, that is L⁻¹ y with the errors D. It is exact, and as L has
-    a unit diagonal, the likelihood is unchanged.
+    With R = L D Lᵀ over a frame's observed values, they are L⁻¹ y, with the operator L⁻¹ h and the variances
+    D. That is exact, and as L has a unit diagonal, the likelihood is unchanged.
     """
     values, covariance = as_floats(values, "observations"), as_floats(covariance, "error_covariance")
     size = int(np.prod(values.shape[1:]))

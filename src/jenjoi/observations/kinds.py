@@ -33,7 +33,7 @@ class Observations(struct.PyTreeNode):
         pytree_node=False, default=None, kw_only=True
     )
     _forecast: Any = struct.field(default=None, kw_only=True, repr=False)
-    # If these stand in for values with a log-density: those, and where that density is Gaussian too.
+    # From `cycle.densities.matched`: the original observations, and a mask of where the match is exact.
     _matched: Any = struct.field(default=None, kw_only=True, repr=False)
 
     def __len__(self) -> int:
@@ -43,7 +43,7 @@ class Observations(struct.PyTreeNode):
         return jax.tree.map(lambda x: x[frames], self)
 
     def padded(self, frames: int) -> Self:
-        """The same, followed by `frames` frames with nothing seen."""
+        """These observations, followed by `frames` frames in which nothing is observed."""
         longer = jax.tree.map(lambda x: jnp.pad(x, [(0, frames)] + [(0, 0)] * (x.ndim - 1), "edge"), self)
         return longer.replace(values=longer.values.at[len(self) :].set(jnp.nan))
 
@@ -55,7 +55,7 @@ class Observations(struct.PyTreeNode):
         return jax.tree.map(lambda x, y: jnp.concatenate([x, y]), self, later)
 
     def likelihood(self, model: Model, *, first_frame: Array | int = 0) -> Likelihood:
-        """Normalise, so that floors and thresholds mean the same in any units."""
+        """The normalised `Likelihood`, in which floors and thresholds mean the same in any units."""
         predict, centre, unit = self._normalised(model)
         values, std = self.arranged(model, self.values), self.arranged(model, self.std)
         # An infinite error says nothing, and neither does a report whose unit is zero: it is on land.
@@ -65,7 +65,7 @@ class Observations(struct.PyTreeNode):
         located = not isinstance(self, Indirect)
         warp, slope = model.domain.warp if located else None, jnp.float32(1)
         if warp is not None:
-            # Reports are moved to the model's variable, in which they are linear, and their errors with them.
+            # Warp the reports, so that the operator is linear, and scale their errors by the warp's slope.
             reach = jnp.maximum(std, 1e-3 * (jnp.abs(values) + unit))
             middle = self.by_channel(model, warp.allowed, values)
             low, high = (self.by_channel(model, warp.allowed, middle + step) for step in (-reach, reach))
@@ -108,11 +108,11 @@ class Observations(struct.PyTreeNode):
         )
 
     def _is_linear(self, model: Model) -> bool:
-        """Whether what is seen is linear in the state."""
+        """Whether the observation operator is linear in the state."""
         return True
 
     def _linear(self, model: Model, likelihood: Likelihood, around: Any = None) -> tuple[Reports, Tangent]:
-        """The `likelihood` as weighted sums of cells, `(time, report)`; or of one frame, with its tangent."""
+        """The `likelihood` as `Reports`, `(time, report)`, and for an operator its tangent at `around`."""
         values = jnp.where(likelihood.mask, likelihood.target, jnp.nan).reshape(len(self), -1)
         return Reports.of_cells(values, likelihood.variance.reshape(values.shape)), None
 
@@ -131,7 +131,7 @@ class Observations(struct.PyTreeNode):
         return jnp.stack(sums, axis=1).reshape(len(self), 2, *model.domain.shape)
 
     def by_channel(self, model: Model, function: Callable[[Array], Array], array: Array) -> Array:
-        """`function`, which takes `(..., channel, *space)`, of each entry of an `arranged` array."""
+        """Apply a per-channel `function`, which takes `(..., channel, *space)`, to an `arranged` array."""
         return function(array)
 
     def on_a_bound(self, model: Model) -> Array:
@@ -145,7 +145,7 @@ class Observations(struct.PyTreeNode):
         return (values <= lower) | (values >= upper)
 
     def _unresolved(self, model: Model) -> Array | float:
-        """The variance, as a field's, of what the operator leaves out."""
+        """The variance of the representation error, in normalised units."""
         return 0.0
 
     def _noise(self, model: Model, key: Array, shape: tuple[int, ...]) -> Array:
@@ -186,8 +186,8 @@ class Interpolated(Observations):
     A mean over several frames is repeated in each of them. `spans`, `(time, slot, 2)`, then counts the
     frames of its interval that are left, this one included, and all of them.
 
-    For a model with `parts`, `places` says where each report was made, as `Parts.places` does for the cells.
-    Where `screened` is False, a report is trusted.
+    For a model with `parts`, `places` has each report's position and covariates, as `Parts.places` does.
+    Where `screened` is False, a report is exempt from quality control.
     """
 
     cells: Array
@@ -205,7 +205,7 @@ class Interpolated(Observations):
         return Reports(*parts, self.places, between), None
 
     def _between_cells(self, model: Model) -> Array | float:
-        """The variance of what a place has, and the cells around it do not."""
+        """The variance of the field at a report's place minus its interpolation from the cells."""
         if self.places is None or model.linear.parts is None:
             return 0.0
         return model.linear.parts.unresolved(self.places, self.cells, self.weights)
@@ -225,7 +225,7 @@ class Interpolated(Observations):
         return jnp.take_along_axis(found, own, axis=-1)[..., 0]
 
     def _unresolved(self, model: Model) -> Array | float:
-        """That, and how far a frame lies from the mean of those that are left, in a steady random walk."""
+        """`_between_cells`, plus a random walk's variance about the mean of the frames that are left."""
         if self.spans is None:
             return self._between_cells(model)
         left = jnp.maximum(self.spans[..., 0], 1).astype(jnp.float32)
@@ -283,7 +283,7 @@ class Indirect(Observations):
         return reports, lambda fields: forward(fields.reshape(-1, *around.shape)).reshape(len(fields), -1)
 
     def _is_linear(self, model: Model) -> bool:
-        """Whether the program for the operator's derivative never reads the state."""
+        """Whether the operator is linear, as it is if its derivative's jaxpr never reads the state."""
 
         def tangent(state: Array, change: Array, arguments: Any) -> Array:
             extra = () if arguments is None else (arguments,)

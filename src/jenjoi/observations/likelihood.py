@@ -19,15 +19,15 @@ class Likelihood:
         predict: h, from windows `(member, frame, channel, *space)` to what would be seen of their last
             `future` frames, `(member, future, ...)`. It is zero off the `mask`.
         target: y, `(future, ...)`, and zero off the mask.
-        variance: That of the noise, shaped like y, and one off the mask.
+        variance: The observation-error variance R, shaped like y, and one off the mask.
         mask: True where something was observed.
         located: Whether each entry is a weighted mean of nearby cells, and so has a place.
         frames: The numbers of the `future` frames. With times they count time steps from the
             model's first training frame, and else from the start of the run.
         linear: Whether h is known to be linear.
         auxiliary: The fields that are given for those frames, `(future, field, *space)`, if any.
-        in_units: From values like y to the user's units.
-        unit: The slope of that at each observation.
+        in_units: The map from normalised values like y to the user's units.
+        unit: The slope of `in_units` at each observation.
         log_density: If the noise is not Gaussian, log p(y | x) from one member's `predict`.
     """
 
@@ -44,7 +44,7 @@ class Likelihood:
     unit: Array | float = 1.0
     log_density: Callable[[Array], Array] | None = dataclasses.field(default=None, kw_only=True)
     _forecast: Array | None = None  # The members' expected futures, if screening has worked them out.
-    # Whether h is linear and the noise Gaussian. To ask differentiates h, which not every method may do.
+    # Whether h is linear and the noise Gaussian. Lazy, since not every method may differentiate h.
     _is_gaussian: Callable[[], Array | bool] = dataclasses.field(default=lambda: True, kw_only=True)
     # If the noise is not Gaussian, the log-density of each value.
     _densities: Callable[[Array], Array] | None = dataclasses.field(default=None, kw_only=True)
@@ -79,7 +79,7 @@ class Likelihood:
         return LinearObservations(jax.vmap(tangent), jax.vmap(lambda u: transpose(u)[0]), self.variance)
 
     def around(self, futures: Array) -> tuple[Array, LinearObservations]:
-        """The members' misfits, and the operator's tangent at their mean; what it misses is noise."""
+        """The members' innovations, and h linearised at their mean. The linearisation error adds to R."""
         misfits, operator = self.misfits(futures), self.linearised(futures.mean(axis=0))
         if self.linear:
             return misfits, operator

@@ -1,8 +1,8 @@
-"""Judging reports by the forecast and by their neighbours.
+"""Quality control of reports: a background check against the forecast, and a buddy check among neighbours.
 
-A report's error is taken to be Gaussian, or with a small probability anything at all. Its weight is the
-posterior probability of the first. A wrong forecast surprises many reports alike, and a bad sensor only
-itself, so each report is measured against how surprised the others are.
+A report's error is taken to be Gaussian, or with a small probability gross. Its weight is the posterior
+probability of the first. A wrong forecast makes many innovations large, and a bad sensor only its own, so
+each is scaled by the others' mean *surprise*, log(innovation² / variance + floor).
 """
 
 from typing import NamedTuple
@@ -18,7 +18,7 @@ from jenjoi.linalg.krylov import ratio
 # Reports that are compared with one another. A table's come sorted so that they lie close together.
 GROUP = 64
 
-# In standard deviations: where both kinds of error are equally likely, without and with neighbours.
+# The standardised errors at which a gross error is as likely as not, in the background and buddy checks.
 FORECAST_LIMIT, _NEIGHBOUR_LIMIT = 5.0, 3.5
 _FLOOR, _USUAL_SURPRISE = 0.05, -0.77  # The mean of log(z² + floor), for a standard normal z.
 _MEMORY = 0.7
@@ -28,11 +28,11 @@ _MOST_REJECTED = GROUP // 4
 
 
 class Verdict(NamedTuple):
-    """For each report that was `judged` its `weight`, 0 to 1, and its error against the others.
+    """The outcome of a check: for each report that was `judged`, its `weight`, 0 to 1.
 
     Attributes:
-        residual, variance: That error, and the variance that it should have.
-        recent: The recent mean of log(innovation² / its variance), and of residual² / variance.
+        residual, variance: Its innovation (in a buddy check, leave-one-out error) and the expected variance.
+        recent: Two running means: of log(innovation² / its variance), and of residual² / variance.
     """
 
     judged: Array
@@ -45,7 +45,7 @@ class Verdict(NamedTuple):
 def by_forecast(
     innovation: Array, variance: Array, mask: Array, recent: Array, leniency: Array, grid: Grid | None
 ) -> Verdict:
-    """For cells of the `grid`, or without one for values that have no place."""
+    """The background check, for cells of the `grid`, or without one for values that have no place."""
     squares = innovation**2 / variance
     surprise, count = mask * jnp.log(squares + _FLOOR), mask.sum()
     others = _mean_of_others(surprise, mask, recent[0])
@@ -68,7 +68,7 @@ def by_neighbours(
     recent: Array,
     leniency: Array,
 ) -> Verdict:
-    """For points: each innovation against its best linear prediction from the others in its frame and group.
+    """The buddy check: each point's innovation against its kriging from the others in its frame and group.
 
     Their covariance is S = `spread` · correlation · `spread` + `noise`, with the `samples`' correlation.
     `before` is each station's last standardised residual.
@@ -83,7 +83,7 @@ def by_neighbours(
 
     samples = jnp.moveaxis(samples, 0, -1)
     factors = (mask * ratio(spread, jnp.linalg.norm(samples, axis=-1)))[..., None] * samples
-    # A share of the forecast's error is a report's own, which also covers the samples' noise.
+    # A nugget of 2% of the forecast's variance also covers the sampling noise of the correlations.
     parts = (mask * innovation, 0.99 * factors, mask * (noise + 0.02 * spread**2), before, scale, leniency)
     found = mapped(lambda group: _one_group(*group), tuple(map(grouped, parts)))
     weight, residual, variance = (x.reshape(shape[0], -1)[:, : shape[1]] for x in found)
@@ -99,7 +99,7 @@ def _one_group(
     shared = jnp.matmul(factors, factors.T, precision="highest")
     covariance = shared + jnp.diag(jnp.where(noise > 0, noise, 1))
     inverse = positive_inverse(covariance)
-    # A feature that the model lacks builds up over several reports and stations. A glitch has no such past.
+    # Be lenient where nearby stations already had large residuals: a real feature builds up, a glitch not.
     closeness = ratio(shared**2, jnp.outer(jnp.diag(shared), jnp.diag(shared)))
     troubled = ratio(
         jnp.sum(closeness * jnp.minimum(before**2, _NEIGHBOUR_LIMIT**2), axis=1), closeness.sum(axis=1)
@@ -107,7 +107,7 @@ def _one_group(
     scale = leniency * jnp.maximum(scale, troubled)
 
     def squares(inverse: Array) -> Array:
-        """Of the leave-one-out errors, standardised. What the neighbours foretell is in doubt too."""
+        """The squared standardised leave-one-out errors, allowing for a 15% error in the prediction."""
         gradient, precision = jnp.matmul(inverse, innovation, precision="highest"), jnp.diag(inverse)
         error = ratio(gradient, precision)
         foretold = jnp.maximum(jnp.sign(innovation) * (innovation - error), 0)
@@ -143,7 +143,7 @@ def _one_group(
 
 
 def _weight(squares: Array, limit: float) -> Array:
-    """The probability of the Gaussian: 1 where it is nearly certain, and 0 where it is not the likelier."""
+    """The probability of no gross error, rounded to 1 above 0.9 and to 0 below 0.5."""
     probability = jax.nn.sigmoid((limit**2 - squares) / 2)
     return jnp.where(probability > 0.9, 1, jnp.where(probability >= 0.5, probability, 0))
 

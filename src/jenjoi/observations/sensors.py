@@ -14,14 +14,14 @@ class Sensors(struct.PyTreeNode):
     """One entry for each station, and a last one for reports that belong to none; or one for each cell.
 
     Attributes:
-        offset, offset_variance: Each one's estimated lasting error, in units of the climate's variation.
+        offset, offset_variance: Each sensor's estimated bias, normalised, and that estimate's variance.
         last, repeats: Its latest value, and how many reports in a row have repeated that.
-        habit: The sum of all sensors' recent changes in those units, and their number.
+        habit: The decaying sum of all sensors' normalised absolute changes, and their decaying count.
         recent: How large recent innovations were, as `screening.Verdict` describes.
         names: For tables, each entry's station and variable.
-        owed: Within the interval of a mean, by how much the frames so far fall short of it, in its units.
-        residual: Its latest error against the others, in standard deviations.
-        evidence: Twice four numbers for each, from which `cycle.offsets` estimates the offset.
+        owed: For a mean over an interval, the sum of report − analysis over its frames so far, in user units.
+        residual: Its latest `screening.Verdict.residual`, in standard deviations.
+        evidence: The statistics from which `cycle.offsets` estimates the bias, `(2, 4, *sensors)`.
     """
 
     offset: Array
@@ -37,7 +37,7 @@ class Sensors(struct.PyTreeNode):
 
     @classmethod
     def fresh(cls, shape: int | tuple[int, ...]) -> "Sensors":
-        """For a number of stations, or for cells of that shape."""
+        """An empty memory, for a number of stations or for cells of that `shape`."""
         zeros = jnp.zeros(shape + 1 if isinstance(shape, int) else shape, jnp.float32)
         habit, recent = jnp.zeros(2, jnp.float32), jnp.array([-1, 1], jnp.float32)
         return cls(
@@ -52,7 +52,7 @@ class Sensors(struct.PyTreeNode):
         )
 
     def grown(self, count: int) -> "Sensors":
-        """With room for `count` sensors; the new ones come last."""
+        """The memory with room for `count` stations; the new ones come last."""
         fresh, kept = self.fresh(count), len(self.offset) - 1
         each = {
             name: getattr(fresh, name).at[..., :kept].set(getattr(self, name)[..., :kept])
