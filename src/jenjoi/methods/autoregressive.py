@@ -1,4 +1,4 @@
-"""The paper's baselines in which each member runs alone (Shysheya et al. 2024)."""
+"""The paper's autoregressive baselines, whose members do not interact (Shysheya et al. 2024)."""
 
 import dataclasses
 from typing import Any, ClassVar
@@ -32,7 +32,7 @@ class Guided(Method):
         guidance: `SDA()`, `Scaled()`, `DPS()`, `MMPS()` or any other from `jenjoi.diffusion`.
         volatile: Whether to take the observation error as 0.01 of the model's scale, whatever it is.
         steps: Solver steps per window.
-        langevin_step: τ. By default 0.25, or no correction with `MMPS`, as in the paper.
+        langevin_step: The corrector's step size τ. By default 0.25, or none with `MMPS`, as in the paper.
         sampler: In the place of `diffusion.PredictorCorrector(steps, langevin_step)`. A warm one starts each
             member from its own forecast.
     """
@@ -84,7 +84,7 @@ class Guided(Method):
     def _start(
         self, model: Model, past: Array, observed: Evidence | None, frames: int, key: Array
     ) -> tuple[int, ...] | Guess:
-        """What `sample` starts from, for the last `frames` of each member's window."""
+        """A cold sampler's shape or a warm one's `Guess`, for the last `frames` of each member's window."""
         if self.sampler is None or not self.sampler.warm:
             return (len(past), frames, *past.shape[2:])
         forecast = sampled_window(model, past, jax.random.fold_in(key, -1 % 2**31))
@@ -96,7 +96,7 @@ class JointAR(Guided):
     """Samples a whole window, guided to the member's past as if that had been observed too.
 
     Attributes:
-        past_std: The error given to that past, relative to the model's scale. The paper's "large P" is 0.5.
+        past_std: That past's error, relative to the model's scale. The paper's "large P" is 0.5.
     """
 
     tunable: ClassVar[tuple[str, ...]] = ("past_std",)
@@ -113,7 +113,7 @@ class JointAR(Guided):
         return self.sample(model.denoise, evidence, start, key)
 
     def held(self, model: Model, past: Array) -> Evidence:
-        """That the first frames are `past`."""
+        """The pseudo-observation that a window's first frames equal `past`, with the error `past_std`."""
         variance = jnp.full(past.shape[1:], self.past_std**2, jnp.float32)
         return Evidence(lambda frames: model.sea * (past - frames[:, : model.past]), variance)
 
@@ -123,8 +123,8 @@ class CondAR(Guided):
     """Samples the future from the network that is given the member's past, which it takes as exact.
 
     Attributes:
-        model_error: The share of the climate's covariance by which the future may stray from the learned
-            one, as in `Model.with_joint_error`. The paper has none. Without it, a forecast that is far
+        model_error: A model error around the learned future, as a share of the climate's covariance; see
+            `Model.with_joint_error`. The paper has none. Without it, a forecast that is far
             sharper than the observations does not heed them.
     """
 

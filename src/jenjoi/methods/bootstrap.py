@@ -20,7 +20,7 @@ class Bootstrap(Method):
     """Forecasts each member with a random model error, and resamples by the likelihood.
 
     It is exact in the limit, and needs exponentially many members in the number of observations.
-    Without model error, copies of a member never part again.
+    Without model error, resampled copies never separate, and the ensemble collapses.
     """
 
     needs: ClassVar[tuple[str, ...]] = ()

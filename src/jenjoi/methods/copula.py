@@ -1,4 +1,4 @@
-"""Members whose values come from learned distributions, and whose patterns from a Kalman ensemble."""
+"""Ensemble copula coupling: learned marginal distributions, with the rank structure of the analysis."""
 
 from collections.abc import Callable
 
@@ -13,11 +13,11 @@ from jenjoi.model.model import Model
 from jenjoi.networks.correction import Correction, around, neighbourhood
 from jenjoi.networks.quantiles import LEVELS, NORMAL_QUANTILES, QuantileNetwork, surroundings
 
-_REACH = 0.8  # Of the outermost strata. The last of a learned tail rests on too few storms.
+_REACH = 0.8  # The share of each outermost stratum that is used. A learned tail's end rests on few storms.
 
 
 def corrected(model: Model, frames: Array) -> Array:
-    """`frames`, `(member, frame, ...)`, under the model's correction, or an earlier release's quantiles."""
+    """Redraw `frames`, `(member, frame, ...)`, from the model's learned quantiles, if it has any."""
     learned = model.postprocessing
     if learned.correction is not None and (reports := learned.seen) is not None:
 
@@ -50,8 +50,8 @@ def _coupled(
 
     In each cell, the member of rank r out of N takes the learned quantile at (r − ½) / N. So the values
     are a stratified sample of that distribution, and neighbours in space and time keep their order.
-    The two outermost range over their strata, the further the more they stood out, or there would
-    never be a downpour.
+    The smallest and the largest member move outwards in their strata, the further the more they stood
+    out, or extremes such as a downpour would never be drawn.
     """
     members = len(frames)
     extreme = jnp.inf if model.domain.extreme is None else model.domain.extreme

@@ -29,10 +29,10 @@ class DAISI(Method):
     authors' is of single frames.
 
     Attributes:
-        steps: Those of each leg.
-        turn: The time to go back to. The nearer 0, the more of the forecast is forgotten.
-        noise: ε / (1 − t).
-        iterations: Those of moment matching; 0 turns the guidance off.
+        steps: Euler-Maruyama steps in each leg.
+        turn: The time t to go back to. The nearer 0, the more of the forecast is forgotten.
+        noise: The diffusion coefficient, as ε / (1 − t).
+        iterations: Solver iterations of the moment-matching guidance; 0 turns the guidance off.
     """
 
     fewest_members: ClassVar[int] = 1

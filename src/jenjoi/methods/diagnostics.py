@@ -1,4 +1,4 @@
-"""What a method reports of each window, the likelihood of its observations included."""
+"""A method's diagnostics for each window: innovation statistics, inflation and the log-likelihood."""
 
 import collections
 import functools
@@ -65,7 +65,7 @@ class Info(_Diagnostics, _Fields):
 
 
 def entries(info: Any) -> dict[str, Any]:
-    """All of its diagnostics, by name."""
+    """All diagnostics of `info` by name, including those that are not fields of its tuple."""
     return info._asdict() | {name: getattr(info, name, None) for name in _BESIDE}
 
 
@@ -94,7 +94,7 @@ def diagnose(likelihood: Likelihood, windows: Array, inflation: Array | float = 
 
 
 def diagnose_forecast(likelihood: Likelihood, forecast: Array, inflation: Array | float = 1.0) -> Info:
-    """`diagnose` for members that have not seen these observations, and so give their likelihood too."""
+    """`diagnose` for a forecast ensemble, with the observations' log-likelihood under it."""
     return diagnose(likelihood, forecast, inflation).plus(log_likelihood=log_likelihood(likelihood, forecast))
 
 
@@ -127,7 +127,7 @@ def log_likelihood(likelihood: Likelihood, forecast: Array) -> Array:
 
 
 def log_normaliser(likelihood: Likelihood, variance: Array) -> Array:
-    """The logarithm of the peak of independent Gaussians with that `variance`, in the user's units."""
+    """The log normalising constant of independent Gaussians with that `variance`, in the user's units."""
     return -jnp.sum(jnp.log(2 * math.pi * variance) / 2 + jnp.log(likelihood.unit), where=likelihood.mask)
 
 

@@ -33,11 +33,11 @@ class EnJoi(Method):
 
     Attributes:
         steps: Solver steps per window. Each takes two forward and two backward passes.
-        strength: γ, the size of the scaled guidance; from a warm start, the share of the best step.
-        langevin_step: τ; 0 leaves the correction out.
-        bandwidth: Of P's Gaspari-Cohn taper, in cells or as "500 km"; one, or one per space axis.
-        time_bandwidth: The same in frames. The paper takes 10 for KS, 1 for Kolmogorov flow, 5 for ARZ.
-        floor: σ_min, relative to the model's scale.
+        strength: γ, the size of the scaled guidance; from a warm start, a factor on the line search's step.
+        langevin_step: The Langevin corrector's step size τ; 0 leaves the corrector out.
+        bandwidth: P's Gaspari-Cohn localisation radius, in cells or as "500 km"; one, or one per space axis.
+        time_bandwidth: The radius in time, in frames. The paper has 10 for KS, 1 for Kolmogorov, 5 for ARZ.
+        floor: σ_min, the smallest background error, relative to the model's scale.
         dense_rows: P is factorised if it has at most this many rows, and solved matrix-free otherwise.
             A warm sampler uses P too seldom for that to pay.
         iterations: Conjugate-gradient iterations of the matrix-free solve.

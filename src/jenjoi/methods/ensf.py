@@ -28,12 +28,12 @@ class EnSF(Method):
 
     It needs only a forecast, and corrects no cell that is not observed.
 
-    So small a blur cannot find the truth again. After a cold start, which its authors do not have, the blur
-    is therefore at least the error that the innovations show and the members lack.
+    With so small an ε_b, a filter that has lost the truth cannot recover. After a cold start, which the
+    authors do not have, ε_b is therefore at least the innovations' variance beyond the ensemble's and R.
 
     Attributes:
         steps: Euler-Maruyama steps from t = 1 to 0.
-        shrinkage: ε_a.
+        shrinkage: ε_a, the value of α at t = 1.
         blur: ε_b, the variance that is left around each forecast, where the climate's is 3.64².
         strength: A factor on the likelihood's score; 0 turns the guidance off.
     """

@@ -25,11 +25,11 @@ class FlowDAS(Method):
     drift b. Here it follows from the model's denoiser of the future, by a change of variable.
 
     Attributes:
-        steps: Those from s = 0 to 1.
+        steps: Euler-Maruyama steps from s = 0 to 1.
         strength: ζ times the steps, for normalised fields; 0 turns the guidance off.
-        guesses: How many x̂ⱼ.
+        guesses: The number of Monte Carlo samples x̂ⱼ.
         surge: Whether to weigh and resample the members so as to undo the guidance's bias. The ensemble then
-            tends to the true posterior as it grows. The guidance fades as (1 − s)², or no weight could.
+            tends to the true posterior as it grows. For that, the guidance fades as (1 − s)².
     """
 
     fewest_members: ClassVar[int] = 1

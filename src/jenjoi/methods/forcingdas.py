@@ -65,7 +65,7 @@ class ForcingDAS(Method):
                 keys[1], clean.shape, jnp.float32
             )
             unresolved = error.given_noise(highest)
-            # What a frame's own, lower level adds to the common one.
+            # Combine the denoiser at the highest level with each frame's own, less noisy value.
             kept = 1 / (1 + unresolved.variance * (sigma**-2 - highest**-2))
             draw = kept * denoiser(noisy + extra, highest) + (1 - kept) * noisy
             draw += jnp.sqrt(kept) * unresolved.sample(keys[2], len(past))

@@ -31,7 +31,7 @@ def renoised(model: Model, windows: Array, sigmas: Array, key: Array) -> Array:
 
 
 def climate_windows(model: Model, key: Array, members: int) -> Array:
-    """Windows of which nothing is known, for a cold start."""
+    """Draws from the climate, `(member, past + future, channel, *space)`, for a cold start."""
     start, chain = jax.random.split(key)
     gaussian = model.sea * centred(model.process.surrogate.window.sample(start, members))
     if "joint" not in model.process.tasks:

@@ -27,10 +27,10 @@ _SAMPLED_VALUES, _SAMPLES = 2**23, (16, 8192)
 
 
 class _Carried(NamedTuple):
-    """A `memory`, and the `signature` of the model in whose terms it is.
+    """The filter's `memory`, and the `signature` of the Gaussian model that it belongs to.
 
-    Under another model, as after retraining, only the state's window counts. So it does until a run is
-    `begun`, since the number of its first frame is not known.
+    The filter restarts from the state's window under another model, as after retraining. It does so too
+    before a run has `begun`, since `init` does not know the number of the first frame.
     """
 
     begun: Array
@@ -47,7 +47,7 @@ class Kalman(Method):
     """The posterior under the Gaussian state-space model that `jenjoi.train` has fitted.
 
     The mean and the spread do not depend on the number of members. They are exact, except that the spread
-    follows the innovations nearby once those have shown the model's own to be wrong. Each member is a
+    is rescaled locally once the innovations show the model's variance to be wrong. Each member is a
     posterior draw: a run of the model, updated by the exact gain on perturbed observations. An operator is
     linearised at the members' last mean.
 
@@ -105,7 +105,7 @@ class Kalman(Method):
         return _Carried(jnp.bool_(False), memory, gaussian.signature, volatility)
 
     def revises(self, model: Model, state: State) -> bool:
-        """Whether a lag can improve the frames before `state`, which takes their memory under this model."""
+        """Whether a lag can revise the frames before `state`, as it can if its memory is of this model."""
         given = model._for_jit(), State(state.window, state.key, state.memory)
         return is_traced((self, given)) or bool(quickly_compiled(_serves)(self, *given))
 
@@ -200,7 +200,7 @@ def _gaussian(model: Model) -> Gaussian:
 
 
 def _of_the_surrogate(model: Model) -> Gaussian:
-    """For a model that was saved without one, or made from a denoiser: that of its climate's windows."""
+    """An autoregression fitted to draws of the surrogate, for a model that has no Gaussian part."""
     climate = model.process.surrogate.window
     count = int(np.clip(_SAMPLED_VALUES // math.prod(climate.shape), *_SAMPLES))
     windows = np.asarray(model.sea * climate.sample(jax.random.key(0), count))

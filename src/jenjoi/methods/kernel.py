@@ -1,4 +1,4 @@
-"""What every method has in common: the state it carries, the diagnostics it returns, and how it starts."""
+"""What every method has in common: the `State` that it carries, and the `Method` base class."""
 
 import dataclasses
 import math
@@ -32,7 +32,7 @@ _KINDS: dict[tuple[str, ...], tuple[str, str]] = {
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Journal:
-    """An earlier `state`, or None for a cold start; the time of the next frame; and the `reports` since."""
+    """A replay log for late reports: an earlier `state` or None, its `clock`, and the `reports` since."""
 
     state: "State | None"
     clock: float
@@ -53,14 +53,14 @@ class State(struct.PyTreeNode):
         frame: The number of the next frame, as `Likelihood.frames` counts them.
         last_window: After reports from a table, what `unfinished` would hold, for a window that is whole.
             The next table may have more reports for its last frame, as when files are cut at midnight.
-        latest: The time of the latest of those reports.
+        latest: The time of the latest report from a table.
         earlier: With a lag, the members' last `lag` frames, which later observations still revise.
-        seen: For a model with a correction, the reports by cell of those frames and of a few before them.
+        seen: For a model with a correction, the gridded reports of the `earlier` frames and a few before.
         sensors: The stations' offsets, and what screening remembers.
         origin: A name for the grid and the normalisation that its fields have, if known.
         std: The name and the observation error of each variable for which that was estimated.
-        journal: After a run with `late`, what it takes to redo the last frames.
-        sources: After the command, the name of each file that it read, and the names of its stations.
+        journal: After a run with `late`, the state and the reports from which to redo the last frames.
+        sources: After a cycle on the command line, the name of each file that it read, with its stations.
     """
 
     window: Array
@@ -105,11 +105,11 @@ class Method(Settings):
     # What the shared code does around a method. By default it runs as published, with nothing added.
     _screens_arrays: ClassVar[bool] = False  # Plain arrays are screened unasked, as labelled data are.
     _needs_auxiliary: ClassVar[bool] = False  # Missing auxiliary fields are an error, and not a warning.
-    _answers_misfit: ClassVar[bool] = False  # A poor fit of linear observations calls for no tuning.
+    _answers_misfit: ClassVar[bool] = False  # It adapts to a poor fit, so no warning advises tuning it.
     _takes_correction: ClassVar[bool] = False  # `emitted` gets the reports that the correction reads.
     _takes_any_density: ClassVar[bool] = False  # A log-density is not first matched by a Gaussian.
-    _compiles_quickly: ClassVar[bool] = False  # It does not repay the optimiser, nor keep its last bits.
-    _splits_space: ClassVar[bool] = False  # Devices may share a large grid's cells, and not its members.
+    _compiles_quickly: ClassVar[bool] = False  # Compile with XLA's costly passes off, which alters rounding.
+    _splits_space: ClassVar[bool] = False  # Devices may divide a large grid's cells, and not the members.
 
     lag: int = dataclasses.field(default=0, kw_only=True, repr=False)
 
@@ -171,15 +171,15 @@ class Method(Settings):
 
     @property
     def _reuses_forecast(self) -> bool:
-        """Whether quality control's forecast serves it too. Not if it might change the members first."""
+        """Whether it may reuse quality control's forecast. Not if it might change the members first."""
         return False
 
     def _stand_for_more(self, model: Model, members: int) -> bool:
-        """Whether that many `members` carry the variance of a larger ensemble, and are no mere sample."""
+        """Whether the `members` are rescaled to an exact or a larger ensemble's variance."""
         return False
 
     def _resolved_between_cells(self, model: Model) -> Array | float:
-        """The share of a frame's change that a report between cells can put into the field."""
+        """The share of the forecast's error variance that a report between cells can correct."""
         return 1.0
 
     def _adopted(self, model: Model, state: State) -> Any:
@@ -218,7 +218,7 @@ class Method(Settings):
         return state.earlier
 
     def emitted(self, model: Model, frames: Array) -> Array:
-        """The members' `frames` as the user gets them."""
+        """Convert the members' `frames` from fields to the user's units, `(member, frame, *state)`."""
         return model.to_states(frames)
 
     def carried(self, model: Model, frames: Array) -> Array:
@@ -237,7 +237,7 @@ class Method(Settings):
         """Assimilate one window.
 
         Args:
-            model: That of this window, whose forecasts and denoisers include its season and given fields.
+            model: The model for this window, with its seasonal cycles and auxiliary fields applied.
             past: The members' latest fields, `(member, past, channel, *space)`.
             memory: What the last call returned, or at first the `initial_memory`.
             likelihood: The observations of the next `future` frames, and those frames' numbers.

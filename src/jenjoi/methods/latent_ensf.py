@@ -27,8 +27,8 @@ class LatentEnSF(Method):
     the members' mean and variance in each coordinate, so that the guided score is exact.
 
     Attributes:
-        rank: The latent coordinates.
-        steps: Of the reverse diffusion.
+        rank: The number of latent coordinates.
+        steps: Steps of the reverse diffusion.
         inflation: The factor on the forecast's latent anomalies.
     """
 
@@ -65,13 +65,13 @@ class LatentEnSF(Method):
             doubt = positive_inverse(jnp.eye(len(rows)) + rows @ rows.T)
             encoded = doubt @ rows @ (misfits.mean(axis=0) / jnp.sqrt(operator.variance)).ravel()
 
-        # Each coordinate z is encoded as (1 − d) z, with an error of variance d (1 − d).
+        # With d the diagonal of `doubt`, a coordinate z is encoded as (1 − d) z + N(0, d (1 − d)).
         spread, left = self.inflation**2 * latent.var(axis=0, ddof=1) + 1e-12, jnp.diag(doubt)
         variance = 1 / (1 / spread + (1 - left) / left)
         mean, levels = variance * encoded / left, jnp.geomspace(10.0, 1e-3, self.steps + 1, dtype=jnp.float32)
 
         def step(z: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
-            """Along the probability flow, so that a member keeps its place among the others."""
+            """One step of the probability-flow ODE, which keeps the members' order in each coordinate."""
             before, after = (variance + level**2 * spread for level in pair)
             return mean + (z - mean) * jnp.sqrt(after / before), None
 

@@ -36,9 +36,9 @@ class LETKF(Method):
     Observations that are not linear and Gaussian take the serial two-step update, under the same taper.
 
     Attributes:
-        bandwidth: Of the Gaspari-Cohn taper, in cells or as "500 km"; by default the model's. `math.inf`
-            gives the global filter. Through an operator, a value lies where its squared derivative does.
-        inflation: The factor on the anomalies after each analysis.
+        bandwidth: The Gaspari-Cohn localisation radius, in cells or as "500 km"; by default the model's.
+            `math.inf` gives the global filter. An operator's value is located by its squared derivative.
+        inflation: Multiplicative inflation: the factor on the anomalies after each analysis.
         rotate: Whether to mix the members at random, keeping their mean and covariance. Without
             that, the spread gathers in a few outliers. The serial update never does, or it would merge modes.
     """
@@ -60,7 +60,7 @@ class LETKF(Method):
     ) -> tuple[Array, Any, Info]:
         members, (noise, turn) = len(past), jax.random.split(key)
         earlier, forecast = past[:, : self.lag], sampled_window(model, past[:, self.lag :], noise)
-        # Where nothing is seen, nothing has made the spread too small.
+        # Without observations no update shrinks the spread, so there is nothing to inflate.
         inflation = jnp.where(likelihood.mask.any(), self.inflation, 1)
         frames, taper = jnp.concatenate([earlier, forecast], axis=1), self._taper(model)
 
@@ -111,7 +111,7 @@ def _local_products(likelihood: Likelihood, rows: Array, future: Array, taper: S
 
 
 def _by_footprint(adjoint: Callable[[Array], Array], shape: tuple[int, ...]) -> Callable[[Array], Array]:
-    """Spreads each value over the cells, in shares of its squared derivative."""
+    """A map that spreads each observation over the cells, in proportion to its squared derivative."""
     squares = adjoint(jnp.eye(math.prod(shape), dtype=jnp.float32).reshape(-1, *shape)) ** 2
     shares = ratio(squares, squares.sum(axis=range(1, squares.ndim), keepdims=True))
     return lambda values: jnp.tensordot(values.reshape(len(values), -1), shares, 1, precision="highest")

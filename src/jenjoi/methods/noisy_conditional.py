@@ -43,7 +43,7 @@ class NoisyConditional(EnJoi):
         return swapped
 
     def _background_solver(self, model: Model, past: Array) -> Callable[[Array, Array], Array]:
-        """(x, w) to (taper ∘ ensemble covariance + w I)⁻¹ x."""
+        """The function (x, w) ↦ (taper ∘ ensemble covariance + w I)⁻¹ x."""
         background, rows = self.past_covariance(model, past), past[0].size
         if self._factorises(past):
             # One decomposition serves every noise level.

@@ -20,10 +20,10 @@ _JOINT_GUIDANCE, _CONDITIONAL_GUIDANCE = Scaled(), MMPS()
 
 @dataclasses.dataclass(frozen=True)
 class FullyAdapted(Guided):
-    """Resamples the pasts by how well they foresee the observations, then proposes from the survivors.
+    """Resamples the pasts by the likelihood of their forecasts, then proposes from the survivors.
 
     Attributes:
-        effective_share: The likelihood is tempered to keep the effective size within these shares.
+        effective_share: The range of effective sample size / members that tempering the likelihood aims at.
     """
 
     fewest_members: ClassVar[int] = 2
@@ -48,7 +48,7 @@ class FullyAdapted(Guided):
         )
 
     def foresee(self, model: Model, past: Array, key: Array) -> Array:
-        """The future by which each member is weighed."""
+        """The forecast whose likelihood is each member's weight."""
         raise NotImplementedError
 
 

@@ -1,4 +1,4 @@
-"""What particle filters share: tempered weights, and the choice of parents."""
+"""What particle filters share: the effective sample size, tempering and systematic resampling."""
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ _LOWEST_LOG_POWER = -40.0
 
 
 def effective_size(log_weights: Array) -> Array:
-    """1 / Σ wᵢ² of the normalised weights."""
+    """The effective sample size, 1 / Σ wᵢ² of the normalised weights."""
     return 1 / jnp.sum(jax.nn.softmax(log_weights) ** 2)
 
 

@@ -32,12 +32,12 @@ _CHANCE = 3.0  # Standard deviations.
 
 
 class Hybrid(NamedTuple):
-    """A covariance that is known beside the members' own, and steadies their regression.
+    """The static part of a hybrid covariance, which regularises the ensemble's regression.
 
     Attributes:
-        variance: The mean variance that counts as the members'.
-        known: The product with the rest, from `(batch, future, channel, *space)` to all frames.
-        spread: The members' before any report, `(frame, channel, *space)`.
+        variance: The ensemble part's mean variance, after its hybrid weight.
+        known: The product with the static part and Q, from `(batch, future, channel, *space)` to all frames.
+        spread: The ensemble's standard deviation before any report, `(frame, channel, *space)`.
     """
 
     variance: Array
@@ -58,7 +58,7 @@ def serial_update(
 ) -> Array:
     """The members' `frames`, `(member, frame, channel, *space)`, given the observations of the last ones.
 
-    Reports are dealt out to rounds in turn, so that those of one round lie far apart and go together.
+    Reports are dealt to rounds in turn. Those of one round lie far apart, and are assimilated together.
     """
     mask = likelihood.mask.ravel()
     size = min(math.ceil(mask.size / _ROUNDS), _MOST_IN_A_ROUND)
@@ -102,7 +102,7 @@ def _updated(
     mean, spread = prior.mean(axis=0), root(prior.var(axis=0, ddof=1))
     standard = ratio(anomalies(prior), spread)
     moved, usable = _moved(standard, lambda x: log_densities(link(mean + spread * x)))
-    # Any other z is tied to the state only as far out as the members lie, so it goes no further in one step.
+    # If z is no linear sum, the regression holds only within the ensemble's range, so the shift is capped.
     shift = moved.mean(axis=0)
     moved = jnp.where(is_a_sum | (jnp.abs(shift) < _CHANCE), moved, standard + _CHANCE * jnp.sign(shift))
     usable &= (reports < likelihood.mask.size) & (spread > 0)
@@ -119,18 +119,18 @@ def _regressed(
     taper: Smoother | None,
     hybrid: Hybrid | None,
 ) -> Array:
-    """`frames` once the members' standardised z, `(member, report)`, have gone from `before` to `after`."""
+    """Regress the increments of the standardised z, `(member, report)`, `after` − `before`, on `frames`."""
     members, future = len(frames), slice(-gradients.shape[1], None)
     reach, overlap = _tapers(gradients, taper)
     reach = reach[:, None, None]
     slopes = jnp.tensordot(before, anomalies(frames), (0, 0)) / (members - 1)
     variances = frames.var(axis=0, ddof=1)
     explained = jnp.minimum(ratio(slopes**2, variances), 1)
-    # A sample correlation c has the variance (1 − c²)² / (N − 1). Its share of the signal is kept.
+    # Sampling-error correction: a sample correlation c has the noise variance (1 − c²)² / (N − 1).
     signal = explained / (explained + (1 - explained) ** 2 / (members - 1) + 1e-20)
     gains = reach * signal * slopes
     if hybrid is not None:
-        # What earlier reports have taken from the members' spread, they have taken from this too.
+        # Shrink the static part as far as earlier reports have shrunk the ensemble's spread.
         left = jnp.clip(ratio(root(variances), hybrid.spread), 1e-3, 1)
         known = ratio(left * hybrid.known(gradients), dot(gradients**2, left[future]))
         own = dot(gradients, gains[:, future])
@@ -138,8 +138,8 @@ def _regressed(
             hybrid.variance * gains + own * known, hybrid.variance + dot(gradients, known[:, future])
         )
 
-    # Under a joint Student-t, a surprising z shows that what it leaves unexplained is wider too. Only a
-    # surprise beyond chance counts, or unseen cells would widen for ever. The climate is the limit.
+    # Under a joint Student-t, an outlying z also inflates the variance that it does not explain. Only the
+    # excess over 3σ counts, or unobserved cells would widen for ever. The climate's variance is the cap.
     surprise = jax.nn.relu(after.mean(axis=0) ** 2 + after.var(axis=0, ddof=1) - _CHANCE**2)
     widening = jnp.tensordot(surprise, reach * (1 - explained), 1) / (_degrees(members) - 1)
     widening = jnp.minimum(widening, jax.nn.relu(ratio(1 - variances, variances)))
@@ -178,7 +178,7 @@ def _gradients(predict: Callable[[Array], Array], futures: Array, linear: bool) 
 def _coordinates(
     predict: Callable[[Array], Array], futures: Array, gradients: Array, linear: bool
 ) -> tuple[Array, Callable[[Array], Array], Array | bool]:
-    """The members' z, `(member, report)`; the function from any z to what is seen; and which z are sums.
+    """The members' z, `(member, report)`; the link from z to the observed value; and which z are sums.
 
     If a report is a function of one weighted sum of cells, z is that sum. Else z is the prediction itself.
     """
@@ -207,7 +207,7 @@ def _coordinates(
 
 
 def _moved(standard: Array, log_likelihood: Callable[[Array], Array]) -> tuple[Array, Array]:
-    """The members' `standard` z at the same quantiles of the posterior, and which reports have one."""
+    """Quantile-map the standardised z from prior to posterior. Also returns which posteriors have mass."""
     degrees = _degrees(len(standard))
 
     def log_posterior(x: Array) -> Array:
@@ -222,7 +222,7 @@ def _moved(standard: Array, log_likelihood: Callable[[Array], Array]) -> tuple[A
 
 
 def _tapers(gradients: Array, taper: Smoother | None) -> tuple[Array, Array]:
-    """ρ from each report to the cells, and between reports. A report lies where its squared gradient does."""
+    """The taper from each report to the cells, and between reports, located by their squared gradients."""
     footprints = jnp.sum(gradients**2, axis=(1, 2))
     if taper is None:
         return jnp.ones_like(footprints), jnp.float32(1)
@@ -235,7 +235,7 @@ def _tapers(gradients: Array, taper: Smoother | None) -> tuple[Array, Array]:
 
 
 def _sharing(correlations: Array, gains: Array) -> Array:
-    """(I + K (C − I))⁻¹, which keeps reports of one round from telling the same thing twice.
+    """(I + K (C − I))⁻¹, which keeps correlated reports of one round from being counted twice.
 
     C holds their `correlations`, and the diagonal K the share of the variance that each removes alone.
     For linear and Gaussian reports, the mean then moves as in the Kalman filter.

@@ -17,7 +17,7 @@ from jenjoi.methods.kernel import Method
 from jenjoi.model.model import Model
 from jenjoi.observations import Likelihood
 
-_SMALLEST_VARIANCE = 1e-6  # Of an observation; below it the solves lose all precision in float32.
+_SMALLEST_VARIANCE = 1e-6  # A floor on R, below which the solves lose all precision in float32.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Variational(Method):
     The draws sum to zero, so a single member solves the unperturbed problem.
 
     Attributes:
-        outer: Linearisations of the model.
+        outer: Outer loops, each of which linearises the model anew.
         inner: Lanczos iterations for each, with one tangent and one adjoint run apiece.
     """
 
@@ -82,7 +82,7 @@ class Variational(Method):
         return analysis, memory, diagnose(likelihood, window(prior))
 
     def background(self, model: Model, past: Array) -> Linear:
-        """The product with B."""
+        """The product with the background-error covariance B, on `(member, past, channel, *space)`."""
         raise NotImplementedError
 
 
@@ -108,7 +108,7 @@ class En4DVar(Variational):
     """B is the tapered covariance of the members' pasts.
 
     Attributes:
-        bandwidth: Of the Gaspari-Cohn taper, in cells or as "500 km"; by default the model's.
+        bandwidth: The Gaspari-Cohn localisation radius, in cells or as "500 km"; by default the model's.
         inflation: The factor on the pasts' anomalies before each window in which something is seen.
     """
 

@@ -20,7 +20,7 @@ from jenjoi.observations import Likelihood
 
 _BEYOND_CHANCE = 5.0  # Standard errors, which a Gaussian score passes once in three million windows.
 
-# From the members' pasts, the observations as each is shown them, and a guess, to the members' windows.
+# The warm sampler: (the members' pasts, their own shifted observations, the guess) to their windows.
 Refine = Callable[[Array, Evidence, Guess], Array]
 
 
@@ -32,7 +32,7 @@ class EnsembleStart:
         inflates: Whether the forecast's variance is raised by the `inflation` λ. The members then also keep
             the share 1 − 1 / λ of the spread that the update would remove.
         updates: Whether the guess is the forecast's Kalman update, and not the forecast.
-        restores: Whether the spread that the denoiser removes is given back.
+        restores: Whether the spread that the denoiser removes is restored, by relaxation to the guess's.
         taper: The update's localisation radius, as a share of the model's calibrated `bandwidth`. That one
             suits a covariance with a static part, which tolerates more.
         stray: The factor on the guess's error. It and the `taper` were picked on validation runs of the
@@ -50,13 +50,13 @@ class EnsembleStart:
     def analyse(
         self, model: Model, forecast: Array, likelihood: Likelihood, refine: Refine
     ) -> tuple[Array, Info]:
-        """The members' windows, from their `forecast` ones, `(member, past + future, channel, *space)`."""
+        """The analysis and its `Info`, from the `forecast`, `(member, past + future, channel, *space)`."""
         observed = Evidence(likelihood.misfits, likelihood.variance)
         factor = inflation(observed, forecast) if self.inflates else jnp.float32(1)
         info = diagnose_forecast(likelihood, forecast, factor)
         forecast += (jnp.sqrt(factor) - 1) * anomalies(forecast)
 
-        # Members that all fit the same y end too close. So each is shown a y that keeps half of its own
+        # Members that all fit the same y are underdispersive. So each gets a y that keeps half of its own
         # anomaly (Sakov and Oke 2008), or more under inflation; but no more than the exact posterior keeps.
         misfits = likelihood.misfits(forecast)
         exact = jax.lax.rsqrt(1 + _by_cell(misfits) / likelihood.variance)
@@ -94,7 +94,7 @@ class EnsembleStart:
 
 
 def own_forecast(model: Model, forecast: Array, observed: Evidence | None) -> Guess:
-    """For members that run alone: each one's `forecast`, which errs as much as they differ."""
+    """Each member's `forecast` as its guess, with the inflated ensemble variance plus Q as its error."""
     factor = 1.0 if observed is None else inflation(observed, forecast)
     return Guess(
         forecast, _level(factor * _variance(model, forecast) + model.process.forecast_error.variance)
@@ -102,12 +102,12 @@ def own_forecast(model: Model, forecast: Array, observed: Evidence | None) -> Gu
 
 
 def inflation(observed: Evidence, forecast: Array) -> Array:
-    """The factor λ ≥ 1 on the `forecast`'s variance that the innovations call for.
+    """Adaptive inflation: the factor λ ≥ 1 on the `forecast`'s variance, estimated from the innovations.
 
     Each innovation is N(0, R + λ v), with v the members' variance there, and a priori λ is 1 ± 1. This is one
-    Newton step on that posterior. The score's first standard error is put down to chance, or noise alone
-    would inflate, window after window, the places that no one observes. A score that is far beyond chance
-    shows that the field is lost, and then the prior does not count.
+    Newton step on that posterior. One standard error is subtracted from the score, or noise alone would
+    inflate unobserved places, window after window. A score of many standard errors shows that the filter has
+    diverged, and then the prior is dropped.
     """
     misfits = observed.misfits(forecast)
     spread = _by_cell(misfits)
@@ -121,14 +121,14 @@ def inflation(observed: Evidence, forecast: Array) -> Array:
 
 
 def _as_wide(model: Model, windows: Array, guesses: Array, radius: Array) -> Array:
-    """`windows`, locally no narrower than the `guesses`. A denoiser returns a mean, and so loses spread."""
+    """Inflate `windows` locally to the spread of the `guesses`, which the denoiser's mean has reduced."""
     smooth = model.grid.localisation(radius)
     before, after = (smooth(jnp.mean(model.sea * _by_cell(x), axis=(0, 1))) for x in (guesses, windows))
     return windows + (jnp.sqrt(jnp.maximum(ratio(before, after), 1)) - 1) * anomalies(windows)
 
 
 def _by_cell(members: Array) -> Array:
-    """Their variance, and zero for a single one."""
+    """The unbiased ensemble variance of each value, and zero for a single member."""
     return jnp.sum(anomalies(members) ** 2, axis=0) / max(len(members) - 1, 1)
 
 
@@ -137,5 +137,5 @@ def _variance(model: Model, forecast: Array) -> Array:
 
 
 def _level(variance: Array) -> Array:
-    """Its root, and no less than the lowest noise that a network is trained on."""
+    """The noise level √`variance`, no lower than the lowest that a network is trained on."""
     return jnp.sqrt(jnp.maximum(variance, JOINT_LEVELS[0] ** 2))

@@ -1,4 +1,4 @@
-"""The covariance of a forecast window, as the transform filter estimates it."""
+"""The transform filter's hybrid background-error covariance: a localised ensemble part and a static one."""
 
 import math
 
@@ -14,15 +14,15 @@ _BROADNESS = 3.0
 
 
 def static_covariance(model: Model, variance: Array) -> Covariance:
-    """What an error of this `variance` looks like, as a covariance of unit variance.
+    """The static covariance, scaled to unit variance, for a background error of this mean `variance`.
 
-    It is the climate's, after as much noisy data as leaves about that variance: the climate itself for
-    a large error, and flat over the climate's modes for a small one.
+    It is the climate's posterior under the white observation noise that leaves `_BROADNESS` times that
+    variance: the climate itself for a large error, and flat over the climate's modes for a small one.
     """
     climate = model.process.surrogate.window
     sigmas = jnp.geomspace(1e-4, 1e3, 22, dtype=jnp.float32)
     left = climate.given_noise(sigmas[:, None]).variance
-    # Piecewise linear in the logarithms: each rung that the variance has passed adds its share of a step.
+    # Invert σ ↦ posterior variance, by piecewise linear interpolation in the logarithms.
     rungs = jnp.log(left)
     passed = jnp.clip((jnp.log(_BROADNESS * variance) - rungs[:-1]) / (jnp.diff(rungs) + 1e-9), 0, 1)
     static = climate.given_noise(1e-4 * 10 ** (passed.sum() / 3))

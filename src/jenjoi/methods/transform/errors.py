@@ -1,15 +1,15 @@
-"""The model's error and the observations', both estimated from the innovations d.
+"""Adaptive additive inflation and the observation-error variance, both estimated from the innovations d.
 
-    d ~ N(0, S),   S = H (the members' covariance + a(x) C) Hᵀ + r R
+    d ~ N(0, S),   S = H (the ensemble's covariance + a(x) C) Hᵀ + r R
 
-a is variance that the members lack, with the shape C of a usual error, and r a factor on the stated variance.
+a is the added model-error variance, C the static covariance of unit variance, and r a factor on the stated R.
 Both are fitted by maximum likelihood, after Dee (1995). With W = 1 / diag(S) in the place of S⁻¹,
 the scores are
 
     T = ‖C^(1/2) Hᵀ W d‖²   and   U = ‖(r R)^(1/2) W d‖²,
 
-less their means. An error of the model is shared by neighbours and outlasts a window, and noise does neither.
-So r follows from what T, and its product with the last window's, leave of U. Then T, summed locally, gives a.
+less their means. Model error is correlated in space and from window to window, and observation error is not.
+So r follows from the part of U that T and its lag-one product do not explain, and a from local sums of T.
 """
 
 from typing import NamedTuple
@@ -25,10 +25,10 @@ from jenjoi.linalg.ensemble import anomalies
 from jenjoi.linalg.kalman import LinearObservations
 from jenjoi.linalg.krylov import ratio, root
 
-SIGNALS, PROBES = 2, 10  # Draws of an error, and of the innovation, that give T's slope, mean and variance.
+SIGNALS, PROBES = 2, 10  # Draws from C, for T's slope in a; and null innovations, for T's mean and variance.
 # The values that a may take. The last is the variance between two independent states of the climate.
 _LEVELS = np.append(0, 2.0 ** np.arange(-20, 1.5, 0.5)).astype(np.float32)
-# A priori, the chance in each window that a lasting error begins or ends. A passing one takes both at once.
+# The prior probability per window that a lasting error begins or ends. A transient one needs both at once.
 _SWITCH = 1e-3
 _HORIZON = 200  # Windows over which r is taken to stay the same.
 _SMALLEST_FACTOR = 0.01
@@ -36,13 +36,13 @@ _CHANCE = 3.0  # Standard deviations.
 
 
 class Errors(NamedTuple):
-    """What the innovations have shown so far.
+    """The running estimates of the additive inflation a and of the factor r on R.
 
     Attributes:
-        levels: The probability of each lasting value of a, `(*nodes, level)`.
-        noise: The precision of the estimates of r − 1; and weighted by that, their sum, and the sum of the
-            forecast's variance over the noise's.
-        direction: Hᵀ W d of the last window with observations, of unit size, `(channel, *space)`.
+        levels: The probability of each of `_LEVELS` as a's lasting value, `(*nodes, level)`.
+        noise: Three sums over windows: the precision of the estimate of r − 1, precision × that estimate, and
+            precision × the ratio of forecast variance to observation-error variance.
+        direction: Hᵀ W d / √T of the last window with observations, `(channel, *space)`.
     """
 
     levels: Array
@@ -74,7 +74,7 @@ class Errors(NamedTuple):
 
 
 class Probes(NamedTuple):
-    """Standard normal draws for each observation, and zero where there is none; and steady futures from C."""
+    """Standard normal `noise` at each observation, else zero; and `signals` from C, constant in time."""
 
     noise: Array
     signals: Array
@@ -89,16 +89,16 @@ def estimated(
     blocks: Blocks,
     tolerance: Array | float,
 ) -> tuple[Array, Errors]:
-    """a, `(*space)`, and what is `known` after the members' `misfits`.
+    """The additive inflation a, `(*space)`, and `known` updated by the members' innovations, `misfits`.
 
-    With a `tolerance`, a T that is that many times as large counts as expected.
+    T's expected value is multiplied by `tolerance`, so that a T that large draws no inflation.
     """
     found = _scores(known.factor, misfits, operator, probes, static, blocks)
     after = _with_noise(known, found)
     # T's mean was drawn with the old r, and this share of it is the noise's.
     white = jnp.minimum(ratio(found.coupling, _sizes(found.overall)[2]), 1) / known.factor
     observed, slope, expected = _sizes(found.local)
-    # For independent zero-mean Gaussians, Var ‖z‖² = 2 E (zᵢ · zⱼ)². What is unsure of r adds to that.
+    # For independent zero-mean Gaussians, Var ‖z‖² = 2 E (zᵢ · zⱼ)². The uncertainty of r adds to that.
     owners = _owners(len(misfits))
     apart = np.pad(owners[:, None] != owners, (1 + SIGNALS, 0))
     scatter = 2 * (1 + 1 / PROBES) * jnp.sum(apart * found.local**2, axis=(-2, -1)) / int(apart.sum())
@@ -118,7 +118,7 @@ class _Scores(NamedTuple):
         direction, smoothed: The innovation's z, and C z.
         share: The noise's share of each innovation's variance, and zero where there is none.
         squares: W d², whose mean is 1.
-        size: Its mean over the most that chance allows, and at least 1.
+        size: The sum of `squares` over its 3σ upper bound, and at least 1.
         coupling: The rise of U per unit of a, which is also that of T per unit of r.
     """
 
@@ -146,7 +146,7 @@ def _scores(
     innovation, signals = misfits.mean(axis=0), operator.forward(probes.signals)
     squares, share = weight * innovation**2, weight * noise
     size = jnp.maximum(squares.sum() / (count + _CHANCE * jnp.sqrt(2.0 * count) + 1), 1)
-    # One wild report must raise no alarm. The members stand in for the truth.
+    # Clip the innovations, so that one outlier draws no inflation. In the null, a member is the truth.
     limit = _CHANCE * jnp.sqrt(size / jnp.where(seen, weight, 1))
     null = departures[_owners(members)] + jnp.sqrt(noise) * probes.noise
     vectors = jnp.concatenate([jnp.clip(innovation, -limit, limit)[None], signals, null])
@@ -170,7 +170,7 @@ def _with_noise(known: Errors, found: _Scores) -> Errors:
     information = jnp.sum(found.share**2)
     sensitivity = information - leak * found.coupling
     forecast = ratio(found.share.sum() - information, information)
-    # Innovations that are larger than chance allows are as much less precise.
+    # Innovations beyond their 3σ bound give a less precise estimate.
     gain = ratio(sensitivity, 2 * information * (found.size * known.factor) ** 2)
     terms = [sensitivity, (known.factor - 1) * sensitivity + known.factor * excess, sensitivity * forecast]
     return known._replace(
@@ -185,7 +185,7 @@ def _owners(members: int) -> np.ndarray:
 
 
 def _sizes(products: Array) -> Array:
-    """T; its rise per unit of a; and its mean if the members are right."""
+    """T, its slope in a, and its mean under the null a = 0, stacked along the first axis."""
     groups = np.repeat(np.eye(3, dtype=np.float32), [1, SIGNALS, PROBES], axis=0)
     sizes = jax.nn.relu(jnp.diagonal(products, axis1=-2, axis2=-1))
     return jnp.moveaxis(jnp.matmul(sizes, groups / groups.sum(0), precision="highest"), -1, 0)

@@ -14,7 +14,7 @@ from jenjoi.methods.transform.local_transform import local_transform, reflected
 from jenjoi.methods.transform.tuning import CALIBRATED_MEMBERS, Tuning
 from jenjoi.model.model import Model
 
-# The tolerance of the mean's solve. The members' departures from it need less.
+# The tolerance of the mean's solve. The anomalies need only `ROUGHLY`.
 _CLOSELY = 1e-5
 
 
@@ -23,12 +23,12 @@ class Prior(NamedTuple):
 
     Attributes:
         earlier: The frames that a lag keeps.
-        expected: The members' windows, without forecast error.
-        widened: The same, with random errors of the `added` variance.
-        variance: The mean variance of `expected`.
-        static: The shape of the errors that the members do not show.
-        added: The variance that the innovations show to be lacking, `(*space)`.
-        model_error: The product with the covariance of the forecast's error.
+        expected: The members' forecast windows, without model error.
+        widened: `expected` after additive inflation, with draws of the `added` variance.
+        variance: The mean ensemble variance of `expected`.
+        static: The static covariance, of unit variance.
+        added: The additive inflation's variance, estimated from the innovations, `(*space)`.
+        model_error: The product with the model-error covariance Q.
     """
 
     earlier: Array
@@ -49,9 +49,9 @@ def hybrid_update(
     mirror: Array,
     iterations: int,
 ) -> tuple[Array, Array]:
-    """The earlier frames and the windows, given the observations. The forecast's error is left out of both.
+    """The analysis of the lagged frames and of the windows. Neither includes draws of the model error.
 
-    `misfits` are those of the widened windows, and `mirror` is a standard normal draw for each member.
+    `misfits` are the `widened` members' innovations. `mirror`, `(member,)`, is the draw for `reflected`.
     """
     blocks = model.grid.blocks(settings.bandwidth)
     share = settings.ensemble_weight
@@ -92,7 +92,7 @@ def hybrid_update(
 
 
 def _fading(model: Model, prior: Prior) -> Array:
-    """A taper in time. Each window's forecast error hides some of the past behind sampling noise."""
+    """Localisation in time over the lagged frames. More model error or fewer members make it tighter."""
     members, lag = prior.earlier.shape[:2]
     hidden = model.process.forecast_error.variance / (prior.variance + model.process.forecast_error.variance)
     rate = hidden * (CALIBRATED_MEMBERS - 1) / (members - 1) / model.future

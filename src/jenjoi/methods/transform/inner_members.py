@@ -1,4 +1,4 @@
-"""More members inside a filter than it returns."""
+"""Running a larger ensemble inside the filter than the one that it returns."""
 
 import jax.numpy as jnp
 import numpy as np

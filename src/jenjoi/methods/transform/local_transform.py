@@ -16,11 +16,11 @@ _LARGEST_SCALE = 9.0
 
 
 class LocalTransform(NamedTuple):
-    """At each node: the matrix that takes old anomalies to new, and two factors.
+    """The ensemble transform at each node, with its inflation and its reduction of variance.
 
     Attributes:
-        root: `(*nodes, member, member)`.
-        scale: The factor on the ensemble's variance that the innovation calls for, at least 1.
+        root: The matrix from forecast anomalies to analysis anomalies, `(*nodes, member, member)`.
+        scale: The adaptive multiplicative inflation of the ensemble's variance, at least 1.
         lost: The share of the variance that the update removes.
     """
 
@@ -32,7 +32,7 @@ class LocalTransform(NamedTuple):
 def local_transform(
     blocks: Blocks, futures: Array, weights: Array, share: Array, doubt: Array
 ) -> LocalTransform:
-    """The ensemble transform of Hunt, Kostelich and Szunyogh (2007), with a variance that is itself in doubt.
+    """The ensemble transform of Hunt, Kostelich and Szunyogh (2007), with adaptive inflation `scale`.
 
     With Y = H A for the anomalies A of the `futures`, and C the covariance of all other errors,
 

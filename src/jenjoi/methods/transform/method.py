@@ -30,7 +30,7 @@ from jenjoi.runtime.settings import is_fixed_at
 
 
 class Memory(NamedTuple):
-    """What the innovations have shown, and the anomalies of any inner members."""
+    """The adaptive estimates of inflation and observation error, and the anomalies of any inner members."""
 
     errors: Errors
     inner: Any
@@ -41,9 +41,9 @@ class Transform(Method):
     """Follows the exact factorisation p(past, future | y) = p(past | y) · p(future | past, y).
 
     1. Forecast each member's future from its past.
-    2. Estimate from the innovations what error the members lack, and how large the observations' is.
+    2. Estimate additive inflation and the observation error from the innovations.
     3. Update the pasts with a hybrid ensemble transform Kalman filter.
-    4. Forecast again from the updated pasts, and condition the forecast's error on the observations.
+    4. Forecast again from the updated pasts, and condition the model error on the observations.
 
     If the observations are not linear and Gaussian, the serial two-step update replaces steps 3 and 4.
 
@@ -56,9 +56,9 @@ class Transform(Method):
     Attributes:
         levels: After step 4, resample each future by guided diffusion through this many noise levels,
             one network pass each. By default none.
-        bandwidth: Of the Gaspari-Cohn taper, in cells or as "500 km"; one, or one per space axis.
-        ensemble_weight: The ensemble's share of the covariance, 0 to 1. The rest is static.
-        relaxation: The share of the variance lost in step 3 that is given back as spread.
+        bandwidth: The Gaspari-Cohn localisation radius, in cells or as "500 km"; one, or one per space axis.
+        ensemble_weight: The ensemble's weight in the hybrid covariance, 0 to 1. The rest is static.
+        relaxation: Relaxation to prior spread: anomalies grow by this times step 3's relative variance loss.
         projection: After step 4, add noise of this many times the update's size, and denoise the
             window. It undoes what a linear update does to sharp fronts; 0 leaves it out.
         adaptive: Whether step 2 runs. If not, the model and the given `std` are trusted.
@@ -66,7 +66,7 @@ class Transform(Method):
             and on a grid of up to 256 values each may take twice that.
         forecast_again: Whether step 4 runs the network. If not, step 3's update of the future stands.
         quantiles: Whether to draw from the learned distributions, if the model has them.
-        inner_members: Run this many members, and return some that stand for them; 0 runs no extra ones.
+        inner_members: Run this many members, and return fewer with their mean and variance; 0 adds none.
         relinearisations: Redo step 3 this many times, each with the dynamics linearised at the last result,
             for one more network pass. It suits deterministic dynamics that bend within one window.
     """
@@ -123,7 +123,7 @@ class Transform(Method):
             frames, errors, info = self._analysed(model, past, memory.errors, likelihood, key)
             return frames, Memory(errors, None), info
         inner = past.mean(axis=0) + memory.inner
-        anew = dataclasses.replace(likelihood, _forecast=None)  # Screening forecast the outer members.
+        anew = dataclasses.replace(likelihood, _forecast=None)  # That forecast is of the outer members.
         frames, errors, info = self._analysed(model, inner, memory.errors, anew, key)
         kept = self.carried(model, anomalies(frames))
         return inner_members.representatives(frames, len(past)), Memory(errors, kept), info
@@ -223,7 +223,7 @@ class Transform(Method):
                     (revised, updated),
                 )
 
-            # Step 4. Added variance stands for an error that a new forecast would know nothing of.
+            # Step 4. Where inflation was added, a new forecast would lose it, so step 3's future stands.
             past, linear = model.sea * updated[:, : model.past], updated[:, ahead]
             again = jax.lax.cond(settings.again & likelihood.mask.any(), forecast, lambda _: linear, past)
             future = errors + jnp.where(added > 0, linear, again)
@@ -232,7 +232,7 @@ class Transform(Method):
             future += model_error(kalman_weights(misfits, model_error, softened, ROUGHLY, self.iterations))
             analysis = refined(jnp.concatenate([past, future], axis=1))
 
-            # The white share alone can fit observations that are more exact than it.
+            # R was raised by `white` above. This white part of B fits observations that are more exact.
             misfits = (likelihood.misfits(analysis) + perturbations) * white / softened.variance
             analysis = analysis.at[:, ahead].add(
                 _fitting(misfits, operator, likelihood.located and not model.kriges)
@@ -256,7 +256,7 @@ class Transform(Method):
 
 
 def _keys(key: Array, count: int) -> list[Array]:
-    """Different keys give independent streams, and these need no loop to be compiled, as splitting does."""
+    """`count` independent keys, by offsetting the key's data. It compiles faster than `jax.random.split`."""
     data = jax.random.key_data(key)
     return [
         jax.random.wrap_key_data(data + np.uint32(i), impl=jax.random.key_impl(key)) for i in range(count)
@@ -278,7 +278,7 @@ def _draws(model: Model, key: Array, *shapes: tuple[int, ...]) -> list[Array]:
 def _widened(
     model: Model, windows: Array, static: Covariance, variance: Array, added: Array, key: Array
 ) -> tuple[Array, Covariance]:
-    """`windows` with random errors of the `added` variance, and the static covariance for that size."""
+    """Additive inflation: `windows` plus draws of variance `added`, and the static covariance to match."""
 
     def widened() -> tuple[Array, Array]:
         broader = static_covariance(model, variance + added.mean())
@@ -290,7 +290,7 @@ def _widened(
 
 
 def _fitting(misfits: Array, operator: LinearObservations, located: bool) -> Array:
-    """About the smallest change of the future that removes the `misfits`."""
+    """Approximately the minimum-norm increment of the future that removes the `misfits`."""
 
     def overlap(u: Array) -> Array:
         return operator.forward(operator.adjoint(u))

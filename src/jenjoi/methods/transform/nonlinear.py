@@ -12,7 +12,7 @@ from jenjoi.methods.transform.tuning import Tuning
 from jenjoi.model.model import Model
 from jenjoi.observations import Likelihood
 
-# The step of a finite difference, as a share of each member's distance. Its size hardly matters.
+# The finite-difference step, as a share of each member's distance from the centre. Its size hardly matters.
 _STEP = 0.1
 
 
@@ -21,7 +21,7 @@ def serially_updated(
 ) -> tuple[Array, Array]:
     """The earlier frames and the windows after the serial two-step update, with the hybrid covariance.
 
-    `errors` are the members' draws of the forecast's error, `(member, future, channel, *space)`.
+    `errors` are the members' draws of the model error, `(member, future, channel, *space)`.
     """
     lag, ahead, share = prior.earlier.shape[1], slice(model.past, None), settings.ensemble_weight
     amplitude = model.sea * root((1 - share) * prior.variance + prior.added)
@@ -45,12 +45,12 @@ def serially_updated(
 def relinearised(model: Model, prior: Prior, updated: Array) -> Prior:
     """`prior` with its futures from the dynamics' tangent at the mean of the `updated` windows' pasts.
 
-    To update that is a Gauss-Newton step, as in the iterative filter of Sakov, Oliver and Bertino (2012).
+    Updating this prior is a Gauss-Newton step, as in Sakov, Oliver and Bertino's (2012) iterative filter.
     """
     ahead, centre = slice(model.past, None), updated[:, : model.past].mean(axis=0, keepdims=True)
     nearby = centre + _STEP * (prior.expected[:, : model.past] - centre)
     middle, futures = jnp.split(model.dynamics.expected_future(jnp.concatenate([centre, nearby])), [1])
-    # Added variance stands for an error that the dynamics know nothing of.
+    # Where inflation was added, the error is not one that the dynamics carry, so the future stays.
     change = jnp.where(prior.added > 0, 0, middle + (futures - middle) / _STEP - prior.expected[:, ahead])
     return prior._replace(
         expected=prior.expected.at[:, ahead].add(change), widened=prior.widened.at[:, ahead].add(change)

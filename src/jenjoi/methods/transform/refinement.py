@@ -18,7 +18,7 @@ _SMALLEST_PROJECTION = 0.02  # Its last level is then the lowest that the networ
 
 
 def projected(model: Model, windows: Array, level: Array, key: Array) -> Array:
-    """`windows` made like the data's again; one that was hardly updated is left as it is."""
+    """Project `windows` on the learned prior: add noise of `level` and denoise, unless `level` is tiny."""
     sigmas = jnp.maximum(level, _SMALLEST_PROJECTION) * jnp.array(_PROJECTION_LEVELS, jnp.float32)
     return jax.lax.cond(
         level > _SMALLEST_PROJECTION, lambda x: renoised(model, x, sigmas, key), lambda x: x, windows

@@ -15,7 +15,10 @@ DETERMINISTIC_VARIANCE = 0.05**2
 
 
 class Tuning(NamedTuple):
-    """The settings of one run. `Transform` describes the first three, and `local_transform` the doubt."""
+    """The settings of one run. `Transform` describes the first three, and `again` is its `forecast_again`.
+
+    `doubt` is the strength of the adaptive multiplicative inflation in `local_transform`; 0 turns it off.
+    """
 
     bandwidth: Any  # An array, or what the user gave.
     ensemble_weight: Array
@@ -44,7 +47,7 @@ def tuning(model: Model, members: int) -> Tuning:
 
 
 def sampling_noise(members: int) -> float:
-    """The need for each remedy, relative to that of the calibrated ensemble.
+    """The sampling error of that many `members` relative to `CALIBRATED_MEMBERS`, which scales the tuning.
 
     It falls as the error of a sample covariance does, and faster once the ensemble is large.
     """
