@@ -104,6 +104,13 @@ def test_a_flag_for_land_is_land_and_one_without_meanings_is_named():
     assert any("sst_qc does not say what its flags mean" in str(each.message) for each in said)
 
 
+@pytest.mark.parametrize("suffix", ["std", "stdev", "standard_deviation", "Error"])
+def test_an_error_that_is_named_after_its_field_is_its_std(suffix):
+    data = field().to_dataset()
+    data[f"t2m_{suffix}"] = xr.full_like(data.t2m, 0.25)
+    np.testing.assert_allclose(observed(model_of(field()), data, None).std, 0.25)
+
+
 def test_a_stated_error_is_the_std_on_grids_and_at_stations(read):
     data = field(ancillary_variables="sigma quality").to_dataset()
     errors = np.where(np.arange(4) < 3, 900.0, np.nan) + np.zeros((6, 3, 1))
@@ -346,6 +353,15 @@ def test_columns_of_stations_that_move_and_whose_names_differ_by_unicode_form(re
     )
     table = read(text, model_of(HOURLY), stations=places)
     np.testing.assert_allclose(table[["lat", "t2m"]], [[44, 274.15], [45, 275.15], [46, 283], [np.nan, 284]])
+
+
+def test_stations_are_placed_by_every_list_of_positions(tmp_path):
+    with zipfile.ZipFile(path := tmp_path / "reports.zip", "w") as archive:
+        archive.writestr("north.csv", "station,lat,lon\nA,46,5\n")
+        archive.writestr("south.csv", "station,lon,lat\nB,6,44\nA,5,46\n")
+        archive.writestr("values.csv", "time,station,t2m\n2002-03-01,A,280\n2002-03-01,B,281\n")
+    table = jenjoi.read_table(path, model_of(HOURLY))
+    np.testing.assert_allclose(table[["lat", "lon", "t2m"]], [[46, 5, 280], [44, 6, 281]])
 
 
 def test_a_workbook_keeps_its_rows_past_a_wrong_size(tmp_path):

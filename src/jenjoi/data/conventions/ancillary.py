@@ -197,7 +197,7 @@ def _owners(data: xr.Dataset, name: str) -> list[str]:
     ]  # fmt: skip
     kind = str(variable.attrs.get("standard_name", "")).partition(" ")
     own = [f for f in fields if kind[2] and data[f].attrs.get("standard_name") == kind[0]]
-    stem = re.sub(rf"{FLAG_SUFFIX}|_(?:std|err|error|uncertainty|standard_error)$", "", name)
+    stem = re.sub(FLAG_SUFFIX if re.search(FLAG_SUFFIX, name) else _ERROR, "", name)
     if own := own or [f for f in fields if f == stem]:
         return own
     if not is_flag(variable):

@@ -225,7 +225,7 @@ def _mistyped(
     far[known] = strays(labels, numbers[known], clock)
     if not far.any():
         return far
-    others = np.append(numbers[known & ~far], clock or ())
+    others = np.append(numbers[known & ~far], () if clock is None else clock)
     far &= ((numbers < others.min()) & (start is None) & (clock is None)) | (
         (numbers > others.max()) & (end is None)
     )

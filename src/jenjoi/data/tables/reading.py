@@ -60,6 +60,8 @@ def tables_in(files: list[Member], model: Model, reading: Reading, stations: Any
         positions = [flattened(stations)]
     elif stations is not None:
         positions = [table for file in members(Path(stations)) for table in _read(labels, file, reading)]
+    if len(alike := [t for t in positions if set(t.columns) == set(positions[0].columns)]) > 1:
+        positions = [pd.concat(alike, ignore_index=True)]
     reports = [
         pair for pair in tables if has_times(labels, Roles(labels, pair[1].columns, reading))
     ] or tables[:1]
