@@ -21,7 +21,7 @@ import jenjoi
 from jenjoi.cli import main
 from jenjoi.methods import LETKF, EnJoi, Transform
 from jenjoi.runtime.cluster import join_job
-from jenjoi.runtime.placement import is_first_process
+from jenjoi.runtime.placement import Placement, is_first_process
 
 RANDOM = np.random.default_rng(0)
 # Ten runs of x ← 2x² − 1, which only the network can forecast.
@@ -180,6 +180,23 @@ def out_of_space(folder):
             jenjoi.save(model, folder / "given", overwrite=True)
         except OSError:
             print("refused")
+
+
+def on_the_second_device(folder):
+    model, used = jenjoi.load(folder / "given"), set()
+    placed = Placement.to_mesh
+
+    def watched(placement, tree):
+        tree = placed(placement, tree)
+        if placement.mesh is not None:
+            used.update(device.id for x in jax.tree.leaves(tree) for device in x.devices())
+        return tree
+
+    Placement.to_mesh = watched
+    found = filter(model, TRANSFORM, devices=jax.devices()[1:])
+    Placement.to_mesh = placed
+    np.testing.assert_allclose(found, filter(model, TRANSFORM), atol=2e-3)
+    print(*used)
 
 
 def damaged(folder):

@@ -67,6 +67,11 @@ def test_four_devices_share_the_network_and_agree_with_one(folder, on_one_device
 
 
 @pytest.mark.slow
+def test_a_list_of_one_device_names_the_device_that_runs(folder):
+    assert finish(launch("on_the_second_device", folder, JAX_NUM_CPU_DEVICES="2")).split() == ["1"]
+
+
+@pytest.mark.slow
 def test_two_processes_agree_with_one(folder, on_one_device):
     assert ["processes 2" in printed for printed in two_processes("spread_out", folder)] == [True, False]
     assert_same_work(folder, on_one_device, 2)
