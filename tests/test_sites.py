@@ -188,5 +188,15 @@ def test_placed_sensors_beat_random_ones_and_keep_to_their_mask(weather_model, w
         weather_model, 2, 50.0, existing=sites, mask=weather[0].lon + 0 * weather[0].lat > 4
     )
     assert (more["lon"] > 4).all() and more["error"].iloc[0] < sites["error"].iloc[-1]
+    with pytest.raises(ValueError, match="expected the stations' error"):
+        jenjoi.place_sensors(weather_model, 2, np.ones(3))
     with pytest.raises(ValueError, match="only 59 cells"):
         jenjoi.place_sensors(weather_model, 60, 50.0)
+
+
+@pytest.mark.slow
+def test_the_kernel_takes_no_memory_from_the_joins_between_trajectories():
+    pieces = [SERIES[first : first + 3] for first in range(0, 600, 10)]
+    parts = jenjoi.train(pieces, 1, 1, **QUICKLY).linear.parts.of(0)
+    now, later = (parts.between(parts.places, parts.places, lag).mean() for lag in (0, 1))
+    assert later / now == pytest.approx(0.8, abs=0.07)

@@ -251,6 +251,7 @@ DATA = np.zeros((2, 9, 5))
         ({"periodic": "lon"}, r"\['lon'\].*\['x'\]"),
         ({"flow": jenjoi.FlowFit()}, "every space axis to wrap"),
         ({"period": (2,), "periodic": True}, r"divides \(5,\)"),
+        ({"period": np.array([5, 5]), "periodic": True}, "one whole number for each axis"),
         ({"past": 0}, "past is 0"),
         ({"steps": -1}, "steps is -1"),
         ({"minutes": 0}, "minutes is 0"),
@@ -260,3 +261,9 @@ DATA = np.zeros((2, 9, 5))
 def test_bad_training_input_is_refused(changes, message):
     with pytest.raises(ValueError, match=message):
         jenjoi.train(**{"data": DATA, **changes})
+
+
+@pytest.mark.filterwarnings("error:memory applies")
+def test_a_memory_limit_on_observations_is_not_ignored_in_silence():
+    with pytest.raises(UserWarning, match="observations are read whole"):
+        jenjoi.train(DATA, std=0.1, memory=1.0)

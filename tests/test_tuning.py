@@ -217,6 +217,19 @@ def test_the_best_of_a_list_becomes_the_default(gaussian_model):
     assert best.settings["held_out"]["kalman"] < best.settings["held_out"]["Nudging"]
 
 
+def test_the_score_under_a_shared_name_is_the_winners(gaussian_model, monkeypatch):
+    def scores(model, *_):
+        return Scores(
+            np.ones((1, 8, 1)), *np.full((6, 1, 8, 1), model.methods.tuned["Nudging"].gain)
+        )._replace(noise_crps=np.zeros((1, 8, 1)))
+
+    monkeypatch.setattr(tune, "_scores", scores)
+    candidates = [
+        gaussian_model._with_method("Nudging", Nudging(x))._with_default("Nudging") for x in (1.0, 2.0)
+    ]
+    assert tune.selected(candidates, None, Budget()).settings["held_out"]["Nudging"] == pytest.approx(1)
+
+
 def test_calibration_gives_kalman_the_variance_of_the_users_field(gaussian_model):
     truth = 3 * TRUTH
     seen = np.where(np.arange(linear_gaussian.CELLS) % 4, np.nan, truth + SEEN - TRUTH)

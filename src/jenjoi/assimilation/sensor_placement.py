@@ -43,7 +43,7 @@ def place_sensors(
     errors = as_floats([std.get(name, np.nan) if isinstance(std, dict) else std for name in variables], "std")
     if errors.shape != (len(variables),) or not np.all(errors >= 0):
         raise ValueError(
-            f"std is {std or 'missing'}; "
+            f"std is {'missing' if np.isnan(errors).all() else std}; "
             f"expected the stations' error, as a number or for each of {list(variables)}"
         )
     sea, unit = (

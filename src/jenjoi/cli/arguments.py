@@ -103,7 +103,7 @@ def _train(parser: Parser) -> None:
     )
     add("--out", type=Path, required=True, help="folder to write the model to")
     add("--trajectories", action="store_true", help="the .npy files have shape (trajectory, time, *state)")
-    add("--memory", type=float, metavar="GB", help="read a larger archive in parts (default: half of it)")
+    add("--memory", type=float, metavar="GB", help="read a larger archive in parts (default: RAM / 2)")
     add("--std", type=float, help="the data are observations with this error, and may have wide gaps")
     add("--grid", type=Path, metavar="FILE", help="the data are tables; this gives cells and time step")
     add("--stations", type=Path, metavar="FILE", help="a table of the stations' positions")

@@ -32,7 +32,7 @@ from jenjoi.training.network.objective import initial_params
 from jenjoi.training.plan import Plan
 from jenjoi.training.tuning.on_twins import tuned_on_twins
 from jenjoi.training.tuning.transform import with_first_settings
-from jenjoi.training.tuning.tune import crps_of, reported, select
+from jenjoi.training.tuning.tune import reported, select, selected
 
 MUCH_MISSING = 0.2
 # Shares of the time that is left.
@@ -144,9 +144,8 @@ class _Fit:
         if not self._corrects:
             return model
         cases = varied_twins(model, self.dataset, self.plan.budget)
-        return with_correction(
-            model, methods.resolve(model.methods.default), cases, _CORRECTION_STEPS, self.plan.budget
-        )
+        method = methods.resolve(None, model=model)
+        return with_correction(model, method, cases, _CORRECTION_STEPS, self.plan.budget)
 
     @property
     def _corrects(self) -> bool:
@@ -194,8 +193,7 @@ class _Fit:
         # A few frames are one weather situation, which may favour either method on any stations.
         frames = min(len(cases.cases[0].targets), len(self.dataset.validation) + model.future - 1)
         chance = self._agreed(nonlinearity.chance_lead(model, frames))
-        best, scores = select(candidates, cases, self.plan.budget, allowance, chance)
-        return reported(best, **crps_of(candidates, scores))
+        return selected(candidates, cases, self.plan.budget, allowance, chance)
 
     def _linear_after_all(self, model: Model, share: float) -> Model:
         return reported(model, **{"nonlinear forecast": share})._with_default("kalman")

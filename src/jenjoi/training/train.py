@@ -4,6 +4,7 @@ import logging
 import math
 import os
 import sys
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -92,6 +93,7 @@ def train(
         steps: The most optimiser steps; 10,000 without a time budget. With 0 the model is its surrogate.
             Tuning's trial runs and the correction's fit shrink in proportion.
         minutes: The most wall-clock time, calibration included. The result then depends on the machine.
+            The fits of a `flow`, and of an archive's Matérn kernel, are never cut short.
         key: A JAX key.
         network: Any `jenjoi.Network`, or the class of an nnx module. By default one sized to the data.
         flow: For a periodic field that is advected far in a frame, how to fit an equation to it first.
@@ -108,7 +110,7 @@ def train(
         checkpoint: A folder in which to keep the run's progress, and from which the same call resumes,
             on any machine. Once the run has finished, that call returns the same model at once.
         memory: GB for frames; by default half the machine's. Memory-mapped arrays and lazily opened
-            xarray objects that need more are read a part at a time.
+            xarray objects that need more are read a part at a time, unless they hold observations.
         devices: Split each batch across "all" devices, this many, or a list of them.
         dtype: "bfloat16" runs the network's blocks in that type. Weights stay in float32.
         progress: Whether to show a progress bar. By default, only in a terminal or notebook.
@@ -216,6 +218,8 @@ def train(
             raise ValueError(f"{needs_archive[0]} needs a clean archive; leave it out, or leave out std")
         if placement.mesh is not None and placement.mesh.is_multi_process:
             raise ValueError("learning from observations runs in one process; give it that one's devices")
+        if memory is not None:
+            warnings.warn("memory applies to a clean archive; observations are read whole", stacklevel=2)
         std = None if isinstance(std, str) and std == FROM_THE_DATA else std
         table = None if grid is None else data
         observations = read_gappy(record, table, std, mask, (past, future), homogeneous, bounds)
@@ -307,7 +311,7 @@ def _checked_structure(
         return None
     if not all(wraps):
         raise ValueError(f"periodic is {wraps}; flow and period expect every space axis to wrap")
-    cells, space = np.ravel(period or (1,) * axes).tolist(), record.state_shape[:axes]
+    cells, space = np.ravel((1,) * axes if period is None else period).tolist(), record.state_shape[:axes]
     if len(cells) != axes or any(
         not isinstance(p, int) or p < 1 or n % p for p, n in zip(cells, space, strict=True)
     ):

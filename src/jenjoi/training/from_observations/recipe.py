@@ -29,7 +29,7 @@ from jenjoi.training.from_observations.pieces import Gappy
 from jenjoi.training.held_out.cases import HeldOut
 from jenjoi.training.plan import Plan
 from jenjoi.training.tuning.transform import with_inner_members
-from jenjoi.training.tuning.tune import crps_of, reported, select, tune, tuned_if_confirmed
+from jenjoi.training.tuning.tune import reported, selected, tune, tuned_if_confirmed
 
 _DRAWN_VALUES, _MOST_RUNS = 2**21, 256
 _LINEAR_SHARE, _DYNAMICS_SHARE, _CORRECTION_SHARE = 0.6, 0.85, 0.2  # Of the time that is left.
@@ -139,9 +139,7 @@ def _with_dynamics(first: Model, gappy: Gappy, fit: Fit, plan: Plan, stages: Sta
     learned = reported(learned, rmse=scores.rmse)
     if plan.method is not None:
         return learned, cases
-    candidates = [model._with_default("kalman"), learned]
-    best, found = select(candidates, judging, budget)
-    return reported(best, **crps_of(candidates, found)), cases
+    return selected([model._with_default("kalman"), learned], judging, budget), cases
 
 
 def _with_linear_part(model: Model, gappy: Gappy, fit: Fit) -> Model:

@@ -223,6 +223,9 @@ def with_parts(model: Model, dataset: Dataset, budget: Budget) -> Model:
         [np.asarray(scale)[sea].mean() for scale, sea in zip(model.domain.scale, model.sea, strict=True)]
     )
     values = (values - np.nanmean(values, axis=(0, 2), keepdims=True)) / unit[:, None]
-    reports = Reports.of_cells(values.reshape(len(values), -1), 0.0)
-    points = Points.of(model.linear.parts, [reports], [0])
+    # The last frame of one trajectory says nothing of the first of the next.
+    runs = [*dataset.stretches(dataset.training)[1:], *dataset.stretches(dataset.validation)[1:]]
+    joins = sorted(run[0] for run in runs if run[0] < len(values))
+    reports = [Reports.of_cells(run.reshape(len(run), -1), 0.0) for run in np.split(values, joins)]
+    points = Points.of(model.linear.parts, reports, [0, *joins])
     return model._with_linear(parts=fitted_parts(model.linear.parts, points, [], True, budget)[1])

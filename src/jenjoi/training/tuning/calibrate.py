@@ -11,7 +11,7 @@ from jenjoi.model.model import Model
 from jenjoi.runtime.placement import Devices, Placement, is_first_process
 from jenjoi.training.budget import Budget
 from jenjoi.training.held_out.users import Truths, WithheldStations
-from jenjoi.training.tuning.tune import crps_of, reported, select, tunable_of, tune
+from jenjoi.training.tuning.tune import selected, tunable_of, tune
 
 
 def calibrate(
@@ -71,8 +71,7 @@ def calibrate(
         return tune(candidates[0] if is_instance else model, name, cases, budget)
     earlier, later = cases.halves(model)
     tuned = [tune(candidate, candidate.methods.default, earlier, budget) for candidate in candidates]
-    best, scores = select(tuned, later, budget)
-    return reported(best, **crps_of(tuned, scores))
+    return selected(tuned, later, budget)
 
 
 def _with_default(model: Model, method: str | Method) -> Model:

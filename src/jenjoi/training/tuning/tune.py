@@ -92,18 +92,20 @@ def select(
     return candidates[best], scores
 
 
+def selected(
+    candidates: Sequence[Model], cases: Cases, budget: Budget, allowance: float = 1.0, chance: float = 0.0
+) -> Model:
+    """The winner of `select`, with each method's held-out CRPS in its report."""
+    best, scores = select(candidates, cases, budget, allowance, chance)
+    # Instances of one class share a name, under which the winner's score must stand.
+    winner_last = sorted(zip(candidates, scores, strict=True), key=lambda pair: pair[0] is best)
+    return reported(best, **{x.methods.default: math.exp(own.log_crps.mean()) for x, own in winner_last})
+
+
 def reported(model: Model, **held_out: Any) -> Model:
     """`model` with those held-out scores in its report."""
     found = {name: jnp.asarray(np.asarray(value, np.float32)) for name, value in held_out.items()}
     return model._with_report(held_out=model.report.held_out | found)
-
-
-def crps_of(candidates: Sequence[Model], scores: Sequence[Scores]) -> dict[str, float]:
-    """The held-out CRPS of each candidate, by the name of its method."""
-    return {
-        model.methods.default: math.exp(own.log_crps.mean())
-        for model, own in zip(candidates, scores, strict=True)
-    }
 
 
 def verdict(model: Model) -> str:
