@@ -157,3 +157,8 @@ def test_the_smoother_starts_from_the_frames_that_it_is_given(exact_model, frame
     result = jenjoi.smooth(exact_model, unseen, NOISE, start, 300, guidance=MMPS(8), steps=48)
     np.testing.assert_allclose(result.mean, start @ DYNAMICS.T, atol=0.1)
     assert np.mean(result.spread**2) == pytest.approx(linear_gaussian.FORCING[0, 0], rel=0.15)
+
+
+def test_the_smoother_numbers_its_frames_on_from_its_initial_state(exact_model, frame):
+    state = jenjoi.filter(exact_model, frame[1], NOISE, frame[0], method="letkf").state.replace(frame=7)
+    assert jenjoi.smooth(exact_model, frame[1], NOISE, state, steps=32).state.frame == 8

@@ -85,3 +85,9 @@ def test_what_a_simulator_cannot_do_is_refused(model, record, observations, tmp_
         jenjoi.from_simulator(jnp.sum, [record])
     with pytest.raises(ValueError, match="noise is"):
         jenjoi.from_simulator(step, [record], noise=-1)
+
+
+@pytest.mark.parametrize("method", [LETKF(math.inf, 1.5), En4DVar(1, 2, math.inf, 1.5)])
+def test_no_inflation_is_reported_where_none_is_applied(model, record, method):
+    seen = np.concatenate([record[1:3], np.nan * record[3:5]])
+    np.testing.assert_allclose(jenjoi.filter(model, seen, 1.0, method=method).info.inflation, [2.25, 1])

@@ -132,6 +132,12 @@ def test_a_sweep_stays_in_single_precision_under_x64(gaussian_model):
         assert jax.eval_shape(jax.vmap(mean), np.array([1.0, 2.0])).dtype == np.float32
 
 
+@pytest.mark.parametrize("name", ["latent_ensf", "forcingdas", "ensf", "letkf"])
+def test_a_filter_stays_in_single_precision_under_x64(gaussian_model, name):
+    with jax.enable_x64():
+        assert jax.eval_shape(lambda: filtered(gaussian_model, name, SEEN[:2]).mean).dtype == np.float32
+
+
 def test_a_guidance_may_replace_the_fields_of_any_evidence():
     past = jnp.arange(8.0).reshape(2, 1, 1, 4)
     plain = diffusion.Evidence(lambda x: past - x, jnp.ones((1, 1, 4)))

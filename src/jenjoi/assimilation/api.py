@@ -279,7 +279,7 @@ def smooth(
     """Sample p(all frames | all observations) at once, with a score that is composed from windows.
 
     This is the SDA smoother (Rozet and Louppe 2023). Its members are independent, and `info` has
-    one entry. The arguments that are not listed are those of `filter`.
+    one entry. The arguments that are not listed are those of `filter`, but `std` is never estimated.
 
     Args:
         guidance: From `jenjoi.methods`; by default `SDA()`.

@@ -124,12 +124,15 @@ class Smoothed:
             checks = filtered([judge], records, placement, None)[0]._record
             assert checks is not None
             record = record.replace(values=jnp.where(checks.status >= REJECTED, jnp.nan, record.values))
+        first: Any = problem.frame
+        if first is None:
+            first = past.frame if isinstance(past, State) else 0
         if past is not None:
             past = past.window[:, -model.past :] if isinstance(past, State) else model.to_fields(past)
             past = jnp.broadcast_to(past, (problem.members, model.past, *model.domain.shape))
         model, past, record = placement.to_mesh((model, past, record))
         result = smoothing.run(
-            model, problem.method, past, record, problem.members, self.stride, problem.key, problem.frame or 0
+            model, problem.method, past, record, problem.members, self.stride, problem.key, first
         )
         return [placement.from_mesh(result).checked(checks)]
 

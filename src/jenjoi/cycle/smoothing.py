@@ -79,9 +79,8 @@ def run(
     fields = model.sea * sampler.sample(composed(denoiser, window, stride), evidence, shape, use)
 
     info = diagnose(likelihood, fields)._replace(failed=~jnp.isfinite(fields).all())
-    state = State(
-        jnp.roll(fields, after, axis=1)[:, -window:], jax.random.key_data(later), None, frame=frames
-    )
+    last_window = jnp.roll(fields, after, axis=1)[:, -window:]
+    state = State(last_window, jax.random.key_data(later), None, frame=first_frame + frames)
     ensemble = model.to_states(fields[:, before : before + frames])
     info = jax.tree.map(lambda x: x[None], info)
     return model.placement.whole(Result(ensemble, ensemble.mean(axis=0), spread_of(ensemble), state, info))

@@ -127,7 +127,8 @@ class Surface(Grid):
 
     def localisation_matrix(self, bandwidth: ArrayLike | tuple[float, ...]) -> Array:
         cells = math.prod(self.shape)
-        return self.localisation(bandwidth)(jnp.eye(cells).reshape(cells, *self.shape)).reshape(cells, cells)
+        identity = jnp.eye(cells, dtype=jnp.float32).reshape(cells, *self.shape)
+        return self.localisation(bandwidth)(identity).reshape(cells, cells)
 
     @property
     def _profile(self) -> np.ndarray:

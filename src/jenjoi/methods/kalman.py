@@ -49,7 +49,7 @@ class Kalman(Method):
     The mean and the spread do not depend on the number of members. They are exact, except that the spread
     is rescaled locally once the innovations show the model's variance to be wrong. Each member is a
     posterior draw: a run of the model, updated by the exact gain on perturbed observations. An operator is
-    linearised at the members' last mean.
+    linearised at the members' last mean; a model that kriges with a Matérn kernel refuses one.
 
     Attributes:
         corrected: Whether the model's learned correction, if it has one, then redraws each cell.

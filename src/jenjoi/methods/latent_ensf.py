@@ -62,7 +62,7 @@ class LatentEnSF(Method):
             rows = (operator.forward(memory[:, model.past :]) / jnp.sqrt(operator.variance)).reshape(
                 len(memory), -1
             )
-            doubt = positive_inverse(jnp.eye(len(rows)) + rows @ rows.T)
+            doubt = positive_inverse(jnp.eye(len(rows), dtype=jnp.float32) + rows @ rows.T)
             encoded = doubt @ rows @ (misfits.mean(axis=0) / jnp.sqrt(operator.variance)).ravel()
 
         # With d the diagonal of `doubt`, a coordinate z is encoded as (1 − d) z + N(0, d (1 − d)).
@@ -78,7 +78,7 @@ class LatentEnSF(Method):
         start = (
             mean
             + self.inflation * latent * levels[0]
-            + jnp.sqrt(variance) * centred(jax.random.normal(keys[1], latent.shape))
+            + jnp.sqrt(variance) * centred(jax.random.normal(keys[1], latent.shape, jnp.float32))
         )
         found = jax.lax.scan(step, start, (levels[:-1], levels[1:]))[0]
         analysis = forecast + jnp.tensordot(found - latent, memory, 1, precision="highest")

@@ -73,7 +73,7 @@ class LETKF(Method):
 
         updated = by_kind(likelihood, transformed, lambda: serial_update(frames, likelihood, taper))
         updated = updated.mean(axis=0) + anomalies(updated).at[:, self.lag :].multiply(inflation)
-        return updated, memory, diagnose_forecast(likelihood, forecast, self.inflation**2)
+        return updated, memory, diagnose_forecast(likelihood, forecast, inflation**2)
 
     def _taper(self, model: Model) -> Smoother | None:
         if is_fixed_at(self.bandwidth, math.inf):

@@ -124,9 +124,10 @@ class En4DVar(Variational):
     def analyse(
         self, model: Model, past: Array, memory: Any, likelihood: Likelihood, key: Array
     ) -> tuple[Array, Any, Info]:
-        past += jnp.where(likelihood.mask.any(), self.inflation - 1, 0) * anomalies(past)
+        excess = jnp.where(likelihood.mask.any(), self.inflation - 1, 0)
+        past += excess * anomalies(past)
         window, memory, info = super().analyse(model, past, memory, likelihood, key)
-        return window, memory, info._replace(inflation=jnp.float32(self.inflation**2))
+        return window, memory, info._replace(inflation=jnp.float32((1 + excess) ** 2))
 
     def background(self, model: Model, past: Array) -> Linear:
         calibrated = model.methods.calibration.bandwidth

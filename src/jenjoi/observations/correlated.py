@@ -38,7 +38,7 @@ def decorrelated(values: Any, covariance: Any, operator: Callable[[Array], Array
 
     def transformed(frame: Array, seen: Array) -> tuple[Array, Array]:
         flat = seen.ravel()
-        inverse = whitening(jnp.where(flat & flat[:, None], covariance, jnp.eye(size)))
+        inverse = whitening(jnp.where(flat & flat[:, None], covariance, jnp.eye(size, dtype=jnp.float32)))
         std = 1 / jnp.diag(inverse)
         found = std * jnp.matmul(inverse, jnp.where(flat, frame.ravel(), 0), precision="highest")
         return found.reshape(seen.shape), std.reshape(seen.shape)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from jax.experimental import multihost_utils
 
 from jenjoi.cycle.quality import Record
@@ -50,7 +51,7 @@ class RunFolder:
         return jax.tree.unflatten(
             structure,
             (
-                new.item() if isinstance(old, int | float) else jax.numpy.asarray(new)
+                np.asarray(new).item() if isinstance(old, int | float) else jax.numpy.asarray(new)
                 for old, new in zip(leaves, restored, strict=True)
             ),
         )
