@@ -28,6 +28,7 @@ _CASES = [
     "lorenz96",
     "lorenz96-sparse",
     "lorenz63",
+    "ks-short",
     "openmrg",
     "dwd",
     "beijing",
