@@ -241,10 +241,14 @@ def test_widened_rain_keeps_its_total_and_its_dry_members(factor):
 
 def test_the_spread_is_widened_by_many_independent_errors_and_not_by_a_few_patches():
     def factor(errors):
-        zeros = np.zeros_like(errors)
-        return _Hidden(zeros, zeros, np.full((2, len(errors)), np.nan), errors, zeros + 1).spread_factor(2)
+        zeros, frames = np.zeros_like(errors), np.arange(len(errors)) // 400
+        rivals = np.full((2, len(errors)), np.nan)
+        return _Hidden(zeros, zeros, rivals, errors, zeros + 1, frames).spread_factor(2)
 
-    assert factor(1.5 * np.random.default_rng(0).standard_normal(4000)) == pytest.approx(1.5, rel=0.03)
+    draws = np.random.default_rng(0).standard_normal(4000)
+    assert factor(1.5 * draws) == pytest.approx(1.5, rel=0.03)
+    # The same mean square, with all of the excess in one of the ten frames.
+    assert factor(np.where(np.arange(4000) < 400, 13.5**0.5, 1) * draws) < 1.3
     assert factor(np.repeat([1.5, -1.5, 1.5], 20)) == 1
 
 
@@ -252,7 +256,9 @@ def test_the_fields_spread_makes_up_an_excess_alone_if_the_noise_is_stated():
     def factor(error_of_the_field):
         errors = np.hypot(1, error_of_the_field) * np.random.default_rng(0).standard_normal(100_000)
         ones = np.ones_like(errors)
-        hidden = _Hidden(0 * ones, ones, np.full((2, len(ones)), np.nan), errors, 0.25 * ones)
+        hidden = _Hidden(
+            0 * ones, ones, np.full((2, len(ones)), np.nan), errors, 0.25 * ones, np.zeros(len(ones), int)
+        )
         return hidden.spread_factor(2, stated=True)
 
     assert factor(1.0) == pytest.approx(2, rel=0.03)
@@ -295,7 +301,7 @@ def test_only_the_lasting_share_of_a_level_is_kept():
 
 def test_the_mixture_weighs_independent_errors_by_their_precision():
     errors = np.random.default_rng(0).standard_normal((3, 100_000)) * [[1], [2], [0.5]]
-    hidden = _Hidden(0 * errors[0], None, errors[1:], errors[0], None)
+    hidden = _Hidden(0 * errors[0], None, errors[1:], errors[0], None, None)
     np.testing.assert_allclose(hidden.weights, np.array([1, 0.25, 4]) / 5.25, atol=0.01)
     assert hidden.squared_error == pytest.approx(1 / 5.25, rel=0.02)
 

@@ -49,6 +49,7 @@ class _Hidden(NamedTuple):
     rivals: np.ndarray
     mean: np.ndarray
     variance: np.ndarray
+    frames: np.ndarray
 
     @property
     def errors(self) -> np.ndarray:
@@ -76,12 +77,16 @@ class _Hidden(NamedTuple):
         A `stated` noise is not in the members, so the field's spread must make up all of an excess. A deficit
         may as well be the noise's, and is shared with it.
         """
-        errors, claimed = self.weights @ self.errors, np.sum(self.variance + self.noise) + 1e-30
+        errors, claims = self.weights @ self.errors, self.variance + self.noise
+        claimed = np.sum(claims) + 1e-30
         excess = np.log(self.squared_error * len(errors) / claimed + 1e-30)
         shared = (errors[1:] @ errors[:-1] / (errors @ errors + 1e-30)) ** 2
         independent = len(errors) * ((1 - shared) / (1 + shared)) ** axes
-        # The logarithm of a mean of n squares has the variance 2 / n.
-        ratio = np.exp(excess * max(0, 1 - 2 / (independent * excess**2 + 1e-30)))
+        # The logarithm of a mean of n squares has the variance 2 / n. If a few frames hold most of the error,
+        # the sandwich estimate with frames as clusters is larger.
+        by_frame = np.bincount(self.frames, errors**2 / (errors @ errors + 1e-30) - claims / claimed)
+        chance = max(2 / (independent + 1e-30), by_frame @ by_frame)
+        ratio = np.exp(excess * max(0, 1 - chance / (excess**2 + 1e-30)))
         of_the_field = 1 + (ratio - 1) * claimed / (np.sum(self.variance) + 1e-30)
         return float(np.sqrt(max(ratio, of_the_field) if stated else ratio))
 
@@ -237,8 +242,10 @@ def _at_hidden_reports(
             np.asarray(piece.held_out.arranged(model, jnp.asarray(x)))[: piece.frames]
             for x in (piece.held_out.values, piece.held_out.std, piece.like_gaps)
         )
-        stacked = np.stack([values, std**2, *theirs, *(x[: piece.frames] for x in ours)]).swapaxes(1, 2)
+        frames = np.indices(values.shape)[0] + sum(x.piece.frames for x in stretches[: len(columns)])
+        mean, variance = (x[: piece.frames] for x in ours)
+        stacked = np.stack([values, std**2, *theirs, mean, variance, frames]).swapaxes(1, 2)
         wanted = (wanted & ~np.isnan(values) & np.asarray(model.sea)).swapaxes(0, 1)
         columns.append([stacked[:, channel, own] for channel, own in enumerate(wanted)])
     joined = (np.hstack(each, dtype=float) for each in zip(*columns, strict=True))
-    return [_Hidden(x[0], x[1], x[2:4], x[4], x[5]) for x in joined]
+    return [_Hidden(x[0], x[1], x[2:4], x[4], x[5], x[6].astype(int)) for x in joined]
