@@ -235,14 +235,15 @@ def _at_hidden_reports(
     model: Model, stretches: Sequence[_Stretch], moments: Sequence[tuple[np.ndarray, np.ndarray]]
 ) -> list[_Hidden]:
     """For each variable, the reports that were hidden in the shapes of the record's own gaps."""
-    columns = []
+    columns, earlier = [], 0
     for stretch, ours in zip(stretches, moments, strict=True):
         piece, theirs = stretch.piece, stretch.guesses.rivals(stretch.frames)
         values, std, wanted = (
             np.asarray(piece.held_out.arranged(model, jnp.asarray(x)))[: piece.frames]
             for x in (piece.held_out.values, piece.held_out.std, piece.like_gaps)
         )
-        frames = np.indices(values.shape)[0] + sum(x.piece.frames for x in stretches[: len(columns)])
+        frames = earlier + np.indices(values.shape)[0]
+        earlier += piece.frames
         mean, variance = (x[: piece.frames] for x in ours)
         stacked = np.stack([values, std**2, *theirs, mean, variance, frames]).swapaxes(1, 2)
         wanted = (wanted & ~np.isnan(values) & np.asarray(model.sea)).swapaxes(0, 1)
