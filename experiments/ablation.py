@@ -29,6 +29,7 @@ _CASES = [
     "lorenz96-sparse",
     "lorenz63",
     "ks-short",
+    "globe",
     "openmrg",
     "dwd",
     "beijing",
