@@ -46,7 +46,7 @@ class Placement:
             raise ValueError(f"dtype is {name!r}; expected one of {list(_DTYPES)}")
         chosen = _chosen(devices)
         # A lone device needs a mesh only if it is not the one that JAX would use anyway.
-        if len(chosen) < 2 and not set(chosen) & set(jax.local_devices()[1:] if chosen else ()):
+        if not chosen or (len(chosen) == 1 and chosen[0] not in jax.local_devices()[1:]):
             return cls(None, name)
         if len({device.process_index for device in chosen}) not in (1, jax.process_count()) or not any(
             device.process_index == jax.process_index() for device in chosen
