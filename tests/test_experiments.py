@@ -105,6 +105,17 @@ def test_the_published_runs_are_those_of_todays_code(system, tmp_path):
             )
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
+@pytest.mark.parametrize("method", ["transform", "fast_enjoi"])
+def test_a_probe_does_not_amplify_rounding(method, ks_model, monkeypatch):
+    row = rows.row(method, ks.SYSTEM, ks_model, ks_table.get_config())
+    exact = probes.probe(row, ks_model)
+    for _ in range(4):
+        monkeypatch.setattr(probes, "_SPREAD", probes._SPREAD * (1 + 1e-6))
+        assert 0 < probes.change(exact, probes.probe(row, ks_model)) < probes.TOLERANCE / 10
+
+
 def blocks_and_weights(settings):
     network = jenjoi.UNet(**settings)
     fields = np.zeros((1, 9, *[16] * len(network.periodic)))

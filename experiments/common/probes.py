@@ -14,10 +14,13 @@ import numpy as np
 
 import jenjoi
 from experiments.common.rows import Row
+from jenjoi.methods import EnJoi, Method, Transform
 from jenjoi.runtime.compilations import quickly_compiled
 
 TOLERANCE = 1e-3
 _WINDOWS, _MEMBERS, _STEPS = 2, 4, 4
+# After a few more, a float32 Krylov solve has lost orthogonality, and rounding moves it by its tolerance.
+_KRYLOV_ITERATIONS = 2
 _WAVES, _HIGHEST_WAVENUMBER, _RADIANS_PER_FRAME = 4, 8, 0.05
 _SPREAD, _NOISE, _SHARE_SEEN = 0.1, 0.2, 0.2  # The first two are relative to the waves' size.
 _PROJECTIONS = 12
@@ -26,9 +29,7 @@ _PROJECTIONS = 12
 def probe(row: Row, model: jenjoi.Model) -> list[float]:
     """Random projections of the members' errors. The waves have the size of the climate of `model`."""
     random = np.random.RandomState(0)  # NumPy never changes this generator's streams.
-    # A warm start's Kalman solve stops at a tolerance, so a second window would amplify the first's rounding.
-    windows = 1 if getattr(getattr(row.method, "sampler", None), "warm", False) else _WINDOWS
-    frames, members = model.past + windows * model.future, max(_MEMBERS, row.method.fewest_members)
+    frames, members = model.past + _WINDOWS * model.future, max(_MEMBERS, row.method.fewest_members)
     fields = _waves(random, model, frames)
     starts: Any = fields[: model.past] + _SPREAD * np.stack(
         [_waves(random, model, model.past) for _ in range(members)]
@@ -38,8 +39,7 @@ def probe(row: Row, model: jenjoi.Model) -> list[float]:
     noisy = truth + std * random.standard_normal(truth.shape)
     seen = np.where(random.random_sample(truth.shape) < _SHARE_SEEN, noisy, np.nan).astype(np.float32)
 
-    settings: dict[str, Any] = {"steps": _STEPS} if row.slow else {}
-    method = dataclasses.replace(row.method, **settings)
+    method = _shortened(row)
 
     def filtered(model: jenjoi.Model, seen: Any, std: Any, initial: Any) -> Any:
         return jenjoi.filter(model, seen, std, initial[:, -model.past :], method=method).ensemble
@@ -59,6 +59,19 @@ def change(recorded: list[float], found: list[float]) -> float:
     if not all(finite):
         return math.inf if any(finite) else 0.0
     return math.dist(recorded, found) / math.hypot(*recorded)
+
+
+def _shortened(row: Row) -> Method:
+    """The row's method with few solver steps, and with few iterations of any solve that has a tolerance."""
+    method: Any = row.method
+    if row.slow:
+        return dataclasses.replace(method, steps=_STEPS)
+    if isinstance(method, Transform):
+        return dataclasses.replace(method, iterations=_KRYLOV_ITERATIONS)
+    if isinstance(method, EnJoi):
+        start = dataclasses.replace(method._ensemble_start, iterations=_KRYLOV_ITERATIONS)
+        return type("Shortened", (type(method),), {"_ensemble_start": start})(**vars(method))
+    return method
 
 
 def _waves(random: np.random.RandomState, model: jenjoi.Model, frames: int) -> Any:
