@@ -94,8 +94,7 @@ def _cycled(
     if window.log_density is not None and not method._takes_any_density:
         window, lacking = densities.matched(model, before, window)
     if quality is not None and climate is not None:
-        window, sensors, record = quality.update(model, before, window, climate)
-        window = window if method._reuses_forecast else window.replace(_forecast=None)
+        window, sensors, record = quality.update(model, method, before, window, climate)
     current, seen = correction.update(model, before.seen, window)
 
     after, emitted, info = method.step(current, before, intervals.what_remains(model, sensors, window))

@@ -11,7 +11,7 @@ from jax import Array
 from jenjoi.cycle import offsets
 from jenjoi.linalg.ensemble import anomalies
 from jenjoi.linalg.krylov import ratio
-from jenjoi.methods.kernel import State
+from jenjoi.methods.kernel import Method, State
 from jenjoi.model.model import Model
 from jenjoi.observations import Interpolated, Likelihood, Observations, screening
 from jenjoi.observations.sensors import Sensors
@@ -72,17 +72,20 @@ class Quality:
         return self.sensors(model, state, observations), Climate(errors, persistence)
 
     def update(
-        self, model: Model, state: State, observations: Observations, climate: Climate
+        self, model: Model, method: Method, state: State, observations: Observations, climate: Climate
     ) -> tuple[Observations, Sensors, Record]:
         """One window's observations as the method should see them, the sensors' memory, and the verdicts."""
         assert state.sensors is not None
         current = model.during(state.frame, observations.auxiliary)
-        futures = current.dynamics.expected_future(state.window[:, -model.past :])
+        shared = method._forecasts_from(model, state)
+        futures = current.dynamics.expected_future(
+            state.window[:, -model.past :] if shared is None else shared
+        )
         # What is decided here has no derivative.
         given = jax.lax.stop_gradient((current, futures, state.sensors, observations, climate))
         weight, added, sensors, record = self._judged(*given)
         passed = observations.replace(
-            _forecast=futures,
+            _forecast=None if shared is None else futures,
             values=jnp.where(
                 weight > 0, observations.values - (0 if record.offset is None else record.offset), jnp.nan
             ),

@@ -153,7 +153,7 @@ class Kalman(Method):
             return carried, jnp.stack([reports.mask.sum(), squares, log_likelihood], dtype=jnp.float32)
 
         numbers = state.frame + jnp.arange(model.future, dtype=jnp.int32)
-        carried, sums = jax.lax.scan(frame, carried, (numbers, observations.replace(_forecast=None)))
+        carried, sums = jax.lax.scan(frame, carried, (numbers, observations))
         latest = self._members(model, carried, 0, model.future, key)
         emitted = self._members(model, carried, self.lag, model.future, key) if self.lag else latest
         count, squares, log_likelihood = sums.sum(axis=0)

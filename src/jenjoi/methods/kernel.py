@@ -169,10 +169,9 @@ class Method(Settings):
             earlier = jnp.pad(kept, [(0, 0), (self.lag - kept.shape[1], 0)] + [(0, 0)] * model.sea.ndim)
         return state.replace(memory=memory, frame=jnp.asarray(state.frame, jnp.int32), earlier=earlier)
 
-    @property
-    def _reuses_forecast(self) -> bool:
-        """Whether it may reuse quality control's forecast. Not if it might change the members first."""
-        return False
+    def _forecasts_from(self, model: Model, state: State) -> Array | None:
+        """The pasts that its step begins by forecasting, if known. Quality control then makes that forecast."""
+        return None
 
     def _stand_for_more(self, model: Model, members: int) -> bool:
         """Whether the `members` are rescaled to an exact or a larger ensemble's variance."""

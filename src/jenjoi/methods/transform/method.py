@@ -123,8 +123,7 @@ class Transform(Method):
             frames, errors, info = self._analysed(model, past, memory.errors, likelihood, key)
             return frames, Memory(errors, None), info
         inner = past.mean(axis=0) + memory.inner
-        anew = dataclasses.replace(likelihood, _forecast=None)  # That forecast is of the outer members.
-        frames, errors, info = self._analysed(model, inner, memory.errors, anew, key)
+        frames, errors, info = self._analysed(model, inner, memory.errors, likelihood, key)
         kept = self.carried(model, anomalies(frames))
         return inner_members.representatives(frames, len(past)), Memory(errors, kept), info
 
@@ -137,9 +136,11 @@ class Transform(Method):
     def _stand_for_more(self, model: Model, members: int) -> bool:
         return self._inner_count(model) > members
 
-    @property
-    def _reuses_forecast(self) -> bool:
-        return type(self) is Transform
+    def _forecasts_from(self, model: Model, state: State) -> Array | None:
+        if type(self) is not Transform:  # A subclass might change the members first.
+            return None
+        past, inner = state.window[:, -model.past :], state.memory.inner
+        return past if inner is None else past.mean(axis=0) + inner[:, self.lag :]
 
     def _adopted(self, model: Model, state: State) -> Memory:
         # Format 2 kept the inner members beside other statistics. They are the last array in either.
