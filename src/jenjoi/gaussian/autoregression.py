@@ -114,15 +114,15 @@ class Autoregression(Gaussian):
         return self.replace(step=self.step + step, noise=self.noise + noise, swing=None)
 
     def forecast(self, states: Any) -> Any:
-        """The expected next states, for columns `(state, any)`."""
-        return jnp.concatenate([self.step @ states, self._next_means(states)])
+        """The expected next states, for columns `(state, any)`. NumPy columns stay in NumPy."""
+        return states.__array_namespace__().concat([self.step @ states, self._next_means(states)])
 
     def _next_means(self, states: Any) -> Array:
         parts, first = [states[:0]], len(self.step)
         for rate, length in self.means:
             parts.append((1 - rate) * states[first : first + length] + rate * states[:length])
             first += length
-        return jnp.concatenate(parts)
+        return states.__array_namespace__().concat(parts)
 
     def _next_covariance(self, covariance: Array) -> Array:
         """F P Fᵀ + Q, by blocks. Only z's rows of F are dense, and symmetry gives one block of the four."""

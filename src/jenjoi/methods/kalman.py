@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jenjoi.gaussian.autoregression import Autoregression
 from jenjoi.gaussian.base import Gaussian, Memory
 from jenjoi.gaussian.moments import Moments, Shrinkage
 from jenjoi.gaussian.trend import Trend
@@ -83,7 +84,7 @@ class Kalman(Method):
         if is_traced(model.process.surrogate) or model.process.response is not None:
             raise ValueError("this model has no Gaussian part; train it anew, or use transform")
         with jax.ensure_compile_time_eval():
-            return model._with_linear(gaussian=_of_the_surrogate(model))
+            return model._with_linear(gaussian=of_the_surrogate(model))
 
     def init(self, model: Model, initial: Array | None, members: int, key: Array) -> State:
         if initial is not None:
@@ -199,7 +200,7 @@ def _gaussian(model: Model) -> Gaussian:
     return model.linear.gaussian
 
 
-def _of_the_surrogate(model: Model) -> Gaussian:
+def of_the_surrogate(model: Model) -> Autoregression:
     """An autoregression fitted to draws of the surrogate, for a model that has no Gaussian part."""
     climate = model.process.surrogate.window
     count = int(np.clip(_SAMPLED_VALUES // math.prod(climate.shape), *_SAMPLES))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jenjoi.gaussian.autoregression import Autoregression
+from jenjoi.gaussian.riccati import Riccati
 
 # An observing network repeats after `_CYCLE` frames. The Kalman gains count as steady from the second cycle.
 _CYCLE, _MOST_REPORTS = 4, 256
@@ -68,32 +69,24 @@ def trial(model: Autoregression, runs: list[np.ndarray], places: np.ndarray, den
 
     A filter's gains do not depend on the data, so a few steps of the covariance serve all the frames.
     """
-    basis, left_out, step, noise, climate = (
-        np.asarray(x) for x in (model.basis, model.left_out, model.step, model.noise, model.climate)
-    )
-    (rank, size), random, truth = step.shape, np.random.default_rng(0), np.concatenate(runs)
-    dynamics = np.asarray(model.forecast(np.eye(size, dtype=np.float32)))
-    gram, noise, climate, found = basis.T @ basis, noise @ noise.T, climate @ climate.T, []
+    riccati, random, truth = Riccati(model), np.random.default_rng(0), np.concatenate(runs)
+    basis, left_out, rank = np.asarray(model.basis), np.asarray(model.left_out), riccati.rank
+    gram, found = basis.T @ basis, []
     ages = [np.minimum(t, _CYCLE + t % _CYCLE) for t in map(np.arange, map(len, runs))]
     for network in _NETWORKS + (_DENSE,) * dense:
         cycle, variance = 2 * network.drawn(places, random), np.float32(network.noise**2 * np.mean(truth**2))
-        covariance, gains, traces, rows = climate, [], [], [basis[seen] for seen in cycle]
+        covariance, gains, traces, rows = riccati.climate, [], [], [basis[seen] for seen in cycle]
         for frame, seen in enumerate(cycle):
-            if frame:
-                covariance = dynamics @ covariance @ dynamics.T
-                covariance[:rank, :rank] += noise
-            cross = rows[frame] @ covariance[:rank]
-            total = cross[:, :rank] @ rows[frame].T + np.diag(variance + left_out[seen])
-            gains.append(cross.T @ np.linalg.inv(total))
-            covariance = covariance - gains[-1] @ cross
-            covariance = (covariance + covariance.T) / 2
+            forecast = riccati.predicted(covariance) if frame else covariance
+            gain, covariance = riccati.updated(forecast, rows[frame], variance + left_out[seen])
+            gains.append(gain)
             traces.append((np.vdot(gram, covariance[:rank, :rank]) + left_out.sum()) / len(basis))
         states = []
         for run, own in zip(runs, ages, strict=True):
-            state = np.zeros(size, np.float32)
+            state = np.zeros(len(covariance), np.float32)
             errors = np.sqrt(variance) * random.standard_normal((len(run), len(cycle[0])), np.float32)
             for values, error, age in zip(run, errors, own, strict=True):
-                state = dynamics @ state
+                state = riccati.model.forecast(state)
                 state += gains[age] @ (values[cycle[age]] + error - rows[age] @ state[:rank])
                 states.append(state[:rank])
         squares = np.mean((np.array(states) @ basis.T - truth) ** 2, axis=1) + 1e-20
