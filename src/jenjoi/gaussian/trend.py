@@ -138,14 +138,20 @@ def design(periods: tuple[float, ...], frames: np.ndarray) -> np.ndarray:
 
 
 def harmonics(
-    series: np.ndarray, frames: np.ndarray, cycles: list[float], fewest: int = _FEWEST_CYCLES
+    series: np.ndarray,
+    frames: np.ndarray,
+    cycles: list[float],
+    fewest: int = _FEWEST_CYCLES,
+    count: int = _HARMONICS,
+    least_share: float = 0.0,
 ) -> tuple[tuple[float, ...], np.ndarray, np.ndarray]:
     """Harmonic regression of `series`, `(time, series)`: periods, coefficients `(wave, series)`, residuals.
 
-    Each harmonic is shrunk by a factor from blocked cross-validation.
+    Each of the `cycles` that the record spans `fewest` times has `count` harmonics. Each harmonic is shrunk
+    to a share from blocked cross-validation, and is zero unless that is over `least_share`.
     """
     long_enough = [cycle for cycle in cycles if np.ptp(frames) >= fewest * cycle]
-    periods = tuple(c / k for c in long_enough for k in range(1, _HARMONICS + 1) if c / k > 2)
+    periods = tuple(c / k for c in long_enough for k in range(1, count + 1) if c / k > 2)
     folds, waves = np.arange(len(frames)) * _FOLDS // len(frames), design(periods, frames)
     constant = series.mean(axis=0)
     rest, coefficients = series - constant, []
@@ -156,6 +162,7 @@ def harmonics(
         crosses = np.array([x.T @ rest[folds == k] for k, x in enumerate(parts)])
         unseen = np.linalg.solve(grams.sum(axis=0) - grams, crosses.sum(axis=0) - crosses)
         share = np.clip(np.vdot(unseen, crosses) / (np.vdot(unseen, grams @ unseen) + 1e-30), 0, 1)
+        share *= share > least_share
         coefficients.append(share * np.linalg.solve(grams.sum(axis=0), crosses.sum(axis=0)))
         rest, constant = rest - (pair - centre) @ coefficients[-1], constant - centre @ coefficients[-1]
     return periods, np.concatenate([constant[None], *coefficients]), rest

@@ -1,12 +1,14 @@
 """The model error of a trained forecast: its covariance Q, its cycles, and its part due to forcing."""
 
 import dataclasses
+import functools
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jenjoi.data.grids.auxiliary import Auxiliary, standardised
+from jenjoi.gaussian.trend import design, harmonics
 from jenjoi.linalg.covariance import Covariance
 from jenjoi.linalg.regression import Regression, residuals
 from jenjoi.model.forcing import Cycles, Response
@@ -25,10 +27,8 @@ _DAYS_IN_A_YEAR = {
     "all_leap": 366,
     "360_day": 360,
 }
-_FEWEST_CYCLES = 2
-_FOLDS = 4
+_HARMONICS = 2
 _MOST_VALUES_AT_ONCE = 2**21
-_RIDGE = 0.01
 _PREDICTOR_NOISE = 0.02
 
 
@@ -123,45 +123,13 @@ def cycle_lengths(labels: Labels | None) -> list[float]:
 
 def _cycles(periods: list[float], numbers: np.ndarray, errors: np.ndarray) -> Cycles | None:
     """Annual and daily harmonics of the error's bias and size, where cross-validation supports them."""
-    flat = errors.reshape(len(errors), -1)
-    long_enough = [period for period in periods if np.ptp(numbers) >= _FEWEST_CYCLES * period]
-    harmonics = [
-        (period / k, cycle) for cycle, period in enumerate(long_enough) for k in (1, 2) if period / k >= 2
-    ]
-    if not harmonics:
+    # A harmonic whose cross-validated share is over a half lowers the error even if it is not shrunk.
+    fit = functools.partial(harmonics, frames=numbers, cycles=periods, count=_HARMONICS, least_share=0.5)
+    lengths, bias, rest = fit(errors.reshape(len(errors), -1))
+    log_size = fit(np.log(np.mean(rest**2, axis=1, keepdims=True) + 1e-20) / 2)[1]
+    if not bias[1:].any() and not log_size[1:].any():
         return None
-    lengths, owners = zip(*harmonics, strict=True)
-    waves = np.asarray(Cycles.waves(lengths, numbers))
-    centre = waves.mean(axis=0)
-    bias = _helpful_fit(waves - centre, np.tile(owners, 2), flat - flat.mean(axis=0))
-    sizes = 0.5 * np.log(np.mean((flat - (waves - centre) @ bias) ** 2, axis=1, keepdims=True) + 1e-20)
-    log_size = _helpful_fit(waves - centre, np.tile(owners, 2), sizes - sizes.mean())
-    if not bias.any() and not log_size.any():
-        return None
-    return Cycles(
-        lengths,
-        jnp.asarray(centre),
-        jnp.asarray(bias.reshape(-1, *errors.shape[1:])),
-        jnp.asarray(log_size[:, 0]),
-    )
-
-
-def _helpful_fit(waves: np.ndarray, owners: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """Ridge coefficients, `(wave, target)`. Those of a cycle that fails cross-validation are zero."""
-
-    def fit(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return np.linalg.solve(
-            x.T @ x + np.float32(_RIDGE * len(x)) * np.eye(x.shape[1], dtype=np.float32), x.T @ y
-        )
-
-    folds = np.arange(len(waves)) * _FOLDS // len(waves)
-    coefficients = np.zeros((waves.shape[1], targets.shape[1]), np.float32)
-    for own in (owners == cycle for cycle in set(owners)):
-        x = waves[:, own]
-        guesses = np.concatenate(
-            [x[folds == k] @ fit(x[folds != k], targets[folds != k]) for k in range(_FOLDS)]
-        )
-        # The slope of the targets on the cross-validated predictions. Over a half, they lower the error.
-        share = np.vdot(guesses, targets) / (np.vdot(guesses, guesses) + 1e-30)
-        coefficients[own] = (share > 0.5) * min(share, 1) * fit(x, targets)
-    return coefficients
+    sines_then_cosines = np.r_[1 : len(bias) : 2, 2 : len(bias) : 2]
+    centre = design(lengths, numbers).mean(axis=0)
+    parts = (centre, bias.reshape(-1, *errors.shape[1:]), log_size[:, 0])
+    return Cycles(lengths, *(jnp.asarray(x[sines_then_cosines], jnp.float32) for x in parts))
