@@ -215,14 +215,7 @@ class Transform(Method):
                 misfits = likelihood.misfits(prior.widened[:, ahead])
                 return hybrid_update(model, prior, misfits, softened, settings, mirror, self.iterations)
 
-            revised, updated = update(prior)
-            if self.relinearisations:
-                revised, updated = jax.lax.fori_loop(
-                    0,
-                    self.relinearisations,
-                    lambda _, last: update(nonlinear.relinearised(model, prior, last[1])),
-                    (revised, updated),
-                )
+            revised, updated = nonlinear.iterated(model, prior, update, self.relinearisations)
 
             # Step 4. Where inflation was added, a new forecast would lose it, so step 3's future stands.
             past, linear = model.sea * updated[:, : model.past], updated[:, ahead]

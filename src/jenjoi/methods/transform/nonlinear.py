@@ -1,5 +1,8 @@
 """The transform filter's update where the observations, or the dynamics, are too far from linear."""
 
+from collections.abc import Callable
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -42,16 +45,29 @@ def serially_updated(
     return earlier, windows + settings.relaxation * lost * anomalies(windows)
 
 
-def relinearised(model: Model, prior: Prior, updated: Array) -> Prior:
-    """`prior` with its futures from the dynamics' tangent at the mean of the `updated` windows' pasts.
+def iterated(
+    model: Model, prior: Prior, update: Callable[[Prior], tuple[Array, Array]], relinearisations: int
+) -> tuple[Array, Array]:
+    """The earlier frames and the windows that `update` makes of `prior`, redone `relinearisations` times."""
+    if not relinearisations:
+        return update(prior)
 
-    Updating this prior is a Gauss-Newton step, as in Sakov, Oliver and Bertino's (2012) iterative filter.
+    # The first update is inside the loop too, so that it is compiled once.
+    def again(number: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
+        change = jax.lax.cond(number > 0, partial(_relinearised, model, prior), jnp.zeros_like, last[1])
+        return update(prior._replace(expected=prior.expected + change, widened=prior.widened + change))
+
+    return jax.lax.fori_loop(0, 1 + relinearisations, again, (prior.earlier, prior.widened))
+
+
+def _relinearised(model: Model, prior: Prior, updated: Array) -> Array:
+    """The change of `prior`'s windows under the dynamics' tangent at the mean of the `updated` pasts.
+
+    Updating the changed prior is a Gauss-Newton step, as in the iterative filter of Sakov et al. (2012).
     """
     ahead, centre = slice(model.past, None), updated[:, : model.past].mean(axis=0, keepdims=True)
     nearby = centre + _STEP * (prior.expected[:, : model.past] - centre)
     middle, futures = jnp.split(model.dynamics.expected_future(jnp.concatenate([centre, nearby])), [1])
     # Where inflation was added, the error is not one that the dynamics carry, so the future stays.
     change = jnp.where(prior.added > 0, 0, middle + (futures - middle) / _STEP - prior.expected[:, ahead])
-    return prior._replace(
-        expected=prior.expected.at[:, ahead].add(change), widened=prior.widened.at[:, ahead].add(change)
-    )
+    return jnp.zeros_like(updated).at[:, ahead].set(change)
