@@ -61,7 +61,7 @@ class DivergenceMonitor:
 
     def look(self, result: Result, first_frame: int, observations: Observations) -> None:
         """Check the next chunk's `result`, before it is labelled, and add to the run's statistics."""
-        if is_traced((result, self._model)) or np.any(result.info.failed):
+        if is_traced((result, self._model)) or np.asarray(result.info.failed).any():
             return
         if result._record is not None:
             self._statuses += np.bincount(np.ravel(result._record.status), minlength=len(STATUSES))

@@ -14,6 +14,7 @@ import functools
 import itertools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import fft, linalg, signal
@@ -124,7 +125,7 @@ class Moments:
             left_out = 1e-6 * unit**2  # The basis is whole.
         error = _root(joint[:rank, :rank] - step @ joint[rank:, :rank])
         parts = (basis * unit[:, None], left_out, step, error, _root(joint[rank:, rank:]))
-        return Autoregression(trend, *(jnp.asarray(x, jnp.float32) for x in parts), means)  # type: ignore[call-arg,arg-type]
+        return Autoregression(trend, *jax.device_put([x.astype(np.float32) for x in parts]), means)  # type: ignore[call-arg,arg-type]
 
     def with_texture(self, model: Autoregression) -> Autoregression:
         """`model` with its `texture`: samples of the residual, from evenly spaced frames of the record."""

@@ -68,6 +68,7 @@ class Covariance(struct.PyTreeNode):
         return self.replace(eigenvalues=self.eigenvalues / (1 + self.eigenvalues / sigma**2))
 
     @property
+    @jax.jit
     def variance(self) -> Array:
         """The mean variance of a cell."""
         return self.average(self.eigenvalues)

@@ -11,6 +11,7 @@ from jax import Array
 from jenjoi.grid import Grid
 from jenjoi.linalg.eof import leading_modes
 from jenjoi.linalg.spectral import in_batches, mix, second_moments, single_precision
+from jenjoi.runtime.compilations import quickly_compiled
 
 
 class Regression(struct.PyTreeNode):
@@ -65,7 +66,13 @@ class Regression(struct.PyTreeNode):
 
 
 def residuals(forecast: Callable[[Array], Array], windows: np.ndarray, past: int) -> np.ndarray:
-    """future − `forecast`(past) for each of the `windows`, `(sample, future, channel, *space)`."""
-    return np.concatenate(
-        [x[:, past:] - np.asarray(forecast(jnp.asarray(x[:, :past]))) for x in in_batches(windows)]
-    )
+    """future − `forecast`(past) for each of the `windows`, `(sample, future, channel, *space)`.
+
+    `forecast` is a pytree, so that a refit compiles nothing.
+    """
+    missed = quickly_compiled(_residuals, "past")
+    return np.concatenate([missed(forecast, batch, past) for batch in in_batches(windows)])
+
+
+def _residuals(forecast: Callable[[Array], Array], windows: Array, past: int) -> Array:
+    return windows[:, past:] - forecast(windows[:, :past])

@@ -13,6 +13,7 @@ from jenjoi.linalg.regression import Regression, residuals
 from jenjoi.linalg.spectral import SpectralCovariance
 from jenjoi.model.simulator import Simulation
 from jenjoi.networks.flow import Flow
+from jenjoi.runtime.compilations import quickly_compiled
 
 # The regression expects this much error in the past. With less it extrapolates high-order time
 # differences, which any analysis increment upsets.
@@ -62,11 +63,12 @@ def fit_covariance(fields: np.ndarray, held_out: np.ndarray, grid: Grid, homogen
         candidates.append(EOFCovariance.fit(fields, held_out))
     if len(candidates) == 1:
         return candidates[0]
-    unseen = jnp.asarray(held_out)
+    unseen = jax.device_put(held_out)
     sigmas = np.sqrt(float(candidates[0].variance)) * np.array([0.3, 1.0, 3.0])
 
     def error(covariance: Covariance) -> float:
-        return sum(np.log(float(_denoising_error(covariance, unseen, float(sigma)))) for sigma in sigmas)
+        denoising_error = quickly_compiled(_denoising_error)
+        return sum(np.log(float(denoising_error(covariance, unseen, float(sigma)))) for sigma in sigmas)
 
     return min(candidates, key=error)
 
@@ -83,21 +85,21 @@ def _fit_regression(
 
     # The best forecast of a stationary field decays. One that grows has been fitted to too few frames.
     fit, noise = best(_REGRESSION_NOISE, _suits_eofs(grid, homogeneous)), _REGRESSION_NOISE
-    while noise < _MOST_GROWTH and _growth(fit, jnp.asarray(windows[-1:, :past])) > _MOST_GROWTH:
+    start = windows[-1:, :past]
+    start = start + _REGRESSION_NOISE * np.random.default_rng(0).standard_normal(start.shape, np.float32)
+    while noise < _MOST_GROWTH and float(quickly_compiled(_growth)(fit, start)) > _MOST_GROWTH:
         fit, noise = best(noise, False), 2 * noise
     return fit
 
 
-@jax.jit
 def _growth(regression: Regression, past: Array) -> Array:
-    """The factor by which `past`, and some noise, have grown after many forecasts."""
-    start = past + _REGRESSION_NOISE * jax.random.normal(jax.random.key(0), past.shape, past.dtype)
+    """The factor by which `past` has grown after many forecasts."""
 
     def forecast(_: int, frames: Array) -> Array:
         return jnp.concatenate([frames, regression(frames)], axis=1)[:, -past.shape[1] :].astype(past.dtype)
 
-    end = jax.lax.fori_loop(0, _FORECASTS, forecast, start)
-    return jnp.nan_to_num(jnp.sqrt(jnp.mean(end**2) / jnp.maximum(jnp.mean(start**2), 1)), nan=jnp.inf)
+    end = jax.lax.fori_loop(0, _FORECASTS, forecast, past)
+    return jnp.nan_to_num(jnp.sqrt(jnp.mean(end**2) / jnp.maximum(jnp.mean(past**2), 1)), nan=jnp.inf)
 
 
 def _bases(fields: np.ndarray, grid: Grid) -> list[Grid]:
@@ -115,7 +117,6 @@ def _suits_eofs(grid: Grid, homogeneous: bool) -> bool:
     return not (homogeneous or grid.is_large or (isinstance(grid, Surface) and grid.zonal))
 
 
-@jax.jit
 def _denoising_error(covariance: Covariance, fields: Array, sigma: float) -> Array:
     lost = covariance.apply(lambda eigenvalues: sigma**2 / (eigenvalues + sigma**2), fields)
     kept = covariance.eigenvalues / (covariance.eigenvalues + sigma**2)

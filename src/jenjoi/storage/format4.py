@@ -11,7 +11,6 @@ import re
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jenjoi.gaussian.autoregression import Autoregression
@@ -138,7 +137,7 @@ def build(node: Any, arrays: dict[str, np.ndarray], code: Any = None) -> Any:
         return node
     kind, content = next(iter(node.items()))
     if kind == "array":
-        return jnp.asarray(arrays[content])
+        return jax.device_put(arrays[content])
     if kind == "list":
         return list(build(content, arrays, code))
     if kind == "function":

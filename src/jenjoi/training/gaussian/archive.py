@@ -9,11 +9,13 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from jenjoi.gaussian.autoregression import Autoregression
 from jenjoi.gaussian.base import Gaussian
 from jenjoi.gaussian.moments import RANK, Layout, Moments, Shrinkage
 from jenjoi.gaussian.trend import Trend
+from jenjoi.runtime.compilations import quickly_compiled
 from jenjoi.training.archive.dataset import Dataset
 from jenjoi.training.budget import Budget
 from jenjoi.training.gaussian.seasons import Seasons
@@ -89,7 +91,7 @@ class _Fold(NamedTuple):
     ) -> "_Fold":
         trend, moments = (runs := Runs.of(dataset, seen, most)).fitted(layout, cycles)
         held_out: Any = Runs.of(dataset, unseen, min(most, _MOST_HELD_OUT))
-        centres, sizes = jax.vmap(trend.at)(held_out.numbers, held_out.auxiliary)
+        centres, sizes = quickly_compiled(_at_each)(trend, held_out.numbers, held_out.auxiliary)
         truth = ((held_out.fields - np.asarray(centres)) / np.asarray(sizes)[:, None])[:, moments.landmarks]
         return cls(trend, moments, runs.frames, np.split(truth, held_out.breaks), held_out.numbers)
 
@@ -102,6 +104,10 @@ class _Fold(NamedTuple):
         seasons = Seasons.of(self.trend, self.moments, self.frames, shrinkage)
         errors = [trial(fit, self.truths, self.moments.places) for fit in seasons.fits]
         return seasons, seasons.in_turn(errors, self.held_out_frames).rmse
+
+
+def _at_each(trend: Trend, frames: Array, auxiliary: Array | None) -> tuple[Array, Array]:
+    return jax.vmap(trend.at)(frames, auxiliary)
 
 
 def _splits(dataset: Dataset, layout: Layout) -> Iterator[tuple[np.ndarray, np.ndarray]]:
