@@ -209,13 +209,13 @@ def stream(
     if interval is not None:
         raise ValueError("std is missing, and cannot be estimated for means over an interval; give it")
     # Once estimated, the errors stay with the state, as a day's reports are too few to estimate them again.
-    kept = dict((problem.initial.std or ()) if isinstance(problem.initial, State) else ())
+    kept = dict((problem.initial.bookkeeping.std or ()) if isinstance(problem.initial, State) else ())
     whole = dataclasses.replace(placement, gathers=True)
     estimates, errors = estimated_std(
         model, observations, unknown, kept, lambda trial: next(run(trial, whole, chunk=PILOT_FRAMES)).reports
     )
     return (
-        r.replace(std=estimates, state=r.state.replace(std=tuple(estimates.items())))
+        r.replace(std=estimates, state=r.state._with_bookkeeping(std=tuple(estimates.items())))
         for r in run(errors, progress=progress, **options)
     )
 

@@ -58,9 +58,9 @@ def filtered(
     model = placement.to_mesh(model)
     # A large grid's first ensemble may not fit on one device either.
     state = _started(problem, model if placement.slab else None)
-    if problem.quality is not None and state.sensors is None and placement.slab is None:
+    if problem.quality is not None and state.stages.sensors is None and placement.slab is None:
         # So that the first chunk's program serves the later ones too.
-        state = state.replace(sensors=problem.quality.sensors(model, state, record))
+        state = state._with_stages(sensors=problem.quality.sensors(model, state, record))
     state, record = placement.to_mesh((state, record))
     report = () if bar is None else (advance, bar)
     run = _compiled(driver.run, problem, (model, state, record), "on_window", "quality")
@@ -150,12 +150,7 @@ def _started(problem: Problem, placed: Model | None = None) -> State:
         state, key = model.placement.to_mesh(state), problem.key
         start = _compiled(driver.start, problem, (model, state, key), "members")
         state = start(model, problem.method, state, problem.members, key)
-    state = _with_room(
-        state.replace(
-            last_window=None, latest=None, std=None, origin=None, journal=None, sources=None, _slab=None
-        ),
-        problem.names,
-    )
+    state = _with_room(state._for_jit(), problem.names)
     if (frame := problem.frame) is None:
         return state
     if state.unfinished is not None:
@@ -169,10 +164,11 @@ def _with_room(state: State, names: tuple[str, ...] | None) -> State:
     if names is None:
         return state
     room = next(n for n in (64 * 4**k for k in itertools.count()) if n >= len(names))
-    sensors = Sensors.fresh(room) if state.sensors is None else state.sensors.replace(names=None)
+    held = state.stages.sensors
+    sensors = Sensors.fresh(room) if held is None else held.replace(names=None)
     sensors = sensors if len(sensors.offset) == room + 1 else sensors.grown(room)
     unfinished = state.unfinished and (_with_room(state.unfinished[0], names), state.unfinished[1])
-    return state.replace(sensors=sensors, unfinished=unfinished)
+    return state._with_stages(sensors=sensors).replace(unfinished=unfinished)
 
 
 @partial(jax.jit, static_argnames=("quality", "placement"))

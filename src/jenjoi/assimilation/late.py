@@ -17,7 +17,7 @@ from jenjoi.data.conventions.timeline import Timeline, frame_of, frames_in
 from jenjoi.data.tables.placed import row_numbers
 from jenjoi.data.tables.placing import station_labels
 from jenjoi.data.tables.standard_form import SOURCE
-from jenjoi.methods.kernel import Journal, State
+from jenjoi.methods.state import Journal, State
 from jenjoi.model.model import Model
 
 Run = Callable[..., Iterator[Result]]
@@ -99,7 +99,8 @@ def with_late_reports(
 ) -> Iterator[Result]:
     """The results of the `main` run, with a journal in the last state. `again` computes its older state."""
     labels = point_labels(model)
-    age, journal = frames_in(labels, late, "late"), initial.journal if isinstance(initial, State) else None
+    age = frames_in(labels, late, "late")
+    journal = initial.bookkeeping.journal if isinstance(initial, State) else None
 
     def time_of(clock: float, frame: int) -> Any:
         return times.from_numbers(np.array([Timeline.of(labels, clock).at(frame)]), labels.calendar)[0]
@@ -109,17 +110,18 @@ def with_late_reports(
     if journal is not None:
         since = merged(model, from_text(model, journal.reports), table)
         base, first = journal.state, time_of(journal.clock, 0) if journal.state is None else None
-        frames = frames_of(model, table, initial.clock)
+        frames = frames_of(model, table, initial.bookkeeping.clock)
         if np.any((frames < 0) & (frames_of(model, table, journal.clock) >= 0)):
-            end = time_of(initial.clock, max(frames.max(), -1)) if end is None else end
+            end = time_of(initial.bookkeeping.clock, max(frames.max(), -1)) if end is None else end
             table, initial, start = since, base, first
     screen = is_screened(since)  # Each report keeps the screening that it came with.
     results = main(table, initial=initial, start=start, end=end, screen=screen)
 
     def journalled(state: State) -> Journal:
-        assert state.clock is not None
-        line, frames = Timeline.of(labels, state.clock), frames_of(model, since, state.clock)
-        begins = base.clock if isinstance(base, State) else None
+        now = state.bookkeeping.clock
+        assert now is not None
+        line, frames = Timeline.of(labels, now), frames_of(model, since, now)
+        begins = base.bookkeeping.clock if isinstance(base, State) else None
         opening = frames.min(initial=-1) if first is None else frame_of(line, first, "start")
         opening = opening if begins is None else int(line.nearest(begins))
         cut = max(-age, opening) if base is None or begins is not None else max(-age, opening + 1)
@@ -130,21 +132,19 @@ def with_late_reports(
                     since[frames < cut],
                     initial=base,
                     start=first,
-                    end=time_of(state.clock, cut - 1),
+                    end=time_of(now, cut - 1),
                     keep="moments",
                     screen=screen,
                 )
                 kept = collections.deque(run, 1)[0].state
-        clock = float(line.at(cut))
-        return Journal(
-            kept and kept.replace(journal=None), clock, as_text(model, since[(frames >= cut) & (frames < 0)])
-        )
+        reports = as_text(model, since[(frames >= cut) & (frames < 0)])
+        return Journal(kept and kept._with_bookkeeping(journal=None), float(line.at(cut)), reports)
 
     def each() -> Iterator[Result]:
         last = next(results)
         for result in results:
             yield last
             last = result
-        yield last.replace(state=last.state.replace(journal=journalled(last.state)))
+        yield last.replace(state=last.state._with_bookkeeping(journal=journalled(last.state)))
 
     return each()

@@ -179,12 +179,15 @@ def _revised(chunk: _Chunk, later: list[Result], start: int) -> _Chunk:
 
 
 def _described(problem: Problem, state: State, source: Source, frame: int, slab: Slab | None) -> State:
-    """`state` with the metadata kept out of compiled programs: its origin, times, sensor names and slab."""
-    sensors = state.sensors and state.sensors.replace(names=problem.names)
-    # A state that a `lax.scan` carries must keep its structure.
-    origin = getattr(problem.initial, "origin", None) if is_traced(state) else origin_of(problem.model)
-    return state.replace(
-        origin=origin, clock=source.clock(frame), latest=source.latest(frame), sensors=sensors, _slab=slab
+    """`state` with what was kept out of the compiled program: its bookkeeping, and its sensors' names."""
+    if (sensors := state.stages.sensors) is not None:
+        state = state._with_stages(sensors=sensors.replace(names=problem.names))
+    if is_traced(state):  # A state that a `lax.scan` carries must keep its structure.
+        origin = problem.initial.bookkeeping.origin if isinstance(problem.initial, State) else None
+    else:
+        origin = origin_of(problem.model)
+    return state._with_bookkeeping(
+        origin=origin, clock=source.clock(frame), latest=source.latest(frame), slab=slab
     )
 
 

@@ -61,13 +61,13 @@ class Problem:
 
     def following(self, state: State) -> "Problem":
         """The problem that goes on from `state`."""
-        return dataclasses.replace(self, initial=state.replace(clock=None), clock=state.clock)
+        return dataclasses.replace(self, initial=state, clock=state.bookkeeping.clock)
 
     def starting(self, source: Source) -> "Problem":
         """The problem at the first frame of `source`, which may be the last one of the initial state."""
         state = self.initial
         if source.reopens:
-            before, earlier = state.unfinished or state.last_window
+            before, earlier = state.unfinished or state.bookkeeping.last_window
             state = before.replace(unfinished=(before, earlier[:-1])) if len(earlier) > 1 else before
         model = self.model
         gaussian = model.linear.gaussian if isinstance(self.method, methods.Kalman) else None
@@ -76,10 +76,11 @@ class Problem:
             model = model._with_process(cycles=None)._with_linear(
                 gaussian=gaussian and gaussian.replace(trend=gaussian.trend.without_seasons())
             )
-        sensors = self.initial.sensors if isinstance(self.initial, State) else None
+        sensors = self.initial.stages.sensors if isinstance(self.initial, State) else None
         names = None if sensors is None else sensors.names
         if self.quality is not None and sensors is not None and (names is None) != (source.names is None):
-            state = state.replace(sensors=None)  # Sensor memory does not carry over between grids and tables.
+            # Sensor memory does not carry over between grids and tables.
+            state = state._with_stages(sensors=None)
         names = names if self.quality is None else source.names
         return dataclasses.replace(self, model=model, initial=state, clock=source.clock(0), names=names)
 
@@ -148,7 +149,7 @@ class Problem:
         kernel.check(model)
         model = kernel.prepared(model)
         if isinstance(initial, State):
-            initial, clock = initial.replace(clock=None), initial.clock
+            clock = initial.bookkeeping.clock
         elif isinstance(initial, dict):
             initial = stacked(model, initial, "initial")
         elif is_labelled(initial):
@@ -186,11 +187,13 @@ class Problem:
         if operator is None and is_table(observations):
             from jenjoi.data.tables.placed import History, table_source
 
-            state, history = self.initial, History()
-            if isinstance(state, State):
-                window: Any = state.latest is not None and (state.unfinished or state.last_window)
-                history = History((state.sensors and state.sensors.names) or ())
-                history = History(history.names, window[1][-1:], state.latest or 0.0) if window else history
+            history = History()
+            if isinstance(state := self.initial, State):
+                sensors, latest = state.stages.sensors, state.bookkeeping.latest
+                history = History((sensors and sensors.names) or ())
+                window: Any = state.unfinished or state.bookkeeping.last_window
+                if window and latest is not None:
+                    history = History(history.names, window[1][-1:], latest)
             return table_source(model, observations, std, clock, start, end, history, interval, gaussian)
         if start is not None or end is not None:
             raise ValueError("start and end need observations with times: a table or an xarray object")
@@ -291,12 +294,13 @@ def _checked_initial(model: Model, initial: Any, members: int | None, method: Me
     frame, held = model.domain.state_shape, None
     if isinstance(initial, State):
         expected = (model.past + model.future, *model.domain.shape)
-        window = initial._slab.outline(initial.window) if initial._slab else initial.window
+        slab = initial.bookkeeping.slab
+        window = slab.outline(initial.window) if slab else initial.window
         if window.shape[1:] != expected:
             raise ValueError(
                 f"initial is the state of a model with windows {window.shape[1:]}; expected {expected}"
             )
-        if len({initial.origin, origin_of(model)} - {None}) > 1:
+        if len({initial.bookkeeping.origin, origin_of(model)} - {None}) > 1:
             raise ValueError(
                 "initial is the state of a model with another grid or normalisation; start this one from "
                 f"the last {model.past} frames of the earlier run's ensemble, or cold"

@@ -39,7 +39,7 @@ def check_state(folder: Path, overwrite: bool, *others: Path) -> None:
 def save_state(state: State, folder: Path, initial: Any, overwrite: bool) -> None:
     """Save `state`. If that replaces another, the state that this run began from is kept beside it."""
     if (folder / store.DESCRIPTION).exists():
-        before = initial if isinstance(initial, State) else opened(folder, slab=state._slab)
+        before = initial if isinstance(initial, State) else opened(folder, slab=state.bookkeeping.slab)
         jenjoi.save(before, previous(folder), overwrite=True)
     jenjoi.save(state, folder, overwrite=overwrite)
 
@@ -58,7 +58,7 @@ def described(paths: list[Path], sources: list[Any]) -> tuple[Any, ...]:
 def require_repeat(folder: Path, sources: tuple[Any, ...], slab: Slab | None) -> None:
     """Refuse to run a cycle's last day again from `sources` that lack some of what it had."""
     names, stations = {name for name, _ in sources}, {x for _, own in sources for x in own or ()}
-    for name, own in opened(folder, slab=slab).sources or ():
+    for name, own in opened(folder, slab=slab).bookkeeping.sources or ():
         if name not in names and not (own and set(own) <= stations):
             raise ValueError(
                 f"{folder} is past these observations, and running its day again would lose those of {name}. "

@@ -41,7 +41,7 @@ def run(args: Namespace) -> None:
         nonlocal frames
         for result in results:
             part = kept(model, result, args.keep, frames)
-            seen = as_dataset(model, result.observed, frames, result.state.clock)
+            seen = as_dataset(model, result.observed, frames, result.state.bookkeeping.clock)
             about = {"flag_values": np.array([0, 1], np.int8), "flag_meanings": "filled observed"}
             # As coordinates, so that a program that loops over the variables finds the fields alone.
             flags = {

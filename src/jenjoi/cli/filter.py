@@ -90,13 +90,13 @@ def run(args: Namespace) -> None:
         write_csv(args.reports, reports)
     if args.save_state and state is not None:
         cycle.save_state(
-            state.replace(sources=cycle.described(args.observations, sources)),
+            state._with_bookkeeping(sources=cycle.described(args.observations, sources)),
             args.save_state,
             initial,
             args.overwrite,
         )
     if is_first_process():
-        for name, std in (state and args.std is None and state.std) or ():
+        for name, std in (state and args.std is None and state.bookkeeping.std) or ():
             print(f"estimated the std of {name} as {std:g}")
         print(f"wrote {frames + args.forecast} frames to {args.out}")
 

@@ -48,9 +48,10 @@ def continuing(last: xr.Dataset, ahead: xr.Dataset) -> xr.Dataset:
 
 def kept(model: jenjoi.Model, result: jenjoi.Result, keep: str, first: int) -> xr.Dataset:
     """The members of `result`, or its mean and its spread."""
+    clock = result.state.bookkeeping.clock
     if keep == "members":
-        return as_dataset(model, result.ensemble, first, result.state.clock)
-    mean, spread = (as_dataset(model, x, first, result.state.clock) for x in (result.mean, result.spread))
+        return as_dataset(model, result.ensemble, first, clock)
+    mean, spread = (as_dataset(model, x, first, clock) for x in (result.mean, result.spread))
     moments = {}
     for name in fields_of(mean):
         attrs = mean[name].attrs
@@ -72,11 +73,12 @@ def marked(chunk: xr.Dataset, is_forecast: bool) -> xr.Dataset:
 
 def revised_frames(model: jenjoi.Model, result: jenjoi.Result, keep: str) -> xr.Dataset:
     """The frames before those of `result` that its lag has improved."""
-    members, clock = np.asarray(result.revised), result.state.clock
+    members, clock = np.asarray(result.revised), result.state.bookkeeping.clock
     count = len(result._sequel.arrays().mean)
     clock = None if clock is None else float(Timeline.of(labels_of(model), clock).at(-count))
     earlier = result.replace(ensemble=members, mean=members.mean(axis=0), spread=members.std(axis=0))
-    return kept(model, earlier.replace(state=result.state.replace(clock=clock)), keep, -members.shape[1])
+    state = result.state._with_bookkeeping(clock=clock)
+    return kept(model, earlier.replace(state=state), keep, -members.shape[1])
 
 
 def own_values(model: jenjoi.Model, result: jenjoi.Result, chunk: xr.Dataset, keep: str) -> list[Any]:

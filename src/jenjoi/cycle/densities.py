@@ -19,7 +19,7 @@ from jax.scipy.stats import norm
 from numpy.typing import ArrayLike
 
 from jenjoi.methods.forecast import sampled_window
-from jenjoi.methods.kernel import State
+from jenjoi.methods.state import State
 from jenjoi.model.model import Model
 from jenjoi.observations import Observations
 

@@ -1,7 +1,7 @@
 """The one driver: it cuts the observations into windows and scans a method over them.
 
 Quality control, the intervals and the correction are stages around the method's step. Each has an `init`
-and an `update`, and its own entries in the `State`.
+and an `update`, and its own entries in `State.stages`.
 """
 
 from collections.abc import Callable
@@ -16,7 +16,8 @@ from jenjoi.cycle import correction, densities, intervals
 from jenjoi.cycle.quality import Climate, Quality, Record
 from jenjoi.cycle.result import Result
 from jenjoi.linalg.ensemble import spread_of
-from jenjoi.methods.kernel import Info, Method, State
+from jenjoi.methods.kernel import Info, Method
+from jenjoi.methods.state import Stages, State
 from jenjoi.model.model import Model
 from jenjoi.observations import Interpolated, Observations
 from jenjoi.runtime import splitting
@@ -54,13 +55,13 @@ def _scanned(
     quality: Quality | None,
 ) -> Result:
     state, observations, repeated = _rewound(state, observations)
-    state = method.adopt(model, state.replace(unfinished=None, last_window=None))
+    state = method.adopt(model, state._for_jit().replace(unfinished=None))
     windows = _windows(model, observations)
-    sensors, climate = (state.sensors, None) if quality is None else quality.init(model, state, observations)
-    state = state.replace(
-        sensors=intervals.init(sensors, observations),
-        seen=correction.init(model, method, state.seen, observations),
-    )
+    sensors, climate = state.stages.sensors, None
+    if quality is not None:
+        sensors, climate = quality.init(model, state, observations)
+    seen = correction.init(model, method, state.stages.seen, observations)
+    state = state.replace(stages=Stages(seen, intervals.init(sensors, observations)))
 
     def step(carry: tuple[State, State], window: Observations) -> tuple[tuple[State, State], Any]:
         before = carry[1]
@@ -90,13 +91,13 @@ def _cycled(
 ) -> tuple[State, tuple[Array, Info, Record | None]]:
     """One cycle: the stages that prepare a window's observations, the method, and what the stages learn."""
     lacking = record = None
-    sensors = before.sensors
+    sensors = before.stages.sensors
     if window.log_density is not None and not method._takes_any_density:
         window, lacking = densities.matched(model, before, window)
     if quality is not None and climate is not None:
         window, sensors, record = quality.update(model, before, window, climate)
         window = window if method._reuses_forecast else window.replace(_forecast=None)
-    current, seen = correction.update(model, before.seen, window)
+    current, seen = correction.update(model, before.stages.seen, window)
 
     after, emitted, info = method.step(current, before, intervals.what_remains(model, sensors, window))
 
@@ -106,7 +107,7 @@ def _cycled(
     sensors = intervals.update(model, method, sensors, window, analysis)
     if lacking is not None:
         info = info.plus(log_likelihood=info.log_likelihood + lacking)
-    return after.replace(sensors=sensors, seen=seen), (emitted, info, record)
+    return after.replace(stages=Stages(seen, sensors)), (emitted, info, record)
 
 
 def _rewound(state: State, observations: Observations) -> tuple[State, Observations, int]:
@@ -131,7 +132,7 @@ def _with_waiting(model: Model, method: Method, state: State, emitted: Array) ->
     if state.earlier is None:
         return state, ensemble
     waiting = method.waiting(model, state)
-    latest = method.emitted(correction.final(model, state.seen), waiting)
+    latest = method.emitted(correction.final(model, state.stages.seen), waiting)
     return state.replace(earlier=waiting), jnp.concatenate([ensemble, latest], axis=1)
 
 
@@ -140,13 +141,14 @@ def _resumable(model: Model, before: State, state: State, observations: Observat
     missing = -len(observations) % model.future
     if missing:
         # The window is wound back too, for a next run whose observations cannot be joined to these.
+        if state.stages.seen is not None:
+            state = state._with_stages(seen=jnp.roll(state.stages.seen, missing, axis=0))
         return state.replace(
             window=jnp.roll(state.window, missing, axis=1),
             earlier=None if state.earlier is None else jnp.roll(state.earlier, missing, axis=1),
-            seen=None if state.seen is None else jnp.roll(state.seen, missing, axis=0),
             frame=state.frame - missing,
             unfinished=(before, observations[len(observations) + missing - model.future :]),
         )
     if isinstance(observations, Interpolated):
-        return state.replace(last_window=(before, observations[-model.future :]))
+        return state._with_bookkeeping(last_window=(before, observations[-model.future :]))
     return state

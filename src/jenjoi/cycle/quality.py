@@ -50,15 +50,12 @@ class Quality:
 
     def sensors(self, model: Model, state: State, observations: Observations) -> Sensors:
         """The state's memory of the sensors, if it suits these observations, and else a fresh one."""
-        if (
-            isinstance(observations, Interpolated)
-            and observations.stations is not None
-            and state.sensors is not None
-        ):
-            return state.sensors
+        held = state.stages.sensors
+        if isinstance(observations, Interpolated) and observations.stations is not None and held is not None:
+            return held
         cells = observations.arranged(model, observations.values).shape[1:]
         fresh = Sensors.fresh(0 if isinstance(observations, Interpolated) else cells)
-        return state.sensors if state.sensors and state.sensors.offset.shape == fresh.offset.shape else fresh
+        return held if held and held.offset.shape == fresh.offset.shape else fresh
 
     def init(self, model: Model, state: State, observations: Observations) -> tuple[Sensors, Climate]:
         """The sensors' memory, and the model's statistics that every window of the run uses."""
@@ -75,11 +72,11 @@ class Quality:
         self, model: Model, state: State, observations: Observations, climate: Climate
     ) -> tuple[Observations, Sensors, Record]:
         """One window's observations as the method should see them, the sensors' memory, and the verdicts."""
-        assert state.sensors is not None
+        assert state.stages.sensors is not None
         current = model.during(state.frame, observations.auxiliary)
         futures = current.dynamics.expected_future(state.window[:, -model.past :])
         # What is decided here has no derivative.
-        given = jax.lax.stop_gradient((current, futures, state.sensors, observations, climate))
+        given = jax.lax.stop_gradient((current, futures, state.stages.sensors, observations, climate))
         weight, added, sensors, record = self._judged(*given)
         passed = observations.replace(
             _forecast=futures,

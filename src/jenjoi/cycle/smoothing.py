@@ -13,7 +13,7 @@ from jenjoi.diffusion.samplers import Denoiser
 from jenjoi.linalg.ensemble import spread_of
 from jenjoi.methods.autoregressive import JointAR
 from jenjoi.methods.diagnostics import diagnose
-from jenjoi.methods.kernel import State
+from jenjoi.methods.state import State
 from jenjoi.model.model import Model
 from jenjoi.observations import Observations
 

@@ -20,11 +20,12 @@ from jenjoi.methods.flowdas import FlowDAS
 from jenjoi.methods.forcingdas import ForcingDAS
 from jenjoi.methods.forecast import sampled_window
 from jenjoi.methods.kalman import Kalman
-from jenjoi.methods.kernel import Method, State
+from jenjoi.methods.kernel import Method
 from jenjoi.methods.latent_ensf import LatentEnSF
 from jenjoi.methods.letkf import LETKF
 from jenjoi.methods.noisy_conditional import NoisyConditional
 from jenjoi.methods.particles import CondPF, JointPF
+from jenjoi.methods.state import State
 from jenjoi.methods.transform.method import Transform
 from jenjoi.methods.variational import En4DVar, FourDVar
 from jenjoi.model.methods import Keywords

@@ -1,4 +1,4 @@
-"""What every method has in common: the `State` that it carries, and the `Method` base class."""
+"""What every method has in common: the `Method` base class."""
 
 import dataclasses
 import math
@@ -7,7 +7,6 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from flax import struct
 from jax import Array
 
 from jenjoi.grid.lengths import kilometres
@@ -16,11 +15,11 @@ from jenjoi.methods.diagnostics import Info as Info
 from jenjoi.methods.diagnostics import diagnose as diagnose
 from jenjoi.methods.diagnostics import entries, info_from, log_likelihood
 from jenjoi.methods.forecast import climate_windows, sampled_window
+from jenjoi.methods.state import Journal as Journal
+from jenjoi.methods.state import State as State
 from jenjoi.model.model import Model
 from jenjoi.observations import Likelihood, Observations
-from jenjoi.observations.sensors import Sensors
 from jenjoi.runtime.settings import Settings
-from jenjoi.runtime.slabs import Slab
 
 # By its tasks, what a model is and which methods suit it.
 _KINDS: dict[tuple[str, ...], tuple[str, str]] = {
@@ -28,57 +27,6 @@ _KINDS: dict[tuple[str, ...], tuple[str, str]] = {
     ("future",): ("a conditional one", "transform, letkf, cond_ar or cond_pf"),
     (): ("a simulator", "transform, letkf, 4dvar, en4dvar or bootstrap"),
 }
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Journal:
-    """A replay log for late reports: an earlier `state` or None, its `clock`, and the `reports` since."""
-
-    state: "State | None"
-    clock: float
-    reports: str
-
-
-class State(struct.PyTreeNode):
-    """Everything that the next window needs. Pass it as `initial=` to go on.
-
-    Attributes:
-        window: The members' latest window as fields, `(member, past + future, channel, *space)`.
-            Its last `past` frames start the next one.
-        key: The data of a JAX random key.
-        memory: Whatever else the method carries from window to window; see `Method.initial_memory`.
-        unfinished: If the run ended inside a window, the state before it and its observations
-            so far. The next run does that window again, whole, and so repeats an unbroken run.
-        clock: For labelled runs, the time of the next frame, in the units of the model's time step.
-        frame: The number of the next frame, as `Likelihood.frames` counts them.
-        last_window: After reports from a table, what `unfinished` would hold, for a window that is whole.
-            The next table may have more reports for its last frame, as when files are cut at midnight.
-        latest: The time of the latest report from a table.
-        earlier: With a lag, the members' last `lag` frames, which later observations still revise.
-        seen: For a model with a correction, the gridded reports of the `earlier` frames and a few before.
-        sensors: The stations' offsets, and what screening remembers.
-        origin: A name for the grid and the normalisation that its fields have, if known.
-        std: The name and the observation error of each variable for which that was estimated.
-        journal: After a run with `late`, the state and the reports from which to redo the last frames.
-        sources: After a cycle on the command line, the name of each file that it read, with its stations.
-    """
-
-    window: Array
-    key: Array
-    memory: Any
-    unfinished: tuple["State", Observations] | None = None
-    clock: float | None = struct.field(pytree_node=False, default=None)
-    frame: Array | int = struct.field(default=0, kw_only=True)
-    last_window: tuple["State", Observations] | None = struct.field(default=None, kw_only=True)
-    earlier: Array | None = struct.field(default=None, kw_only=True)
-    seen: Array | None = struct.field(default=None, kw_only=True)
-    sensors: Sensors | None = struct.field(default=None, kw_only=True)
-    std: tuple[tuple[str, float], ...] | None = struct.field(pytree_node=False, default=None, kw_only=True)
-    latest: float | None = struct.field(pytree_node=False, default=None, kw_only=True)
-    origin: str | None = struct.field(pytree_node=False, default=None, kw_only=True)
-    journal: Journal | None = struct.field(pytree_node=False, default=None, kw_only=True, repr=False)
-    sources: tuple[Any, ...] | None = struct.field(pytree_node=False, default=None, kw_only=True, repr=False)
-    _slab: Slab | None = struct.field(pytree_node=False, default=None, kw_only=True, repr=False)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from jenjoi.methods.kernel import State
+from jenjoi.methods.state import State
 from jenjoi.model.model import Model
 from jenjoi.runtime.atomic import local_path, recover, refuse_to_overwrite, require_writable
 from jenjoi.runtime.placement import is_first_process
@@ -29,7 +29,7 @@ def save(item: Model | State, path: str | os.PathLike[str], *, overwrite: bool =
         raise ValueError(f"cannot save a {type(item).__name__}; expected a model or a result's state")
     if isinstance(item, Model) and not item.process.tasks:
         raise ValueError("cannot save a simulator, which is code; call jenjoi.from_simulator again instead")
-    slab = item._slab if isinstance(item, State) else None
+    slab = item.bookkeeping.slab if isinstance(item, State) else None
     if slab is None and not is_first_process():
         return
     folder = local_path(path)
@@ -95,7 +95,7 @@ def opened(folder: Path, code: Any = None, slab: Slab | None = None) -> Any:
     try:
         if store.description_of(folder).get("kind") == parts.KIND:
             description, arrays, slab = parts.read(folder, slab)
-            return build(saved_item(description, arrays), arrays).replace(_slab=slab)
+            return build(saved_item(description, arrays), arrays)._with_bookkeeping(slab=slab)
         description, arrays = store.read(folder)
         return build(saved_item(description, arrays), arrays, code)
     except (KeyError, TypeError, AttributeError, StopIteration) as error:

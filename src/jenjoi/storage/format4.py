@@ -2,7 +2,7 @@
 
 The names below, and their order, are the format. They do not follow the classes: if an attribute is
 renamed, it is mapped to its saved name here. An entry that a file lacks takes the class's default.
-A model's entries are its released flat attributes, however its parts group them.
+The entries of a model and of a state are their released flat attributes, however their parts group them.
 """
 
 import dataclasses
@@ -23,7 +23,7 @@ from jenjoi.grid import Grid, Rings, Sites, Surface, Unordered
 from jenjoi.linalg.eof import EOFCovariance
 from jenjoi.linalg.regression import Regression
 from jenjoi.linalg.spectral import SpectralCovariance
-from jenjoi.methods.kernel import Journal, State
+from jenjoi.methods.state import Journal, State
 from jenjoi.model.forcing import Cycles, Response
 from jenjoi.model.labels import Labels
 from jenjoi.model.model import Model

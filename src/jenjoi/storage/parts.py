@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jenjoi.methods.kernel import State
+from jenjoi.methods.state import State
 from jenjoi.runtime.cluster import replacing_together
 from jenjoi.runtime.placement import is_first_process
 from jenjoi.runtime.slabs import Slab
