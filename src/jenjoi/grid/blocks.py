@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jenjoi.grid.taper import Smoother, axis_taper
+from jenjoi.grid.taper import Smoother, axis_taper, per_axis
 from jenjoi.runtime import splitting
 
 _BLOCKS_ALONG_THE_LONGEST_AXIS = {1: 24, 2: 8, 3: 4}
@@ -48,9 +48,8 @@ class Blocks:
             # A node lies on the first cell of its block, so blocks of one cell need no interpolation.
             nodes.append(edges[:-1] if wraps else edges)
             centres.append((edges[:-1] + edges[1:] - 1) / 2)
-            self._shares.append(
-                np.arange(side, dtype=np.float32) / np.diff(edges).astype(np.float32)[:, None]
-            )
+            lengths = np.diff(edges).astype(np.float32)
+            self._shares.append(np.arange(side, dtype=np.float32) / lengths[:, None])
         self.nodes = tuple(map(len, nodes))
         self.around_nodes = taper(Places(nodes, centres, self._sides))
 
@@ -123,7 +122,7 @@ def product_taper(
     places: Places,
 ) -> Smoother:
     """The separable taper from block centres to nodes, widened if need be to reach the nearest centres."""
-    bandwidths, tapers = jnp.broadcast_to(jnp.asarray(bandwidth, jnp.float32), len(shape)), []
+    bandwidths, tapers = per_axis(bandwidth, len(shape)), []
     for axis, (nodes, centres, side) in enumerate(zip(*places, strict=True)):
         distinct, where = np.unique(np.abs(nodes[:, None] - centres), return_inverse=True)
         taper = axis_taper(distinct, shape[axis], jnp.maximum(bandwidths[axis], 0.75 * side), periodic[axis])

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jenjoi.grid import waves
 from jenjoi.grid.blocks import Blocks, product_taper
 from jenjoi.grid.lengths import Bandwidth
-from jenjoi.grid.taper import Smoother, Taper, taper_matrix
+from jenjoi.grid.taper import Smoother, Taper, per_axis, taper_matrix
 
 _LARGE = 128**2
 
@@ -102,7 +102,7 @@ class Grid:
 
     def localisation_matrix(self, bandwidth: ArrayLike | tuple[float, ...]) -> Array:
         """The taper of `localisation` as a dense matrix of cells × cells, for small grids."""
-        bandwidths = jnp.broadcast_to(jnp.asarray(bandwidth, jnp.float32), len(self.shape))
+        bandwidths = per_axis(bandwidth, len(self.shape))
         return reduce(jnp.kron, map(taper_matrix, self.shape, bandwidths, self.periodic))
 
     @property

@@ -16,7 +16,7 @@ from scipy.spatial.distance import cdist
 
 from jenjoi.grid.lengths import Bandwidth, kilometres
 from jenjoi.grid.rectilinear import Grid
-from jenjoi.grid.taper import Smoother, gaspari_cohn
+from jenjoi.grid.taper import Smoother, as_matrix, gaspari_cohn
 from jenjoi.grid.tree import tree_order
 
 _MOST_ANCHORS, _MOST_GROUPS, _CORNERS = 1024, 128, 4
@@ -72,14 +72,13 @@ class Sites(Unordered):
         """The sites at Cartesian `coordinates`, `(site, axis)`."""
         distinct = np.unique(coordinates, axis=0)
         spacing = float(gaps(distinct).mean())
-        positions = (coordinates - coordinates.mean(axis=0)) / spacing
+        origin = coordinates.mean(axis=0)
+        positions = (coordinates - origin) / spacing
         # Two instruments on one mast are still two sites.
         repeats = np.unique(KDTree(positions).query_pairs(_TWINS, output_type="ndarray")[:, 1])
         positions[repeats] += _SET_APART * np.random.default_rng(0).standard_normal(positions[repeats].shape)
         packed = base64.b64encode(positions.astype("<f4").tobytes()).decode()
-        return cls(
-            (len(positions),), (False,), packed, tuple(coordinates.mean(axis=0).tolist()), spacing, in_km
-        )
+        return cls((len(positions),), (False,), packed, tuple(origin.tolist()), spacing, in_km)
 
     def __repr__(self) -> str:
         return f"Sites({self.shape[0]})"
@@ -128,7 +127,7 @@ class Sites(Unordered):
         return smoothed
 
     def localisation_matrix(self, bandwidth: ArrayLike | tuple[float, ...]) -> Array:
-        return self.localisation(bandwidth)(jnp.eye(self.shape[0], dtype=jnp.float32))
+        return as_matrix(self.localisation(bandwidth), self.shape)
 
     def blocks(self, bandwidth: ArrayLike | tuple[float, ...]) -> Any:
         return Groups(self.positions, bandwidth)

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jenjoi.grid.blocks import Blocks, Places
 from jenjoi.grid.lengths import Bandwidth, kilometres
 from jenjoi.grid.rectilinear import Grid
-from jenjoi.grid.taper import Smoother, axis_taper, gaspari_cohn, interpolation
+from jenjoi.grid.taper import Smoother, as_matrix, axis_taper, gaspari_cohn, interpolation, per_axis
 from jenjoi.runtime import splitting
 
 _MOST_SAMPLES = 128  # Of the taper along a meridian. A ring takes twice as many.
@@ -75,9 +75,8 @@ class Surface(Grid):
         )
         half = self.turn * (ends[0, ..., self.east] - ends[1, ..., self.east]) / 2
         around = 2 * jnp.sqrt(jnp.prod(radii + self.radii[0], axis=0)) * jnp.sin(half)
-        return (
-            jnp.sqrt((radii[0] - radii[1]) ** 2 + (heights[0] - heights[1]) ** 2 + around**2) / self.spacing
-        )
+        chord = jnp.sqrt((radii[0] - radii[1]) ** 2 + (heights[0] - heights[1]) ** 2 + around**2)
+        return chord / self.spacing
 
     def _embedded(self, positions: np.ndarray) -> np.ndarray:
         rows, middle = np.arange(len(self.radii)), (self.shape[self.east] - 1) / 2
@@ -104,7 +103,7 @@ class Surface(Grid):
                 f"bandwidth is {bandwidth}; expected a number of levels for axis {self.vertical}"
             )
         steps = [self.spacing] * len(bandwidth)
-        if len(bandwidth) > 1 and bandwidth[self.north] != bandwidth[self.east]:
+        if self._is_anisotropic(bandwidth):
             steps[self.east] = float(self._widths.mean())
         return tuple(
             kilometres(b) / s if isinstance(b, str) else b for b, s in zip(bandwidth, steps, strict=True)
@@ -126,9 +125,7 @@ class Surface(Grid):
         return Blocks(self.shape, self.periodic, lambda places: self._taper(bandwidth, places, 0))
 
     def localisation_matrix(self, bandwidth: ArrayLike | tuple[float, ...]) -> Array:
-        cells = math.prod(self.shape)
-        identity = jnp.eye(cells, dtype=jnp.float32).reshape(cells, *self.shape)
-        return self.localisation(bandwidth)(identity).reshape(cells, cells)
+        return as_matrix(self.localisation(bandwidth), self.shape)
 
     @property
     def _profile(self) -> np.ndarray:
@@ -142,14 +139,16 @@ class Surface(Grid):
     def _widths(self) -> np.ndarray:
         return self.turn * np.array(self.radii)
 
+    def _is_anisotropic(self, bandwidth: Bandwidth | ArrayLike) -> bool:
+        """Whether `bandwidth` differs between the two horizontal axes."""
+        if not isinstance(bandwidth, tuple) or len(bandwidth) < 2:
+            return False
+        return bandwidth[self.north] != bandwidth[self.east]
+
     def _plain(self, bandwidth: ArrayLike | tuple[float, ...]) -> Array | None:
         """The bandwidth in cells along each axis, if a separable taper will do; else None."""
-        each = jnp.broadcast_to(jnp.asarray(bandwidth, jnp.float32), len(self.shape))
-        if (
-            isinstance(bandwidth, tuple)
-            and len(bandwidth) > 1
-            and bandwidth[self.north] != bandwidth[self.east]
-        ):
+        each = per_axis(bandwidth, len(self.shape))
+        if self._is_anisotropic(bandwidth):
             return each
         even = all(x.max() < _EVEN * x.min() for x in (self._gaps, self._widths))
         if self.ring is None and (even or self.periodic[self.north] or self.periodic[self.east]):
@@ -162,7 +161,7 @@ class Surface(Grid):
         It is exact on a lattice of at most 128 × 256 samples, and linear in between. Along the rows it
         is circulant, which leaves one small matrix of rows × rows for each wavenumber.
         """
-        each = jnp.broadcast_to(jnp.asarray(bandwidth, jnp.float32), len(self.shape))
+        each = per_axis(bandwidth, len(self.shape))
         height, width, wraps = self.shape[self.north], self.shape[self.east], self.ring is not None
         rows = min(math.ceil(height / max(places.sides[self.north] / 2, 1)), _MOST_SAMPLES)
         columns = min(math.ceil(width / max(places.sides[self.east] / 2, 1)), (1 + wraps) * _MOST_SAMPLES)

@@ -1,5 +1,6 @@
 """Gaspari-Cohn localisation, as a product with a taper matrix that is never formed for a large grid."""
 
+import math
 from collections.abc import Callable
 from functools import partial, reduce
 
@@ -28,6 +29,11 @@ def gaspari_cohn(ratio: ArrayLike) -> Array:
     return jnp.where(r <= 1, near, jnp.where(r < 2, far, 0))
 
 
+def per_axis(bandwidth: ArrayLike | tuple[float, ...], axes: int) -> Array:
+    """A `bandwidth` in cells, which may be one number, as an array with an entry for each axis."""
+    return jnp.broadcast_to(jnp.asarray(bandwidth, jnp.float32), axes)
+
+
 def axis_taper(lag: ArrayLike, size: int, bandwidth: ArrayLike, periodic: bool) -> Array:
     """The taper between cells `lag` apart on an axis of `size` cells.
 
@@ -49,6 +55,13 @@ def taper_matrix(size: int, bandwidth: ArrayLike, periodic: bool) -> Array:
     return axis_taper(cells, size, bandwidth, periodic)[np.abs(cells[:, None] - cells)]
 
 
+def as_matrix(smoother: Smoother, shape: tuple[int, ...]) -> Array:
+    """The dense cells × cells matrix of a `smoother` of fields of that `shape`."""
+    cells = math.prod(shape)
+    identity = jnp.eye(cells, dtype=jnp.float32).reshape(cells, *shape)
+    return smoother(identity).reshape(cells, cells)
+
+
 def interpolation(positions: np.ndarray, size: int, periodic: bool) -> np.ndarray:
     """The `(position, size)` matrix of linear interpolation from an axis of `size` cells to `positions`."""
     positions = positions if periodic else np.clip(positions, 0, size - 1)
@@ -60,7 +73,7 @@ class Taper:
     """The product of one taper per space axis. Calling it multiplies `(..., *space)` by that matrix."""
 
     def __init__(self, space: tuple[int, ...], bandwidth: ArrayLike, periodic: tuple[bool, ...]) -> None:
-        bandwidths = jnp.broadcast_to(jnp.asarray(bandwidth, jnp.float32), len(space))
+        bandwidths = per_axis(bandwidth, len(space))
         self._axes = []
         for axis, (size, wraps) in enumerate(zip(space, periodic, strict=True)):
             if len(space) > 1 and size <= _LONGEST_DENSE_AXIS:

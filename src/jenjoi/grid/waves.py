@@ -69,6 +69,7 @@ def _groups(rings: list[int]) -> list[tuple[bool, list[int]]]:
 
 
 def _axes(periodic: tuple[bool, ...]) -> tuple[list[int], list[int]]:
+    """The periodic and the bounded axes of `(batch, frame, channel, *space)`."""
     axes = list(enumerate(periodic, start=3))
     return [axis for axis, wraps in axes if wraps], [axis for axis, wraps in axes if not wraps]
 
