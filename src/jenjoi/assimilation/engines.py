@@ -4,7 +4,6 @@ An engine takes problems and a stretch of observations for each, and returns a r
 """
 
 import dataclasses
-import itertools
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -22,7 +21,8 @@ from jenjoi.linalg.regression import Regression
 from jenjoi.linalg.spectral import SpectralCovariance
 from jenjoi.methods import JointAR, Method, State, Transform
 from jenjoi.model.model import Model
-from jenjoi.observations import Interpolated, Observations
+from jenjoi.observations import Observations
+from jenjoi.observations.kinds import slots_for, with_equal_slots
 from jenjoi.observations.sensors import Sensors
 from jenjoi.runtime.arrays import is_traced
 from jenjoi.runtime.compilations import quickly_compiled
@@ -54,8 +54,7 @@ def filtered(
 ) -> list[Result]:
     """The engine that filters one trajectory, with its members or its cells split among the devices."""
     (problem,), (record,) = problems, records
-    model = problem.model._for_jit().replace(placement=placement)
-    model = placement.to_mesh(model)
+    model = placement.to_mesh(problem.model._for_jit().replace(placement=placement))
     # A large grid's first ensemble may not fit on one device either.
     state = _started(problem, model if placement.slab else None)
     if problem.quality is not None and state.stages.sensors is None and placement.slab is None:
@@ -76,15 +75,11 @@ def side_by_side(
 ) -> list[Result]:
     """The engine that filters several trajectories of one length, which are split among the devices."""
     most = max((problem.names or () for problem in problems), key=len)
-    states = [_with_room(_started(problem), problem.names and most) for problem in problems]
-    states = [
-        problem.method.adopt(problem.model, state) for problem, state in zip(problems, states, strict=True)
-    ]
-    if tables := [record for record in records if isinstance(record, Interpolated)]:
-        slots = max(table.values.shape[1] for table in tables)
-        records = [
-            record._widened(slots) if isinstance(record, Interpolated) else record for record in records
-        ]
+    states = []
+    for problem in problems:
+        state = _with_room(_started(problem), problem.names and most)
+        states.append(problem.method.adopt(problem.model, state))
+    records = with_equal_slots(records)
     if len({jax.tree.structure(record) for record in records}) > 1:
         raise ValueError("observations are of several kinds; expected all tables, or all gridded")
     if len({str(jax.tree.map(np.shape, state)) for state in states}) > 1:
@@ -144,6 +139,7 @@ def _compiled(function: Any, problem: Problem, arguments: Any, *static: str) -> 
 
 
 def _started(problem: Problem, placed: Model | None = None) -> State:
+    """The initial state as a compiled program takes it. A new one is made on the devices of `placed`."""
     state = problem.initial
     if not isinstance(state, State):
         model = placed or problem.model._for_jit()
@@ -163,7 +159,7 @@ def _with_room(state: State, names: tuple[str, ...] | None) -> State:
     """`state` with its sensor arrays padded to hold `names`. The names stay out of the compiled program."""
     if names is None:
         return state
-    room = next(n for n in (64 * 4**k for k in itertools.count()) if n >= len(names))
+    room = slots_for(len(names))
     held = state.stages.sensors
     sensors = Sensors.fresh(room) if held is None else held.replace(names=None)
     sensors = sensors if len(sensors.offset) == room + 1 else sensors.grown(room)

@@ -1,7 +1,7 @@
 """The kinds of observation, and how each becomes a likelihood."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import jax
@@ -17,6 +17,7 @@ from jenjoi.runtime import splitting
 
 # Errors are floored here, relative to the model's scale, so that std = 0 is allowed.
 SMALLEST_STD = 1e-5
+FEWEST_SLOTS = 64
 
 
 class Observations(struct.PyTreeNode):
@@ -74,9 +75,8 @@ class Observations(struct.PyTreeNode):
             values = self.by_channel(model, warp.forward, values)
 
         def in_units(y: Array) -> Array:
-            return (
-                centre + unit * y if warp is None else self.by_channel(model, warp.inverse, centre + unit * y)
-            )
+            warped = centre + unit * y
+            return warped if warp is None else self.by_channel(model, warp.inverse, warped)
 
         given = self if self._matched is None else self._matched[0]
         is_gaussian = self.log_density is None if self._matched is None else self._matched[1].all()
@@ -119,15 +119,12 @@ class Observations(struct.PyTreeNode):
     def _by_cell(self, model: Model) -> Array:
         """Σ w y and Σ w in each nearest cell, `(time, 2, channel, *space)`, with w = 1 / (1 + variance)."""
         reports = self._linear(model, self.likelihood(model))[0]
-        nearest = jnp.take_along_axis(reports.cells, reports.weights.argmax(axis=-1)[..., None], axis=-1)[
-            ..., 0
-        ]
+        heaviest = reports.weights.argmax(axis=-1)[..., None]
+        nearest = jnp.take_along_axis(reports.cells, heaviest, axis=-1)[..., 0]
         weight = reports.mask / (1 + reports.variance)
         zeros = jnp.zeros((len(self), model.sea.size), jnp.float32)
-        sums = [
-            zeros.at[jnp.arange(len(self))[:, None], nearest].add(x)
-            for x in (weight * reports.values, weight)
-        ]
+        frame = jnp.arange(len(self))[:, None]
+        sums = [zeros.at[frame, nearest].add(x) for x in (weight * reports.values, weight)]
         return jnp.stack(sums, axis=1).reshape(len(self), 2, *model.domain.shape)
 
     def by_channel(self, model: Model, function: Callable[[Array], Array], array: Array) -> Array:
@@ -213,10 +210,9 @@ class Interpolated(Observations):
     def followed_by(self, later: Observations) -> Self | None:
         if not isinstance(later, Interpolated):
             return None
-        slots = max(self.values.shape[1], later.values.shape[1])
         if self.stations is None and later.stations is not None:  # Saved in format 1.
             return self.replace(stations=jnp.full(self.values.shape, -1, jnp.int32)).followed_by(later)
-        return Observations.followed_by(self._widened(slots), later._widened(slots))
+        return Observations.followed_by(*with_equal_slots([self, later]))
 
     def by_channel(self, model: Model, function: Callable[[Array], Array], array: Array) -> Array:
         channels, own = len(model.domain.mean), self.cells[..., :1] // model.domain.mean[0].size
@@ -244,6 +240,7 @@ class Interpolated(Observations):
         return jnp.where(self.weights[..., 0] == 1, on_cells, jnp.moveaxis(between, 0, -1))
 
     def _widened(self, slots: int) -> Self:
+        """The same reports, with empty slots added up to that many in each frame."""
         used = self.values.shape[1]
         wider = jax.tree.map(
             lambda x: jnp.pad(x, [(0, 0), (0, slots - used)] + [(0, 0)] * (x.ndim - 2)),
@@ -259,6 +256,20 @@ class Interpolated(Observations):
 
         centre, unit = (jnp.sum(self.weights * x[cells], -1) for x in (model.domain.mean, model.domain.scale))
         return predict, centre, unit
+
+
+def with_equal_slots(records: Sequence[Observations]) -> list[Any]:
+    """`records`, with those of tables padded to the slots of the widest, so that they can be joined."""
+    slots = max((record.values.shape[1] for record in records if isinstance(record, Interpolated)), default=0)
+    return [record._widened(slots) if isinstance(record, Interpolated) else record for record in records]
+
+
+def slots_for(count: int) -> int:
+    """Room for `count` reports or stations. It grows by factors of 4, so a new count seldom recompiles."""
+    slots = FEWEST_SLOTS
+    while slots < count:
+        slots *= 4
+    return slots
 
 
 def _at(model: Model, fields: Array, frames: Array, cells: Array) -> Array:
@@ -285,30 +296,29 @@ class Indirect(Observations):
     def _is_linear(self, model: Model) -> bool:
         """Whether the operator is linear, as it is if its derivative's jaxpr never reads the state."""
 
-        def tangent(state: Array, change: Array, arguments: Any) -> Array:
-            extra = () if arguments is None else (arguments,)
+        def tangent(state: Array, change: Array, *extra: Any) -> Array:
             return jax.jvp(lambda x: self.operator(x, *extra).astype(jnp.float32), (state,), (change,))[1]
 
-        state = jax.ShapeDtypeStruct(model.domain.state_shape, jnp.float32)
-        program = jax.make_jaxpr(tangent)(state, state, jax.tree.map(lambda x: x[0], self.arguments))
+        state, *extra = self._example(model.domain.state_shape)
+        program = jax.make_jaxpr(tangent)(state, state, *extra)
         reads_state, reads_change, *_ = partial_eval.dce_jaxpr(program.jaxpr, [True])[1]
         return reads_change and not reads_state
 
     def output_shape(self, model: Model) -> tuple[int, ...]:
         """The shape of the operator's value for one frame."""
-        extra = () if self.arguments is None else (jax.tree.map(lambda x: x[0], self.arguments),)
-        return jax.eval_shape(
-            self.operator, jax.ShapeDtypeStruct(model.domain.state_shape, jnp.float32), *extra
-        ).shape
+        return jax.eval_shape(self.operator, *self._example(model.domain.state_shape)).shape
+
+    def _example(self, state_shape: tuple[int, ...]) -> tuple[Any, ...]:
+        """What to trace the operator with: an abstract state, and any `arguments` of the first frame."""
+        state = jax.ShapeDtypeStruct(state_shape, jnp.float32)
+        return (state,) if self.arguments is None else (state, jax.tree.map(lambda x: x[0], self.arguments))
 
     def _normalised(self, model: Model) -> tuple[Callable[[Array], Array], Array, Array]:
         extra = () if self.arguments is None else (self.arguments,)
 
         def observe(fields: Array) -> Array:
-            frames = jax.vmap(self.operator)
-            return jax.vmap(lambda x: frames(x, *extra))(model.to_states(fields, land=0.0)).astype(
-                jnp.float32
-            )
+            states, each_frame = model.to_states(fields, land=0.0), jax.vmap(self.operator)
+            return jax.vmap(lambda member: each_frame(member, *extra))(states).astype(jnp.float32)
 
         # Only the model's climate can say what size of value is ordinary for an unknown operator.
         window = model.process.surrogate.window

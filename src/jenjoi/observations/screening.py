@@ -96,6 +96,7 @@ def by_neighbours(
 def _one_group(
     innovation: Array, factors: Array, noise: Array, before: Array, scale: Array, leniency: Array
 ) -> tuple[Array, Array, Array]:
+    """Each report's weight, leave-one-out error and its variance, after rejecting the worst in turn."""
     shared = jnp.matmul(factors, factors.T, precision="highest")
     covariance = shared + jnp.diag(jnp.where(noise > 0, noise, 1))
     inverse = positive_inverse(covariance)
@@ -116,16 +117,11 @@ def _one_group(
     def without_the_worst(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         inverse, kept, found = carry
         # A bad report makes its neighbours look bad too, but it is the one further from the forecast.
-        worst = jnp.argmax(
-            (found > _NEIGHBOUR_LIMIT**2)
-            * (found + ratio(innovation**2, jnp.sum(factors**2, axis=1) + noise))
-        )
+        from_forecast = ratio(innovation**2, jnp.sum(factors**2, axis=1) + noise)
+        worst = jnp.argmax((found > _NEIGHBOUR_LIMIT**2) * (found + from_forecast))
         kept = kept.at[worst].set(False)
-        inverse = (
-            kept
-            * kept[:, None]
-            * (inverse - jnp.outer(inverse[worst], inverse[worst]) / inverse[worst, worst])
-        )
+        downdated = inverse - jnp.outer(inverse[worst], inverse[worst]) / inverse[worst, worst]
+        inverse = kept * kept[:, None] * downdated
         return inverse, kept, squares(inverse)
 
     inverse, kept, found = jax.lax.while_loop(

@@ -8,6 +8,7 @@ from jax import Array
 _STUCK_ODDS = 1e-4
 _FEWEST_REPEATS = 3
 _FRAMES_REMEMBERED = 200
+_BY_SENSOR = ("offset", "offset_variance", "last", "repeats", "residual", "evidence")
 
 
 class Sensors(struct.PyTreeNode):
@@ -17,7 +18,7 @@ class Sensors(struct.PyTreeNode):
         offset, offset_variance: Each sensor's estimated bias, normalised, and that estimate's variance.
         last, repeats: Its latest value, and how many reports in a row have repeated that.
         habit: The decaying sum of all sensors' normalised absolute changes, and their decaying count.
-        recent: How large recent innovations were, as `screening.Verdict` describes.
+        recent: Running statistics of the innovations, as in `screening.Verdict.recent`.
         names: For tables, each entry's station and variable.
         owed: For a mean over an interval, the sum of report − analysis over its frames so far, in user units.
         residual: Its latest `screening.Verdict.residual`, in standard deviations.
@@ -40,16 +41,8 @@ class Sensors(struct.PyTreeNode):
         """An empty memory, for a number of stations or for cells of that `shape`."""
         zeros = jnp.zeros(shape + 1 if isinstance(shape, int) else shape, jnp.float32)
         habit, recent = jnp.zeros(2, jnp.float32), jnp.array([-1, 1], jnp.float32)
-        return cls(
-            zeros,
-            zeros,
-            zeros + jnp.nan,
-            zeros,
-            habit,
-            recent,
-            residual=zeros,
-            evidence=jnp.zeros((2, 4, *zeros.shape), jnp.float32),
-        )
+        evidence = jnp.zeros((2, 4, *zeros.shape), jnp.float32)
+        return cls(zeros, zeros, zeros + jnp.nan, zeros, habit, recent, residual=zeros, evidence=evidence)
 
     def grown(self, count: int) -> "Sensors":
         """The memory with room for `count` stations; the new ones come last."""
@@ -67,14 +60,12 @@ class Sensors(struct.PyTreeNode):
 
     def totals(self, values: Array, ids: Array | None) -> Array:
         """The sum of `values`, `(frame, ...)`, for each sensor. Reports that belong to none are left out."""
-        return (
-            values.sum(axis=0)
-            if ids is None
-            else jnp.zeros_like(self.offset).at[ids].add(values).at[-1].set(0)
-        )
+        if ids is None:
+            return values.sum(axis=0)
+        return jnp.zeros_like(self.offset).at[ids].add(values).at[-1].set(0)
 
     def noting(self, ids: Array | None, values: Array, unit: Array, std: Array) -> tuple["Sensors", Array]:
-        """Take in `values`, `(frame, ...)`, and say which of them come from a stuck sensor.
+        """The persistence check: the memory after `values`, `(frame, ...)`, and which of them are stuck.
 
         A sensor whose error is `std` may round to steps of q = √12 `std`. Where values change by Δ on
         average, it then repeats itself with a chance of about q / (q + 2Δ), and a run of equal values counts
@@ -102,6 +93,3 @@ class Sensors(struct.PyTreeNode):
         known = (self.last, self.repeats, self.habit)
         (last, repeats, habit), stuck = jax.lax.scan(frame, known, (ids, values, unit, std))  # type: ignore[arg-type]
         return self.replace(last=last, repeats=repeats, habit=habit), stuck
-
-
-_BY_SENSOR = ("offset", "offset_variance", "last", "repeats", "residual", "evidence")
