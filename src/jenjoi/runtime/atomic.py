@@ -18,9 +18,8 @@ _ABANDONED = 7 * 86400  # Seconds without a write, after which a writer on anoth
 
 def local_path(path: str | os.PathLike[str]) -> Path:
     """`path` with ~ expanded. A URL is refused, since it would become a local folder with a name like gs:."""
-    if re.match(r"(?:[a-z][a-z0-9+]+):/", os.fspath(path)) and not os.path.exists(
-        os.fspath(path).partition("/")[0]
-    ):
+    text = os.fspath(path)
+    if re.match(r"(?:[a-z][a-z0-9+]+):/", text) and not os.path.exists(text.partition("/")[0]):
         raise ValueError(f"{path} is a URL; expected a local path. Mount a bucket first, as gcsfuse does")
     return Path(path).expanduser()
 
@@ -86,7 +85,7 @@ def _locked(path: Path) -> Iterator[None]:
     lock = path.parent / f".jenjoi-{hashlib.sha256(os.fsencode(path.name)).hexdigest()[:16]}.lock"
     made = [folder for folder in path.parents if not os.path.lexists(folder)]
     with contextlib.ExitStack() as stack:
-        stack.callback(_remove_if_empty, made)
+        stack.callback(_remove, made)
         try:
             import fcntl
 
@@ -99,12 +98,13 @@ def _locked(path: Path) -> Iterator[None]:
             raise ValueError(f"another run is writing {path}; wait for it, or choose another path") from None
         except (ImportError, OSError):  # Some file systems have no locks. A bad path is reported later.
             pass
-        stack.callback(_remove_if_empty, [lock])
+        stack.callback(_remove, [lock])
         sweep(path.parent, glob.escape(path.name))
         yield
 
 
-def _remove_if_empty(paths: list[Path]) -> None:
+def _remove(paths: list[Path]) -> None:
+    """Remove those of `paths` that are files or empty folders."""
     for path in paths:
         with contextlib.suppress(OSError):
             path.rmdir() if path.is_dir() else path.unlink()

@@ -88,8 +88,5 @@ def _on_a_tpu_host() -> bool:
     if "," in os.environ.get("TPU_WORKER_HOSTNAMES", "") + os.environ.get("TPU_PROCESS_ADDRESSES", ""):
         return True
     chips = glob.glob("/dev/accel[0-9]*") + glob.glob("/dev/vfio/[0-9]*")
-    return (
-        bool(chips)
-        and importlib.util.find_spec("libtpu") is not None
-        and "TPU_SKIP_MDS_QUERY" not in os.environ
-    )
+    may_detect = "TPU_SKIP_MDS_QUERY" not in os.environ
+    return bool(chips) and importlib.util.find_spec("libtpu") is not None and may_detect

@@ -56,11 +56,8 @@ def quickly_compiled(
 ) -> Callable[..., Any]:
     """`jax.jit(function)`, which on CPU compiles in about half the time, except inside another `jit`."""
     outermost = not isinstance(jax.lax.neg(np.float32(0)), jax.core.Tracer)
-    quick = (
-        outermost
-        and jax.default_backend() == "cpu"
-        and not jax.config.values["jax_disable_most_optimizations"]
-    )
+    optimises = not jax.config.values["jax_disable_most_optimizations"]
+    quick = outermost and jax.default_backend() == "cpu" and optimises
     return _jitted(function, static, donated, quick)
 
 

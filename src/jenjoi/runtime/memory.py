@@ -17,10 +17,11 @@ _ROOT = Path("/")
 
 def machine_memory() -> float:
     """The bytes that this process may use: its share of its node, its container or its batch job."""
-    physical = (
-        os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else math.inf
-    )
-    return min(min([physical, *_group_limits()]) / tasks_on_this_node(), _address_space())
+    physical = math.inf
+    if hasattr(os, "sysconf"):
+        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    on_node = min([physical, *_group_limits()])
+    return min(on_node / tasks_on_this_node(), _address_space())
 
 
 def tasks_on_this_node() -> int:
@@ -34,11 +35,8 @@ def tasks_on_this_node() -> int:
 
 def _group_limits() -> Iterator[int]:
     """The memory limits of this process's cgroup and of its ancestors, under cgroup v1 or v2."""
-    groups = [
-        ("", "/"),
-        *re.findall(r"(?m)^\d+:(|[^:]*\bmemory\b[^:]*):(.*)$", _text(_ROOT / "proc/self/cgroup")),
-    ]
-    for controller, group in groups:
+    listed = re.findall(r"(?m)^\d+:(|[^:]*\bmemory\b[^:]*):(.*)$", _text(_ROOT / "proc/self/cgroup"))
+    for controller, group in [("", "/"), *listed]:
         base, name = ("memory", "memory.limit_in_bytes") if controller else ("", "memory.max")
         own = Path(group.lstrip("/"))
         for folder in (own, *own.parents):
@@ -60,12 +58,10 @@ def _text(path: Path) -> str:
 
 def device_memory(devices: Sequence[Any] = ()) -> float:
     """The memory in bytes of the smallest of `devices`, or of the default one; at most the host's."""
-    own = [
-        device for device in devices or jax.local_devices()[:1] if device.process_index == jax.process_index()
-    ]
-    return min(
-        [machine_memory(), *((device.memory_stats() or {}).get("bytes_limit", math.inf) for device in own)]
-    )
+    devices = devices or jax.local_devices()[:1]
+    own = [device for device in devices if device.process_index == jax.process_index()]
+    limits = [(device.memory_stats() or {}).get("bytes_limit", math.inf) for device in own]
+    return min([machine_memory(), *limits])
 
 
 def frame_memory(placement: Placement) -> float:

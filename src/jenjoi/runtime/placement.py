@@ -48,9 +48,8 @@ class Placement:
         # A lone device needs a mesh only if it is not the one that JAX would use anyway.
         if not chosen or (len(chosen) == 1 and chosen[0] not in jax.local_devices()[1:]):
             return cls(None, name)
-        if len({device.process_index for device in chosen}) not in (1, jax.process_count()) or not any(
-            device.process_index == jax.process_index() for device in chosen
-        ):
+        processes = {device.process_index for device in chosen}
+        if len(processes) not in (1, jax.process_count()) or jax.process_index() not in processes:
             raise ValueError(f'devices {devices} leaves out some of the job\'s processes; pass "all"')
         return cls(Mesh(np.array(chosen), (_AXIS,), axis_types=(AxisType.Auto,)), name)
 
@@ -62,9 +61,8 @@ class Placement:
         axis = min(allowed, key=lambda axis: state_shape[axis] % len(devices) > 0)
         width, left_over = divmod(state_shape[axis], len(devices))
         own = [i for i, device in enumerate(devices) if device.process_index == jax.process_index()]
-        slab = Slab(
-            state_shape[:axes], state_shape[axes:], axis, own[0] * width, (own[-1] + 1) * width, width
-        )
+        first, last = own[0] * width, (own[-1] + 1) * width
+        slab = Slab(state_shape[:axes], state_shape[axes:], axis, first, last, width)
         mesh = Mesh(np.array(devices), (splitting.AXES[axis],), axis_types=(AxisType.Auto,))
         # Uneven slabs can exist only inside a program, so its arguments and results are then whole.
         return dataclasses.replace(self, mesh=mesh, slab=None if left_over else slab)

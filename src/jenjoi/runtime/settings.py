@@ -18,7 +18,7 @@ Kind = TypeVar("Kind", bound="Settings")
 Found = TypeVar("Found")
 
 # JAX may put anything in a leaf's place, so an instance that it has rebuilt remembers which were leaves.
-_LEAVES = "_leaf_names"
+LEAF_NAMES = "_leaf_names"
 _WHOLE = "_is_whole"  # Marks an instance that has no leaves, and so is compiled in as it is.
 _UNTRACEABLE: set[Any] = set()
 
@@ -117,13 +117,13 @@ def _register(kind: type) -> None:
 
 def _values(settings: Settings) -> dict[str, Any]:
     slots = {name: getattr(settings, name) for name in getattr(settings, "__slots__", ()) if name[:2] != "__"}
-    return {name: value for name, value in (vars(settings) | slots).items() if name != _LEAVES}
+    return {name: value for name, value in (vars(settings) | slots).items() if name != LEAF_NAMES}
 
 
 def _flattened(settings: Settings) -> tuple[list[tuple[Any, Any]], Any]:
     if _WHOLE in vars(settings):
         return [], settings
-    values, names = _values(settings), vars(settings).get(_LEAVES)
+    values, names = _values(settings), vars(settings).get(LEAF_NAMES)
     if names is None:
         fields = getattr(settings, "__dataclass_fields__", {})
         floats = [name for name in values if name in fields and _takes_floats(fields[name].type)]
@@ -140,7 +140,7 @@ def _rebuilt(structure: Any, leaves: Any) -> Any:
         return structure
     kind, names, fixed = structure
     settings = object.__new__(kind)
-    for name, value in [*fixed, *zip(names, leaves, strict=True), (_LEAVES, names)]:
+    for name, value in [*fixed, *zip(names, leaves, strict=True), (LEAF_NAMES, names)]:
         object.__setattr__(settings, name, value)
     return settings
 

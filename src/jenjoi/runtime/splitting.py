@@ -18,8 +18,9 @@ AXES = ("space 0", "space 1", "space 2")
 
 def within(mesh: Mesh | None) -> contextlib.AbstractContextManager[Any]:
     """The context in which the functions below split space over `mesh`, if its axis is one of `AXES`."""
-    splits = mesh is not None and mesh.axis_names[0] in AXES
-    return jax.sharding.use_abstract_mesh(mesh.abstract_mesh) if mesh and splits else contextlib.nullcontext()
+    if mesh is None or mesh.axis_names[0] not in AXES:
+        return contextlib.nullcontext()
+    return jax.sharding.use_abstract_mesh(mesh.abstract_mesh)
 
 
 def split_axis() -> int | None:

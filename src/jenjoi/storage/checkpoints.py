@@ -37,11 +37,8 @@ def save(item: Model | State, path: str | os.PathLike[str], *, overwrite: bool =
     if slab is not None and isinstance(item, State):
         return parts.write(folder, item, slab)
     arrays: dict[str, Any] = {}
-    store.write(
-        folder,
-        {"kind": "model" if isinstance(item, Model) else "state", "item": describe(item, arrays)},
-        arrays,
-    )
+    kind = "model" if isinstance(item, Model) else "state"
+    store.write(folder, {"kind": kind, "item": describe(item, arrays)}, arrays)
 
 
 def check_destination(folder: Path, overwrite: bool, option: str = "overwrite=True") -> None:
@@ -95,15 +92,19 @@ def opened(folder: Path, code: Any = None, slab: Slab | None = None) -> Any:
     try:
         if store.description_of(folder).get("kind") == parts.KIND:
             description, arrays, slab = parts.read(folder, slab)
-            return build(saved_item(description, arrays), arrays)._with_bookkeeping(slab=slab)
-        description, arrays = store.read(folder)
-        return build(saved_item(description, arrays), arrays, code)
+            return restored(description, arrays)._with_bookkeeping(slab=slab)
+        return restored(*store.read(folder), code)
     except (KeyError, TypeError, AttributeError, StopIteration) as error:
         raise ValueError(f"{folder} is damaged, or is neither a model nor a state: {error!r}") from error
 
 
-def saved_item(description: dict[str, Any], arrays: dict[str, Any]) -> Any:
-    """The item of a `description`, migrated to the current format. Migrations may add to `arrays`."""
-    item = format1.upgraded(description["item"]) if description["format"] == 1 else description["item"]
-    item = format2.upgraded(item, arrays) if description["format"] <= 2 else item
-    return format3.upgraded(item, arrays) if description["format"] <= 3 else item
+def restored(description: dict[str, Any], arrays: dict[str, Any], code: Any = None) -> Any:
+    """The object that a `description` of any format holds. Migrations may add to `arrays`."""
+    item, version = description["item"], description["format"]
+    if version == 1:
+        item = format1.upgraded(item)
+    if version <= 2:
+        item = format2.upgraded(item, arrays)
+    if version <= 3:
+        item = format3.upgraded(item, arrays)
+    return build(item, arrays, code)

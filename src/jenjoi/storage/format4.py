@@ -7,7 +7,6 @@ The entries of a model and of a state are their released flat attributes, howeve
 
 import dataclasses
 import hashlib
-import re
 from typing import Any
 
 import jax
@@ -108,9 +107,8 @@ def describe(item: Any, arrays: dict[str, Any]) -> Any:
         fields = [f.name for f in dataclasses.fields(item) if f.name not in ("parent", "name")]  # Flax's own.
         settings = {name: _setting(getattr(item, name), arrays) for name in fields}
         code = identity_of(**{name: getattr(item, name) for name in fields if _holds_code(settings[name])})
-        return {
-            "own_network": {"class": type(item).__qualname__, "settings": {"dict": settings}, "code": code}
-        }
+        about = {"class": type(item).__qualname__, "settings": {"dict": settings}, "code": code}
+        return {"own_network": about}
     if type(item) in (tuple, list):
         parts = [describe(part, arrays) for part in item]
         return parts if isinstance(item, tuple) else {"list": parts}
@@ -149,9 +147,8 @@ def build(node: Any, arrays: dict[str, np.ndarray], code: Any = None) -> Any:
             )
         return function
     if kind == "own_network":
-        return _own_network(
-            content["class"], content["settings"], arrays, code[0] if isinstance(code, tuple) else code
-        )
+        network = code[0] if isinstance(code, tuple) else code
+        return _own_network(content["class"], content["settings"], arrays, network)
     if kind == "instance":
         data = build(content["data"], arrays, code)
         given = code[2:] if isinstance(code, tuple) else ()
@@ -169,11 +166,12 @@ def fingerprint(model: Model) -> str:
 
 
 def _plain_state(state: State) -> State:
-    # An operator is code; the state stays valid without it.
-    if state.unfinished is not None and (
-        isinstance(state.unfinished[1], Indirect) or state.unfinished[1].log_density
-    ):
-        state = state.replace(unfinished=None)
+    """`state` without what cannot be saved."""
+    if state.unfinished is not None:
+        observations = state.unfinished[1]
+        # An operator or a density is code; the state stays valid without it.
+        if isinstance(observations, Indirect) or observations.log_density:
+            state = state.replace(unfinished=None)
     try:
         describe(state.memory, {})
     except ValueError:  # A class of the method's own, which `Method.adopt` rebuilds from its leaves.
@@ -182,6 +180,7 @@ def _plain_state(state: State) -> State:
 
 
 def _setting(value: Any, arrays: dict[str, Any]) -> Any:
+    """A setting as JSON. One that cannot be saved counts as code, which `load` must be given again."""
     try:
         return describe(value, arrays)
     except ValueError:
@@ -190,9 +189,7 @@ def _setting(value: Any, arrays: dict[str, Any]) -> Any:
 
 def _instance(item: Settings, arrays: dict[str, Any]) -> dict[str, Any]:
     described = {name: _setting(value, arrays) for name, value in instances.arguments(item).items()}
-    code = [
-        name for name, node in described.items() if re.search("'function': None|'own_network': ", str(node))
-    ]
+    code = [name for name, node in described.items() if _holds_code(node) or _holds_network(node)]
     data = {name: node for name, node in described.items() if name not in code}
     kind = type(item)
     return {
@@ -205,6 +202,10 @@ def _instance(item: Settings, arrays: dict[str, Any]) -> dict[str, Any]:
 
 def _holds_code(node: Any) -> bool:
     return "'function': None" in str(node)
+
+
+def _holds_network(node: Any) -> bool:
+    return "'own_network': " in str(node)
 
 
 def _by_network(model: dict[str, Any], code: Any) -> dict[str, Any]:
@@ -229,7 +230,7 @@ def _own_network(name: str, settings: Any, arrays: dict[str, np.ndarray], code: 
             entry: build(node, arrays)
             for entry, node in settings["dict"].items()
             if type(code).__qualname__ == name
-            and not (_holds_code(node) or "own_network" in str(node))
+            and not (_holds_code(node) or _holds_network(node))
             and hasattr(code, entry)
             and node != _setting(getattr(code, entry), {})
         }

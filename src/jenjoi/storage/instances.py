@@ -7,7 +7,7 @@ from typing import Any
 import jax
 
 from jenjoi import diffusion, methods
-from jenjoi.runtime.settings import Settings
+from jenjoi.runtime.settings import LEAF_NAMES, Settings
 
 # The only classes that a file can name. Any other has to be handed to `load`.
 _BUILT_IN = {
@@ -26,7 +26,7 @@ def arguments(instance: Settings) -> dict[str, Any]:
     """The settings to save for `instance`: a dataclass's non-default arguments, or else its attributes."""
     if _takes_its_fields(type(instance)):
         return instance._given()
-    return {name: value for name, value in vars(instance).items() if name != "_leaf_names"}
+    return {name: value for name, value in vars(instance).items() if name != LEAF_NAMES}
 
 
 def rebuilt(name: str, built_in: bool, data: dict[str, Any], code: Sequence[str], given: Any) -> Settings:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 
@@ -20,8 +21,8 @@ from jenjoi.runtime.atomic import local_path, require_writable, sweep
 from jenjoi.runtime.placement import is_first_process
 from jenjoi.runtime.slabs import Slab
 from jenjoi.storage import store
-from jenjoi.storage.checkpoints import saved_item
-from jenjoi.storage.format4 import build, describe
+from jenjoi.storage.checkpoints import restored
+from jenjoi.storage.format4 import describe
 from jenjoi.storage.identity import identity_of
 
 _FIRST_FORMAT = 4  # The first format whose run identities come from `identity_of`.
@@ -43,18 +44,13 @@ class RunFolder:
             _sweep(self._folder, "snapshot")
         if not (snapshots := self._snapshots()):
             return fresh
-        description, arrays = store.read(snapshots[-1])
-        _require_same(self._folder, description, self._identity)
+        _, arrays = _read_same_run(snapshots[-1], self._identity)
         leaves, structure = jax.tree.flatten(fresh)
-        # A snapshot from an earlier release may lack the last leaves, which keep their fresh values.
-        restored = (arrays.get(str(i), leaf) for i, leaf in enumerate(leaves))
-        return jax.tree.unflatten(
-            structure,
-            (
-                np.asarray(new).item() if isinstance(old, int | float) else jax.numpy.asarray(new)
-                for old, new in zip(leaves, restored, strict=True)
-            ),
-        )
+        for i, leaf in enumerate(leaves):
+            # A snapshot from an earlier release may lack the last leaves, which keep their fresh values.
+            saved = arrays.get(str(i), leaf)
+            leaves[i] = np.asarray(saved).item() if isinstance(leaf, int | float) else jnp.asarray(saved)
+        return jax.tree.unflatten(structure, leaves)
 
     def keep(self, tree: Any) -> None:
         """Add a snapshot, and only then drop the earlier ones."""
@@ -63,9 +59,8 @@ class RunFolder:
         earlier = self._snapshots()
         number = int(earlier[-1].name.removeprefix("snapshot-")) + 1 if earlier else 0
         arrays = {str(i): leaf for i, leaf in enumerate(jax.tree.leaves(tree))}
-        store.write(
-            self._folder / f"snapshot-{number:08d}", {"kind": "run", "identity": self._identity}, arrays
-        )
+        about = {"kind": "run", "identity": self._identity}
+        store.write(self._folder / f"snapshot-{number:08d}", about, arrays)
         for snapshot in earlier:
             shutil.rmtree(snapshot)
 
@@ -75,9 +70,7 @@ class RunFolder:
             sweep(self._folder, name)
         if not (self._folder / name).exists():
             return None
-        description, arrays = store.read(self._folder / name)
-        _require_same(self._folder, description, self._identity)
-        return build(saved_item(description, arrays), arrays, code)
+        return restored(*_read_same_run(self._folder / name, self._identity), code)
 
     def keep_item(self, name: str, model: Any) -> None:
         if is_first_process():
@@ -121,26 +114,17 @@ class ChunkFolder:
         path = self._folder / f"chunk-{number:08d}"
         identity = self._identity | self._identity_of(*records)
         if path in self._finished:
-            description, arrays = store.read(path)
-            _require_same(self._folder, description, identity)
-            ensemble, mean, spread, state, info, revised, record = build(
-                saved_item(description, arrays), arrays
-            )
+            description, arrays = _read_same_run(path, identity)
+            ensemble, mean, spread, state, info, revised, record = restored(description, arrays)
             info = info_from(dict(zip(description["diagnostics"], info, strict=True)))
             result = Result(ensemble, mean, spread, state, info, revised=revised)
             return [result.checked(record and Record(*record))]
         (result,), arrays = compute(), {}
         if self._writes:
-            parts = (
-                result.ensemble,
-                result.mean,
-                result.spread,
-                result.state,
-                tuple(entries(result.info).values()),
-                result.revised,
-            )
-            item = describe((*parts, result._record and tuple(result._record)), arrays)
-            about = {"kind": "chunk", "identity": identity, "diagnostics": list(entries(result.info))}
+            info, record = entries(result.info), result._record and tuple(result._record)
+            fields = result.ensemble, result.mean, result.spread
+            item = describe((*fields, result.state, tuple(info.values()), result.revised, record), arrays)
+            about = {"kind": "chunk", "identity": identity, "diagnostics": list(info)}
             store.write(path, about | {"item": item}, arrays, part=self._part)
         return [result]
 
@@ -148,27 +132,27 @@ class ChunkFolder:
         """Digests of a chunk's observations. An operator or log density is hashed by its traced program."""
         programs = {}
         if isinstance(record, Indirect):
-            extra = () if record.arguments is None else (jax.tree.map(lambda x: x[0], record.arguments),)
-            frame = jax.ShapeDtypeStruct(self._state_shape, "float32")
-            programs["operator"] = code_digest(record.operator, frame, *extra)
+            programs["operator"] = code_digest(record.operator, *record._example(self._state_shape))
         if record.log_density is not None:
             programs["log_density"] = code_digest(record.log_density, *[record.values[:1]] * 2)
         return identity_of(observations=record.replace(**dict.fromkeys(programs)), **programs)
 
 
-def _require_same(place: Path, description: dict[str, Any], expected: dict[str, Any]) -> None:
-    """Refuse to go on with a run that had other inputs."""
+def _read_same_run(path: Path, expected: dict[str, Any]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The description and the arrays at `path`, in a run's folder. A run with other inputs is refused."""
+    description, arrays = store.read(path)
     if description["format"] < _FIRST_FORMAT:
         raise ValueError(
-            f"{place} holds a run of an earlier release, which did not record all of its inputs; "
+            f"{path.parent} holds a run of an earlier release, which did not record all of its inputs; "
             "finish it with that release, or choose another folder"
         )
     found, expected = description.get("identity", {}), json.loads(json.dumps(expected))
     if changed := [name for name in expected | found if found.get(name) != expected.get(name)]:
         raise ValueError(
-            f"{place} holds a run with different {', '.join(changed)}; "
+            f"{path.parent} holds a run with different {', '.join(changed)}; "
             "repeat the original call, or choose another folder"
         )
+    return description, arrays
 
 
 def _sweep(folder: Path, kind: str) -> None:
