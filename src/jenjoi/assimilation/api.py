@@ -169,20 +169,11 @@ def stream(
     if late is not None:
         from jenjoi.assimilation.late import with_late_reports
 
-        same: dict[str, Any] = {
-            "members": members,
-            "method": method,
-            "key": key,
-            "devices": devices,
-            "dtype": dtype,
-        }
-        same |= {
-            "lag": lag,
-            "offsets": offsets,
-            "auxiliary": auxiliary,
-            "interval": interval,
-        }
-        again = functools.partial(stream, model, keep=keep, chunk=chunk, log_density=log_density, **same)
+        again = functools.partial(
+            stream, model, members=members, method=method, key=key, chunk=chunk, keep=keep, devices=devices,
+            dtype=dtype, lag=lag, offsets=offsets, auxiliary=auxiliary, interval=interval,
+            log_density=log_density,
+        )  # fmt: skip
         main = functools.partial(again, checkpoint=checkpoint, progress=progress)
         return with_late_reports(model, observations, initial, late, start, end, main, again)
     placement = engines.placement_for(model, problem.method, Placement.of(devices, dtype))
@@ -195,12 +186,8 @@ def stream(
         if log_density is not None:
             read = source.read
             source = dataclasses.replace(source, read=lambda x: read(x).replace(log_density=log_density))
-        chunks = pipeline.results(
-            [problem.checking(source, None if screen is None else bool(screen), offsets)],
-            [source],
-            on,
-            **options,
-        )
+        checked = problem.checking(source, None if screen is None else bool(screen), offsets)
+        chunks = pipeline.results([checked], [source], on, **options)
         return (result for (result,) in chunks)
 
     options: dict[str, Any] = {"chunk": chunk, "keep_members": keep == "members", "checkpoint": checkpoint}

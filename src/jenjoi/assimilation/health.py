@@ -54,10 +54,14 @@ class DivergenceMonitor:
     """Warns once of each sign of divergence: members far from the climate, or innovations that stay large."""
 
     def __init__(self, model: Model, method: Method) -> None:
-        self._method, self._misfit = method, np.zeros(2)
-        self._model, self._recent, self._warned = model, np.zeros(0), set[str]()
-        self._statuses, self._seen = np.zeros(len(STATUSES), int), 0
+        self._model = model
+        self._method = method
+        self._misfit = np.zeros(2)  # The sum of the squared standardised residuals, and their number.
+        self._recent = np.zeros(0)  # The innovation statistics of the latest windows.
+        self._statuses = np.zeros(len(STATUSES), int)
+        self._seen = 0
         self._std_factor = 1.0
+        self._warned: set[str] = set()
 
     def look(self, result: Result, first_frame: int, observations: Observations) -> None:
         """Check the next chunk's `result`, before it is labelled, and add to the run's statistics."""
@@ -71,35 +75,44 @@ class DivergenceMonitor:
         judged = not self._method._answers_misfit or isinstance(observations, Indirect)
         if result.info.misfit is not None and judged and observations.log_density is None:
             self._misfit += np.dot(result.info.observed, result.info.misfit), np.sum(result.info.observed)
-        scaling, mean = self._model.domain.normalisation, np.asarray(result.mean)
-        centre, unit = (like_a_state(self._model, x) for x in (scaling.centre, scaling.unit))
-        spread = np.asarray(result.spread)
-        far = np.nan_to_num((np.abs(mean - centre) + spread) / unit)
-        if self._model.domain.is_heavy_tailed:
-            ends = (
-                self._model.domain.channels_last(self._model.to_fields(mean + s)) for s in (-spread, spread)
-            )
-            far = np.maximum(*map(np.abs, ends))
-        if far.max() > max(_FAR, 2 * float(self._model.domain.extreme or 0)):
-            worst = np.unravel_index(far.argmax(), far.shape)
-            self._warn(
-                "the members have left the model's climate",
-                f"at frame {first_frame + worst[0]} they reach {mean[worst]:.4g} ± "
-                f"{result.spread[worst]:.3g} where it has {centre[worst[1:]]:.4g} ± {unit[worst[1:]]:.3g}",
-            )
+        if evidence := self._far_from_climate(result, first_frame):
+            self._warn("the members have left the model's climate", evidence)
         observed = np.asarray(result.info.innovation)[np.asarray(result.info.observed) > 0]
         self._recent = np.append(self._recent[-_LASTING_WINDOWS:], observed)
-        # Heavy-tailed fields are exempt: in a long shower, innovations outgrow the climatological variance.
-        if len(self._recent) >= _LASTING_WINDOWS and not self._model.domain.is_heavy_tailed:
-            lasting = np.median(
-                np.lib.stride_tricks.sliding_window_view(self._recent, _LASTING_WINDOWS), axis=1
+        if evidence := self._large_innovations():
+            self._warn("the innovations stay far too large", evidence)
+
+    def _far_from_climate(self, result: Result, first_frame: int) -> str | None:
+        """A description of the members' furthest value from the climate, if it is too far."""
+        model = self._model
+        scaling, mean = model.domain.normalisation, np.asarray(result.mean)
+        centre, unit = (like_a_state(model, x) for x in (scaling.centre, scaling.unit))
+        spread = np.asarray(result.spread)
+        far = np.nan_to_num((np.abs(mean - centre) + spread) / unit)
+        if model.domain.is_heavy_tailed:
+            ends = (model.domain.channels_last(model.to_fields(mean + s)) for s in (-spread, spread))
+            far = np.maximum(*map(np.abs, ends))
+        if far.max() > max(_FAR, 2 * float(model.domain.extreme or 0)):
+            worst = np.unravel_index(far.argmax(), far.shape)
+            return (
+                f"at frame {first_frame + worst[0]} they reach {mean[worst]:.4g} ± "
+                f"{result.spread[worst]:.3g} where it has {centre[worst[1:]]:.4g} ± {unit[worst[1:]]:.3g}"
             )
-            if lasting.max() > _LARGE_INNOVATION:
-                self._warn(
-                    "the innovations stay far too large",
-                    f"for {_LASTING_WINDOWS} windows their variance was {lasting.max():.3g} times what "
-                    "the filter expects. It has lost the field, or std is too small",
-                )
+        return None
+
+    def _large_innovations(self) -> str | None:
+        """A description of the recent innovations, if their running median is too large."""
+        # Heavy-tailed fields are exempt: in a long shower, innovations outgrow the climatological variance.
+        if len(self._recent) < _LASTING_WINDOWS or self._model.domain.is_heavy_tailed:
+            return None
+        stretches = np.lib.stride_tricks.sliding_window_view(self._recent, _LASTING_WINDOWS)
+        largest = np.median(stretches, axis=1).max()
+        if largest > _LARGE_INNOVATION:
+            return (
+                f"for {_LASTING_WINDOWS} windows their variance was {largest:.3g} times what "
+                "the filter expects. It has lost the field, or std is too small"
+            )
+        return None
 
     def summarise(self) -> None:
         """At the end of the run, warn of a wrong `std`, a poor fit, and the reports that were rejected."""
@@ -109,22 +122,18 @@ class DivergenceMonitor:
                 f"the innovations show {self._std_factor:.2f} times that error, which the filter used",
             )
         # The mean of n squared standard normal residuals has variance 2 / n.
-        if (count := self._misfit[1]) and self._misfit[0] / count > _NOTABLE_FACTOR**2 + 4 * (
-            2 / count
-        ) ** 0.5:
+        squares, count = self._misfit
+        if count and squares / count > _NOTABLE_FACTOR**2 + 4 * (2 / count) ** 0.5:
             remedy = "Tune the method with jenjoi.calibrate(..., method=), or train the model with method="
             if self._method._answers_misfit:
                 remedy = "Check the operator and std, and try more members"
             self._warn(
                 "the members fit the observations worse than their error",
-                f"they miss them by {(self._misfit[0] / count) ** 0.5:.2f} times std. {remedy}",
+                f"they miss them by {(squares / count) ** 0.5:.2f} times std. {remedy}",
             )
-        if counts := [
-            f"{self._statuses[i]} {STATUSES[i]}" for i in range(REJECTED, len(STATUSES)) if self._statuses[i]
-        ]:
-            self._warn(
-                f"rejected {self._statuses[REJECTED:].sum()} of {self._seen} reports", ", ".join(counts)
-            )
+        rejected = dict(zip(STATUSES[REJECTED:], self._statuses[REJECTED:], strict=True))
+        if reasons := [f"{number} {status}" for status, number in rejected.items() if number]:
+            self._warn(f"rejected {sum(rejected.values())} of {self._seen} reports", ", ".join(reasons))
 
     def _warn(self, trouble: str, evidence: str) -> None:
         if trouble not in self._warned:

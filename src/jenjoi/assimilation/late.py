@@ -30,6 +30,7 @@ def frames_of(model: Model, table: pd.DataFrame, clock: float) -> np.ndarray:
 
 
 def as_text(model: Model, table: pd.DataFrame) -> str:
+    """The reports that have a valid time, as CSV for a journal, with their times as numbers."""
     labels = point_labels(model)
     table = table[table[labels.time].notna()]
     numbers = times.in_calendar(table[labels.time].to_numpy(), labels.calendar, "the table", strict=False)
@@ -37,12 +38,12 @@ def as_text(model: Model, table: pd.DataFrame) -> str:
 
 
 def from_text(model: Model, text: str) -> pd.DataFrame:
+    """The inverse of `as_text`."""
     labels, words = point_labels(model), {"station": object, SOURCE: object}
     options: dict[str, Any] = {"keep_default_na": False, "na_values": [""], "float_precision": "round_trip"}
     table = pd.read_csv(io.StringIO(text), dtype=words, **options)
-    return table.assign(
-        **{labels.time: times.from_numbers(table[labels.time].to_numpy(float), labels.calendar)}
-    )
+    dates = times.from_numbers(table[labels.time].to_numpy(float), labels.calendar)
+    return table.assign(**{labels.time: dates})
 
 
 def merged(model: Model, kept: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
@@ -118,6 +119,7 @@ def with_late_reports(
     results = main(table, initial=initial, start=start, end=end, screen=screen)
 
     def journalled(state: State) -> Journal:
+        """The journal for the final `state`: the state `age` frames before it, and the reports since."""
         now = state.bookkeeping.clock
         assert now is not None
         line, frames = Timeline.of(labels, now), frames_of(model, since, now)

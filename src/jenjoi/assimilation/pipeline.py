@@ -29,7 +29,9 @@ from jenjoi.runtime.placement import Placement
 from jenjoi.runtime.settings import traced_if_possible
 from jenjoi.runtime.slabs import Slab
 
-_CHUNKS, _SHORTEST_CHUNK, _LONG_RUN = (10, 8, 9, 7, 6, 5, 11, 12, 13, 4, 3, 2), 16, 2**20
+_CHUNKS = (10, 8, 9, 7, 6, 5, 11, 12, 13, 4, 3, 2)  # How many a progress bar may get, the best first.
+_SHORTEST_CHUNK = 16  # In frames.
+_LONG_RUN = 2**20  # In values.
 _FIELDS = ("ensemble", "mean", "spread")
 
 # Takes a chunk's number, its observations and a function that computes it. May return checkpointed results.
@@ -109,13 +111,12 @@ def results(
                 problem.following(_described(problem, r.state, source, frames.stop, slab))
                 for problem, r, source in each
             ]
-            while waiting and (
-                frames.stop == length or waiting[0].frames.stop + first.method.lag <= frames.stop
-            ):
-                yield finished(done := waiting.pop(0))
-                if (
-                    spans := getattr(done.records[0], "spans", None)
-                ) is not None and done.frames.stop < length:
+            settled = length if frames.stop == length else frames.stop - first.method.lag
+            while waiting and waiting[0].frames.stop <= settled:
+                done = waiting.pop(0)
+                yield finished(done)
+                spans = getattr(done.records[0], "spans", None)
+                if spans is not None and done.frames.stop < length:
                     means = [x for x in (before, done.results[0].mean) if x is not None]
                     before = None if is_traced(means) else np.concatenate(means)[-np.max(spans) :]
 
@@ -129,11 +130,11 @@ def _with_merged_reports(result: Result, source: Source, frames: slice, repeated
         status = result._record.status
         hidden = hidden * ((status if is_traced(status) else np.asarray(status))[frame, slot] < REJECTED)
     window = np.minimum((frame + repeated) // future, len(logs) - 1)
-    added = (
-        jnp.zeros(len(logs)).at[window].add(hidden)
-        if is_traced(hidden)
-        else np.bincount(window, hidden, len(logs))
-    )
+    added: Any
+    if is_traced(hidden):
+        added = jnp.zeros(len(logs)).at[window].add(hidden)
+    else:
+        added = np.bincount(window, hidden, len(logs))
     return result.replace(info=result.info.plus(log_likelihood=logs + added.astype(np.float32)))
 
 
@@ -163,9 +164,8 @@ def _revised(chunk: _Chunk, later: list[Result], start: int) -> _Chunk:
         members = members[:, max(-first, 0) : len(result.mean) - first]
 
         def with_tail(old: Any, new: Any, axis: int) -> Any:
-            return old.__array_namespace__().concatenate(
-                [old[(slice(None),) * axis + (slice(max(first, 0)),)], new], axis
-            )
+            head = old[(slice(None),) * axis + (slice(max(first, 0)),)]
+            return old.__array_namespace__().concatenate([head, new], axis)
 
         return result.replace(
             ensemble=None if result.ensemble is None else with_tail(result.ensemble, members, 1),
@@ -179,7 +179,7 @@ def _revised(chunk: _Chunk, later: list[Result], start: int) -> _Chunk:
 
 
 def _described(problem: Problem, state: State, source: Source, frame: int, slab: Slab | None) -> State:
-    """`state` with what was kept out of the compiled program: its bookkeeping, and its sensors' names."""
+    """A compiled program's `state` at `frame`, with its bookkeeping and its sensors' names put back."""
     if (sensors := state.stages.sensors) is not None:
         state = state._with_stages(sensors=sensors.replace(names=problem.names))
     if is_traced(state):  # A state that a `lax.scan` carries must keep its structure.
@@ -225,11 +225,11 @@ def _labelled(
 def _recall(
     folder: str | os.PathLike[str] | None, problem: Problem, settings: dict[str, object], slab: Slab | None
 ) -> Recall:
+    """How each chunk is got: from the checkpoint `folder` if it is there, and else by computing it."""
     if folder is None:
         return lambda number, records, compute: compute()
     from jenjoi.storage.identity import identity_of
     from jenjoi.storage.resuming import ChunkFolder
 
-    return ChunkFolder(
-        folder, identity_of(**vars(problem), **settings), problem.model.domain.state_shape, slab
-    ).recall
+    identity = identity_of(**vars(problem), **settings)
+    return ChunkFolder(folder, identity, problem.model.domain.state_shape, slab).recall

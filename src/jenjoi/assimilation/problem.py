@@ -94,19 +94,21 @@ class Problem:
     def with_auxiliary(self, source: Source, given: Any) -> Source:
         """`source` with the auxiliary fields of its frames, if the model takes any."""
         model, response = self.model, self.model.process.response
-        if isinstance(given, Derived):
+
+        def adding(fields_of: Callable[[slice], Any]) -> Source:
             return dataclasses.replace(
-                source, read=lambda frames: source.read(frames).replace(auxiliary=given.read(frames))
+                source, read=lambda frames: source.read(frames).replace(auxiliary=fields_of(frames))
             )
+
+        if isinstance(given, Derived):
+            return adding(given.read)
         if isinstance(model.process.network, Simulator) and "auxiliary" in model.process.network.takes:
             if given is None or len(given := as_floats(given, "auxiliary")) != source.frames:
                 raise ValueError(
                     "the simulator takes auxiliary; "
                     f"expected an array with a row for each of the {source.frames} frames"
                 )
-            return dataclasses.replace(
-                source, read=lambda frames: source.read(frames).replace(auxiliary=given[frames])
-            )
+            return adding(lambda frames: given[frames])
         if response is None:
             if given is not None and model.domain.auxiliary is None:
                 raise ValueError("auxiliary is given, but the model was trained without any")
@@ -125,9 +127,7 @@ class Problem:
             raise ValueError(
                 f"expected {len(response.mean)} auxiliary fields for each of the {source.frames} frames"
             )
-        return dataclasses.replace(
-            source, read=lambda frames: source.read(frames).replace(auxiliary=fields[frames])
-        )
+        return adding(lambda frames: fields[frames])
 
     @classmethod
     def of(
@@ -207,17 +207,14 @@ class Problem:
 
 
 def tidied(model: Model, observations: Any, operator: Any, tables_too: bool = True) -> Any:
-    """Stations in an xarray object as a table, and a table in the model's names; the rest as it is."""
+    """`observations`, with an xarray object of stations as a table, and columns under the model's names."""
     if operator is not None or not (is_labelled(observations) or is_table(observations)):
         return observations
     from jenjoi.data.tables import columns, from_xarray, reading, standard_form
 
-    if (
-        is_labelled(observations)
-        and model.domain.labels
-        and from_xarray.holds_stations(model.domain.labels, observations)
-    ):
-        observations = from_xarray.station_table(model.domain.labels, observations, columns.Reading())
+    labels = model.domain.labels
+    if is_labelled(observations) and labels and from_xarray.holds_stations(labels, observations):
+        observations = from_xarray.station_table(labels, observations, columns.Reading())
     if tables_too and is_table(observations):
         return standard_form.tidy(model, reading.flattened(observations), columns.Reading())
     return observations
@@ -231,16 +228,14 @@ def stacked(model: Model, given: Any, name: str) -> Any:
     if not given or not set(given) <= set(names):
         raise ValueError(f"{name} names {list(given)}; expected some of {list(names)}")
     parts = [as_floats(given.get(each, np.nan), name) for each in names]
-    return (jnp if is_traced(parts) else np).stack(
-        (jnp if is_traced(parts) else np).broadcast_arrays(*parts), axis=-1
-    )
+    library: Any = jnp if is_traced(parts) else np
+    return library.stack(library.broadcast_arrays(*parts), axis=-1)
 
 
 def without_std(model: Model, observations: Any, operator: Any) -> list[str]:
     """The variables for which `tidied` tables or xarray objects hold values with no stated error."""
-    if operator is not None or not (
-        is_table(observations) or (is_labelled(observations) and model.domain.labels)
-    ):
+    has_names = is_table(observations) or (is_labelled(observations) and model.domain.labels)
+    if operator is not None or not has_names:
         return []
     from jenjoi.data.conventions import ancillary, coordinates, decoding
     from jenjoi.data.grids import labelling
@@ -267,10 +262,12 @@ def origin_of(model: Model) -> str | None:
 
 def most_frames(model: Model, members: int, placement: Placement) -> int:
     """How many frames of output fit in the devices' memory."""
-    return int(
-        min(_output_memory(placement), 1e18)
-        // (_COPIES_OF_OUTPUT * 4 * members * math.prod(model.domain.state_shape))
-    )
+    per_frame = _COPIES_OF_OUTPUT * _frame_bytes(model, members)
+    return int(min(_output_memory(placement), 1e18) // per_frame)
+
+
+def _frame_bytes(model: Model, members: int) -> int:
+    return 4 * members * math.prod(model.domain.state_shape)
 
 
 def _output_memory(placement: Placement) -> float:
@@ -280,7 +277,7 @@ def _output_memory(placement: Placement) -> float:
 
 def require_memory(model: Model, frames: int, members: int, placement: Placement) -> None:
     """Refuse a run whose output cannot fit."""
-    size, memory = 4 * members * frames * math.prod(model.domain.state_shape), _output_memory(placement)
+    size, memory = frames * _frame_bytes(model, members), _output_memory(placement)
     if _COPIES_OF_OUTPUT * size > memory:
         raise ValueError(
             f"the output of {members} members and {frames} frames takes {size / 1e9:,.1f} GB, and "
@@ -319,14 +316,15 @@ def _checked_initial(model: Model, initial: Any, members: int | None, method: Me
                 + shape_hint(initial.shape, frame, model.past)
             )
         held = leading[0] if len(leading) == 2 else None
-        if not is_traced((initial, model)) and (
-            count := np.sum(~np.isfinite(initial) & like_a_state(model, model.sea))
-        ):
-            raise ValueError(
-                f"initial holds {count} NaN or infinite values off the land mask; expected whole frames"
-            )
+        if not is_traced((initial, model)):
+            count = np.sum(~np.isfinite(initial) & like_a_state(model, model.sea))
+            if count:
+                raise ValueError(
+                    f"initial holds {count} NaN or infinite values off the land mask; expected whole frames"
+                )
 
-    members = members if members is not None else _DEFAULT_MEMBERS if held is None else held
+    if members is None:
+        members = _DEFAULT_MEMBERS if held is None else held
     require_count(members, "members")
     if held is not None and members != held:
         raise ValueError(f"members is {members}, but initial holds {held}; expected the same number")

@@ -42,7 +42,7 @@ class Listing(Context):
         used = table[table["status"].isna()]
         return int(np.sum(np.asarray(self.plain._record.status)[used["frame"], used["slot"]] >= REJECTED))
 
-    def reports(self, result: Result) -> Any:
+    def reports(self) -> Any:
         import pandas as pd
 
         record, given = self.plain._record, self.observations
@@ -53,13 +53,8 @@ class Listing(Context):
             index = (table.pop("frame").to_numpy()[used], table.pop("slot").to_numpy()[used])
         else:
             index = np.nonzero(~np.isnan(given.values))
-            table = pd.DataFrame(
-                self._places(index)
-                | {
-                    name: np.asarray(getattr(given, part))[index]
-                    for name, part in [("value", "values"), ("std", "std")]
-                }
-            )
+            reported = {"value": np.asarray(given.values)[index], "std": np.asarray(given.std)[index]}
+            table = pd.DataFrame(self._places(index) | reported)
             used, fates = np.ones(len(table), bool), pd.Series("", table.index)
 
         def column(values: Any) -> np.ndarray:
@@ -74,7 +69,7 @@ class Listing(Context):
         forecast, offset = (column(record and getattr(record, name)) for name in ("forecast", "offset"))
         return table.assign(forecast=forecast, analysis=analysis, offset=np.nan_to_num(offset), status=status)
 
-    def at(self, result: Result, points: Any, interval: Any) -> Any:
+    def at(self, points: Any, interval: Any) -> Any:
         import xarray as xr
 
         from jenjoi.data.conventions.networks import point_labels
@@ -139,6 +134,7 @@ class Listing(Context):
         return self.plain.mean if isinstance(given, Gridded) else None
 
     def _places(self, index: tuple[np.ndarray, ...]) -> dict[str, Any]:
+        """The columns of time, position and variable, for the array observations at `index`."""
         labels, frame = labels_of(self.model), self.frames.start + index[0]
         if not isinstance(self.observations, Gridded):
             return {"frame": frame} | {f"index_{axis}": values for axis, values in enumerate(index[1:])}
@@ -147,12 +143,9 @@ class Listing(Context):
         mean = self.labelled(self.plain.mean)
         dated = self.source.labelled and labels.time in mean.coords
         places = {labels.time: mean[labels.time].values[index[0]] if dated else frame}
-        places |= {
-            dim: (mean[dim].values if self.model.domain.sites and self.source.labelled else np.array(values))[
-                at
-            ]
-            for dim, values, at in zip(labels.dims, labels.coords, index[1:], strict=False)
-        }
+        named_sites = self.model.domain.sites and self.source.labelled
+        for dim, values, at in zip(labels.dims, labels.coords, index[1:], strict=False):
+            places[dim] = (mean[dim].values if named_sites else np.array(values))[at]
         return places | {"variable": np.array(labels.variables)[index[-1] * self.model.domain.has_channels]}
 
 
@@ -171,9 +164,8 @@ def _at_points(
         cells, weights, places = placing.stencils(model, table.iloc[some], where[some], channel)
         if places is not None:
             size = _unresolved_size(model, places, cells, weights)
-            draws = random.standard_normal(
-                (len(fields), len(some))
-            )  # One for each place, since the representativeness error mostly persists in time.
+            # One draw for each place, since the representativeness error mostly persists in time.
+            draws = random.standard_normal((len(fields), len(some)))
         rows = np.flatnonzero(place // _PLACES_AT_ONCE == first // _PLACES_AT_ONCE)
         step = max(_VALUES_AT_ONCE // (len(fields) * len(frames) * cells.shape[1]), 1)
         for part in np.split(rows, range(step, len(rows), step)):
@@ -187,11 +179,11 @@ def _at_points(
 
 def _unresolved_size(model: Model, places: np.ndarray, cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The standard deviation of the representativeness error: what the grid cannot resolve at `places`."""
-    assert model.linear.parts is not None
+    parts = model.linear.parts
+    assert parts is not None
     unit = np.abs(np.sum(weights * np.ravel(model.domain.normalisation.unit)[cells], axis=-1))
-    return unit * np.sqrt(
-        quickly_compiled(type(model.linear.parts).unresolved)(model.linear.parts, places, cells, weights)
-    )
+    variance = quickly_compiled(type(parts).unresolved)(parts, places, cells, weights)
+    return unit * np.sqrt(variance)
 
 
 def _widened(members: np.ndarray, size: np.ndarray, draws: np.ndarray) -> np.ndarray:

@@ -36,6 +36,7 @@ def place_sensors(
 
     from jenjoi.assimilation.noise import fitted_std
     from jenjoi.data.conventions.coordinates import labels_of
+    from jenjoi.data.grids.auxiliary import read_mask
 
     require_count(count, "count")
     model, variables = Kalman().prepared(model), labels_of(model).variables
@@ -50,13 +51,14 @@ def place_sensors(
         np.asarray(x).reshape(len(variables), -1) for x in (model.sea, model.domain.normalisation.unit)
     )
     cells, weights = _existing(model, existing)
-    allowed: Any = sea.any(axis=0) & (True if mask is None else _allowed(model, mask))
+    allowed: Any = sea.any(axis=0)
+    if mask is not None:
+        allowed = allowed & read_mask(mask, model.domain.labels, model.space, model.domain.shifts).ravel()
     allowed[cells[weights == 1]] = False
     if allowed.sum() < count:
         raise ValueError(f"count is {count}, but only {allowed.sum()} cells are allowed and free")
-    candidates = np.sort(
-        np.random.default_rng(0).permutation(np.flatnonzero(allowed))[: max(_MOST_CANDIDATES, 4 * count)]
-    )
+    shuffled = np.random.default_rng(0).permutation(np.flatnonzero(allowed))
+    candidates = np.sort(shuffled[: max(_MOST_CANDIDATES, 4 * count)])
 
     factors, own = _factors(model)
     noise = (own.reshape(sea.shape) + (errors[:, None] / unit) ** 2 + 1e-6) / sea.clip(1e-12)
@@ -76,17 +78,18 @@ def place_sensors(
     given = rows(cells, weights).reshape(-1, len(gram))
 
     def covariance(chosen: list[int]) -> np.ndarray:
+        """The posterior covariance of ε, given the existing and the `chosen` stations."""
         known = np.concatenate([given, options[chosen].reshape(-1, len(gram))]).astype(float)
         return np.linalg.inv(np.eye(len(gram)) + known.T @ known)
 
     def best(chosen: list[int]) -> int:
+        """The candidate that most reduces the weighted analysis variance, beside those `chosen`."""
         flat, left = options.reshape(-1, len(gram)), covariance(chosen)
         cross, valued = (
             (flat @ x.astype(np.float32)).reshape(options.shape) for x in (left, left @ gram @ left)
         )
-        gains = np.trace(
-            np.linalg.solve(cross @ options.mT + np.eye(options.shape[1]), valued @ options.mT), 0, 1, 2
-        )
+        innovation_covariance = cross @ options.mT + np.eye(options.shape[1])
+        gains = np.trace(np.linalg.solve(innovation_covariance, valued @ options.mT), 0, 1, 2)
         gains[chosen] = -np.inf
         return int(gains.argmax())
 
@@ -96,9 +99,8 @@ def place_sensors(
     for _ in range(_SWAPS * count * (count > 1)):
         chosen = [*chosen[1:], best(chosen[1:])]
     variances = [np.vdot(gram, covariance(chosen[: 1 + last])) + floor for last in range(count)]
-    return pd.DataFrame(
-        _coordinates(model, candidates[chosen]) | {"error": np.sqrt(variances / (np.trace(gram) + floor))}
-    )
+    error = np.sqrt(variances / (np.trace(gram) + floor))
+    return pd.DataFrame(_coordinates(model, candidates[chosen]) | {"error": error})
 
 
 def _factors(model: Model) -> tuple[np.ndarray, np.ndarray]:
@@ -109,21 +111,18 @@ def _factors(model: Model) -> tuple[np.ndarray, np.ndarray]:
         # The weaker half of the draws' patterns is too local for so few draws, and counts as white.
         patterns = np.linalg.svd(draws.reshape(_DRAWS, -1), full_matrices=False).U[:, : _DRAWS // 2]
         factors = np.moveaxis(draws, 0, -1) @ patterns / math.sqrt(_DRAWS)
-        return factors, np.maximum(
-            np.mean(draws**2, axis=(0, 1)) - np.sum(factors**2, axis=-1).mean(axis=0), 0
-        )
+        explained = np.sum(factors**2, axis=-1).mean(axis=0)
+        return factors, np.maximum(np.mean(draws**2, axis=(0, 1)) - explained, 0)
     assert isinstance(gaussian, Autoregression)
     rank, states, frames = len(gaussian.step), np.asarray(gaussian.climate), []
     for _ in range(_FRAMES):
         frames.append(states[:rank])
-        states = np.hstack(
-            [gaussian.forecast(states), np.pad(gaussian.noise, [(0, len(states) - rank), (0, 0)])]
-        )
+        noise = np.pad(gaussian.noise, [(0, len(states) - rank), (0, 0)])
+        states = np.hstack([gaussian.forecast(states), noise])
     joint = np.concatenate([np.pad(x, [(0, 0), (0, frames[-1].shape[1] - x.shape[1])]) for x in frames])
     vectors, sizes, _ = np.linalg.svd(joint, full_matrices=False)
-    return np.asarray(gaussian.basis) @ (vectors * sizes)[:, :_DRAWS].reshape(_FRAMES, rank, -1), np.asarray(
-        gaussian.left_out
-    )
+    leading = (vectors * sizes)[:, :_DRAWS].reshape(_FRAMES, rank, -1)
+    return np.asarray(gaussian.basis) @ leading, np.asarray(gaussian.left_out)
 
 
 def _existing(model: Model, table: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -140,17 +139,12 @@ def _existing(model: Model, table: Any) -> tuple[np.ndarray, np.ndarray]:
         model, reading.flattened(table), columns.Reading(), timed=False
     ).drop_duplicates()
     cells, weights, _ = placing.stencils(model, places, placing.cell_positions(model, places), 0)
-    if outside := int(np.sum(~weights.any(axis=1))):
+    inside = weights.any(axis=1)
+    if outside := int(np.sum(~inside)):
         warnings.warn(
             f"left out {outside} existing stations that lie on land or outside the domain", stacklevel=3
         )
-    return cells[weights.any(axis=1)], weights[weights.any(axis=1)]
-
-
-def _allowed(model: Model, mask: Any) -> np.ndarray:
-    from jenjoi.data.grids.auxiliary import read_mask
-
-    return read_mask(mask, model.domain.labels, model.space, model.domain.shifts).ravel()
+    return cells[inside], weights[inside]
 
 
 def _coordinates(model: Model, cells: np.ndarray) -> dict[str, Any]:

@@ -1,6 +1,5 @@
 """Several sources of observations, grids and tables alike, as one table."""
 
-import itertools
 import re
 from collections.abc import Container
 from typing import Any
@@ -27,9 +26,8 @@ def joined(model: Model, sources: list[Any], std: Any, screen: Any) -> pd.DataFr
 
     A source's name is its `attrs["source"]`, or else its number. Namesakes are numbered.
     """
-    stds, screens = (
-        _for_each(given, name, len(sources)) for given, name in [(std, "std"), (screen, "screen")]
-    )
+    stds = _for_each(std, "std", len(sources))
+    screens = _for_each(screen, "screen", len(sources))
     tables: dict[str, pd.DataFrame] = {}
     for number, (source, error, screened) in enumerate(zip(sources, stds, screens, strict=True)):
         if not is_table(source) and not is_labelled(source):
@@ -50,9 +48,10 @@ def is_screened(table: pd.DataFrame) -> bool:
 
 def unused_name(name: str, taken: Container[str]) -> str:
     """`name`, with a number if it is `taken`. All files of a product have the same CF attribute `source`."""
-    return next(
-        x for x in itertools.chain([name], (f"{name} [{n}]" for n in itertools.count(2))) if x not in taken
-    )
+    unused, number = name, 2
+    while unused in taken:
+        unused, number = f"{name} [{number}]", number + 1
+    return unused
 
 
 def given_name(name: str) -> str:
@@ -100,9 +99,7 @@ def _listed(model: Model, image: Any, std: Any) -> pd.DataFrame:
             columns["station"] = np.array(sites.names or labels.coords[0]).astype(str)[cell[0]]
         for channel, name in enumerate(labels.variables):
             own = errors[index][:, channel]
-            columns |= {
-                name: values[index][:, channel],
-                f"{name}_std": np.where(own < _UNKNOWN / 2, own, np.nan),
-            }
+            columns[name] = values[index][:, channel]
+            columns[f"{name}_std"] = np.where(own < _UNKNOWN / 2, own, np.nan)
         tables.append(pd.DataFrame(columns))
     return pd.concat(tables, ignore_index=True)

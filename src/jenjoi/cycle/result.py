@@ -13,10 +13,10 @@ from jenjoi.methods import Info, State
 class Context:
     """What a result needs to list its reports and to be read at points. It is no part of the pytree."""
 
-    def reports(self, result: "Result") -> Any:
+    def reports(self) -> Any:
         raise ValueError("reports are listed for results of jenjoi.filter and jenjoi.stream, outside jit")
 
-    def at(self, result: "Result", points: Any, interval: Any) -> Any:
+    def at(self, points: Any, interval: Any) -> Any:
         raise ValueError("only a result that was made outside jit can be read at points")
 
     def arrays(self) -> "Result":
@@ -94,7 +94,7 @@ class Result(struct.PyTreeNode):
     def reports(self) -> Any:
         """A DataFrame with a row for each report: its time, place, variable, `value` and `std`; the
         `forecast` and the `analysis` there; its station's `offset`; and its `status`."""
-        return self._sequel.reports(self)
+        return self._sequel.reports()
 
     def at(self, points: Any, *, interval: Any = None) -> Any:
         """The members, `(member, point)`, at the places and times in the table `points`, as an xarray object.
@@ -102,4 +102,4 @@ class Result(struct.PyTreeNode):
         They are interpolated as reports are. A point on land, or outside the domain or the period, gets NaN.
         With an `interval`, as `jenjoi.filter` takes it, they are means over that long before each time.
         """
-        return self._sequel.at(self, points, interval)
+        return self._sequel.at(points, interval)
