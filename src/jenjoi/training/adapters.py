@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jenjoi.data.grids.auxiliary import Auxiliary, read_auxiliary
 from jenjoi.linalg.covariance import SMALLEST_VARIANCE, Covariance
 from jenjoi.methods.transform.tuning import CALIBRATED_MEMBERS
 from jenjoi.model.dynamics import Simulator
@@ -63,11 +62,9 @@ def from_denoiser(
     named_method(method)
     leading = are_first(channels)
     record = _clipped(read_record(channels_last(data, leading), periodic, bool(channels)), bounds)
-    given = Auxiliary(None, None)
-    if auxiliary is not None:
-        given = read_auxiliary(auxiliary, record.labels, record.grid.shape, record.shifts, record.times)
-        if given.fixed is not None:
-            raise ValueError("auxiliary has fields that never vary; give those to the denoiser in its params")
+    given = record.read_auxiliary(auxiliary)
+    if given.fixed is not None:
+        raise ValueError("auxiliary has fields that never vary; give those to the denoiser in its params")
     dataset = with_known_inputs(record.dataset(past, future, validation, single_scale=True), record, given)
     model = surrogate_model(record, dataset, past, denoiser)._laid_out(leading)
     window = (past + future, *model.domain.state_shape)
@@ -75,9 +72,8 @@ def from_denoiser(
 
     model = with_forecast_error(model._with_process(params=params, tasks=("joint",)), dataset)
     if calibrate:
-        model = with_first_settings(model)._with_calibration(
-            inner_members=0
-        )  # Each member's forecast takes dozens of denoiser passes.
+        # No inner members, since each member's forecast takes dozens of denoiser passes.
+        model = with_first_settings(model)._with_calibration(inner_members=0)
         model = tuned_on_twins(model, dataset, Budget(steps=_CALIBRATION_STEPS), method or "transform")
     if model.process.response is not None:
         model = model._with_process(response=model.process.response.replace(labels=given.labels))
@@ -150,17 +146,9 @@ def from_simulator(
     if auxiliary is not None or "auxiliary" not in simulator.takes:
         history = model.to_states(jnp.asarray(dataset.sample(dataset.training[:1])[0, :past]), land=0.0)
         _require_step(simulator, history, params=params, time=jnp.int32(0), auxiliary=auxiliary)
-    fits = noise.ndim <= len(model.domain.state_shape) and all(
-        size in (1, whole)
-        for size, whole in zip(noise.shape[::-1], model.domain.state_shape[::-1], strict=False)
-    )
-    if not fits or not np.all(np.isfinite(noise) & (noise >= 0)):
-        raise ValueError(
-            f"noise is {noise}; expected values of zero or more that broadcast to {model.domain.state_shape}"
-        )
-    model = model._with_process(
-        params={"noise": jnp.asarray(noise)} | ({} if params is None else {"parameters": params}), tasks=()
-    )
+    _require_noise(noise, model.domain.state_shape)
+    leaves = {"noise": jnp.asarray(noise)} | ({} if params is None else {"parameters": params})
+    model = model._with_process(params=leaves, tasks=())
     model = model._with_process(forecast_error=_noise_covariance(model, dataset, auxiliary))
     share = min(1 / 4, _spanned_share(model, dataset))
     bandwidth = jnp.asarray(share * np.array(model.grid.extent), jnp.float32)
@@ -176,18 +164,16 @@ def _spanned_share(model: Model, dataset: Dataset) -> float:
     frames = frames.reshape(len(frames), -1)
     count = min(-(-len(frames) // 3), _MOST_PAIRED_FRAMES)
     products = frames[:count] @ frames[-count:].T
-    freedom = np.mean(np.sum(frames**2, axis=1, dtype=float)) ** 2 / (
-        np.mean(products**2, dtype=float) + 1e-30
-    )
+    trace = np.mean(np.sum(frames**2, axis=1, dtype=float))
+    freedom = trace**2 / (np.mean(products**2, dtype=float) + 1e-30)
     axes = model.domain.sites.positions.shape[1] if model.domain.sites else len(model.space)
     return float((CALIBRATED_MEMBERS - 1) / max(freedom, 1)) ** (1 / axes)
 
 
 def _by_channel(noise: dict[str, Any], model: Model) -> np.ndarray:
     """A dict of `noise` by entry of the state or by variable, as an array. Missing names get zero."""
-    names = getattr(model.process.network, "names", ()) or (
-        model.domain.labels.variables if model.domain.labels else ()
-    )
+    labels = model.domain.labels
+    names = getattr(model.process.network, "names", ()) or (labels.variables if labels else ())
     if not set(noise) <= set(names):
         raise ValueError(f"noise names {list(noise)}; expected some of {list(names)}, or no dict")
     parts = np.broadcast_arrays(*(as_floats(noise.get(name, 0.0), "noise") for name in names))
@@ -212,24 +198,29 @@ def _noise_covariance(model: Model, dataset: Dataset, auxiliary: Any) -> Covaria
     return fit_covariance(seen, unseen, model.grid, model.domain.homogeneous)
 
 
+def _require_noise(noise: np.ndarray, shape: tuple[int, ...]) -> None:
+    sizes = zip(reversed(noise.shape), reversed(shape), strict=False)
+    broadcasts = noise.ndim <= len(shape) and all(size in (1, whole) for size, whole in sizes)
+    if not broadcasts or not np.all(np.isfinite(noise) & (noise >= 0)):
+        raise ValueError(f"noise is {noise}; expected values of zero or more that broadcast to {shape}")
+
+
 def _require_step(simulator: Simulator, history: Array, **given: Any) -> None:
     """Refuse a simulator that does not take `history` to a frame."""
     shape = history.shape[1:]
     if not simulator.traceable:
         given |= {"key": jax.random.key_data(jax.random.key(0))}
-        found = simulator.on_host(
-            history, {name: given[name] for name in simulator.takes if given[name] is not None}
-        )
+        taken = {name: given[name] for name in simulator.takes if given[name] is not None}
+        found = simulator.on_host(history, taken)
         if found.shape != shape:
             raise ValueError(f"step returns {found.shape}; expected a frame, {shape}")
         return
+
+    def step(frame: Array) -> Array:
+        return simulator(jnp.stack([frame] * len(history)), key=jax.random.key(0), **given)
+
     try:
-        _require_shape(
-            "step",
-            "a frame",
-            shape,
-            lambda x: simulator(jnp.stack([x] * len(history)), key=jax.random.key(0), **given),
-        )
+        _require_shape("step", "a frame", shape, step)
     except jax.errors.JAXTypeError as error:
         raise ValueError(
             "JAX cannot trace step; if it is written in anything else, pass traceable=False"

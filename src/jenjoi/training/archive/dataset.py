@@ -95,10 +95,12 @@ def build_dataset(
     earlier, later = values[: training[-1] + window], values[held_out[0] :]
 
     axes = tuple(range(len(periodic))) if ring is None or homogeneous else (ring,)
-    alike, seamless = homogeneous, all(periodic[axis] for axis in axes) and bool(sea.all())
-    alike = shares_statistics(earlier, later, axes, seamless, heavy_tailed) if alike is None else alike
-    mean, variance = climate_of(earlier, axes if alike else ())
-    homogeneous = alike and len(axes) == len(periodic)
+    pooled = homogeneous
+    if pooled is None:
+        seamless = all(periodic[axis] for axis in axes) and bool(sea.all())
+        pooled = shares_statistics(earlier, later, axes, seamless, heavy_tailed)
+    mean, variance = climate_of(earlier, axes if pooled else ())
+    homogeneous = pooled and len(axes) == len(periodic)
     scale = np.sqrt(np.full_like(variance, variance.mean()) if single_scale else variance)
     mean, scale, sea = climate or (mean.astype(np.float32), scale.astype(np.float32), sea)
     fields = np.concatenate([bridged((x - mean) / scale) for x in trajectories], dtype=np.float32)
@@ -166,11 +168,11 @@ def shares_statistics(
     A few storms make a heavy-tailed field look different from place to place, so there it may lose a little.
     """
 
-    def surprise(pooled: tuple[int, ...]) -> float:
+    def deviance(pooled: tuple[int, ...]) -> float:
         mean, variance = climate_of(earlier, pooled)
         return float(np.nanmean((later - mean) ** 2 / variance + np.log(variance)))
 
-    return surprise(axes) < surprise(()) + (0.1 if heavy_tailed else 0.02 if seamless else -0.05)
+    return deviance(axes) < deviance(()) + (0.1 if heavy_tailed else 0.02 if seamless else -0.05)
 
 
 def bridged(fields: np.ndarray) -> np.ndarray:

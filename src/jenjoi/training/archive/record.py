@@ -13,7 +13,7 @@ import numpy as np
 
 from jenjoi.data.conventions.coordinates import attribute, circles_the_globe, position_among, seam_shifts
 from jenjoi.data.conventions.missing import without_codes
-from jenjoi.data.grids.auxiliary import Auxiliary, standardised
+from jenjoi.data.grids.auxiliary import Auxiliary, read_auxiliary, standardised
 from jenjoi.gaussian.parts import Parts
 from jenjoi.grid import Grid, Sites, Surface
 from jenjoi.model.domain import Domain
@@ -44,7 +44,11 @@ _VALUES_AT_ONCE = 2**22
 
 @dataclasses.dataclass(frozen=True)
 class Record:
-    """Trajectories `(time, *state)`, which may still be on disk, and what is known of their grid."""
+    """Trajectories `(time, *state)`, which may still be on disk, and what is known of their grid.
+
+    Attributes:
+        fixed, covariates: Standardised fixed auxiliary fields, and each named one's name, mean and scale.
+    """
 
     trajectories: list[Any]
     periodic: tuple[bool, ...]
@@ -52,14 +56,17 @@ class Record:
     shifts: tuple[int, ...] | None = None
     warp: Warp | None = None
     sites: Sites | None = None
-    fixed: np.ndarray | None = (
-        None  # Standardised fixed auxiliary fields. `covariates` has the named ones' name, mean and scale.
-    )
+    fixed: np.ndarray | None = None
     covariates: tuple[tuple[str, float, float], ...] = ()
 
     @property
     def state_shape(self) -> tuple[int, ...]:
         return tuple(self.trajectories[0].shape[1:])
+
+    @property
+    def lengths(self) -> list[int]:
+        """The number of frames in each trajectory."""
+        return [x.shape[0] for x in self.trajectories]
 
     @functools.cached_property
     def surface(self) -> Surface | None:
@@ -96,10 +103,9 @@ class Record:
 
     def sample(self) -> np.ndarray:
         """Evenly spread frames of the whole record, `(time, channel, *space)`."""
-        lengths = [x.shape[0] for x in self.trajectories]
-        stride = -(-sum(lengths) // max(8, _VALUES_AT_ONCE // math.prod(self.state_shape)))
-        firsts = -np.cumsum([0, *lengths[:-1]]) % max(stride, 1)
-        each = enumerate(zip(firsts.tolist(), lengths, strict=True))
+        stride = -(-sum(self.lengths) // max(8, _VALUES_AT_ONCE // math.prod(self.state_shape)))
+        firsts = -np.cumsum([0, *self.lengths[:-1]]) % max(stride, 1)
+        each = enumerate(zip(firsts.tolist(), self.lengths, strict=True))
         parts = [
             self.read(index, slice(first, None, stride)) for index, (first, length) in each if first < length
         ]
@@ -110,6 +116,12 @@ class Record:
         with warnings.catch_warnings(action="ignore"):  # The read for training gives the same warnings.
             known = ~np.isnan(self.sample())
         return float(1 - known.sum() / max(len(known) * known.any(axis=0).sum(), 1)) if known.any() else 0.0
+
+    def read_auxiliary(self, given: Any) -> Auxiliary:
+        """The user's auxiliary fields, if any, on the record's grid and at its times."""
+        if given is None:
+            return Auxiliary(None, None)
+        return read_auxiliary(given, self.labels, self.grid.shape, self.shifts, self.times)
 
     def with_fixed(self, given: Auxiliary) -> "Record":
         """The record with the auxiliary fields that do not vary."""
@@ -153,11 +165,10 @@ class Record:
         )
 
     def guessed_parts(self, channels: int) -> Parts:
+        """A first guess of the Matérn kernel, with the fixed auxiliary fields as its covariates."""
         places = self.grid.places()
-        covariates = (
-            np.zeros((0, len(places))) if self.fixed is None else self.fixed.reshape(len(self.fixed), -1)
-        )
-        return Parts.guessed(places, covariates.T, channels)
+        fixed = np.zeros((0, len(places))) if self.fixed is None else self.fixed.reshape(len(self.fixed), -1)
+        return Parts.guessed(places, fixed.T, channels)
 
     def bounded(self, bounds: Any) -> "Record":
         """The record with the `bounds` that `train` takes, or else those that an even sample of it shows."""
@@ -172,8 +183,15 @@ class Record:
     def times(self) -> np.ndarray:
         """The times of all frames, end to end; NaN if they have none."""
         if self.labels is None or self.labels.time_step is None:
-            return np.full(sum(x.shape[0] for x in self.trajectories), np.nan)
+            return np.full(sum(self.lengths), np.nan)
         return np.concatenate([x.numbers for x in self.trajectories])
+
+    def frame_numbers(self, times: Any) -> np.ndarray:
+        """The numbers of the frames nearest to `times`, counted from the labels' first."""
+        from jenjoi.data.conventions.timeline import Timeline
+
+        assert self.labels is not None
+        return Timeline.of(self.labels, self.labels.time_origin).nearest(np.asarray(times))
 
     def domain(self, mean: np.ndarray, scale: np.ndarray, sea: np.ndarray) -> Domain:
         """The record's grid and labels as a `Domain`, with the given normalisation."""
@@ -194,8 +212,8 @@ class Record:
     def blocks(self) -> Iterator[tuple[int, np.ndarray]]:
         """All the frames, a few at a time, each with the number of its trajectory."""
         size = max(1, _VALUES_AT_ONCE // math.prod(self.state_shape))
-        for index, trajectory in enumerate(self.trajectories):
-            for first in range(0, trajectory.shape[0], size):
+        for index, length in enumerate(self.lengths):
+            for first in range(0, length, size):
                 yield index, self.read(index, slice(first, first + size))
 
     def dataset(
@@ -210,35 +228,23 @@ class Record:
     ) -> Dataset:
         """The record made ready for training in about `memory` GB, normalised by `climate` if given."""
         require_window(past, future, validation)
-        budget = min(machine_memory() / 2, 1e15) if memory is None else 1e9 * memory
-        needed = (
-            _BYTES_PER_VALUE
-            * math.prod(self.state_shape)
-            * min(_FEWEST_WINDOWS * (past + future), sum(x.shape[0] for x in self.trajectories))
-        )
+        window = past + future
+        frame_bytes = _BYTES_PER_VALUE * math.prod(self.state_shape)
+        needed = frame_bytes * min(_FEWEST_WINDOWS * window, sum(self.lengths))
         if needed > machine_memory():
             raise ValueError(
                 f"data has frames of {self.state_shape}, which take {needed / 1e9:,.1f} GB to train on, "
                 f"but the limit here is {machine_memory() / 1e9:,.1f} GB; use a smaller grid"
             )
-        return paged_dataset(
-            self.warped,
-            [x.shape[0] for x in self.trajectories],
-            past + future,
-            validation,
-            int(budget / (_BYTES_PER_VALUE * math.prod(self.state_shape))),
-            lambda parts, share: build_dataset(
-                parts,
-                past + future,
-                self.periodic,
-                share,
-                False if self.sites and homogeneous is None else homogeneous,
-                single_scale,
-                climate,
-                self.is_heavy_tailed,
-                self.grid.ring,
-            ),
-        )
+        if self.sites and homogeneous is None:
+            homogeneous = False
+
+        def build(parts: list[np.ndarray], share: float) -> Dataset:
+            options = (homogeneous, single_scale, climate, self.is_heavy_tailed, self.grid.ring)
+            return build_dataset(parts, window, self.periodic, share, *options)
+
+        budget = min(machine_memory() / 2, 1e15) if memory is None else 1e9 * memory
+        return paged_dataset(self.warped, self.lengths, window, validation, int(budget / frame_bytes), build)
 
 
 def _in_site_order(labels: Labels, stretch: Any) -> Any:
@@ -279,9 +285,9 @@ def require_window(past: int, future: int, validation: float) -> None:
 
 
 def require_network(network: Network, periodic: tuple[bool, ...]) -> None:
-    if getattr(network, "periodic", periodic) != periodic or len(getattr(network, "patch", periodic)) != len(
-        periodic
-    ):
+    wraps = getattr(network, "periodic", periodic)
+    patch = getattr(network, "patch", periodic)
+    if wraps != periodic or len(patch) != len(periodic):
         raise ValueError(
             f"network has periodic {network.periodic}; expected the data's, {periodic}, "
             "and as many patch sizes"
@@ -342,17 +348,14 @@ def unfitted_model(
 
 
 def surrogate_model(
-    record: Record, dataset: Dataset, past: int, network: Any, flow: Flow | Model | None = None
+    record: Record, dataset: Dataset, past: int, network: Any, first_guess: Flow | Model | None = None
 ) -> Model:
     """A model with no weights yet. `network` is an architecture, None for the default, or a user's own."""
     windows, held_out = dataset.sample(dataset.training), dataset.sample(dataset.validation)
     if network is None and record.sites is not None:
         network = site_network(record.sites)
     if network is None:
-        network = default_network(
-            windows.shape[1:], record.periodic, sum(x.shape[0] for x in record.trajectories)
-        )
-    own = not isinstance(network, Network)
+        network = default_network(windows.shape[1:], record.periodic, sum(record.lengths))
     surface = record.surface
     if surface is not None and surface.ring is not None:
         climate = np.stack([dataset.mean, dataset.scale, dataset.sea])
@@ -366,10 +369,10 @@ def surrogate_model(
     )
     parts = record.guessed_parts(len(dataset.sea)) if record.covariates or record.sites else None
     model = unfitted_model(domain, parts, network, int(past), int(dataset.window - past))
-    guess: Any = Simulation.of(flow, model) if isinstance(flow, Model) else flow
-    surrogate = Surrogate.fit(
-        windows, held_out, past, model.grid, dataset.homogeneous and not record.sites, own, guess
-    )
+    guess: Any = Simulation.of(first_guess, model) if isinstance(first_guess, Model) else first_guess
+    is_users_own = not isinstance(network, Network)
+    homogeneous = dataset.homogeneous and not record.sites
+    surrogate = Surrogate.fit(windows, held_out, past, model.grid, homogeneous, is_users_own, guess)
     return model._with_process(surrogate=surrogate, forecast_error=surrogate.residual)
 
 

@@ -16,9 +16,8 @@ Limits = tuple[float, float]
 
 _UNBOUNDED = (-math.inf, math.inf)
 _ATOM = 0.02  # The share of the values that must sit on one number for that to be a bound.
-_WITHIN_REACH = (
-    0.25  # In standard deviations, between a natural bound and the nearest hundredth of the values.
-)
+# In standard deviations, between a natural bound and the nearest hundredth of the values.
+_WITHIN_REACH = 0.25
 # That distance for a bound from `_likely_limits`. A member may stray this many standard deviations.
 _TAILS = 4.0
 _CONCENTRATIONS = ("kg m-3", "mol m-3", "m-3", "mol kg-1")
@@ -32,13 +31,15 @@ def fitted_bounds(
     """The bounds and curves for a sample `(time, channel, *space)`; `given` is `train`'s argument."""
     if given is False:
         return None
-    stated, limits, curves, findings = _stated(given, names), [], {}, []
+    stated = _stated(given, names)
+    limits, curves, findings = [], {}, []
     for channel, name in enumerate(names):
         values = _varying(fields[:, channel])
         if stated.get(name) is False or not (len(values) or name in stated):
             limits.append(_UNBOUNDED)
             continue
-        limits.append(own := stated.get(name) or _found_limits(values, (units or {}).get(name)))
+        own = stated.get(name) or _found_limits(values, (units or {}).get(name))
+        limits.append(own)
         if outside := np.mean((values < own[0]) | (values > own[1])) if len(values) else 0:
             warnings.warn(f"{outside:.2%} of {name} lies outside its bounds, {own}", stacklevel=3)
         if (curve := _curve(np.clip(values, *own), own)) is not None:
@@ -92,14 +93,15 @@ def _natural_limits(units: Any) -> tuple[float, tuple[float, ...]]:
     if not units or not converts(units, units):
         return 0.0, (1.0, 100.0)
     # A temperature's zero is a convention, and only a dimensionless fraction has a natural upper bound.
-    return -math.inf if converts(units, "K") else 0.0, (conversion("1", units, "")(1.0),) if converts(
-        units, "1"
-    ) else ()
+    bottom = -math.inf if converts(units, "K") else 0.0
+    tops = (conversion("1", units, "")(1.0),) if converts(units, "1") else ()
+    return bottom, tops
 
 
 def _likely_limits(values: np.ndarray, units: Any) -> Limits:
     """The limits of a concentration, a fraction or an index, even if the `values` stay clear of them."""
-    (bottom, tops), least, most = _natural_limits(units), values.min(), values.max()
+    bottom, tops = _natural_limits(units)
+    least, most = values.min(), values.max()
     stated = bool(units) and converts(units, units)
     if tops == (1.0,) and -1 <= least < 0 and most <= 1:
         return -1.0, 1.0
@@ -113,6 +115,7 @@ def _likely_limits(values: np.ndarray, units: Any) -> Limits:
 
 
 def _found_limits(values: np.ndarray, units: Any) -> Limits:
+    """The limits that `values` show: a natural one that they come near, or an end on which they pile up."""
     bottom, tops = _natural_limits(units)
     least, low, high, most = np.quantile(values, [0, 0.01, 0.99, 1]).tolist()
     reach, piled = _WITHIN_REACH * values.std(), max(_ATOM * len(values), 20)
@@ -120,7 +123,8 @@ def _found_limits(values: np.ndarray, units: Any) -> Limits:
     slack = min(1e-4 * (most - least), 1e-2 * reach)
     lower = bottom if least >= -slack and low < reach else -math.inf
     upper = next((top for top in tops if least >= -slack and most <= top < high + reach), math.inf)
-    (floor, ceiling), tails = _likely_limits(values, units), _TAILS * values.std()
+    floor, ceiling = _likely_limits(values, units)
+    tails = _TAILS * values.std()
     lower = floor if math.isinf(lower) and low - floor < tails else lower
     upper = ceiling if math.isinf(upper) and ceiling - high < tails else upper
     distinct, counts = np.unique(values, return_counts=True)

@@ -102,17 +102,13 @@ def _corrected_if_better(
     params, ours = min(((fit, losses(fit)) for fit in fits), key=lambda pair: pair[1].sum())
     plain = losses(jax.tree.map(jnp.zeros_like, params))
     gain, error = np.mean(plain - ours), np.std(plain - ours, ddof=1) / math.sqrt(len(unseen))
-    _log.info(
-        "after %d runs, the correction's loss is %.3f ± %.3f of the analysis's",
-        len(seen),
-        ours.sum() / plain.sum(),
-        error / plain.mean(),
-    )
+    ratio = ours.sum() / plain.sum()
+    message = "after %d runs, the correction's loss is %.3f ± %.3f of the analysis's"
+    _log.info(message, len(seen), ratio, error / plain.mean())
     if not placement.agreed(np.float32(gain > 2 * error)):
         return model
-    return reported(model, correction=ours.sum() / plain.sum())._with_postprocessing(
-        correction=params | {"gap": jnp.asarray(gap)}, quantiles=None
-    )
+    model = model._with_postprocessing(correction=params | {"gap": jnp.asarray(gap)}, quantiles=None)
+    return reported(model, correction=ratio)
 
 
 def _cells(model: Model, case: Case, analysis: Analysis, lag: int) -> Cells:
@@ -128,22 +124,20 @@ def _cells(model: Model, case: Case, analysis: Analysis, lag: int) -> Cells:
 
     features = jax.lax.map(of_frame, jnp.arange(len(mean)))
     scaling, known = model.domain.normalisation, ~jnp.isnan(truth)
-    stakes = jnp.sum(
-        known * (scaling.to_values(mean + spread) - scaling.to_values(mean)) / scaling.unit, axis=1
-    )
-    stakes = jnp.sqrt(jnp.nan_to_num(stakes).ravel()) + 1e-3 * known.any(axis=1).ravel()
+    in_units = known * (scaling.to_values(mean + spread) - scaling.to_values(mean)) / scaling.unit
+    weights = jnp.sqrt(jnp.nan_to_num(in_units.sum(axis=1))) + 1e-3 * known.any(axis=1)
     # Systematic resampling, which repeats no cell before it must.
-    count, edges = min(_CELLS_PER_RUN, 2 * len(stakes)), jnp.cumsum(stakes)
+    count = min(_CELLS_PER_RUN, 2 * weights.size)
+    edges = jnp.cumsum(weights.ravel())
     chosen = jnp.searchsorted(edges, (np.arange(count, dtype=np.float32) + 0.5) / count * edges[-1])
     ceiling = scaling.to_fields(scaling.to_values(jnp.full_like(mean[0], 1e3)))
-    parts = (
-        jnp.moveaxis(jnp.broadcast_to(x, mean.shape), 1, -1) for x in (truth, model.domain.floor, ceiling)
-    )
     features = jnp.moveaxis(features, 1, -2)
-    return Cells(
-        features.reshape(-1, *features.shape[-2:])[chosen],
-        *(x.reshape(-1, x.shape[-1])[chosen] for x in parts),
-    )
+
+    def rows(field: Array) -> Array:
+        return jnp.moveaxis(jnp.broadcast_to(field, mean.shape), 1, -1).reshape(-1, len(model.sea))[chosen]
+
+    sampled = features.reshape(-1, *features.shape[-2:])[chosen]
+    return Cells(sampled, rows(truth), rows(model.domain.floor), rows(ceiling))
 
 
 def _beyond_the_bounds(cells: Cells, gap: np.ndarray) -> Cells:

@@ -41,9 +41,7 @@ def winning_curves(record: Record, dataset: Dataset, past: int) -> Bounds:
     wet = np.random.default_rng(0).permutation(np.flatnonzero(dataset.sea.any(axis=0)))
     near = neighbours(unfitted_model(domain, None))[wet[: _MOST_ROWS // len(frames[0])]]
     values = [np.asarray(domain.normalisation.to_values(dataset.fields[each])) for each in frames]
-    known = [
-        by_cell(dataset.known[each[:, -1:]], near[:, :1]).reshape(-1, len(dataset.sea)) for each in frames
-    ]
+    known = [_rows(dataset.known[each[:, -1:]], near[:, :1]) > 0 for each in frames]
 
     curved, straight = (_sums(each, values, known, near) for each in (bounds, bounds.with_curves(())))
 
@@ -56,29 +54,29 @@ def winning_curves(record: Record, dataset: Dataset, past: int) -> Bounds:
     return bounds.with_curves([channel for channel in bounds.curved if wins(channel)])
 
 
+def _rows(windows: np.ndarray, near: np.ndarray) -> np.ndarray:
+    """The regression's rows, one for each cell and window, of the values in the cells `near` it."""
+    found = by_cell(windows, near)
+    return found.reshape(-1, found.shape[-1]).astype(float)
+
+
 def _sums(bounds: Bounds, values: list[np.ndarray], known: list[np.ndarray], near: np.ndarray) -> np.ndarray:
     """The regression's `terms`, `(term, window, channel)`. `values` are training and held-out windows."""
-
-    def rows(windows: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        found = by_cell(windows, cells)
-        return found.reshape(-1, found.shape[-1]).astype(float)
-
     warped = [np.asarray(bounds.forward(jnp.asarray(x))) for x in values]
-    seen, unseen = (rows(x[:, :-1], near) for x in warped)
+    seen, unseen = (_rows(x[:, :-1], near) for x in warped)
     centre, scale = seen.mean(axis=0), seen.std(axis=0) + 1e-30
     seen, unseen = (np.column_stack([(x - centre) / scale, np.ones(len(x))]) for x in (seen, unseen))
-    targets = rows(warped[0][:, -1:], near[:, :1])
+    targets = _rows(warped[0][:, -1:], near[:, :1])
     gram = seen.T @ seen + _RIDGE * len(seen) * np.eye(seen.shape[1])
     weights = linalg.solve(gram, seen.T @ targets, assume_a="pos")
-    spread = np.sqrt(
-        np.sum(known[0] * (targets - seen @ weights) ** 2, axis=0) / (known[0].sum(axis=0) + 1e-9)
-    )
+    squares = known[0] * (targets - seen @ weights) ** 2
+    spread = np.sqrt(squares.sum(axis=0) / (known[0].sum(axis=0) + 1e-9))
 
     members = (unseen @ weights + _STRATA[:, None, None] * spread).astype(np.float32)
     as_cells = members.reshape(*members.shape, *[1] * (bounds.lower.ndim - 1))
     members = np.asarray(jax.jit(Bounds.inverse)(bounds, as_cells)).reshape(members.shape)
     # In units of the climate, so that squares fit float32.
-    unit = rows(values[0][:, -1:], near[:, :1]).std(axis=0) + 1e-30
-    errors = jnp.asarray((members - rows(values[1][:, -1:], near[:, :1])) / unit, jnp.float32)
+    unit = _rows(values[0][:, -1:], near[:, :1]).std(axis=0) + 1e-30
+    errors = jnp.asarray((members - _rows(values[1][:, -1:], near[:, :1])) / unit, jnp.float32)
     found = known[1] * np.asarray(jax.jit(terms)(errors, 0 * errors[0], None, errors[0]))
     return found.reshape(len(found), len(near), -1, found.shape[-1]).sum(axis=1)

@@ -67,42 +67,35 @@ def fitted_parts(
     guess: Parts, points: Points, cycles: list[float], noise_known: bool, budget: Budget
 ) -> tuple[Trend, Parts, np.ndarray]:
     """The trend, the kernel of the anomalies, and each channel's observation error variance."""
-    covariates, found = np.asarray(guess.places)[:, guess.axes :], []
-    longest = _longest_range(np.asarray(guess.places)[:, : guess.axes], points.places[:, : guess.axes])
+    cells = np.asarray(guess.places)
+    covariates = cells[:, guess.axes :]
+    longest = _longest_range(cells[:, : guess.axes], points.places[:, : guess.axes])
+    # All channels must have the same harmonics, so the whole record's span decides which.
+    spanned = [cycle for cycle in cycles if np.ptp(points.numbers) >= 2 * cycle]
+    all_waves, kernels, noises = [], [], []
     for channel in range(len(guess.memory)):
         own = Points(*(x[points.channels == channel] for x in points))
         given = np.column_stack([np.ones(len(own.values)), own.places[:, guess.axes :]])
         slopes = np.linalg.lstsq(given, own.values)[0]
-        rest, (numbers, index) = own.values - given @ slopes, np.unique(own.numbers, return_inverse=True)
+        rest = own.values - given @ slopes
+        numbers, index = np.unique(own.numbers, return_inverse=True)
         means = (np.bincount(index, rest) / np.bincount(index))[:, None]
-        # All channels must have the same harmonics, so the whole record's span decides which.
-        spanned = [cycle for cycle in cycles if np.ptp(points.numbers) >= 2 * cycle]
         periods, waves, _ = harmonics(means, numbers, spanned, fewest=0)
         rest = rest - (design(periods, own.numbers) @ waves)[:, 0]
         waves = waves + np.zeros(len(covariates))
         waves[0] += slopes[0] + covariates @ slopes[1:]
+        all_waves.append(waves)
+
         size = max(float(rest.var()), _LEAST_NOISE)
         own = own._replace(values=rest / math.sqrt(size), variances=noise_known * own.variances / size)
-        parts, noise = _maximised(
-            guess.of(channel).replace(places=None), own, guess.axes, noise_known, longest, budget
-        )
+        first = guess.of(channel).replace(places=None)
+        kernel, noise = _maximised(first, own, guess.axes, noise_known, longest, budget)
         drift = jnp.float32(np.sum(slopes[1:] ** 2) / max(len(slopes) - 1, 1))
-        found.append(
-            (
-                waves,
-                parts.replace(variances=size * parts.variances, drift=drift),
-                max(size * noise, _LEAST_NOISE),
-            )
-        )
-    each_waves, each_parts, noises = zip(*found, strict=True)
-    trend = Trend(
-        periods, jnp.asarray(np.hstack(each_waves), jnp.float32), jnp.zeros(len(waves), jnp.float32)
-    )
-    return (
-        trend,
-        jax.tree.map(lambda *x: jnp.stack(x), *each_parts).replace(places=guess.places),
-        np.array(noises),
-    )
+        kernels.append(kernel.replace(variances=size * kernel.variances, drift=drift))
+        noises.append(max(size * noise, _LEAST_NOISE))
+    trend = Trend(periods, jnp.asarray(np.hstack(all_waves), jnp.float32), jnp.zeros(len(waves), jnp.float32))
+    parts = jax.tree.map(lambda *x: jnp.stack(x), *kernels).replace(places=guess.places)
+    return trend, parts, np.array(noises)
 
 
 def _longest_range(cells: np.ndarray, reports: np.ndarray) -> float:
@@ -134,24 +127,16 @@ def _confined(logs: Parts, longest: float) -> Parts:
 
 
 def _maximised(
-    guess: Parts,
-    points: Points,
-    axes: int,
-    noise_known: bool,
-    longest: float,
-    budget: Budget,
+    guess: Parts, points: Points, axes: int, noise_known: bool, longest: float, budget: Budget
 ) -> tuple[Parts, float]:
+    """One channel's kernel and noise variance, by Adam on one block of reports per step."""
     first = _unconstrained(guess, _FIRST_NOISE)
     logs, state = first, _optimiser().init(first)
     for block in _blocks(points, axes):
         frames = (points.frames[block] - points.frames[block[0]]).astype(np.float32)
-        data = (
-            x.astype(np.float32)
-            for x in (points.places[block], points.values[block], points.variances[block])
-        )
-        logs, state = jax.block_until_ready(
-            quickly_compiled(_step)(logs, state, first, np.float32(not noise_known), frames, *data)
-        )
+        data = [x[block].astype(np.float32) for x in (points.places, points.values, points.variances)]
+        stepped = quickly_compiled(_step)(logs, state, first, np.float32(not noise_known), frames, *data)
+        logs, state = jax.block_until_ready(stepped)
         if math.isfinite(longest):
             logs = _confined(logs[0], longest), logs[1]
         if budget.left() < 0:
@@ -189,7 +174,7 @@ def _step(
     logs: Any,
     state: Any,
     first: Any,
-    free: Array,
+    fits_noise: Array,
     frames: Array,
     places: Array,
     values: Array,
@@ -198,7 +183,7 @@ def _step(
     def covariance(logs: Any) -> Array:
         parts, noise = _constrained(*logs)
         shared = parts.between(places[:, None], places, frames[:, None] - frames)
-        return shared + jnp.diag(variances + free * noise + JITTER * parts.between(places, places))
+        return shared + jnp.diag(variances + fits_noise * noise + JITTER * parts.between(places, places))
 
     matrix, pullback = jax.vjp(covariance, logs)
     inverse = positive_inverse(matrix)
@@ -210,18 +195,19 @@ def _step(
     return optax.apply_updates(logs, updates), state
 
 
+def channel_means(field: Array, sea: Array) -> np.ndarray:
+    """Each channel's mean over its sea, of a `field` `(channel, *space)`."""
+    return np.array([np.asarray(values)[wet].mean() for values, wet in zip(field, sea, strict=True)])
+
+
 def with_parts(model: Model, dataset: Dataset, budget: Budget) -> Model:
     """`model` with its Matérn kernel fitted to a clean archive, for covariances between any places."""
     assert model.linear.parts is not None
     frames = max(dataset.window, _MOST_REPORTS // model.sea.size)
     fields = np.where(dataset.known[:frames], dataset.fields[:frames], np.nan)
     # The kernel interpolates the values themselves, so each cell's own normalisation is undone.
-    values = np.asarray(model.domain.mean + model.domain.scale * fields).reshape(
-        len(fields), len(model.domain.mean), -1
-    )
-    unit = np.array(
-        [np.asarray(scale)[sea].mean() for scale, sea in zip(model.domain.scale, model.sea, strict=True)]
-    )
+    values = np.asarray(model.domain.mean + model.domain.scale * fields).reshape(*fields.shape[:2], -1)
+    unit = channel_means(model.domain.scale, model.sea)
     values = (values - np.nanmean(values, axis=(0, 2), keepdims=True)) / unit[:, None]
     # The last frame of one trajectory says nothing of the first of the next.
     runs = [*dataset.stretches(dataset.training)[1:], *dataset.stretches(dataset.validation)[1:]]

@@ -34,25 +34,17 @@ class Tiles(struct.PyTreeNode):
     @classmethod
     def of(cls, model: Model) -> "Tiles | None":
         """`model`'s tiles; None for a small grid, a flow or period, or a surrogate that is not spectral."""
-        if (
-            not model.grid.is_large
-            or model.domain.period
-            or not isinstance(model.process.surrogate.window, SpectralCovariance)
-        ):
+        whole = model.process.surrogate
+        if not model.grid.is_large or model.domain.period or not isinstance(whole.window, SpectralCovariance):
             return None
         side = _SIDES[len(model.space)]
-        patches = getattr(model.process.network, "patch", (1,) * len(model.space))
         shape = tuple(
             size if size < 1.5 * side else patch * math.ceil(side / patch)
-            for size, patch in zip(model.space, patches, strict=True)
+            for size, patch in zip(model.space, _patch(model), strict=True)
         )
-        parts = (
-            model.process.surrogate.window,
-            model.process.surrogate.regression,
-            model.process.surrogate.residual,
-        )
+        grid = Grid(shape, model.domain.periodic)
         window, regression, residual = (
-            _resampled(part, Grid(shape, model.domain.periodic)) for part in parts
+            _resampled(x, grid) for x in (whole.window, whole.regression, whole.residual)
         )
         areas = jnp.asarray(model.grid.areas)
         return cls(Surrogate(window, regression, residual), model.domain.place_features(), areas, shape)
@@ -62,15 +54,13 @@ class Tiles(struct.PyTreeNode):
     ) -> tuple[Model, Array, Array]:
         """One random tile: its model, its windows at the frames `index`, and each value's loss weight."""
         cells, inner, seams = [], jnp.float32(1), []
-        patches = getattr(model.process.network, "patch", (1,) * len(self.shape))
-        for axis, (size, side, patch) in enumerate(zip(model.space, self.shape, patches, strict=True)):
+        for axis, (size, side, patch) in enumerate(zip(model.space, self.shape, _patch(model), strict=True)):
             margin, steps = side // _MARGINS_IN_A_SIDE * (side < size), np.arange(side)
             wraps, draw = model.domain.periodic[axis], jax.random.fold_in(key, axis)
             if wraps:
-                first = jax.random.randint(draw, (), 0, size) * (
-                    side < size or axis in model.domain.alike_along
-                )
-                first -= first % (1 if axis in model.domain.alike_along else patch)
+                is_alike = axis in model.domain.alike_along
+                first = jax.random.randint(draw, (), 0, size) * (side < size or is_alike)
+                first -= first % (1 if is_alike else patch)
                 scored = jnp.asarray((steps >= margin) & (steps < side - margin))
                 seams += [(axis, side, margin)] * (side < size)
             else:
@@ -106,13 +96,16 @@ class Tiles(struct.PyTreeNode):
         return local, windows.reshape(*index.shape, *sea.shape), weights.reshape(*index.shape, *sea.shape)
 
 
+def _patch(model: Model) -> tuple[int, ...]:
+    return getattr(model.process.network, "patch", (1,) * len(model.space))
+
+
 def _closed(windows: Array, axis: int, side: int, margin: int) -> Array:
     """Make `axis` periodic over `side` cells, by a cross-fade over `margin` that keeps the variance."""
     start, middle, beyond = jnp.split(jnp.moveaxis(windows, axis, -1), [margin, side], axis=-1)
     angle = np.pi / 2 * np.sin(np.pi / 2 * (np.arange(margin, dtype=np.float32) + 0.5) / margin) ** 2
-    return jnp.moveaxis(
-        jnp.concatenate([np.sin(angle) * start + np.cos(angle) * beyond, middle], -1), -1, axis
-    )
+    faded = np.sin(angle) * start + np.cos(angle) * beyond
+    return jnp.moveaxis(jnp.concatenate([faded, middle], -1), -1, axis)
 
 
 def _resampled(part: Any, tile: Grid) -> Any:

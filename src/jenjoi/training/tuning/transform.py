@@ -116,9 +116,8 @@ _HEAVY_TAILED = (Settings(0.5, 3 / 16, 0.3),)
 def space_of(model: Model, starts: tuple[Settings, ...], *names: str) -> Space:
     """The search space over the settings `names` that apply to `model`, and `depth` if it has levels."""
     names += ("depth",) * (model.grid.vertical is not None)
-    lacking = {"trust"} if not model.process.has_network else set()
-    lacking |= {"projection"} if "joint" not in model.process.tasks else set()
-    ladders = {name: values for name, values in LADDERS.items() if name in set(names) - lacking}
+    applies = {"trust": model.process.has_network, "projection": "joint" in model.process.tasks}
+    ladders = {name: values for name, values in LADDERS.items() if name in names and applies.get(name, True)}
     # A projection's noise is a poor kind of inflation, which would mask the other settings. And
     # relinearising needs another compilation.
     last = {name: ladders.pop(name) for name in ["projection", "relinearisations"] if name in ladders}

@@ -154,9 +154,7 @@ def _of_kalman(model: Model) -> Tunable:
         return model if point == start else model._with_linear(gaussian=gaussian.scaled(point.variance))
 
     # The local variance makes up for part of a wrong factor, which leaves plateaus that stop a descent.
-    far = [
-        dataclasses.replace(start, variance=2.0**power) for power in sorted(range(-4, 5), key=abs) if power
-    ]
+    far = [dataclasses.replace(start, variance=2.0**power) for power in (-1, 1, -2, 2, -3, 3, -4, 4)]
     return Tunable(Space([start, *far], {"variance": _VARIANCE_FACTORS}), applied)
 
 
@@ -181,12 +179,11 @@ def _of_leaves(model: Model, name: str, method: Any) -> Tunable:
             return model
         changed = {x: getattr(point, x) for x in numbers if getattr(point, x) != numbers[x]}
         found = model._with_method(name, dataclasses.replace(method, **changed))
-        found = found.with_joint_error(point.joint_error) if "joint_error" in of_model else found
-        return (
-            found._with_calibration(bandwidth=point.taper * model.methods.calibration.bandwidth)
-            if "taper" in of_model
-            else found
-        )
+        if "joint_error" in of_model:
+            found = found.with_joint_error(point.joint_error)
+        if "taper" in of_model:
+            found = found._with_calibration(bandwidth=point.taper * model.methods.calibration.bandwidth)
+        return found
 
     return Tunable(Space([start], ladders, least_gain=0.02), applied)
 
