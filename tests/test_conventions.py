@@ -25,7 +25,7 @@ from jenjoi.data.tables.placed import table_source
 from jenjoi.linalg.ensemble import spread_of
 from jenjoi.training.archive.dataset import climate_of
 from jenjoi.training.archive.record import read_record
-from jenjoi.training.from_observations.pieces import frame_model
+from jenjoi.training.from_observations.pieces import placeholder_model
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*far outside")
 
@@ -39,7 +39,7 @@ def field(times=None, name="t2m", **attrs):
 
 def model_of(data):
     """It has the grid and the labels of `data`, and has learned nothing."""
-    model = frame_model(read_record(data, False, False), False)
+    model = placeholder_model(read_record(data, False, False), False)
     return model.replace(mean=model.mean + 280, scale=0 * model.scale + 100)
 
 

@@ -293,7 +293,9 @@ def test_only_the_lasting_share_of_a_level_is_kept():
     random = np.random.default_rng(0)
     lasting, weather = random.standard_normal((2, 400), np.float32)
     gappy = gappy_of(lasting + random.standard_normal((200, 400), np.float32))
-    model = gappy.frame._with_domain(mean=0 * gappy.frame.domain.mean, scale=0 * gappy.frame.domain.mean + 1)
+    model = gappy.unfitted._with_domain(
+        mean=0 * gappy.unfitted.domain.mean, scale=0 * gappy.unfitted.domain.mean + 1
+    )
     flat = Trend((), jnp.zeros((1, 400)), jnp.zeros(1))
     shares = [_lasting_share(model, flat, gappy.pieces, x) for x in (lasting, lasting + weather, weather)]
     np.testing.assert_allclose(shares, [1, 0.5, 0], atol=0.1)

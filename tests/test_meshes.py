@@ -14,7 +14,7 @@ from jenjoi.data.tables import placing
 from jenjoi.data.tables.columns import Reading
 from jenjoi.data.tables.standard_form import tidy_places
 from jenjoi.training.archive.record import read_record
-from jenjoi.training.from_observations.pieces import frame_model
+from jenjoi.training.from_observations.pieces import placeholder_model
 
 TIME = pd.date_range("2001", periods=4)
 # A square, two triangles, and beyond a dike from x = 2 to 2.1 one long face.
@@ -54,7 +54,7 @@ def ugrid(location="face", nodes=NODES, attrs=(METRES, METRES), mesh="mesh"):
 
 
 def layout(data):
-    return frame_model(read_record(data, False, False), has_land=True)
+    return placeholder_model(read_record(data, False, False), has_land=True)
 
 
 def weights_at(model, **columns):
@@ -73,7 +73,7 @@ def assert_read_in_their_faces(model, **columns):
 @pytest.mark.parametrize("graph", [None, np.eye(4, k=1)])
 def test_a_point_is_read_in_the_face_that_holds_it(graph):
     data = ugrid().assign(bed=("mesh_node", np.arange(10.0), {"mesh": "mesh", "location": "node"}))
-    model = frame_model(read_record(data, False, False, graph=graph), has_land=True)
+    model = placeholder_model(read_record(data, False, False, graph=graph), has_land=True)
     assert point_labels(model).dims == ("y", "x") and model.sites.in_km
     assert_read_in_their_faces(model, x=POINTS[:, 0], y=POINTS[:, 1])
 

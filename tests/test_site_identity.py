@@ -15,7 +15,7 @@ from jenjoi.data.tables.from_xarray import holds_stations
 from jenjoi.data.tables.placed import table_source
 from jenjoi.data.tables.series import as_series, read_plain_table
 from jenjoi.training.archive.record import read_record
-from jenjoi.training.from_observations.pieces import frame_model
+from jenjoi.training.from_observations.pieces import placeholder_model
 
 pytestmark = pytest.mark.filterwarnings("ignore:took .* for the level", "ignore:took the table's")
 
@@ -31,7 +31,7 @@ DEEP = pd.concat([TABLE.assign(depth=5.0), TABLE.assign(depth=50.0, v=TABLE.v - 
 def layout(data, graph=None):
     """A model that has the sites of `data`, and no dynamics."""
     data = as_series(data, []) if isinstance(data, pd.DataFrame) else data
-    return frame_model(read_record(data, False, False, graph=graph), has_land=False)
+    return placeholder_model(read_record(data, False, False, graph=graph), has_land=False)
 
 
 def read_at(model, table):

@@ -22,7 +22,7 @@ from jenjoi.runtime.placement import is_first_process
 from jenjoi.storage.checkpoints import check_destination
 from jenjoi.training.archive.record import read_record
 from jenjoi.training.from_observations.filling import RIVALS
-from jenjoi.training.from_observations.pieces import frame_model
+from jenjoi.training.from_observations.pieces import placeholder_model
 from jenjoi.training.tuning.tune import verdict
 
 
@@ -118,7 +118,7 @@ def _reports(args: Namespace, grid: Any) -> pd.DataFrame:
                 open_gridded(args.auxiliary), record.labels, record.grid.shape, record.shifts, record.times
             )
         )
-    frame = frame_model(record, has_land=True)
+    frame = placeholder_model(record, has_land=True)
     return pd.concat(
         [jenjoi.read_table(path, frame, stations=args.stations) for path in args.data], ignore_index=True
     )

@@ -16,13 +16,12 @@ from jenjoi.cycle.result import Result
 from jenjoi.data.conventions.coordinates import labels_of
 from jenjoi.data.source import Source
 from jenjoi.gaussian.completion import Guesses
-from jenjoi.methods import Kalman, resolve
 from jenjoi.model.model import Model
 from jenjoi.model.normalisation import Bounds
 from jenjoi.runtime.arrays import as_floats, is_labelled, is_table
-from jenjoi.training.from_observations.dynamics import LAG
-from jenjoi.training.from_observations.filling import centred, departures
-from jenjoi.training.held_out.hidden import by_cell
+from jenjoi.training.from_observations.dynamics import smoother_lag
+from jenjoi.training.from_observations.filling import centred, departures, is_centred
+from jenjoi.training.held_out.hidden import binned
 from jenjoi.training.network.loop import shows_progress
 from jenjoi.training.train import FROM_THE_DATA, train
 
@@ -60,20 +59,9 @@ def fill(
     """
     gappy, single = with_frames(gappy, mask)
     model = learned(gappy, std, mask, key=key, **options)
-    passed = {name: options[name] for name in ("devices", "dtype") if name in options}
-    progress = shows_progress(options.get("progress"))
-    (result,) = filled(
-        model,
-        gappy,
-        std,
-        keep_observed,
-        every_step=every_step,
-        members=members,
-        key=key,
-        chunk=None,
-        progress=progress,
-        **passed,
-    )
+    passed: dict[str, Any] = {name: options[name] for name in ("devices", "dtype") if name in options}
+    passed |= {"members": members, "key": key, "progress": shows_progress(options.get("progress"))}
+    (result,) = filled(model, gappy, std, keep_observed, every_step, chunk=None, **passed)
     if not single:
         return result.replace(model=model)
 
@@ -104,9 +92,9 @@ def with_frames(gappy: Any, mask: Any) -> tuple[Any, bool]:
 
 
 def learned(gappy: Any, std: Any, mask: Any, **options: Any) -> Model:
-    return train(
-        gappy if is_table(gappy) else [gappy], std=FROM_THE_DATA if std is None else std, mask=mask, **options
-    )
+    """The model that `train` learns from `gappy`, as observations."""
+    data = gappy if is_table(gappy) else [gappy]
+    return train(data, std=FROM_THE_DATA if std is None else std, mask=mask, **options)
 
 
 def filled(
@@ -116,17 +104,17 @@ def filled(
     if std is None and not (is_labelled(gappy) or is_table(gappy)):
         std = np.squeeze(list(fitted_std(model).values()))
         std = std.reshape(-1, *[1] * len(model.space)) if model.domain.leading_channels else std
-    gaussian, filling = model.linear.gaussian, model.linear.filling
-    lag = gaussian.lag if gaussian is not None and isinstance(resolve(None, model=model), Kalman) else LAG
+    filling = model.linear.filling
     source, guesses = _read(model, gappy)
-    if np.any(filling.get("centre", 0)):
+    if is_centred(model):
         options["auxiliary"] = Derived(lambda x: departures(model, guesses.means(x), guesses.first + x.start))
         model = centred(model, np.asarray(filling["centre"]))
 
     frames = slice(0, 0)
-    for result in stream(model, gappy, std, lag=lag, screen=True, **options):
+    for result in stream(model, gappy, std, lag=smoother_lag(model), screen=True, **options):
         plain, values = result._sequel.arrays(), result._sequel.on_cells()
-        frames, seen = slice(frames.stop, frames.stop + len(values)), ~np.isnan(values)
+        frames = slice(frames.stop, frames.stop + len(values))
+        seen = ~np.isnan(values)
         if filling:
             plain = _where(seen, plain, _blended(model, plain, guesses, frames))
         if keep_observed:
@@ -151,7 +139,7 @@ def _read(model: Model, gappy: Any) -> tuple[Source, Guesses]:
 
     def read(frames: slice) -> np.ndarray:
         with warnings.catch_warnings(action="ignore"):
-            values = by_cell(model, source.read(frames))
+            values = binned(model.domain, source.read(frames))
         # The run screens its reports, but one absurd value would spoil a completion.
         sizes = np.abs(model.domain.normalisation.to_fields(jnp.asarray(values)))
         limit = np.inf if model.domain.extreme is None else 2 * model.domain.extreme
@@ -167,7 +155,8 @@ def _blended(model: Model, smoothed: Result, guesses: Guesses, frames: slice) ->
         np.asarray(model.linear.filling[name]) for name in ("weights", "spread", "noise")
     )
     before, spread = (np.asarray(domain.channels_first(x)) for x in (smoothed.mean, smoothed.spread))
-    mean, wanted = before, factor.reshape(-1, *ones) * np.hypot(spread, noise.reshape(-1, *ones))
+    mean = before
+    wanted = factor.reshape(-1, *ones) * np.hypot(spread, noise.reshape(-1, *ones))
     if weights.any():
         leads = np.nan_to_num(guesses.rivals(frames) - before)
         mean = before + np.sum(weights.reshape(2, 1, -1, *ones) * leads, axis=0)
@@ -210,9 +199,8 @@ def _labelled(result: Result, plain: Result, seen: np.ndarray) -> Result:
     observed = context.labelled(seen)
     if is_labelled(observed):
         for field in observed.data_vars.values() if hasattr(observed, "data_vars") else [observed]:
-            field.attrs = (
-                {"long_name": "whether the value was observed"} if field.dtype == bool else field.attrs
-            )
+            if field.dtype == bool:
+                field.attrs = {"long_name": "whether the value was observed"}
     fields = {name: context.labelled(x) for name in _FIELDS if (x := getattr(plain, name)) is not None}
     return result.replace(observed=observed, _sequel=context, **fields)
 
@@ -220,16 +208,15 @@ def _labelled(result: Result, plain: Result, seen: np.ndarray) -> Result:
 def _at_own_times(model: Model, result: Result, source: Source, frames: slice) -> Result:
     """The `result` of those `frames`, without the ones that the `source` lacks."""
     assert source.present is not None
-    (numbers, stamps), time = source.present, labels_of(model).time
+    numbers, stamps = source.present
+    time = labels_of(model).time
     within = (numbers >= frames.start) & (numbers < frames.stop)
 
     def own(field: Any) -> Any:
         field = field.isel({time: numbers[within] - frames.start})
-        return (
-            field
-            if stamps is None
-            else field.assign_coords({time: (time, stamps[within], field[time].attrs)})
-        )
+        if stamps is None:
+            return field
+        return field.assign_coords({time: (time, stamps[within], field[time].attrs)})
 
     names = [name for name in (*_FIELDS, "observed") if getattr(result, name) is not None]
     return result.replace(**{name: own(getattr(result, name)) for name in names})

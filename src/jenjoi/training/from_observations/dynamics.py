@@ -14,6 +14,7 @@ import jax
 import numpy as np
 import optax
 
+from jenjoi.methods import Kalman, resolve
 from jenjoi.methods.transform.tuning import CALIBRATED_MEMBERS
 from jenjoi.model.model import Model
 from jenjoi.training.archive.dataset import Dataset, build_dataset
@@ -32,14 +33,14 @@ from jenjoi.training.tuning import transform
 from jenjoi.training.tuning.transform import Settings
 from jenjoi.training.tuning.tune import Tunable, tune
 
-LAG = 4
-SPIN_UP = 4  # Frames at the start of a piece that are neither scored nor fitted to.
+TUNING_SIZE = 160_000  # The most state values in the cases that are run for each setting tried.
 
+_LAG = 4
+_SPIN_UP = 4  # Frames at the start of a piece that are neither scored nor fitted to.
 _STEPS_PER_ROUND, _MOST_ROUNDS, _PATIENCE = 700, 36, 6
 _LINEAR_ROUNDS, _TRIAL_ROUNDS = 5, 3
 _CLEAR_GAIN = 0.02
 _TUNING_ROUNDS = (5, 9, 15, 23)
-_MOST_VALUES_TO_TUNE = 160_000
 _GUESSES = (Settings(0.5, 3 / 32), Settings(0.85, 3 / 16, 0.05), Settings(1.0, 4.0))
 _SMOOTHERS_SETTINGS = ("weight", "reach", "relaxation")
 
@@ -51,11 +52,11 @@ def learned_dynamics(
 
     It comes with its scores, and with cases that start from its smoother's last members.
     """
-    cases = gappy.cases(LAG, SPIN_UP, screen=True)
+    cases = gappy.cases(_LAG, _SPIN_UP, screen=True)
     if saved := stages.model("round"):
         rounds = Rounds(**saved)
     else:
-        members = _members(len(gappy.pieces) * gappy.pieces[0].binned.size)
+        members = _members(cases.size(first))
         start = np.asarray(first.sea * first.process.surrogate.window.sample(plan.weights_key, members))
         memory = {"phase": "linear", "since": 0, "steps": 0, "error": 1.0, "weights": None, "averaged": 0}
         rounds = Rounds(_GUESSES[0].put_in(first), memory, [start] * len(gappy.pieces))
@@ -75,18 +76,17 @@ def smoother_settings(model: Model, *names: str, guesses: Sequence[Settings] = (
     return Tunable(space, lambda settings: settings.put_in(model))
 
 
-def affordable(model: Model, cases: HeldOut) -> HeldOut:
-    """An evenly spread subset of `cases`, small enough to run for each setting that is tried."""
-    values = len(cases.cases) * len(cases.cases[0].observations) * model.sea.size
-    return cases[:: math.ceil(values / _MOST_VALUES_TO_TUNE)]
+def smoother_lag(model: Model) -> int:
+    """The lag with which the model's default method smooths a record."""
+    gaussian = model.linear.gaussian
+    return gaussian.lag if gaussian is not None and isinstance(resolve(None, model=model), Kalman) else _LAG
 
 
-def linear_model(gappy: Gappy, plan: Plan, dataset: Dataset, network: Any) -> Model:
+def untrained_model(gappy: Gappy, plan: Plan, dataset: Dataset, network: Any) -> Model:
     """The surrogate of `dataset`, with a network that adds nothing yet."""
     model = surrogate_model(gappy.record, dataset, plan.past, network)
-    return model._with_process(params=initial_params(model, plan.weights_key))._with_linear(
-        parts=gappy.frame.linear.parts
-    )
+    model = model._with_process(params=initial_params(model, plan.weights_key))
+    return model._with_linear(parts=gappy.unfitted.linear.parts)
 
 
 def dataset_of(gappy: Gappy, plan: Plan, runs: Sequence[np.ndarray]) -> Dataset:
@@ -132,13 +132,12 @@ class _Refit:
             memory |= {"phase": phase, "since": len(rounds.losses)}
 
         pairs = zip(analyses, self.gappy.pieces, strict=True)
-        dataset = dataset_of(
-            self.gappy, self.plan, [x[SPIN_UP : p.frames] for a, p in pairs for x in a.members]
-        )
+        runs = [member[_SPIN_UP : piece.frames] for analysis, piece in pairs for member in analysis.members]
+        dataset = dataset_of(self.gappy, self.plan, runs)
         model = previous
         # The network learns to correct one surrogate, which is therefore frozen while it trains.
         if phase != "network" or memory["weights"] is None:
-            model = linear_model(self.gappy, self.plan, dataset, previous.process.network)
+            model = untrained_model(self.gappy, self.plan, dataset, previous.process.network)
         if phase == "network":
             model, memory = self._trained(model, dataset, rounds.losses, memory, budget)
         unscaled = float(model.process.forecast_error.variance)
@@ -148,19 +147,19 @@ class _Refit:
             guesses = _GUESSES * (len(rounds.losses) == _TUNING_ROUNDS[0])
             cases = self.cases.starting_from(rounds.starts)[::2]  # The other pieces pick the method.
             tunable = smoother_settings(model, *names, guesses=guesses)
-            model = tune(model, "transform", affordable(model, cases), budget.share(0.15), tunable)
+            model = tune(model, "transform", cases.thinned(model, TUNING_SIZE), budget.share(0.15), tunable)
         return model, memory | {"error": float(model.process.forecast_error.variance) / unscaled}
 
     def _trained(
         self, model: Model, dataset: Dataset, losses: list[float], memory: dict[str, Any], budget: Budget
     ) -> tuple[Model, dict[str, Any]]:
         """`model` after one more round of its network's training."""
-        plan, earlier = self.plan, len(losses) - memory["since"]
+        plan = self.plan
+        earlier = len(losses) - memory["since"]  # Rounds of this phase.
         usual = _STEPS_PER_ROUND * (1 if earlier else 2)
         steps = int(min(usual, max(budget.steps / 4, 1), budget.steps - memory["steps"]))
-        run = begin(
-            model._with_process(params=memory["weights"] or model.process.params), plan.optimiser, plan.method
-        )
+        resumed = model._with_process(params=memory["weights"] or model.process.params)
+        run = begin(resumed, plan.optimiser, plan.method)
         latest = deque([run], maxlen=1)
         trained = optimise(
             model,

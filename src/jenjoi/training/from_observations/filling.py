@@ -1,6 +1,7 @@
 """Blending the smoother with two baselines, low-rank completion and time interpolation, on held-out data."""
 
 import dataclasses
+import itertools
 import logging
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,7 +14,6 @@ from scipy import optimize, spatial, special
 from jenjoi import methods
 from jenjoi.gaussian.completion import Guesses, interpolated
 from jenjoi.model.model import Model
-from jenjoi.observations import Gridded
 from jenjoi.training.budget import Budget
 from jenjoi.training.from_observations.pieces import Gappy, Piece
 from jenjoi.training.held_out.cases import Analysis, HeldOut
@@ -105,12 +105,10 @@ def with_filling(
 
     `cases` are the first of the `gappy` pieces. Their `analyses` are made here unless they are given.
     """
-    if not isinstance(gappy.pieces[0].seen, Gridded):
+    if not gappy.is_gridded:
         return model
-    frames = len(cases.cases[0].observations)
-    stretches = [
-        x._replace(piece=x.piece.cut(frames)) for x in _stretches(model, gappy.pieces)[: len(cases.cases)]
-    ]
+    stretches = _stretches(model, gappy.pieces)[: len(cases.cases)]
+    stretches = [x._replace(piece=x.piece.cut(cases.frames)) for x in stretches]
     method = methods.resolve(None, model=model)
     is_linear = isinstance(method, methods.Kalman) and model.postprocessing.correction is None
     if is_linear:
@@ -150,14 +148,14 @@ def with_filling(
 
 def first_guesses(model: Model, gappy: Gappy) -> list[np.ndarray]:
     """Each piece's values, with the completion in the gaps if that beats interpolation on hidden reports."""
-    if not isinstance(gappy.pieces[0].seen, Gridded):
+    if not gappy.is_gridded:
         return [piece.binned for piece in gappy.pieces]
     stretches = _stretches(model, gappy.pieces)
     found = _at_hidden_reports(model, stretches[:1], [(stretches[0].piece.binned,) * 2])
     better = np.reshape([np.less(*x.rmse_of_rivals) for x in found], (-1, *[1] * len(model.space)))
     guesses = [x.piece.binned.copy() for x in stretches]
-    for values, stretch in zip(guesses, stretches, strict=True):
-        if better.any():
+    if better.any():
+        for values, stretch in zip(guesses, stretches, strict=True):
             own = values[: stretch.piece.frames]
             np.copyto(own, stretch.guesses.rivals(stretch.frames)[0], where=np.isnan(own) & better)
     return guesses
@@ -167,7 +165,7 @@ def smoothed(
     model: Model, cases: HeldOut, centre: np.ndarray | None = None, given: Sequence[np.ndarray] = ()
 ) -> tuple[Scores, list[Analysis]]:
     """Run `kalman` on `cases`, `centred` on any `given` departures. Zeros stand in, to compile only once."""
-    fields = np.zeros((len(cases.cases), len(cases.cases[0].observations), *model.domain.shape), np.float32)
+    fields = np.zeros((len(cases.cases), cases.frames, *model.domain.shape), np.float32)
     for padded, own in zip(fields, given, strict=False):
         padded[: len(own)] = own
     pairs = zip(cases.cases, fields, strict=True)
@@ -184,6 +182,11 @@ def centred(model: Model, weights: np.ndarray) -> Model:
     return model._with_linear(
         gaussian=gaussian.replace(trend=gaussian.trend.replace(slopes=slopes, usual=0 * slopes))
     )
+
+
+def is_centred(model: Model) -> bool:
+    """Whether `fill` runs the smoother `centred` on the completion."""
+    return bool(np.any(model.linear.filling.get("centre", 0)))
 
 
 def departures(model: Model, values: np.ndarray, first: int) -> np.ndarray:
@@ -203,10 +206,13 @@ def departures(model: Model, values: np.ndarray, first: int) -> np.ndarray:
 
 def _stretches(model: Model, pieces: Sequence[Piece]) -> list[_Stretch]:
     """Each piece, with baseline guesses from its run: the pieces that follow on within a day's gap."""
-    runs, day = list[list[Piece]](), model.domain.layout.day
-    for piece in pieces:
-        joins = runs and 0 < piece.first - runs[-1][-1].first <= runs[-1][-1].frames + day
-        runs = [*runs[:-1], [*runs[-1], piece]] if joins else [*runs, [piece]]
+    day = model.domain.layout.day
+    runs = [[pieces[0]]]
+    for before, piece in itertools.pairwise(pieces):
+        if 0 < piece.first - before.first <= before.frames + day:
+            runs[-1].append(piece)
+        else:
+            runs.append([piece])
     found = []
     for run in runs:
         first = run[0].first

@@ -1,7 +1,6 @@
 """The linear-Gaussian model of a gappy record: kriging or an autoregression, as held-out reports choose."""
 
 import dataclasses
-import functools
 import logging
 import math
 from collections.abc import Callable
@@ -27,7 +26,7 @@ from jenjoi.training.from_observations.filling import first_guesses, smoothed, w
 from jenjoi.training.from_observations.pieces import Gappy, Piece
 from jenjoi.training.from_observations.rounds import Rounds, draws_kept, expectation_maximisation
 from jenjoi.training.gaussian.archive import Runs, best_shrinkage
-from jenjoi.training.gaussian.likelihood import Points, fitted_parts
+from jenjoi.training.gaussian.likelihood import Points, channel_means, fitted_parts
 from jenjoi.training.held_out.cases import Analysis, HeldOut
 from jenjoi.training.held_out.scores import Scores
 from jenjoi.training.tuning.tune import reported
@@ -61,7 +60,8 @@ def fitted_linear(gappy: Gappy, cycles: list[float], budget: Budget) -> Fit:
     with budget.stage("fitting the covariance", "models") as counter:
         model, trend = _with_kernel(gappy, cycles, budget)
         counter.update()
-    gappy, values = gappy.under(model), int(model.sea.sum())
+    gappy = gappy.under(model)
+    values = int(model.sea.sum())
     is_long = gappy.covered and gappy.reports >= _FEWEST_REPORTS * values and budget.left() > 0
     # With a full EOF basis and more reports than coefficients, the autoregression can do all the kernel can.
     suffices = is_long and values <= RANK and gappy.reports >= values * max(4 * values, _AMPLE_REPORTS)
@@ -82,8 +82,8 @@ def fitted_linear(gappy: Gappy, cycles: list[float], budget: Budget) -> Fit:
 
 def _beats(kernel: _Kriged, autoregression: Scores, pieces: int) -> bool:
     """Whether the kernel has a lower CRPS than the autoregression, on the frames scored for both."""
-    cases, by_piece = kernel.cases.cases, autoregression.crps.sum(axis=-1).reshape(pieces, -1)
-    ratio = kernel.scores.crps.sum() / by_piece[: len(cases), : len(cases[0].observations)].sum()
+    by_piece = autoregression.crps.sum(axis=-1).reshape(pieces, -1)
+    ratio = kernel.scores.crps.sum() / by_piece[: len(kernel.cases.cases), : kernel.cases.frames].sum()
     _log.info("at held-out observations, the kernel has %.3f times the autoregression's CRPS", ratio)
     return bool(ratio < 1)
 
@@ -104,17 +104,14 @@ def filling_cases(gappy: Gappy, lag: int) -> HeldOut:
 
 def _with_kernel(gappy: Gappy, cycles: list[float], budget: Budget) -> tuple[Model, Trend]:
     """The model with a maximum-likelihood kernel, and observation error if none was given; and the trend."""
-    model = gappy.frame._with_default("kalman")
+    model = gappy.unfitted._with_default("kalman")
     guess = model.linear.parts
     assert guess is not None
     points = Points.of(guess, _reports(model, gappy.pieces), [piece.first for piece in gappy.pieces])
     trend, parts, noise = fitted_parts(guess, points, cycles, gappy.has_std, budget.share(0.4))
     model = model._with_linear(parts=parts)
     if not gappy.has_std:
-        units = [
-            np.asarray(x)[sea].mean()
-            for x, sea in zip(model.domain.normalisation.unit, model.sea, strict=True)
-        ]
+        units = channel_means(model.domain.normalisation.unit, model.sea)
         model = model._with_report(observations={"std": jnp.asarray(np.sqrt(noise) * units, jnp.float32)})
     return model, trend
 
@@ -125,7 +122,7 @@ def _kriged(model: Model, trend: Trend, gappy: Gappy, cycles: list[float], budge
     assert parts is not None
     length, first = len(pieces[0].seen), parts.of(0)
     tiles = Tiles.of(np.asarray(first.isotropic(first.places)), np.asarray(model.sea).any(axis=0).ravel())
-    kriging = Kriging(trend, parts, tiles, min(_remembered(gappy), length - 1))  # type: ignore[call-arg]
+    kriging = Kriging(trend, parts, tiles, min(_kriging_lag(gappy), length - 1))  # type: ignore[call-arg]
     frames = max(_SCORED_TILES // (len(tiles.near) * len(model.domain.mean)), 1 + _FEWEST_FRAMES // 2)
     # A long record can afford a trial on four pieces, each of which hides another quarter of the grid.
     count = max(math.ceil(frames / length), min(len(pieces) * length // (_FILLED_PER_SCORED * frames), 4))
@@ -147,9 +144,9 @@ def _kriged(model: Model, trend: Trend, gappy: Gappy, cycles: list[float], budge
     return _Kriged(model._with_linear(gaussian=kriging), cases, scores, analyses)
 
 
-def _remembered(gappy: Gappy) -> int:
+def _kriging_lag(gappy: Gappy) -> int:
     """The frames to each side that kriging uses: enough for a tile's own reports to be `NEIGHBOURS` / 2."""
-    share = gappy.reports / (sum(piece.frames for piece in gappy.pieces) * int(gappy.frame.sea.sum()))
+    share = gappy.reports / (sum(piece.frames for piece in gappy.pieces) * int(gappy.unfitted.sea.sum()))
     most = _MOST_FRAMES if gappy.covered else _FEWEST_FRAMES  # Fixed stations only repeat themselves.
     return int(np.clip(NEIGHBOURS / (4 * TILE * share), _FEWEST_FRAMES, most))
 
@@ -167,7 +164,7 @@ def _lasting_share(model: Model, trend: Trend, pieces: list[Piece], level: np.nd
     shared = own = 0.0
     for piece in pieces:
         centres = jax.vmap(trend.at)(piece.first + jnp.arange(len(piece.binned)))[0]
-        fields = model.domain.normalisation.to_fields(jnp.asarray(piece.binned)).reshape(centres.shape)
+        fields = piece.fields(model).reshape(centres.shape)
         products = np.asarray(fields - centres) * level
         shared += np.nansum(products, dtype=float)
         own += np.sum(~np.isnan(products) * level**2, dtype=float)
@@ -178,52 +175,51 @@ def _autoregressive(
     model: Model, gappy: Gappy, cycles: list[float], budget: Budget
 ) -> tuple[Model, Scores, list[np.ndarray]]:
     """The vector autoregression fitted by stochastic EM, its held-out scores, and the last draws."""
-    pieces = gappy.pieces
-
-    def fitter(draws: list[np.ndarray]) -> Callable[[Shrinkage], Model]:
-        runs = [(x[: p.frames], p.first) for members, p in zip(draws, pieces, strict=True) for x in members]
-        fields = np.concatenate([x.reshape(len(x), -1) for x, _ in runs])
-        numbers = np.concatenate([first + np.arange(len(x)) for x, first in runs])
-        breaks = np.cumsum([len(x) for x, _ in runs])[:-1]
-        trend, moments = Runs(fields, numbers, breaks).fitted(model.domain.layout, cycles)
-        return lambda shrinkage: model._with_linear(gaussian=moments.model(trend, shrinkage))
-
-    def loss(fitted: Callable[[Shrinkage], Model], some: HeldOut, shrinkage: Shrinkage) -> float:
-        trial = fitted(shrinkage)
-        return some.analysed(trial, Kalman(), draws_kept(model, cases))[0].log_crps.mean()
+    guesses = []
+    for values in first_guesses(model, gappy):
+        fields = np.array(model.domain.normalisation.to_fields(jnp.asarray(values)))
+        guesses.append(bridged(fields)[None] * np.asarray(model.sea))
+    first = _fitter(model, gappy, cycles, guesses)(Shrinkage())
+    assert first.linear.gaussian is not None
+    cases = gappy.cases(first.linear.gaussian.lag)
 
     def refit(
         rounds: Rounds, analyses: list[Analysis], budget: Budget
     ) -> tuple[Model | None, dict[str, Any]]:
-        *before, last = math.inf, *rounds.losses
-        if len(rounds.losses) == _MOST_ROUNDS or not last <= (1 - _CLEAR_GAIN) * before[-1]:
+        previous, last = [math.inf, *rounds.losses][-2:]
+        if len(rounds.losses) == _MOST_ROUNDS or not last <= (1 - _CLEAR_GAIN) * previous:
             return None, {}
-        fitted = fitter([analysis.members for analysis in analyses])
+        fitted = _fitter(model, gappy, cycles, [analysis.members for analysis in analyses])
+
+        def loss(shrinkage: Shrinkage) -> float:
+            some = cases.thinned(model, _SCORED_VALUES)
+            scores, _ = some.analysed(fitted(shrinkage), Kalman(), draws_kept(model, cases))
+            return scores.log_crps.mean()
+
         shrinkage = rounds.memory.get("shrinkage")
         if shrinkage is None:  # Chosen on draws, as the interpolated first guess would favour persistence.
-            some = cases[:: math.ceil(len(pieces) * pieces[0].binned.size / _SCORED_VALUES)]
-            shrinkage = best_shrinkage(
-                functools.partial(loss, fitted, some), model.domain.layout, budget.share(0.5)
-            )
+            shrinkage = best_shrinkage(loss, model.domain.layout, budget.share(0.5))
         return fitted(shrinkage), {"shrinkage": shrinkage}
 
-    fields = (
-        np.array(model.domain.normalisation.to_fields(jnp.asarray(x))) for x in first_guesses(model, gappy)
-    )
-    first = fitter([bridged(x)[None] * np.asarray(model.sea) for x in fields])(Shrinkage())
-    assert first.linear.gaussian is not None
-    cases = gappy.cases(first.linear.gaussian.lag)
     rounds, analyses = expectation_maximisation(Rounds(first, {}), cases, refit, budget)
-
     best, scores = rounds.best, Scores(*rounds.best_scores)
     assert best is not None and best.linear.gaussian is not None
     # A fit to its own draws is overconfident, so its variances are scaled to the held-out errors.
     factor = float(np.nan_to_num(scores.standard_squares.sum() / scores.count.sum(), nan=1, posinf=1))
-    return (
-        best._with_linear(gaussian=best.linear.gaussian.scaled(factor)),
-        scores,
-        [analysis.members for analysis in analyses],
-    )
+    best = best._with_linear(gaussian=best.linear.gaussian.scaled(factor))
+    return best, scores, [analysis.members for analysis in analyses]
+
+
+def _fitter(
+    model: Model, gappy: Gappy, cycles: list[float], draws: list[np.ndarray]
+) -> Callable[[Shrinkage], Model]:
+    """A function from a shrinkage to `model` with the autoregression of each piece's `draws`."""
+    runs = [(x[: p.frames], p.first) for members, p in zip(draws, gappy.pieces, strict=True) for x in members]
+    fields = np.concatenate([x.reshape(len(x), -1) for x, _ in runs])
+    numbers = np.concatenate([first + np.arange(len(x)) for x, first in runs])
+    breaks = np.cumsum([len(x) for x, _ in runs])[:-1]
+    trend, moments = Runs(fields, numbers, breaks).fitted(model.domain.layout, cycles)
+    return lambda shrinkage: model._with_linear(gaussian=moments.model(trend, shrinkage))
 
 
 def _reports(model: Model, pieces: list[Piece]) -> list[Reports]:

@@ -9,23 +9,26 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from scipy import stats
 
 from jenjoi.data.conventions.coordinates import labels_of
 from jenjoi.data.grids.auxiliary import read_mask
 from jenjoi.data.source import broadcast_std, checked
+from jenjoi.model.domain import Domain
 from jenjoi.model.model import Model
 from jenjoi.observations import Gridded, Observations
 from jenjoi.runtime.arrays import is_table
 from jenjoi.training.archive.dataset import Climate, climate_of, shares_statistics
 from jenjoi.training.archive.record import Record, unfitted_model
 from jenjoi.training.held_out.cases import Case, HeldOut, Rules
-from jenjoi.training.held_out.hidden import by_cell, held_out, nearest_cells
+from jenjoi.training.held_out.hidden import Hidden, binned, channels_of, held_out
 
 _PIECES, _FEWEST_PIECES, _PIECE_LENGTHS = 8, 3, (24, 500)
 _VALUES_IN_ALL_PIECES = 2**23
 _GROSS = 3.0  # A value this many times the climate's range beyond it is no measurement.
 _FEWEST_REPORTS = 20
+_FEWEST_FOR_A_CELL = 30  # Reports, for its own mean and variance.
 _MOST_NEW_RUNS, _MOST_NEW_VALUES, _UNSEEN_EVERY = 80, 2**21, 4
 _COVERED = 0.9  # With a smaller share of the cells ever seen, the stations count as fixed.
 
@@ -39,6 +42,10 @@ class Piece(NamedTuple):
     frames: int  # The number of real frames. Any later ones are padding.
     first: int  # The number of its first frame.
     like_gaps: np.ndarray  # Which of the held-out values are hidden as the record's own gaps are.
+
+    def fields(self, model: Model) -> Array:
+        """The `binned` values, normalised, with NaN in the gaps."""
+        return model.domain.normalisation.to_fields(jnp.asarray(self.binned))
 
     def cut(self, frames: int) -> "Piece":
         return Piece(
@@ -56,7 +63,7 @@ class Gappy:
     """A gappy record: its `pieces`, its grid and bounds as a `record`, and its normalisation, `climate`.
 
     Attributes:
-        frame: A model that has that normalisation, and no dynamics.
+        unfitted: A model that has that normalisation, and no dynamics.
         covered: Whether nearly every cell is seen now and then.
         stations: For a table, the names of its stations.
     """
@@ -66,7 +73,7 @@ class Gappy:
     climate: Climate
     homogeneous: bool
     covered: bool
-    frame: Model
+    unfitted: Model
     has_std: bool
     stations: tuple[str, ...]
 
@@ -75,6 +82,11 @@ class Gappy:
         """The number of reports that are not held out, counting those in one cell and frame as one."""
         return sum(int(np.sum(~np.isnan(piece.binned))) for piece in self.pieces)
 
+    @property
+    def is_gridded(self) -> bool:
+        """Whether the reports are values of cells, and not a table's points."""
+        return isinstance(self.pieces[0].seen, Gridded)
+
     def cases(self, lag: int, spin_up: int = 0, screen: bool = False) -> HeldOut:
         """Each piece from a cold start, scored at its held-out reports, by a smoother with that `lag`."""
         cases = [Case(None, x.first, seed, x.seen, x.held_out) for seed, x in enumerate(self.pieces)]
@@ -82,13 +94,15 @@ class Gappy:
 
     def hidden_anew(self, lag: int) -> Iterator[tuple[HeldOut, bool]]:
         """Cases for the correction: a piece under another time's gaps, and whether it is a test piece."""
+        if not self.is_gridded:
+            return
         random = np.random.default_rng(0)
         count = int(np.clip(_MOST_NEW_VALUES // self.pieces[0].binned.size, len(self.pieces), _MOST_NEW_RUNS))
-        for run in range(count * isinstance(self.pieces[0].seen, Gridded)):
+        for run in range(count):
             index = run % len(self.pieces)
             other = self.pieces[random.integers(len(self.pieces))]
             gaps = np.roll(np.isnan(other.seen.values), random.integers(other.frames), axis=0)
-            gaps = gaps[:, random.permutation(gaps.shape[1])] if self.frame.domain.sites else gaps
+            gaps = gaps[:, random.permutation(gaps.shape[1])] if self.unfitted.domain.sites else gaps
             whole = self.pieces[index].seen
             seen, hidden = (whole.replace(values=np.where(x, np.nan, whole.values)) for x in (gaps, ~gaps))
             if not np.isnan(hidden.values).all():
@@ -97,31 +111,29 @@ class Gappy:
 
     def is_skewed(self, model: Model) -> bool:
         """Whether the reports are far from Gaussian, in enough pieces to learn and to test a correction."""
-        fields = [
-            np.ravel(model.domain.normalisation.to_fields(jnp.asarray(piece.binned))) for piece in self.pieces
-        ]
-        skewed = (
-            model.domain.warp is not None or abs(stats.skew(np.concatenate(fields), nan_policy="omit")) > 1
-        )
-        return bool(skewed) and len(self.pieces) > _UNSEEN_EVERY + 1
+        if len(self.pieces) <= _UNSEEN_EVERY + 1:
+            return False
+        if model.domain.warp is not None:
+            return True
+        fields = np.concatenate([piece.fields(model).ravel() for piece in self.pieces])
+        return bool(abs(stats.skew(fields, nan_policy="omit")) > 1)
 
     def under(self, model: Model) -> "Gappy":
         """This record with `model`'s kernel, and with its fitted observation error if none was given."""
-        frame = self.frame._with_linear(parts=model.linear.parts)
+        unfitted = self.unfitted._with_linear(parts=model.linear.parts)
         if self.has_std:
-            return dataclasses.replace(self, frame=frame)
-        std = model.report.observations["std"]
+            return dataclasses.replace(self, unfitted=unfitted)
 
-        def given(part: Observations) -> Observations:
-            return part.replace(std=std[nearest_cells(frame, part) // frame.domain.mean[0].size])
+        def with_std(part: Observations) -> Observations:
+            return part.replace(std=model.report.observations["std"][channels_of(unfitted.domain, part)])
 
-        pieces = [
-            piece._replace(seen=given(piece.seen), held_out=given(piece.held_out)) for piece in self.pieces
-        ]
-        return dataclasses.replace(self, frame=frame, pieces=pieces)
+        pieces = [x._replace(seen=with_std(x.seen), held_out=with_std(x.held_out)) for x in self.pieces]
+        return dataclasses.replace(self, unfitted=unfitted, pieces=pieces)
 
 
 class _Source(NamedTuple):
+    """An unbroken run of `frames`, from the frame numbered `first`, that has not been read yet."""
+
     frames: int
     first: int
     read: Callable[[slice], Observations]
@@ -137,64 +149,87 @@ def read_gappy(
     bounds: Any,
 ) -> Gappy:
     """Cut `record`, or a `table` on its grid, into pieces. `window` is (past, future); see `train`."""
-    frame, stations = frame_model(record, table is not None), tuple[str, ...]()
+    model = placeholder_model(record, has_land=table is not None)
     if mask is not None:
-        frame = frame._with_domain(
-            sea=frame.sea & read_mask(mask, record.labels, record.grid.shape, record.shifts)
-        )
+        wanted = read_mask(mask, record.labels, record.grid.shape, record.shifts)
+        model = model._with_domain(sea=model.sea & wanted)
+    stations: tuple[str, ...] = ()
     if table is None:
-        sources, has_std = _grids(record, frame, 0.0 if std is None else std), std is not None
+        sources = _grid_sources(record, model, 0.0 if std is None else std)
+        has_std = std is not None
     else:
-        frame = frame._with_linear(parts=record.guessed_parts(len(frame.sea)).replace(in_cells=False))
-        source, has_std, stations = _table(frame, table, std)
+        model = model._with_linear(parts=record.guessed_parts(len(model.sea)).replace(in_cells=False))
+        source, has_std, stations = _table_source(record, model, table, std)
         sources = [source]
-    lengths = [source.frames for source in sources]
-    size = min(max(lengths), int(np.clip(sum(lengths) // _PIECES, *_PIECE_LENGTHS)))
-    size = max(size - size % window[1], window[1])
-    cuts = [
-        (read, slice(begin := max(min(first, length - size), 0), min(first + size, length)), number + begin)
-        for length, number, read in sources
-        for first in range(0, length - min(size // 4, length - 1), size)
-        if length >= min(2 * sum(window), max(lengths))
-    ]
-    most = max(_FEWEST_PIECES, _VALUES_IN_ALL_PIECES // (size * frame.sea.size))
-    cuts = [cuts[i] for i in _spread_out(len(cuts), most, math.ceil(7 * frame.domain.layout.day / size))]
-    parts = [jax.tree.map(jnp.asarray, read(frames)) for read, frames, _ in cuts]
-    parts = _without_gross_errors(frame, parts)
+    domain = model.domain
+    size, firsts, parts = _cut(sources, window, domain)
+    parts = _without_gross_errors(model, parts)
 
-    binned = [by_cell(frame, part) for part in parts]
-    record = dataclasses.replace(
-        record, trajectories=[np.asarray(frame.domain.channels_last(jnp.asarray(x))) for x in binned]
-    )
-    record = record.bounded(bounds)
+    states = [np.asarray(domain.channels_last(jnp.asarray(binned(domain, part)))) for part in parts]
+    record = dataclasses.replace(record, trajectories=states).bounded(bounds)
     values = np.concatenate([record.warped(index, slice(None)) for index in range(len(parts))])
-    ever = ~np.isnan(values).all(axis=0)
     counts = np.sum(~np.isnan(values), axis=0)
     # Cells never observed are land, unless the user gave the cells, or a single frame has no other gaps.
     stated = table is not None or mask is not None or record.sites or len(values) == 1
-    sea = np.asarray(frame.sea) if stated else ever
+    sea = np.asarray(model.sea) if stated else counts > 0
     covered = bool(np.mean(counts[sea] > 2) > _COVERED)
+
+    pooled = bool(homogeneous)
+    if not pooled and (homogeneous is None or record.fixed is not None):
+        pooled = _should_pool(record, values, counts[sea], bool(sea.all()))
+    mean, variance = climate_of(values, tuple(range(len(record.periodic))) if pooled else ())
+    mean, scale = mean.astype(np.float32), np.sqrt(variance).astype(np.float32)
+    model = model._with_domain(
+        warp=record.warp, mean=jnp.asarray(mean), scale=jnp.asarray(scale), sea=jnp.asarray(sea)
+    )
+
+    each = zip(parts, held_out(domain, parts, sea), firsts, strict=True)
+    pieces = [_piece(domain, part, hidden, first, size) for part, hidden, first in each]
+    homogeneous = pooled and record.fixed is None and not record.sites
+    return Gappy(pieces, record, (mean, scale, sea), homogeneous, covered, model, has_std, stations)
+
+
+def _cut(
+    sources: list[_Source], window: tuple[int, int], domain: Domain
+) -> tuple[int, list[int], list[Observations]]:
+    """The pieces' common length, the number of each one's first frame, and each one's reports."""
+    past, future = window
+    lengths = [source.frames for source in sources]
+    size = min(max(lengths), int(np.clip(sum(lengths) // _PIECES, *_PIECE_LENGTHS)))
+    size = max(size - size % future, future)
+    cuts = []
+    for source in sources:
+        if source.frames < min(2 * (past + future), max(lengths)):
+            continue
+        # A remainder of over a quarter of a piece gets one of its own, which overlaps the one before.
+        for start in range(0, max(source.frames - size // 4, 1), size):
+            stop = min(start + size, source.frames)
+            cuts.append((source, slice(max(stop - size, 0), stop)))
+
+    most = max(_FEWEST_PIECES, _VALUES_IN_ALL_PIECES // (size * domain.sea.size))
+    cuts = [cuts[i] for i in _spread_out(len(cuts), most, math.ceil(7 * domain.layout.day / size))]
+    firsts = [source.first + frames.start for source, frames in cuts]
+    return size, firsts, [jax.tree.map(jnp.asarray, source.read(frames)) for source, frames in cuts]
+
+
+def _should_pool(record: Record, values: np.ndarray, counts: np.ndarray, has_no_land: bool) -> bool:
+    """Whether all cells share one mean and variance: many have too few reports, or a test says so."""
+    if np.quantile(counts, 1 - _COVERED) < _FEWEST_FOR_A_CELL:
+        return True
+    earlier, later = np.split(values, [len(values) * 4 // 5])
     axes = tuple(range(len(record.periodic)))
-    if not homogeneous and (homogeneous is None or record.fixed is not None):
-        earlier, later = np.split(values, [len(values) * 4 // 5])
-        homogeneous = np.quantile(counts[sea], 1 - _COVERED) < 30 or shares_statistics(
-            earlier,
-            later,
-            axes,
-            all(record.periodic) and bool(sea.all()),
-            record.is_heavy_tailed,
-        )
-    mean, variance = climate_of(values, axes if homogeneous else ())
-    climate, pieces = (mean.astype(np.float32), np.sqrt(variance).astype(np.float32), sea), []
-    for part, (hidden, like_gaps), (*_, first) in zip(parts, held_out(frame, parts, sea), cuts, strict=True):
-        seen, held = (part.replace(values=jnp.where(out, np.nan, part.values)) for out in (hidden, ~hidden))
-        seen, held = seen.padded(size - len(part)), held.padded(size - len(part))
-        like_gaps = np.pad(like_gaps, [(0, size - len(part))] + [(0, 0)] * (like_gaps.ndim - 1))
-        pieces.append(Piece(seen, held, by_cell(frame, seen), len(part), first, like_gaps))
-    scaling = dict(zip(("mean", "scale", "sea"), map(jnp.asarray, climate), strict=True))
-    frame = frame._with_domain(warp=record.warp, **scaling)
-    alike = bool(homogeneous) and record.fixed is None and not record.sites
-    return Gappy(pieces, record, climate, alike, covered, frame, has_std, stations)
+    return shares_statistics(
+        earlier, later, axes, all(record.periodic) and has_no_land, record.is_heavy_tailed
+    )
+
+
+def _piece(domain: Domain, part: Observations, hidden: Hidden, first: int, size: int) -> Piece:
+    """`part`, split into seen and held-out reports, and padded to `size` frames."""
+    padding = size - len(part)
+    seen = part.replace(values=jnp.where(hidden.values, np.nan, part.values)).padded(padding)
+    held = part.replace(values=jnp.where(hidden.values, part.values, np.nan)).padded(padding)
+    like_gaps = np.pad(hidden.like_gaps, [(0, padding)] + [(0, 0)] * (hidden.like_gaps.ndim - 1))
+    return Piece(seen, held, binned(domain, seen), len(part), first, like_gaps)
 
 
 def _spread_out(count: int, most: int, in_a_week: int) -> np.ndarray:
@@ -206,7 +241,7 @@ def _spread_out(count: int, most: int, in_a_week: int) -> np.ndarray:
     return np.add.outer(firsts, np.arange(together)).ravel()
 
 
-def frame_model(record: Record, has_land: bool) -> Model:
+def placeholder_model(record: Record, has_land: bool) -> Model:
     """A placeholder model for reading observations. Its scale is so wide that no value looks absurd."""
     first = record.read(0, slice(2))
     sea = ~np.isnan(first).all(axis=0)
@@ -215,63 +250,68 @@ def frame_model(record: Record, has_land: bool) -> Model:
     return unfitted_model(domain, record.guessed_parts(len(sea)))
 
 
-def _grids(record: Record, frame: Model, std: Any) -> list[_Source]:
+def _grid_sources(record: Record, model: Model, std: Any) -> list[_Source]:
     """The record's trajectories as sources of observations, joined across a few absent frames."""
     if isinstance(std, dict):
-        names = labels_of(frame).variables
+        names = labels_of(model).variables
         if set(std) != set(names):
             raise ValueError(f"std names {list(std)}; expected {list(names)}")
         std = [std[name] for name in names]
     errors = broadcast_std(std, record.state_shape)
 
-    lengths, runs = [x.shape[0] for x in record.trajectories], list[list[tuple[int, int]]]()
-    times, dated = record.times[np.cumsum([0, *lengths[:-1]])], not np.isnan(record.times).any()
-    for index, first in enumerate(_numbers(frame, times).tolist() if dated else [0] * len(lengths)):
-        joins = dated and runs and 0 <= first - runs[-1][-1][1] - lengths[index - 1] <= _PIECE_LENGTHS[0]
-        runs = [*runs[:-1], [*runs[-1], (index, first)]] if joins else [*runs, [(index, first)]]
+    lengths = record.lengths
+    firsts = [0] * len(lengths)
+    if is_dated := not np.isnan(record.times).any():
+        firsts = record.frame_numbers(record.times[np.cumsum([0, *lengths[:-1]])]).tolist()
+    runs = [[0]]
+    for index in range(1, len(lengths)):
+        absent = firsts[index] - firsts[index - 1] - lengths[index - 1]
+        if is_dated and 0 <= absent <= _PIECE_LENGTHS[0]:
+            runs[-1].append(index)
+        else:
+            runs.append([index])
 
-    def source(run: list[tuple[int, int]]) -> _Source:
+    def source(run: list[int]) -> _Source:
+        origin = firsts[run[0]]
+
         def read(frames: slice) -> Observations:
-            fields = np.full((frames.stop - frames.start, *frame.domain.shape), np.nan, np.float32)
-            for index, first in run:
-                start = first - run[0][1] - frames.start
-                if (count := min(lengths[index], len(fields) - start)) > (skipped := max(-start, 0)):
-                    fields[start + skipped : start + count] = record.read(index, slice(skipped, count))
-            values = frame.domain.channels_last(jnp.where(frame.sea, fields, np.nan))
-            return checked(frame, Gridded(values, np.broadcast_to(errors, values.shape)))
+            fields = np.full((frames.stop - frames.start, *model.domain.shape), np.nan, np.float32)
+            for index in run:
+                offset = firsts[index] - origin - frames.start
+                start, stop = max(-offset, 0), min(lengths[index], len(fields) - offset)
+                if start < stop:
+                    fields[offset + start : offset + stop] = record.read(index, slice(start, stop))
+            values = model.domain.channels_last(jnp.where(model.sea, fields, np.nan))
+            return checked(model, Gridded(values, np.broadcast_to(errors, values.shape)))
 
-        return _Source(run[-1][1] + lengths[run[-1][0]] - run[0][1], run[0][1], read)
+        return _Source(firsts[run[-1]] + lengths[run[-1]] - origin, origin, read)
 
-    return list(map(source, runs))
-
-
-def _numbers(frame: Model, times: Any) -> np.ndarray:
-    from jenjoi.data.conventions.timeline import Timeline
-
-    return Timeline.of(labels_of(frame), labels_of(frame).time_origin).nearest(np.asarray(times))
+    return [source(run) for run in runs]
 
 
-def _table(frame: Model, table: Any, std: Any) -> tuple[_Source, bool, tuple[str, ...]]:
+def _table_source(
+    record: Record, model: Model, table: Any, std: Any
+) -> tuple[_Source, bool, tuple[str, ...]]:
     """The table as a source of observations, whether all have a `std`, and its stations' names."""
     from jenjoi.assimilation.problem import tidied, without_std
     from jenjoi.data.tables.placed import table_source
 
-    if not is_table(table := tidied(frame, table, None)):
+    if not is_table(table := tidied(model, table, None)):
         raise ValueError("grid is given, but data is gridded itself; expected a table of points, or no grid")
-    if frame.domain.labels is None or frame.domain.labels.time_step is None:
+    if record.labels is None or record.labels.time_step is None:
         raise ValueError("grid has no time step; expected a time coordinate with two times or more")
-    has_std = std is not None or not without_std(frame, table, None)
-    source = table_source(frame, table, std if has_std else 0.0, None, None, None)
-    first = int(_numbers(frame, source.clock(0)))
+    has_std = std is not None or not without_std(model, table, None)
+    source = table_source(model, table, std if has_std else 0.0, None, None, None)
+    first = int(record.frame_numbers(source.clock(0)))
     stations = tuple(dict.fromkeys(name.partition(": ")[2] for name in source.names or ()))
     return _Source(source.frames, first, lambda x: source.read(x).replace(stations=None)), has_std, stations  # type: ignore[call-arg]
 
 
-def _without_gross_errors(frame: Model, parts: list[Observations]) -> list[Observations]:
+def _without_gross_errors(model: Model, parts: list[Observations]) -> list[Observations]:
     """`parts` without gross outliers, found by quantiles since there is no model to screen by yet."""
-    channels = [nearest_cells(frame, part) // frame.domain.mean[0].size for part in parts]
+    channels = [channels_of(model.domain, part) for part in parts]
     limits = []
-    for channel, name in enumerate(labels_of(frame).variables):
+    for channel, name in enumerate(labels_of(model).variables):
         own = np.concatenate(
             [np.asarray(p.values)[c == channel] for p, c in zip(parts, channels, strict=True)]
         )
@@ -281,8 +321,8 @@ def _without_gross_errors(frame: Model, parts: list[Observations]) -> list[Obser
         low, quarter, half, three_quarters, high = np.quantile(own, [0.02, 0.25, 0.5, 0.75, 0.98])
         # Rain's tail is real, however long.
         skewed = high - half > 4 * (half - low) and three_quarters - quarter < 0.3 * (high - low)
-        reach = _GROSS * (high - low) or np.inf
-        limits.append((low - reach, high + reach * (100 if skewed else 1)))
+        margin = _GROSS * (high - low) or np.inf
+        limits.append((low - margin, high + margin * (100 if skewed else 1)))
     lows, highs = np.transpose(limits)
     wrong = [(p.values < lows[c]) | (p.values > highs[c]) for p, c in zip(parts, channels, strict=True)]
     if count := sum(int(x.sum()) for x in wrong):

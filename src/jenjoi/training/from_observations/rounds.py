@@ -62,9 +62,8 @@ def expectation_maximisation(
         while (model := rounds.model) is not None:
             began = budget.clock()
             started = cases if rounds.starts is None else cases.starting_from(rounds.starts)
-            scores, analyses = started.analysed(
-                model, methods.resolve(None, model=model), draws_kept(model, cases)
-            )
+            method = methods.resolve(None, model=model)
+            scores, analyses = started.analysed(model, method, draws_kept(model, cases))
             rounds = _recorded(rounds, scores, analyses)
 
             has_time = budget.left() > (budget.clock() - began) * (len(rounds.losses) > 1)
@@ -80,8 +79,7 @@ def expectation_maximisation(
 
 def draws_kept(model: Model, cases: HeldOut) -> int:
     """How many of each case's members a refit gets."""
-    values = len(cases.cases) * len(cases.cases[0].observations) * model.sea.size
-    return int(np.clip(_DRAWN_VALUES // values, 1, _MOST_DRAWS))
+    return int(np.clip(_DRAWN_VALUES // cases.size(model), 1, _MOST_DRAWS))
 
 
 def _recorded(rounds: Rounds, scores: Scores, analyses: list[Analysis]) -> Rounds:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, Protocol
@@ -86,6 +87,19 @@ class HeldOut:
     def __getitem__(self, some: slice) -> "HeldOut":
         return dataclasses.replace(self, cases=self.cases[some])
 
+    @property
+    def frames(self) -> int:
+        """The length of each case."""
+        return len(self.cases[0].observations)
+
+    def size(self, model: Model) -> int:
+        """The number of state values in all frames of all cases."""
+        return len(self.cases) * self.frames * model.sea.size
+
+    def thinned(self, model: Model, size: int) -> "HeldOut":
+        """An evenly spread subset of about that `size` at most."""
+        return self[:: math.ceil(self.size(model) / size)]
+
     def shortened(self, frames: int) -> "HeldOut":
         cases = [
             x._replace(observations=x.observations[:frames], targets=x.targets[:frames]) for x in self.cases
@@ -110,14 +124,10 @@ class HeldOut:
     def _run(self, model: Model, method: Method, members: int | None) -> tuple[Scores, list[Analysis]]:
         method = dataclasses.replace(method, lag=self.lag) if self.lag else method
         model = method.prepared(model)._for_jit()
-        if (
-            model.methods.calibration.projection is None
-            and "joint" in model.process.tasks
-            and self.rules.exact
-        ):
-            model = model._with_calibration(
-                projection=jnp.float32(0)
-            )  # So that settings with and without a projection share one compiled program.
+        may_project = "joint" in model.process.tasks and self.rules.exact
+        if may_project and model.methods.calibration.projection is None:
+            # So that settings with and without a projection share one compiled program.
+            model = model._with_calibration(projection=jnp.float32(0))
         model = model._with_process(marginal=model.process.marginal if method.needs else None)
         program = quickly_compiled(_scored, "rules", "members")
 
@@ -161,9 +171,8 @@ def _scored(
     quality = Quality(screen=True) if rules.screen else None
     result = driver.run(model, method, state.replace(frame=case.frame), case.observations, quality=quality)
 
-    fields = (
-        model.to_fields(result.ensemble) if members is None else model.domain.channels_first(result.ensemble)
-    )
+    as_fields = model.to_fields if members is None else model.domain.channels_first
+    fields = as_fields(result.ensemble)
     sums = scored_against(model, fields, case.targets, rules.exact)[:, rules.spin_up :]
     if members is None:
         return sums, None

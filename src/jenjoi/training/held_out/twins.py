@@ -1,9 +1,10 @@
 """Twin experiments: an archive's frames as the truth, seen through synthetic observing networks."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -50,7 +51,7 @@ _SPARSE = (ObservingNetwork((0.25, 0.02, 0.01), 0.3, True), ObservingNetwork((0.
 # On deterministic dynamics a dense network leaves errors that are far smaller, and of another shape.
 _DENSE = ObservingNetwork((1.0, 0.25, 0.1), 0.3, False)
 
-FIRST_ERROR = 0.05
+_INITIAL_ERROR = 0.05  # As a share of the climate's spread.
 _SPIN_UP_SHARE = 0.1
 _MOST_REPEATS = 3  # Of one stretch of frames per network, each time with other noise.
 # A run's cost is bounded by its values times its members. A sampler takes many passes for each.
@@ -88,7 +89,7 @@ def without_a_head_start(model: Model, cases: HeldOut) -> HeldOut:
 
     They would otherwise compare forecasts from a field that no user knows, and not filters.
     """
-    if len(cases.cases[0].observations) >= _FEWEST_WINDOWS * model.future:
+    if cases.frames >= _FEWEST_WINDOWS * model.future:
         return cases
     return dataclasses.replace(cases, cases=[case._replace(start=None) for case in cases.cases])
 
@@ -125,32 +126,37 @@ def gap_above(floor: ArrayLike, fields: ArrayLike) -> np.ndarray:
     return np.where(np.any(heights <= ON_A_BOUND, axes) & np.isfinite(least), least, np.float32(0))
 
 
+def initial_ensemble(truth: Any, draws: Any) -> Any:
+    """Members around `truth`, one fewer than the `draws` of the climate that perturb them.
+
+    Their centre is perturbed too, so that the truth is statistically like one more member. From the truth
+    itself a perfect simulator would never stray, and any setting would do.
+    """
+    return truth + _INITIAL_ERROR * (draws[1:] - draws[0])
+
+
 def _twin(model: Model, dataset: Dataset, frames: np.ndarray, network: ObservingNetwork, seed: int) -> Case:
     """A twin experiment on those `frames` of the dataset. The first `past` give the initial ensemble."""
+
+    def as_states(fields: Any) -> np.ndarray:
+        return np.asarray(model.domain.channels_last(jnp.asarray(fields)))
+
     random = np.random.default_rng(seed)
     later = frames[model.past :]
     truth = np.asarray(model.to_states(jnp.where(dataset.known[later], dataset.fields[later], np.nan)))
-    noise = np.asarray(
-        model.domain.channels_last(random.standard_normal(dataset.known[later].shape, np.float32))
-    )
+    noise = as_states(random.standard_normal(dataset.known[later].shape, np.float32))
     if network.exact_on_bounds:
-        on_a_bound = Gridded(truth, 0.0).on_a_bound(model)
-        noise = np.where(model.domain.channels_last(on_a_bound), np.float32(0), noise)
-    seen = np.asarray(model.domain.channels_last(jnp.asarray(network.mask(model, len(later), random))))
-    std = np.broadcast_to(
-        network.noise * np.asarray(model.domain.channels_last(model.domain.normalisation.unit)), truth.shape
-    )
+        noise = np.where(as_states(Gridded(truth, 0.0).on_a_bound(model)), np.float32(0), noise)
+    seen = as_states(network.mask(model, len(later), random))
+    std = np.broadcast_to(network.noise * as_states(model.domain.normalisation.unit), truth.shape)
     auxiliary = None if dataset.auxiliary is None else dataset.auxiliary[later]
     observations = Gridded(np.where(seen, truth + std * noise, np.nan), std, auxiliary=auxiliary)
 
-    # The ensemble's centre is perturbed too, so that the truth is statistically like one more member.
     firsts = random.choice(dataset.training, CALIBRATED_MEMBERS + 1)
-    others = dataset.fields[firsts[:, None] + np.arange(dataset.window)]
+    draws = dataset.fields[firsts[:, None] + np.arange(dataset.window)]
     window = dataset.fields[np.pad(frames[: model.past], (model.future, 0), "edge")]
     frame = 0 if dataset.numbers is None else int(dataset.numbers[later[0]])
-    return Case(
-        window + FIRST_ERROR * (others[1:] - others[0]), frame, seed, observations, Gridded(truth, 0.0)
-    )
+    return Case(initial_ensemble(window, draws), frame, seed, observations, Gridded(truth, 0.0))
 
 
 def _lively_runs(model: Model, dataset: Dataset, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -160,9 +166,7 @@ def _lively_runs(model: Model, dataset: Dataset, starts: np.ndarray) -> tuple[np
     firsts = starts[np.isin(starts + later, starts)]
     firsts = firsts[np.searchsorted(starts, firsts + later) - np.searchsorted(starts, firsts) == later]
     frames = firsts[:, None] + np.arange(later + dataset.window)
-    change = np.array(
-        [np.abs(b - a).mean() for a, b in zip(dataset.fields, dataset.fields[1:], strict=False)]
-    )
+    change = np.array([np.abs(b - a).mean() for a, b in itertools.pairwise(dataset.fields)])
     liveliness = change[frames[:, :-1]].mean(axis=1, dtype=float) + 1e-9
     return frames, liveliness / liveliness.sum()
 
@@ -175,10 +179,11 @@ def _rescaled(model: Model, dataset: Dataset, frames: np.ndarray, factor: float,
     if not model.domain.is_heavy_tailed:
         return dataset
     scaling = model.domain.normalisation
+    floor = model.domain.floor
     fields = dataset.fields.copy()
-    lowest = scaling.to_values(model.domain.floor)
+    lowest = scaling.to_values(floor)
     scaled = scaling.to_fields(lowest + factor * (scaling.to_values(jnp.asarray(fields[frames])) - lowest))
-    least = model.domain.floor + gap.reshape(-1, *[1] * len(model.space))
-    scaled = jnp.where(fields[frames] > model.domain.floor + ON_A_BOUND, jnp.maximum(scaled, least), scaled)
-    fields[frames] = model.sea * jnp.where(model.domain.floor > -1e2, scaled, fields[frames])
+    least = floor + gap.reshape(-1, *[1] * len(model.space))
+    scaled = jnp.where(fields[frames] > floor + ON_A_BOUND, jnp.maximum(scaled, least), scaled)
+    fields[frames] = model.sea * jnp.where(floor > -1e2, scaled, fields[frames])
     return dataclasses.replace(dataset, fields=fields)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,36 +19,16 @@ from jenjoi.observations import Gridded
 from jenjoi.runtime.arrays import as_floats
 from jenjoi.training.held_out.cases import scored_against
 from jenjoi.training.held_out.scores import Scores, terms
-from jenjoi.training.held_out.twins import FIRST_ERROR
+from jenjoi.training.held_out.twins import initial_ensemble
 
 _FOLDS = 3
 
 
 @dataclasses.dataclass(frozen=True)
-class _Filtered:
-    """Cases that run through the public filter, with the keyword arguments in `options`."""
-
-    options: dict[str, Any]
-
-    def scores(self, model: Model, method: Method) -> Scores:
-        with warnings.catch_warnings(action="ignore"):  # Some of the settings that are tried will diverge.
-            try:
-                sums = self._sums(model, method)
-            except DivergenceError:
-                sums = [np.full(shape, np.nan) for shape in self._shapes(model)]
-        return Scores.of_runs(sums, len(sums))
-
-    def _sums(self, model: Model, method: Method) -> list[Any]:
-        raise NotImplementedError
-
-    def _shapes(self, model: Model) -> list[tuple[int, ...]]:
-        raise NotImplementedError
-
-
-@dataclasses.dataclass(frozen=True)
-class Truths(_Filtered):
+class Truths:
     """True trajectories and observations, `(trajectory, time, ...)`. Runs start near the first frames."""
 
+    options: dict[str, Any]  # For `filter_many`.
     truths: np.ndarray
     observations: np.ndarray
     std: np.ndarray
@@ -59,10 +40,8 @@ class Truths(_Filtered):
     ) -> "Truths":
         truths, observations = as_floats(truths, "truths"), as_floats(observations, "observations")
         shared = 2 if options["operator"] else None
-        if (
-            truths.shape[:shared] != observations.shape[:shared]
-            or truths.shape[2:] != model.domain.state_shape
-        ):
+        matching = truths.shape[:shared] == observations.shape[:shared]
+        if not matching or truths.shape[2:] != model.domain.state_shape:
             raise ValueError(
                 f"truths have shape {truths.shape} and observations {observations.shape}; expected "
                 f"(trajectory, time, *{model.domain.state_shape}) for both, unless there is an operator"
@@ -84,10 +63,14 @@ class Truths(_Filtered):
 
         def cut(part: slice) -> Truths:
             auxiliary = None if self.auxiliary is None else [each[part] for each in self.auxiliary]
-            arrays = (x[:, part] for x in (self.truths, self.observations, self.std))
-            return Truths(self.options, *arrays, auxiliary)  # type: ignore[call-arg,arg-type]
+            truths, observations, std = (x[:, part] for x in (self.truths, self.observations, self.std))
+            return Truths(self.options, truths, observations, std, auxiliary)
 
         return cut(slice(length)), cut(slice(frames - length, frames))
+
+    def scores(self, model: Model, method: Method) -> Scores:
+        runs, frames = self.truths.shape[:2]
+        return _scores(lambda: self._sums(model, method), runs, frames - model.past, len(model.sea))
 
     def _sums(self, model: Model, method: Method) -> list[Any]:
         later = slice(model.past, None)
@@ -95,7 +78,7 @@ class Truths(_Filtered):
             model,
             self.observations[:, later],
             self.std[:, later],
-            [_scattered(model, truth[: model.past], run) for run, truth in enumerate(self.truths)],
+            [_initial_states(model, truth[: model.past], run) for run, truth in enumerate(self.truths)],
             method=method,
             auxiliary=None if self.auxiliary is None else [each[later] for each in self.auxiliary],
             **self.options,
@@ -106,23 +89,22 @@ class Truths(_Filtered):
             for x, truth in zip(results, self.truths, strict=True)
         ]
 
-    def _shapes(self, model: Model) -> list[tuple[int, ...]]:
-        return [(len(Scores._fields), self.truths.shape[1] - model.past, len(model.domain.mean))] * len(
-            self.truths
-        )
+
+def _scores(run: Callable[[], list[Any]], runs: int, frames: int, channels: int) -> Scores:
+    """The scores of the sums that `run` gives. If the filter diverges they are NaN, and of that shape."""
+    with warnings.catch_warnings(action="ignore"):  # Some of the settings that are tried will diverge.
+        try:
+            sums = run()
+        except DivergenceError:
+            sums = [np.full((len(Scores._fields), frames, channels), np.nan)] * runs
+    return Scores.of_runs(sums, runs)
 
 
-def _scattered(model: Model, frames: np.ndarray, seed: int) -> np.ndarray:
-    """Initial members, `(member, *frames.shape)`, perturbed so that the true `frames` are like one more.
-
-    From the truth itself a perfect simulator would never stray, and any setting would do.
-    """
-    draws = model.process.surrogate.window.sample(jax.random.key(seed), CALIBRATED_MEMBERS + 1)[
-        :, : model.past
-    ]
-    return np.asarray(
-        model.to_states(model.to_fields(jnp.asarray(frames)) + FIRST_ERROR * (draws[1:] - draws[0]))
-    )
+def _initial_states(model: Model, frames: np.ndarray, seed: int) -> np.ndarray:
+    """An initial ensemble around the true `frames`, `(member, *frames.shape)`."""
+    windows = model.process.surrogate.window.sample(jax.random.key(seed), CALIBRATED_MEMBERS + 1)
+    members = initial_ensemble(model.to_fields(jnp.asarray(frames)), windows[:, : model.past])
+    return np.asarray(model.to_states(members))
 
 
 @jax.jit
@@ -131,9 +113,10 @@ def _against(model: Model, ensemble: jax.Array, truth: jax.Array) -> jax.Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class WithheldStations(_Filtered):
+class WithheldStations:
     """A table's `reports`, each predicted with its station withheld. Only the `scored` ones count."""
 
+    options: dict[str, Any]  # For `filter`.
     reports: Any
     scored: np.ndarray
 
@@ -147,9 +130,11 @@ class WithheldStations(_Filtered):
     def halves(self, model: Model) -> tuple["WithheldStations", "WithheldStations"]:
         """The earlier and the later half of the reports that are scored."""
         early = np.cumsum(self.scored) <= self.scored.sum() / 2
-        return dataclasses.replace(self, scored=self.scored & early), dataclasses.replace(
-            self, scored=self.scored & ~early
-        )
+        earlier = dataclasses.replace(self, scored=self.scored & early)
+        return earlier, dataclasses.replace(self, scored=self.scored & ~early)
+
+    def scores(self, model: Model, method: Method) -> Scores:
+        return _scores(lambda: self._sums(model, method), 1, int(self.scored.sum()), 1)
 
     def _sums(self, model: Model, method: Method) -> list[Any]:
         from jenjoi.verification.folds import withheld_members
@@ -161,6 +146,3 @@ class WithheldStations(_Filtered):
         errors = jnp.asarray((members - values) / unit)
         found = terms(errors, 0 * errors[0], jnp.asarray((std / unit) ** 2), errors.mean(axis=0) * unit)
         return [np.asarray(found)[:, self.scored, None]]
-
-    def _shapes(self, model: Model) -> list[tuple[int, ...]]:
-        return [(len(Scores._fields), int(self.scored.sum()), 1)]
