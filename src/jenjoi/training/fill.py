@@ -19,11 +19,12 @@ from jenjoi.gaussian.completion import Guesses
 from jenjoi.model.model import Model
 from jenjoi.model.normalisation import Bounds
 from jenjoi.runtime.arrays import as_floats, is_labelled, is_table
+from jenjoi.training.arguments import FROM_THE_DATA
 from jenjoi.training.from_observations.dynamics import smoother_lag
 from jenjoi.training.from_observations.filling import centred, departures, is_centred
 from jenjoi.training.held_out.hidden import binned
 from jenjoi.training.network.loop import shows_progress
-from jenjoi.training.train import FROM_THE_DATA, train
+from jenjoi.training.train import train
 
 _FIELDS = ("ensemble", "mean", "spread")
 

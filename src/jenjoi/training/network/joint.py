@@ -13,7 +13,6 @@ from jenjoi.model.model import Model
 from jenjoi.networks.own import as_network
 from jenjoi.runtime.arrays import as_key
 from jenjoi.runtime.placement import Devices, Placement
-from jenjoi.storage.identity import identity_of
 from jenjoi.training.archive.layout import channels_last, inherited
 from jenjoi.training.archive.record import read_record, require_network
 from jenjoi.training.budget import Budget
@@ -61,16 +60,16 @@ def train_joint(
     """
     given = dict(locals())
     placement = Placement.of(devices, dtype)
-    elapsed, batch = placement.stopwatch(), default_batch(placement) if batch is None else batch
+    clock = placement.stopwatch()
+    batch = default_batch(placement) if batch is None else batch
     require_budget(steps, minutes, batch, learning_rate)
     require_joint_head(model)
     if (network := as_network(network)) is None:
         raise ValueError("expected a PatchNetwork or a UNet as network, or another jenjoi.Network")
     require_network(network, model.domain.periodic)
     data = channels_last(data, inherited(model, data))
-    record = read_record(data, model.domain.periodic, model.domain.has_channels, network).like(
-        model._laid_out(False)
-    )
+    record = read_record(data, model.domain.periodic, model.domain.has_channels, network)
+    record = record.like(model._laid_out(False))
     climate = np.asarray(model.domain.mean), np.asarray(model.domain.scale), np.asarray(model.sea)
     dataset = record.dataset(model.past, model.future, validation, model.domain.homogeneous, climate=climate)
 
@@ -78,16 +77,15 @@ def train_joint(
     for name in ("data", "checkpoint", "devices", "progress"):  # `Stages` adds the data, as it was read.
         del given[name]
     given |= {"key": as_key(key), "batch": batch, "dtype": placement.dtype}
-    settings = identity_of(**given) if checkpoint else {}
     alone = model._with_process(network=network, joint_network=network, tasks=("joint",), marginal=None)
     alone = alone._with_process(params={JOINT_NETWORK: initial_params(alone, weights_key)}, joint_error=None)
-    run, keep = Stages(checkpoint, record, settings, network).resumed("joint", begin(alone))
+    run, keep = Stages(checkpoint, record, given, network).resumed("joint", begin(alone))
     learned = optimise(
         alone,
         dataset,
         run,
         batch_key,
-        Budget(placement, elapsed, 60 * (minutes or math.inf), show=shows_progress(progress)),
+        Budget(placement, clock, 60 * (minutes or math.inf), show=shows_progress(progress)),
         steps=step_limit(steps, minutes),
         batch=batch,
         learning_rate=learning_rate,
