@@ -20,10 +20,10 @@ from jenjoi.data.formats.tabular import read_tables
 from jenjoi.data.grids import labelling
 from jenjoi.data.grids.archives import read_archive
 from jenjoi.data.grids.matching import grid_source
-from jenjoi.data.tables.columns import Reading, Roles
+from jenjoi.data.tables.columns import Reading, Roles, Table
 from jenjoi.data.tables.from_xarray import holds_stations
 from jenjoi.data.tables.placed import table_source
-from jenjoi.data.tables.row_times import has_times, row_times
+from jenjoi.data.tables.row_times import row_times
 from jenjoi.model.labels import Labels
 from jenjoi.runtime.arrays import is_labelled, is_table
 
@@ -64,7 +64,7 @@ def _show(heading: str, text: str) -> None:
 def _described(file: Any, labels: Labels, reading: Reading) -> Lines:
     if file.kind not in GRIDDED:
         for table in read_tables(file, lambda names: len(Roles(labels, names, reading).found)):
-            yield from _table(table, labels, reading)
+            yield from _table(Table(labels, table, reading))
         return
     for part in opened(file):
         if not is_labelled(part):
@@ -156,20 +156,18 @@ def _period(attrs: dict[Any, Any]) -> str:
     return f"; each stands for {begins:+g} h to {begins + length / 3600:+g} h from its stamp"
 
 
-def _table(table: pd.DataFrame, labels: Labels, reading: Reading) -> Lines:
-    roles = Roles(labels, table.columns, reading)
-    columns = [
-        f"{table.columns[i]} as {role.strip('<>')}"
-        for role, i in sorted(roles.found.items(), key=lambda x: x[1])
-    ]
-    yield "table", f"{len(table)} rows; {', '.join(columns)}"
-    if unread := [str(table.columns[i]) for i in sorted(roles.unread().values())]:
-        yield "ignored" if labels.variables else "columns", ", ".join(unread)
-    if not labels.variables and has_times(labels, roles):
+def _table(table: Table) -> Lines:
+    names = table.data.columns
+    roles = sorted(table.found, key=table.found.__getitem__)
+    columns = [f"{names[table.found[role]]} as {role.strip('<>')}" for role in roles]
+    yield "table", f"{len(table.data)} rows; {', '.join(columns)}"
+    if unread := [str(names[i]) for i in sorted(table.unread().values())]:
+        yield "ignored" if table.labels.variables else "columns", ", ".join(unread)
+    if not table.labels.variables and table.time_role:
         try:
-            when = row_times(labels, table, roles, reading, set())
+            when = row_times(table)
         except ValueError:  # Only a model says whether its times are dates, or a first row holds units.
-            when = row_times(labels, table[1:], roles, reading, set())
+            when = row_times(table.with_data(table.data[1:]))
         yield "times", f"{when.min()} to {when.max()} UTC"
 
 

@@ -27,12 +27,15 @@ _SEASONAL = {"WET": "Europe/Lisbon", "CET": "Europe/Brussels", "EET": "Europe/At
 ZONE = rf"(?:(?:UTC|GMT) ?)?[+-]\d\d?(?::?\d\d|\.\d+)?\b|[A-Z][a-z]+/[A-Z][\w/]+|\b(?:{'|'.join(_OFFSETS)})\b"
 
 
-def as_written(column: pd.Series, day_first: bool | None) -> tuple[pd.Series, pd.Series]:
-    """`column` as times, and whether each states its zone. Those that do are converted to UTC."""
+def as_written(column: pd.Series, order: str | None) -> tuple[pd.Series, pd.Series]:
+    """`column` as times, and whether each states its zone. Those that do are converted to UTC.
+
+    `order` is "dmy" or "mdy", for dates such as 01/02/2001.
+    """
     if pd.api.types.is_datetime64_any_dtype(column):
         when = pd.to_datetime(column, utc=True).dt.tz_localize(None).dt.as_unit("us")
         return when, pd.Series(column.dt.tz is not None, column.index)
-    found = each_distinct(column, lambda distinct: _parsed(distinct, day_first))
+    found = each_distinct(column, lambda distinct: _parsed(distinct, order))
     return found["when"].rename(column.name), found["zoned"]
 
 
@@ -91,12 +94,12 @@ def from_zone(local: pd.Series, zone: str, series: pd.Series | None = None) -> p
     return placed.dt.tz_convert(None)
 
 
-def _parsed(column: pd.Series, day_first: bool | None) -> pd.DataFrame:
+def _parsed(column: pd.Series, order: str | None) -> pd.DataFrame:
     text = as_text(column)
     text = text[~text.str.fullmatch(r"-9{2,}(?:\.[09]*)?")]
     if (when := _since_1970(text)) is not None:
         return pd.DataFrame({"when": when.reindex(column.index), "zoned": True})
-    text = _year_first(column, _with_centuries(text), day_first)
+    text = _year_first(column, _with_centuries(text), order)
     parts = text.str.extract(_COMPACT).dropna(subset=0).fillna({1: "01", 2: "01", 3: "00", 4: "00", 5: "00"})
     if len(parts):
         compact = (
@@ -167,13 +170,14 @@ def _with_centuries(text: pd.Series) -> pd.Series:
     return text.mask(text.index.isin(parts.index), parts[0] + years + parts[2])
 
 
-def _year_first(column: pd.Series, text: pd.Series, day_first: bool | None) -> pd.Series:
+def _year_first(column: pd.Series, text: pd.Series, order: str | None) -> pd.Series:
     """Rewrite dates like 31/12/2001 as 2001-12-31."""
     parts = text.str.extract(_NUMERIC_DATE).dropna()
     if parts.empty:
         return text
     first, second = parts[0].astype(int), parts[2].astype(int)
-    if day_first is None:
+    day_first = order == "dmy"
+    if order is None:
         day_first = bool((first > 12).any() or (parts[1] == ".").all())
         if not day_first and not (second > 12).any() and (first != second).any():
             raise refusal(

@@ -10,6 +10,7 @@ import pandas as pd
 from jenjoi.data.conventions import geography, networks, units
 from jenjoi.data.conventions.coordinates import HORIZONTAL, PAIRS, attribute, words_of
 from jenjoi.data.conventions.names import STATIONS, TIME_NAMES, find
+from jenjoi.data.formats import cells
 from jenjoi.data.formats.dates import ZONE
 from jenjoi.model.labels import Labels
 
@@ -29,6 +30,7 @@ _VALUES = ("value", "observation")
 _QUANTITIES = ("variable", "parameter", "element", "quantity", "var", "param", "datatype", "channel", "field")
 _HEIGHTS = ("elevation", "altitude", "elev", "orography")
 IDENTIFIERS = ("id", "code", "no", "nr", "num", "number", "name", "fips", "zip")
+_STATION_IDS = [f"{noun}_{suffix}" for noun in ("station", "site", "sensor") for suffix in IDENTIFIERS]
 # What may stand beside x or y in the header of a position, and not in that of a vector's component.
 _BESIDE_A_POSITION = (*STATIONS, "utm", "coord", "coordinate", "pos", "position", "mesh", "d", "face", "node")
 _UNITS_OF_A_POSITION = ("m", "km", "ft", "rad", "radians", "w", "west", "s", "south")
@@ -56,11 +58,8 @@ class Reading:
             )
 
         def by_variable(option: str, given: Any) -> dict[str, str]:
-            given = (
-                {labels.variables[0]: given}
-                if isinstance(given, str) and len(labels.variables) == 1
-                else given
-            )
+            if isinstance(given, str) and len(labels.variables) == 1:
+                given = {labels.variables[0]: given}
             if not isinstance(given or {}, dict) or set(given or ()) - set(labels.variables):
                 raise ValueError(
                     f"{option} is {given!r}; expected one for each of some of {list(labels.variables)}"
@@ -87,6 +86,11 @@ class Header(NamedTuple):
         return cls("_".join(words), re.sub(r"^units? ?= ?[\"']?(.*?)[\"']?$", r"\1", said))
 
 
+def standard_name(labels: Labels, variable: str) -> str:
+    """The CF standard name of the model's `variable`, or else its own name, in lower case."""
+    return str(attribute(labels, variable, "standard_name") or variable).casefold()
+
+
 class Roles:
     """The role of each column of a table: time, position, level, variable, error or station.
 
@@ -98,18 +102,19 @@ class Roles:
     """
 
     def __init__(self, labels: Labels, names: Iterable[Any], reading: Reading) -> None:
+        self.labels = labels
         self._texts = [str(name).strip() for name in names]
         self.headers = list(map(Header.of, self._texts))
         self.found: dict[str, int] = {}
         for dim in labels.dims:
             self._take(dim, dim)
         self.place = list(labels.dims)
-        self._take_position(labels, geography.horizontal_dims(labels))
+        self._take_position(geography.horizontal_dims(labels))
         mapped = geography.mapped_dims(labels)
-        if mapped and self._take_position(labels, {"lat": "<lat>", "lon": "<lon>"}):
+        if mapped and self._take_position({"lat": "<lat>", "lon": "<lon>"}):
             self.place = [dim for dim in labels.dims if dim not in mapped] + ["<lat>", "<lon>"]
         for variable in labels.variables:
-            self._take_variable(labels, variable, reading.variables.get(variable))
+            self._take_variable(variable, reading.variables.get(variable))
         if not set(labels.variables) & set(self.found) and self._take("<value>", "value", _VALUES):
             self._take("<quantity>", "variable", _QUANTITIES)
         self._take("<std>", "std")
@@ -118,11 +123,8 @@ class Roles:
         measured = {"t", "T"} - {labels.time} if dated else set()  # Beside a date, it is a temperature.
         clocks = [name for name in (*TIME_NAMES, *_EPOCHS) if name != "date"]
         if not self._take(labels.time, labels.time, clocks, measured):
-            self._take_with_suffix(
-                labels.time,
-                (labels.time, *TIME_NAMES[:-1]),
-                lambda s: bool(re.fullmatch(rf"(?i){ZONE}|local|lst", s)),
-            )
+            zone = re.compile(rf"(?i){ZONE}|local|lst")
+            self._take_with_suffix(labels.time, (labels.time, *TIME_NAMES[:-1]), zone.fullmatch)
         # Buoys' files write MM for the month and mm for the minute.
         for part, spelling in [("month", "MM"), ("minute", "mm")]:
             if spelling in (free := self._free()) and "dd" in map(str.casefold, free):
@@ -133,19 +135,22 @@ class Roles:
             self._take(f"<level {level.name}>", level.name)
         if sites := networks.network_of(labels):
             self._take("<station>", sites.dim)
-        self._take("<station>", "station", STATIONS)
-        self._take(
-            "<station>", "station", [f"{a}_{b}" for a in ("station", "site", "sensor") for b in IDENTIFIERS]
-        )
+        self._take("<station>", "station", (*STATIONS, *_STATION_IDS))
         for name in geography.geography(labels).covariates:
             self._take(name, name, _HEIGHTS * (name.casefold() in _HEIGHTS))
 
-    def cells(self, table: pd.DataFrame, role: str) -> pd.Series:
-        """The column of `table` that has that role."""
-        name = self.headers[self.found[role]].name
-        if sum(header == self.headers[self.found[role]] for header in self.headers) > 1:
-            raise ValueError(f"the table has two columns named {name}; expected one")
-        return table.iloc[:, self.found[role]].rename(name)
+    def has(self, *roles: str) -> bool:
+        """Whether there is a column for each of `roles`."""
+        return all(role in self.found for role in roles)
+
+    def among(self, *roles: str) -> list[str]:
+        """Those of `roles` that have a column."""
+        return [role for role in roles if role in self.found]
+
+    @property
+    def time_role(self) -> str | None:
+        """The role of the column that holds the time, or its leading part; None if there are no times."""
+        return next(iter(self.among(self.labels.time, "<date>", "<year>")), None)
 
     def remark(self, role: str) -> str:
         return self.headers[self.found[role]].remark if role in self.found else ""
@@ -164,10 +169,10 @@ class Roles:
             self.found[role] = free[column]
         return role in self.found
 
-    def _take_position(self, labels: Labels, roles: dict[Any, str]) -> bool:
+    def _take_position(self, roles: dict[Any, str]) -> bool:
         """Take columns such as station_latitude_deg for the `roles`, by axis, if both axes have one."""
         pair = next((pair for pair in PAIRS if set(pair) <= set(roles)), ())
-        free = {name: words_of(name) for name in self._free() if find(name, labels.variables) is None}
+        free = {name: words_of(name) for name in self._free() if find(name, self.labels.variables) is None}
         chosen: dict[str, str] = {}
         for axis in (axis for axis in pair if roles[axis] not in self.found):
             usual = set(HORIZONTAL[axis])
@@ -188,13 +193,14 @@ class Roles:
                 self.headers[position] = Header(name, free[name][-1])
         return bool(pair)
 
-    def _take_variable(self, labels: Labels, variable: str, column: str | None) -> None:
-        name, wanted = column or variable, attribute(labels, variable, "units")
+    def _take_variable(self, variable: str, column: str | None) -> None:
+        name = column or variable
+        wanted = attribute(self.labels, variable, "units")
         if name in self._texts:  # Brackets in the model's own name are no remark.
             self.found[variable] = position = self._texts.index(name)
             if name == variable:
                 self.headers[position] = Header(name, "")
-        others = [] if column else [str(attribute(labels, variable, "standard_name") or name).casefold()]
+        others = [] if column else [standard_name(self.labels, variable)]
         if not self._take(variable, Header.of(name).name if "(" not in name else name, others):
             self._take_with_suffix(variable, [name], lambda suffix: units.converts(suffix, wanted))
         self._take(f"{variable}_std", f"{name}_std")
@@ -206,3 +212,39 @@ class Roles:
             if parts and role not in self.found and fits(parts[2].replace("_", " ")):
                 self.found[role] = position
                 self.headers[position] = Header(parts[1], parts[2].replace("_", " "))
+
+
+class Table(Roles):
+    """A DataFrame, `data`, whose columns are looked up by role and parsed as `reading` says."""
+
+    def __init__(self, labels: Labels, data: pd.DataFrame, reading: Reading) -> None:
+        super().__init__(labels, data.columns, reading)
+        self.data = data
+        self.reading = reading
+        self.title: str = data.attrs.get("title", "")
+        self.marks: set[str] = set()
+        self._cleaned: dict[str, pd.Series] = {}
+
+    def with_data(self, data: pd.DataFrame) -> "Table":
+        return Table(self.labels, data, self.reading)
+
+    def cells(self, role: str) -> pd.Series:
+        """The column that has that role."""
+        header = self.headers[self.found[role]]
+        if self.headers.count(header) > 1:
+            raise ValueError(f"the table has two columns named {header.name}; expected one")
+        return self.data.iloc[:, self.found[role]].rename(header.name)
+
+    def numbers(self, role: str) -> pd.Series:
+        column = self._cleaned[role] if role in self._cleaned else self.cells(role)
+        return cells.numbers(column, self.reading.decimal, self.marks)
+
+    def clean_numbers(self) -> None:
+        """Resolve traces and quality codes in the measurements, and find the decimal `marks` in use."""
+        measured = (*self.labels.variables, "<value>")
+        for role in self.found:
+            if role in measured:
+                self._cleaned[role] = cells.without_remarks(self.cells(role))
+            elif role in (*self.place, "<std>"):
+                self._cleaned[role] = self.cells(role)
+        self.marks = cells.decimal_marks(self._cleaned.values())

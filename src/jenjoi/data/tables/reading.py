@@ -12,10 +12,9 @@ from jenjoi.data.conventions.networks import point_labels
 from jenjoi.data.formats.containers import GRIDDED, Member, members
 from jenjoi.data.formats.gridded import opened
 from jenjoi.data.formats.tabular import read_tables, with_first_column_named
-from jenjoi.data.tables.columns import Header, Reading, Roles
+from jenjoi.data.tables.columns import Header, Reading, Roles, Table
 from jenjoi.data.tables.from_xarray import holds_stations, station_table
 from jenjoi.data.tables.positions import with_positions
-from jenjoi.data.tables.row_times import has_times
 from jenjoi.data.tables.standard_form import tidy
 from jenjoi.model.labels import Labels
 from jenjoi.model.model import Model
@@ -55,22 +54,21 @@ def tables_in(files: list[Member], model: Model, reading: Reading, stations: Any
     """All the reports in `files`, tidied."""
     labels = point_labels(model)
     tables = [(file.name, table) for file in files for table in _read(labels, file, reading)]
-    positions = [t for _, t in tables if len(tables) > 1 and _lists_positions(labels, t, reading)]
+    positions = [t.data for _, t in tables if not t.time_role and t.has("<station>", *t.place)]
+    positions = positions if len(tables) > 1 else []
     if isinstance(stations, pd.DataFrame):
         positions = [flattened(stations)]
     elif stations is not None:
-        positions = [table for file in members(Path(stations)) for table in _read(labels, file, reading)]
+        positions = [t.data for file in members(Path(stations)) for t in _read(labels, file, reading)]
     if len(alike := [t for t in positions if set(t.columns) == set(positions[0].columns)]) > 1:
         positions = [pd.concat(alike, ignore_index=True)]
-    reports = [
-        pair for pair in tables if has_times(labels, Roles(labels, pair[1].columns, reading))
-    ] or tables[:1]
+    reports = [(name, table) for name, table in tables if table.time_role] or tables[:1]
     if not reports:
         raise ValueError(f"{files[0].name} is empty; expected a header and rows")
     tidied = []
     for name, table in reports:
         try:
-            placed = with_positions(labels, table, positions[0], reading) if positions else table
+            placed = with_positions(table, positions[0]) if positions else table.data
             tidied.append(tidy(model, placed, reading))
         except ValueError as error:
             raise ValueError(f"{name}: {error}") from None
@@ -91,30 +89,22 @@ def flattened(table: Any) -> pd.DataFrame:
     return table.reset_index(drop=any(name is None or name in table for name in table.index.names))
 
 
-def _read(labels: Labels, file: Member, reading: Reading) -> list[pd.DataFrame]:
+def _read(labels: Labels, file: Member, reading: Reading) -> list[Table]:
     if file.kind not in GRIDDED:
         tables = read_tables(file, lambda names: len(Roles(labels, names, reading).found))
-        return [_with_units_row_in_header(labels, flattened(table), reading) for table in tables]
+        return [_with_units_row_in_header(Table(labels, flattened(table), reading)) for table in tables]
     parts = opened(file)
     if not all(is_labelled(part) and holds_stations(labels, part) for part in parts):
         raise ValueError(
             f"{file.name} is gridded; open it with xarray or NumPy, and pass that to jenjoi.filter"
         )
-    return [station_table(labels, part, reading) for part in parts]
+    return [Table(labels, station_table(labels, part, reading), reading) for part in parts]
 
 
-def _lists_positions(labels: Labels, table: pd.DataFrame, reading: Reading) -> bool:
-    roles = Roles(labels, table.columns, reading)
-    return not has_times(labels, roles) and {"<station>", *roles.place} <= set(roles.found)
-
-
-def _with_units_row_in_header(labels: Labels, table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
+def _with_units_row_in_header(table: Table) -> Table:
     """`table` with a row of units under the header, as data servers write, moved into the header."""
-    roles = Roles(labels, table.columns, reading)
-    placing = [
-        roles.found[role] for role in (labels.time, "<date>", "<year>", *roles.place) if role in roles.found
-    ]
-    first = ["" if pd.isna(cell) else str(cell) for cell in table.iloc[:1].to_numpy().ravel()]
+    placing = [table.found[role] for role in table.among(table.labels.time, "<date>", "<year>", *table.place)]
+    first = ["" if pd.isna(cell) else str(cell) for cell in table.data.iloc[:1].to_numpy().ravel()]
     text = first and re.sub(r"(?:UTC|GMT) ?[+-][\d:]+|since .*|8601", "", " ".join(first[i] for i in placing))
     numeric = any(re.fullmatch(r"-?[\d.,]{2,}", cell) for cell in first)
     if not text or re.search(r"\d", text) or numeric or not any(first):
@@ -122,6 +112,6 @@ def _with_units_row_in_header(labels: Labels, table: pd.DataFrame, reading: Read
     remarks = [cell.lstrip("#").strip("()[] ") for cell in first]
     names = [
         f"{name} ({unit})" if unit and not Header.of(name).remark else name
-        for name, unit in zip(table.columns, remarks, strict=True)
+        for name, unit in zip(table.data.columns, remarks, strict=True)
     ]
-    return table.iloc[1:].set_axis(names, axis=1)
+    return table.with_data(table.data.iloc[1:].set_axis(names, axis=1))

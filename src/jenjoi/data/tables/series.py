@@ -20,12 +20,12 @@ from jenjoi.data.conventions.names import DEPTHS, LEVELS
 from jenjoi.data.formats import cells
 from jenjoi.data.formats.containers import members
 from jenjoi.data.formats.tabular import read_tables, with_first_column_named
-from jenjoi.data.tables.columns import IDENTIFIERS, TIME_PARTS, Reading, Roles
+from jenjoi.data.tables.columns import IDENTIFIERS, TIME_PARTS, Reading, Roles, Table
 from jenjoi.data.tables.positions import with_positions
 from jenjoi.data.tables.reading import flattened
-from jenjoi.data.tables.row_times import has_times, row_times
+from jenjoi.data.tables.row_times import row_times
 from jenjoi.data.tables.standard_form import places
-from jenjoi.data.tables.stations import lengthened, station_names
+from jenjoi.data.tables.stations import melted, station_names
 from jenjoi.model.labels import Labels
 from jenjoi.runtime.memory import machine_memory
 
@@ -34,16 +34,19 @@ _MOST_LEVELS = 12  # Per station, for a column that only its few values mark as 
 _MOST_EMPTY = 12  # Frames for each one that has a survey. Beyond that, surveys are pooled.
 
 
-def labels_of_columns(columns: Sequence[Any], calendar: str | None = times.STANDARD) -> Labels:
+def _labels_of(columns: Sequence[Any]) -> Labels:
     """Labels under which a table's time and position can be read, before its variables are known."""
     # With so long a step, a table need have no column for the month or the day.
     options = (
-        Labels((), dims, ((-np.inf, np.inf),) * len(dims), calendar=calendar, time_step=400 * times.DAY)
+        Labels((), dims, ((-np.inf, np.inf),) * len(dims), calendar=times.STANDARD, time_step=400 * times.DAY)
         for dims in (*PAIRS, ("x",), ())
     )
-    return next(
-        labels for labels in options if set(labels.dims) <= set(Roles(labels, columns, Reading()).found)
-    )
+    return next(labels for labels in options if Roles(labels, columns, Reading()).has(*labels.dims))
+
+
+def _table(data: pd.DataFrame, **known: Any) -> Table:
+    """`data` as a `Table` with no model to go by. `known` are any fields of its `Labels` that are known."""
+    return Table(dataclasses.replace(_labels_of(data.columns), **known), data, Reading())
 
 
 def read_plain_table(
@@ -54,21 +57,22 @@ def read_plain_table(
     A table among them with positions and no times places the reports of the others, as in `located`.
     """
     tables = [
-        with_first_column_named(table)
+        _table(with_first_column_named(data))
         for path in paths
         for file in members(path)
-        for table in read_tables(file, lambda names: len(_roles(names)[1].found))
+        for data in read_tables(file, lambda names: len(Roles(_labels_of(names), names, Reading()).found))
     ]
-    timed = [table for table in tables if has_times(*_roles(table.columns))]
-    lists = [table for table in tables if _is_placed(table) and not has_times(*_roles(table.columns))]
-    return (
-        located(pd.concat(timed), pd.concat(lists), given, variable) if timed and lists else pd.concat(tables)
-    )
+    timed = [table.data for table in tables if table.time_role]
+    lists = [table.data for table in tables if table.place and not table.time_role]
+    if timed and lists:
+        return located(pd.concat(timed), pd.concat(lists), given, variable)
+    return pd.concat([table.data for table in tables])
 
 
-def holds_sites(table: pd.DataFrame) -> bool:
-    """Whether `table` has times or positions, and so may be a record to train on."""
-    return has_times(*_roles(table.columns)) or _is_placed(table)
+def holds_sites(data: pd.DataFrame) -> bool:
+    """Whether `data` has times or positions, and so may be a record to train on."""
+    table = _table(data)
+    return bool(table.time_role or table.place)
 
 
 def located(table: Any, stations: Any, given: Sequence[str] = (), variable: str = "value") -> pd.DataFrame:
@@ -77,57 +81,51 @@ def located(table: Any, stations: Any, given: Sequence[str] = (), variable: str 
     If it has a column for each station, their values are named `variable`.
     """
     stations = flattened(stations) if hasattr(stations, "iloc") else read_plain_table([Path(stations)])
-    if not _is_placed(stations):
+    labels = _labels_of(stations.columns)
+    if not labels.dims:
         raise ValueError(f"stations has {list(stations.columns)}; expected lat and lon, or x and y")
-    labels = dataclasses.replace(
-        labels_of_columns(stations.columns),
-        variables=(variable,),
-        geography=json.dumps({"covariates": given}),
-    )
-    return with_positions(labels, flattened(table), stations, Reading())
+    labels = dataclasses.replace(labels, variables=(variable,), geography=json.dumps({"covariates": given}))
+    return with_positions(Table(labels, flattened(table), Reading()), stations)
 
 
 def as_series(
-    table: Any, given: Sequence[str], variables: Sequence[str] | None = None, stations: Any = None
+    data: Any, given: Sequence[str], variables: Sequence[str] | None = None, stations: Any = None
 ) -> xr.Dataset:
     """The table's numeric columns as a Dataset `(time, station)`. `given` columns become site coordinates.
 
     Each variable's `_std`, if the table has one, is there as a coordinate too.
     """
-    table, variable = flattened(table), variables[0] if variables else "value"
-    wide = _is_wide(table)
+    data = flattened(data)
+    variable = variables[0] if variables else "value"
+    wide = _is_wide(_table(data))
     if stations is not None:
-        table = located(table, stations, given, variable)
+        data = located(data, stations, given, variable)
     elif wide:
-        table = _from_wide(table, variable)
-    if _is_placed(table) and not has_times(*_roles(table.columns)):  # It is one survey.
-        table = table.assign(time=0)
-    labels, roles = _roles(table.columns)
-    if not has_times(labels, roles) or not (labels.dims or "<station>" in roles.found):
-        raise ValueError(f"the table has {list(table.columns)}; expected a time, and a station or a position")
-    if (
-        "time" in roles.found
-        and " since " not in roles.remark("time")
-        and _counts(roles.cells(table, "time"))
-    ):
-        labels = labels_of_columns(table.columns, None)
+        data = _from_wide(data, variable)
+    table = _table(data)
+    if table.place and not table.time_role:  # It is one survey.
+        table = _table(data := data.assign(time=0))
+    if not table.time_role or not (table.place or table.has("<station>")):
+        raise ValueError(f"the table has {list(data.columns)}; expected a time, and a station or a position")
+    if table.has("time") and " since " not in table.remark("time") and _is_counter(table.cells("time")):
+        table = _table(data, calendar=None)
 
-    where = pd.DataFrame(places(labels, table, roles, Reading(), set()), table.index)
+    where = pd.DataFrame(places(table), data.index)
     if "lon" in where and where["lon"].min() < 0 and where["lon"].max() >= 180:  # In both conventions.
         where["lon"] = where["lon"].mask(where["lon"] >= 180, where["lon"] - 360)
-    station, when = _stations(table, roles, where), row_times(labels, table, roles, Reading(), set())
+    station = _stations(table, where)
+    when = row_times(table)
     if where.isna().to_numpy().any():  # Some files give a station's position in its first row alone.
         by_station = where.groupby(station)
         where = where.fillna(by_station.transform("first").where(by_station.transform("nunique") == 1))
     usable = when.notna() & station.notna() & where.notna().all(axis=1)
     if not usable.all():
         warnings.warn(f"left out {np.sum(~usable)} rows with no time, station or position", stacklevel=3)
-    table, where, station, when = (x[usable] for x in (table, where, station, when))
-    numbers, attrs = _numeric_columns(table, roles)
+    table = table.with_data(data[usable])
+    where, station, when = (x[usable] for x in (where, station, when))
+    numbers, attrs = _numeric_columns(table)
     if lacking := [name for name in (*given, *(variables or ())) if name not in numbers]:
-        raise ValueError(
-            f"the table has no column of numbers named {lacking[0]!r}; it has {list(table.columns)}"
-        )
+        raise ValueError(f"the table has no column of numbers named {lacking[0]!r}; it has {list(data)}")
     errors = [name for name in numbers if name == "std" or name.removesuffix("_std") in set(numbers) - {name}]
     others = [name for name in numbers if name not in (*given, *errors)]
 
@@ -139,11 +137,11 @@ def as_series(
         if (unknown := numbers[level].isna()).any():
             raise cells.refusal(numbers[level].rename(level), unknown, "is no level; give each row one")
         site = site.groupby([site, numbers[level]]).ngroup()
-    _report_repeats(table, roles, site, when)
-    when, frames = _on_a_clock(when, site)
+    _report_repeats(table, site, when)
+    when, frames = _on_frames(when, site)
     variables = variables or _variables(numbers[others], site, when)
     if not variables:
-        raise ValueError(f"the table has no column of numbers that vary; it has {list(table.columns)}")
+        raise ValueError(f"the table has no column of numbers that vary; it has {list(data)}")
     if 8 * len(frames) * site.nunique() * len(variables) > machine_memory() / 2:
         raise ValueError(
             f"the table has {site.nunique():,} sites and {len(frames):,} times, which is too many for this "
@@ -161,71 +159,55 @@ def as_series(
 
     about = {name: lasting[name] for name in (*place, *given)}
     about |= {f"{v}_std": lasting[e] for v in variables for e in errors if e in ("std", f"{v}_std")}
-    series = series.assign_coords(
-        {"station": names.to_numpy(object)}
-        | {name: ("station", values[names.index].to_numpy(float)) for name, values in about.items()}
-        | {
-            name: numbers[name].iloc[0]
-            for name in others
-            if name in DEPTHS and numbers[name].nunique(False) == 1
-        }
-    )
-    attrs |= {dim: {"units": roles.remark(dim)} for dim in labels.dims if roles.remark(dim) and dim in "xy"}
+    coords = {name: ("station", values[names.index].to_numpy(float)) for name, values in about.items()}
+    depths = {x: numbers[x].iloc[0] for x in others if x in DEPTHS and numbers[x].nunique(dropna=False) == 1}
+    series = series.assign_coords({"station": names.to_numpy(object)} | coords | depths)
+    attrs |= {dim: {"units": table.remark(dim)} for dim in table.place if table.remark(dim) and dim in "xy"}
     for name in set(attrs) & set(series.variables):
         series[name].attrs = attrs[name]
     return series
 
 
-def _roles(columns: Sequence[Any]) -> tuple[Labels, Roles]:
-    labels = labels_of_columns(columns)
-    return labels, Roles(labels, columns, Reading())
-
-
-def _is_placed(table: pd.DataFrame) -> bool:
-    return bool(labels_of_columns(table.columns).dims)
-
-
-def _is_wide(table: pd.DataFrame) -> bool:
+def _is_wide(table: Table) -> bool:
     """Whether `table` has times, and neither positions nor names. A column of fractions holds no names."""
-    labels, roles = _roles(table.columns)
-    if labels.dims or not has_times(labels, roles):
+    if table.place or not table.time_role:
         return False
-    if "<station>" not in roles.found:
+    if not table.has("<station>"):
         return True
-    numbers = pd.to_numeric(roles.cells(table, "<station>"), errors="coerce")
-    return bool((numbers % 1).any() and numbers.nunique() > len(table) / 2)
+    numbers = pd.to_numeric(table.cells("<station>"), errors="coerce")
+    return bool((numbers % 1).any() and numbers.nunique() > len(numbers) / 2)
 
 
-def _from_wide(table: pd.DataFrame, variable: str) -> pd.DataFrame:
+def _from_wide(data: pd.DataFrame, variable: str) -> pd.DataFrame:
     """A wide table, with a time column and a numeric column for each station, melted to long form."""
-    labels, roles = _roles(table.columns)
-    # Beside a whole time, MI and MO are more likely stations than the minute and the month.
-    parts = [f"<{part}>" for part in TIME_PARTS if "time" in roles.found and "<year>" not in roles.found]
-    named = [roles.found[part] for part in parts if part in roles.found and part != "<date>"]
-    named = [i for i in named if roles.headers[i].name.casefold() not in TIME_PARTS]
-    taken = set(roles.found.values()) - {*named, roles.found.get("<station>")}
-    columns = [i for i, header in enumerate(roles.headers) if header.name and i not in taken]
-    columns = [i for i in columns if _as_numbers(table.iloc[:, i]) is not None]
-    remarks = {roles.headers[i].remark for i in columns}
+    table = _table(data)
+    taken = {position for role, position in table.found.items() if role != "<station>"}
+    if table.has("time") and not table.has("<year>"):
+        # Beside a whole time, MI and MO are more likely stations than the minute and the month.
+        parts = [table.found[role] for role in table.among(*(f"<{x}>" for x in TIME_PARTS if x != "date"))]
+        taken -= {i for i in parts if table.headers[i].name.casefold() not in TIME_PARTS}
+    columns = [i for i, header in enumerate(table.headers) if header.name and i not in taken]
+    columns = [i for i in columns if _as_numbers(data.iloc[:, i]) is not None]
+    remarks = {table.headers[i].remark for i in columns}
     if len(columns) < 2 or (len(remarks) > 1 and "" not in remarks):
-        return table
-    headers = [str(table.columns[i]) for i in columns]
+        return data
+    headers = [str(data.columns[i]) for i in columns]
     listed = [header.partition(" (")[0] for header in headers] if len(remarks) == 1 else headers
     warnings.warn(
         f"took the table's {len(listed)} columns, such as {listed[0]!r}, for stations", stacklevel=4
     )
-    return lengthened(dataclasses.replace(labels, variables=(variable,)), table, Reading(), listed)
+    return melted(_table(data, variables=(variable,)), listed).data
 
 
-def _stations(table: pd.DataFrame, roles: Roles, where: pd.DataFrame) -> pd.Series:
+def _stations(table: Table, where: pd.DataFrame) -> pd.Series:
     """Each row's station: its name, or else its position. An ID that only numbers the rows is ignored."""
-    if "<station>" in roles.found:
-        names = cells.each_distinct(roles.cells(table, "<station>"), station_names)
+    if table.has("<station>"):
+        names = station_names(table.cells("<station>"))
         if where.empty or not (names.is_unique and where.duplicated().mean() > 0.5):
             return names
     codes = where.groupby(list(where), dropna=False, sort=False).ngroup()
     distinct = where[~codes.duplicated()].to_numpy()
-    return pd.Series(np.array(list(map(networks.spelled, distinct)), object)[codes], table.index)
+    return pd.Series(np.array(list(map(networks.spelled, distinct)), object)[codes], where.index)
 
 
 def _sites(station: pd.Series, where: pd.DataFrame) -> pd.Series:
@@ -272,9 +254,7 @@ def _level(
         lasting = bool(words & {*DEPTHS}) and at_site.nunique().max() == 1
         return lasting and not where.empty and column.groupby([where[x] for x in where]).nunique().max() > 1
 
-    found = [
-        name for name in numbers if name not in variables and numbers.shape[1] > 1 and is_level(numbers[name])
-    ]
+    found = [x for x in numbers if x not in variables and numbers.shape[1] > 1 and is_level(numbers[x])]
     if not found:
         return None
     level = min(found, key=lambda name: numbers[name].nunique())
@@ -282,13 +262,14 @@ def _level(
     return level
 
 
-def _report_repeats(table: pd.DataFrame, roles: Roles, site: pd.Series, when: pd.Series) -> None:
+def _report_repeats(table: Table, site: pd.Series, when: pd.Series) -> None:
     keys = pd.DataFrame({"site": site, "time": when})
-    if "<quantity>" in roles.found:
-        keys["quantity"] = roles.cells(table, "<quantity>")
+    if table.has("<quantity>"):
+        keys["quantity"] = table.cells("<quantity>")
     repeats = keys.duplicated(keep=False)
-    groups = table[repeats].set_axis(range(table.shape[1]), axis=1).groupby([keys[x][repeats] for x in keys])
-    if differing := [str(table.columns[i]) for i, most in groups.nunique().max().items() if most > 1]:
+    data = table.data[repeats]
+    groups = data.set_axis(range(data.shape[1]), axis=1).groupby([keys[x][repeats] for x in keys])
+    if differing := [str(data.columns[i]) for i, most in groups.nunique().max().items() if most > 1]:
         warnings.warn(
             f"averaged {repeats.sum()} rows that share a site and a time, "
             f"and differ in {', '.join(differing)}",
@@ -328,7 +309,7 @@ def _names(
     return names.mask((latest == latest.index) & ~overlaps.groupby(stations).transform("any"), stations)
 
 
-def _counts(column: pd.Series) -> bool:
+def _is_counter(column: pd.Series) -> bool:
     """Whether times are plain numbers, and no dates such as 20011231 or seconds since 1970."""
     numbers = pd.to_numeric(column, errors="coerce") if column.dtype.kind != "M" else column[:0]
     return bool(len(numbers) and numbers.notna().mean() > 0.5 and numbers.abs().min() < 170_001)
@@ -343,30 +324,28 @@ def _as_numbers(column: pd.Series) -> pd.Series | None:
     return values if values.notna().any() and column.dtype.kind != "b" else None
 
 
-def _numeric_columns(table: pd.DataFrame, roles: Roles) -> tuple[pd.DataFrame, dict[str, dict[str, str]]]:
+def _numeric_columns(table: Table) -> tuple[pd.DataFrame, dict[str, dict[str, str]]]:
     found = {}
     attrs: dict[str, dict[str, str]] = {}
-    columns = roles.unread() | {
-        role.strip("<>"): roles.found[role] for role in ("<value>", "<std>") if role in roles.found
-    }
+    columns = table.unread() | {x.strip("<>"): table.found[x] for x in table.among("<value>", "<std>")}
     for name, position in sorted(columns.items(), key=lambda pair: pair[1]):
-        if (values := _as_numbers(table.iloc[:, position].rename(name))) is not None:
+        if (values := _as_numbers(table.data.iloc[:, position].rename(name))) is not None:
             found[name] = values
-            attrs |= {name: {"units": remark}} if (remark := roles.headers[position].remark) else {}
+            attrs |= {name: {"units": remark}} if (remark := table.headers[position].remark) else {}
     measured = ["value"] if "value" in found else list(found) * (len(found) == 1)
-    if "<quantity>" in roles.found and "value" in found:
-        quantity, values = roles.cells(table, "<quantity>"), found.pop("value")
+    if table.has("<quantity>") and "value" in found:
+        quantity, values = table.cells("<quantity>"), found.pop("value")
         measured = [str(name) for name in quantity.dropna().unique()]
         found |= {str(name): values.where(quantity == name) for name in quantity.dropna().unique()}
-    for name in measured if "<units>" in roles.found else ():
-        stated = cells.each_distinct(roles.cells(table, "<units>"), station_names)[found[name].notna()]
+    for name in measured if table.has("<units>") else ():
+        stated = station_names(table.cells("<units>"))[found[name].notna()]
         for unit, rows in stated.groupby(stated, sort=False).groups.items():
             wanted = attrs.setdefault(name, {"units": str(unit)})["units"]
             found[name].loc[rows] = units.conversion(unit, wanted, name)(found[name][rows])
-    return pd.DataFrame(found, table.index), attrs
+    return pd.DataFrame(found, table.data.index), attrs
 
 
-def _on_a_clock(when: pd.Series, site: pd.Series) -> tuple[pd.Series, np.ndarray]:
+def _on_frames(when: pd.Series, site: pd.Series) -> tuple[pd.Series, np.ndarray]:
     """The time of each row's frame, and the times of all the frames.
 
     Where stations report at different moments, each time goes to the nearest of a common step. Surveys,
@@ -381,9 +360,8 @@ def _on_a_clock(when: pd.Series, site: pd.Series) -> tuple[pd.Series, np.ndarray
     together = len(visits) > site.nunique() * visits["time"].nunique() / 2
     surveys = len(gaps) < len(visits) / 2 or (uneven and together)
     if surveys and (frames := _even_frames(np.unique(numbers), calendar)) is not None:
-        return pd.Series(times.from_numbers(numbers, calendar), when.index), times.from_numbers(
-            frames, calendar
-        )
+        when = pd.Series(times.from_numbers(numbers, calendar), when.index)
+        return when, times.from_numbers(frames, calendar)
     own, common = gaps.median(), times.usual_step(np.unique(numbers))
     if common is not None and common < 0.75 * own:
         rounded = [step for step in (86400, 3600, 60) if calendar and own > 0.9 * step]
