@@ -29,9 +29,13 @@ def labels_of(model: Model) -> Labels:
     )
 
 
+def attributes(labels: Labels, name: str) -> dict[str, Any]:
+    """The attributes of the variable or coordinate `name` in the training data."""
+    return json.loads(labels.attrs).get(name, {})
+
+
 def attribute(labels: Labels, name: str, key: str) -> Any:
-    """The attribute `key` of the variable or coordinate `name` in the training data, or None."""
-    return json.loads(labels.attrs).get(name, {}).get(key)
+    return attributes(labels, name).get(key)
 
 
 def is_longitude(labels: Labels, axis: int) -> bool:
@@ -99,16 +103,14 @@ def position_among(variables: Mapping[Any, Any]) -> dict[str, str]:
     """
     found = by_axis(variables)
     for pair in (*PAIRS, ("y",), ("x",)):
-        if set(pair) <= set(found) and any(
-            np.nan_to_num(variables[found[axis]].values).any() for axis in pair
-        ):
+        if set(pair) <= set(found) and any(np.nan_to_num(variables[found[x]].values).any() for x in pair):
             return {axis: found[axis] for axis in pair}
     return {}
 
 
 def _is_angle(labels: Labels, axis: int, kind: str) -> bool:
     dim, names = labels.dims[axis], LONGITUDES if kind == "longitude" else LATITUDES
-    attrs = json.loads(labels.attrs).get(dim, {})
+    attrs = attributes(labels, dim)
     return is_marked(attrs, kind) or (dim.casefold() in names and not units.converts(attrs.get("units"), "m"))
 
 
@@ -116,9 +118,8 @@ def same_axis(labels: Labels, axis: int, candidates: dict[Any, Any]) -> Any:
     """The candidate that is the model's `axis`, by its name or else by its attributes; or None."""
     dim = labels.dims[axis]
     kinds = [kind for kind in ("latitude", "longitude") if _is_angle(labels, axis, kind)]
-    kinds += ["vertical"] * (
-        dim.casefold() in LEVELS or is_marked(json.loads(labels.attrs).get(dim, {}), "vertical")
-    )
+    if dim.casefold() in LEVELS or is_marked(attributes(labels, dim), "vertical"):
+        kinds.append("vertical")
     marked = (name for name, each in candidates.items() if kinds and is_marked(each.attrs, kinds[0]))
     return find(dim, candidates) or next(marked, None)
 

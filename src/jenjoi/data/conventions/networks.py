@@ -1,15 +1,14 @@
 """Cells that form no grid: stations, with or without positions, and the faces or nodes of a mesh.
 
-A site is a name, a position and a level, as far as its record has them. `site_numbers` alone decides which
-of a model's sites something is, and `site_names` what the sites of a record are called.
+A site is a name, a position and a level, as far as its record has them. `Network.site_numbers` alone decides
+which of a model's sites something is, and `site_names` what the sites of a record are called.
 """
 
 import dataclasses
 import functools
 import json
 import warnings
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 from unicodedata import normalize
 
 import numpy as np
@@ -30,24 +29,125 @@ from jenjoi.model.model import Model
 from jenjoi.runtime.arrays import as_floats
 
 _DIMENSIONS = (*STATIONS, "stations", "sites", "sensors", "location", "locations")
-_AXES_OF_LIKENESS, _DIFFUSION_STEPS = 8, 8
+_EMBEDDING_AXES = 8
+_DIFFUSION_STEPS = 8
 _AT = " @ "  # Between a station's name and what tells its sites apart.
 _LEEWAY = 0.2  # A station has moved once it is off by this share of the way to its neighbour.
 _ROUNDING = 2e-7  # Of coordinates in float32.
 
 
-class Network(NamedTuple):
-    """An observing network: its sites' `names`, and the coordinates for `position` and `level`, if any."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class Network:
+    """An observing network of `size` sites along `dim`. `position` and `level` are keys of `coords`."""
 
     dim: str
+    size: int
     names: tuple[str, ...] | None
+    coords: dict[str, xr.Variable]
     position: tuple[str, ...]
     spherical: bool
-    level: tuple[str, ...] = ()
+    level: tuple[str, ...]
 
     @property
     def place(self) -> tuple[str, ...]:
         return self.position + self.level
+
+    @functools.cached_property
+    def directory(self) -> pd.DataFrame:
+        """Each site's number and coordinates, indexed by its own name and then again by its station's."""
+        numbers = np.arange(self.size)
+        names = pd.Series(self.names or numbers.astype(str), dtype=object)
+        sites = pd.DataFrame({"<site>": numbers} | {name: self.coords[name].values for name in self.place})
+        stations = names.str.partition(_AT)[0]
+        return pd.concat([sites.set_axis(names), sites.set_axis(stations)[(stations != names).to_numpy()]])
+
+    @functools.cached_property
+    def kilometres(self) -> list[float] | None:
+        """The km per unit along each axis of the sites' positions; None unless all units are lengths."""
+        stated = {name: self.coords[name].attrs.get("units") for name in self.position}
+        if not all(units.converts(unit, "km") for unit in stated.values()):
+            return None
+        return [units.conversion(unit, "km", name).slope for name, unit in stated.items()]
+
+    @functools.cached_property
+    def _search(self) -> tuple[KDTree, np.ndarray, float]:
+        """A k-d tree of the sites, their `leeway`, and the distance within which two positions are one."""
+        points = self.points(self.coords)
+        rounding = SAME_PLACE * gaps(points).mean() + _ROUNDING * np.abs(points).max()
+        return KDTree(points), leeway(points), rounding
+
+    def points(self, places: Any) -> np.ndarray:
+        """Cartesian points, `(point, axis)`, from `places` that have the model's coordinates; in km if known.
+
+        Levels add an axis, on which the model's levels are evenly spaced, about as far apart as neighbours.
+        """
+        if not self.level:
+            return self._horizontal(places)
+        own = np.unique(self.coords[self.level[0]].values)
+        rank_of = interpolate.make_interp_spline(own, np.linspace(0, 1, len(own)), k=1)
+        ranks = rank_of(np.asarray(places[self.level[0]], float))
+        if not self.position:
+            return ranks[:, None]
+        sites = self._horizontal(self.coords)
+        height = gaps(sites).mean() * (np.unique(sites, axis=0, return_counts=True)[1].max() - 1)
+        return np.column_stack([self._horizontal(places), height * ranks])
+
+    def _horizontal(self, places: Any) -> np.ndarray:
+        points = cartesian([places[name] for name in self.position], self.spherical)
+        return points if self.spherical else points * (self.kilometres or 1)
+
+    def in_own_units(self, name: str, theirs: xr.Variable) -> np.ndarray:
+        """The values of `theirs` in the units of the coordinate `name`. Angles are in degrees already."""
+        if self.spherical and name in self.position:
+            return theirs.values
+        convert = units.conversion(theirs.attrs.get("units"), self.coords[name].attrs.get("units"), name)
+        return convert(theirs.values.astype(float))
+
+    def site_numbers(self, names: Any, places: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Which site each entry is, or −1; and whether its name is that of a site elsewhere.
+
+        An entry is the site of its name that is near its place, or else a site that is at its very place.
+        `places` has the model's coordinates; without all of them, `names` alone decide.
+        """
+        if not self.place or not set(self.place) <= set(places):
+            return self.directory.index[: self.size].get_indexer(names), np.zeros(len(names), bool)
+        entries = pd.DataFrame({name: np.asarray(places[name], float) for name in self.place})
+        entries["<name>"] = np.asarray(names, object)
+        entries, entry = distinct_rows(entries)
+        tree, leeways, rounding = self._search
+        theirs = self.points(entries)
+
+        found = np.full(len(entries), -1)
+        placed = np.isfinite(theirs).all(axis=1)
+        if self.position:
+            apart, nearest = tree.query(theirs[placed])
+            found[placed] = np.where(apart <= rounding, nearest, -1)
+        pairs = pd.DataFrame({"name": entries["<name>"].to_numpy(), "entry": np.arange(len(entries))})
+        sites = self.directory[["<site>"]]
+        pairs = pairs.astype({"name": object}).merge(sites, left_on="name", right_index=True)
+        pairs["apart"] = np.linalg.norm(theirs[pairs["entry"]] - tree.data[pairs["<site>"]], axis=1)
+        near = pairs[pairs["apart"] <= leeways[pairs["<site>"]]].sort_values("apart").drop_duplicates("entry")
+        found[near["entry"]] = near["<site>"]
+        elsewhere = placed & np.isin(np.arange(len(entries)), np.setdiff1d(pairs["entry"], near["entry"]))
+        return found[entry], elsewhere[entry] & (self.names is not None)
+
+    def numbers_along(self, array: Any, dim: str) -> tuple[np.ndarray, np.ndarray]:
+        """`site_numbers` for the entries along `dim`. Unnamed ones are first tried in the model's order."""
+        held = along(array, dim)
+        axes = by_axis(held)
+        places = {}
+        for name in self.place:
+            if theirs := axes.get(horizontal_axis(name, self.coords[name].attrs)) or find(name, held):
+                places[name] = self.in_own_units(name, held[theirs])
+        ours = self.directory.index[: self.size]
+        if named := self.names is not None and dim in array.coords:
+            names = pd.Index(names_along(array, dim))
+        else:
+            names = ours if array.sizes[dim] == self.size else pd.Index([""] * array.sizes[dim])
+        if names.equals(ours) and all(np.array_equal(x, self.coords[name]) for name, x in places.items()):
+            return np.arange(self.size), np.zeros(self.size, bool)
+        numbers, elsewhere = self.site_numbers(names, places)
+        return numbers, elsewhere & named
 
 
 @functools.lru_cache(maxsize=4)
@@ -57,17 +157,23 @@ def network_of(labels: Labels) -> Network | None:
     if "sites" not in found:
         return None
     dim, position, spherical = found["sites"]
-    names = found["coords"].get(dim)
+    coords = geography.geography(labels).coords
+    names = tuple(map(as_name, found["coords"][dim][1])) if dim in coords else None
     level = tuple(found.get("site_level", ()))
-    return Network(dim, names and tuple(map(as_name, names[1])), tuple(position), spherical, level)
+    return Network(dim, len(labels.coords[0]), names, coords, tuple(position), spherical, level)
+
+
+def distinct_rows(table: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
+    """The distinct rows of `table`, in the order in which they first appear; and which one each row is."""
+    codes = table.groupby(list(table), dropna=False, sort=False).ngroup().to_numpy()
+    return table.iloc[np.unique(codes, return_index=True)[1]].reset_index(drop=True), codes
 
 
 def as_name(value: Any) -> str:
     """A station's name as text. A number that pandas has made a float loses its .0."""
     value = value.decode(errors="replace") if isinstance(value, bytes) else value
-    return normalize(
-        "NFC", str(int(value) if isinstance(value, float) and value.is_integer() else value).strip()
-    )
+    value = int(value) if isinstance(value, float) and value.is_integer() else value
+    return normalize("NFC", str(value).strip())
 
 
 def names_along(array: Any, dim: str) -> list[str]:
@@ -156,14 +262,8 @@ def site_names(stations: pd.Series, places: pd.DataFrame, position: list[str]) -
             stacklevel=2,
         )
     rows = zip(stations, places.to_numpy(), differs.to_numpy(), strict=True)
-    return pd.Series(
-        [name + _AT * bool(own.any()) + spelled(x[own]) for name, x, own in rows], stations.index
-    )
-
-
-def stations_of(known: Network) -> list[str]:
-    """The names under which the sites can report."""
-    return [name for site in known.names or () for name in (site, site.partition(_AT)[0])]
+    names = [name + _AT + spelled(x[own]) if own.any() else name for name, x, own in rows]
+    return pd.Series(names, stations.index)
 
 
 def spelled(place: Any) -> str:
@@ -176,56 +276,6 @@ def leeway(points: np.ndarray) -> np.ndarray:
     return _LEEWAY * np.minimum(apart, apart.mean())
 
 
-@functools.lru_cache(maxsize=4)
-def directory(labels: Labels) -> pd.DataFrame:
-    """A table of each site's number and coordinates, indexed by its own name and again by its station's."""
-    known, coords = network_of(labels), geography.geography(labels).coords
-    assert known is not None
-    numbers = np.arange(len(labels.coords[0]))
-    columns = {name: coords[name].values for name in known.place}
-    names = pd.Series(known.names or numbers.astype(str), dtype=object)
-    sites = pd.DataFrame({"<site>": numbers} | columns)
-    stations = names.str.partition(_AT)[0]
-    return pd.concat([sites.set_axis(names), sites.set_axis(stations)[(stations != names).to_numpy()]])
-
-
-@functools.lru_cache(maxsize=4)
-def _search(labels: Labels) -> tuple[KDTree, np.ndarray, float]:
-    """A k-d tree of the sites, their `leeway`, and the distance within which two positions are the same."""
-    points = coordinates(labels, geography.geography(labels).coords)
-    return KDTree(points), leeway(points), SAME_PLACE * gaps(points).mean() + _ROUNDING * np.abs(points).max()
-
-
-def site_numbers(labels: Labels, names: Any, places: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
-    """Which of the model's sites each entry is, or −1; and whether its name is that of a site elsewhere.
-
-    An entry is the site of its name that is near its place, or else a site that is at its very place.
-    `places` has the model's coordinates; without all of them, `names` alone decide.
-    """
-    known, listed = network_of(labels), directory(labels)
-    assert known is not None
-    sites = listed.iloc[: len(labels.coords[0])]
-    if not known.place or not set(known.place) <= set(places):
-        return sites.index.get_indexer(names), np.zeros(len(names), bool)
-    entries = pd.DataFrame({name: np.asarray(places[name], float) for name in known.place})
-    entries["<name>"] = np.asarray(names, object)
-    entry = entries.groupby(list(entries), dropna=False, sort=False).ngroup().to_numpy()
-    entries = entries.iloc[np.unique(entry, return_index=True)[1]]
-    (tree, leeways, rounding), theirs = _search(labels), coordinates(labels, entries)
-
-    found, placed = np.full(len(entries), -1), np.isfinite(theirs).all(axis=1)
-    if known.position:
-        apart, nearest = tree.query(theirs[placed])
-        found[placed] = np.where(apart <= rounding, nearest, -1)
-    pairs = pd.DataFrame({"name": entries["<name>"].to_numpy(), "entry": np.arange(len(entries))})
-    pairs = pairs.astype({"name": object}).merge(listed[["<site>"]], left_on="name", right_index=True)
-    pairs["apart"] = np.linalg.norm(theirs[pairs["entry"]] - tree.data[pairs["<site>"]], axis=1)
-    near = pairs[pairs["apart"] <= leeways[pairs["<site>"]]].sort_values("apart").drop_duplicates("entry")
-    found[near["entry"]] = near["<site>"]
-    elsewhere = placed & np.isin(np.arange(len(entries)), np.setdiff1d(pairs["entry"], near["entry"]))
-    return found[entry], elsewhere[entry] & (known.names is not None)
-
-
 def report_conflicts(names: Any) -> None:
     if len(names := pd.unique(np.asarray(names, object))):
         warnings.warn(
@@ -235,37 +285,13 @@ def report_conflicts(names: Any) -> None:
         )
 
 
-def numbers_along(labels: Labels, array: Any, dim: str) -> tuple[np.ndarray, np.ndarray]:
-    """`site_numbers` for the entries along `dim`. Unnamed ones are first tried in the model's order."""
-    known, coords, held = network_of(labels), geography.geography(labels).coords, along(array, dim)
-    assert known is not None
-    axes, places, count = by_axis(held), {}, len(labels.coords[0])
-    for name in known.place:
-        theirs = axes.get(horizontal_axis(name, coords[name].attrs)) or find(name, held)
-        if theirs is not None:
-            stated = held[theirs].attrs.get("units")
-            places[name] = _in_units_of(labels, name, stated, held[theirs].values)
-    named = known.names is not None and dim in array.coords
-    ours, none = directory(labels).index[:count], np.zeros(array.sizes[dim], bool)
-    names = (
-        pd.Index(names_along(array, dim))
-        if named
-        else ours
-        if len(none) == count
-        else pd.Index([""] * len(none))
-    )
-    if names.equals(ours) and all(np.array_equal(x, coords[name].values) for name, x in places.items()):
-        return np.arange(count), none
-    numbers, elsewhere = site_numbers(labels, names, places)
-    return numbers, elsewhere if named else none
-
-
 def in_site_order(labels: Labels, array: xr.DataArray, dim: str, name: str) -> xr.DataArray:
     """`array` with the model's sites along `dim`, and NaN for those that it lacks."""
-    known, count = network_of(labels), len(labels.coords[0])
+    known = network_of(labels)
     assert known is not None
+    count = known.size
     array = with_levels_listed(array) if known.level else array
-    numbers, elsewhere = numbers_along(labels, array, dim)
+    numbers, elsewhere = known.numbers_along(array, dim)
     if np.any(numbers < 0) and (known.names is None or dim not in array.coords) and len(numbers) != count:
         raise ValueError(f"{name} has {len(numbers)} sites; expected the model's {count}, or their names")
     if np.any(wrong := (numbers < 0) | pd.Series(numbers).duplicated().to_numpy()):
@@ -283,14 +309,6 @@ def in_site_order(labels: Labels, array: xr.DataArray, dim: str, name: str) -> x
     return array.assign_coords({dim: list(known.names)}) if known.names else array.drop_vars(dim)
 
 
-def _in_units_of(labels: Labels, name: str, stated: Any, values: np.ndarray) -> np.ndarray:
-    """`values` in the units of the model's coordinate `name`. Angles are in degrees already."""
-    known, wanted = network_of(labels), geography.geography(labels).coords[name].attrs.get("units")
-    assert known is not None
-    angular = known.spherical and name in known.position
-    return values if angular else units.conversion(stated, wanted, name)(values.astype(float))
-
-
 def cartesian(columns: list[Any], spherical: bool) -> np.ndarray:
     """Coordinate `columns` as points `(point, axis)`; in km if `spherical`, from latitude and longitude."""
     columns = [np.asarray(column, float) for column in columns]
@@ -298,51 +316,17 @@ def cartesian(columns: list[Any], spherical: bool) -> np.ndarray:
         return EARTH_RADIUS * geography.unit_vectors(*columns) if spherical else np.column_stack(columns)
 
 
-def coordinates(labels: Labels, places: Any) -> np.ndarray:
-    """Cartesian points, `(point, axis)`, from `places` that have the model's coordinates; in km if known.
-
-    Levels add an axis, on which the model's levels are evenly spaced, about as far apart as neighbours.
-    """
-    known, coords = network_of(labels), geography.geography(labels).coords
-    assert known is not None
-    if not known.level:
-        return _horizontal(labels, [places[name] for name in known.position])
-    levels, own = np.asarray(places[known.level[0]], float), np.unique(coords[known.level[0]].values)
-    ranks = interpolate.make_interp_spline(own, np.linspace(0, 1, len(own)), k=1)(levels)
-    if not known.position:
-        return ranks[:, None]
-    sites = _horizontal(labels, [coords[name].values for name in known.position])
-    height = gaps(sites).mean() * (np.unique(sites, axis=0, return_counts=True)[1].max() - 1)
-    return np.column_stack([_horizontal(labels, [places[name] for name in known.position]), height * ranks])
-
-
-def _horizontal(labels: Labels, columns: list[Any]) -> np.ndarray:
-    known = network_of(labels)
-    assert known is not None
-    return cartesian(columns, known.spherical) * (1 if known.spherical else _kilometres(labels, known) or 1)
-
-
-def _kilometres(labels: Labels, known: Network) -> list[float] | None:
-    """The km per unit along each axis of the sites' positions; None unless all units are lengths."""
-    stated = {name: geography.geography(labels).coords[name].attrs.get("units") for name in known.position}
-    if not all(units.converts(unit, "km") for unit in stated.values()):
-        return None
-    return [units.conversion(unit, "km", name).slope for name, unit in stated.items()]
-
-
 @functools.lru_cache(maxsize=4)
 def faces_of(labels: Labels) -> Faces | None:
-    """The faces of the model's mesh, in the Cartesian frame of `coordinates`; None if it has no mesh."""
+    """The faces of the model's mesh, in the Cartesian frame of `Network.points`; None if it has no mesh."""
     known, mesh = network_of(labels), geography.geography(labels).mesh
     if known is None or len(known.position) != 2 or known.level or not mesh:
         return None
     if (found := ugrid.polygons(mesh, known.dim, ("lat", "lon") if known.spherical else ("y", "x"))) is None:
         return None
     nodes, corners, sites = found
-    each = zip(known.position, nodes, strict=True)
-    places = {name: _in_units_of(labels, name, x.attrs.get("units"), x.values) for name, x in each}
-    points = coordinates(labels, geography.geography(labels).coords)
-    return Faces(coordinates(labels, places)[corners], sites, points)
+    places = {name: known.in_own_units(name, x) for name, x in zip(known.position, nodes, strict=True)}
+    return Faces(known.points(places)[corners], sites, known.points(known.coords))
 
 
 def sites_of(labels: Labels | None, series: np.ndarray, graph: Any) -> Sites:
@@ -350,18 +334,18 @@ def sites_of(labels: Labels | None, series: np.ndarray, graph: Any) -> Sites:
 
     A `graph` adds axes along which sites are near if it joins them.
     """
-    known, in_km = labels and network_of(labels), False
-    if labels and known and known.position:
-        points = coordinates(labels, geography.geography(labels).coords)
-        in_km = known.spherical or _kilometres(labels, known) is not None
+    known = labels and network_of(labels)
+    in_km = False
+    if known and known.position:
+        points = known.points(known.coords)
+        in_km = known.spherical or known.kilometres is not None
     else:
         series = np.ma.masked_invalid(series)
         points = _leading_axes(((series - series.mean(axis=0)) / (series.std(axis=0) + 1e-30)).filled(0).T)
     if graph is not None:
         joined = _leading_axes(_diffused(_aligned(graph, known.names if known else None), len(points)))
-        points = np.hstack(
-            [points, joined * np.sqrt(points.var(axis=0).sum() / (joined.var(axis=0).sum() + 1e-30))]
-        )
+        scale = np.sqrt(points.var(axis=0).sum() / (joined.var(axis=0).sum() + 1e-30))
+        points = np.hstack([points, joined * scale])
     return Sites.at(points, in_km)
 
 
@@ -393,16 +377,14 @@ def _leading_axes(signals: np.ndarray) -> np.ndarray:
     signals = signals[:, :: 1 + signals.shape[1] // 1024]
     signals = signals / (np.linalg.norm(signals, axis=1, keepdims=True) + 1e-30)
     signals = signals - signals.mean(axis=0)
-    return (
-        signals @ np.linalg.eigh(signals.T @ signals)[1][:, ::-1][:, : min(_AXES_OF_LIKENESS, len(signals))]
-    )
+    components = np.linalg.eigh(signals.T @ signals)[1][:, ::-1]
+    return signals @ components[:, : min(_EMBEDDING_AXES, len(signals))]
 
 
 def _diffused(graph: Any, count: int) -> np.ndarray:
     """Noise diffused along the edges of `graph`, so that sites that it joins get similar rows."""
-    weights = sparse.csr_array(
-        graph if sparse.issparse(graph) else np.atleast_2d(as_floats(graph, "graph")), dtype=float
-    )
+    graph = graph if sparse.issparse(graph) else np.atleast_2d(as_floats(graph, "graph"))
+    weights = sparse.csr_array(graph, dtype=float)
     if weights.shape != (count, count) or not np.all(np.isfinite(weights.data) & (weights.data >= 0)):
         raise ValueError(
             f"graph has shape {weights.shape}; expected {(count, count)} weights of zero or more"
@@ -432,9 +414,9 @@ def with_mesh(labels: Labels, data: Any) -> Labels:
 @functools.lru_cache(maxsize=4)
 def for_points(labels: Labels) -> Labels:
     """`labels` with the sites' position and level coordinates as its dimensions. A grid's are unchanged."""
-    known, coords = network_of(labels), geography.geography(labels).coords
-    if known is None or labels.dims != (known.dim,):
+    if (known := network_of(labels)) is None or labels.dims != (known.dim,):
         return labels
+    coords = known.coords
     attrs = json.loads(labels.attrs) | {name: coords[name].attrs for name in known.place}
     for name, kind in zip(known.position * known.spherical, ("latitude", "longitude"), strict=False):
         attrs[name] = attrs[name] | {"standard_name": kind}

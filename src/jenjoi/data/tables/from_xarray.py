@@ -22,7 +22,7 @@ from jenjoi.model.labels import Labels
 def holds_stations(labels: Labels, data: Any) -> bool:
     """Whether `data` holds point reports, rather than fields on the model's grid or at its sites."""
     if (sites := networks.network_of(labels)) is not None:
-        return _has_new_sites(labels, sites, decoded(data))
+        return _has_new_sites(sites, decoded(data))
     if all(same_axis(labels, axis, {d: data[d] for d in data.dims}) for axis in range(len(labels.dims))):
         return False
     data = decoded(data)
@@ -33,7 +33,7 @@ def holds_stations(labels: Labels, data: Any) -> bool:
     return "featureType" in data.attrs or len({dim for place in places for dim in place.dims}) <= 1
 
 
-def _has_new_sites(labels: Labels, sites: networks.Network, data: Any) -> bool:
+def _has_new_sites(sites: networks.Network, data: Any) -> bool:
     """Whether `data` has sites that the model lacks, or repeats one, and so must be placed by position."""
     data = networks.with_levels_listed(data) if sites.level else data
     dim = find(sites.dim, data.dims, STATIONS)
@@ -41,7 +41,7 @@ def _has_new_sites(labels: Labels, sites: networks.Network, data: Any) -> bool:
         return dim is None and bool(sites.position)
     if dim != sites.dim and (sites.names is None or dim not in data.coords):
         return True
-    numbers = networks.numbers_along(labels, data, dim)[0]
+    numbers = sites.numbers_along(data, dim)[0]
     return bool(np.any(numbers < 0)) or len(np.unique(numbers)) < len(numbers)
 
 

@@ -11,14 +11,7 @@ from scipy.spatial import KDTree
 
 from jenjoi.data.conventions.coordinates import labels_of, positions
 from jenjoi.data.conventions.geography import geography
-from jenjoi.data.conventions.networks import (
-    coordinates,
-    faces_of,
-    network_of,
-    point_labels,
-    site_numbers,
-    spelled,
-)
+from jenjoi.data.conventions.networks import distinct_rows, faces_of, network_of, point_labels, spelled
 from jenjoi.gaussian.base import JITTER
 from jenjoi.gaussian.parts import SAME_PLACE, Parts
 from jenjoi.grid import Sites
@@ -49,15 +42,13 @@ def _among_sites(model: Model, sites: Sites, table: pd.DataFrame) -> np.ndarray:
     known, found = network_of(labels), np.full((len(table), sites.positions.shape[1]), np.nan)
     if known is None:  # Arrays on a graph, whose sites are numbered.
         index = table[labels.dims[0]].to_numpy()
-        return np.where(
-            np.isin(index, range(sites.shape[0]))[:, None],
-            sites.positions[np.nan_to_num(index).astype(int) % sites.shape[0]],
-            found,
-        )
+        valid = np.isin(index, range(sites.shape[0]))
+        found[valid] = sites.positions[index[valid].astype(int)]
+        return found
     names = table["station"] if "station" in table else np.full(len(table), "")
-    index = site_numbers(labels, names, {name: table[name] for name in known.place})[0]
+    index = known.site_numbers(names, table)[0]
     if known.position:
-        points = coordinates(labels, table)
+        points = known.points(table)
         rows = np.flatnonzero((index < 0) & np.isfinite(points).all(axis=1))
         points, axes = points[rows], points.shape[1]
         scaled, tree = (points - sites.origin[:axes]) / sites.spacing, KDTree(sites.positions[:, :axes])
@@ -89,9 +80,8 @@ def stencils(model: Model, table: pd.DataFrame, where: np.ndarray, channels: np.
     if (faces := faces_of(model.domain.labels) if model.domain.labels else None) is not None:
         cells, weights = _within_faces(model, faces, where, cells, weights)
     offsets = np.broadcast_to(math.prod(model.space) * np.reshape(channels, (-1, 1)), (len(cells), 1))
-    wet = (
-        weights * np.asarray(model.sea).ravel()[cells + offsets] * ~np.isnan(where).any(axis=1, keepdims=True)
-    )
+    placed = ~np.isnan(where).any(axis=1, keepdims=True)
+    wet = weights * np.asarray(model.sea).ravel()[cells + offsets] * placed
     weights = (wet / np.maximum(wet.sum(axis=1, keepdims=True), 1e-30)).astype(np.float32)
     if model.linear.parts is None:
         return Stencils(cells + offsets, weights, None)
@@ -122,9 +112,8 @@ def _within_faces(
     weights[:, 0] = 1
     between, axes = (shares[:, 0] < 1) & ~np.isnan(where).any(axis=1), faces.points.shape[1]
     if between.any():
-        sites, own = faces.stencils(
-            where[between, :axes] * model.domain.sites.spacing + model.domain.sites.origin[:axes]
-        )
+        points = where[between, :axes] * model.domain.sites.spacing + model.domain.sites.origin[:axes]
+        sites, own = faces.stencils(points)
         order = np.argsort(-own, axis=1)[:, : _width(model)]
         cells[between, : order.shape[1]] = np.take_along_axis(sites, order, axis=1)
         weights[between, : order.shape[1]] = np.take_along_axis(own, order, axis=1)
@@ -143,22 +132,23 @@ def _kriged(model: Model, places: np.ndarray, channels: np.ndarray) -> tuple[np.
         wet, parts = np.flatnonzero(seas[channel]), model.linear.parts.of(channel)
         distinct, index = np.unique(places[channels == channel], axis=0, return_inverse=True)
         near = wet[KDTree(everywhere[wet, :axes]).query(distinct[:, :axes], range(1, 1 + count))[1]]
-        points, found = np.concatenate([distinct[:, None], everywhere[near]], axis=1), []
-        for batch in np.split(points, range(_POINTS_AT_ONCE, len(points), _POINTS_AT_ONCE)):
-            shared = np.asarray(quickly_compiled(_between)(parts, batch), float)
-            system = np.pad(
-                shared[:, 1:, 1:] * (1 + JITTER * np.eye(count)), [(0, 0), (0, 1), (0, 1)], constant_values=1
-            )
-            system[:, -1, -1] = 0
-            found.append(
-                np.linalg.solve(
-                    system, np.pad(shared[:, 1:, :1], [(0, 0), (0, 1), (0, 0)], constant_values=1)
-                )[:, :-1, 0]
-            )
+        points = np.concatenate([distinct[:, None], everywhere[near]], axis=1)
+        batches = np.split(points, range(_POINTS_AT_ONCE, len(points), _POINTS_AT_ONCE))
+        found = [_kriging_weights(parts, batch) for batch in batches]
         on_a_cell = np.abs(points[:, 0] - points[:, 1]).max(axis=1, keepdims=True) < SAME_PLACE
         own = np.where(on_a_cell, np.arange(count) == 0, np.concatenate(found))
         cells[channels == channel], weights[channels == channel] = near[index.ravel()], own[index.ravel()]
     return cells, weights
+
+
+def _kriging_weights(parts: Parts, points: np.ndarray) -> np.ndarray:
+    """The weights of `points[:, 1:]` for `points[:, 0]`. The padding constrains them to sum to 1."""
+    covariance = np.asarray(quickly_compiled(_between)(parts, points), float)
+    among = covariance[:, 1:, 1:] * (1 + JITTER * np.eye(points.shape[1] - 1))
+    system = np.pad(among, [(0, 0), (0, 1), (0, 1)], constant_values=1)
+    system[:, -1, -1] = 0
+    target = np.pad(covariance[:, 1:, :1], [(0, 0), (0, 1), (0, 0)], constant_values=1)
+    return np.linalg.solve(system, target)[:, :-1, 0]
 
 
 def _between(parts: Parts, points: Array) -> Array:
@@ -169,10 +159,8 @@ def station_labels(model: Model, table: pd.DataFrame) -> pd.Categorical:
     """Each row's station: its name, or else its position."""
     dims = list(point_labels(model).dims)
     names = table["station"] if "station" in table else pd.Series(None, table.index, object)
-    keys = table[dims].mask(names.notna(), 0, axis=0).assign(station=names)
-    codes = keys.groupby(list(keys), dropna=False, sort=False).ngroup().to_numpy()
-    firsts = keys.iloc[np.unique(codes, return_index=True)[1]].itertuples(index=False)
-    called = [name if pd.notna(name) else spelled(place) for *place, name in firsts]
+    distinct, codes = distinct_rows(table[dims].mask(names.notna(), 0, axis=0).assign(station=names))
+    called = [name if pd.notna(name) else spelled(place) for *place, name in distinct.itertuples(index=False)]
     return pd.Categorical(np.array(called, object)).take(codes)
 
 
@@ -181,19 +169,15 @@ def sensor_numbers(
 ) -> tuple[np.ndarray, tuple[str, ...]]:
     """Each report's sensor number, by station and variable, and all names. `known` keep their numbers."""
     variables = point_labels(model).variables
-    pairs, codes, counts = np.unique(
-        stations.codes.astype(int) * len(variables) + channels, False, True, True
-    )
+    keys = stations.codes.astype(int) * len(variables) + channels
+    pairs, codes, counts = np.unique(keys, return_inverse=True, return_counts=True)
     called = stations.categories[pairs // len(variables)]
+    has_room = len(pairs) + len(known) <= _MOST_PLACES
     numbers = {name: number for number, name in enumerate(known)}
-    found = [
-        numbers.setdefault(name, len(numbers))
-        if count > 1 or len(pairs) + len(known) <= _MOST_PLACES
-        else numbers.get(name, -1)
-        for name, count in zip(
-            (f"{variables[p % len(variables)]}: {s}" for p, s in zip(pairs, called, strict=True)),
-            counts,
-            strict=True,
+    found = []
+    for channel, station, count in zip(pairs % len(variables), called, counts, strict=True):
+        name = f"{variables[channel]}: {station}"
+        found.append(
+            numbers.setdefault(name, len(numbers)) if count > 1 or has_room else numbers.get(name, -1)
         )
-    ]
     return np.array(found, np.int32)[codes], tuple(numbers)

@@ -205,18 +205,15 @@ def _stations(table: Table, where: pd.DataFrame) -> pd.Series:
         names = station_names(table.cells("<station>"))
         if where.empty or not (names.is_unique and where.duplicated().mean() > 0.5):
             return names
-    codes = where.groupby(list(where), dropna=False, sort=False).ngroup()
-    distinct = where[~codes.duplicated()].to_numpy()
-    return pd.Series(np.array(list(map(networks.spelled, distinct)), object)[codes], where.index)
+    distinct, codes = networks.distinct_rows(where)
+    return pd.Series(np.array(list(map(networks.spelled, distinct.to_numpy())), object)[codes], where.index)
 
 
 def _sites(station: pd.Series, where: pd.DataFrame) -> pd.Series:
     """A number for each row's station and position. Positions within a station's leeway are one."""
-    rows = where.assign(station=station)
-    entry = rows.groupby(list(rows), sort=False).ngroup()
-    distinct = rows[~entry.duplicated()].reset_index(drop=True)
+    distinct, entry = networks.distinct_rows(where.assign(station=station))
     if distinct["station"].is_unique:
-        return entry
+        return pd.Series(entry, station.index)
     points = networks.cartesian([distinct[dim] for dim in where], "lat" in where)
     commonest_first = distinct.iloc[np.argsort(-np.bincount(entry), kind="stable")]
     groups = [own.index.to_numpy() for _, own in commonest_first.groupby("station")]
@@ -227,7 +224,7 @@ def _sites(station: pd.Series, where: pd.DataFrame) -> pd.Series:
             if leaders[leader] < 0:
                 near = own[tree.query_ball_point(points[leader], leeway)]
                 leaders[near[leaders[near] < 0]] = leader
-    return pd.Series(leaders[entry], entry.index)
+    return pd.Series(leaders[entry], station.index)
 
 
 def _level(

@@ -114,7 +114,7 @@ def _completed(table: Table) -> Table:
         table = table.with_data(table.data.assign(**{labels.time: survey}))
     if sites.position and table.has(*table.place):
         return table
-    table = melted(table, networks.stations_of(sites))
+    table = melted(table, sites.directory.index if sites.names else ())
     lacking = _lacking_keys(table, timed=False)
     if not table.has("<station>"):
         raise ValueError(
@@ -125,20 +125,19 @@ def _completed(table: Table) -> Table:
 
 def _identified(model: Model, rows: pd.DataFrame, stations: pd.Series) -> pd.DataFrame:
     """`rows` with missing positions filled in from the names in `stations`, and with their sites' names."""
-    labels = labels_of(model)
     names = station_names(stations)
-    if (known := network_of(labels)) is None:
+    if (known := network_of(labels_of(model))) is None:
         return rows.assign(**{STATION: names})
-    rows, listed = rows.copy(), networks.directory(labels)
-    own = listed.iloc[: len(labels.coords[0])]
+    listed = known.directory
+    own = listed.iloc[: known.size]
     names = spelled_as(names, listed.index.unique()) if known.names else names
     for dim in (dim for dim in known.place if rows[dim].isna().any()):
         by_name = listed[dim].groupby(level=0)
         settled = own[dim].combine_first(by_name.first().where(by_name.nunique() == 1))
-        rows[dim] = rows[dim].fillna(names.map(settled).astype(float))
+        rows = rows.assign(**{dim: rows[dim].fillna(names.map(settled).astype(float))})
         if (unclear := rows[dim].isna() & names.isin(listed.index)).any():
             raise cells.refusal(names.rename(stations.name), unclear, f"names several sites; give its {dim}")
-    index, elsewhere = networks.site_numbers(labels, names, {dim: rows[dim] for dim in known.place})
+    index, elsewhere = known.site_numbers(names, rows)
     networks.report_conflicts(names[elsewhere])
     several = (index >= 0) & ~elsewhere & names.isin(listed.index[len(own) :]).to_numpy()
     return rows.assign(**{STATION: names.mask(several, own.index.to_numpy()[index])})
