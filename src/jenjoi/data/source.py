@@ -159,22 +159,21 @@ def like_a_state(model: Model, field: Any) -> np.ndarray:
 
 def usual_range(model: Model, channel: int) -> tuple[float, float]:
     """The values between which nearly all of a variable's climate lies."""
-    reach = (model.domain.extreme or 3) if model.domain.is_heavy_tailed else 3
     sea = np.asarray(model.sea)[channel]
-    low, high = (
-        np.asarray(model.domain.normalisation.to_values(jnp.float32(x)))[channel] for x in (-reach, reach)
-    )
+    low, high = (np.asarray(end)[channel] for end in _climate_limits(model))
     return float(low[sea].min()), float(high[sea].max())
+
+
+def _climate_limits(model: Model) -> list[Any]:
+    """Each cell's values at ±3 standard deviations or, with heavy tails, at the archive's extreme."""
+    limit = (model.domain.extreme or 3) if model.domain.is_heavy_tailed else 3
+    return [model.domain.normalisation.to_values(jnp.float32(x)) for x in (-limit, limit)]
 
 
 def _warn_if_strange(model: Model, observations: Observations) -> None:
     centre, unit = model.domain.normalisation.centre, model.domain.normalisation.unit
     if model.domain.is_heavy_tailed:  # The archive's largest values are then many units away.
-        ends = (
-            model.domain.normalisation.to_values(jnp.float32(sign * (model.domain.extreme or 3)))
-            for sign in (-1, 1)
-        )
-        unit = jnp.maximum(*(jnp.abs(end - centre) for end in ends)) / 3
+        unit = jnp.maximum(*(jnp.abs(end - centre) for end in _climate_limits(model))) / 3
     if isinstance(observations, Gridded):
         mean, scale = like_a_state(model, centre), like_a_state(model, unit)
         scale = np.where(like_a_state(model, model.sea), scale, np.nan)

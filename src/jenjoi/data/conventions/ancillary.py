@@ -112,7 +112,7 @@ def without_flagged(values: np.ndarray, array: xr.DataArray) -> np.ndarray:
 def _ruled_out(array: xr.DataArray, name: str, present: np.ndarray) -> np.ndarray:
     """Which of the values that are `present` the flag variable `name` rules out."""
     flag = array.coords[name]
-    codes = _codes(flag.variable.set_dims(dict(array.sizes)).transpose(*array.dims).values)
+    codes = _codes(flag.variable.set_dims(dict(array.sizes)).values)
     advice = f"name the good ones with --good-flags {name}=A,B or its attribute {GOOD_FLAGS}"
     if not (listed := _meanings(flag)) and GOOD_FLAGS not in flag.attrs:
         warnings.warn(f"{name} does not say what its flags mean, and is not read; {advice}", stacklevel=2)
@@ -151,11 +151,8 @@ def _stated(flag: xr.DataArray, meanings: list[_Meaning]) -> dict[_Meaning, bool
         return {}
     good = " ".join(map(str, np.ravel(flag.attrs[GOOD_FLAGS]))).casefold().replace(",", " ").split()
     spellings = {each: {each.name, str(each.mask if each.value is None else each.value)} for each in meanings}
-    if wrong := [
-        word
-        for word in good
-        if not any(word in own for own in spellings.values()) and not word.lstrip("-").isdigit()
-    ]:
+    known = set().union(*spellings.values())
+    if wrong := [word for word in good if word not in known and not word.lstrip("-").isdigit()]:
         raise ValueError(f"{flag.name} has no flag {wrong[0]}; it has {[each.name for each in meanings]}")
     return {each: bool(own.intersection(good)) for each, own in spellings.items()}
 
@@ -165,9 +162,8 @@ def _is_good(meaning: str, field: xr.DataArray) -> bool | None:
     subject = "_".join(str(x) for x in (field.name, *map(field.attrs.get, ("standard_name", "long_name"))))
     if "cloud" in meaning and "cloud" in subject.casefold():  # Cloud is the quantity being measured.
         return None
-    if re.fullmatch(_BAD_ALONE, meaning) or (
-        meaning == "land" and re.search(_MARINE, subject.replace(" ", "_"))
-    ):
+    is_marine = re.search(_MARINE, subject.replace(" ", "_"))
+    if re.fullmatch(_BAD_ALONE, meaning) or (meaning == "land" and is_marine):
         return False
     words = re.findall(r"[a-z]+", meaning)
     good, bad = (any(re.fullmatch(verdict, word) for word in words) for verdict in (_GOOD, _BAD))
@@ -180,10 +176,8 @@ def _named(variable: Any) -> list[str]:
 
 
 def _is_error(variable: Any) -> bool:
-    name = str(variable.attrs.get("standard_name", ""))
-    return not is_flag(variable) and bool(
-        name.endswith(" standard_error") or re.search(_ERROR, str(variable.name))
-    )
+    marked = str(variable.attrs.get("standard_name", "")).endswith(" standard_error")
+    return not is_flag(variable) and bool(marked or re.search(_ERROR, str(variable.name)))
 
 
 def _owners(data: xr.Dataset, name: str) -> list[str]:
@@ -222,10 +216,9 @@ def _meanings(flag: xr.DataArray) -> list[_Meaning]:
 
 
 def _numbers(given: Any) -> list[int]:
-    items = (
-        re.findall(r"-?\d+", given) if isinstance(given, str) else np.ravel(() if given is None else given)
-    )
-    return [int(item) for item in items]
+    if given is None:
+        return []
+    return list(map(int, re.findall(r"-?\d+", given) if isinstance(given, str) else np.ravel(given)))
 
 
 def _codes(values: np.ndarray) -> np.ndarray:

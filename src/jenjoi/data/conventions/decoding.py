@@ -55,10 +55,8 @@ def _decoded(data: xr.Dataset) -> xr.Dataset:
     data = xr.decode_cf(data, decode_times=False, decode_timedelta=False)
     for name, variable in list(data.variables.items()):
         bounds = variable.attrs.get("bounds")
-        if (
-            variable.dtype.kind in "iuf"
-            and (found := _times(str(name), variable, variable.attrs)) is not None
-        ):
+        found = _times(str(name), variable, variable.attrs) if variable.dtype.kind in "iuf" else None
+        if found is not None:
             if bounds in data.variables and data[bounds].dtype.kind in "iuf":
                 data[bounds] = _times(str(bounds), data[bounds].variable, variable.attrs)
             data[name] = variable = found
@@ -84,9 +82,7 @@ def _with_members_named(data: xr.Dataset) -> xr.Dataset:
     for name, variable in list(data.variables.items()):
         marked = variable.attrs.get("standard_name") == "realization" or variable.attrs.get("axis") == "E"
         if marked and variable.ndim == 1 and str(dim := variable.dims[0]).casefold() not in ENSEMBLE_NAMES:
-            free = next(
-                usual for usual in ENSEMBLE_NAMES if usual not in data.variables and usual not in data.dims
-            )
+            free = next(usual for usual in ENSEMBLE_NAMES if usual not in {*data.variables, *data.dims})
             data = data.rename({dim: free}) if name == dim or dim in data.dims else data
     return data
 
@@ -122,8 +118,7 @@ def cf_times(values: np.ndarray, units: str, calendar: Any = None) -> np.ndarray
 
     def by_xarray(numbers: np.ndarray, unit: str) -> np.ndarray:
         attrs = {"units": f"{unit} since {reference}", "calendar": calendar}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # xarray warns when it falls back on cftime.
+        with warnings.catch_warnings(action="ignore"):  # xarray warns when it falls back on cftime.
             return xr.decode_cf(xr.Dataset({"t": ("i", numbers.ravel(), attrs)}))["t"].values
 
     if not (months := {"month": 1, "year": 12}.get(unit.removeprefix("calendar ").rstrip("s"))):
@@ -133,10 +128,8 @@ def cf_times(values: np.ndarray, units: str, calendar: Any = None) -> np.ndarray
     origin, kind = times.to_numbers(by_xarray(np.zeros(1), "days"))
     assert kind is not None
     first, whole = times.month_numbers(origin, kind)[0], np.floor(months * values + 1e-3).astype(int)
-    begins, ends = (times.month_starts(first + whole + later, kind) for later in (0, 1))
-    within = (
-        origin[0] - times.month_starts(first, kind) + np.maximum(months * values - whole, 0) * (ends - begins)
-    )
+    begins, ends = times.month_bounds(first + whole, kind)
+    within = times.into_month(origin, kind)[0] + np.maximum(months * values - whole, 0) * (ends - begins)
     return times.from_numbers(begins + np.minimum(np.round(within), ends - begins - times.DAY), kind)
 
 
@@ -165,7 +158,7 @@ def _with_time_axis(data: xr.Dataset, integer_dates: bool) -> xr.Dataset:
     if "valid_time" in dated and "valid_time" not in data.dims:  # GRIB's time is when the forecast began.
         return _by_valid_time(data)
     if any(name in data.dims for name in dated):
-        return periods.by_frame(data.copy(), None)
+        return periods.deaccumulated(data.copy(), None)
     for name, variable in dated.items():
         if variable.ndim == 1 and {name.casefold(), str(variable.dims[0]).casefold()} & set(TIME_NAMES):
             return data.drop_vars(name).assign_coords({variable.dims[0]: variable.values})
@@ -191,7 +184,7 @@ def _by_valid_time(data: xr.Dataset) -> xr.Dataset:
         data = data.isel({dim: xr.Variable("_time", index.ravel()[order]) for dim, index in pairs})
     data = data.rename_dims({dim: "time" for dim in data.dims if dim in {"_time", *valid.dims} - {"time"}})
     when, leads = valid.values.ravel()[order], None if leads is None else leads[order]
-    data = periods.by_frame(data.assign_coords(time=when), leads)
+    data = periods.deaccumulated(data.assign_coords(time=when), leads)
     shortest = np.argsort(np.zeros(len(when)) if leads is None else leads, kind="stable")
     kept = shortest[np.unique(when[shortest], return_index=True)[1]]
     if leads is None or len(kept) == len(when):
@@ -217,11 +210,8 @@ def _spelled_dates(variable: xr.Variable, integers: bool) -> np.ndarray | None:
 
 def _integer_dates(values: np.ndarray) -> np.ndarray:
     text = pd.Series(np.nan_to_num(values).astype(np.int64)).astype(str)
-    form = _DIGITS.get(len(text[0]))
-    if (
-        form is None
-        or np.any(values % 1 != 0)
-        or not text.str.fullmatch(rf"(?:1[7-9]|2[01])\d{{{len(text[0]) - 2}}}").all()
-    ):
+    digits = len(text[0])
+    plausible = digits in _DIGITS and text.str.fullmatch(rf"(?:1[7-9]|2[01])\d{{{digits - 2}}}").all()
+    if not plausible or np.any(values % 1 != 0):
         raise ValueError(f"cannot read times such as {values[0]}; expected dates like 20011231")
-    return pd.to_datetime(text, format=form).to_numpy()
+    return pd.to_datetime(text, format=_DIGITS[digits]).to_numpy()

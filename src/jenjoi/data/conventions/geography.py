@@ -10,7 +10,7 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from jenjoi.data.conventions import units
-from jenjoi.data.conventions.coordinates import attribute, horizontal_axis, is_latitude, is_marked
+from jenjoi.data.conventions.coordinates import attribute, attributes, horizontal_axis, is_latitude, is_marked
 from jenjoi.data.conventions.names import LATITUDES, LEVELS, LONGITUDES, find
 from jenjoi.model.labels import Labels
 from jenjoi.runtime.extras import extra
@@ -158,13 +158,13 @@ def mapped_dims(labels: Labels) -> tuple[str, ...]:
     if known.mapping is None or any(is_latitude(labels, axis) for axis in range(len(labels.dims))):
         return ()
 
+    def words(dim: str) -> set[str]:
+        attrs = attributes(labels, dim)
+        return {str(word).casefold() for word in (dim, attrs.get("axis"), attrs.get("standard_name"))}
+
     def along(axis: str, *spellings: str) -> list[str]:
         marks = {axis, f"projection_{axis}_coordinate", *spellings}
-        said = {
-            dim: (dim, attribute(labels, dim, "axis"), attribute(labels, dim, "standard_name"))
-            for dim in labels.dims
-        }
-        return [dim for dim in labels.dims if marks & {str(word).casefold() for word in said[dim]}]
+        return [dim for dim in labels.dims if marks & words(dim)]
 
     north, east = along("y", "rlat", "grid_latitude"), along("x", "rlon", "grid_longitude")
     return (north[0], east[0]) if north and east else ()
@@ -172,8 +172,8 @@ def mapped_dims(labels: Labels) -> tuple[str, ...]:
 
 def horizontal_dims(labels: Labels) -> dict[Any, str]:
     """The horizontal dimensions, keyed by `horizontal_axis`. `mapped_dims` never count as lat or lon."""
-    attrs, mapped = json.loads(labels.attrs), mapped_dims(labels)
-    axes = {dim: horizontal_axis(dim, attrs.get(dim, {})) for dim in labels.dims}
+    mapped = mapped_dims(labels)
+    axes = {dim: horizontal_axis(dim, attributes(labels, dim)) for dim in labels.dims}
     return {axis: dim for dim, axis in axes.items() if axis in ("x", "y") or (axis and dim not in mapped)}
 
 
@@ -216,9 +216,8 @@ def _inverse_bilinear(mesh: np.ndarray, points: np.ndarray) -> np.ndarray:
         cells[known] += step[:, :2]
         known[known] = step[:, 2] > 0
     inside = known & np.all((cells > -1e-3) & (cells < last + 1e-3), axis=1)
-    return np.where(
-        inside[:, None], np.where(np.abs(cells - cells.round()) < 1e-3, cells.round(), cells), np.nan
-    )
+    cells = np.where(np.abs(cells - cells.round()) < 1e-3, cells.round(), cells)
+    return np.where(inside[:, None], cells, np.nan)
 
 
 def _projected(labels: Labels, lat: np.ndarray, lon: np.ndarray) -> list[np.ndarray]:

@@ -9,16 +9,8 @@ TIME_NAMES = (
     "time_counter", "xtime", "t",
 )  # fmt: skip
 ENSEMBLE_NAMES = (
-    "member",
-    "trajectory",
-    "realization",
-    "ensemble",
-    "number",
-    "run",
-    "sample",
-    "ens",
-    "ensemble_member",
-)
+    "member", "trajectory", "realization", "ensemble", "number", "run", "sample", "ens", "ensemble_member",
+)  # fmt: skip
 LONGITUDES = ("lon", "longitude", "long", "lng", "xlong", "nav_lon")
 LATITUDES = ("lat", "latitude", "xlat", "nav_lat")
 STATIONS = (
@@ -38,9 +30,6 @@ def find(name: str, candidates: Iterable[Any], synonyms: Iterable[str] = ()) -> 
     if name in candidates:
         return name
     plain = {normalize("NFC", str(candidate)).casefold(): candidate for candidate in candidates}
-    words = [
-        normalize("NFC", name).casefold(),
-        *synonyms,
-        *(word for group in _SYNONYMS if name.casefold() in group for word in group),
-    ]
+    usual = [word for group in _SYNONYMS if name.casefold() in group for word in group]
+    words = [normalize("NFC", name).casefold(), *synonyms, *usual]
     return next((plain[word] for word in words if word in plain), None)

@@ -1,6 +1,5 @@
 """Time bounds and cell methods (CF 7.1 and 7.3), and amounts accumulated over a period."""
 
-import json
 import re
 import warnings
 from collections.abc import Callable
@@ -10,12 +9,13 @@ import numpy as np
 import xarray as xr
 
 from jenjoi.data.conventions import times, units
-from jenjoi.data.conventions.coordinates import attribute
+from jenjoi.data.conventions.coordinates import attribute, attributes
 from jenjoi.model.labels import Labels
 
 # Attributes of a time coordinate, in seconds: how far the middle of each period lies after its stamp, and its
 # length. Bounds are a variable of their own, which a DataArray would lose.
 CENTRE, LENGTH = "period_centre", "period_length"
+_AMOUNT = r"(?:rain|precip|snowfall).*amount|integral_wrt_time"
 _PACKING_NOISE = 1e-4  # Relative to the largest total.
 _RESTART = 1.5  # The least ratio of the jump at an accumulation's reset to any other change.
 
@@ -47,9 +47,12 @@ def _is_sum(attrs: dict[Any, Any], name: Any) -> bool:
     if (method := time_method(attrs)) == "sum":
         return True
     standard = str(attrs.get("standard_name", name)).casefold()
-    return method != "point" and bool(
-        re.search(r"(?:rain|precip|snowfall).*amount|integral_wrt_time", standard)
-    )
+    return method != "point" and bool(re.search(_AMOUNT, standard))
+
+
+def models_period(labels: Labels) -> float | None:
+    """The seconds that each of the model's frames stands for, if that is known."""
+    return attribute(labels, labels.time, LENGTH) or (labels.time_step if labels.calendar else None)
 
 
 def over_models_period(
@@ -59,9 +62,10 @@ def over_models_period(
 
     `lengths` gives the seconds that each value is a sum over, or NaN where nothing tells.
     """
-    stated, ours = array.attrs.get("units"), json.loads(labels.attrs).get(variable, {})
-    step = labels.time_step if labels.calendar else None
-    period, wanted = attribute(labels, labels.time, LENGTH) or step, ours.get("units")
+    ours = attributes(labels, variable)
+    stated = array.attrs.get("units")
+    wanted = ours.get("units")
+    period = models_period(labels)
     if not is_amount(array):
         is_rate = period and _is_sum(ours, variable) and units.converts(f"{stated} s", wanted)
         return (period, f"{stated} s") if is_rate else (1.0, stated)
@@ -92,7 +96,7 @@ def reporting_period(numbers: np.ndarray) -> float:
     return times.usual_step(numbers) or np.nan
 
 
-def by_frame(data: xr.Dataset, leads: np.ndarray | None) -> xr.Dataset:
+def deaccumulated(data: xr.Dataset, leads: np.ndarray | None) -> xr.Dataset:
     """`data` with its GRIB accumulations de-accumulated to the amount in each frame.
 
     Some archives sum from the start of a forecast or of a day, and others over one step, under the same
@@ -104,23 +108,20 @@ def by_frame(data: xr.Dataset, leads: np.ndarray | None) -> xr.Dataset:
             continue
         values = np.moveaxis(array.values, array.get_axis_num(time), 0)
         numbers = times.to_numbers(array[time].values)[0]
-        if (amounts := _own_shares(values.reshape(len(values), -1), numbers, leads)) is not None:
+        if (amounts := _increments(values.reshape(len(values), -1), numbers, leads)) is not None:
             warnings.warn(
                 f"{name} is accumulated over several frames; took each frame's own share", stacklevel=2
             )
             values = amounts.reshape(values.shape)
         attrs = {key: value for key, value in array.attrs.items() if key != "GRIB_stepType"}
-        data[name] = (
-            array.dims,
-            np.moveaxis(values, 0, array.get_axis_num(time)),
-            attrs | {"cell_methods": "time: sum"},
-        )
+        attrs["cell_methods"] = "time: sum"
+        data[name] = array.dims, np.moveaxis(values, 0, array.get_axis_num(time)), attrs
         if step := times.usual_step(np.unique(numbers)):
             data[time].attrs = {CENTRE: -step / 2, LENGTH: step} | data[time].attrs
     return data
 
 
-def _own_shares(totals: np.ndarray, numbers: np.ndarray, leads: np.ndarray | None) -> np.ndarray | None:
+def _increments(totals: np.ndarray, numbers: np.ndarray, leads: np.ndarray | None) -> np.ndarray | None:
     """Each frame's amount if `totals`, `(frame, cell)`, are running accumulations; else None.
 
     A total of one sign never moves towards zero, except where it starts anew. One whose terms have both

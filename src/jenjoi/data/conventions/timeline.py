@@ -24,8 +24,9 @@ class Timeline:
     calendar: str | None
 
     @staticmethod
-    def of(labels: Labels, first: float, frames: int = 0) -> "Timeline":
-        """Frames with the spacing of `labels`."""
+    def of(labels: Labels, first: float | None = None, frames: int = 0) -> "Timeline":
+        """Frames with the spacing of `labels`, from the time `first` or else from their own origin."""
+        first = labels.time_origin if first is None else first
         settings: Any = (first, labels.time_step or 1.0, frames, labels.calendar)
         periods = labels.periods or _former_periods(labels)
         if periods is not None and not periods[0]:
@@ -63,9 +64,7 @@ class CalendarTimeline(Timeline):
         return (times.month_numbers(numbers, self.calendar) - self.phase) // self.months
 
     def _stamp(self, period: np.ndarray) -> np.ndarray:
-        begins, ends = (
-            times.month_starts(self.phase + self.months * p, self.calendar) for p in (period, period + 1)
-        )
+        begins, ends = times.month_bounds(self.phase + self.months * period, self.calendar, self.months)
         return begins + np.minimum(np.interp(ends - begins, *np.transpose(self.stamps)), ends - begins - 1)
 
     def _first_period(self) -> int:
@@ -105,9 +104,8 @@ def _yearly_periods(numbers: np.ndarray, step: float) -> Any:
     lengths, months = np.diff(numbers), times.month_numbers(numbers, times.STANDARD)
     if not len(lengths) or np.all(lengths % lengths.min() == 0) or np.any(lengths % DAY):
         return None
-    in_month, in_year = (
-        numbers - times.month_starts(m, times.STANDARD) for m in (months, months - months % 12)
-    )
+    in_month = times.into_month(numbers, times.STANDARD)
+    in_year = numbers - times.month_starts(months - months % 12, times.STANDARD)
     usual = float(np.median(lengths))
     if np.ptp(in_year % usual) == 0:
         return 0, 0, tuple((0.0, float(s)) for s in np.arange(in_year[0] % usual, 365 * DAY, usual))
@@ -120,24 +118,19 @@ def calendar_periods(numbers: np.ndarray, step: float | None, calendar: str | No
     """`Labels.periods` for an archive with these times; None unless its frames follow the calendar."""
     if calendar == times.STANDARD and step and 2 * DAY < step < 20 * DAY:
         return _yearly_periods(numbers, step)
-    if calendar in (None, times.DURATION) or not step or not (months := round(step / _MONTH)):
+    if not times.is_dated(calendar) or not step or not (months := round(step / _MONTH)):
         return None
-    assert calendar is not None
     index = times.month_numbers(numbers, calendar)
     even = len(numbers) > 12 and np.ptp(np.diff(numbers)) == 0 and calendar == times.STANDARD
     if even or abs(step / _MONTH - months) > 0.1 or np.any(np.diff(index) % months) or 0 in np.diff(index):
         return None
     # A season is stamped at its beginning, its middle or its end.
-    begins, ends = times.month_starts(index[:1] + np.arange(2), calendar)
+    begins, ends = times.month_bounds(index[0], calendar)
     behind = 0 if numbers[0] < begins + DAY else months - 1 if numbers[0] >= ends - DAY else months // 2
     phase = 0 if months == 12 else int(index[0] - behind) % months
-    first = index - (index - phase) % months
-    begins, ends = (times.month_starts(month, calendar) for month in (first, first + months))
-    return (
-        months,
-        phase,
-        tuple(sorted(dict(zip((ends - begins).tolist(), (numbers - begins).tolist(), strict=True)).items())),
-    )
+    begins, ends = times.month_bounds(index - (index - phase) % months, calendar, months)
+    stamps = dict(zip((ends - begins).tolist(), (numbers - begins).tolist(), strict=True))
+    return months, phase, tuple(sorted(stamps.items()))
 
 
 def _former_periods(labels: Labels) -> Any:
@@ -163,10 +156,9 @@ def run_timeline(
         first = 0 if clock is not None else int(grid.nearest(numbers.min()))
     last = frame_of(grid, end, "end") if end is not None else int(grid.nearest(numbers.max()))
     begins, ends, resumes = times.from_numbers(grid.at(np.array([first, last, 0])), labels.calendar)
-    if clock is not None and first < 0:
-        raise AlreadyFilteredError(f"start is {begins}, but initial leaves off at {resumes}; leave start out")
-    if clock is not None and first > 0:
-        raise ValueError(f"start is {begins}, but initial leaves off at {resumes}; leave start out")
+    if clock is not None and first != 0:
+        error = AlreadyFilteredError if first < 0 else ValueError
+        raise error(f"start is {begins}, but initial leaves off at {resumes}; leave start out")
     if clock is not None and last < first:
         raise AlreadyFilteredError(
             f"the observations end before initial leaves off, at {resumes}; expected later ones"
@@ -195,7 +187,7 @@ def strays(labels: Labels, numbers: np.ndarray, clock: float | None) -> np.ndarr
     The `clock` of an initial state vouches for the times near it.
     """
     distinct, counts = np.unique(numbers, return_counts=True)
-    step, dated = labels.time_step or 1.0, labels.calendar not in (None, times.DURATION)
+    step, dated = labels.time_step or 1.0, times.is_dated(labels.calendar)
     if clock is not None and len(numbers):
         place = np.searchsorted(distinct, clock)
         distinct, counts = np.insert(distinct, place, clock), np.insert(counts, place, 1)

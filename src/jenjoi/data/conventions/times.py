@@ -1,6 +1,6 @@
 """Times of any calendar as plain numbers: seconds, unless they were numbers to begin with."""
 
-from typing import Any
+from typing import Any, TypeGuard
 
 import cftime
 import numpy as np
@@ -40,11 +40,13 @@ def from_numbers(numbers: np.ndarray, calendar: str | None) -> np.ndarray:
         return numbers.astype(int) if np.all(numbers == np.round(numbers)) else numbers
     if calendar not in (STANDARD, DURATION):
         return np.asarray(cftime.num2date(numbers, EPOCH, calendar))
-    return (
-        np.round(numbers * 1e6)
-        .astype("int64")
-        .astype("datetime64[us]" if calendar == STANDARD else "timedelta64[us]")
-    )
+    microseconds = np.round(numbers * 1e6).astype("int64")
+    return microseconds.astype("datetime64[us]" if calendar == STANDARD else "timedelta64[us]")
+
+
+def is_dated(calendar: str | None) -> TypeGuard[str]:
+    """Whether times of this `calendar` are dates, rather than durations or plain numbers."""
+    return calendar not in (None, DURATION)
 
 
 def in_usual_unit(times: np.ndarray) -> np.ndarray:
@@ -63,7 +65,7 @@ def in_calendar(times: Any, calendar: str | None, name: str, *, strict: bool = T
     numbers, found = to_numbers(times)
     if found == calendar or not len(numbers):
         return numbers
-    if found != STANDARD or calendar in (None, DURATION):
+    if found != STANDARD or not is_dated(calendar):
         raise ValueError(f"{name} has times that are {_kind(found)}; the model's are {_kind(calendar)}")
     distinct, where = np.unique(numbers, return_inverse=True)
 
@@ -115,6 +117,11 @@ def month_starts(months: np.ndarray, calendar: str) -> np.ndarray:
     return np.vectorize(start, [float])(months)
 
 
+def month_bounds(first: np.ndarray, calendar: str, months: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    """The start and the end of periods of so many `months`, from the months `first` on."""
+    return month_starts(first, calendar), month_starts(first + months, calendar)
+
+
 def into_month(numbers: np.ndarray, calendar: str) -> np.ndarray:
     """The seconds from the beginning of each time's month."""
     return numbers - month_starts(month_numbers(numbers, calendar), calendar)
@@ -124,7 +131,7 @@ def by_month(dates: np.ndarray, calendar: str, into: float | None = None) -> np.
     """`dates` in the same months of another `calendar`, and as far into them as before, or `into` seconds."""
     numbers, own = to_numbers(dates)
     assert own is not None
-    begins, ends = (month_starts(month_numbers(numbers, own) + later, calendar) for later in (0, 1))
+    begins, ends = month_bounds(month_numbers(numbers, own), calendar)
     stamps = begins + (into_month(numbers, own) if into is None else into)
     return from_numbers(np.where(stamps < ends, stamps, ends - DAY), calendar)
 
@@ -135,6 +142,4 @@ def _in_utc(time: Any) -> np.datetime64:
 
 
 def _kind(calendar: str | None) -> str:
-    return (
-        "plain numbers" if calendar is None else "durations" if calendar == DURATION else f"{calendar} dates"
-    )
+    return {None: "plain numbers", DURATION: "durations"}.get(calendar, f"{calendar} dates")

@@ -26,15 +26,10 @@ _FVCOM = ("nele", "nv", "lon lat x y", "lonc latc xc yc")
 
 def topology(data: Any) -> list[str]:
     """The names of the mesh topology variables, and of the coordinates and connectivities that they list."""
-    meshes = _meshes(data)
-    named = (
-        name
-        for mesh in meshes.values()
-        for key in mesh
-        if key.endswith(("_coordinates", "_connectivity"))
-        for name in _named(data, mesh, key)
-    )
-    return list(dict.fromkeys([*meshes, *named]))
+    names = list(_meshes(data))
+    for mesh in _meshes(data).values():
+        names += _named(data, mesh, *(key for key in mesh if key.endswith(("_coordinates", "_connectivity"))))
+    return list(dict.fromkeys(names))
 
 
 def with_positions(data: xr.Dataset) -> xr.Dataset:
@@ -49,9 +44,8 @@ def with_positions(data: xr.Dataset) -> xr.Dataset:
         nodes = position_among(_along(data, _dimension(data, mesh, "node"))).values()
         if unlisted := [name for name in nodes if name not in _named(data, mesh, "node_coordinates")]:
             mesh["node_coordinates"] = " ".join([*_named(data, mesh, "node_coordinates"), *unlisted[::-1]])
-    fields = sorted(
-        (data[name] for name in set(data) - set(topology(data))), key=lambda x: (-x.ndim, str(x.name))
-    )
+    fields = [data[name] for name in set(data) - set(topology(data))]
+    fields.sort(key=lambda field: (-field.ndim, str(field.name)))
     listed = [dim for field in fields if field.ndim > 1 for dim in field.dims]
     for dim in data.dims:
         position = position_among(_along(data, dim))
@@ -96,8 +90,9 @@ def _meshes(data: Any) -> dict[str, dict[str, Any]]:
     return {str(name): x.attrs for name, x in variables.items() if x.attrs.get("cf_role") == "mesh_topology"}
 
 
-def _named(data: xr.Dataset, mesh: dict[str, Any], key: str) -> list[str]:
-    return [name for name in str(mesh.get(key, "")).split() if name in data.variables]
+def _named(data: xr.Dataset, mesh: dict[str, Any], *keys: str) -> list[str]:
+    """The variables of `data` that the attributes `keys` of `mesh` list."""
+    return [name for key in keys for name in str(mesh.get(key, "")).split() if name in data.variables]
 
 
 def _along(data: xr.Dataset, dim: Any) -> dict[Any, xr.Variable]:
@@ -105,9 +100,7 @@ def _along(data: xr.Dataset, dim: Any) -> dict[Any, xr.Variable]:
 
 
 def _dimension(data: xr.Dataset, mesh: dict[str, Any], location: str) -> Any:
-    named = _named(data, mesh, f"{location}_coordinates") + _named(
-        data, mesh, f"{location}_node_connectivity"
-    )
+    named = _named(data, mesh, f"{location}_coordinates", f"{location}_node_connectivity")
     return mesh.get(f"{location}_dimension") or next((data[name].dims[0] for name in named), None)
 
 
@@ -155,9 +148,8 @@ def _mark_coordinates(data: xr.Dataset, mesh: dict[str, Any]) -> None:
 def _in_degrees(variable: xr.Variable, axis: str) -> xr.Variable:
     if axis not in ("lat", "lon") or not re.fullmatch(r"(?i)rad(ians?)?", str(variable.attrs.get("units"))):
         return variable
-    return xr.Variable(
-        variable.dims, np.degrees(variable.values.astype(float)), variable.attrs | _MARKS[axis]
-    )
+    degrees = np.degrees(variable.values.astype(float))
+    return xr.Variable(variable.dims, degrees, variable.attrs | _MARKS[axis])
 
 
 def _on_a_mesh(data: xr.Dataset, dim: Any) -> dict[str, xr.Variable]:
@@ -227,11 +219,8 @@ def _described(data: xr.Dataset, dim: Any, corners: xr.Variable | None, nodes: s
         mesh |= {key: " ".join(held)} if held else {}
     if corners is not None:
         mesh["face_node_connectivity"] = "mesh_face_nodes"
-        data["mesh_face_nodes"] = (
-            corners.dims,
-            np.where(corners >= 0, corners, np.nan),
-            {"cf_role": "face_node_connectivity"},
-        )
+        indices = np.where(corners >= 0, corners, np.nan)
+        data["mesh_face_nodes"] = corners.dims, indices, {"cf_role": "face_node_connectivity"}
     for location in ("face", "node"):
         for name in set(data.data_vars) - {"mesh_face_nodes"}:
             if data[name].ndim > 1 and _dimension(data, mesh, location) in data[name].dims:

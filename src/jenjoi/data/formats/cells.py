@@ -27,9 +27,8 @@ def each_distinct(column: pd.Series, parse: Callable[[pd.Series], Any]) -> Any:
 
 def as_text(column: pd.Series) -> pd.Series:
     """The cells that are not missing, trimmed."""
-    text = (
-        column.dropna().astype(str).str.normalize("NFKC").str.replace("[\u200b\u200e\u200f]", "", regex=True)
-    )
+    text = column.dropna().astype(str).str.normalize("NFKC")
+    text = text.str.replace("[\u200b\u200e\u200f]", "", regex=True)
     # A spreadsheet protects text as '123 or ="123".
     text = text.str.strip().str.replace(r'^\'|^="(.*)"$', r"\1", regex=True)
     return text[~text.str.casefold().isin(_MISSING)]
@@ -117,12 +116,8 @@ def _spelled_numbers(column: pd.Series, decimal: str | None, elsewhere: set[str]
     marks = {decimal} if decimal else decimal_marks([column]) or elsewhere
     doubtful = text.str.fullmatch(_GROUPED.format("[.,]" if marks else ","))
     if len(marks) != 1 and doubtful.any():
-        raise refusal(
-            column,
-            doubtful,
-            "is ambiguous: its mark could be a decimal or a thousands one. "
-            "Say which with --decimal or decimal=",
-        )
+        reason = "is ambiguous: its mark could be a decimal or a thousands one"
+        raise refusal(column, doubtful, f"{reason}. Say which with --decimal or decimal=")
     if len(marks) == 2:
         return _floats(column, text.str.replace(",", "."))
     mark = next(iter(marks), ".")

@@ -2,6 +2,7 @@
 
 import atexit
 import bz2
+import contextlib
 import functools
 import gzip
 import lzma
@@ -10,7 +11,7 @@ import shutil
 import tempfile
 import zipfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -40,6 +41,7 @@ _SIGNATURES = {
     "an image or a PDF": rb"%PDF|\x89PNG|\xff\xd8\xff",
 }
 _STREAMS: dict[str, Callable[..., Any]] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
+_MACOS_LITTER = r"__MACOSX|\.DS_Store"
 _MOST_UNPACKED = 2e9
 _MEMORY_PER_TABLE_BYTE = 40
 _DEEPEST = 2
@@ -64,6 +66,17 @@ def require_small_table(name: str, size: float) -> None:
             f"{name} holds a table of more than {table_limit() / 1e6:,.0f} MB, "
             "the limit with this much memory; split it by time, and go on from each part's saved state"
         )
+
+
+@contextlib.contextmanager
+def refusing_damage(message: str) -> Iterator[None]:
+    """Turn any failure of a library that reads a file into a ValueError that begins with `message`."""
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:  # Each library raises its own types.
+        raise ValueError(f"{message}: {error}") from None
 
 
 def members(path: Path, name: str | None = None, depth: int = 0) -> list[Member]:
@@ -105,11 +118,7 @@ def _kind_of(start: bytes) -> str:
 def _unzipped(path: Path, name: str) -> list[tuple[Path, str]] | None:
     """The files in a zip, or None for a workbook."""
     with zipfile.ZipFile(path) as bundle:
-        files = [
-            f
-            for f in bundle.infolist()
-            if not f.is_dir() and not re.search(r"__MACOSX|\.DS_Store", f.filename)
-        ]
+        files = [f for f in bundle.infolist() if not f.is_dir() and not re.search(_MACOS_LITTER, f.filename)]
         names, size = [f.filename for f in files], sum(f.file_size for f in files)
         if "xl/workbook.xml" in names:
             require_small_table(name, size / 4)  # Its markup takes most of the room.
@@ -120,14 +129,8 @@ def _unzipped(path: Path, name: str) -> list[tuple[Path, str]] | None:
             raise _too_large(name)
         if roots := [n for n in names if Path(n).name in ("zarr.json", ".zgroup")]:
             bundle.extractall(folder := tempfile.mkdtemp(dir=_scratch()))
-            return [
-                (
-                    min(
-                        Path(folder).rglob(Path(min(roots, key=len)).name), key=lambda p: len(p.parts)
-                    ).parent,
-                    name,
-                )
-            ]
+            marks = Path(folder).rglob(Path(min(roots, key=len)).name)
+            return [(min(marks, key=lambda mark: len(mark.parts)).parent, name)]
         return [(_copied(bundle.open(f), name), f"{name}: {f.filename}") for f in files]
 
 

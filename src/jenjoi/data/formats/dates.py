@@ -65,9 +65,8 @@ def from_zone(local: pd.Series, zone: str, series: pd.Series | None = None) -> p
     """
     zone = zone.strip().replace("−", "-")
     if offset := re.fullmatch(r"(?i)(?:UTC|GMT)? ?([+-]?)(\d\d?(?:\.\d+)?)(?::?(\d\d))? ?h?", zone):
-        return local - int(f"{offset[1]}1") * datetime.timedelta(
-            hours=float(offset[2]), minutes=int(offset[3] or 0)
-        )
+        ahead = datetime.timedelta(hours=float(offset[2]), minutes=int(offset[3] or 0))
+        return local + ahead if offset[1] == "-" else local - ahead
     if (name := zone.upper()) in _OFFSETS:
         utc = local - datetime.timedelta(hours=_OFFSETS[name])
         if name in _SEASONAL and (summer := (utc != from_zone(local, _SEASONAL[name])) & local.notna()).any():
@@ -102,10 +101,8 @@ def _parsed(column: pd.Series, order: str | None) -> pd.DataFrame:
     text = _year_first(column, _with_centuries(text), order)
     parts = text.str.extract(_COMPACT).dropna(subset=0).fillna({1: "01", 2: "01", 3: "00", 4: "00", 5: "00"})
     if len(parts):
-        compact = (
-            parts[0] + "-" + parts[1] + "-" + parts[2] + " " + parts[3] + ":" + parts[4] + ":" + parts[5]
-        )
-        text = text.mask(text.index.isin(parts.index), compact)
+        day = parts[0] + "-" + parts[1] + "-" + parts[2]
+        text = text.mask(text.index.isin(parts.index), day + " " + parts[3] + ":" + parts[4] + ":" + parts[5])
     if (plain := text.str.fullmatch(r"[+-]?[\d.,]+") & ~text.str.fullmatch(r"\d{4}\.\d+\.\d+")).any():
         raise refusal(
             column, plain, "is a number, but the model's times are dates; write them like 2001-12-31 18:00"
@@ -115,9 +112,8 @@ def _parsed(column: pd.Series, order: str | None) -> pd.DataFrame:
     text, zoned = text.str.replace(midnight, "00", regex=True), text.str.contains(_ZONED)
     # Parsed separately, since pandas 2 gives a time without a zone that of the row before.
     when = pd.concat([_in_utc(column, text[rows]) for rows in (zoned, ~zoned)]).reindex(column.index)
-    when += pd.to_timedelta(day_ends.reindex(column.index, fill_value=False).astype(int), "D").dt.as_unit(
-        "us"
-    )
+    days = day_ends.reindex(column.index, fill_value=False).astype(int)
+    when += pd.to_timedelta(days, "D").dt.as_unit("us")
     return pd.DataFrame({"when": when, "zoned": zoned.reindex(column.index, fill_value=False).astype(bool)})
 
 
@@ -147,15 +143,12 @@ def _in_utc(column: pd.Series, text: pd.Series) -> pd.Series:
     spelled = rest.str.contains(r"(?<!\d)\d{4}(?!\d)")
     month = rest.str.extract(r"^\d{4}[./-](\d+)", expand=False).astype(float)
     spelled &= ~(month > 12) & ~rest.str.contains(r"(?:UTC|GMT) ?[+-]\d")
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")  # An unknown time zone is only a warning to pandas.
-        try:
-            lenient = pd.to_datetime(rest[spelled], format="mixed", utc=True, errors="coerce").dt.as_unit(
-                "us"
-            )
-        except Warning:
-            raise refusal(column, spelled, "has a time zone by name; give its offset, like +01:00") from None
-    parsed = parsed.fillna(lenient)
+    try:
+        with warnings.catch_warnings(action="error"):  # An unknown time zone is only a warning to pandas.
+            lenient = pd.to_datetime(rest[spelled], format="mixed", utc=True, errors="coerce")
+    except Warning:
+        raise refusal(column, spelled, "has a time zone by name; give its offset, like +01:00") from None
+    parsed = parsed.fillna(lenient.dt.as_unit("us"))
     if parsed.isna().any():
         raise refusal(column, parsed.isna(), "is not a date; expected one like 2001-12-31 18:00")
     return parsed.dt.tz_localize(None)
@@ -180,12 +173,8 @@ def _year_first(column: pd.Series, text: pd.Series, order: str | None) -> pd.Ser
     if order is None:
         day_first = bool((first > 12).any() or (parts[1] == ".").all())
         if not day_first and not (second > 12).any() and (first != second).any():
-            raise refusal(
-                column,
-                first != second,
-                "is ambiguous: day or month could come first. Say which with --date-order or date_order=",
-            )
+            reason = "is ambiguous: day or month could come first. Say which with --date-order or date_order="
+            raise refusal(column, first != second, reason)
     day, month = (parts[0], parts[2]) if day_first else (parts[2], parts[0])
-    return text.mask(
-        text.index.isin(parts.index), parts[3] + "-" + month.str.zfill(2) + "-" + day.str.zfill(2) + parts[4]
-    )
+    rewritten = parts[3] + "-" + month.str.zfill(2) + "-" + day.str.zfill(2) + parts[4]
+    return text.mask(text.index.isin(parts.index), rewritten)

@@ -37,9 +37,9 @@ def read_geotiff(rioxarray: Any, member: Member) -> xr.Dataset:
     degrees = image.rio.crs.is_geographic
     image = image.rio.write_coordinate_system().rename(band="time").assign_coords(time=when)
     image.attrs, image.encoding = {"units": str(stated)} if stated else {}, {}
-    return (image.drop_vars("spatial_ref").rename(x="lon", y="lat") if degrees else image).to_dataset(
-        name="value"
-    )
+    if degrees:
+        image = image.drop_vars("spatial_ref").rename(x="lon", y="lat")
+    return image.to_dataset(name="value")
 
 
 def _date(text: str) -> Any:

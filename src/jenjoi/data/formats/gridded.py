@@ -11,7 +11,7 @@ import xarray as xr
 
 from jenjoi.data.conventions.decoding import decoded
 from jenjoi.data.conventions.ugrid import topology
-from jenjoi.data.formats.containers import GRIDDED, Member, members
+from jenjoi.data.formats.containers import GRIDDED, Member, members, refusing_damage
 from jenjoi.data.formats.geotiff import read_geotiff
 from jenjoi.runtime.extras import extra
 
@@ -69,7 +69,7 @@ def opened(member: Member) -> list[Any]:
     """The decoded Datasets, or the array, in one gridded file. A GRIB file may hold several."""
     readers = {"Zarr": "zarr", "GRIB": "cfgrib", "GeoTIFF": "rioxarray"}
     library = extra(readers[member.kind], f"Reading {member.kind}") if member.kind in readers else None
-    try:
+    with refusing_damage(f"{member.name} cannot be read as {member.kind}, and may be truncated"):
         if member.kind == "NumPy":
             return [np.load(member.path, mmap_mode="r", allow_pickle=False)]
         if member.kind == "GRIB":
@@ -81,12 +81,6 @@ def opened(member: Member) -> list[Any]:
                 parts = [xr.open_dataset(member.path, engine="zarr", **_RAW_TIMES)]
         else:
             parts = [xr.open_dataset(member.path, engine="netcdf4", **_RAW_TIMES)]
-    except MemoryError:
-        raise
-    except Exception as error:  # Each library raises its own types.
-        raise ValueError(
-            f"{member.name} cannot be read as {member.kind}, and may be truncated: {error}"
-        ) from None
     if not any(part.data_vars for part in parts):
         raise ValueError(f"{member.name} is {member.kind}, but holds no variables")
     if member.kind == "NetCDF" and _shorter_than_its_header_says(member.path, parts[0]):

@@ -41,7 +41,7 @@ def as_cf(chunk: xr.Dataset, title: str) -> xr.Dataset:
     source = f"jenjoi {VERSION}"
     chunk.attrs = {"source": source, "title": title, "history": f"Made by {source}"}
     # CF knows no time without a date.
-    chunk.attrs["Conventions"] = "none" if calendar in (None, times.DURATION) else "CF-1.8"
+    chunk.attrs["Conventions"] = "CF-1.8" if times.is_dated(calendar) else "none"
     chunk.attrs["Conventions"] += " UGRID-1.0" * bool(topology(chunk))
     return chunk
 
@@ -58,9 +58,8 @@ def fields_of(chunk: xr.Dataset) -> dict[str, xr.DataArray]:
 
 def flags_of(chunk: xr.Dataset) -> dict[str, xr.DataArray]:
     """The auxiliary coordinates of one of our outputs that vary in time."""
-    return {
-        str(name): x for name, x in chunk.coords.items() if time_of(chunk) in x.dims and name not in x.dims
-    }
+    time = time_of(chunk)
+    return {str(name): x for name, x in chunk.coords.items() if time in x.dims and name not in x.dims}
 
 
 def _time_attrs(calendar: str | None) -> dict[str, str]:
@@ -91,9 +90,7 @@ def _described(chunk: xr.Dataset) -> xr.Dataset:
             chunk[name].attrs |= {"standard_name": kind, "units": degrees}
             if kind == "longitude" and name in chunk.dims and np.ptp(np.sign(np.diff(chunk[name]))):
                 around = np.unwrap(chunk[name].values, period=360)
-                chunk[name] = (
-                    chunk[name].variable.to_base_variable().copy(data=around - 360 * (around.max() > 360))
-                )
+                chunk[name] = name, around - 360 * (around.max() > 360), chunk[name].attrs
     for name, variable in list(chunk.variables.items()):
         attrs = {key: _narrowed(value) for key, value in variable.attrs.items()}
         if not is_mapping(variable) and "standard_name" not in attrs:
@@ -127,6 +124,5 @@ def _append(path: Path, chunk: xr.Dataset) -> None:
         frames = slice(len(file[time]), len(file[time]) + len(numbers))
         file[time][frames] = numbers
         for name, variable in (fields_of(chunk) | flags_of(chunk)).items():
-            file[name][tuple(frames if dim == time else slice(None) for dim in variable.dims)] = (
-                variable.values
-            )
+            index = tuple(frames if dim == time else slice(None) for dim in variable.dims)
+            file[name][index] = variable.values

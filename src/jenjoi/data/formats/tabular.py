@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from jenjoi.data.conventions.names import find
-from jenjoi.data.formats.containers import Member, require_small_table
+from jenjoi.data.formats.containers import Member, refusing_damage, require_small_table
 from jenjoi.data.formats.text import HEADER_LINES, read_cells
 from jenjoi.runtime.extras import extra
 
@@ -20,12 +20,16 @@ def read_tables(file: Member, recognised: Recognised) -> list[pd.DataFrame]:
         require_small_table(file.name, file.path.stat().st_size)
         return [read_cells(file, recognised)]
     library = extra({"Parquet": "pyarrow.parquet", "xlsx": "openpyxl"}[file.kind], f"Reading {file.kind}")
-    if file.kind == "Parquet":
-        sizes = _undamaged(file, lambda: library.read_metadata(file.path))
-        require_small_table(file.name, 2 * sizes.num_rows * sizes.num_columns)
-        return [_undamaged(file, lambda: library.read_table(file.path).to_pandas())]
-    sheets = _undamaged(file, lambda: _sheets(library, file))
-    return [_under_header(rows, recognised) for rows in sheets if rows]
+    damaged = f"{file.name} is a truncated or damaged {file.kind} file"
+    if file.kind == "xlsx":
+        with refusing_damage(damaged):
+            sheets = _sheets(library, file)
+        return [_under_header(rows, recognised) for rows in sheets if rows]
+    with refusing_damage(damaged):
+        sizes = library.read_metadata(file.path)
+    require_small_table(file.name, 2 * sizes.num_rows * sizes.num_columns)
+    with refusing_damage(damaged):
+        return [library.read_table(file.path).to_pandas()]
 
 
 def with_first_column_named(table: pd.DataFrame) -> pd.DataFrame:
@@ -35,15 +39,6 @@ def with_first_column_named(table: pd.DataFrame) -> pd.DataFrame:
     dates = table.iloc[:100, 0].astype(str).str.match(r"\d{4}-\d\d-\d\d").all()
     header = "time" if dates and find("time", table.columns.drop("T", errors="ignore")) is None else ""
     return table.set_axis([header, *table.columns[1:]], axis=1)
-
-
-def _undamaged(file: Member, read: Callable[[], Any]) -> Any:
-    try:
-        return read()
-    except MemoryError:
-        raise
-    except Exception as error:  # Each library raises its own types.
-        raise ValueError(f"{file.name} is a truncated or damaged {file.kind} file: {error}") from None
 
 
 def _sheets(openpyxl: Any, file: Member) -> list[dict[int, tuple[Any, ...]]]:

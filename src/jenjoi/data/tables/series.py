@@ -374,10 +374,8 @@ def _on_frames(when: pd.Series, site: pd.Series) -> tuple[pd.Series, np.ndarray]
 
 def _even_frames(numbers: np.ndarray, calendar: str | None) -> np.ndarray | None:
     """Evenly spaced times that include all `numbers`, by month if all start one; None if too many."""
-    dated = calendar not in (None, times.DURATION)
-    months = times.month_numbers(numbers, str(calendar)) if dated else None
-    monthly = months is not None and np.array_equal(times.month_starts(months, str(calendar)), numbers)
-    counts = np.asarray(months if monthly else numbers)
+    monthly = times.is_dated(calendar) and not times.into_month(numbers, calendar).any()
+    counts = times.month_numbers(numbers, str(calendar)) if monthly else numbers
     if len(counts) < 2 or np.any(counts % 1):
         return None
     step = np.gcd.reduce(np.diff(counts).astype(int))
