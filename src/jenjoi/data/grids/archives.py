@@ -38,9 +38,8 @@ class Series:
         for part in np.unique(self.parts):
             rows = self.rows[self.parts == part]
             wanted = slice(rows[0], rows[-1] + 1) if np.all(np.diff(rows) == 1) else rows
-            values[self.parts == part] = labelling.values_of(
-                labels, self.variable, self.arrays[part][wanted], "data"
-            )
+            frames = self.arrays[part][wanted]
+            values[self.parts == part] = labelling.values_of(labels, self.variable, frames, "data")
         return values
 
 
@@ -113,10 +112,8 @@ def _by_variable(
     # Arrays that follow one another are one variable, whatever their names.
     if arrays_only and all(len(part) == 1 for part in by_part):
         first, *others = (np.concatenate([_numbers(a) for a in arrays]) for arrays in fields.values())
-        if (
-            "untimed" in map(_calendar, next(iter(fields.values())))
-            or not np.isin(np.concatenate(others), first).any()
-        ):
+        untimed = "untimed" in map(_calendar, next(iter(fields.values())))
+        if untimed or not np.isin(np.concatenate(others), first).any():
             return {next(iter(fields)): [array for part in by_part for array in part.values()]}
     return dict(sorted(fields.items()))  # So that the files' order does not decide the channels'.
 
@@ -157,9 +154,8 @@ def _refuse_directions(fields: dict[str, xr.DataArray]) -> None:
     for name, field in fields.items():
         words = f"{name} {field.attrs.get('standard_name')} {field.attrs.get('long_name')}".casefold()
         degrees = re.fullmatch(r"(?i)°|deg(rees?)?([ _]?t(rue)?)?|rad(ians?)?", str(field.attrs.get("units")))
-        if re.search(r"_(from|to)_direction", words) or (
-            degrees and re.search(r"dir|bearing|heading|\bm?wd\b", words)
-        ):
+        hinted = degrees and re.search(r"dir|bearing|heading|\bm?wd\b", words)
+        if hinted or re.search(r"_(from|to)_direction", words):
             raise ValueError(
                 f"{name} is a direction, which wraps at 360°, so its mean would be wrong; "
                 "train on the components u and v instead"
@@ -186,9 +182,8 @@ def _runs(labels: Labels, variable: str, arrays: list[xr.DataArray], timed: bool
             str(dim) for dim in array.dims if str(dim).casefold() in ENSEMBLE_NAMES and array.sizes[dim] > 1
         ]
         for member in np.ndindex(*(array.sizes[dim] for dim in ensemble)):
-            one = labelling.arranged(
-                labels, array.isel(dict(zip(ensemble, member, strict=True))), [time], "data"
-            )
+            one = array.isel(dict(zip(ensemble, member, strict=True)))
+            one = labelling.arranged(labels, one, [time], "data")
             rows = np.arange(len(numbers))
             by_member.setdefault(member, []).append(Series(variable, [one], numbers, 0 * rows, rows))
     joined = ((timed and _joined(labels, pieces)) or pieces for pieces in by_member.values())
@@ -233,7 +228,7 @@ def _unbroken(labels: Labels, run: list[Series]) -> list[Stretch]:
     numbers, parts = run[0].numbers, run[0].parts
     jumps = np.abs(np.diff(numbers) / (labels.time_step or 1.0) - 1) > times.TOLERANCE
     if labels.periods and not labels.periods[0]:
-        jumps = np.diff(Timeline.of(labels, labels.time_origin).nearest(numbers)) != 1
+        jumps = np.diff(Timeline.of(labels).nearest(numbers)) != 1
     alone = np.append(jumps, True) & np.insert(jumps, 0, True)
     if np.any(np.bincount(parts)[np.bincount(parts, ~alone) == 0] > 2) or (len(jumps) and jumps.all()):
         raise ValueError("the parts of data have different time steps; expected one for all")

@@ -31,11 +31,10 @@ def read_auxiliary(
     known: Labels | None = None,
 ) -> Auxiliary:
     """The `given` auxiliary fields at the times `numbers`. `known` labels match them by name and units."""
-    found = (
-        _labelled(given, grid, numbers, known)
-        if is_labelled(given) and grid
-        else _plain(given, space, len(numbers))
-    )
+    if is_labelled(given) and grid:
+        found = _labelled(given, grid, numbers, known)
+    else:
+        found = _plain(given, space, len(numbers))
     if not is_traced(found[:2]) and any(np.isinf(x).any() for x in found[:2] if x is not None):
         raise ValueError("auxiliary has infinite values; expected finite ones, with NaN for a gap")
 
@@ -57,9 +56,8 @@ def _plain(given: Any, space: tuple[int, ...], frames: int) -> Auxiliary:
             fields = module.moveaxis(values.reshape(frames if leading else 1, *space, -1), -1, 1)
             return Auxiliary(None, fields) if leading else Auxiliary(fields[0], None)
         if leading and not frame:
-            return Auxiliary(
-                None, module.broadcast_to(values.reshape(frames, 1, *[1] * len(space)), (frames, 1, *space))
-            )
+            uniform = values.reshape(frames, 1, *[1] * len(space))
+            return Auxiliary(None, module.broadcast_to(uniform, (frames, 1, *space)))
     raise ValueError(
         f"auxiliary has shape {values.shape}; expected the grid's, {space}, with {frames} frames before "
         "it if it varies in time, and with an axis after it for several fields"
@@ -78,32 +76,24 @@ def _labelled(given: Any, grid: Labels, numbers: np.ndarray, known: Labels | Non
         fields = dict(zip(known.variables, labelling.variables_in(known, given, "auxiliary"), strict=True))
     else:
         given = given.reset_coords([n for n in given.coords if n == getattr(given, "name", None)], drop=True)
-        fields = (
-            labelling.fields_of(given, "auxiliary")[0]
-            if not hasattr(given, "data_vars")
-            else dict(given.drop_vars(ugrid.topology(given)).data_vars)
-        )
+        if hasattr(given, "data_vars"):
+            fields = dict(given.drop_vars(ugrid.topology(given)).data_vars)
+        else:
+            fields = labelling.fields_of(given, "auxiliary")[0]
         attrs = json.loads(grid.attrs) | {str(name): geography.lasting_attrs(x) for name, x in fields.items()}
         known = dataclasses.replace(grid, attrs=json.dumps(attrs), channel_dim=None)
+    axes = dict(zip(grid.dims, map(list, grid.coords), strict=True))
     fixed, varying = {}, {}
     for name, array in fields.items():
         if array is None:
             raise ValueError(f"auxiliary lacks {name}; expected {list(fields)}")
-        lacking = {
-            dim: list(values)
-            for dim, values in zip(grid.dims, grid.coords, strict=True)
-            if find(dim, array.dims) is None
-        }
-        other = [
-            str(d)
-            for d in array.dims
-            if find(str(d), grid.dims) is None and (array.sizes[d] > 1 or len(numbers) == 1)
-        ]
+        lacking = {dim: values for dim, values in axes.items() if find(dim, array.dims) is None}
+        other = [dim for dim in map(str, array.dims) if find(dim, grid.dims) is None]
+        other = [dim for dim in other if array.sizes[dim] > 1 or len(numbers) == 1]
         array = labelling.arranged(known, array.expand_dims(lacking), other[:1], "auxiliary")
         if other:
-            varying[str(name)] = labelling.values_of(
-                known, str(name), array[_rows(grid, array, numbers)], "auxiliary"
-            )
+            frames = array[_rows(grid, array, numbers)]
+            varying[str(name)] = labelling.values_of(known, str(name), frames, "auxiliary")
         else:
             fixed[str(name)] = labelling.values_of(known, str(name), array, "auxiliary")
     return Auxiliary(
@@ -124,18 +114,16 @@ def _rows(grid: Labels, array: Any, numbers: np.ndarray) -> np.ndarray:
         if len(array) != len(numbers):
             raise ValueError(f"auxiliary has {len(array)} frames; expected {len(numbers)}")
         return np.arange(len(array))
-    line = Timeline.of(grid, grid.time_origin)
-    held, wanted = (
-        line.nearest(x) for x in (times.in_calendar(array[time].values, grid.calendar, "auxiliary"), numbers)
-    )
+    line = Timeline.of(grid)
+    held = line.nearest(times.in_calendar(array[time].values, grid.calendar, "auxiliary"))
+    wanted = line.nearest(numbers)
     if len(set(held)) < len(held):
         raise ValueError(
             "auxiliary has several frames for one of the model's; resample it to the model's time step"
         )
     if len(lacking := np.setdiff1d(wanted, held)):
-        raise ValueError(
-            f"auxiliary has no frame at {times.from_numbers(line.at(lacking[:1]), grid.calendar)[0]}"
-        )
+        (when,) = times.from_numbers(line.at(lacking[:1]), grid.calendar)
+        raise ValueError(f"auxiliary has no frame at {when}")
     order = np.argsort(held)
     return order[np.searchsorted(held[order], wanted)]
 
@@ -143,9 +131,8 @@ def _rows(grid: Labels, array: Any, numbers: np.ndarray) -> np.ndarray:
 def standardised(fields: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """`fields`, `(sample, field, *space)`, standardised and with 0 for NaN; their means; their scales."""
     axes = (0, *range(2, fields.ndim))
-    mean, scale = (
-        f(fields, axes, float, keepdims=True)[0].astype(np.float32) for f in (np.nanmean, np.nanstd)
-    )
+    mean = np.nanmean(fields, axes, float, keepdims=True)[0].astype(np.float32)
+    scale = np.nanstd(fields, axes, float, keepdims=True)[0].astype(np.float32)
     scale = np.where(scale > 0, scale, 1)
     return np.nan_to_num((fields - mean) / scale), mean, scale
 

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from jenjoi.data.conventions import ancillary, geography, networks, periods, times, units
-from jenjoi.data.conventions.coordinates import attribute, cell_order, is_longitude, same_axis
+from jenjoi.data.conventions.coordinates import attribute, attributes, cell_order, is_longitude, same_axis
 from jenjoi.data.conventions.decoding import holds_dates
 from jenjoi.data.conventions.missing import within_declared_limits, without_codes
 from jenjoi.data.conventions.names import ENSEMBLE_NAMES, TIME_NAMES, find
@@ -51,9 +51,8 @@ def sorted_times(data: Any, dim: str, name: str) -> tuple[Any, np.ndarray, str |
 def restamped(data: Any, name: str, calendar: str, into: float | None = None) -> Any:
     """Monthly `data` with its frames in the same months of `calendar`; see `times.by_month`."""
     time = time_dimension(data, name)
-    return data.assign_coords(
-        {time: (time, times.by_month(data[time].values, calendar, into), data[time].attrs)}
-    )
+    stamps = times.by_month(data[time].values, calendar, into)
+    return data.assign_coords({time: (time, stamps, data[time].attrs)})
 
 
 def fields_of(data: Any, name: str, channels: bool = False) -> tuple[dict[str, xr.DataArray], str | None]:
@@ -88,11 +87,8 @@ def labels_for(
     """The `Labels` of `fields`, with no calendar or time step yet. With `listed`, their cells are sites."""
     first = next(iter(fields.values()))
     time = time_dimension(first, name)
-    dims = [
-        str(dim)
-        for dim in first.dims
-        if dim != time and str(dim).casefold() not in (*ENSEMBLE_NAMES, _VERSIONS)
-    ]
+    dims = [dim for dim in map(str, first.dims) if dim != time]
+    dims = [dim for dim in dims if dim.casefold() not in (*ENSEMBLE_NAMES, _VERSIONS)]
     dims = [dim for dim in dims if first.sizes[dim] > 1] or dims[:1]
     if not 1 <= len(dims) <= 3:
         raise ValueError(f"{name} has space dimensions {dims}; expected 1 to 3")
@@ -117,9 +113,7 @@ def labels_for(
         return networks.as_sites(labels, first)
     for axis, values in enumerate(labels.coords):
         if is_longitude(labels, axis) and abs(abs(values[-1] - values[0]) - 360) < 1e-3:
-            once = {
-                n: field.isel({dims[axis]: slice(-1)}, missing_dims="ignore") for n, field in fields.items()
-            }
+            once = {n: x.isel({dims[axis]: slice(-1)}, missing_dims="ignore") for n, x in fields.items()}
             return labels_for(once, name, dataset, channel_dim)
     return labels
 
@@ -131,11 +125,9 @@ def with_times_of(labels: Labels, data: Any, dim: str, name: str) -> Labels:
     return with_times(labels, *sorted_times(data, dim, name)[1:])
 
 
-def with_times(
-    labels: Labels, numbers: np.ndarray, calendar: str | None, step: float | None = None
-) -> Labels:
+def with_times(labels: Labels, numbers: np.ndarray, calendar: str | None) -> Labels:
     """`labels` for frames at the sorted times `numbers`."""
-    step = step or times.usual_step(numbers)
+    step = times.usual_step(numbers)
     periods = calendar_periods(numbers, step, calendar)
     return dataclasses.replace(
         labels, calendar=calendar, time_step=step, time_origin=numbers[0].item(), periods=periods
@@ -145,17 +137,11 @@ def with_times(
 def variables_in(labels: Labels, data: Any, name: str) -> list[xr.DataArray | None]:
     """The part of `data` for each of the model's variables; None for one that it lacks."""
     if isinstance(data, xr.DataArray):
-        if (
-            labels.channel_dim in data.dims
-            and data.sizes[labels.channel_dim] == len(labels.variables)
-            and labels.channel_dim not in data.coords
-        ):
-            return [data.isel({labels.channel_dim: i}) for i in range(len(labels.variables))]
-        if labels.channel_dim in data.dims:
-            data = {
-                str(v): data.isel({labels.channel_dim: i})
-                for i, v in enumerate(data[labels.channel_dim].values)
-            }
+        if (dim := labels.channel_dim) in data.dims:
+            channels = [data.isel({dim: i}) for i in range(data.sizes[dim])]
+            if dim not in data.coords and len(channels) == len(labels.variables):
+                return [*channels]
+            data = dict(zip(map(str, data[dim].values), channels, strict=True))
         elif len(labels.variables) == 1:
             data = {labels.variables[0]: data}
         else:
@@ -176,10 +162,8 @@ def matching_variable(labels: Labels, variable: str, data: Any) -> Any:
     """The name in `data` of the model's `variable`: its own, or the only one with its standard name."""
     if (found := find(variable, data)) is not None:
         return found
-    for key, wanted in [
-        ("original_name", variable),
-        ("standard_name", attribute(labels, variable, "standard_name")),
-    ]:
+    standard = attribute(labels, variable, "standard_name")
+    for key, wanted in [("original_name", variable), ("standard_name", standard)]:
         alike = [n for n in data if wanted and getattr(data[n], "attrs", {}).get(key) == wanted]
         if len(alike) == 1 and find(str(alike[0]), labels.variables) is None:
             return alike[0]
@@ -192,7 +176,7 @@ def _as_variable(labels: Labels, variable: str, array: xr.DataArray, name: str) 
     alike = "unknown" in (ours, theirs) or {ours, theirs} == {"geopotential", "geopotential_height"}
     if renamed and name != "std" and ours and theirs and not alike and ours != theirs:
         raise ValueError(f"{name} holds {theirs}; expected the model's {ours}")
-    methods = [periods.time_method(a) for a in (array.attrs, json.loads(labels.attrs).get(variable, {}))]
+    methods = [periods.time_method(a) for a in (array.attrs, attributes(labels, variable))]
     if None not in methods and len(set(methods)) > 1 and {"maximum", "minimum"} & set(methods):
         warnings.warn(
             f"{name} holds the {methods[0]} of each period, and the model the {methods[1]}", stacklevel=2
@@ -207,8 +191,7 @@ def conversion_of(
 
     def length() -> float:
         own = max((each.attrs.get(periods.LENGTH, 0) for each in array.coords.values()), default=0)
-        step = labels.time_step if labels.calendar else None
-        return own or attribute(labels, labels.time, periods.LENGTH) or step or np.nan
+        return own or periods.models_period(labels) or np.nan
 
     array = array.assign_attrs(units=stated) if stated else array
     factor, stated = periods.over_models_period(labels, variable, array, length)
@@ -223,13 +206,8 @@ def values_of(
     """The values of an `arranged` array in the units of the model's `variable`; NaN if missing or flagged."""
     convert = conversion_of(labels, variable, array, name)
     values = array.values
-    values = (
-        values
-        if values.dtype.kind == "f"
-        else values.astype(float)
-        if values.dtype.kind in "iub"
-        else as_floats(values, name)
-    )
+    if values.dtype.kind != "f":
+        values = values.astype(float) if values.dtype.kind in "iub" else as_floats(values, name)
     values = within_declared_limits(values, array.attrs, array.encoding)
     values = ancillary.without_flagged(values, array)
     values = without_codes(values, variable, usual and (convert.back(usual[0]), convert.back(usual[1])))
@@ -244,9 +222,8 @@ def arranged(labels: Labels, array: xr.DataArray, leading: list[str], name: str)
     for axis, dim in enumerate(labels.dims):
         found = same_axis(labels, axis, {d: array[d] for d in array.dims if d not in (*leading, *space)})
         if listed := networks.network_of(labels):
-            found = found or next(
-                (d for d in array.dims if d not in leading and networks.lists_sites(array, str(d))), None
-            )
+            lists = (d for d in array.dims if d not in leading and networks.lists_sites(array, str(d)))
+            found = found or next(lists, None)
         if found is None:
             raise ValueError(
                 f"{name} has dimensions {list(array.dims)}; expected time and {list(labels.dims)}"
@@ -281,10 +258,8 @@ def labelled(
     states = np.moveaxis(states, -len(labels.dims) - 1, -1) if leading_channels else states
     attrs = json.loads(labels.attrs)
     coords: dict[str, Any] = {labels.time: when}
-    coords |= {
-        dim: (dim, list(values), attrs.get(dim, {}))
-        for dim, values in zip(labels.dims, labels.coords, strict=True)
-    }
+    for dim, values in zip(labels.dims, labels.coords, strict=True):
+        coords[dim] = (dim, list(values), attrs.get(dim, {}))
     if states.ndim > len(coords) + 1:
         coords = {"member": ("member", np.arange(len(states)), {"standard_name": "realization"}), **coords}
     dims, known = list(coords), geography.geography(labels)
@@ -298,7 +273,6 @@ def labelled(
         stacked = xr.Dataset(arrays, attrs=attrs[labels.variables[0]]).to_dataarray(labels.channel_dim)
         return stacked.transpose(..., labels.channel_dim)
     if known.mesh:
-        return xr.Dataset(
-            arrays | {name: part for name, part in known.mesh.items() if name not in known.coords}
-        )
+        topology = {name: part for name, part in known.mesh.items() if name not in known.coords}
+        return xr.Dataset(arrays | topology)
     return xr.Dataset(arrays) if labels.dataset or len(arrays) > 1 else arrays[labels.variables[0]]

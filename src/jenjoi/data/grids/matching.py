@@ -16,18 +16,8 @@ from jenjoi.data.conventions.missing import within_declared_limits
 from jenjoi.data.conventions.names import ENSEMBLE_NAMES, find
 from jenjoi.data.conventions.periods import CENTRE
 from jenjoi.data.conventions.timeline import CalendarTimeline, Timeline, run_timeline, strays
-from jenjoi.data.grids.labelling import (
-    arranged,
-    conversion_of,
-    labelled,
-    read_labels,
-    restamped,
-    sorted_times,
-    time_dimension,
-    values_of,
-    variables_in,
-    with_times_of,
-)
+from jenjoi.data.grids import labelling
+from jenjoi.data.grids.labelling import arranged, time_dimension, values_of, variables_in
 from jenjoi.data.source import Source, broadcast_std, checked, cropped, usual_range
 from jenjoi.model.labels import Labels
 from jenjoi.model.model import Model
@@ -60,9 +50,8 @@ def grid_source(
         return array if slab is None else array.isel({array.dims[1 + slab.axis]: slab.cells})
 
     variables, errors = [in_order(v, "observations") for v in variables], [in_order(e, "std") for e in errors]
-    model_has_times = (
-        labels_of(model).time_step == labels.time_step and labels_of(model).calendar == labels.calendar
-    )
+    trained = labels_of(model)
+    model_has_times = trained.time_step == labels.time_step and trained.calendar == labels.calendar
     clock, shift = clock if model_has_times else None, 0
     if time in data.coords:
         numbers = times.in_calendar(data[time].values, labels.calendar, "observations")
@@ -76,9 +65,7 @@ def grid_source(
                 "correct its time, or give end if it is right"
             )
     else:
-        numbers = Timeline.of(labels, labels.time_origin if clock is None else clock).at(
-            np.arange(data.sizes[time])
-        )
+        numbers = Timeline.of(labels, clock).at(np.arange(data.sizes[time]))
     line = run_timeline(labels, numbers.min(initial=np.inf), numbers, clock, start, end)
     frame = line.nearest(numbers)
     if clock is not None and start is None and np.any(frame < 0):
@@ -88,9 +75,8 @@ def grid_source(
         )
 
     def observed(channel: int, array: xr.DataArray) -> np.ndarray:
-        return values_of(
-            labels, labels.variables[channel], array, "observations", usual_range(model, channel)
-        )
+        usual = usual_range(model, channel)
+        return values_of(labels, labels.variables[channel], array, "observations", usual)
 
     def error(channel: int, array: xr.DataArray) -> np.ndarray:
         array = array.isel(dict.fromkeys(array.dims[1 + len(model.space) :], 0))
@@ -98,12 +84,11 @@ def grid_source(
         if (stated := stated_error(array)) is None:
             return given
         # As with a table, the file's own error comes first.
-        slope = conversion_of(
-            labels, labels.variables[channel], array, "std", stated.attrs.get("units")
-        ).slope
-        own = stated.variable.set_dims(dict(array.sizes)).transpose(*array.dims).values
-        own = within_declared_limits(own.astype(float), stated.attrs, stated.encoding)
-        return np.where(own >= 0, slope * own, given)
+        unit = stated.attrs.get("units")
+        slope = labelling.conversion_of(labels, labels.variables[channel], array, "std", unit).slope
+        values = stated.variable.set_dims(dict(array.sizes)).values.astype(float)
+        values = within_declared_limits(values, stated.attrs, stated.encoding)
+        return np.where(values >= 0, slope * values, given)
 
     def gathered(arrays: list[xr.DataArray | None], values: Any, frames: slice) -> np.ndarray:
         rows = np.flatnonzero((frame >= frames.start) & (frame < frames.stop))
@@ -111,11 +96,9 @@ def grid_source(
         for channel, array in enumerate(arrays):
             if array is not None and len(rows):
                 out[frame[rows] - frames.start, ..., channel] = values(channel, array[rows])
-        return (
-            np.moveaxis(out, -1, 1)
-            if own.domain.leading_channels
-            else out.reshape(len(out), *own.domain.state_shape)
-        )
+        if own.domain.leading_channels:
+            return np.moveaxis(out, -1, 1)
+        return out.reshape(len(out), *own.domain.state_shape)
 
     def read(frames: slice) -> Observations:
         given = Gridded(gathered(variables, observed, frames), gathered(errors, error, frames))
@@ -123,29 +106,24 @@ def grid_source(
 
     def label(states: Any, frames: slice) -> Any:
         rows = np.flatnonzero((frame >= frames.start) & (frame < frames.stop))
-        whole = (
-            time in data.coords and len(rows) == frames.stop - frames.start and not (labels.periods or shift)
-        )
+        restamped = time not in data.coords or labels.periods or shift
+        whole = not restamped and len(rows) == frames.stop - frames.start
         when = data[time].values[rows[np.argsort(frame[rows])]] if whole else line.times(frames)
-        return labelled(
-            dataclasses.replace(labels, dataset=isinstance(data, xr.Dataset)),
-            states,
-            when,
-            model.domain.has_channels,
-            model.domain.leading_channels,
-        )
+        layout = dataclasses.replace(labels, dataset=isinstance(data, xr.Dataset))
+        return labelled_states(model, layout, states, when)
+
+    def time_of(number: int) -> float | None:
+        return float(line.at(number)) if dated else None
 
     dated = model_has_times and (time in data.coords or clock is not None)
     own_frames, rows = np.unique(frame, return_index=True)
     present = (own_frames, data[time].values[rows]) if len(own_frames) < line.frames else None
-    return Source(
-        line.frames,
-        read,
-        label,
-        lambda n: float(line.at(n)) if dated else None,
-        labelled=True,
-        present=present,
-    )
+    return Source(line.frames, read, label, time_of, labelled=True, present=present)
+
+
+def labelled_states(model: Model, labels: Labels, states: Any, when: np.ndarray) -> xr.DataArray | xr.Dataset:
+    """The model's `states` at the times `when`, with `labels`."""
+    return labelling.labelled(labels, states, when, model.domain.has_channels, model.domain.leading_channels)
 
 
 def labelled_source(model: Model, source: Source, first: float) -> Source:
@@ -155,9 +133,7 @@ def labelled_source(model: Model, source: Source, first: float) -> Source:
     return dataclasses.replace(
         source,
         labelled=True,
-        label=lambda states, frames: labelled(
-            labels, states, line.times(frames), model.domain.has_channels, model.domain.leading_channels
-        ),
+        label=lambda states, frames: labelled_states(model, labels, states, line.times(frames)),
         clock=lambda frame: float(line.at(frame)),
     )
 
@@ -168,29 +144,22 @@ def read_initial(model: Model, data: Any) -> tuple[np.ndarray, float | None]:
     labels = _labels_for(model, data, "initial")
     members = [str(dim) for dim in data.dims if str(dim).casefold() in ENSEMBLE_NAMES]
     time = time_dimension(data, "initial", (*labels.dims, *members))
-    data = sorted_times(data, time, "initial")[0].isel({time: slice(-model.past, None)})
+    data = labelling.sorted_times(data, time, "initial")[0].isel({time: slice(-model.past, None)})
     fields = []
     for name, variable in zip(labels.variables, variables_in(labels, data, "initial"), strict=True):
         if variable is None:
             raise ValueError(f"initial lacks the variable {name}; expected {list(labels.variables)}")
-        fields.append(
-            values_of(labels, name, arranged(labels, variable, [*members, time], "initial"), "initial")
-        )
+        frames = arranged(labels, variable, [*members, time], "initial")
+        fields.append(values_of(labels, name, frames, "initial"))
     clock = None
-    if (
-        time in data.coords
-        and data.sizes[time]
-        and model.domain.labels
-        and (step := model.domain.labels.time_step)
-    ):
+    step = model.domain.labels.time_step if model.domain.labels else None
+    if step and time in data.coords and data.sizes[time]:
         numbers = times.in_calendar(data[time].values, labels.calendar, "initial")
-        line = Timeline.of(labels, labels.time_origin)
+        line = Timeline.of(labels)
         steps = np.diff(line.nearest(numbers)) if labels.periods else np.diff(numbers) / step
         if np.any(np.abs(steps - 1) > times.TOLERANCE):
-            raise ValueError(
-                f"initial has frames that are not one time step, "
-                f"{times.describe_step(step, labels.calendar)}, apart"
-            )
+            expected = times.describe_step(step, labels.calendar)
+            raise ValueError(f"initial has frames that are not one time step, {expected}, apart")
         clock = float(line.at(line.nearest(numbers[-1]) + 1) if labels.periods else numbers[-1] + step)
     axis = -len(model.domain.state_shape) if model.domain.leading_channels else -1
     return (np.stack(fields, axis) if model.domain.has_channels else fields[0]), clock
@@ -205,7 +174,7 @@ def matched_truth(ensemble: Any, truth: Any) -> tuple[np.ndarray, np.ndarray]:
     if time in truth.coords and labels.time in ensemble.coords:
         wanted, calendar = times.to_numbers(ensemble[labels.time].values)
         held = times.in_calendar(truth[time].values, calendar, "truth")
-        if isinstance(line := Timeline.of(labels, labels.time_origin), CalendarTimeline):
+        if isinstance(line := Timeline.of(labels), CalendarTimeline):
             held = line.at(line.nearest(held))
         rows = _nearest(held, wanted, labels.time_step or 0.0)
         if np.all(rows < 0):
@@ -226,11 +195,9 @@ def matched_truth(ensemble: Any, truth: Any) -> tuple[np.ndarray, np.ndarray]:
 
 def cell_weights(ensemble: Any, truth: Any, given: xr.DataArray | None) -> np.ndarray | None:
     """The `given` weights, or else the cells' areas if they are known, laid out as a score's values are."""
-    if find("member", ensemble.dims, ENSEMBLE_NAMES) is None:
-        return None if given is None else given.values
     try:
         member, labels = _members_and_labels(ensemble)
-    except ValueError:  # The ensemble is not on a grid, as when it was read at points.
+    except ValueError:  # It has no members or no grid, as when it was read at points.
         return None if given is None else given.values
     first = next(iter(ensemble.values())) if isinstance(ensemble, xr.Dataset) else ensemble
     if given is None:
@@ -245,19 +212,16 @@ def cell_weights(ensemble: Any, truth: Any, given: xr.DataArray | None) -> np.nd
 
 
 def _members_and_labels(ensemble: Any) -> tuple[str, Labels]:
-    # Names along the only dimension besides member and time are those of sites, not of variables.
-    stacked = (
-        isinstance(ensemble, xr.DataArray)
-        and ensemble.ndim > 3
-        and any(
-            ensemble[dim].dtype.kind in "OU" and not hasattr(ensemble[dim].values.flat[0], "calendar")
-            for dim in ensemble.dims
-        )
-    )
+    def holds_names(values: np.ndarray) -> bool:
+        return values.dtype.kind in "OU" and not hasattr(values.flat[0], "calendar")
+
     member = find("member", ensemble.dims, ENSEMBLE_NAMES)
     if member is None:
         raise ValueError(f"ensemble has dimensions {list(ensemble.dims)}; expected one named member")
-    return member, read_labels(ensemble, "ensemble", stacked)
+    # Names along the only dimension besides member and time are those of sites, not of variables.
+    stacked = isinstance(ensemble, xr.DataArray) and ensemble.ndim > 3
+    stacked = stacked and any(holds_names(ensemble[dim].values) for dim in ensemble.dims)
+    return member, labelling.read_labels(ensemble, "ensemble", stacked)
 
 
 def _nearest(held: np.ndarray, wanted: np.ndarray, step: float) -> np.ndarray:
@@ -273,21 +237,16 @@ def _decoded_for(labels: Labels | None, data: Any) -> Any:
         return data
     dated = [data[dim].values for dim in data.dims if holds_dates(data[dim].variable)]
     other = dated and times.to_numbers(dated[0][:1])[1] != labels.calendar
-    return restamped(data, "the frames", labels.calendar) if other else data
+    return labelling.restamped(data, "the frames", labels.calendar) if other else data
 
 
 def _labels_for(model: Model, data: Any, name: str) -> Labels:
     """The model's labels, completed from `data` where the model has none."""
-    if model.domain.labels is not None:
-        known = model.domain.labels.time_step is not None
-        return (
-            model.domain.labels
-            if known
-            else with_times_of(
-                model.domain.labels, data, time_dimension(data, name, model.domain.labels.dims), name
-            )
-        )
-    labels = read_labels(data, name, model.domain.has_channels)
+    if (labels := model.domain.labels) is not None:
+        if labels.time_step is not None:
+            return labels
+        return labelling.with_times_of(labels, data, time_dimension(data, name, labels.dims), name)
+    labels = labelling.read_labels(data, name, model.domain.has_channels)
     shape = (*map(len, labels.coords), len(labels.variables))
     if shape != (*model.space, len(model.domain.mean)):
         raise ValueError(
@@ -331,7 +290,7 @@ def _errors(
 def _require_step(labels: Labels, numbers: np.ndarray) -> None:
     if labels.time_step is None or not len(numbers):
         return
-    line = Timeline.of(labels, labels.time_origin)
+    line = Timeline.of(labels)
     steps = np.diff(numbers) / labels.time_step
     if type(line) is not Timeline and np.all(periods := np.diff(line.nearest(numbers))):
         steps = periods

@@ -26,10 +26,10 @@ def holds_stations(labels: Labels, data: Any) -> bool:
     if all(same_axis(labels, axis, {d: data[d] for d in data.dims}) for axis in range(len(labels.dims))):
         return False
     data = decoded(data)
-    held = _variable(data)
-    if len(_place_names(labels, held)) < len(labels.dims):
-        return find("station", data.dims, STATIONS) is not None
+    held = data.variables if isinstance(data, xr.Dataset) else data.coords
     places = [held[name] for name in _place_names(labels, held).values()]
+    if len(places) < len(labels.dims):
+        return find("station", data.dims, STATIONS) is not None
     return "featureType" in data.attrs or len({dim for place in places for dim in place.dims}) <= 1
 
 
@@ -55,11 +55,8 @@ def station_table(labels: Labels, data: Any, reading: Reading) -> pd.DataFrame:
     fields = _fields(labels, data, reading)
     first = data[next(iter(fields.values()))]
     require_small_table("the station file", 8 * first.size * len(fields))
-    about = {
-        name: v
-        for name, v in data.variables.items()
-        if set(v.dims) <= set(first.dims) and name not in fields.values()
-    }
+    others = data.drop_vars(fields.values()).variables
+    about = {name: variable for name, variable in others.items() if set(variable.dims) <= set(first.dims)}
     dated = [name for name, variable in about.items() if holds_dates(variable)]
     identifiers = [name for name, v in about.items() if str(v.attrs.get("cf_role")).endswith("_id")]
     wanted = _place_names(labels, about) | fields
@@ -72,7 +69,7 @@ def station_table(labels: Labels, data: Any, reading: Reading) -> pd.DataFrame:
     wanted |= _levels(labels, data, about, wanted)
 
     def spread_out(variable: xr.Variable) -> np.ndarray:
-        return variable.set_dims(dict(first.sizes)).transpose(*first.dims).values.ravel()
+        return variable.set_dims(dict(first.sizes)).values.ravel()
 
     columns, summed = {}, {}
     for ours, theirs in wanted.items():
@@ -128,19 +125,14 @@ def _levels(
 def _varies(variable: xr.Variable, data: xr.Dataset) -> bool:
     """Whether a vertical coordinate tells a station's reports apart, and is not just its altitude."""
     profiles = "profile" in str(data.attrs.get("featureType")).casefold()
-    upright = variable.attrs.get("positive") == "down" or "pressure" in str(
-        variable.attrs.get("standard_name")
-    )
-    return (profiles or upright or variable.ndim > 1) and len(np.unique(variable.values)) > 1
+    pressure = "pressure" in str(variable.attrs.get("standard_name"))
+    downward = pressure or variable.attrs.get("positive") == "down"
+    return (profiles or downward or variable.ndim > 1) and len(np.unique(variable.values)) > 1
 
 
 def _in_the_middle(stamps: np.ndarray, seconds: float) -> np.ndarray:
     numbers, calendar = times.to_numbers(stamps)
     return times.from_numbers(numbers + seconds, calendar) if seconds else stamps
-
-
-def _variable(data: Any) -> Any:
-    return data.variables if isinstance(data, xr.Dataset) else data.coords
 
 
 def _place_names(labels: Labels, held: Any) -> dict[str, Any]:
@@ -161,27 +153,19 @@ def _fields(labels: Labels, data: xr.Dataset, reading: Reading) -> dict[str, Any
         else matching_variable(labels, ours, data)
         for ours in labels.variables
     }
-    totals = [
-        name
-        for name in data
-        if periods.is_amount(data[name]) and re.search("rain|precip", f"{name} {data[name].attrs}".casefold())
-    ]
-    if (
-        found == {labels.variables[0]: None}
-        and len(totals) == 1
-        and _is_rain_rate(labels, labels.variables[0])
-    ):
-        return {labels.variables[0]: totals[0]}
+    only = labels.variables[0]
+    if found == {only: None} and units.converts(attribute(labels, only, "units"), "mm/h"):
+        # A model of rain rates reads a file's one precipitation total, whatever that is called.
+        totals = [name for name in data if periods.is_amount(data[name])]
+        totals = [name for name in totals if re.search("(?i)rain|precip", f"{name} {data[name].attrs}")]
+        if len(totals) == 1:
+            return {only: totals[0]}
     if not any(found.values()):
         raise ValueError(
             f"the stations report {list(data)}; expected some of {list(labels.variables)}. "
             "Name the right one with --variable or variables="
         )
     return {ours: theirs for ours, theirs in found.items() if theirs is not None}
-
-
-def _is_rain_rate(labels: Labels, variable: str) -> bool:
-    return units.converts(attribute(labels, variable, "units"), "mm/h")
 
 
 def _durations(data: xr.Dataset, wanted: dict[str, Any], array: xr.DataArray, spread_out: Any) -> np.ndarray:
@@ -193,11 +177,8 @@ def _durations(data: xr.Dataset, wanted: dict[str, Any], array: xr.DataArray, sp
     if periods.LENGTH in time.attrs:
         return np.full(array.size, time.attrs[periods.LENGTH])
     numbers = times.to_numbers(spread_out(time.variable))[0]
-    placing = [
-        spread_out(data[n].variable)
-        for key, n in wanted.items()
-        if n and key in ("station", "lat", "lon", "x", "y")
-    ]
+    names = [name for key, name in wanted.items() if name and key in ("station", "lat", "lon", "x", "y")]
+    placing = [spread_out(data[name].variable) for name in names]
     # A gauge that reports seldom is missing at the others' times.
     reported = pd.Series(np.where(np.isnan(spread_out(array.variable).astype(float)), np.nan, numbers))
     steps = reported.groupby(placing or np.zeros(len(numbers)), dropna=False).transform(
@@ -216,7 +197,6 @@ def _unragged(data: xr.Dataset) -> xr.Dataset:
             reports, owners = variable.dims[0], variable.values.astype(int)
         else:
             continue
-        data = data.drop_vars([name]).isel(
-            {reports: slice(len(owners)), stations: xr.Variable(reports, owners)}
-        )
+        selection = {reports: slice(len(owners)), stations: xr.Variable(reports, owners)}
+        data = data.drop_vars([name]).isel(selection)
     return data

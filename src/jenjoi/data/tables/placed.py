@@ -10,7 +10,7 @@ from scipy import sparse
 
 from jenjoi.data.conventions import times
 from jenjoi.data.conventions.coordinates import attribute
-from jenjoi.data.conventions.networks import point_labels
+from jenjoi.data.conventions.networks import distinct_rows, point_labels
 from jenjoi.data.conventions.periods import CENTRE
 from jenjoi.data.conventions.timeline import Timeline, frame_of, frames_in, run_timeline, strays
 from jenjoi.data.formats.cells import refusal
@@ -41,6 +41,8 @@ class History(NamedTuple):
 
 
 class _Placed(NamedTuple):
+    """Reports and their stencils. `left` counts the frames, this one included, until an interval ends."""
+
     frame: np.ndarray
     value: np.ndarray
     std: np.ndarray
@@ -50,6 +52,13 @@ class _Placed(NamedTuple):
     left: np.ndarray
     places: np.ndarray
     screened: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "_Placed":
+        return _Placed(*(part[rows] for part in self))
+
+
+def _concatenated(*reports: _Placed) -> _Placed:
+    return _Placed(*map(np.concatenate, zip(*reports, strict=True)))
 
 
 def table_source(
@@ -76,17 +85,12 @@ def table_source(
     if model.domain.labels is None and start is None and clock is None:
         start = 0  # Times are then frame numbers.
     mistyped = _mistyped(labels, table, numbers, clock, start, end)
-    usable, reopens = ~np.isnan(numbers) & ~mistyped, False
+    usable = ~np.isnan(numbers) & ~mistyped
     span = frames_in(labels, interval)
-    if (
-        span == 1
-        and clock is not None
-        and history.last is not None
-        and _reopens(labels, numbers[usable], clock, start, history.latest)
-    ):
+    reopens = span == 1 and _reopens(labels, numbers[usable], clock, start, history)
+    if reopens:
         clock = float(Timeline.of(labels, clock).at(-1))
-        usable = usable & (numbers > history.latest)
-        reopens = True
+        usable &= numbers > history.latest
     line = run_timeline(labels, labels.time_origin, numbers[usable], clock, start, end)
     if span > 1 and start is None and clock is None:
         line = Timeline.of(labels, float(line.at(1 - span)), line.frames + span - 1)
@@ -100,6 +104,8 @@ def table_source(
     places = where[:, :0] if places is None else places
     stations = placing.station_labels(model, table)[row]
     screened = table[SCREENED].to_numpy(bool)[row] if SCREENED in table else np.ones(len(row), bool)
+    too_early = (frame < span - 1) & (clock is not None)
+    alike = pd.DataFrame(where).assign(time=numbers[row], station=stations, channel=channel, value=value)
     fates = _fates(
         {
             "with no time or place": table[[labels.time, *labels.dims]].isna().any(axis=1).to_numpy()[row],
@@ -108,31 +114,19 @@ def table_source(
             "on land": weights.sum(axis=1) == 0,
             "with a mistyped time": mistyped[row],
             "outside the period": (frame < 0) | (frame >= line.frames),
-            "as their interval began before the initial state, which late would redo": (frame < span - 1)
-            & (clock is not None),
-            "as repeats of another": pd.DataFrame(where)
-            .assign(time=numbers[row], station=stations, channel=channel, value=value, std=error)
-            .duplicated()
-            .to_numpy(),
+            "as their interval began before the initial state, which late would redo": too_early,
+            "as repeats of another": alike.assign(std=error).duplicated().to_numpy(),
         }
     )
     used = fates.isna()
     sensors, names = placing.sensor_numbers(model, stations[used], channel[used], history.names)
-    placed = _Placed(
-        frame[used],
-        value[used],
-        error[used],
-        cells[used],
-        weights[used],
-        sensors,
-        1 + 0 * sensors,
-        places[used],
-        screened[used],
-    )
+    ones = np.ones(len(row), np.int32)
+    placed = _Placed(frame, value, error, cells, weights, -ones, ones, places, screened)
+    placed = placed.take(used)._replace(station=sensors)
     if span > 1:
         placed = _in_every_frame(placed, span, interval)
     if reopens and history.last is not None:
-        placed = _Placed(*map(np.concatenate, zip(placed, _unpacked(history.last), strict=True)))
+        placed = _concatenated(placed, _unpacked(history.last))
     apart = placed
     placed, group = _combined(model, placed, gaussian)
     hidden = _hidden_log_likelihood(model, apart, placed, group)
@@ -144,19 +138,13 @@ def table_source(
 
     def listing(chunk: slice) -> pd.DataFrame:
         rows = np.where(used, (frame >= chunk.start) & (frame < chunk.stop), not chunk.start)
-        about = {
-            "station": stations[rows],
-            "variable": pd.Categorical.from_codes(channel[rows], labels.variables),
-        }
+        covariates = [name for name, *_ in model.domain.covariates if name in table]
+        variable = pd.Categorical.from_codes(channel[rows], labels.variables)
+        about = {"station": stations[rows], "variable": variable}
         about |= {"source": table[SOURCE].to_numpy()[row[rows]]} if SOURCE in table else {}
         about |= {"value": value[rows], "std": error[rows], "status": fates[rows]}
-        return (
-            table[
-                [labels.time, *labels.dims, *(name for name, *_ in model.domain.covariates if name in table)]
-            ]
-            .iloc[row[rows]]
-            .assign(**about, frame=frame[rows] - chunk.start, slot=slot[rows])
-        )
+        about |= {"frame": frame[rows] - chunk.start, "slot": slot[rows]}
+        return table[[labels.time, *labels.dims, *covariates]].iloc[row[rows]].assign(**about)
 
     def latest(before: int) -> float:
         return float(np.max(numbers[row[used & (frame < before)]], initial=line.at(before - 2)))
@@ -207,13 +195,9 @@ def _reports(labels: Labels, table: pd.DataFrame, std: Any) -> pd.DataFrame:
             raise refusal(errors, wrong, "is negative; expected a standard deviation of zero or more")
         if (wrong := errors.isna() & values.notna()).any():
             raise refusal(values, wrong, "has no std; give one for all reports, or a column named std")
-        columns = {
-            "row": np.arange(len(table)),
-            "channel": channel,
-            "value": values.to_numpy(),
-            "std": errors.to_numpy(),
-        }
-        parts.append(pd.DataFrame(columns)[values.notna().to_numpy() & np.isfinite(errors.to_numpy())])
+        rows = np.flatnonzero(values.notna().to_numpy() & np.isfinite(errors.to_numpy()))
+        measured = {"value": values.to_numpy()[rows], "std": errors.to_numpy()[rows]}
+        parts.append(pd.DataFrame({"row": rows, "channel": channel, **measured}))
     return pd.concat(parts[1:] or parts, ignore_index=True)
 
 
@@ -226,13 +210,12 @@ def _mistyped(
     if not far.any():
         return far
     others = np.append(numbers[known & ~far], () if clock is None else clock)
-    far &= ((numbers < others.min()) & (start is None) & (clock is None)) | (
-        (numbers > others.max()) & (end is None)
-    )
+    early = (numbers < others.min()) & (start is None and clock is None)
+    late = (numbers > others.max()) & (end is None)
+    far &= early | late
     if far.any():
-        problem = refusal(
-            table[labels.time].astype(str), pd.Series(far, table.index), "is far from all other times"
-        )
+        written = table[labels.time].astype(str)
+        problem = refusal(written, pd.Series(far, table.index), "is far from all other times")
         if not np.any(known & ~far):
             raise ValueError(
                 f"{problem}, and from the initial state's; correct it, or give end if it is right"
@@ -241,11 +224,14 @@ def _mistyped(
     return far
 
 
-def _reopens(labels: Labels, numbers: np.ndarray, clock: float, start: Any, latest: float) -> bool:
+def _reopens(labels: Labels, numbers: np.ndarray, clock: float | None, start: Any, history: History) -> bool:
+    """Whether some reports belong to the initial state's last frame, and are later than all that it had."""
+    if clock is None or history.last is None:
+        return False
     line = Timeline.of(labels, clock)
     if start is not None and frame_of(line, start, "start") != -1:
         return False
-    return bool(np.any((line.nearest(numbers) == -1) & (numbers > latest)))
+    return bool(np.any((line.nearest(numbers) == -1) & (numbers > history.latest)))
 
 
 def _fates(causes: dict[str, np.ndarray]) -> pd.Categorical:
@@ -258,15 +244,14 @@ def _fates(causes: dict[str, np.ndarray]) -> pd.Categorical:
     return pd.Categorical.from_codes(first, [f"dropped {cause}" for cause in causes])
 
 
-def _unpacked(frame: Interpolated) -> _Placed:
-    seen = ~np.isnan(frame.values[0])
-    stations = np.full(frame.values.shape, -1) if frame.stations is None else frame.stations
-    parts = (np.zeros(frame.values.shape, int), frame.values, frame.std, frame.cells, frame.weights, stations)
-    screened = np.ones(frame.values.shape, bool) if frame.screened is None else frame.screened
-    places = frame.cells[..., :0] if frame.places is None else frame.places
-    return _Placed(
-        *(np.asarray(part)[0][seen] for part in (*parts, np.ones(frame.values.shape, int), places, screened))
-    )
+def _unpacked(last: Interpolated) -> _Placed:
+    """The reports in the one frame of `last`."""
+    ones = np.ones(last.values.shape, int)
+    stations = -ones if last.stations is None else last.stations
+    screened = ones.astype(bool) if last.screened is None else last.screened
+    places = last.cells[..., :0] if last.places is None else last.places
+    parts = (0 * ones, last.values, last.std, last.cells, last.weights, stations, ones, places, screened)
+    return _Placed(*(np.asarray(part)[0] for part in parts)).take(~np.isnan(last.values[0]))
 
 
 def _in_every_frame(reports: _Placed, span: int, interval: Any) -> _Placed:
@@ -279,8 +264,8 @@ def _in_every_frame(reports: _Placed, span: int, interval: Any) -> _Placed:
             "expected intervals that do not overlap"
         )
     copies = [reports._replace(frame=reports.frame - back, left=reports.left + back) for back in range(span)]
-    joined = _Placed(*map(np.concatenate, zip(*copies, strict=True)))
-    return _Placed(*(part[joined.frame >= 0] for part in joined))
+    joined = _concatenated(*copies)
+    return joined.take(joined.frame >= 0)
 
 
 def _combined(model: Model, reports: _Placed, merges: bool) -> tuple[_Placed, np.ndarray]:
@@ -290,29 +275,29 @@ def _combined(model: Model, reports: _Placed, merges: bool) -> tuple[_Placed, np
     """
     _, *place = np.unravel_index(reports.cells[:, 0], model.domain.shape)
     tiles = [cell // _TILE for cell in place]
-    keys = pd.DataFrame(
-        np.column_stack(
-            [reports.frame, *tiles, reports.cells[:, 0], -reports.weights[:, :8], reports.station]
-        )
-    )
+    columns = [reports.frame, *tiles, reports.cells[:, 0], -reports.weights[:, :8], reports.station]
+    keys = pd.DataFrame(np.column_stack(columns))
     group = keys.groupby([keys[column] for column in keys]).ngroup().to_numpy()
-    values = pd.Series(reports.value)
-    middle = values.groupby(group).transform("median")
-    # In a pair, neither is an outlier unless they differ by more than the climatological variation.
-    usual = (
-        np.ravel(model.domain.normalisation.unit)[reports.cells[:, 0]] * (np.bincount(group)[group] == 2) / 2
-    )
-    apart = np.abs(values - middle) > np.maximum(FORECAST_LIMIT * reports.std, usual)
-    side = np.sign(apart * (values - middle)).to_numpy(int)
-    group = (
-        np.unique(3 * group + side, return_inverse=True)[1]
-        if merges
-        else group.argsort(kind="stable").argsort()
-    )
-    first, precision = np.unique(group, return_index=True)[1], 1 / np.maximum(reports.std, 1e-100) ** 2
+    if merges:
+        departure = reports.value - pd.Series(reports.value).groupby(group).transform("median").to_numpy()
+        # In a pair, neither is an outlier unless they differ by more than the climatological variation.
+        paired = np.bincount(group)[group] == 2
+        usual = np.ravel(model.domain.normalisation.unit)[reports.cells[:, 0]] * paired / 2
+        apart = np.abs(departure) > np.maximum(FORECAST_LIMIT * reports.std, usual)
+        group = np.unique(3 * group + np.sign(apart * departure).astype(int), return_inverse=True)[1]
+    else:
+        group = group.argsort(kind="stable").argsort()
+    return _averaged(reports, group, ["value"]), group
+
+
+def _averaged(reports: _Placed, group: np.ndarray, names: list[str]) -> _Placed:
+    """The first report of each `group`, with the precision-weighted mean of the fields `names`."""
+    precision = 1 / np.maximum(reports.std, 1e-100) ** 2
     total = np.bincount(group, precision)
-    value = np.bincount(group, precision * reports.value) / total
-    return _Placed(*(part[first] for part in reports))._replace(value=value, std=total**-0.5), group
+    entries = (group, np.arange(len(group)))
+    shares = sparse.csr_array((precision / total[group], entries), shape=(len(total), len(group)))
+    means = {name: shares @ getattr(reports, name) for name in names}
+    return reports.take(np.unique(group, return_index=True)[1])._replace(std=total**-0.5, **means)
 
 
 def _hidden_log_likelihood(model: Model, reports: _Placed, means: _Placed, group: np.ndarray) -> np.ndarray:
@@ -330,25 +315,14 @@ def _thinned(reports: _Placed, owner: np.ndarray, frames: int) -> tuple[_Placed,
     Reports between the same cells become one superobservation, with precision-weighted values and weights.
     """
     counts = np.bincount(reports.frame, minlength=frames)
-    if (
-        not np.any(crowded := counts > max(_FEWEST_SLOTS, _MOST_PADDING * counts.mean()))
-        or counts.max() * frames < _MOST_SLOTS
-    ):
+    crowded = counts > max(_FEWEST_SLOTS, _MOST_PADDING * counts.mean())
+    if not crowded.any() or counts.max() * frames < _MOST_SLOTS:
         return reports, owner
     alone = np.where(crowded[reports.frame], -1, np.arange(len(reports.frame)))
-    keys = pd.DataFrame(
-        np.column_stack([reports.frame, alone, reports.left, reports.screened, reports.cells])
-    )
-    group = keys.groupby(list(keys), sort=False).ngroup().to_numpy()
-    precision, first = 1 / np.maximum(reports.std, 1e-100) ** 2, np.unique(group, return_index=True)[1]
-    shares = sparse.csr_array(
-        (precision / (total := np.bincount(group, precision))[group], (group, np.arange(len(group))))
-    )
-    means = {name: shares @ getattr(reports, name) for name in ("value", "weights", "places")}
-    station = np.where(np.bincount(group) == 1, reports.station[first], -1)
-    return _Placed(*(part[first] for part in reports))._replace(
-        std=total**-0.5, station=station, **means
-    ), group[owner]
+    keys = np.column_stack([reports.frame, alone, reports.left, reports.screened, reports.cells])
+    group = distinct_rows(pd.DataFrame(keys))[1]
+    means = _averaged(reports, group, ["value", "weights", "places"])
+    return means._replace(station=np.where(np.bincount(group) == 1, means.station, -1)), group[owner]
 
 
 def _reader(model: Model, reports: _Placed, slot: np.ndarray, span: int) -> Any:
@@ -358,22 +332,22 @@ def _reader(model: Model, reports: _Placed, slot: np.ndarray, span: int) -> Any:
     def read(frames: slice) -> Observations:
         rows = slice(*np.searchsorted(reports.frame, [frames.start, frames.stop]))
 
-        def spread_out(values: np.ndarray, empty: float, dtype: type) -> Any:
+        def padded(values: np.ndarray, empty: float, dtype: type) -> Any:
             out: np.ndarray = np.full((frames.stop - frames.start, slots, *values.shape[1:]), empty, dtype)
             out[reports.frame[rows] - frames.start, slot[rows]] = values[rows]
             return out
 
-        values, errors = (spread_out(x, np.nan, np.float32) for x in (reports.value, reports.std))
-        around = spread_out(reports.cells, 0, np.int32), spread_out(reports.weights, 0, np.float32)
-        stations, left = spread_out(reports.station, -1, np.int32), spread_out(reports.left, 1, np.int32)
-        spans = np.stack([left, np.full_like(left, span)], axis=-1) if span > 1 else None
-        screened = None if reports.screened.all() else spread_out(reports.screened, True, bool)
-        places = None if model.linear.parts is None else spread_out(reports.places, 0, np.float32)
-        return checked(
-            model,
-            Interpolated(
-                values, errors, *around, stations=stations, spans=spans, places=places, screened=screened
-            ),
+        left = padded(reports.left, 1, np.int32)
+        observations = Interpolated(
+            padded(reports.value, np.nan, np.float32),
+            padded(reports.std, np.nan, np.float32),
+            padded(reports.cells, 0, np.int32),
+            padded(reports.weights, 0, np.float32),
+            stations=padded(reports.station, -1, np.int32),
+            spans=np.stack([left, np.full_like(left, span)], axis=-1) if span > 1 else None,
+            places=None if model.linear.parts is None else padded(reports.places, 0, np.float32),
+            screened=None if reports.screened.all() else padded(reports.screened, True, bool),
         )
+        return checked(model, observations)
 
     return read
