@@ -28,11 +28,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             join_job(getattr(args, "devices", None))
             cache_compilations()
-            with (
-                _ended_cleanly(),
-                _flags_settled(args),
-                claimed(_outputs(args) if is_first_process() else []),
-            ):
+            outputs = _outputs(args) if is_first_process() else []
+            with _ended_cleanly(), _good_flags(args), claimed(outputs):
                 importlib.import_module(f"jenjoi.cli.{args.command.replace('-', '_')}").run(args)
         except (ValueError, OSError, jenjoi.DivergenceError) as error:
             _say("error", error)
@@ -52,7 +49,7 @@ def _outputs(args: Namespace) -> list[Path]:
     return [path for path in given if path is not None]
 
 
-def _flags_settled(args: Namespace) -> contextlib.AbstractContextManager[None]:
+def _good_flags(args: Namespace) -> contextlib.AbstractContextManager[None]:
     if not getattr(args, "good_flags", None):
         return contextlib.nullcontext()
     from jenjoi.data.conventions.ancillary import with_good_flags  # It loads xarray.

@@ -10,6 +10,8 @@ Parser = argparse.ArgumentParser
 
 _OBSERVATIONS = "a table of reports, station NetCDF, or a grid with NaN where unseen"
 _STD = "observation error, in the model's units (default: a column, or estimated)"
+_MODEL = "a folder written by jenjoi train, or a bundled name such as ks"
+_OUTPUT = "NetCDF file, or store.zarr, to write"
 
 
 class _Parser(Parser):
@@ -131,17 +133,13 @@ def _learning(parser: Parser) -> None:
     add("--periodic", nargs="*", metavar="DIM", help="the dimensions that wrap; all, if none is named")
     add("--mask", type=Path, metavar="FILE|NAME", help="for observations, nonzero in the cells to fill")
     add("--channels", action="store_true", help="the last axis holds several fields")
-    add(
-        "--bounds",
-        action="append",
-        metavar="[NAME=]LOW:HIGH",
-        help="such as 0: or ice=0:1, or none (default: found in the data)",
-    )
+    meaning = "such as 0: or ice=0:1, or none (default: found in the data)"
+    add("--bounds", action="append", metavar="[NAME=]LOW:HIGH", help=meaning)
 
 
 def _problem(parser: Parser) -> None:
     add, methods = parser.add_argument, ", ".join(jenjoi.methods.NAMES)
-    add("model", help="a folder written by jenjoi train, or a bundled name such as ks")
+    add("model", help=_MODEL)
     add("--initial", type=Path, help="the frames just before, or a saved state (default: a cold start)")
     add("--members", type=int, help="ensemble size (default: 10, or that of --initial)")
     add("--method", help=f"one of {methods} (default: the model's own)")
@@ -156,12 +154,7 @@ def _problem(parser: Parser) -> None:
 
 def _filter(parser: Parser) -> None:
     add = parser.add_argument
-    add(
-        "--out",
-        type=Path,
-        required=True,
-        help="NetCDF file, or store.zarr, to write, as (member, time, *space)",
-    )
+    add("--out", type=Path, required=True, help=f"{_OUTPUT}, as (member, time, *space)")
     add("--forecast", type=int, default=0, metavar="FRAMES", help="go on for this many frames after the last")
     add(
         "--save-state", type=Path, metavar="DIR", help="for --initial; the one before is kept as DIR.previous"
@@ -169,11 +162,8 @@ def _filter(parser: Parser) -> None:
     add("observations", type=Path, nargs="+", help=f"{_OBSERVATIONS}; or several such files")
     add("--std", type=_numbers, help=f"{_STD}; for several files, one for each, as in 0.5,0.1")
     add("--trust", type=Path, action="append", metavar="FILE", help="one of the files, which is not screened")
-    add(
-        "--late",
-        metavar="AGE",
-        help="take reports that come up to this late, such as 2d, and redo their frames",
-    )
+    meaning = "take reports that come up to this late, such as 2d, and redo their frames"
+    add("--late", metavar="AGE", help=meaning)
     add("--chunk", type=int, metavar="FRAMES", help="filter and write this many frames at a time")
 
 
@@ -183,11 +173,11 @@ def _numbers(text: str) -> float | list[float | None]:
 
 def _forecast(parser: Parser) -> None:
     add = parser.add_argument
-    add("model", help="a folder written by jenjoi train, or a bundled name such as ks")
+    add("model", help=_MODEL)
     add("state", type=Path, nargs="?", help="a saved state, or a file of the frames just before")
     add("--initial", type=Path, help="another way to give that")
     add("--frames", type=int, required=True, help="how many to make")
-    add("--out", type=Path, required=True, help="NetCDF file, or store.zarr, to write")
+    add("--out", type=Path, required=True, help=_OUTPUT)
     add("--members", type=int, help="ensemble size (default: that of the state)")
     add("--method", help="as for filter (default: the model's own)")
     add("--quiet", action="store_true", help="as for filter, though a forecast shows no progress")
@@ -269,12 +259,8 @@ def _devices(parser: Parser) -> None:
 
 
 def _auxiliary(parser: Parser) -> None:
-    parser.add_argument(
-        "--auxiliary",
-        type=Path,
-        metavar="FILE",
-        help="fields that are given and never estimated; to train on sites, also NAME,NAME",
-    )
+    meaning = "fields that are given and never estimated; to train on sites, also NAME,NAME"
+    parser.add_argument("--auxiliary", type=Path, metavar="FILE", help=meaning)
 
 
 def _run(parser: Parser) -> None:

@@ -3,12 +3,11 @@
 from argparse import Namespace
 from collections.abc import Iterator
 
-import numpy as np
 import xarray as xr
 
 import jenjoi
 from jenjoi.cli.inputs import read_field
-from jenjoi.cli.outputs import as_dataset, kept
+from jenjoi.cli.outputs import as_dataset, flag_variable, kept
 from jenjoi.cli.paths import check_apart, check_distinct, check_file
 from jenjoi.cli.train import read_data, report, training_options
 from jenjoi.data.formats.gridded import combined
@@ -42,10 +41,9 @@ def run(args: Namespace) -> None:
         for result in results:
             part = kept(model, result, args.keep, frames)
             seen = as_dataset(model, result.observed, frames, result.state.clock)
-            about = {"flag_values": np.array([0, 1], np.int8), "flag_meanings": "filled observed"}
             # As coordinates, so that a program that loops over the variables finds the fields alone.
             flags = {
-                f"{name}_observed": (x.dims, x.values.astype(np.int8), about)
+                f"{name}_observed": flag_variable(x.dims, x.values, "filled observed")
                 for name, x in fields_of(seen).items()
             }
             yield part.assign_coords(flags)

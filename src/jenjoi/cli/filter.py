@@ -34,8 +34,9 @@ def run(args: Namespace) -> None:
     zarr = args.out.suffix == ".zarr"
     if zarr:
         check_zarr(args.out, args.overwrite, *inputs, Path(args.model), args.reports, args.save_state)
-    for path in filter(None, (None if zarr else args.out, args.reports)):
-        check_file(path, args.overwrite, *inputs)
+    else:
+        check_file(args.out, args.overwrite, *inputs)
+    check_file(args.reports, args.overwrite, *inputs)
     if args.lag and args.initial:
         check_file(_revised_path(args.out), args.overwrite, *inputs)
     if args.save_state:
@@ -45,9 +46,8 @@ def run(args: Namespace) -> None:
         raise ValueError(f"--forecast is {args.forecast}; expected a number of frames, 0 or more")
     model = jenjoi.load(args.model)
     auxiliary = args.auxiliary and open_gridded(args.auxiliary)
-    placement = placement_for(
-        model, resolve(args.method, model=model), Placement.of(args.devices, args.dtype)
-    )
+    method = resolve(args.method, model=model)
+    placement = placement_for(model, method, Placement.of(args.devices, args.dtype))
     # A table of the reports needs the whole analysis.
     placement = dataclasses.replace(placement, gathers=not zarr or bool(args.reports))
     sources = [read_observations(args, model, path) for path in args.observations]
@@ -89,12 +89,8 @@ def run(args: Namespace) -> None:
     if args.reports:
         write_csv(args.reports, reports)
     if args.save_state and state is not None:
-        cycle.save_state(
-            state.replace(sources=cycle.described(args.observations, sources)),
-            args.save_state,
-            initial,
-            args.overwrite,
-        )
+        saved = state.replace(sources=cycle.described(args.observations, sources))
+        cycle.save_state(saved, args.save_state, initial, args.overwrite)
     if is_first_process():
         for name, std in (state and args.std is None and state.std) or ():
             print(f"estimated the std of {name} as {std:g}")
@@ -117,12 +113,12 @@ def _started(
     if unknown := set(trusted) - {path.resolve() for path in args.observations}:
         raise ValueError(f"--trust {unknown.pop()} is none of the files of observations")
     screen: Any = [args.screen is not False and path.resolve() not in trusted for path in args.observations]
-    observations, screen = (
-        (sources, screen) if len(sources) > 1 else (sources[0], False if trusted else args.screen)
-    )
-    if len(sources) == 1 and isinstance(args.std, list):
-        raise ValueError(f"--std has {len(args.std)} entries; expected one for each file")
-
+    observations: Any = sources
+    if len(sources) == 1:
+        if isinstance(args.std, list):
+            raise ValueError(f"--std has {len(args.std)} entries; expected one for each file")
+        observations = sources[0]
+        screen = False if trusted else args.screen
     usual_chunk = _CHECKPOINTED_CHUNK if args.checkpoint else "auto"
 
     def starting_from(path: Path | None) -> tuple[Any, Iterator[jenjoi.Result]]:

@@ -30,17 +30,15 @@ def read_field(given: Path, beside: Path | None) -> Any:
         return data[str(given)]
     data = open_gridded(given)
     fields = list(getattr(data, "data_vars", ()))
-    name = next(
-        (name for name in ("mask", "adjacency") if name in fields), fields[0] if len(fields) == 1 else None
-    )
-    if fields and name is None:
+    named = [name for name in ("mask", "adjacency") if name in fields]
+    if len(fields) > 1 and not named:
         raise ValueError(f"{given} has the variables {fields}; expected one, or one named mask or adjacency")
-    return data[name] if fields else data
+    return data[(named or fields)[0]] if fields else data
 
 
-def read_observations(args: Namespace, model: jenjoi.Model, path: Path | None = None) -> Any:
+def read_observations(args: Namespace, model: jenjoi.Model, path: Path) -> Any:
     """A table, a Dataset or an array, which knows its file's name as its source."""
-    found = _read(args, model, path := path or args.observations)
+    found = _read(args, model, path)
     if hasattr(found, "attrs"):
         found.attrs = found.attrs | {"source": path.name}
     return found
@@ -48,14 +46,9 @@ def read_observations(args: Namespace, model: jenjoi.Model, path: Path | None = 
 
 def _read(args: Namespace, model: jenjoi.Model, path: Path) -> Any:
     labels, files = labels_of(model), members(path)
-    options = (
-        args.decimal,
-        args.date_order,
-        args.timezone,
-        _by_variable(args.variable),
-        _by_variable(args.units),
-    )
-    reading = Reading.of(labels, *options)
+    variables = _by_variable(args.variable)
+    stated = _by_variable(args.units)
+    reading = Reading.of(labels, args.decimal, args.date_order, args.timezone, variables, stated)
     parts = [part for file in files if file.kind in GRIDDED for part in opened(file)]
     if not parts or (is_labelled(parts[0]) and model.domain.labels and holds_stations(labels, parts[0])):
         return tables_in(files, model, reading, args.stations)

@@ -12,7 +12,7 @@ import xarray as xr
 import jenjoi
 from jenjoi.cli.inputs import read_observations
 from jenjoi.data.conventions import ancillary, geography, periods, times
-from jenjoi.data.conventions.coordinates import attribute, circles_the_globe, labels_of
+from jenjoi.data.conventions.coordinates import attribute, attributes, circles_the_globe, labels_of
 from jenjoi.data.conventions.decoding import holds_dates, with_time_axis
 from jenjoi.data.formats.containers import GRIDDED, members
 from jenjoi.data.formats.gridded import opened
@@ -84,25 +84,20 @@ def _grid(data: xr.Dataset) -> Lines:
     yield "times", _times(labels, numbers) + f", in {len(stretches)} unbroken runs" * (len(stretches) > 1)
     for axis, (dim, values) in enumerate(zip(labels.dims, labels.coords, strict=True)):
         ends = f"{values[0]:g} to {values[-1]:g} {attribute(labels, dim, 'units') or ''}".strip()
-        yield (
-            "axis",
-            f"{dim}: {len(values)} cells, {ends}" + ", round the globe" * circles_the_globe(labels, axis),
-        )
-    if known.lat or known.mapping:
-        yield (
-            "geometry",
-            f"placed by {known.lat} and {known.lon}" if known.lat else f"placed by {known.mapping}",
-        )
+        circular = ", round the globe" if circles_the_globe(labels, axis) else ""
+        yield "axis", f"{dim}: {len(values)} cells, {ends}{circular}"
+    if known.lat:
+        yield "geometry", f"placed by {known.lat} and {known.lon}"
+    elif known.mapping:
+        yield "geometry", f"placed by {known.mapping}"
     frames = max(1, _VALUES_READ // int(np.prod(stretches[0].shape[1:])))
     for series in stretches[0].variables:
         raw, read = np.asarray(series.arrays[0][:frames], float), series[:frames].read(labels)
         lost = np.isnan(read).mean() - np.isnan(raw[: len(read)]).mean()
         never = np.isnan(read).all(axis=0).mean()
         shares = f"{np.isnan(read).mean():.1%} of the first {len(read)} frames, {never:.1%} always"
-        yield (
-            "masked",
-            f"{series.variable}: {shares}" + f"; {lost:.1%} by flags, limits or codes" * bool(lost > 0),
-        )
+        flagged = f"; {lost:.1%} by flags, limits or codes" if lost > 0 else ""
+        yield "masked", f"{series.variable}: {shares}{flagged}"
     used = {name for field in fields.values() for name in field.attrs.get("ancillary_variables", "").split()}
     others = [*data.data_vars, *(name for name in data.coords if ancillary.is_flag(data[name]))]
     if ignored := [str(n) for n in others if n not in {*fields, *used} and not holds_dates(data[n].variable)]:
@@ -122,11 +117,8 @@ def _stations(data: xr.Dataset) -> Lines:
 
 def _variable(field: xr.DataArray) -> str:
     method, error = periods.time_method(field.attrs), ancillary.stated_error(field)
-    flags = [
-        name
-        for name in field.attrs.get("ancillary_variables", "").split()
-        if error is None or name != error.name
-    ]
+    described = field.attrs.get("ancillary_variables", "").split()
+    flags = [name for name in described if error is None or name != error.name]
     parts = [
         f"{field.name} in {field.attrs.get('units', 'no stated units')}",
         method and f"the {method} over time",
@@ -140,13 +132,10 @@ def _times(labels: Labels, numbers: np.ndarray) -> str:
     if labels.time_step is None:
         return f"{len(numbers)} frames"
     first, last = times.from_numbers(np.array([numbers.min(), numbers.max()]), labels.calendar)
-    step = (
-        "calendar periods"
-        if labels.periods
-        else f"every {times.describe_step(labels.time_step, labels.calendar)}"
-    )
-    attrs = {key: attribute(labels, labels.time, key) for key in (periods.CENTRE, periods.LENGTH)}
-    return f"{len(numbers)} frames, {str(first)[:19]} to {str(last)[:19]}, {step}{_period(attrs)}"
+    every = f"every {times.describe_step(labels.time_step, labels.calendar)}"
+    step = "calendar periods" if labels.periods else every
+    period = _period(attributes(labels, labels.time))
+    return f"{len(numbers)} frames, {str(first)[:19]} to {str(last)[:19]}, {step}{period}"
 
 
 def _period(attrs: dict[Any, Any]) -> str:
@@ -172,21 +161,19 @@ def _table(table: Table) -> Lines:
 
 
 def _as_observations(args: Namespace, model: jenjoi.Model) -> Lines:
-    labels, data = labels_of(model), read_observations(args, model)
+    labels = labels_of(model)
+    data = read_observations(args, model, args.observations)
     if is_table(data):
         source = table_source(model, data, 1.0, None, None, None)
         reports = source.listing(slice(0, source.frames)) if source.listing else data
         values = {name: reports["value"][reports["variable"] == name].to_numpy() for name in labels.variables}
-        yield (
-            "stations",
-            f"{reports['station'].nunique()}, with {source.dropped} of {len(reports)} reports dropped",
-        )
+        count = reports["station"].nunique()
+        yield "stations", f"{count}, with {source.dropped} of {len(reports)} reports dropped"
     elif is_labelled(data):
         source = grid_source(model, data, 1.0, None, None, None)
         frames = source.read(slice(0, min(source.frames, max(1, _VALUES_READ // model.sea.size))))
-        values = dict(
-            zip(labels.variables, np.reshape(frames.values, (-1, len(labels.variables))).T, strict=True)
-        )
+        channels = np.reshape(frames.values, (-1, len(labels.variables))).T
+        values = dict(zip(labels.variables, channels, strict=True))
     else:
         fits = "as" if data.shape[1:] == model.domain.state_shape else "unlike"
         yield "model", f"takes frames of {model.domain.state_shape}, {fits} these"
@@ -195,9 +182,6 @@ def _as_observations(args: Namespace, model: jenjoi.Model) -> Lines:
     yield "run", f"{source.frames} frames" if None in clocks else _times(labels, np.array(clocks))
     for name, own in values.items():
         seen = own[~np.isnan(own)]
-        span = (
-            f", {seen.min():.6g} to {seen.max():.6g} {attribute(labels, name, 'units') or ''}"
-            if len(seen)
-            else ""
-        )
+        units = attribute(labels, name, "units") or ""
+        span = f", {seen.min():.6g} to {seen.max():.6g} {units}" if len(seen) else ""
         yield "model", f"{name}: {len(seen)} values{span}".strip()

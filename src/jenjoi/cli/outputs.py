@@ -11,7 +11,7 @@ import jenjoi
 from jenjoi.data.conventions.coordinates import labels_of
 from jenjoi.data.conventions.timeline import Timeline
 from jenjoi.data.formats.netcdf import fields_of, time_of
-from jenjoi.data.grids.labelling import labelled
+from jenjoi.data.grids.matching import labelled_states
 from jenjoi.runtime.arrays import is_labelled
 from jenjoi.runtime.atomic import replacing
 
@@ -24,9 +24,7 @@ def as_dataset(model: jenjoi.Model, states: Any, first: int, clock: float | None
         line = Timeline(first, 1, frames, None)
         if clock is not None:
             line = Timeline.of(labels, float(Timeline.of(labels, clock).at(-frames)), frames)
-        states = labelled(
-            labels, states, line.times(slice(None)), model.domain.has_channels, model.domain.leading_channels
-        )
+        states = labelled_states(model, labels, states, line.times(slice(None)))
     if isinstance(states, xr.Dataset):
         return states
     return states.to_dataset(labels.channel_dim) if labels.channel_dim else states.to_dataset()
@@ -65,9 +63,15 @@ def kept(model: jenjoi.Model, result: jenjoi.Result, keep: str, first: int) -> x
 
 def marked(chunk: xr.Dataset, is_forecast: bool) -> xr.Dataset:
     """`chunk` with a coordinate that says whether its frames are forecasts."""
-    about = {"flag_values": np.array([0, 1], np.int8), "flag_meanings": "analysis forecast"}
     time = time_of(chunk)
-    return chunk.assign_coords(is_forecast=(time, np.full(chunk.sizes[time], is_forecast, np.int8), about))
+    flags = flag_variable(time, np.full(chunk.sizes[time], is_forecast), "analysis forecast")
+    return chunk.assign_coords(is_forecast=flags)
+
+
+def flag_variable(dims: Any, values: np.ndarray, meanings: str) -> xr.Variable:
+    """Booleans as a CF flag variable. `meanings` has a word for False and one for True."""
+    attrs = {"flag_values": np.array([0, 1], np.int8), "flag_meanings": meanings}
+    return xr.Variable(dims, values.astype(np.int8), attrs)
 
 
 def revised_frames(model: jenjoi.Model, result: jenjoi.Result, keep: str) -> xr.Dataset:
@@ -93,15 +97,10 @@ def write_csv(path: Path, tables: list[pd.DataFrame]) -> None:
     """Write `tables` as one. Text that a spreadsheet would run as a formula gets an apostrophe before it."""
 
     def inert(cell: Any) -> Any:
-        return (
-            f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
-        )
+        is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+        return f"'{cell}" if is_formula else cell
 
     table = pd.concat(tables)
-    text = {
-        name: table[name].astype(object).map(inert)
-        for name in table
-        if table[name].dtype.kind not in "iufbMm"
-    }
+    text = {x: table[x].astype(object).map(inert) for x in table if table[x].dtype.kind not in "iufbMm"}
     with replacing(path) as new:
         table.assign(**text).rename(columns=inert).to_csv(new, index=False, float_format="%.8g")

@@ -8,15 +8,15 @@ from jenjoi.runtime.atomic import refuse_to_overwrite, require_writable
 from jenjoi.runtime.extras import extra
 
 
-def check_file(path: Path, overwrite: bool, *inputs: Path | None) -> None:
+def check_file(path: Path | None, overwrite: bool, *inputs: Path | None) -> None:
+    if path is None:
+        return
     require_writable(path)
     if os.path.lexists(path) and not path.is_file() and not path.is_dir():
         raise ValueError(f"{path} is a device, a pipe or a broken link; expected the name of a file to write")
     if path.is_dir():
         raise ValueError(f"{path} is a folder; expected the name of a file to write")
-    if path.exists() and any(
-        source is not None and source.exists() and path.samefile(source) for source in inputs
-    ):
+    if path.exists() and any(source and source.exists() and path.samefile(source) for source in inputs):
         raise ValueError(f"{path} is also an input; choose another path")
     refuse_to_overwrite(path, overwrite, "--overwrite")
 

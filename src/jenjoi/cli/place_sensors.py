@@ -10,8 +10,7 @@ from jenjoi.data.tables.series import read_plain_table
 
 
 def run(args: Namespace) -> None:
-    if args.out:
-        check_file(args.out, args.overwrite, args.existing, args.mask)
+    check_file(args.out, args.overwrite, args.existing, args.mask)
     existing = args.existing and read_plain_table([args.existing])
     mask = args.mask and read_field(args.mask, None)
     sites = jenjoi.place_sensors(jenjoi.load(args.model), args.count, args.std, existing=existing, mask=mask)

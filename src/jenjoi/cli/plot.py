@@ -28,42 +28,29 @@ def run(args: Namespace) -> None:
         warnings.warn(f"drawing {name}; --variable chooses among {[name, *dict(others)]}", stacklevel=1)
     stations = args.stations and _places(args.stations, ensemble)
     with replacing(args.out) as new:
-        if args.kind != "fields":
-            getattr(plot, args.kind)(ensemble, truth).savefig(
-                new, dpi=130, format=args.out.suffix[1:] or "png"
-            )
-        elif args.out.suffix.casefold() == ".gif":
+        if args.kind == "fields" and args.out.suffix.casefold() == ".gif":
             plot.animation(ensemble, truth, stations).save(new, "pillow", dpi=70)
         else:
-            figure = plot.fields(ensemble, truth, stations, frame=args.frame)
+            options = {"observations": stations, "frame": args.frame} if args.kind == "fields" else {}
+            figure = getattr(plot, args.kind)(ensemble, truth, **options)
             figure.savefig(new, dpi=130, format=args.out.suffix[1:] or "png")
     print(f"wrote {args.out}")
 
 
 def _places(path: Path, ensemble: Any) -> pd.DataFrame:
     """The coordinates in a table of reports or of stations."""
-    wanted = ["lat", "lon", *map(str, getattr(ensemble, "dims", "xyz"))]
+    wanted = [x for x in ("lat", "lon", *map(str, getattr(ensemble, "dims", "xyz"))) if x not in TIME_NAMES]
 
     def columns(header: Any) -> dict[str, int]:
         names = [Header.of(name).name for name in header]
-        return {
-            name: names.index(found)
-            for name in wanted
-            if name not in TIME_NAMES and (found := find(name, names))
-        }
+        return {name: names.index(found) for name in wanted if (found := find(name, names))}
 
     file = members(path)[0]
     if file.kind in GRIDDED:
-        table = pd.DataFrame(
-            {
-                name: v.values
-                for name, v in opened(file)[0].variables.items()
-                if columns([name]) and v.ndim == 1
-            }
-        )
+        variables = opened(file)[0].variables
+        table = pd.DataFrame({n: x.values for n, x in variables.items() if columns([n]) and x.ndim == 1})
     else:
         table = read_tables(file, lambda header: len(columns(header)))[0]
-    marks = cells.decimal_marks(table.iloc[:, i] for i in columns(table.columns).values())
-    return pd.DataFrame(
-        {name: cells.angles(table.iloc[:, i], None, marks) for name, i in columns(table.columns).items()}
-    )
+    places = {name: table.iloc[:, position] for name, position in columns(table.columns).items()}
+    marks = cells.decimal_marks(places.values())
+    return pd.DataFrame({name: cells.angles(column, None, marks) for name, column in places.items()})

@@ -25,12 +25,9 @@ def with_truth(
     truth: Any = truth_path and open_gridded(truth_path)
     truth = with_time_axis(truth, integer_dates=False) if is_labelled(truth) else truth
     if not is_labelled(analysis):
-        return {
-            "u": (
-                analysis,
-                truth[read_labels(truth, "truth").variables[0]].values if is_labelled(truth) else truth,
-            )
-        }
+        if is_labelled(truth):
+            truth = truth[read_labels(truth, "truth").variables[0]].values
+        return {"u": (analysis, truth)}
     if "member" not in analysis.dims:
         raise ValueError(
             f"{analysis_path} has no member dimension; expected an ensemble written by jenjoi filter"
@@ -51,20 +48,12 @@ def with_truth(
 
 
 def scores_of(ensemble: Any, truth: Any) -> dict[str, float]:
-    crps, skill, spread = (score(ensemble, truth) for score in (metrics.crps, metrics.skill, metrics.spread))
-    return {
-        "crps": float(crps),
-        "skill": float(skill),
-        "spread": float(spread),
-        "spread/skill": float(spread / skill),
-    }
+    scores = {name: getattr(metrics, name)(ensemble, truth) for name in ("crps", "skill", "spread")}
+    scores["spread/skill"] = scores["spread"] / scores["skill"]
+    return {name: float(value) for name, value in scores.items()}
 
 
 def print_scores(scores: dict[str, dict[str, float]]) -> None:
     for name, values in scores.items():
-        print(
-            f"{name}:",
-            "  ".join(
-                f"{'CRPS' if score == 'crps' else score} {value:.4g}" for score, value in values.items()
-            ),
-        )
+        parts = [f"{'CRPS' if score == 'crps' else score} {value:.4g}" for score, value in values.items()]
+        print(f"{name}:", "  ".join(parts))

@@ -56,10 +56,8 @@ def run(args: Namespace) -> None:
         )
         apart = float(metrics.skill(members, expected.mean(axis=0)) / metrics.spread(expected))
         crps, flops = float(metrics.crps(members, truth[:frames])), _network_flops(model, method, frames)
-        if not crps < highest_crps * climate_crps:
-            failures.append(
-                f"{name} has a CRPS of {crps:.3g}, and should be under {highest_crps * climate_crps:.3g}"
-            )
+        if not crps < (limit := highest_crps * climate_crps):
+            failures.append(f"{name} has a CRPS of {crps:.3g}, and should be under {limit:.3g}")
         if not apart < _TOLERANCE:
             failures.append(f"{name} differs from the CPU by over {_TOLERANCE} spreads")
         memory, peak = compiled.memory_analysis(), (device.memory_stats() or {}).get("peak_bytes_in_use")
@@ -75,12 +73,8 @@ def run(args: Namespace) -> None:
         )
     if failures:
         raise ValueError(f"{'; '.join(failures)}; please report that")
-    compared = (
-        "there is no accelerator, so nothing was compared with the CPU"
-        if device == cpu
-        else "all agree with the CPU"
-    )
-    print(f"all follow the truth; {compared}")
+    alone = "there is no accelerator, so nothing was compared with the CPU"
+    print(f"all follow the truth; {alone if device == cpu else 'all agree with the CPU'}")
 
 
 def _timed(method: Method, device: Any, *arguments: Any) -> tuple[np.ndarray, float, Any]:

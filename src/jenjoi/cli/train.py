@@ -29,26 +29,23 @@ from jenjoi.training.tuning.tune import verdict
 def run(args: Namespace) -> None:
     grid = args.grid and open_gridded(args.grid, args.variable)
     stored = [] if args.grid else _hdf5_trajectories(args.data, args.variable)
-    data: Any = (
-        _reports(args, grid)
-        if args.grid
-        else stored or read_data(args.data, args.variable, args.mask, args.graph, args.auxiliary)
-    )
+    if args.grid:
+        data: Any = _reports(args, grid)
+    else:
+        data = stored or read_data(args.data, args.variable, args.mask, args.graph, args.auxiliary)
     check_destination(args.out, args.overwrite, "--overwrite")
     check_apart(args.checkpoint, args.out)
     if args.trajectories and not stored and not is_table(data):
         data = [trajectory for part in data for trajectory in ([part] if is_labelled(part) else part)]
     named = args.auxiliary and not args.auxiliary.exists() and not args.auxiliary.suffix
-    options: dict[str, Any] = training_options(args) | {
-        "auxiliary": str(args.auxiliary).split(",")
-        if named
-        else args.auxiliary and open_gridded(args.auxiliary),
-        "initial": args.initial and jenjoi.load(args.initial),
-        "channels": stored[0].has_channels if stored else args.channels,
-    }
+    options = training_options(args)
+    names = str(args.auxiliary).split(",") if named else []
+    options["auxiliary"] = names or (args.auxiliary and open_gridded(args.auxiliary))
+    options["initial"] = args.initial and jenjoi.load(args.initial)
+    options["channels"] = stored[0].has_channels if stored else args.channels
     options |= {name: read_field(x, args.data[0]) for name in ("mask", "graph") if (x := getattr(args, name))}
     if is_table(data) and grid is None and args.variable:
-        data = as_series(data, options["auxiliary"] if named else [], args.variable, args.stations)
+        data = as_series(data, names, args.variable, args.stations)
     elif grid is None:
         options["stations"] = args.stations
     model = jenjoi.train(data, memory=args.memory, std=args.std, grid=grid, method=args.method, **options)
@@ -113,15 +110,12 @@ def _reports(args: Namespace, grid: Any) -> pd.DataFrame:
         raise ValueError(f"--grid {args.grid} has no coordinates; expected NetCDF, Zarr or GRIB")
     record = read_record(grid, False, args.channels)
     if args.auxiliary:  # So that the stations' own values of those fields are read.
-        record = record.with_fixed(
-            read_auxiliary(
-                open_gridded(args.auxiliary), record.labels, record.grid.shape, record.shifts, record.times
-            )
-        )
+        fields = open_gridded(args.auxiliary)
+        auxiliary = read_auxiliary(fields, record.labels, record.grid.shape, record.shifts, record.times)
+        record = record.with_fixed(auxiliary)
     frame = frame_model(record, has_land=True)
-    return pd.concat(
-        [jenjoi.read_table(path, frame, stations=args.stations) for path in args.data], ignore_index=True
-    )
+    tables = [jenjoi.read_table(path, frame, stations=args.stations) for path in args.data]
+    return pd.concat(tables, ignore_index=True)
 
 
 def _bounds(given: list[str]) -> Any:

@@ -1,7 +1,6 @@
 """`jenjoi verify`: the analysis at withheld stations, as a table and a page."""
 
 from argparse import Namespace
-from typing import Any
 
 import jax
 import pandas as pd
@@ -17,22 +16,18 @@ from jenjoi.runtime.atomic import replacing
 
 def run(args: Namespace) -> None:
     check_distinct(args.out, args.reports)
-    for path in filter(None, (args.out, args.reports)):
+    for path in (args.out, args.reports):
         check_file(path, args.overwrite, args.observations, args.stations, args.initial, args.auxiliary)
     model = jenjoi.load(args.model)
-    if not isinstance(table := read_observations(args, model), pd.DataFrame):
+    if not isinstance(table := read_observations(args, model, args.observations), pd.DataFrame):
         raise ValueError(
             f"{args.observations} is gridded; expected reports of stations, which can be withheld in turn"
         )
-    options: dict[str, Any] = {
-        name: getattr(args, name)
-        for name in ("members", "method", "start", "end", "lag", "screen", "offsets", "interval")
-    }
-    options |= {
-        "initial": args.initial and cycle.read_initial(args.initial),
-        "key": jax.random.key(args.seed),
-    }
-    options |= {"auxiliary": args.auxiliary and open_gridded(args.auxiliary)}
+    same = ("members", "method", "start", "end", "lag", "screen", "offsets", "interval")
+    options = {name: getattr(args, name) for name in same}
+    options["initial"] = args.initial and cycle.read_initial(args.initial)
+    options["auxiliary"] = args.auxiliary and open_gridded(args.auxiliary)
+    options["key"] = jax.random.key(args.seed)
     given = {name: value for name, value in options.items() if value is not None}
     found = jenjoi.verify(model, table, args.std, args.folds, progress=not args.quiet, **given)
     print(found)

@@ -28,10 +28,8 @@ class Field(NamedTuple):
 def unpacked(ensemble: Any, truth: Any) -> Field:
     if not is_labelled(ensemble):
         members = as_floats(ensemble, "ensemble")
-        axes = [
-            Axis(name, np.arange(n))
-            for name, n in zip(("frame", "x", "y", "z"), members.shape[1:], strict=False)
-        ]
+        sizes = zip(("frame", "x", "y", "z"), members.shape[1:], strict=False)
+        axes = [Axis(name, np.arange(size)) for name, size in sizes]
         return Field(members, None if truth is None else as_floats(truth, "truth"), axes, "")
 
     from jenjoi.data.grids.labelling import read_labels
@@ -45,10 +43,8 @@ def unpacked(ensemble: Any, truth: Any) -> Field:
     actual = matched if is_labelled(truth) else None if truth is None else as_floats(truth, "truth")
     when = array[labels.time].values
     axes = [Axis(labels.time, when) if when.dtype.kind in "iufM" else Axis("frame", np.arange(len(when)))]
-    axes += [
-        Axis(title(labels, dim), np.array(values))
-        for dim, values in zip(labels.dims, labels.coords, strict=True)
-    ]
+    for dim, values in zip(labels.dims, labels.coords, strict=True):
+        axes.append(Axis(title(labels, dim), np.array(values)))
     return Field(members, actual, axes, title(labels, labels.variables[0]), labels)
 
 
@@ -77,9 +73,8 @@ def around(longitudes: np.ndarray, reference: np.ndarray) -> np.ndarray:
     ordered = np.sort(reference[np.isfinite(reference)] % 360)
     gaps = np.diff(ordered, append=ordered[0] + 360)
     whole_circle = gaps.max() < 1.5 * np.median(gaps)
-    west = (
-        np.nanmin(reference) if whole_circle else (ordered[(gaps.argmax() + 1) % len(gaps)] + 180) % 360 - 180
-    )
+    after_the_gap = ordered[(gaps.argmax() + 1) % len(gaps)]
+    west = np.nanmin(reference) if whole_circle else (after_the_gap + 180) % 360 - 180
     seam = west - gaps.max() / 2
     return (longitudes - seam) % 360 + seam
 

@@ -4,11 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.animation import FuncAnimation
 from matplotlib.figure import Figure, SubFigure
 
 from jenjoi.data.conventions.coordinates import is_latitude, is_longitude
 from jenjoi.data.conventions.geography import geography
+from jenjoi.data.conventions.names import find
 from jenjoi.data.conventions.networks import Network, for_points, network_of
 from jenjoi.plot import axes as names
 from jenjoi.plot.axes import Axis, Field, around, caption, map_axes, true_to_shape, unpacked
@@ -43,9 +45,8 @@ def animation(
         raise ValueError("an animation needs two or three space axes; fields draws one against time")
     figure.draw_without_rendering()
     figure.set_layout_engine("none")  # Or the panels would shift with every title.
-    return FuncAnimation(
-        figure, show, range(count)[frames or slice(-_MOST_ANIMATED_FRAMES, None)], interval=200
-    )
+    chosen = range(count)[frames or slice(-_MOST_ANIMATED_FRAMES, None)]
+    return FuncAnimation(figure, show, chosen, interval=200)
 
 
 def _drawn(
@@ -74,11 +75,8 @@ def _drawn(
     meshes, marks = {}, plane.stations(observations) if is_table(observations) else None
     for titles in (("truth", "observations", "mean"), ("error", "spread")):
         group = [title for title in titles if title in shown]
-        drawn = [
-            shown[title] if one_scale else plane.view(shown[title], frame)
-            for title in group
-            if title != "observations"
-        ]
+        scaled = [shown[title] for title in group if title != "observations"]
+        drawn = scaled if one_scale else [plane.view(values, frame) for values in scaled]
         colours = _colours(np.concatenate([x.ravel() for x in drawn]), is_error="spread" in group)
         for title in group:
             ax = axes[title]
@@ -89,9 +87,8 @@ def _drawn(
                 true_to_shape(ax, plane.up.values)
             if marks is not None:
                 ax.autoscale(False)
-                ax.scatter(
-                    *marks, s=18 if len(marks[0]) < 300 else 2, c="white", edgecolors="black", linewidths=0.7
-                )
+                size = 18 if len(marks[0]) < 300 else 2
+                ax.scatter(*marks, s=size, c="white", edgecolors="black", linewidths=0.7)
         bar = canvas.colorbar(meshes[title], ax=[axes[title] for title in group], shrink=0.85)
         bar.set_label(field.name, parse_math=False)
 
@@ -99,13 +96,11 @@ def _drawn(
         for title, mesh in meshes.items():
             mesh.set_array(plane.view(shown[title], frame))
         when = field.axes[0].values[frame]
-        dated = (
-            np.datetime_as_string(when, "m").replace("T", " ") if isinstance(when, np.datetime64) else None
-        )
-        return [
-            canvas.suptitle(dated or f"{field.axes[0].title} {when:g}", parse_math=False),
-            *meshes.values(),
-        ]
+        if isinstance(when, np.datetime64):
+            heading = str(np.datetime_as_string(when, "m")).replace("T", " ")
+        else:
+            heading = f"{field.axes[0].title} {when:g}"
+        return [canvas.suptitle(heading, parse_math=False), *meshes.values()]
 
     figure = canvas.get_figure(root=True)
     assert isinstance(figure, Figure)
@@ -129,10 +124,7 @@ class _Plane:
         if (labels := field.labels) is None:
             return
         known, dims = geography(labels), (labels.dims[north], labels.dims[east])
-        mapped = (
-            known.lat is not None and known.lon is not None and set(known.coords[known.lat].dims) == set(dims)
-        )
-        if mapped:
+        if known.lat is not None and set(known.coords[known.lat].dims) == set(dims):
             lat, lon = (known.coords[str(name)].transpose(*dims).values for name in (known.lat, known.lon))
             # Round a pole no side is north, and the grid's own axes serve better.
             if np.isfinite(lat + lon).all() and np.ptp(around(lon, lon.ravel())) < 150:
@@ -145,12 +137,9 @@ class _Plane:
             self.across = self.across._replace(values=lon[self._columns])
             self.geographic = is_latitude(labels, north)
         if self.geographic:
-            shape = (
-                np.ptp(self.up.values)
-                / np.ptp(self.across.values)
-                / max(np.cos(np.radians(self.up.values.mean())), 0.2)
-            )
-            self.height = 1.2 + float(np.clip(3 * shape, 1.2, 4.5))
+            shrinkage = max(np.cos(np.radians(self.up.values.mean())), 0.2)
+            aspect = np.ptp(self.up.values) / np.ptp(self.across.values) / shrinkage
+            self.height = 1.2 + float(np.clip(3 * aspect, 1.2, 4.5))
 
     @property
     def is_map(self) -> bool:
@@ -167,17 +156,11 @@ class _Plane:
 
     def stations(self, table: Any) -> tuple[np.ndarray, np.ndarray] | None:
         """The distinct places in `table`, across and up."""
-        import pandas as pd
-
-        from jenjoi.data.conventions.names import find
-
         if not self._order:
             return None
         table, dims = pd.DataFrame(table), self._labels.dims if self._labels else ("x", "y", "z")
-        wanted = [dims[axis] for axis in self._order]
-        columns = [
-            find(name, table.columns) for name in (("lon", "lat") if self.across.values.ndim == 2 else wanted)
-        ]
+        wanted = ["lon", "lat"] if self.across.values.ndim == 2 else [dims[axis] for axis in self._order]
+        columns = [find(name, table.columns) for name in wanted]
         if None in columns:
             raise ValueError(f"the table has {list(table.columns)}; expected columns for the axes of the map")
         across, up = table[columns].dropna().drop_duplicates().to_numpy(float).T
