@@ -164,6 +164,15 @@ def test_a_series_whose_station_has_moved_is_read_as_reports():
         read_record([series, moved], False, False)
 
 
+def test_a_station_file_with_a_new_site_is_read_as_reports(tmp_path):
+    series = as_series(TABLE, [])
+    other = series.assign_coords(station=list("ZBCDEFGHI"), x=series.x.where(series.station != "A", 60))
+    other.to_netcdf(tmp_path / "stations.nc")
+    table = jenjoi.read_table(tmp_path / "stations.nc", layout(series))
+    assert len(table) == len(TABLE) and set(table.x[table.station == "Z"]) == {60}
+    np.testing.assert_allclose(table.v, TABLE.v)
+
+
 @pytest.mark.parametrize("kind", ["frame", "array", "rows", "numbers", "file"])
 def test_a_graph_is_aligned_by_its_labels(kind):
     names = list(range(11, 2, -1)) if kind == "numbers" else list(WIDE)

@@ -160,7 +160,9 @@ def network_of(labels: Labels) -> Network | None:
     coords = geography.geography(labels).coords
     names = tuple(map(as_name, found["coords"][dim][1])) if dim in coords else None
     level = tuple(found.get("site_level", ()))
-    return Network(dim, len(labels.coords[0]), names, coords, tuple(position), spherical, level)
+    # The coordinates come first, since `for_points` replaces the sites' dimension in the labels.
+    sizes = [x.size for x in coords.values() if x.dims == (dim,)] or [len(x) for x in labels.coords] or [0]
+    return Network(dim, sizes[0], names, coords, tuple(position), spherical, level)
 
 
 def distinct_rows(table: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
