@@ -274,6 +274,13 @@ def test_too_many_reports_are_thinned_over_all_seasons(monkeypatch):
     assert np.diff(np.unique([0, *numbers, 399])).max() < 30
 
 
+def test_a_long_run_shares_no_frames_with_a_short_one():
+    parts = Parts.guessed(np.arange(2.0)[:, None], np.zeros((2, 0)), 1)
+    runs = [Reports.of_cells(np.zeros((length, 2), np.float32), 0.0) for length in (12_000, 100)]
+    frames = likelihood.Points.of(parts, runs, [0, 12_000]).frames
+    assert len(np.unique(frames)) == 12_100
+
+
 @pytest.mark.parametrize(("count", "most", "in_a_week"), [(105, 51, 5), (52, 51, 5), (9, 4, 0), (40, 7, 9)])
 def test_a_long_records_pieces_span_it_and_keep_weeks_together(count, most, in_a_week):
     kept = _spread_out(count, most, in_a_week)

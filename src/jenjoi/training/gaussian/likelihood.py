@@ -24,6 +24,7 @@ _THINNING = 8  # The ratio of the densities of reports at successive scales of a
 _FIRST_NOISE, _LEAST_NOISE = 0.1**2, 0.003**2
 _MOST_REPORTS, _MOST_PLACES = 2**19, 2**12
 _BURST = 8  # Frames in a row, which show how the field changes in time.
+_APART = 10_000  # Frames between two runs.
 
 
 class Points(NamedTuple):
@@ -47,6 +48,7 @@ class Points(NamedTuple):
         every = math.ceil(sum(map(np.sum, masks)) / _MOST_REPORTS) or 1
         filled = np.concatenate([mask.any(axis=1) for mask in masks])
         bursts = np.split((np.cumsum(filled) - 1) // _BURST, np.cumsum(list(map(len, masks))))
+        starts = np.cumsum([0, *(len(mask) + _APART for mask in masks)])
         for index, (run, first) in enumerate(zip(runs, firsts, strict=True)):
             seen = np.nonzero(masks[index] & (bursts[index] % every == 0)[:, None])
             nearest, values, variances = (
@@ -57,7 +59,7 @@ class Points(NamedTuple):
                 if run.places is None
                 else np.asarray(run.places)[seen]
             )
-            frames = seen[0] + index * (len(run.mask) + 10_000)
+            frames = starts[index] + seen[0]
             variances = variances - np.asarray(run.unresolved)[seen]
             found.append((nearest // cells, first + seen[0], frames, places, values, variances))
         return cls(*map(np.concatenate, zip(*found, strict=True)))
