@@ -191,7 +191,7 @@ class _Fit:
         candidates = [model._with_default("kalman"), model]
         cases = without_a_head_start(model, self._unseen_cases(model))
         # A few frames are one weather situation, which may favour either method on any stations.
-        frames = min(len(cases.cases[0].targets), len(self.dataset.validation) + model.future - 1)
+        frames = min(cases.frames, len(self.dataset.validation) + model.future - 1)
         chance = self._agreed(nonlinearity.chance_lead(model, frames))
         return selected(candidates, cases, self.plan.budget, allowance, chance)
 

@@ -1,6 +1,5 @@
 """Point reports placed on the model's grid and frames."""
 
-import itertools
 import warnings
 from typing import Any, NamedTuple
 
@@ -23,11 +22,9 @@ from jenjoi.data.tables.standard_form import SCREENED, SOURCE, tidy
 from jenjoi.model.labels import Labels
 from jenjoi.model.model import Model
 from jenjoi.observations import Interpolated, Observations
-from jenjoi.observations.kinds import SMALLEST_STD
+from jenjoi.observations.kinds import FEWEST_SLOTS, SMALLEST_STD, slots_for
 from jenjoi.observations.screening import FORECAST_LIMIT
 
-# Frames are padded to this many slots times a power of 4, so that a new count seldom recompiles.
-_FEWEST_SLOTS = 64
 _MOST_PADDING, _MOST_SLOTS = 16, 2**20
 _TILE = 16  # Reports are sorted by squares of this many cells a side, so that neighbours share a group.
 
@@ -315,7 +312,7 @@ def _thinned(reports: _Placed, owner: np.ndarray, frames: int) -> tuple[_Placed,
     Reports between the same cells become one superobservation, with precision-weighted values and weights.
     """
     counts = np.bincount(reports.frame, minlength=frames)
-    crowded = counts > max(_FEWEST_SLOTS, _MOST_PADDING * counts.mean())
+    crowded = counts > max(FEWEST_SLOTS, _MOST_PADDING * counts.mean())
     if not crowded.any() or counts.max() * frames < _MOST_SLOTS:
         return reports, owner
     alone = np.where(crowded[reports.frame], -1, np.arange(len(reports.frame)))
@@ -327,7 +324,7 @@ def _thinned(reports: _Placed, owner: np.ndarray, frames: int) -> tuple[_Placed,
 
 def _reader(model: Model, reports: _Placed, slot: np.ndarray, span: int) -> Any:
     """A function from a slice of frames to their reports, padded to the same number of slots in each."""
-    slots = next(n for n in (_FEWEST_SLOTS * 4**k for k in itertools.count()) if n > slot.max(initial=0))
+    slots = slots_for(slot.max(initial=0) + 1)
 
     def read(frames: slice) -> Observations:
         rows = slice(*np.searchsorted(reports.frame, [frames.start, frames.stop]))

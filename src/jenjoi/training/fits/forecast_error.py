@@ -38,10 +38,7 @@ def with_known_inputs(dataset: Dataset, record: Record, auxiliary: Auxiliary) ->
         dataset = dataclasses.replace(dataset, auxiliary=auxiliary.varying[dataset.positions])
     if record.labels is None or not cycle_lengths(record.labels):
         return dataset
-    from jenjoi.data.conventions.timeline import Timeline
-
-    line = Timeline.of(record.labels, record.labels.time_origin)
-    return dataclasses.replace(dataset, numbers=line.nearest(record.times[dataset.positions]))
+    return dataclasses.replace(dataset, numbers=record.frame_numbers(record.times[dataset.positions]))
 
 
 def with_forecast_error(model: Model, dataset: Dataset, first_guess_alone: bool = False) -> Model:
