@@ -23,7 +23,7 @@ from jenjoi.gaussian.autoregression import Autoregression
 from jenjoi.gaussian.trend import Trend
 
 # These bound the cost: a state of 512 numbers takes a few milliseconds a frame.
-RANK, _MEANS = 256, ((1.0, 160), (0.25, 48), (0.04, 48))
+RANK, MEANS = 256, ((1.0, 160), (0.25, 48), (0.04, 48))
 LANDMARKS = 1600  # Values whose covariances are formed. The others are regressed on them.
 _MOST_STORED_NUMBERS, _MOST_POOLED_VALUES = 2**26, 2**19
 TEXTURES = 64  # Samples of the residual. Its spurious correlations are then about an eighth.
@@ -103,7 +103,7 @@ class Moments:
         w, h = shrinkage.tapered, shrinkage.pooled
         basis = self._basis[:, : shrinkage.rank]
         rank = basis.shape[1]
-        means = tuple((rate, min(length, rank)) for rate, length in _MEANS)
+        means = tuple((rate, min(length, rank)) for rate, length in MEANS)
         shares = itertools.product([(np.inf, 1 - w), (shrinkage.reach, w)], [(False, 1 - h), (True, h)])
         joint: Any = sum(
             a * b * self._projected(reach, pooled, rank) for (reach, a), (pooled, b) in shares if a * b
@@ -123,8 +123,8 @@ class Moments:
         left_out = np.maximum(variance - np.sum(basis @ own * basis, axis=1), 1e-6) * unit**2
         if everywhere and len(self._wet) == rank:
             left_out = 1e-6 * unit**2  # The basis is whole.
-        error = _root(joint[:rank, :rank] - step @ joint[rank:, :rank])
-        parts = (basis * unit[:, None], left_out, step, error, _root(joint[rank:, rank:]))
+        error = cholesky_root(joint[:rank, :rank] - step @ joint[rank:, :rank])
+        parts = (basis * unit[:, None], left_out, step, error, cholesky_root(joint[rank:, rank:]))
         return Autoregression(trend, *jax.device_put([x.astype(np.float32) for x in parts]), means)  # type: ignore[call-arg,arg-type]
 
     def with_texture(self, model: Autoregression) -> Autoregression:
@@ -139,7 +139,7 @@ class Moments:
         for run in (run[:, values] for run in self._runs):
             states = [run] + [
                 signal.lfilter([0, rate], [1, rate - 1], run - run[0], axis=0).astype(np.float32) + run[0]
-                for rate, _ in _MEANS * (not only_now)
+                for rate, _ in MEANS * (not only_now)
             ]
             blocks.append([run[first:], *(state[first - 1 : -1] for state in states)])
         return [np.concatenate(parts)[::stride] for parts in zip(*blocks, strict=True)]
@@ -161,7 +161,7 @@ class Moments:
     def _projection(self, reach: float, pooled: bool, rank: int) -> np.ndarray:
         """The joint covariance of z(t) and the state s(t − 1), under one of the four terms of C."""
         bases = [
-            self._basis[:, : min(length, rank)] for length in (rank, rank, *(length for _, length in _MEANS))
+            self._basis[:, : min(length, rank)] for length in (rank, rank, *(length for _, length in MEANS))
         ]
         taper, blocks = self._taper(self.landmarks, reach), {}
         offsets = self._offsets(self.landmarks) if pooled else None
@@ -245,7 +245,8 @@ def _leading_vectors(covariance: np.ndarray, rank: int) -> np.ndarray:
     return np.ascontiguousarray(basis @ linalg.eigh(basis.T @ covariance @ basis)[1][:, ::-1][:, :rank])
 
 
-def _root(covariance: np.ndarray) -> np.ndarray:
+def cholesky_root(covariance: np.ndarray) -> np.ndarray:
+    """L with L Lᵀ = `covariance`, which may be singular."""
     floor = 1e-7 * np.abs(covariance).max() + 1e-20
     try:
         return linalg.cholesky(covariance + floor * np.eye(len(covariance)), lower=True)

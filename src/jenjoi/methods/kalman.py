@@ -1,7 +1,6 @@
 """The Kalman filter and smoother of a model's Gaussian part. `docs/gaussian.md` describes both."""
 
 import dataclasses
-import math
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -9,10 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jenjoi.gaussian.autoregression import Autoregression
 from jenjoi.gaussian.base import Gaussian, Memory
-from jenjoi.gaussian.moments import Moments, Shrinkage
-from jenjoi.gaussian.trend import Trend
+from jenjoi.gaussian.projection import projected_autoregression
 from jenjoi.gaussian.volatility import Volatility
 from jenjoi.linalg.krylov import ratio
 from jenjoi.methods.copula import corrected
@@ -23,8 +20,6 @@ from jenjoi.model.simulator import Simulator
 from jenjoi.observations import Observations
 from jenjoi.runtime.arrays import is_traced
 from jenjoi.runtime.compilations import quickly_compiled
-
-_SAMPLED_VALUES, _SAMPLES = 2**23, (16, 8192)
 
 
 class _Carried(NamedTuple):
@@ -84,7 +79,8 @@ class Kalman(Method):
         if is_traced(model.process.surrogate) or model.process.response is not None:
             raise ValueError("this model has no Gaussian part; train it anew, or use transform")
         with jax.ensure_compile_time_eval():
-            return model._with_linear(gaussian=of_the_surrogate(model))
+            gaussian = projected_autoregression(model.process.surrogate.window, np.asarray(model.sea))
+            return model._with_linear(gaussian=gaussian)
 
     def init(self, model: Model, initial: Array | None, members: int, key: Array) -> State:
         if initial is not None:
@@ -198,15 +194,3 @@ def _gaussian(model: Model) -> Gaussian:
     if model.linear.gaussian is None:
         raise ValueError("this model has no Gaussian part; give Kalman().prepared(model)")
     return model.linear.gaussian
-
-
-def of_the_surrogate(model: Model) -> Autoregression:
-    """An autoregression fitted to draws of the surrogate, for a model that has no Gaussian part."""
-    climate = model.process.surrogate.window
-    count = int(np.clip(_SAMPLED_VALUES // math.prod(climate.shape), *_SAMPLES))
-    windows = np.asarray(model.sea * climate.sample(jax.random.key(0), count))
-    trend = Trend((), jnp.zeros((1, model.sea.size), jnp.float32), jnp.zeros(1, jnp.float32))
-    moments = Moments(list(windows.reshape(*windows.shape[:2], -1)), model.domain.layout)
-    # With two frames the older lag repeats the last, and would take half its weight. It is then shrunk away.
-    older = Shrinkage.slow if windows.shape[1] == 2 else 1.0
-    return moments.model(trend, Shrinkage(tapered=0.0, older=older))

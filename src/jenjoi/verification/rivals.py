@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jenjoi.gaussian.projection import projected_autoregression
 from jenjoi.gaussian.riccati import Riccati
-from jenjoi.methods.kalman import of_the_surrogate
 from jenjoi.model.model import Model
 
 Gaussian = tuple[np.ndarray, np.ndarray]
@@ -31,7 +31,8 @@ class Rivals:
     """The surrogate on its leading EOFs: a vector autoregression, and the variance that those leave out."""
 
     def __init__(self, model: Model) -> None:
-        self._riccati = Riccati(of_the_surrogate(model), np.float64)
+        linear = projected_autoregression(model.process.surrogate.window, np.asarray(model.sea))
+        self._riccati = Riccati(linear, np.float64)
 
     def climatology(self, seen: Points, wanted: Points) -> Gaussian:
         """The model's mean and variance, whatever is observed."""
