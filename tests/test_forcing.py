@@ -7,6 +7,7 @@ import xarray as xr
 
 import jenjoi
 from experiments.linear_gaussian import CELLS, DYNAMICS
+from jenjoi.training.fits import forecast_error
 
 FRAMES = 1500
 
@@ -65,3 +66,12 @@ def test_a_field_that_varies_in_time_drives_the_forecast(tmp_path):
     ]:
         with pytest.raises(ValueError, match=message):
             jenjoi.filter(model, truth, 1.0, auxiliary=wrong)
+
+
+@pytest.mark.parametrize("day", [2.0, 4.0])
+def test_a_bias_that_alternates_is_found(day):
+    frames = np.arange(400)
+    bias = 2 * (-1.0) ** frames.reshape(-1, 1, 1, 1)
+    errors = bias + np.random.default_rng(0).standard_normal((400, 1, 1, 4))
+    cycles = forecast_error._cycles([day], frames, errors.astype(np.float32))
+    np.testing.assert_allclose([cycles.at(frame)[0].mean() for frame in (400, 401)], [2, -2], atol=0.1)

@@ -151,7 +151,7 @@ def harmonics(
     to a share from blocked cross-validation, and is zero unless that is over `least_share`.
     """
     long_enough = [cycle for cycle in cycles if np.ptp(frames) >= fewest * cycle]
-    periods = tuple(c / k for c in long_enough for k in range(1, count + 1) if c / k > 2)
+    periods = tuple(c / k for c in long_enough for k in range(1, count + 1) if c / k >= 2)
     folds, waves = np.arange(len(frames)) * _FOLDS // len(frames), design(periods, frames)
     constant = series.mean(axis=0)
     rest, coefficients = series - constant, []
