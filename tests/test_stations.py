@@ -10,6 +10,7 @@ import xarray as xr
 
 import jenjoi
 from jenjoi.cli import main
+from jenjoi.training.held_out.users import WithheldStations
 from jenjoi.training.tuning.transform import Settings
 
 STD, DAYS = 50.0, 100
@@ -217,6 +218,12 @@ def test_withheld_stations_can_calibrate(model, field, table, monkeypatch):
     assert crps(jenjoi.filter(calibrated, table, STD), field) < 0.8 * crps(
         jenjoi.filter(blown_up, table, STD), field
     )
+
+
+def test_a_table_sorted_by_station_is_halved_in_time(model, table):
+    cases = WithheldStations.of(model, table.sort_values("station"), STD)
+    earlier, later = (half.reports.time[half.scored] for half in cases.halves(model))
+    assert earlier.max() <= later.min()
 
 
 def best_of_two(loss, space, *_):

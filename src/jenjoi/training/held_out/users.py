@@ -122,9 +122,11 @@ class WithheldStations:
 
     @classmethod
     def of(cls, model: Model, table: Any, std: Any, **options: Any) -> "WithheldStations":
+        from jenjoi.data.conventions.networks import point_labels
         from jenjoi.verification.folds import folded, is_trusted
 
         reports = folded(model, filter(model, table, std, **options), _FOLDS)
+        reports = reports.sort_values(point_labels(model).time, kind="stable")  # Scores go by blocks of time.
         return cls(options, reports, is_trusted(reports))
 
     def halves(self, model: Model) -> tuple["WithheldStations", "WithheldStations"]:
