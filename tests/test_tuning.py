@@ -289,3 +289,22 @@ def test_what_cannot_be_calibrated_is_refused(gaussian_model, arguments, message
         jenjoi.calibrate(
             gaussian_model, **{"truths": [TRUTH], "observations": [SEEN], "std": 0.3} | arguments
         )
+
+
+def test_a_warm_samplers_radius_is_its_own(gaussian_model):
+    space, applied = tune.tunable_of(gaussian_model, "fast_enjoi")
+    wider = applied(dataclasses.replace(space.starts[0], taper=3.0))
+    assert methods.resolve("fast_enjoi", model=wider).taper == 3
+    np.testing.assert_array_equal(wider.bandwidth, gaussian_model.bandwidth)
+    assert "taper" not in tune.tunable_of(gaussian_model, "enjoi").space.ladders
+    with pytest.raises(ValueError, match="only a warm sampler"):
+        methods.EnJoi(taper=3.0)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [({"method": "noisy_conditional"}, "give marginal=True"), ({"first_guess": abs}, "holds no simulator")],
+)
+def test_what_cannot_be_trained_is_refused_before_the_data_is_read(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        jenjoi.train(None, **arguments)

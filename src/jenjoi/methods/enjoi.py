@@ -29,7 +29,7 @@ class EnJoi(Method):
 
     `EnJoi()` is the paper's filter. `EnJoi(sampler=diffusion.WarmStart())` is this project's `fast_enjoi`.
     A warm sampler starts each member from its own forecast, moved by an ensemble Kalman update.
-    That update is localised by `model.bandwidth`, and the `bandwidth` here is P's alone.
+    That update is localised by `taper`, and the `bandwidth` here is P's alone.
 
     Attributes:
         steps: Solver steps per window. Each takes two forward and two backward passes.
@@ -44,6 +44,8 @@ class EnJoi(Method):
         sampler: In the place of `diffusion.PredictorCorrector(steps, langevin_step)`. If either of those is
             given too, it is handed to the sampler, and is then read there.
         guidance: In the place of `Scaled(strength)`, or with a warm sampler of `LineSearch(strength)`.
+        taper: The localisation radius of a warm sampler's Kalman update, as a share of `model.bandwidth`.
+            That one suits a covariance with a static part, which tolerates more.
     """
 
     tunable: ClassVar[tuple[str, ...]] = ("strength", "floor", "bandwidth")
@@ -60,21 +62,29 @@ class EnJoi(Method):
     iterations: int = 3
     sampler: Sampler | None = dataclasses.field(default=None, kw_only=True)
     guidance: Guidance | None = dataclasses.field(default=None, kw_only=True)
+    taper: float = dataclasses.field(default=0.75, kw_only=True)
 
     def __post_init__(self) -> None:
         self._require(1, "steps", "iterations")
         self._require(0, "strength", "langevin_step")
-        self._require(1e-6, "bandwidth", "time_bandwidth", "floor")
+        self._require(1e-6, "bandwidth", "time_bandwidth", "floor", "taper")
         settle_sampler(self)
         if self.guidance is not None:
             require_guidance(self.guidance)
             self._require_defaults("so is a guidance; set it there", "strength")
         if self._warm and self.dense_rows:
             self._require_defaults("a warm sampler never factorises P", "dense_rows")
+        if not self._warm:
+            self._require_defaults("only a warm sampler starts from a Kalman update", "taper")
+
+    @property
+    def _searched(self) -> tuple[str, ...]:
+        return self.tunable + ("taper",) * self._warm
 
     def _is_static(self, name: str) -> bool:
         replaced = {"langevin_step": self.sampler, "strength": self.guidance}
-        return replaced.get(name) is not None or super()._is_static(name)
+        unused = replaced.get(name) is not None or (name == "taper" and not self._warm)
+        return unused or super()._is_static(name)
 
     def analyse(
         self, model: Model, past: Array, memory: Any, likelihood: Likelihood, key: Array
@@ -83,7 +93,7 @@ class EnJoi(Method):
             forecasting, sampling = jax.random.split(key)
             forecast = sampled_window(model, past, forecasting)
             refine = partial(self._sampled, model, sampling)
-            window, info = self._ensemble_start.analyse(model, forecast, likelihood, refine)
+            window, info = self._ensemble_start.analyse(model, forecast, likelihood, refine, self.taper)
             return window, memory, info
         observed = Evidence(likelihood.misfits, likelihood.variance)
         shape = model.process.surrogate.window.shape

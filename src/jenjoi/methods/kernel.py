@@ -117,6 +117,11 @@ class Method(Settings):
             earlier = jnp.pad(kept, [(0, 0), (self.lag - kept.shape[1], 0)] + [(0, 0)] * model.sea.ndim)
         return state.replace(memory=memory, frame=jnp.asarray(state.frame, jnp.int32), earlier=earlier)
 
+    @property
+    def _searched(self) -> tuple[str, ...]:
+        """The settings that tuning searches, where those depend on the instance."""
+        return self.tunable
+
     def _forecasts_from(self, model: Model, state: State) -> Array | None:
         """The pasts that its step begins by forecasting, if known. Screening then makes that forecast."""
         return None

@@ -33,9 +33,7 @@ class EnsembleStart:
             the share 1 − 1 / λ of the spread that the update would remove.
         updates: Whether the guess is the forecast's Kalman update, and not the forecast.
         restores: Whether the spread that the denoiser removes is restored, by relaxation to the guess's.
-        taper: The update's localisation radius, as a share of the model's calibrated `bandwidth`. That one
-            suits a covariance with a static part, which tolerates more.
-        stray: The factor on the guess's error. It and the `taper` were picked on validation runs of the
+        stray: The factor on the guess's error. It and `EnJoi.taper` were picked on validation runs of the
             paper's three systems and of Lorenz-96.
         iterations: The most iterations of the update's solve, as in `transform`.
     """
@@ -43,12 +41,11 @@ class EnsembleStart:
     inflates: bool = True
     updates: bool = True
     restores: bool = True
-    taper: float = 0.75
     stray: float = 4.0
     iterations: int = 16
 
     def analyse(
-        self, model: Model, forecast: Array, likelihood: Likelihood, refine: Refine
+        self, model: Model, forecast: Array, likelihood: Likelihood, refine: Refine, taper: float
     ) -> tuple[Array, Info]:
         """The analysis and its `Info`, from the `forecast`, `(member, past + future, channel, *space)`."""
         observed = Evidence(likelihood.misfits, likelihood.variance)
@@ -64,7 +61,7 @@ class EnsembleStart:
         shown = observed._replace(misfits=lambda windows: likelihood.misfits(windows) + offsets)
 
         calibrated = model.methods.calibration.bandwidth
-        radius = self.taper * calibrated * math.sqrt((len(forecast) - 1) / (CALIBRATED_MEMBERS - 1))
+        radius = taper * calibrated * math.sqrt((len(forecast) - 1) / (CALIBRATED_MEMBERS - 1))
         if self.updates:
             guess = self._updated(model, forecast, likelihood, offsets, radius)
         else:

@@ -12,6 +12,7 @@ import numpy as np
 from jenjoi.data.grids.auxiliary import Auxiliary
 from jenjoi.data.source import broadcast_std
 from jenjoi.model.model import Model
+from jenjoi.model.simulator import Simulator
 from jenjoi.networks.own import as_network
 from jenjoi.runtime.arrays import as_key, is_labelled, is_table, require_positive
 from jenjoi.runtime.placement import Placement
@@ -46,6 +47,10 @@ def checked_plan(given: Arguments) -> Plan:
         raise ValueError("marginal needs a joint model; leave out conditional")
     if "joint" in named_method(given.method).needs and given.conditional:
         raise ValueError(f"{given.method} needs a joint model; leave out conditional")
+    has_marginal = given.marginal or (isinstance(given.initial, Model) and given.initial.process.marginal)
+    if given.method == "noisy_conditional" and not has_marginal:
+        raise ValueError("noisy_conditional needs a model of the past alone; give marginal=True")
+    _require_simulator(given.first_guess)
     leading = _has_leading_channels(given)
     past, future = _window(given)
     require_window(past, future, given.validation)
@@ -68,6 +73,11 @@ def checked_plan(given: Arguments) -> Plan:
         callback=given.callback and (lambda model: given.callback(model._laid_out(leading))),
         budget=Budget(placement, clock, seconds, steps, shows_progress(given.progress)),
     )
+
+
+def _require_simulator(guess: Any) -> None:
+    if guess is not None and not (isinstance(guess, Model) and isinstance(guess.process.network, Simulator)):
+        raise ValueError("first_guess holds no simulator; expected a model from jenjoi.from_simulator")
 
 
 def _window(given: Arguments) -> tuple[int, int]:

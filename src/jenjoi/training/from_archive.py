@@ -191,7 +191,8 @@ class _Fit:
         candidates = [model._with_default("kalman"), model]
         cases = without_a_head_start(model, self._unseen_cases(model))
         # A few frames are one weather situation, which may favour either method on any stations.
-        frames = min(cases.frames, len(self.dataset.validation) + model.future - 1)
+        scored = cases.frames * len(cases.cases) // cases.networks
+        frames = min(scored, len(self.dataset.validation) + model.future - 1)
         chance = self._agreed(nonlinearity.chance_lead(model, frames))
         return selected(candidates, cases, self.plan.budget, allowance, chance)
 
@@ -268,6 +269,8 @@ def _surrogate(record: Record, dataset: Dataset, plan: Plan, structure: Structur
     guess: Any = structure.first_guess
     if structure.flow and structure.period:
         guess = _fitted_flow(structure.flow, dataset, structure.period, plan, stages)
+        if plan.budget.left() <= 0:
+            warnings.warn("fitting the flow took all the minutes, so no network is trained", stacklevel=4)
     model = plan.budget.placement.agreed(surrogate_model(record, dataset, plan.past, plan.network, guess))
     return model._with_domain(period=structure.period)._with_process(
         tasks=("future",) if structure.conditional else model.process.tasks

@@ -159,10 +159,10 @@ def _of_kalman(model: Model) -> Tunable:
 
 
 def _of_leaves(model: Model, name: str, method: Any) -> Tunable:
-    """The search over a method's `tunable` numbers, its solver steps, and the model's settings it uses."""
+    """The search over a method's `tunable` numbers, its solver steps, and a joint denoiser's model error."""
     if "bandwidth" in method.tunable and method.bandwidth is None:
         method = dataclasses.replace(method, bandwidth=float(model.methods.calibration.bandwidth.max()))
-    given = {setting: np.asarray(getattr(method, setting)) for setting in method.tunable}
+    given = {setting: np.asarray(getattr(method, setting)) for setting in method._searched}
     numbers = {setting: x.item() for setting, x in given.items() if not x.ndim and x.dtype.kind in "fi"}
     ladders = {setting: _ladder(method, setting) for setting in numbers}
     if hasattr(method, "steps") and getattr(method, "sampler", None) is None:
@@ -170,8 +170,6 @@ def _of_leaves(model: Model, name: str, method: Any) -> Tunable:
     of_model = {}
     if "joint" in method.needs:
         of_model["joint_error"], ladders["joint_error"] = float(model.process.joint_error or 0), _SHARES
-    if getattr(getattr(method, "sampler", None), "warm", False):  # Its first update takes the model's taper.
-        of_model["taper"], ladders["taper"] = 1.0, _DOUBLINGS
     start = _point(**numbers, **of_model)
 
     def applied(point: Any) -> Model:
@@ -179,11 +177,7 @@ def _of_leaves(model: Model, name: str, method: Any) -> Tunable:
             return model
         changed = {x: getattr(point, x) for x in numbers if getattr(point, x) != numbers[x]}
         found = model._with_method(name, dataclasses.replace(method, **changed))
-        if "joint_error" in of_model:
-            found = found.with_joint_error(point.joint_error)
-        if "taper" in of_model:
-            found = found._with_calibration(bandwidth=point.taper * model.methods.calibration.bandwidth)
-        return found
+        return found.with_joint_error(point.joint_error) if of_model else found
 
     return Tunable(Space([start], ladders, least_gain=0.02), applied)
 
