@@ -14,8 +14,8 @@ from experiments.scoreboard.rivals import specialists
 from jenjoi.gaussian.base import Innovation, Posterior, Reports
 from jenjoi.gaussian.completion import Guesses, completed, interpolated
 from jenjoi.gaussian.kriging import Kriging
+from jenjoi.gaussian.matern import Matern
 from jenjoi.gaussian.moments import Layout, Moments, Shrinkage
-from jenjoi.gaussian.parts import Parts
 from jenjoi.gaussian.tiles import Tiles
 from jenjoi.gaussian.trend import Trend
 from jenjoi.gaussian.volatility import Volatility
@@ -41,21 +41,21 @@ def gappy_of(values):
 
 def test_draws_of_a_moving_oblique_kernel_have_its_covariance():
     positions = np.indices((7, 7)).reshape(2, -1).T.astype(float)
-    parts = Parts.guessed(positions, np.zeros((49, 0)), 1).replace(
+    kernel = Matern.guessed(positions, np.zeros((49, 0)), 1).replace(
         variances=jnp.zeros((1, 3, 5)).at[0, 1, 0].set(1),
         range=jnp.full((1, 3), 1.5),
         shear=jnp.array([[[0, -1.0], [0, 0]]]),
         velocity=jnp.zeros((1, 3, 2)).at[0, 1].set(jnp.array([2.0, -1])),
     )
     kriging = Kriging(
-        Trend((), jnp.zeros((1, 49)), jnp.zeros(1)), parts, Tiles.of(positions, np.ones(49, bool)), 2
+        Trend((), jnp.zeros((1, 49)), jnp.zeros(1)), kernel, Tiles.of(positions, np.ones(49, bool)), 2
     )
     draws = jax.jit(Kriging.prior, static_argnums=(2, 3))(kriging, jax.random.key(0), 1000, 2)
     gaps = (positions[:, None] - positions - [2, -1]) @ [[1, -1], [0, 1]]
     r = np.linalg.norm(gaps, axis=-1) / 1.5
     expected = (1 + r) * np.exp(-r - 1 / 5)
     np.testing.assert_allclose(
-        parts.of(0).between(parts.places[:, None], parts.places, 1.0), expected, atol=1e-5
+        kernel.of(0).between(kernel.places[:, None], kernel.places, 1.0), expected, atol=1e-5
     )
     found = draws[:, 1].T @ draws[:, 0] / 1000
     assert rms(found - expected) < 0.08 < 0.2 < rms(found - expected.T)
@@ -69,13 +69,13 @@ def test_the_likelihood_finds_a_velocity_and_an_angle():
     r = np.linalg.norm(moved[:, None] - moved, axis=-1)
     values = np.linalg.cholesky((1 + r) * np.exp(-r) + 0.01 * np.eye(1500)) @ random.standard_normal(1500)
     points = likelihood.Points(0 * frames, frames, frames, places, values, np.full(1500, 0.01))
-    parts = likelihood.fitted_parts(Parts.guessed(places, places[:, :0], 1), points, [], True, Budget())[
+    kernel = likelihood.fitted_kernel(Matern.guessed(places, places[:, :0], 1), points, [], True, Budget())[
         1
     ].of(0)
 
     def variogram(shift, lapse):
         return float(
-            parts.between(jnp.zeros(2), jnp.zeros(2)) - parts.between(jnp.array(shift), jnp.zeros(2), lapse)
+            kernel.between(jnp.zeros(2), jnp.zeros(2)) - kernel.between(jnp.array(shift), jnp.zeros(2), lapse)
         )
 
     assert variogram([1.0, 1], 0) < 0.2 * variogram([1.0, -1], 0)
@@ -267,17 +267,17 @@ def test_the_fields_spread_makes_up_an_excess_alone_if_the_noise_is_stated():
 
 def test_too_many_reports_are_thinned_over_all_seasons(monkeypatch):
     monkeypatch.setattr(likelihood, "_MOST_REPORTS", 2000)
-    parts = Parts.guessed(np.arange(20.0)[:, None], np.zeros((20, 0)), 1)
+    kernel = Matern.guessed(np.arange(20.0)[:, None], np.zeros((20, 0)), 1)
     runs = [Reports.of_cells(np.zeros((100, 20), np.float32), 0.0)] * 4
-    numbers = likelihood.Points.of(parts, runs, [0, 100, 200, 300]).numbers
+    numbers = likelihood.Points.of(kernel, runs, [0, 100, 200, 300]).numbers
     assert len(numbers) == pytest.approx(2000, rel=0.1)
     assert np.diff(np.unique([0, *numbers, 399])).max() < 30
 
 
 def test_a_long_run_shares_no_frames_with_a_short_one():
-    parts = Parts.guessed(np.arange(2.0)[:, None], np.zeros((2, 0)), 1)
+    kernel = Matern.guessed(np.arange(2.0)[:, None], np.zeros((2, 0)), 1)
     runs = [Reports.of_cells(np.zeros((length, 2), np.float32), 0.0) for length in (12_000, 100)]
-    frames = likelihood.Points.of(parts, runs, [0, 12_000]).frames
+    frames = likelihood.Points.of(kernel, runs, [0, 12_000]).frames
     assert len(np.unique(frames)) == 12_100
 
 

@@ -1,4 +1,4 @@
-"""The Gaussian floor: both of its forms against independent answers, its fit, and `fill`."""
+"""The linear-Gaussian baseline: both of its forms against independent answers, its fit, and `fill`."""
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jenjoi import metrics
 from jenjoi.cli import main
 from jenjoi.gaussian.base import Reports
 from jenjoi.gaussian.kriging import Kriging
-from jenjoi.gaussian.parts import Parts
+from jenjoi.gaussian.matern import Matern
 from jenjoi.gaussian.tiles import Tiles
 from jenjoi.gaussian.trend import Trend
 from jenjoi.runtime.compilations import quickly_compiled
@@ -116,13 +116,13 @@ def test_kriging_by_tiles_is_the_dense_posterior(cells, tolerance):
     random = np.random.default_rng(0)
     positions, covariates = random.uniform(0, cells**0.5, (cells, 2)), random.standard_normal((cells, 1))
     tilts = {"shear": jnp.array([[[0, 0.5], [0, 0]]]), "velocity": jnp.array([[[0, 0], [1.5, -1], [0, 0.5]]])}
-    parts = Parts.guessed(positions, covariates, 1).replace(**tilts)
+    kernel = Matern.guessed(positions, covariates, 1).replace(**tilts)
     kriging = Kriging(
-        Trend((), jnp.zeros((1, cells)), jnp.zeros(1)), parts, Tiles.of(positions, np.ones(cells, bool)), 2
+        Trend((), jnp.zeros((1, cells)), jnp.zeros(1)), kernel, Tiles.of(positions, np.ones(cells, bool)), 2
     )
-    places, frames = np.tile(parts.places, (3, 1)), np.repeat([0.0, 1, 2], cells)
+    places, frames = np.tile(kernel.places, (3, 1)), np.repeat([0.0, 1, 2], cells)
     prior = np.asarray(
-        jax.jit(Parts.between)(parts.of(0), places[:, None], places, frames[:, None] - frames), float
+        jax.jit(Matern.between)(kernel.of(0), places[:, None], places, frames[:, None] - frames), float
     )
     seen = random.random(3 * cells) < 0.4
     total = prior[seen][:, seen] + 0.01 * np.eye(seen.sum())

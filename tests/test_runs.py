@@ -17,7 +17,7 @@ from jenjoi.data.tables.standard_form import SOURCE
 from jenjoi.gaussian.autoregression import Autoregression
 from jenjoi.gaussian.base import Reports
 from jenjoi.gaussian.kriging import Kriging
-from jenjoi.gaussian.parts import Parts
+from jenjoi.gaussian.matern import Matern
 from jenjoi.gaussian.tiles import Tiles
 from jenjoi.gaussian.trend import Trend
 from jenjoi.runtime.compilations import quickly_compiled
@@ -81,12 +81,12 @@ def test_any_density_is_followed_after_a_jump(kind):
 @pytest.mark.slow
 def test_kriging_remembers_old_reports_and_counts_disagreement_in_a_cell():
     positions = np.random.default_rng(0).uniform(0, 3, (9, 2))
-    parts = Parts.guessed(positions, np.zeros((9, 0)), 1)
+    kernel = Matern.guessed(positions, np.zeros((9, 0)), 1)
     kriging = Kriging(
-        Trend((), jnp.zeros((1, 9)), jnp.zeros(1)), parts, Tiles.of(positions, np.ones(9, bool)), 2
+        Trend((), jnp.zeros((1, 9)), jnp.zeros(1)), kernel, Tiles.of(positions, np.ones(9, bool)), 2
     )
     cells, values = np.array([0, 4, 0]), np.array([1.0, -0.5, 0.6], "float32")
-    frames, places, ones = np.arange(7), np.asarray(parts.places)[cells], np.ones(3, "float32")
+    frames, places, ones = np.arange(7), np.asarray(kernel.places)[cells], np.ones(3, "float32")
     first = Reports(values, 0.01 * ones, ones > 0, cells[:, None], ones[:, None], places, 0 * ones)
     given = jax.tree.map(lambda x: np.stack([x] * 7), first)._replace(mask=frames[:, None] < ones)
 
@@ -98,9 +98,9 @@ def test_kriging_remembers_old_reports_and_counts_disagreement_in_a_cell():
         return jax.lax.scan(frame, kriging.unknown(2, 1, KEY), (frames, given))[1]
 
     found, logs = quickly_compiled(run)(kriging, given)
-    between = jax.jit(Parts.between)
-    total = between(parts.of(0), places[:, None], places) + 0.01 * np.eye(3)
-    cross = np.asarray(between(parts.of(0), parts.places[:, None], places, 1.0 * frames[:, None, None]))
+    between = jax.jit(Matern.between)
+    total = between(kernel.of(0), places[:, None], places) + 0.01 * np.eye(3)
+    cross = np.asarray(between(kernel.of(0), kernel.places[:, None], places, 1.0 * frames[:, None, None]))
     np.testing.assert_allclose(found.mean, cross @ np.linalg.solve(total, values), atol=2e-3)
     assert logs.sum() == pytest.approx(stats.multivariate_normal.logpdf(values, cov=total), abs=0.02)
 

@@ -197,6 +197,6 @@ def test_placed_sensors_beat_random_ones_and_keep_to_their_mask(weather_model, w
 @pytest.mark.slow
 def test_the_kernel_takes_no_memory_from_the_joins_between_trajectories():
     pieces = [SERIES[first : first + 3] for first in range(0, 600, 10)]
-    parts = jenjoi.train(pieces, 1, 1, **QUICKLY).linear.parts.of(0)
-    now, later = (parts.between(parts.places, parts.places, lag).mean() for lag in (0, 1))
+    kernel = jenjoi.train(pieces, 1, 1, **QUICKLY).linear.parts.of(0)
+    now, later = (kernel.between(kernel.places, kernel.places, lag).mean() for lag in (0, 1))
     assert later / now == pytest.approx(0.8, abs=0.07)

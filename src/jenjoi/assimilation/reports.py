@@ -179,10 +179,10 @@ def _at_points(
 
 def _unresolved_size(model: Model, places: np.ndarray, cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The standard deviation of the representativeness error: what the grid cannot resolve at `places`."""
-    parts = model.linear.parts
-    assert parts is not None
+    kernel = model.linear.parts
+    assert kernel is not None
     unit = np.abs(np.sum(weights * np.ravel(model.domain.normalisation.unit)[cells], axis=-1))
-    variance = quickly_compiled(type(parts).unresolved)(parts, places, cells, weights)
+    variance = quickly_compiled(type(kernel).unresolved)(kernel, places, cells, weights)
     return unit * np.sqrt(variance)
 
 

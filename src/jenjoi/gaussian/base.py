@@ -24,7 +24,7 @@ class Reports(NamedTuple):
 
     Attributes:
         cells, weights: `(report, corner)`; the others are `(report,)`.
-        places: Each report's position and covariates, as in `Parts.places`; None if all are on cells.
+        places: Each report's position and covariates, as in `Matern.places`; None if all are on cells.
         unresolved: The part of `variance` that is representation error, between that place and the cells.
     """
 

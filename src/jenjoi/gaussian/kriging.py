@@ -1,4 +1,4 @@
-"""Local space-time kriging under the kernel `Parts`, tile by tile, at a cost linear in the cells.
+"""Local space-time kriging under the kernel `Matern`, tile by tile, at a cost linear in the cells.
 
 A tile is conditioned on the recent reports with the smallest squared distance over spacing: all that are
 near, and ever fewer further off. Under a Matérn covariance the others add little (Schäfer, Katzfuss and
@@ -28,7 +28,7 @@ from jenjoi.gaussian.base import (
     pooled,
     pushed,
 )
-from jenjoi.gaussian.parts import Parts
+from jenjoi.gaussian.matern import Matern
 from jenjoi.gaussian.tiles import TILE, Tiles
 from jenjoi.linalg.dense import mapped, whitening
 
@@ -62,7 +62,7 @@ class _Memory(NamedTuple):
 class Kriging(Gaussian):
     """A Gaussian process with the kernel `parts`, which keeps the reports of `frames` earlier frames."""
 
-    parts: Parts
+    parts: Matern
     tiles: Tiles
     frames: int = struct.field(pytree_node=False)
 
@@ -71,28 +71,28 @@ class Kriging(Gaussian):
         return self.frames
 
     @property
-    def _coordinates(self) -> tuple[Parts, Array]:
+    def _coordinates(self) -> tuple[Matern, Array]:
         return self.parts, self.tiles.cells
 
     def prior(self, key: Array, runs: int, frames: int) -> Array:
         """Draws of the anomaly, `(run, frame, values)`."""
 
-        def channel(parts: Parts, key: Array) -> Array:
-            sizes = waves.amplitudes(parts)
+        def channel(kernel: Matern, key: Array) -> Array:
+            sizes = waves.amplitudes(kernel)
             noise = jax.random.normal(key, (1 + frames, *sizes.shape, runs), jnp.float32)
             _, standard = jax.lax.scan(
-                lambda x, new: (waves.following(parts, x, new),) * 2, noise[0], noise[1:]
+                lambda x, new: (waves.following(kernel, x, new),) * 2, noise[0], noise[1:]
             )
             coefficients = jnp.einsum("pcw,tpcwr->cwrt", sizes, standard)
-            return waves.on_cells(parts, coefficients.reshape(*sizes.shape[1:], -1))
+            return waves.on_cells(kernel, coefficients.reshape(*sizes.shape[1:], -1))
 
         keys = jax.random.split(key, len(self.parts.memory))
         draws = jnp.concatenate([channel(self.parts.of(i), own) for i, own in enumerate(keys)])
         return draws.T.reshape(runs, frames, -1)
 
     def scaled(self, factor: float) -> "Kriging":
-        parts = self.parts.replace(variances=factor * self.parts.variances, drift=factor * self.parts.drift)
-        return self.replace(parts=parts)
+        kernel = self.parts.replace(variances=factor * self.parts.variances, drift=factor * self.parts.drift)
+        return self.replace(parts=kernel)
 
     def _unknown(self, members: int, frames: int, key: Array) -> _Memory:
         (channels, count), (cells, width) = self.parts.memory.shape, self.parts.places.shape
@@ -161,13 +161,13 @@ class Kriging(Gaussian):
         )
 
         def channel(index: Array, sums: Array, moved: Array, key: Array) -> _Frames:
-            parts, precision = self.parts.of(index), sums[:, 0] * (self.tiles.cells >= 0)
+            kernel, precision = self.parts.of(index), sums[:, 0] * (self.tiles.cells >= 0)
             variance = 1 / jnp.where(precision > 0, precision, 1)[:, None]
             places = centres + sums[:, 2:] * variance
-            coefficients = jnp.sum(waves.amplitudes(parts)[..., None] * moved, axis=0)
+            coefficients = jnp.sum(waves.amplitudes(kernel)[..., None] * moved, axis=0)
             noise = jnp.sqrt(variance) * balanced_noise(key, (len(places), moved.shape[-1]))
             misfits = jnp.hstack(
-                [sums[:, 1:2] * variance, noise - waves.evaluated(parts, coefficients, places)]
+                [sums[:, 1:2] * variance, noise - waves.evaluated(kernel, coefficients, places)]
             )
             return _Frames(
                 misfits, precision, places, self.tiles.representatives(precision > 0), coefficients
@@ -217,13 +217,13 @@ class Kriging(Gaussian):
         frame = len(memory.frames.precision) - 1 - back
 
         def channel(index: Array) -> tuple[Array, Array, InnovationStatistics]:
-            parts, recent = self.parts.of(index), jax.tree.map(lambda x: x[:, index], memory.frames)
+            kernel, recent = self.parts.of(index), jax.tree.map(lambda x: x[:, index], memory.frames)
             tiles, ages = jnp.arange(len(self.tiles.near)), memory.ages[:, index]
             found, moments, statistics = mapped(
-                lambda tile: self._tile(parts, recent, ages, frame, tile), tiles
+                lambda tile: self._tile(kernel, recent, ages, frame, tile), tiles
             )
             slots = jnp.minimum(self.tiles.slots, len(tiles) * TILE - 1)
-            draws = waves.on_cells(parts, recent.coefficients[frame])
+            draws = waves.on_cells(kernel, recent.coefficients[frame])
             return (
                 found.reshape(len(tiles) * TILE, -1)[slots].at[:, 1:].add(draws),
                 moments.reshape(-1, 3)[slots],
@@ -237,27 +237,27 @@ class Kriging(Gaussian):
         return posterior, jax.tree.map(jnp.sum, statistics), (earlier_mean, earlier_variance)
 
     def _tile(
-        self, parts: Parts, recent: _Frames, ages: Array, frame: Array | int, tile: Array
+        self, kernel: Matern, recent: _Frames, ages: Array, frame: Array | int, tile: Array
     ) -> tuple[Array, Array, InnovationStatistics]:
         """Krige one tile: its misfits, `(slot, 1 + member)`, its moments, and its innovation statistics.
 
         The moments, `(slot, 3)`, are the posterior variance, the forecast mean and the forecast variance.
         """
         own = tile * TILE + jnp.arange(TILE)
-        wet, targets = self.tiles.cells[own] >= 0, parts.places[self.tiles.cells[own]]
-        frames, slots, used = self._chosen(parts, recent, frame, tile, targets[:, : parts.axes], wet)
+        wet, targets = self.tiles.cells[own] >= 0, kernel.places[self.tiles.cells[own]]
+        frames, slots, used = self._chosen(kernel, recent, frame, tile, targets[:, : kernel.axes], wet)
         # With earlier frames and tiles first, the Cholesky factor also gives the conditional likelihood.
         order = jnp.argsort(frames * len(self.tiles.near) + slots // TILE)
         frames, slots, used = frames[order], slots[order], used[order]
 
         places, lapses = recent.places[frames, slots], frames - frame - ages[frames, slots]
-        shared = parts.between(places[:, None], places, lapses[:, None] - lapses)
-        noise = 1 / jnp.where(used, recent.precision[frames, slots], 1) + JITTER * parts.between(
+        shared = kernel.between(places[:, None], places, lapses[:, None] - lapses)
+        noise = 1 / jnp.where(used, recent.precision[frames, slots], 1) + JITTER * kernel.between(
             places, places
         )
         inverse = whitening(jnp.where(used & used[:, None], shared, 0) + jnp.diag(noise))
         cross = inverse @ (
-            used[:, None] * parts.between(places[:, None], targets, lapses[:, None], parts.in_cells)
+            used[:, None] * kernel.between(places[:, None], targets, lapses[:, None], kernel.in_cells)
         )
         misfits = inverse @ (used[:, None] * recent.misfits[frames, slots])
 
@@ -265,24 +265,24 @@ class Kriging(Gaussian):
         statistics = InnovationStatistics(
             jnp.sum(mine * misfits[:, 0] ** 2), -2 * jnp.sum(mine * jnp.log(jnp.diag(inverse)))
         )
-        prior = parts.between(targets, targets, own=parts.in_cells)
+        prior = kernel.between(targets, targets, own=kernel.in_cells)
         earlier = cross * (frames < frame)[:, None]
         variance, before = (jnp.maximum(prior - jnp.sum(x**2, axis=0), 0) for x in (cross, earlier))
         return cross.T @ misfits, jnp.column_stack([variance, misfits[:, 0] @ earlier, before]), statistics
 
     def _chosen(
-        self, parts: Parts, recent: _Frames, frame: Array | int, tile: Array, positions: Array, wet: Array
+        self, kernel: Matern, recent: _Frames, frame: Array | int, tile: Array, positions: Array, wet: Array
     ) -> tuple[Array, Array, Array]:
         """The tile's conditioning set: the frame and slot of each report, and a mask of those in use."""
-        positions, places, parts = jax.lax.stop_gradient((positions, recent.places, parts))
+        positions, places, kernel = jax.lax.stop_gradient((positions, recent.places, kernel))
         centre = jnp.mean(positions, axis=0, where=wet[:, None])
-        radius = jnp.mean(jnp.sum(parts.isotropic(positions - centre) ** 2, axis=1), where=wet)
+        radius = jnp.mean(jnp.sum(kernel.isotropic(positions - centre) ** 2, axis=1), where=wet)
         slots = recent.representatives[:, self.tiles.near[tile]]
         frames = jnp.arange(len(slots))[:, None]
-        offsets = places[frames, slots, : parts.axes] - centre
-        apart = jnp.sum(parts.isotropic(offsets) ** 2, axis=-1)
-        for velocity in () if parts.velocity is None else parts.velocity:
-            upstream = parts.isotropic(offsets - velocity * (frames - frame)[..., None])
+        offsets = places[frames, slots, : kernel.axes] - centre
+        apart = jnp.sum(kernel.isotropic(offsets) ** 2, axis=-1)
+        for velocity in () if kernel.velocity is None else kernel.velocity:
+            upstream = kernel.isotropic(offsets - velocity * (frames - frame)[..., None])
             apart = jnp.minimum(apart, jnp.sum(upstream**2, axis=-1))
         # A lag of one frame counts as a distance of one tile radius.
         remoteness = (apart + radius * (frames - frame) ** 2) / self.tiles.spacing

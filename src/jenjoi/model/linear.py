@@ -4,7 +4,7 @@ from flax import struct
 from jax import Array
 
 from jenjoi.gaussian.base import Gaussian
-from jenjoi.gaussian.parts import Parts
+from jenjoi.gaussian.matern import Matern
 
 
 class Linear(struct.PyTreeNode):
@@ -20,5 +20,5 @@ class Linear(struct.PyTreeNode):
     """
 
     gaussian: Gaussian | None = None
-    parts: Parts | None = None
+    parts: Matern | None = None
     filling: dict[str, Array] = struct.field(default_factory=dict)

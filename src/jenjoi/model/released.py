@@ -13,8 +13,8 @@ from flax import serialization
 from jax import Array
 
 from jenjoi.gaussian.base import Gaussian
+from jenjoi.gaussian.matern import Matern
 from jenjoi.gaussian.moments import Layout
-from jenjoi.gaussian.parts import Parts
 from jenjoi.grid import Sites, Surface
 from jenjoi.linalg.covariance import Covariance
 from jenjoi.model.domain import Domain
@@ -111,7 +111,7 @@ class Arguments:
     tuned: tuple[tuple[str, Any], ...] = ()
     method: str = "transform"
     gaussian: Gaussian | None = None
-    parts: Parts | None = None
+    parts: Matern | None = None
     covariates: tuple[tuple[str, float, float], ...] = ()
     stations: tuple[str, ...] = ()
     sites: Sites | None = None

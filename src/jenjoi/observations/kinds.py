@@ -183,7 +183,7 @@ class Interpolated(Observations):
     A mean over several frames is repeated in each of them. `spans`, `(time, slot, 2)`, then counts the
     frames of its interval that are left, this one included, and all of them.
 
-    For a model with `parts`, `places` has each report's position and covariates, as `Parts.places` does.
+    For a model with `parts`, `places` has each report's position and covariates, as `Matern.places` does.
     Where `screened` is False, a report is exempt from quality control.
     """
 

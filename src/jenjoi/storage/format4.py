@@ -14,7 +14,7 @@ import numpy as np
 
 from jenjoi.gaussian.autoregression import Autoregression
 from jenjoi.gaussian.kriging import Kriging
-from jenjoi.gaussian.parts import Parts
+from jenjoi.gaussian.matern import Matern
 from jenjoi.gaussian.tiles import Tiles
 from jenjoi.gaussian.trend import Trend
 from jenjoi.grid import Grid, Rings, Sites, Surface, Unordered
@@ -85,7 +85,7 @@ RECORDS: dict[str, tuple[Any, str]] = {
     "site_network": (SiteNetwork, "patch periodic width dilations sites"),
     "trend": (Trend, "periods waves log_size slopes usual profile"),
     "autoregression": (Autoregression, "trend basis left_out step noise climate means swing texture"),
-    "parts": (Parts, "memory range reach variances stretch drift places in_cells shear velocity"),
+    "parts": (Matern, "memory range reach variances stretch drift places in_cells shear velocity"),
     "tiles": (Tiles, "cells slots near spacing top"),
     "kriging": (Kriging, "trend parts tiles frames"),
 }

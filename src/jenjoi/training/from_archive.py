@@ -25,7 +25,7 @@ from jenjoi.training.fits.curves import winning_curves
 from jenjoi.training.fits.flow import FlowFit, fit_steps, initial_fit
 from jenjoi.training.fits.forecast_error import cycle_lengths, with_forecast_error, with_known_inputs
 from jenjoi.training.gaussian.archive import Fits, archive_gaussians
-from jenjoi.training.gaussian.likelihood import with_parts
+from jenjoi.training.gaussian.likelihood import with_kernel
 from jenjoi.training.held_out.cases import HeldOut
 from jenjoi.training.held_out.twins import twins, varied_twins, without_a_head_start
 from jenjoi.training.network.objective import initial_params
@@ -70,7 +70,7 @@ def from_archive(
     linear = fit.linear_models(model)
     if model.linear.parts is not None and structure.initial is None:
         # A kernel that is half fitted is silently wrong, so this step takes the time that it needs.
-        model = with_parts(model, dataset, dataclasses.replace(plan.budget, deadline=math.inf))
+        model = with_kernel(model, dataset, dataclasses.replace(plan.budget, deadline=math.inf))
     model = fit.with_network(model._with_linear(gaussian=linear.of_training))
     if model.methods.default != "kalman":
         model = fit.selected(fit.tuned(model))

@@ -21,7 +21,7 @@ from jenjoi.data.conventions import geography, ugrid, units
 from jenjoi.data.conventions.coordinates import by_axis, horizontal_axis, labels_of, position_among
 from jenjoi.data.conventions.geometry import EARTH_RADIUS
 from jenjoi.data.conventions.names import STATIONS, find
-from jenjoi.gaussian.parts import SAME_PLACE
+from jenjoi.gaussian.matern import SAME_PLACE
 from jenjoi.grid.faces import Faces
 from jenjoi.grid.sites import Sites, gaps
 from jenjoi.model.labels import Labels

@@ -13,7 +13,7 @@ from jenjoi.data.conventions.coordinates import labels_of, positions
 from jenjoi.data.conventions.geography import geography
 from jenjoi.data.conventions.networks import distinct_rows, faces_of, network_of, point_labels, spelled
 from jenjoi.gaussian.base import JITTER
-from jenjoi.gaussian.parts import SAME_PLACE, Parts
+from jenjoi.gaussian.matern import SAME_PLACE, Matern
 from jenjoi.grid import Sites
 from jenjoi.grid.faces import Faces
 from jenjoi.model.model import Model
@@ -129,21 +129,21 @@ def _kriged(model: Model, places: np.ndarray, channels: np.ndarray) -> tuple[np.
     count = _width(model)
     cells, weights = np.zeros((len(places), count), int), np.zeros((len(places), count), np.float32)
     for channel in np.unique(channels):
-        wet, parts = np.flatnonzero(seas[channel]), model.linear.parts.of(channel)
+        wet, kernel = np.flatnonzero(seas[channel]), model.linear.parts.of(channel)
         distinct, index = np.unique(places[channels == channel], axis=0, return_inverse=True)
         near = wet[KDTree(everywhere[wet, :axes]).query(distinct[:, :axes], range(1, 1 + count))[1]]
         points = np.concatenate([distinct[:, None], everywhere[near]], axis=1)
         batches = np.split(points, range(_POINTS_AT_ONCE, len(points), _POINTS_AT_ONCE))
-        found = [_kriging_weights(parts, batch) for batch in batches]
+        found = [_kriging_weights(kernel, batch) for batch in batches]
         on_a_cell = np.abs(points[:, 0] - points[:, 1]).max(axis=1, keepdims=True) < SAME_PLACE
         own = np.where(on_a_cell, np.arange(count) == 0, np.concatenate(found))
         cells[channels == channel], weights[channels == channel] = near[index.ravel()], own[index.ravel()]
     return cells, weights
 
 
-def _kriging_weights(parts: Parts, points: np.ndarray) -> np.ndarray:
+def _kriging_weights(kernel: Matern, points: np.ndarray) -> np.ndarray:
     """The weights of `points[:, 1:]` for `points[:, 0]`. The padding constrains them to sum to 1."""
-    covariance = np.asarray(quickly_compiled(_between)(parts, points), float)
+    covariance = np.asarray(quickly_compiled(_between)(kernel, points), float)
     among = covariance[:, 1:, 1:] * (1 + JITTER * np.eye(points.shape[1] - 1))
     system = np.pad(among, [(0, 0), (0, 1), (0, 1)], constant_values=1)
     system[:, -1, -1] = 0
@@ -151,8 +151,8 @@ def _kriging_weights(parts: Parts, points: np.ndarray) -> np.ndarray:
     return np.linalg.solve(system, target)[:, :-1, 0]
 
 
-def _between(parts: Parts, points: Array) -> Array:
-    return parts.among(points, parts.in_cells)
+def _between(kernel: Matern, points: Array) -> Array:
+    return kernel.among(points, kernel.in_cells)
 
 
 def station_labels(model: Model, table: pd.DataFrame) -> pd.Categorical:

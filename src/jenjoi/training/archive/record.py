@@ -14,7 +14,7 @@ import numpy as np
 from jenjoi.data.conventions.coordinates import attribute, circles_the_globe, position_among, seam_shifts
 from jenjoi.data.conventions.missing import without_codes
 from jenjoi.data.grids.auxiliary import Auxiliary, read_auxiliary, standardised
-from jenjoi.gaussian.parts import Parts
+from jenjoi.gaussian.matern import Matern
 from jenjoi.grid import Grid, Sites, Surface
 from jenjoi.model.domain import Domain
 from jenjoi.model.labels import Labels
@@ -164,11 +164,11 @@ class Record:
             sites=model.domain.sites,
         )
 
-    def guessed_parts(self, channels: int) -> Parts:
+    def guessed_kernel(self, channels: int) -> Matern:
         """A first guess of the Matérn kernel, with the fixed auxiliary fields as its covariates."""
         places = self.grid.places()
         fixed = np.zeros((0, len(places))) if self.fixed is None else self.fixed.reshape(len(self.fixed), -1)
-        return Parts.guessed(places, fixed.T, channels)
+        return Matern.guessed(places, fixed.T, channels)
 
     def bounded(self, bounds: Any) -> "Record":
         """The record with the `bounds` that `train` takes, or else those that an even sample of it shows."""
@@ -337,14 +337,14 @@ def read_record(
 
 
 def unfitted_model(
-    domain: Domain, parts: Parts | None, network: Any = None, past: int = 1, future: int = 1
+    domain: Domain, kernel: Matern | None, network: Any = None, past: int = 1, future: int = 1
 ) -> Model:
     """A model of that `domain` that has no dynamics yet."""
     unknown: Any = None
     process = Process(network, unknown, past, future, unknown, unknown)  # type: ignore[call-arg]
     bandwidth = jnp.asarray(np.array(domain.grid.extent, np.float32) / 4)
     calibration = Calibration(bandwidth, jnp.float32(0.5), jnp.float32(0))  # type: ignore[call-arg]
-    return Model._of(domain, process, Methods(calibration), linear=Linear(parts=parts))  # type: ignore[call-arg]
+    return Model._of(domain, process, Methods(calibration), linear=Linear(parts=kernel))  # type: ignore[call-arg]
 
 
 def surrogate_model(
@@ -367,8 +367,8 @@ def surrogate_model(
         extreme=jnp.float32(np.abs(dataset.fields).max()),
         auxiliary=None if record.fixed is None else jnp.asarray(record.fixed),
     )
-    parts = record.guessed_parts(len(dataset.sea)) if record.covariates or record.sites else None
-    model = unfitted_model(domain, parts, network, int(past), int(dataset.window - past))
+    kernel = record.guessed_kernel(len(dataset.sea)) if record.covariates or record.sites else None
+    model = unfitted_model(domain, kernel, network, int(past), int(dataset.window - past))
     guess: Any = Simulation.of(first_guess, model) if isinstance(first_guess, Model) else first_guess
     is_users_own = not isinstance(network, Network)
     homogeneous = dataset.homogeneous and not record.sites

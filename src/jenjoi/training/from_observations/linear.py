@@ -26,7 +26,7 @@ from jenjoi.training.from_observations.filling import first_guesses, smoothed, w
 from jenjoi.training.from_observations.pieces import Gappy, Piece
 from jenjoi.training.from_observations.rounds import Rounds, draws_kept, expectation_maximisation
 from jenjoi.training.gaussian.archive import Runs, best_shrinkage
-from jenjoi.training.gaussian.likelihood import Points, channel_means, fitted_parts
+from jenjoi.training.gaussian.likelihood import Points, channel_means, fitted_kernel
 from jenjoi.training.held_out.cases import Analysis, HeldOut
 from jenjoi.training.held_out.scores import Scores
 from jenjoi.training.tuning.tune import reported
@@ -69,12 +69,12 @@ def fitted_linear(gappy: Gappy, cycles: list[float], budget: Budget) -> Fit:
 
     draws = None
     if suffices or (is_long and budget.left() > 0):
-        free, scores, draws = _autoregressive(model, gappy, cycles, budget)
+        model, scores, draws = _autoregressive(model, gappy, cycles, budget)
         if kriged is None or not _beats(kriged, scores, len(gappy.pieces)):
-            free = free if kriged is None else _with_kernels_texture(free, kriged.model)
-            assert free.linear.gaussian is not None
-            cases = filling_cases(gappy, free.linear.gaussian.lag)
-            return Fit(with_filling(reported(free, rmse=scores.rmse), gappy, cases, budget), draws)
+            model = model if kriged is None else _with_kernels_texture(model, kriged.model)
+            assert model.linear.gaussian is not None
+            cases = filling_cases(gappy, model.linear.gaussian.lag)
+            return Fit(with_filling(reported(model, rmse=scores.rmse), gappy, cases, budget), draws)
     assert kriged is not None
     model = reported(kriged.model, rmse=kriged.scores.rmse)
     return Fit(with_filling(model, gappy, kriged.cases, budget, kriged.analyses), draws)
@@ -90,11 +90,11 @@ def _beats(kernel: _Kriged, autoregression: Scores, pieces: int) -> bool:
 
 def _with_kernels_texture(model: Model, kriged: Model) -> Model:
     """`model` with its fine structure drawn from the kernel. Beyond the EOFs, its own draws are white."""
-    free, kriging = model.linear.gaussian, kriged.linear.gaussian
-    assert isinstance(free, Autoregression)
+    autoregression, kriging = model.linear.gaussian, kriged.linear.gaussian
+    assert isinstance(autoregression, Autoregression)
     draws = quickly_compiled(Kriging.prior, "runs", "frames")(kriging, jax.random.key(0), TEXTURES, 1)
     frames = np.asarray(draws[:, 0]) * np.ravel(model.sea)
-    return model._with_linear(gaussian=textured(free, frames, np.ones(model.sea.size, np.float32)))
+    return model._with_linear(gaussian=textured(autoregression, frames, np.ones(model.sea.size, np.float32)))
 
 
 def filling_cases(gappy: Gappy, lag: int) -> HeldOut:
@@ -108,8 +108,8 @@ def _with_kernel(gappy: Gappy, cycles: list[float], budget: Budget) -> tuple[Mod
     guess = model.linear.parts
     assert guess is not None
     points = Points.of(guess, _reports(model, gappy.pieces), [piece.first for piece in gappy.pieces])
-    trend, parts, noise = fitted_parts(guess, points, cycles, gappy.has_std, budget.share(0.4))
-    model = model._with_linear(parts=parts)
+    trend, kernel, noise = fitted_kernel(guess, points, cycles, gappy.has_std, budget.share(0.4))
+    model = model._with_linear(parts=kernel)
     if not gappy.has_std:
         units = channel_means(model.domain.normalisation.unit, model.sea)
         model = model._with_report(observations={"std": jnp.asarray(np.sqrt(noise) * units, jnp.float32)})
@@ -118,11 +118,11 @@ def _with_kernel(gappy: Gappy, cycles: list[float], budget: Budget) -> tuple[Mod
 
 def _kriged(model: Model, trend: Trend, gappy: Gappy, cycles: list[float], budget: Budget) -> _Kriged:
     """`model` set to krige around the trend plus each cell's own mean, with its held-out trial."""
-    parts, pieces = model.linear.parts, gappy.pieces
-    assert parts is not None
-    length, first = len(pieces[0].seen), parts.of(0)
+    kernel, pieces = model.linear.parts, gappy.pieces
+    assert kernel is not None
+    length, first = len(pieces[0].seen), kernel.of(0)
     tiles = Tiles.of(np.asarray(first.isotropic(first.places)), np.asarray(model.sea).any(axis=0).ravel())
-    kriging = Kriging(trend, parts, tiles, min(_kriging_lag(gappy), length - 1))  # type: ignore[call-arg]
+    kriging = Kriging(trend, kernel, tiles, min(_kriging_lag(gappy), length - 1))  # type: ignore[call-arg]
     frames = max(_SCORED_TILES // (len(tiles.near) * len(model.domain.mean)), 1 + _FEWEST_FRAMES // 2)
     # A long record can afford a trial on four pieces, each of which hides another quarter of the grid.
     count = max(math.ceil(frames / length), min(len(pieces) * length // (_FILLED_PER_SCORED * frames), 4))
@@ -135,10 +135,10 @@ def _kriged(model: Model, trend: Trend, gappy: Gappy, cycles: list[float], budge
         # Between fixed stations the level is a guess, whose error the first kernel describes.
         if gappy.covered and budget.left() > 0:
             rest = [x._replace(values=x.values - x.predicted(level)) for x in _reports(model, pieces)]
-            points = Points.of(parts, rest, [piece.first for piece in pieces])
-            guess = gappy.record.guessed_parts(len(model.sea)).replace(in_cells=parts.in_cells)
-            trend, parts, _ = fitted_parts(guess, points, cycles, True, budget.share(0.4))
-        kriging = kriging.replace(trend=trend.replace(waves=trend.waves.at[0].add(level)), parts=parts)
+            points = Points.of(kernel, rest, [piece.first for piece in pieces])
+            guess = gappy.record.guessed_kernel(len(model.sea)).replace(in_cells=kernel.in_cells)
+            trend, kernel, _ = fitted_kernel(guess, points, cycles, True, budget.share(0.4))
+        kriging = kriging.replace(trend=trend.replace(waves=trend.waves.at[0].add(level)), parts=kernel)
         if gappy.covered and budget.left() > 0:
             scores, analyses = smoothed(model._with_linear(gaussian=kriging), cases)
     return _Kriged(model._with_linear(gaussian=kriging), cases, scores, analyses)

@@ -158,7 +158,7 @@ def read_gappy(
         sources = _grid_sources(record, model, 0.0 if std is None else std)
         has_std = std is not None
     else:
-        model = model._with_linear(parts=record.guessed_parts(len(model.sea)).replace(in_cells=False))
+        model = model._with_linear(parts=record.guessed_kernel(len(model.sea)).replace(in_cells=False))
         source, has_std, stations = _table_source(record, model, table, std)
         sources = [source]
     domain = model.domain
@@ -247,7 +247,7 @@ def placeholder_model(record: Record, has_land: bool) -> Model:
     sea = ~np.isnan(first).all(axis=0)
     sea = sea if has_land and sea.any() else np.ones_like(sea)
     domain = record.domain(np.zeros(sea.shape, np.float32), np.full(sea.shape, 1e15, np.float32), sea)
-    return unfitted_model(domain, record.guessed_parts(len(sea)))
+    return unfitted_model(domain, record.guessed_kernel(len(sea)))
 
 
 def _grid_sources(record: Record, model: Model, std: Any) -> list[_Source]:

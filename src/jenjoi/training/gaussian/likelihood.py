@@ -1,4 +1,4 @@
-"""The space-time Matérn kernel, `Parts`, by maximum composite likelihood on blocks of nearby reports."""
+"""The space-time Matérn kernel, `Matern`, by maximum composite likelihood on blocks of nearby reports."""
 
 import math
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ from jax import Array
 from scipy.spatial import KDTree
 
 from jenjoi.gaussian.base import JITTER, Reports
-from jenjoi.gaussian.parts import CONSTANT, Parts
+from jenjoi.gaussian.matern import CONSTANT, Matern
 from jenjoi.gaussian.trend import Trend, design, harmonics
 from jenjoi.linalg.dense import positive_inverse
 from jenjoi.model.model import Model
@@ -38,12 +38,12 @@ class Points(NamedTuple):
     variances: np.ndarray
 
     @classmethod
-    def of(cls, parts: Parts, runs: list[Reports], firsts: list[int]) -> "Points":
+    def of(cls, kernel: Matern, runs: list[Reports], firsts: list[int]) -> "Points":
         """The reports of `runs`, each `(time, report)`, which begin at the frame numbers `firsts`.
 
         Of too many reports it keeps bursts of frames, spread evenly so that all seasons count.
         """
-        found, cells = [], len(parts.places)
+        found, cells = [], len(kernel.places)
         masks = [np.asarray(run.mask) for run in runs]
         every = math.ceil(sum(map(np.sum, masks)) / _MOST_REPORTS) or 1
         filled = np.concatenate([mask.any(axis=1) for mask in masks])
@@ -55,7 +55,7 @@ class Points(NamedTuple):
                 np.asarray(x)[seen] for x in (run.cells[..., 0], run.values, run.variance)
             )
             places = (
-                np.asarray(parts.places)[nearest % cells]
+                np.asarray(kernel.places)[nearest % cells]
                 if run.places is None
                 else np.asarray(run.places)[seen]
             )
@@ -65,9 +65,9 @@ class Points(NamedTuple):
         return cls(*map(np.concatenate, zip(*found, strict=True)))
 
 
-def fitted_parts(
-    guess: Parts, points: Points, cycles: list[float], noise_known: bool, budget: Budget
-) -> tuple[Trend, Parts, np.ndarray]:
+def fitted_kernel(
+    guess: Matern, points: Points, cycles: list[float], noise_known: bool, budget: Budget
+) -> tuple[Trend, Matern, np.ndarray]:
     """The trend, the kernel of the anomalies, and each channel's observation error variance."""
     cells = np.asarray(guess.places)
     covariates = cells[:, guess.axes :]
@@ -96,8 +96,8 @@ def fitted_parts(
         kernels.append(kernel.replace(variances=size * kernel.variances, drift=drift))
         noises.append(max(size * noise, _LEAST_NOISE))
     trend = Trend(periods, jnp.asarray(np.hstack(all_waves), jnp.float32), jnp.zeros(len(waves), jnp.float32))
-    parts = jax.tree.map(lambda *x: jnp.stack(x), *kernels).replace(places=guess.places)
-    return trend, parts, np.array(noises)
+    stacked = jax.tree.map(lambda *x: jnp.stack(x), *kernels).replace(places=guess.places)
+    return trend, stacked, np.array(noises)
 
 
 def _longest_range(cells: np.ndarray, reports: np.ndarray) -> float:
@@ -107,19 +107,19 @@ def _longest_range(cells: np.ndarray, reports: np.ndarray) -> float:
     return span / 2 if KDTree(reports).query(cells)[0].max() > span else math.inf
 
 
-def _unconstrained(parts: Parts, noise: float) -> tuple[Parts, Array]:
+def _unconstrained(kernel: Matern, noise: float) -> tuple[Matern, Array]:
     """The parameters as the optimiser sees them: logarithms, or the arcsinh of signed ones."""
-    signed = {"shear": parts.shear, "velocity": parts.velocity}
-    logs = jax.tree.map(jnp.log, parts.replace(**dict.fromkeys(signed)))
+    signed = {"shear": kernel.shear, "velocity": kernel.velocity}
+    logs = jax.tree.map(jnp.log, kernel.replace(**dict.fromkeys(signed)))
     return logs.replace(**jax.tree.map(jnp.arcsinh, signed)), jnp.log(jnp.float32(noise))
 
 
-def _constrained(logs: Parts, noise: Array) -> tuple[Parts, Array]:
+def _constrained(logs: Matern, noise: Array) -> tuple[Matern, Array]:
     signed = {"shear": logs.shear, "velocity": logs.velocity}
     return jax.tree.map(jnp.exp, logs).replace(**jax.tree.map(jnp.sinh, signed)), jnp.exp(noise)
 
 
-def _confined(logs: Parts, longest: float) -> Parts:
+def _confined(logs: Matern, longest: float) -> Matern:
     """The kernel made safe to extrapolate: isotropic, at rest, no constant term, no range over `longest`."""
     variances = jnp.where(np.arange(logs.variances.shape[-1]) == CONSTANT, math.log(1e-20), logs.variances)
     plain = jax.tree.map(
@@ -129,8 +129,8 @@ def _confined(logs: Parts, longest: float) -> Parts:
 
 
 def _maximised(
-    guess: Parts, points: Points, axes: int, noise_known: bool, longest: float, budget: Budget
-) -> tuple[Parts, float]:
+    guess: Matern, points: Points, axes: int, noise_known: bool, longest: float, budget: Budget
+) -> tuple[Matern, float]:
     """One channel's kernel and noise variance, by Adam on one block of reports per step."""
     first = _unconstrained(guess, _FIRST_NOISE)
     logs, state = first, _optimiser().init(first)
@@ -143,8 +143,8 @@ def _maximised(
             logs = _confined(logs[0], longest), logs[1]
         if budget.left() < 0:
             break
-    parts, noise = _constrained(*logs)
-    return parts, float(noise)
+    kernel, noise = _constrained(*logs)
+    return kernel, float(noise)
 
 
 def _blocks(points: Points, axes: int) -> list[np.ndarray]:
@@ -183,9 +183,9 @@ def _step(
     variances: Array,
 ) -> tuple[Any, Any]:
     def covariance(logs: Any) -> Array:
-        parts, noise = _constrained(*logs)
-        shared = parts.between(places[:, None], places, frames[:, None] - frames)
-        return shared + jnp.diag(variances + fits_noise * noise + JITTER * parts.between(places, places))
+        kernel, noise = _constrained(*logs)
+        shared = kernel.between(places[:, None], places, frames[:, None] - frames)
+        return shared + jnp.diag(variances + fits_noise * noise + JITTER * kernel.between(places, places))
 
     matrix, pullback = jax.vjp(covariance, logs)
     inverse = positive_inverse(matrix)
@@ -202,7 +202,7 @@ def channel_means(field: Array, sea: Array) -> np.ndarray:
     return np.array([np.asarray(values)[wet].mean() for values, wet in zip(field, sea, strict=True)])
 
 
-def with_parts(model: Model, dataset: Dataset, budget: Budget) -> Model:
+def with_kernel(model: Model, dataset: Dataset, budget: Budget) -> Model:
     """`model` with its Matérn kernel fitted to a clean archive, for covariances between any places."""
     assert model.linear.parts is not None
     frames = max(dataset.window, _MOST_REPORTS // model.sea.size)
@@ -216,4 +216,4 @@ def with_parts(model: Model, dataset: Dataset, budget: Budget) -> Model:
     joins = sorted(run[0] for run in runs if run[0] < len(values))
     reports = [Reports.of_cells(run.reshape(len(run), -1), 0.0) for run in np.split(values, joins)]
     points = Points.of(model.linear.parts, reports, [0, *joins])
-    return model._with_linear(parts=fitted_parts(model.linear.parts, points, [], True, budget)[1])
+    return model._with_linear(parts=fitted_kernel(model.linear.parts, points, [], True, budget)[1])

@@ -12,7 +12,7 @@ SAME_PLACE = 1e-3  # In cells.
 SMOOTH, ROUGH, CONSTANT, OWN, COVARIATE = range(5)
 
 
-class Parts(struct.PyTreeNode):
+class Matern(struct.PyTreeNode):
     """For each channel, a sum of kernels ("parts") that decay in time as exp(−|Δt| / `memory`). In space,
 
         a (1 + r) e⁻ʳ + b e⁻ʳ + c + d [same place] + e u·u′ exp(−distance / `reach`),
@@ -44,7 +44,7 @@ class Parts(struct.PyTreeNode):
     velocity: Array | None = None
 
     @classmethod
-    def guessed(cls, positions: np.ndarray, covariates: np.ndarray, channels: int) -> "Parts":
+    def guessed(cls, positions: np.ndarray, covariates: np.ndarray, channels: int) -> "Matern":
         """A first guess for fields of unit variance: a nearly static, a slow and a nearly white part."""
         extent = max(float(np.linalg.norm(np.ptp(positions, axis=0))), 1)
         one = ([100, 5, 0.5], extent / np.array([8, 8, 16]), [extent] * 3, [[0.1, 0.1, 0.1, 0.01, 0.05]] * 3)
@@ -59,7 +59,7 @@ class Parts(struct.PyTreeNode):
     def axes(self) -> int:
         return self.stretch.shape[-1]
 
-    def of(self, channel: Array | int) -> "Parts":
+    def of(self, channel: Array | int) -> "Matern":
         """The kernel of one `channel`, whose arrays have no channel axis."""
         return jax.tree.map(lambda x: jnp.asarray(x)[channel], self.replace(places=None)).replace(
             places=self.places
@@ -116,9 +116,9 @@ class Parts(struct.PyTreeNode):
 
         def one(place: Array, cells: Array, weights: Array) -> Array:
             points = jnp.concatenate([place[None], jnp.asarray(self.places)[cells % len(self.places)]])
-            signed, parts = jnp.append(-weights.sum(), weights), self.of(cells[0] // len(self.places))
+            signed, kernel = jnp.append(-weights.sum(), weights), self.of(cells[0] // len(self.places))
             own = (np.arange(len(points)) == 0) | self.in_cells
-            shared = parts.among(points, own & own[:, None])
+            shared = kernel.among(points, own & own[:, None])
             return jnp.maximum(jnp.sum(signed[:, None] * shared * signed), 0)
 
         return jnp.vectorize(one, signature="(p),(k),(k)->()")(places, cells, weights)
