@@ -29,18 +29,18 @@ SEEN = TRUTH + 0.3 * RANDOM.standard_normal(TRUTH.shape)
 
 def searched(model, loss, budget=None):
     starts = (*transform.UNPREDICTABLE, transform.Settings(0.95, 1 / 4, 0.15), *transform.DETERMINISTIC)
-    space = transform.space_of(model, starts, "relaxation", "weight", "reach", "projection")
+    space = transform.space_of(model, starts, "relaxation", "weight", "radius", "projection")
     return descend(lambda settings: np.log(loss(settings)), space, budget or Budget())
 
 
 def test_the_search_is_not_trapped_where_the_ensemble_has_no_weight(gaussian_model):
     def loss(settings):
         # The ensemble helps near one width only, and at weight 0 every width is as good.
-        sampling_noise = np.log2(32 * settings.reach) ** 2 / 4
+        sampling_noise = np.log2(32 * settings.radius) ** 2 / 4
         return 2 + settings.weight * (sampling_noise - 1) + abs(settings.projection - 3) / 9
 
     best = searched(gaussian_model, loss)
-    assert (best.weight, best.reach, best.projection) == (1.0, 1 / 32, 3.0)
+    assert (best.weight, best.radius, best.projection) == (1.0, 1 / 32, 3.0)
 
 
 def test_a_projection_that_only_inflates_does_not_hide_the_relaxation(gaussian_model):
@@ -53,11 +53,11 @@ def test_a_projection_that_only_inflates_does_not_hide_the_relaxation(gaussian_m
 
 def test_the_search_widens_a_taper_that_needs_more_relaxation(gaussian_model):
     def loss(settings):
-        needed = {1 / 4: 0.1, 3 / 8: 0.15, 1 / 2: 0.2}.get(settings.reach, 1.0)
-        return 5 - settings.reach + 10 * abs(settings.relaxation - needed)
+        needed = {1 / 4: 0.1, 3 / 8: 0.15, 1 / 2: 0.2}.get(settings.radius, 1.0)
+        return 5 - settings.radius + 10 * abs(settings.relaxation - needed)
 
     best = searched(gaussian_model, loss)
-    assert (best.reach, best.relaxation) == (1 / 2, 0.2)
+    assert (best.radius, best.relaxation) == (1 / 2, 0.2)
 
 
 def test_the_search_starts_no_trial_that_would_overrun(gaussian_model):

@@ -353,7 +353,9 @@ def _run_options(config: ConfigDict, folder: str) -> dict[str, Any]:
 def _calibrated(system: System, config: ConfigDict, model: jenjoi.Model) -> jenjoi.Model:
     """`model`, tuned on simulated validation trajectories that are observed in each of those ways."""
     if "tuned" in config:
-        model = Settings(**config.tuned).put_in(model).replace(inner_members=config.inner_members)
+        renamed = {"reach": "radius", "doubt": "inflation"}  # The flags keep their released names.
+        settings = Settings(**{renamed.get(name, name): value for name, value in config.tuned.items()})
+        model = settings.put_in(model).replace(inner_members=config.inner_members)
     problems = []
     for index, overrides in enumerate(config.calibration_runs):
         case = _overridden(config, {**dict(overrides), "split": "validation", "start": "exact", "truths": ""})

@@ -13,7 +13,7 @@ from experiments.scoreboard.trial import Estimate, Rival, grid
 _SETTLED = 1e-4  # A relative change of the covariance below which a fixed network's gain is reused.
 _UNSTABLE = 100  # Times the climate's variance.
 _FOLDS = 4
-_REACH = 3.0  # In cells, of the local regression.
+_RADIUS = 3.0  # In cells, of the local regression.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -173,7 +173,7 @@ def _local_regression(archive: Archive, ridge: float, seasons: bool) -> StateSpa
 
     def fitted(gram: np.ndarray, cross: np.ndarray) -> np.ndarray:
         step = np.zeros((cells, cells))
-        for cell, near in enumerate(map(np.flatnonzero, distances <= _REACH)):
+        for cell, near in enumerate(map(np.flatnonzero, distances <= _RADIUS)):
             own = gram[np.ix_(near, near)]
             penalty = ridge * (own.diagonal().mean() + 1e-12) * (0.1 + distances[cell, near] ** 2)
             step[cell, near] = np.linalg.solve(own + np.diag(penalty), cross[near, cell])

@@ -46,14 +46,14 @@ class Shrinkage:
     """How the lagged covariances and the regression are regularised; see the module's equation.
 
     Attributes:
-        reach: The localisation radius, in units of the mean distance between cells.
+        radius: The localisation radius, in units of the mean distance between cells.
         tapered, pooled: The weights w of the localisation and h of the spatially pooled covariance.
         ridge: The ridge penalty on the latest frame.
         older, slow: Factors on `ridge` for the frame before that, and for the slow running means.
         rank: The most EOFs to keep.
     """
 
-    reach: float = 2.0
+    radius: float = 2.0
     tapered: float = 1.0
     pooled: float = 0.0
     ridge: float = 0.01
@@ -104,9 +104,9 @@ class Moments:
         basis = self._basis[:, : shrinkage.rank]
         rank = basis.shape[1]
         means = tuple((rate, min(length, rank)) for rate, length in MEANS)
-        shares = itertools.product([(np.inf, 1 - w), (shrinkage.reach, w)], [(False, 1 - h), (True, h)])
+        shares = itertools.product([(np.inf, 1 - w), (shrinkage.radius, w)], [(False, 1 - h), (True, h)])
         joint: Any = sum(
-            a * b * self._projected(reach, pooled, rank) for (reach, a), (pooled, b) in shares if a * b
+            a * b * self._projected(radius, pooled, rank) for (radius, a), (pooled, b) in shares if a * b
         )
         factors = [1, shrinkage.older, shrinkage.slow, shrinkage.slow]
         ridges = shrinkage.ridge * np.repeat(factors, [rank, *(length for _, length in means)])
@@ -148,22 +148,22 @@ class Moments:
         here, there = (self._layout.places[x % len(self._layout.places)] for x in (values, self.landmarks))
         return np.maximum(np.sum(here**2, 1)[:, None] + np.sum(there**2, 1) - 2 * here @ there.T, 0)
 
-    def _taper(self, values: np.ndarray, reach: float) -> np.ndarray:
-        scale = np.float32(-0.5 / (reach * self._mean_distance) ** 2)
+    def _taper(self, values: np.ndarray, radius: float) -> np.ndarray:
+        scale = np.float32(-0.5 / (radius * self._mean_distance) ** 2)
         return np.exp(np.maximum(scale * self._squared_distances(values), -30), dtype=np.float32)
 
     def _now(self, values: np.ndarray, shrinkage: Shrinkage, sample: np.ndarray) -> np.ndarray:
         """The lag-zero block of C, between `values` and the landmarks."""
         w, h = shrinkage.tapered, shrinkage.pooled
         mixed = (1 - h) * sample + h * self._by_offset[0, 0].ravel()[self._offsets(values)] if h else sample
-        return (1 - w + w * self._taper(values, shrinkage.reach)) * mixed
+        return (1 - w + w * self._taper(values, shrinkage.radius)) * mixed
 
-    def _projection(self, reach: float, pooled: bool, rank: int) -> np.ndarray:
+    def _projection(self, radius: float, pooled: bool, rank: int) -> np.ndarray:
         """The joint covariance of z(t) and the state s(t − 1), under one of the four terms of C."""
         bases = [
             self._basis[:, : min(length, rank)] for length in (rank, rank, *(length for _, length in MEANS))
         ]
-        taper, blocks = self._taper(self.landmarks, reach), {}
+        taper, blocks = self._taper(self.landmarks, radius), {}
         offsets = self._offsets(self.landmarks) if pooled else None
         for (i, j), sample in self._sample.items():
             covariance = self._by_offset[i, j].ravel()[offsets] if pooled else sample

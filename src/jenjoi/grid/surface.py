@@ -201,8 +201,8 @@ class Surface(Grid):
             x = jnp.moveaxis(product("...ymc,xmc->...yx", x, waves_out), (-2, -1), horizontal)
             if (up := self.vertical) is not None:
                 lags = np.subtract.outer(places.targets[up], places.sources[up])
-                reach = jnp.maximum(each[up], 0.75 * places.sides[up] * (places.sides[up] > 1))
-                levels = axis_taper(np.abs(lags), self.shape[up], reach, self.periodic[up]).astype(x.dtype)
+                radius = jnp.maximum(each[up], 0.75 * places.sides[up] * (places.sides[up] > 1))
+                levels = axis_taper(np.abs(lags), self.shape[up], radius, self.periodic[up]).astype(x.dtype)
                 x = jnp.moveaxis(
                     jnp.tensordot(levels, x, (1, first + up), precision="highest"), 0, first + up
                 )

@@ -62,11 +62,11 @@ class LatentEnSF(Method):
             rows = (operator.forward(memory[:, model.past :]) / jnp.sqrt(operator.variance)).reshape(
                 len(memory), -1
             )
-            doubt = positive_inverse(jnp.eye(len(rows), dtype=jnp.float32) + rows @ rows.T)
-            encoded = doubt @ rows @ (misfits.mean(axis=0) / jnp.sqrt(operator.variance)).ravel()
+            covariance = positive_inverse(jnp.eye(len(rows), dtype=jnp.float32) + rows @ rows.T)
+            encoded = covariance @ rows @ (misfits.mean(axis=0) / jnp.sqrt(operator.variance)).ravel()
 
-        # With d the diagonal of `doubt`, a coordinate z is encoded as (1 − d) z + N(0, d (1 − d)).
-        spread, left = self.inflation**2 * latent.var(axis=0, ddof=1) + 1e-12, jnp.diag(doubt)
+        # With d the diagonal of `covariance`, a coordinate z is encoded as (1 − d) z + N(0, d (1 − d)).
+        spread, left = self.inflation**2 * latent.var(axis=0, ddof=1) + 1e-12, jnp.diag(covariance)
         variance = 1 / (1 / spread + (1 - left) / left)
         mean, levels = variance * encoded / left, jnp.geomspace(10.0, 1e-3, self.steps + 1, dtype=jnp.float32)
 

@@ -121,14 +121,14 @@ def _regressed(
 ) -> Array:
     """Regress the increments of the standardised z, `(member, report)`, `after` − `before`, on `frames`."""
     members, future = len(frames), slice(-gradients.shape[1], None)
-    reach, overlap = _tapers(gradients, taper)
-    reach = reach[:, None, None]
+    localisation, overlap = _tapers(gradients, taper)
+    localisation = localisation[:, None, None]
     slopes = jnp.tensordot(before, anomalies(frames), (0, 0)) / (members - 1)
     variances = frames.var(axis=0, ddof=1)
     explained = jnp.minimum(ratio(slopes**2, variances), 1)
     # Sampling-error correction: a sample correlation c has the noise variance (1 − c²)² / (N − 1).
     signal = explained / (explained + (1 - explained) ** 2 / (members - 1) + 1e-20)
-    gains = reach * signal * slopes
+    gains = localisation * signal * slopes
     if hybrid is not None:
         # Shrink the static part as far as earlier reports have shrunk the ensemble's spread.
         left = jnp.clip(ratio(root(variances), hybrid.spread), 1e-3, 1)
@@ -141,7 +141,7 @@ def _regressed(
     # Under a joint Student-t, an outlying z also inflates the variance that it does not explain. Only the
     # excess over 3σ counts, or unobserved cells would widen for ever. The climate's variance is the cap.
     surprise = jax.nn.relu(after.mean(axis=0) ** 2 + after.var(axis=0, ddof=1) - _CHANCE**2)
-    widening = jnp.tensordot(surprise, reach * (1 - explained), 1) / (_degrees(members) - 1)
+    widening = jnp.tensordot(surprise, localisation * (1 - explained), 1) / (_degrees(members) - 1)
     widening = jnp.minimum(widening, jax.nn.relu(ratio(1 - variances, variances)))
     frames += (jnp.sqrt(1 + widening) - 1) * anomalies(frames)
 
@@ -228,10 +228,10 @@ def _tapers(gradients: Array, taper: Smoother | None) -> tuple[Array, Array]:
         return jnp.ones_like(footprints), jnp.float32(1)
     space = tuple(range(1, footprints.ndim))
     footprints += 1e-12  # One without any gradient lies everywhere.
-    reach = taper(footprints)
-    products = jnp.tensordot(reach, footprints, (space, space))
+    localisation = taper(footprints)
+    products = jnp.tensordot(localisation, footprints, (space, space))
     norms = jnp.sqrt(jnp.diag(products))
-    return reach / reach.max(axis=space, keepdims=True), products / norms[:, None] / norms
+    return localisation / localisation.max(axis=space, keepdims=True), products / norms[:, None] / norms
 
 
 def _sharing(correlations: Array, gains: Array) -> Array:

@@ -50,9 +50,9 @@ def by_forecast(
     surprise, count = mask * jnp.log(squares + _FLOOR), mask.sum()
     others = _mean_of_others(surprise, mask, recent[0])
     if grid is not None:
-        reach = (_NEIGHBOURS * mask[0].size / jnp.maximum(count, 1)) ** (1 / len(grid.shape)) / 1.4
+        radius = (_NEIGHBOURS * mask[0].size / jnp.maximum(count, 1)) ** (1 / len(grid.shape)) / 1.4
         both = jnp.stack([surprise, mask.astype(jnp.float32)])
-        near = grid.localisation(jnp.maximum(reach, 1.5))(both.sum(axis=(1, 2), keepdims=True)) - both
+        near = grid.localisation(jnp.maximum(radius, 1.5))(both.sum(axis=(1, 2), keepdims=True)) - both
         others = jnp.maximum(others, (near[0] + 0.2 * others) / (near[1] + 0.2))
     weight = _weight(squares / _scale(others) / leniency, FORECAST_LIMIT)
     return Verdict(mask, weight, innovation, variance, _recent(surprise, mask, recent))

@@ -30,7 +30,7 @@ class LocalTransform(NamedTuple):
 
 
 def local_transform(
-    blocks: Blocks, futures: Array, weights: Array, share: Array, doubt: Array
+    blocks: Blocks, futures: Array, weights: Array, share: Array, strength: Array
 ) -> LocalTransform:
     """The ensemble transform of Hunt, Kostelich and Szunyogh (2007), with adaptive inflation `scale`.
 
@@ -38,8 +38,8 @@ def local_transform(
 
         root = √((N − 1) ((N − 1) / scale · I + `share` · Yᵀ (ρ ∘ C⁻¹) Y)⁻¹).
 
-    `weights` are Hᵀ C⁻¹ (y − H xᵢ). The scale has an inverse-gamma prior with 1 / `doubt` degrees of freedom,
-    and is set by the evidence, much as in the finite-size filter of Bocquet (2011).
+    `weights` are Hᵀ C⁻¹ (y − H xᵢ). The scale has an inverse-gamma prior with 1 / `strength` degrees of
+    freedom, and is set by the evidence, much as in the finite-size filter of Bocquet (2011).
     """
     members = len(futures)
     columns = jnp.concatenate([-anomalies(weights), futures, weights.mean(axis=0, keepdims=True)])
@@ -57,7 +57,7 @@ def local_transform(
             found, expected = (
                 jnp.sum(x, axis=-1, keepdims=True) for x in (surprise * left**2, values * left)
             )
-            return jnp.clip((1 + doubt * found) / (1 + doubt * expected), 1, _LARGEST_SCALE)
+            return jnp.clip((1 + strength * found) / (1 + strength * expected), 1, _LARGEST_SCALE)
 
         scale = jax.lax.fori_loop(0, _SCALE_ITERATIONS, rescaled, jnp.ones_like(values[..., :1]))
         kept = 1 / (1 + scale * values)

@@ -17,13 +17,13 @@ DETERMINISTIC_VARIANCE = 0.05**2
 class Tuning(NamedTuple):
     """The settings of one run. `Transform` describes the first three, and `again` is its `forecast_again`.
 
-    `doubt` is the strength of the adaptive multiplicative inflation in `local_transform`; 0 turns it off.
+    `inflation`, saved as "doubt", is the strength of `local_transform`'s adaptive inflation; 0 turns it off.
     """
 
     bandwidth: Any  # An array, or what the user gave.
     ensemble_weight: Array
     relaxation: Array
-    doubt: Array
+    inflation: Array
     again: Array
 
 

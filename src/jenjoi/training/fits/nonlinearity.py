@@ -13,7 +13,7 @@ from jenjoi.model.model import Model
 from jenjoi.training.archive.dataset import Dataset
 
 _MOST_WINDOWS, _MOST_ROWS, _OWN_FITS = 2048, 2**14, 8
-_REACH = 2  # Cells each way along each axis.
+_RADIUS = 2  # Cells each way along each axis.
 _COMPONENTS, _RIDGE = 16, 1e-3
 
 _log = logging.getLogger("jenjoi")
@@ -76,8 +76,8 @@ def neighbours(model: Model) -> np.ndarray:
     """Each cell and those around it, as flat indices `(cell, neighbour)`."""
     cells = np.arange(model.domain.mean[0].size).reshape(model.space)
     if model.domain.sites is not None:
-        return np.column_stack([cells, model.domain.sites.neighbours(4 * _REACH)])
-    shifts = [(shift, axis) for axis in range(cells.ndim) for shift in range(-_REACH, _REACH + 1) if shift]
+        return np.column_stack([cells, model.domain.sites.neighbours(4 * _RADIUS)])
+    shifts = [(shift, axis) for axis in range(cells.ndim) for shift in range(-_RADIUS, _RADIUS + 1) if shift]
     return np.column_stack([cells.ravel(), *(np.roll(cells, *each).ravel() for each in shifts)])
 
 

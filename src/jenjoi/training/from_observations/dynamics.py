@@ -42,7 +42,7 @@ _LINEAR_ROUNDS, _TRIAL_ROUNDS = 5, 3
 _CLEAR_GAIN = 0.02
 _TUNING_ROUNDS = (5, 9, 15, 23)
 _GUESSES = (Settings(0.5, 3 / 32), Settings(0.85, 3 / 16, 0.05), Settings(1.0, 4.0))
-_SMOOTHERS_SETTINGS = ("weight", "reach", "relaxation")
+_SMOOTHERS_SETTINGS = ("weight", "radius", "relaxation")
 
 
 def learned_dynamics(

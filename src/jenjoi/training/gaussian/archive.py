@@ -23,7 +23,7 @@ from jenjoi.training.gaussian.trial import Errors, trial
 from jenjoi.training.tuning.search import Ladders, Space, descend
 
 LADDERS: Ladders = {
-    "reach": (0.125, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0),
+    "radius": (0.125, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0),
     "tapered": (0.0, 0.1, 0.3, 0.6, 1.0),
     "pooled": (0.0, 0.1, 0.3, 0.6, 0.9),
     "ridge": (1e-4, 1e-3, 1e-2, 0.1, 0.4, 1.5),

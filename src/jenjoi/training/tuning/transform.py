@@ -21,23 +21,23 @@ class Settings:
 
     Attributes:
         weight: The ensemble's share of the covariance.
-        reach, depth: The localisation radius, as a share of the longest horizontal or the vertical axis.
+        radius, depth: The localisation radius, as a share of the longest horizontal or the vertical axis.
         relaxation, projection, tolerance: As in `Calibration`.
         again: Whether the future is forecast again from the updated past, as 0 or 1.
-        doubt: The uncertainty of the ensemble's variance, in the finite-size inflation.
+        inflation: The strength of the adaptive, finite-size inflation; 0 turns it off.
         trust: The share of the network's correction that the forecast takes.
         error: A factor on the model error covariance Q.
         relinearisations: How often the update of the past is redone.
     """
 
     weight: float
-    reach: float
+    radius: float
     relaxation: float = 0.0
     projection: float = 0.0
     tolerance: float = 1.0
     trust: float = 1.0
     again: float = 0.0
-    doubt: float = 0.0
+    inflation: float = 0.0
     error: float = 1.0
     depth: float = 1.0
     relinearisations: float = 0
@@ -50,12 +50,12 @@ class Settings:
         upright = np.arange(len(sizes)) == model.grid.vertical
         return cls(
             weight=float(found.ensemble_weight),
-            reach=float(widths[~upright].max() / sizes[~upright].max()),
+            radius=float(widths[~upright].max() / sizes[~upright].max()),
             relaxation=float(found.relaxation),
             projection=float(model.methods.calibration.projection or 0),
             tolerance=float(model.methods.calibration.tolerance or 1),
             again=float(found.again),
-            doubt=float(found.doubt),
+            inflation=float(found.inflation),
             depth=float(np.prod((widths / sizes)[upright])),
             relinearisations=_named_transform(model).relinearisations,
         )
@@ -64,11 +64,10 @@ class Settings:
         """`model` with these settings, except `trust`, after which the caller must refit the model error."""
         sizes = np.array(model.grid.extent)
         upright = np.arange(len(sizes)) == model.grid.vertical
-        bandwidth = np.where(upright, self.depth * sizes, max(1.0, self.reach * sizes[~upright].max()))
+        bandwidth = np.where(upright, self.depth * sizes, max(1.0, self.radius * sizes[~upright].max()))
         # The file format stores each of these as a pair.
-        pairs = {
-            name: jnp.asarray(np.full(2, getattr(self, name), np.float32)) for name in ("again", "doubt")
-        }
+        saved = {"again": self.again, "doubt": self.inflation}
+        pairs = {name: jnp.asarray(np.full(2, value, np.float32)) for name, value in saved.items()}
         if (method := _named_transform(model)).relinearisations != self.relinearisations:
             method = dataclasses.replace(method, relinearisations=int(self.relinearisations))
             model = model._with_method("transform", method)
@@ -95,9 +94,9 @@ LADDERS = {
     "error": (0.03, 0.1, 0.25, 0.5, 0.7, 1.0, 1.4, 2.0, 4.0),
     "relaxation": (0.7, 0.45, 0.3, 0.2, 0.15, 0.1, 0.05, 0.0),
     "weight": (0.0, 0.25, 0.5, 0.7, 0.85, 0.95, 0.98, 1.0),
-    "reach": (1 / 128, 1 / 64, 1 / 32, 1 / 16, 3 / 32, 1 / 8, 3 / 16, 1 / 4, 3 / 8, 1 / 2, 1.0, 4.0),
+    "radius": (1 / 128, 1 / 64, 1 / 32, 1 / 16, 3 / 32, 1 / 8, 3 / 16, 1 / 4, 3 / 8, 1 / 2, 1.0, 4.0),
     "again": (0.0, 1.0),
-    "doubt": (0.0, 0.1, 0.3),
+    "inflation": (0.0, 0.1, 0.3),
     "tolerance": (1.0, 2.0, 4.0),
     "depth": (1 / 16, 1 / 8, 1 / 4, 1 / 2, 1.0, 4.0),
     "projection": (0.0, 1.5, 3.0, 5.0),
@@ -106,9 +105,9 @@ LADDERS = {
 # Several radii: from one far too wide, the search zeroes the ensemble's weight, and then no radius matters.
 UNPREDICTABLE = (Settings(0.25, 1 / 4, 0.1), Settings(0.5, 1 / 8, 0.1), Settings(0.25, 1 / 16, 0.3))
 DETERMINISTIC = (
-    Settings(0.98, 3 / 16, 0.1, again=1.0, doubt=0.3),
+    Settings(0.98, 3 / 16, 0.1, again=1.0, inflation=0.3),
     Settings(0.95, 1 / 32, 0.15),
-    Settings(1.0, 4.0, tolerance=2.0, again=1.0, doubt=0.1),
+    Settings(1.0, 4.0, tolerance=2.0, again=1.0, inflation=0.1),
 )
 _HEAVY_TAILED = (Settings(0.5, 3 / 16, 0.3),)
 
@@ -122,17 +121,17 @@ def space_of(model: Model, starts: tuple[Settings, ...], *names: str) -> Space:
     # relinearising needs another compilation.
     last = {name: ladders.pop(name) for name in ["projection", "relinearisations"] if name in ladders}
     # A wider localisation removes more spread, so it may pay only together with more relaxation.
-    return Space(starts, ladders, last, {"reach": 1, "relaxation": -1})
+    return Space(starts, ladders, last, {"radius": 1, "relaxation": -1})
 
 
 def first_space(model: Model) -> Space:
     """The search space of a model that has not been tuned yet."""
-    usual = ("relaxation", "weight", "reach", "again", "projection")
+    usual = ("relaxation", "weight", "radius", "again", "projection")
     # The tolerance is left out. Twins have the right std and the right model, so they would always raise it.
     if is_deterministic(model):
-        return space_of(model, DETERMINISTIC, *usual, "doubt", "relinearisations")
+        return space_of(model, DETERMINISTIC, *usual, "inflation", "relinearisations")
     if model.domain.is_heavy_tailed:  # The learned correction mends the spread and the marginals later.
-        return space_of(model, _HEAVY_TAILED, "weight", "reach")
+        return space_of(model, _HEAVY_TAILED, "weight", "radius")
     return space_of(model, UNPREDICTABLE, *usual, "trust")
 
 
