@@ -59,7 +59,7 @@ def test_kriging_finds_a_covariate_and_has_an_honest_spread():
     places, heights = random.uniform(size=(80, 2)), random.normal(size=(80, 1))
     covariance = np.exp(-np.linalg.norm(places[:, None] - places, axis=-1) / 0.3) + 0.05 * np.eye(80)
     values = random.multivariate_normal(np.zeros(80), covariance, 60) - 6 * heights.T
-    seen, wanted = (kriging.Network(values[:, s], places[s], heights[s]) for s in (slice(60), slice(60, 80)))
+    seen, wanted = (kriging.Stations(values[:, s], places[s], heights[s]) for s in (slice(60), slice(60, 80)))
     found, plain = (kriging.universal(seen, wanted, False, each) for each in (True, False))
     exact = (values[:, :60] + 6 * heights[:60].T) @ np.linalg.solve(
         covariance[:60, :60], covariance[:60, 60:]
@@ -70,8 +70,10 @@ def test_kriging_finds_a_covariate_and_has_an_honest_spread():
 
 
 def test_nearby_gauges_are_the_weighted_quantiles():
-    seen = kriging.Network(np.array([[5.0, 1.0, np.nan]]), np.array([[1.0], [-2.0], [0.1]]), np.zeros((3, 0)))
-    wanted = kriging.Network(np.zeros((1, 0)), np.zeros((1, 1)), np.zeros((1, 0)))
+    seen = kriging.Stations(
+        np.array([[5.0, 1.0, np.nan]]), np.array([[1.0], [-2.0], [0.1]]), np.zeros((3, 0))
+    )
+    wanted = kriging.Stations(np.zeros((1, 0)), np.zeros((1, 1)), np.zeros((1, 0)))
     found = neighbours.nearby_gauges(seen, wanted, 2)
     np.testing.assert_allclose(np.ravel(found.mean + found.anomalies), [1, 1] + [5] * 8)
     assert neighbours.inverse_distance(seen, wanted, 2).mean.item() == pytest.approx(4.2, abs=0.01)

@@ -8,7 +8,7 @@ import xarray as xr
 
 import jenjoi
 from experiments.scoreboard.rivals import neighbours
-from experiments.scoreboard.rivals.kriging import Network
+from experiments.scoreboard.rivals.kriging import Stations
 from experiments.scoreboard.trial import Case, Estimate, Files, Rival, Training, Trial, grid, random_of
 from jenjoi import metrics
 from jenjoi.data.conventions.geography import unit_vectors
@@ -40,14 +40,14 @@ class Radar:
         def ours(model: jenjoi.Model, **options: Any) -> np.ndarray:
             return jenjoi.filter(model, observations.to_dataset(), _STD, **options).ensemble["R"].values
 
-        gauges = Network(truth.reshape(len(truth), -1)[:, seen], cells[seen], cells[seen, :0])
+        gauges = Stations(truth.reshape(len(truth), -1)[:, seen], cells[seen], cells[seen, :0])
         return Trial(self.training(files), ours, (gauges, cells, truth.shape), truth)
 
 
 def _from_gauges(name: str, method: Any) -> Rival:
-    def run(given: tuple[Network, np.ndarray, tuple[int, ...]], power: float) -> Estimate:
+    def run(given: tuple[Stations, np.ndarray, tuple[int, ...]], power: float) -> Estimate:
         gauges, cells, shape = given
-        found = method(gauges, Network(gauges.values[:, :0], cells, cells[:, :0]), power)
+        found = method(gauges, Stations(gauges.values[:, :0], cells, cells[:, :0]), power)
         return Estimate(*(np.reshape(x, (*np.shape(x)[:-2], *shape)) if np.ndim(x) else x for x in found))
 
     return Rival(name, run, grid(power=(2, 3, 4)))
@@ -81,13 +81,13 @@ def _gauges_trial(files: Files, split: str, index: int) -> Trial:
 
     places = unit_vectors(hourly["lat"].values, hourly["lon"].values)
     totals = hourly.transpose("time", "id").values
-    return Trial(OPENMRG.training(files), ours, Network(totals, places, places[:, :0]), totals)
+    return Trial(OPENMRG.training(files), ours, Stations(totals, places, places[:, :0]), totals)
 
 
 def _each_withheld(name: str, method: Any) -> Rival:
-    def run(gauges: Network, power: float) -> Estimate:
-        def some(chosen: np.ndarray) -> Network:
-            return Network(gauges.values[:, chosen], gauges.places[chosen], gauges.covariates[chosen])
+    def run(gauges: Stations, power: float) -> Estimate:
+        def some(chosen: np.ndarray) -> Stations:
+            return Stations(gauges.values[:, chosen], gauges.places[chosen], gauges.covariates[chosen])
 
         each = [method(some(~held), some(held), power) for held in np.eye(len(gauges.places), dtype=bool)]
         return Estimate(*(np.concatenate(x, -1) if np.ndim(x[0]) else x[0] for x in zip(*each, strict=True)))

@@ -26,8 +26,8 @@ _WITHHELD_SHARE = 0.2
 class Fold(NamedTuple):
     """What the rivals get of one fold. `degrees` are the latitudes and longitudes of both networks."""
 
-    seen: kriging.Network
-    wanted: kriging.Network
+    seen: kriging.Stations
+    wanted: kriging.Stations
     degrees: tuple[np.ndarray, np.ndarray]
     sampled: linear.Sampled | None = None
 
@@ -50,10 +50,10 @@ class Reports:
             self.table.groupby("station")[["lat", "lon", *self.covariates]].first().loc[self.values.columns]
         )
 
-    def network(self, chosen: np.ndarray) -> kriging.Network:
+    def network(self, chosen: np.ndarray) -> kriging.Stations:
         sites = self.sites[chosen]
         places = _EARTH * unit_vectors(sites["lat"].to_numpy(), sites["lon"].to_numpy())
-        return kriging.Network(
+        return kriging.Stations(
             self.values.to_numpy()[:, chosen], places, sites[list(self.covariates)].to_numpy()
         )
 

@@ -13,7 +13,7 @@ _FRAMES_TO_FIT = 60
 _TILE, _NEAREST, _THINNING = 8, 200, 12
 
 
-class Network(NamedTuple):
+class Stations(NamedTuple):
     """`values`, `(time, station)`, with a row of `places` and of `covariates` for each station."""
 
     values: np.ndarray
@@ -21,7 +21,7 @@ class Network(NamedTuple):
     covariates: np.ndarray
 
 
-def universal(seen: Network, wanted: Network, smooth: bool, covariates: bool = True) -> Estimate:
+def universal(seen: Stations, wanted: Stations, smooth: bool, covariates: bool = True) -> Estimate:
     """Universal kriging of each frame, whose trend is linear in the `covariates`.
 
     The covariance is a Matérn of order 3/2 if `smooth`, else 1/2, plus a nugget. Its sill, range and nugget
@@ -49,7 +49,7 @@ def universal(seen: Network, wanted: Network, smooth: bool, covariates: bool = T
     usable = np.sum(~np.isnan(seen.values), axis=1) > here.shape[1]
     frames = seen.values[usable][:: 1 + usable.sum() // _FRAMES_TO_FIT]
 
-    def surprise(logs: np.ndarray) -> float:
+    def cost(logs: np.ndarray) -> float:
         return sum(
             rest @ rest + 2 * np.log(root.diagonal()).sum() + np.linalg.slogdet(trend.T @ trend)[1]
             for _, root, trend, _, rest in (solved(logs, frame) for frame in frames)
@@ -57,7 +57,7 @@ def universal(seen: Network, wanted: Network, smooth: bool, covariates: bool = T
 
     sill = np.nanvar(frames, axis=1).mean()
     first = np.log([sill, np.median(within), sill / 10])
-    logs = optimize.minimize(surprise, first, bounds=list(zip(first - 6, first + 6, strict=True)), tol=1e-6).x
+    logs = optimize.minimize(cost, first, bounds=list(zip(first - 6, first + 6, strict=True)), tol=1e-6).x
     means = np.full((len(seen.values), len(there)), np.nanmean(seen.values))
     variances = np.full_like(means, np.nanvar(seen.values))
     for index in np.flatnonzero(usable):

@@ -5,11 +5,11 @@ import pandas as pd
 from scipy import interpolate
 from scipy.spatial.distance import cdist
 
-from experiments.scoreboard.rivals.kriging import Network
+from experiments.scoreboard.rivals.kriging import Stations
 from experiments.scoreboard.trial import MEMBERS, Estimate
 
 
-def nearby_gauges(seen: Network, wanted: Network, power: float) -> Estimate:
+def nearby_gauges(seen: Stations, wanted: Stations, power: float) -> Estimate:
     """Members that are the quantiles of the gauges' values, weighted by 1 / distance^`power`."""
     closeness, levels = _closeness(seen, wanted, power), (np.arange(MEMBERS)[:, None, None] + 0.5) / MEMBERS
     members = np.zeros((MEMBERS, len(seen.values), len(closeness)))
@@ -20,7 +20,7 @@ def nearby_gauges(seen: Network, wanted: Network, power: float) -> Estimate:
     return Estimate.of(members)
 
 
-def inverse_distance(seen: Network, wanted: Network, power: float) -> Estimate:
+def inverse_distance(seen: Stations, wanted: Stations, power: float) -> Estimate:
     """The mean and the standard deviation of the stations' values under those weights."""
     closeness, values = _closeness(seen, wanted, power).T, np.nan_to_num(seen.values)
     total = np.maximum(~np.isnan(seen.values) @ closeness, 1e-300)
@@ -40,6 +40,6 @@ def interpolated(gappy: np.ndarray, stretch: float | None = None) -> Estimate:
     return Estimate(np.where(np.isnan(linear), nearest, linear))
 
 
-def _closeness(seen: Network, wanted: Network, power: float) -> np.ndarray:
+def _closeness(seen: Stations, wanted: Stations, power: float) -> np.ndarray:
     distances = cdist(wanted.places, seen.places)
     return (distances / distances.mean() + 1e-4) ** -power

@@ -140,8 +140,8 @@ def _regressed(
 
     # Under a joint Student-t, an outlying z also inflates the variance that it does not explain. Only the
     # excess over 3σ counts, or unobserved cells would widen for ever. The climate's variance is the cap.
-    surprise = jax.nn.relu(after.mean(axis=0) ** 2 + after.var(axis=0, ddof=1) - _CHANCE**2)
-    widening = jnp.tensordot(surprise, localisation * (1 - explained), 1) / (_degrees(members) - 1)
+    excess = jax.nn.relu(after.mean(axis=0) ** 2 + after.var(axis=0, ddof=1) - _CHANCE**2)
+    widening = jnp.tensordot(excess, localisation * (1 - explained), 1) / (_degrees(members) - 1)
     widening = jnp.minimum(widening, jax.nn.relu(ratio(1 - variances, variances)))
     frames += (jnp.sqrt(1 + widening) - 1) * anomalies(frames)
 

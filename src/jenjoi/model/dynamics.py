@@ -229,10 +229,10 @@ class Forced(Dynamics):
     """Any other `Dynamics`, plus the seasonal bias and the response to auxiliary fields."""
 
     def expected_future(self, past: Array) -> Array:
-        return self._free.expected_future(past) + self._shift(past)
+        return self._unforced.expected_future(past) + self._shift(past)
 
     def driven_future(self, past: Array, controls: Array) -> Array:
-        return self._free.driven_future(past, controls) + self._shift(past)
+        return self._unforced.driven_future(past, controls) + self._shift(past)
 
     def denoise(self, noisy: Array, sigma: Array | float) -> Array:
         # The shift depends on the past, of which the surrogate's estimate is exact once the noise is low.
@@ -241,17 +241,17 @@ class Forced(Dynamics):
             lambda variances: variances / (variances + noise), noisy
         )
         shift = jnp.zeros_like(noisy).at[:, past:].add(self._shift(guess[:, :past]))
-        return shift + self._free.denoise(noisy - shift, sigma)
+        return shift + self._unforced.denoise(noisy - shift, sigma)
 
     def future_denoiser(self, past: Array) -> Denoiser:
-        shift, denoiser = self._shift(past), self._free.future_denoiser(past)
+        shift, denoiser = self._shift(past), self._unforced.future_denoiser(past)
         return lambda noisy, sigma: shift + denoiser(noisy - shift, sigma)
 
     def past_denoiser(self) -> Denoiser | None:
-        return self._free.past_denoiser()
+        return self._unforced.past_denoiser()
 
     @property
-    def _free(self) -> Dynamics:
+    def _unforced(self) -> Dynamics:
         return self.model._with_process(forcing=None).dynamics
 
     def _shift(self, past: Array) -> Array:

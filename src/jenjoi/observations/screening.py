@@ -2,7 +2,7 @@
 
 A report's error is taken to be Gaussian, or with a small probability gross. Its weight is the posterior
 probability of the first. A wrong forecast makes many innovations large, and a bad sensor only its own, so
-each is scaled by the others' mean *surprise*, log(innovation² / variance + floor).
+each is scaled by the others' mean *log ratio*, log(innovation² / variance + floor).
 """
 
 from typing import NamedTuple
@@ -20,7 +20,7 @@ GROUP = 64
 
 # The standardised errors at which a gross error is as likely as not, in the background and buddy checks.
 FORECAST_LIMIT, _NEIGHBOUR_LIMIT = 5.0, 3.5
-_FLOOR, _USUAL_SURPRISE = 0.05, -0.77  # The mean of log(z² + floor), for a standard normal z.
+_FLOOR, _USUAL_LOG_RATIO = 0.05, -0.77  # The mean of log(z² + floor), for a standard normal z.
 _MEMORY = 0.7
 _NEIGHBOURS = 4
 _REPORTS_REMEMBERED, _SMALLEST_SCALE = 300, 0.4
@@ -47,15 +47,15 @@ def by_forecast(
 ) -> Verdict:
     """The background check, for cells of the `grid`, or without one for values that have no place."""
     squares = innovation**2 / variance
-    surprise, count = mask * jnp.log(squares + _FLOOR), mask.sum()
-    others = _mean_of_others(surprise, mask, recent[0])
+    log_ratio, count = mask * jnp.log(squares + _FLOOR), mask.sum()
+    others = _mean_of_others(log_ratio, mask, recent[0])
     if grid is not None:
         radius = (_NEIGHBOURS * mask[0].size / jnp.maximum(count, 1)) ** (1 / len(grid.shape)) / 1.4
-        both = jnp.stack([surprise, mask.astype(jnp.float32)])
+        both = jnp.stack([log_ratio, mask.astype(jnp.float32)])
         near = grid.localisation(jnp.maximum(radius, 1.5))(both.sum(axis=(1, 2), keepdims=True)) - both
         others = jnp.maximum(others, (near[0] + 0.2 * others) / (near[1] + 0.2))
     weight = _weight(squares / _scale(others) / leniency, FORECAST_LIMIT)
-    return Verdict(mask, weight, innovation, variance, _recent(surprise, mask, recent))
+    return Verdict(mask, weight, innovation, variance, _recent(log_ratio, mask, recent))
 
 
 def by_neighbours(
@@ -74,8 +74,8 @@ def by_neighbours(
     `before` is each station's last standardised residual.
     """
     shape, size = innovation.shape, min(GROUP, innovation.shape[-1])
-    surprise = mask * jnp.log(innovation**2 / (spread**2 + noise) + _FLOOR)
-    scale = _scale(_mean_of_others(surprise, mask, recent[0])) * jnp.maximum(recent[1], _SMALLEST_SCALE)
+    log_ratio = mask * jnp.log(innovation**2 / (spread**2 + noise) + _FLOOR)
+    scale = _scale(_mean_of_others(log_ratio, mask, recent[0])) * jnp.maximum(recent[1], _SMALLEST_SCALE)
 
     def grouped(x: Array) -> Array:
         padded = jnp.pad(x, [(0, 0), (0, -shape[1] % size)] + [(0, 0)] * (x.ndim - 2))
@@ -90,7 +90,7 @@ def by_neighbours(
     kept = mask & (weight > 0)
     squares = jnp.minimum(ratio(residual**2, variance), 9 * recent[1])
     usual = recent[1] + jnp.sum(squares - recent[1], where=kept) / (_REPORTS_REMEMBERED + kept.sum())
-    return Verdict(mask, weight, residual, variance, _recent(surprise, mask, recent).at[1].set(usual))
+    return Verdict(mask, weight, residual, variance, _recent(log_ratio, mask, recent).at[1].set(usual))
 
 
 def _one_group(
@@ -144,16 +144,16 @@ def _weight(squares: Array, limit: float) -> Array:
     return jnp.where(probability > 0.9, 1, jnp.where(probability >= 0.5, probability, 0))
 
 
-def _mean_of_others(surprise: Array, mask: Array, recent: Array) -> Array:
-    """The mean surprise of this window's other reports, or that of the last few windows if it is larger."""
-    return jnp.maximum((surprise.sum() - surprise + recent) / (mask.sum() - mask + 1), recent)
+def _mean_of_others(log_ratio: Array, mask: Array, recent: Array) -> Array:
+    """The mean log ratio of this window's other reports, or that of the last few windows if it is larger."""
+    return jnp.maximum((log_ratio.sum() - log_ratio + recent) / (mask.sum() - mask + 1), recent)
 
 
-def _scale(surprise: Array) -> Array:
-    """The factor on the expected variance that a mean `surprise` shows. Logarithms tame outliers."""
-    excess = surprise - _USUAL_SURPRISE
+def _scale(log_ratio: Array) -> Array:
+    """The factor on the expected variance that a mean `log_ratio` shows. Logarithms tame outliers."""
+    excess = log_ratio - _USUAL_LOG_RATIO
     return jnp.exp(jnp.maximum(1.25 * (excess - 0.4), 0))
 
 
-def _recent(surprise: Array, mask: Array, recent: Array) -> Array:
-    return recent.at[0].add(mask.any() * (1 - _MEMORY) * (ratio(surprise.sum(), mask.sum()) - recent[0]))
+def _recent(log_ratio: Array, mask: Array, recent: Array) -> Array:
+    return recent.at[0].add(mask.any() * (1 - _MEMORY) * (ratio(log_ratio.sum(), mask.sum()) - recent[0]))

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure, SubFigure
 from jenjoi.data.conventions.coordinates import is_latitude, is_longitude
 from jenjoi.data.conventions.geography import geography
 from jenjoi.data.conventions.names import find
-from jenjoi.data.conventions.networks import Network, for_points, network_of
+from jenjoi.data.conventions.networks import ObservingNetwork, for_points, network_of
 from jenjoi.plot import axes as names
 from jenjoi.plot.axes import Axis, Field, around, caption, map_axes, true_to_shape, unpacked
 from jenjoi.runtime.arrays import is_table
@@ -170,7 +170,7 @@ class _Plane:
 class _Points(_Plane):
     """Sites, or the faces of a mesh, as dots at their positions."""
 
-    def __init__(self, field: Field, sites: Network) -> None:
+    def __init__(self, field: Field, sites: ObservingNetwork) -> None:
         assert field.labels is not None
         self._labels = for_points(field.labels)
         self._order = (1, 0)

@@ -1,6 +1,6 @@
 """Cells that form no grid: stations, with or without positions, and the faces or nodes of a mesh.
 
-A site is a name, a position and a level, as far as its record has them. `Network.site_numbers` alone decides
+A site is a name, a position and a level, as far as its record has them. `ObservingNetwork.site_numbers` alone decides
 which of a model's sites something is, and `site_names` what the sites of a record are called.
 """
 
@@ -37,7 +37,7 @@ _ROUNDING = 2e-7  # Of coordinates in float32.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Network:
+class ObservingNetwork:
     """An observing network of `size` sites along `dim`. `position` and `level` are keys of `coords`."""
 
     dim: str
@@ -151,7 +151,7 @@ class Network:
 
 
 @functools.lru_cache(maxsize=4)
-def network_of(labels: Labels) -> Network | None:
+def network_of(labels: Labels) -> ObservingNetwork | None:
     """The observing network that `labels` describe, or None for a grid."""
     found = json.loads(labels.geography)
     if "sites" not in found:
@@ -162,7 +162,7 @@ def network_of(labels: Labels) -> Network | None:
     level = tuple(found.get("site_level", ()))
     # The coordinates come first, since `for_points` replaces the sites' dimension in the labels.
     sizes = [x.size for x in coords.values() if x.dims == (dim,)] or [len(x) for x in labels.coords] or [0]
-    return Network(dim, sizes[0], names, coords, tuple(position), spherical, level)
+    return ObservingNetwork(dim, sizes[0], names, coords, tuple(position), spherical, level)
 
 
 def distinct_rows(table: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
@@ -320,7 +320,7 @@ def cartesian(columns: list[Any], spherical: bool) -> np.ndarray:
 
 @functools.lru_cache(maxsize=4)
 def faces_of(labels: Labels) -> Faces | None:
-    """The faces of the model's mesh, in the Cartesian frame of `Network.points`; None if it has no mesh."""
+    """The faces of the model's mesh, in the Cartesian frame of `ObservingNetwork.points`; None if it has no mesh."""
     known, mesh = network_of(labels), geography.geography(labels).mesh
     if known is None or len(known.position) != 2 or known.level or not mesh:
         return None

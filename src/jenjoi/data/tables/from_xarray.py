@@ -33,7 +33,7 @@ def holds_stations(labels: Labels, data: Any) -> bool:
     return "featureType" in data.attrs or len({dim for place in places for dim in place.dims}) <= 1
 
 
-def _has_new_sites(sites: networks.Network, data: Any) -> bool:
+def _has_new_sites(sites: networks.ObservingNetwork, data: Any) -> bool:
     """Whether `data` has sites that the model lacks, or repeats one, and so must be placed by position."""
     data = networks.with_levels_listed(data) if sites.level else data
     dim = find(sites.dim, data.dims, STATIONS)

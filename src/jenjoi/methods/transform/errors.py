@@ -199,8 +199,8 @@ def _lacking(
     T is a scaled χ² with those `degrees` of freedom, and the mean `expected` + a · `slope`.
     """
     means, informed = expected[..., None] + slope[..., None] * _LEVELS + 1e-30, degrees[..., None] > 0
-    surprise = jnp.minimum(observed[..., None] / means, 1e9) + jnp.log(means)
-    fit = jax.nn.softmax(-degrees[..., None] / 2 * surprise)
+    deviance = jnp.minimum(observed[..., None] / means, 1e9) + jnp.log(means)
+    fit = jax.nn.softmax(-degrees[..., None] / 2 * deviance)
     prior = (1 - informed * 2 * _SWITCH) * levels
     prior += informed * _SWITCH * (1 / len(_LEVELS) + (_LEVELS == 0)).astype(np.float32)
     lasting, passing = prior * fit, _SWITCH**2 / len(_LEVELS) * fit

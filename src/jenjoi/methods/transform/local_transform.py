@@ -50,13 +50,11 @@ def local_transform(
     with jax.default_matmul_precision("highest"):
         projected = vectors.mT @ jnp.concatenate([spread @ vectors, innovation], axis=-1)
         variances = jnp.diagonal(projected, axis1=-2, axis2=-1)
-        surprise = share * (members - 1) * projected[..., -1] ** 2
+        squares = share * (members - 1) * projected[..., -1] ** 2
 
         def rescaled(_: int, scale: Array) -> Array:
             left = scale / (1 + scale * values)
-            found, expected = (
-                jnp.sum(x, axis=-1, keepdims=True) for x in (surprise * left**2, values * left)
-            )
+            found, expected = (jnp.sum(x, axis=-1, keepdims=True) for x in (squares * left**2, values * left))
             return jnp.clip((1 + strength * found) / (1 + strength * expected), 1, _LARGEST_SCALE)
 
         scale = jax.lax.fori_loop(0, _SCALE_ITERATIONS, rescaled, jnp.ones_like(values[..., :1]))
