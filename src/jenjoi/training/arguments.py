@@ -19,7 +19,7 @@ from jenjoi.runtime.placement import Placement
 from jenjoi.training.archive import layout
 from jenjoi.training.archive.record import Periodic, Record, require_network, require_window
 from jenjoi.training.budget import Budget
-from jenjoi.training.checkpoints import Stages
+from jenjoi.training.checkpoints import Checkpoint
 from jenjoi.training.fits.flow import FlowFit
 from jenjoi.training.from_archive import MUCH_MISSING, Structure
 from jenjoi.training.network.loop import default_batch, require_budget, shows_progress
@@ -197,7 +197,7 @@ class Inputs(NamedTuple):
 
     Attributes:
         is_archive: Whether the data is a clean archive, and not observations.
-        stages: Opens the call's checkpoint, given a record and any more entries of its identity.
+        open_checkpoint: Opens the call's checkpoint, given a record and any more entries of its identity.
     """
 
     record: Record
@@ -205,7 +205,7 @@ class Inputs(NamedTuple):
     auxiliary: Auxiliary
     homogeneous: bool | None
     is_archive: bool
-    stages: Callable[..., Stages]
+    open_checkpoint: Callable[..., Checkpoint]
 
     @classmethod
     def of(cls, given: Arguments, plan: Plan, data: Data, record: Record) -> "Inputs":
@@ -237,8 +237,8 @@ class Inputs(NamedTuple):
         if not is_archive:
             _check_for_observations(needs_archive, plan.budget.placement, given.memory)
         parsed = {"auxiliary": (auxiliary.fixed, auxiliary.varying), "std": data.std, "times": record.times}
-        stages = functools.partial(_stages, given, plan, **parsed)
-        return cls(record, structure, auxiliary, homogeneous, is_archive, stages)
+        open_checkpoint = functools.partial(_checkpoint, given, plan, **parsed)
+        return cls(record, structure, auxiliary, homogeneous, is_archive, open_checkpoint)
 
 
 def _check_for_observations(needs_archive: list[str], placement: Placement, memory: float | None) -> None:
@@ -275,11 +275,11 @@ def _checked_period(
     return tuple(cells)
 
 
-def _stages(given: Arguments, plan: Plan, record: Record, **parsed: Any) -> Stages:
+def _checkpoint(given: Arguments, plan: Plan, record: Record, **parsed: Any) -> Checkpoint:
     """The checkpoint, identified by `record` and by every argument that can matter, as `parsed` if it was."""
     identity = {name: value for name, value in vars(given).items() if name not in _NOT_IN_IDENTITY}
     identity |= {"key": plan.key, "batch": plan.batch, "dtype": plan.budget.placement.dtype}
-    return Stages(given.checkpoint, record, identity | parsed, _users_code(given, plan))
+    return Checkpoint(given.checkpoint, record, identity | parsed, _users_code(given, plan))
 
 
 def _users_code(given: Arguments, plan: Plan) -> tuple[Any, ...]:

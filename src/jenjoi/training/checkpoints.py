@@ -10,7 +10,7 @@ from jenjoi.storage.identity import identity_of
 from jenjoi.training.archive.record import Record
 
 
-class Stages:
+class Checkpoint:
     """The models and optimiser states of one run. With no `folder`, nothing is kept.
 
     The `record` and the other `inputs` identify the run. `code` is the user's networks, simulator and

@@ -18,7 +18,7 @@ from jenjoi.networks.flow import Flow, Symbols
 from jenjoi.runtime.memory import frame_memory
 from jenjoi.training.archive.dataset import Dataset
 from jenjoi.training.archive.record import Record, surrogate_model
-from jenjoi.training.checkpoints import Stages
+from jenjoi.training.checkpoints import Checkpoint
 from jenjoi.training.fits import nonlinearity
 from jenjoi.training.fits.correction import is_far_from_gaussian, with_correction
 from jenjoi.training.fits.curves import winning_curves
@@ -55,17 +55,17 @@ class Structure(NamedTuple):
 
 
 def from_archive(
-    record: Record, plan: Plan, structure: Structure, given: Auxiliary, stages: Stages, **reading: Any
+    record: Record, plan: Plan, structure: Structure, given: Auxiliary, checkpoint: Checkpoint, **reading: Any
 ) -> Model:
     """The model of `record`. `reading` holds `train`'s `homogeneous`, `bounds` and `memory`."""
     outcome = f"finished{'-marginal' * structure.marginal}{'-calibrated' * bool(plan.calibrate)}"
-    if (model := stages.model(outcome)) is not None:
+    if (model := checkpoint.model(outcome)) is not None:
         return model
     # A run that resumes keeps its normalisation and surrogate, whatever this machine would make of the data.
-    begun = stages.model("begun") or structure.initial
+    begun = checkpoint.model("begun") or structure.initial
     record, dataset = _split(record, plan, structure, given, begun, **reading)
-    model = begun or stages.kept("begun", _surrogate(record, dataset, plan, structure, stages))
-    fit = _Fit(dataset, plan, structure, stages, is_far_from_gaussian(model, dataset))
+    model = begun or checkpoint.kept("begun", _surrogate(record, dataset, plan, structure, checkpoint))
+    fit = _Fit(dataset, plan, structure, checkpoint, is_far_from_gaussian(model, dataset))
 
     linear = fit.linear_models(model)
     if model.linear.parts is not None and structure.initial is None:
@@ -79,7 +79,7 @@ def from_archive(
     model = model._with_linear(gaussian=linear.of_all())
     if model.process.response is not None:
         model = model._with_process(response=model.process.response.replace(labels=given.labels))
-    return stages.kept(outcome, plan.budget.placement.agreed(model))
+    return checkpoint.kept(outcome, plan.budget.placement.agreed(model))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,7 +89,7 @@ class _Fit:
     dataset: Dataset
     plan: Plan
     structure: Structure
-    stages: Stages
+    checkpoint: Checkpoint
     skewed: bool
 
     def linear_models(self, model: Model) -> Fits:
@@ -172,7 +172,7 @@ class _Fit:
 
     def _trained(self, model: Model, stage: str, steps: float, share: float) -> Model:
         afresh = self.structure.initial is None
-        model = self.plan.trained(model, self.dataset, self.stages, stage, steps, share)
+        model = self.plan.trained(model, self.dataset, self.checkpoint, stage, steps, share)
         model = with_forecast_error(model, self.dataset, first_guess_alone=afresh and not steps)
         return with_first_settings(model) if self.plan.calibrate and afresh else model
 
@@ -223,7 +223,7 @@ class _Fit:
         model = model._with_domain(labels=None)._with_linear(gaussian=None)._with_process(marginal=None)
         model = model._with_process(params=initial_params(model, self.plan.weights_key))
         steps = np.ceil(_MARGINAL_SHARE * steps)
-        return self.plan.trained(model, dataset, self.stages, "marginal", steps, _MARGINAL_SHARE)
+        return self.plan.trained(model, dataset, self.checkpoint, "marginal", steps, _MARGINAL_SHARE)
 
 
 def _split(
@@ -265,10 +265,12 @@ def _split(
     return record, dataset
 
 
-def _surrogate(record: Record, dataset: Dataset, plan: Plan, structure: Structure, stages: Stages) -> Model:
+def _surrogate(
+    record: Record, dataset: Dataset, plan: Plan, structure: Structure, checkpoint: Checkpoint
+) -> Model:
     guess: Any = structure.first_guess
     if structure.flow and structure.period:
-        guess = _fitted_flow(structure.flow, dataset, structure.period, plan, stages)
+        guess = _fitted_flow(structure.flow, dataset, structure.period, plan, checkpoint)
         if plan.budget.left() <= 0:
             warnings.warn("fitting the flow took all the minutes, so no network is trained", stacklevel=4)
     model = plan.budget.placement.agreed(surrogate_model(record, dataset, plan.past, plan.network, guess))
@@ -278,10 +280,10 @@ def _surrogate(record: Record, dataset: Dataset, plan: Plan, structure: Structur
 
 
 def _fitted_flow(
-    settings: FlowFit, dataset: Dataset, period: tuple[int, ...], plan: Plan, stages: Stages
+    settings: FlowFit, dataset: Dataset, period: tuple[int, ...], plan: Plan, checkpoint: Checkpoint
 ) -> Flow:
     symbols, placement = Symbols(dataset.sea.shape, period, settings.substeps), plan.budget.placement
-    (done, fit), keep = stages.resumed("flow", (0, initial_fit(symbols, plan.weights_key)))
+    (done, fit), keep = checkpoint.resumed("flow", (0, initial_fit(symbols, plan.weights_key)))
     fits = fit_steps(symbols, fit, dataset, plan.weights_key, done, settings.steps, placement)
     with plan.budget.stage("fitting the flow", f"of {settings.steps} steps") as counter:
         for step, fit in enumerate(fits, done + 1):

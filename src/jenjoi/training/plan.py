@@ -9,7 +9,7 @@ from jax import Array
 from jenjoi.model.model import Model
 from jenjoi.training.archive.dataset import Dataset
 from jenjoi.training.budget import Budget
-from jenjoi.training.checkpoints import Stages
+from jenjoi.training.checkpoints import Checkpoint
 from jenjoi.training.network.loop import begin, optimise, step_limit
 
 
@@ -51,12 +51,12 @@ class Plan:
         return jax.random.split(self.key)[0]
 
     def trained(
-        self, model: Model, dataset: Dataset, stages: Stages, stage: str, steps: float, share: float
+        self, model: Model, dataset: Dataset, checkpoint: Checkpoint, stage: str, steps: float, share: float
     ) -> Model:
         """`model` with its network trained for `steps`, or for a `share` of the time left if that is less."""
         if not steps:
             return model
-        run, keep = stages.resumed(stage, begin(model, self.optimiser, self.method))
+        run, keep = checkpoint.resumed(stage, begin(model, self.optimiser, self.method))
         return optimise(
             model,
             dataset,

@@ -135,14 +135,14 @@ def train(
 
     if inputs.is_archive:
         # These two are in the finished model's name instead, so one checkpoint serves any choice of them.
-        stages = inputs.stages(record, calibrate=None, marginal=None)
+        opened = inputs.open_checkpoint(record, calibrate=None, marginal=None)
         reading = {"homogeneous": homogeneous, "bounds": bounds, "memory": memory}
-        model = from_archive(record, plan, inputs.structure, inputs.auxiliary, stages, **reading)
+        model = from_archive(record, plan, inputs.structure, inputs.auxiliary, opened, **reading)
     else:
         window = (plan.past, plan.future)
         gappy = read_gappy(record, data.table, data.known_std, mask, window, homogeneous, bounds)
-        stages = inputs.stages(gappy.record, reports=data.table, climate=gappy.climate)
-        model = from_observations(gappy, plan, stages)
+        opened = inputs.open_checkpoint(gappy.record, reports=data.table, climate=gappy.climate)
+        model = from_observations(gappy, plan, opened)
 
     _log.info(verdict(model))
     if plan.budget.show and is_interactive():

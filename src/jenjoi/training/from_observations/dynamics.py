@@ -20,7 +20,7 @@ from jenjoi.model.model import Model
 from jenjoi.training.archive.dataset import Dataset, build_dataset
 from jenjoi.training.archive.record import surrogate_model
 from jenjoi.training.budget import Budget
-from jenjoi.training.checkpoints import Stages
+from jenjoi.training.checkpoints import Checkpoint
 from jenjoi.training.fits.forecast_error import with_forecast_error
 from jenjoi.training.from_observations.pieces import Gappy
 from jenjoi.training.from_observations.rounds import TIE, Rounds, expectation_maximisation
@@ -46,14 +46,14 @@ _SMOOTHERS_SETTINGS = ("weight", "radius", "relaxation")
 
 
 def learned_dynamics(
-    first: Model, gappy: Gappy, plan: Plan, stages: Stages, budget: Budget
+    first: Model, gappy: Gappy, plan: Plan, checkpoint: Checkpoint, budget: Budget
 ) -> tuple[Model, Scores, HeldOut]:
     """Run EM from the `first` model, and return the round's model with the best held-out CRPS.
 
     It comes with its scores, and with cases that start from its smoother's last members.
     """
     cases = gappy.cases(_LAG, _SPIN_UP, screen=True)
-    if saved := stages.model("round"):
+    if saved := checkpoint.model("round"):
         rounds = Rounds(**saved)
     else:
         members = _members(cases.size(first))
@@ -61,7 +61,7 @@ def learned_dynamics(
         memory = {"phase": "linear", "since": 0, "steps": 0, "error": 1.0, "weights": None, "averaged": 0}
         rounds = Rounds(_GUESSES[0].put_in(first), memory, [start] * len(gappy.pieces))
     rounds, _ = expectation_maximisation(
-        rounds, cases, _Refit(gappy, plan, cases), budget, lambda now: stages.kept("round", vars(now))
+        rounds, cases, _Refit(gappy, plan, cases), budget, lambda now: checkpoint.kept("round", vars(now))
     )
     if not math.isfinite(min(rounds.losses)):
         raise ValueError("no model could follow the observations; check std and the data's units")

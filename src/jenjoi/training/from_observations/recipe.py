@@ -12,7 +12,7 @@ from jenjoi.model.model import Model
 from jenjoi.runtime.compilations import quickly_compiled
 from jenjoi.training.archive.dataset import Dataset
 from jenjoi.training.budget import Budget
-from jenjoi.training.checkpoints import Stages
+from jenjoi.training.checkpoints import Checkpoint
 from jenjoi.training.fits import nonlinearity
 from jenjoi.training.fits.correction import with_correction
 from jenjoi.training.fits.forecast_error import cycle_lengths
@@ -39,18 +39,18 @@ _CORRECTION_STEPS = 2000
 _SAMPLED_FRAMES = 48  # Of each piece, for tuning a published method.
 
 
-def from_observations(gappy: Gappy, plan: Plan, stages: Stages) -> Model:
+def from_observations(gappy: Gappy, plan: Plan, checkpoint: Checkpoint) -> Model:
     """The model that explains the held-out observations best. Its `settings["held_out"]` has their error."""
     fewest = _fewest_frames(plan)
     if plan.method not in (None, "kalman") and gappy.pieces[0].frames < fewest:
         raise ValueError(
             f"{plan.method} needs {fewest} frames in a row or more to learn from; kalman needs one"
         )
-    return stages.model("finished") or stages.kept("finished", _fitted(gappy, plan, stages))
+    return checkpoint.model("finished") or checkpoint.kept("finished", _fitted(gappy, plan, checkpoint))
 
 
-def _fitted(gappy: Gappy, plan: Plan, stages: Stages) -> Model:
-    fit = _linear_fit(gappy, plan, stages)
+def _fitted(gappy: Gappy, plan: Plan, checkpoint: Checkpoint) -> Model:
+    fit = _linear_fit(gappy, plan, checkpoint)
     gappy = gappy.under(fit.model)
     dataset = _drawn(fit, gappy, plan)
     model = untrained_model(gappy, plan, dataset, plan.network)
@@ -58,7 +58,7 @@ def _fitted(gappy: Gappy, plan: Plan, stages: Stages) -> Model:
     if _needs_dynamics(model, dataset, fit, plan):
         budget = plan.budget.share(1 - _CORRECTION_SHARE * _corrects(model, gappy, plan))
         dynamics_budget = budget.share(_DYNAMICS_SHARE if plan.calibrate else 1)
-        model, scores, cases = learned_dynamics(model, gappy, plan, stages, dynamics_budget)
+        model, scores, cases = learned_dynamics(model, gappy, plan, checkpoint, dynamics_budget)
         model = _tuned(_with_linear_part(model, gappy, fit), cases, plan, budget)
         model = smoother = _selected(model, scores, cases, plan, budget)
     else:
@@ -69,11 +69,11 @@ def _fitted(gappy: Gappy, plan: Plan, stages: Stages) -> Model:
     return _with_refitted_filling(model, gappy, cases, plan)
 
 
-def _linear_fit(gappy: Gappy, plan: Plan, stages: Stages) -> Fit:
-    if saved := stages.model("linear"):
+def _linear_fit(gappy: Gappy, plan: Plan, checkpoint: Checkpoint) -> Fit:
+    if saved := checkpoint.model("linear"):
         return Fit(*saved)
     fit = fitted_linear(gappy, cycle_lengths(gappy.record.labels), plan.budget.share(_LINEAR_SHARE))
-    stages.kept("linear", tuple(fit))
+    checkpoint.kept("linear", tuple(fit))
     return fit
 
 

@@ -16,7 +16,7 @@ from jenjoi.runtime.placement import Devices, Placement
 from jenjoi.training.archive.layout import channels_last, inherited
 from jenjoi.training.archive.record import read_record, require_network
 from jenjoi.training.budget import Budget
-from jenjoi.training.checkpoints import Stages
+from jenjoi.training.checkpoints import Checkpoint
 from jenjoi.training.network.loop import (
     begin,
     default_batch,
@@ -74,12 +74,12 @@ def train_joint(
     dataset = record.dataset(model.past, model.future, validation, model.domain.homogeneous, climate=climate)
 
     weights_key, batch_key = jax.random.split(as_key(key))
-    for name in ("data", "checkpoint", "devices", "progress"):  # `Stages` adds the data, as it was read.
+    for name in ("data", "checkpoint", "devices", "progress"):  # `Checkpoint` adds the data, as it was read.
         del given[name]
     given |= {"key": as_key(key), "batch": batch, "dtype": placement.dtype}
     alone = model._with_process(network=network, joint_network=network, tasks=("joint",), marginal=None)
     alone = alone._with_process(params={JOINT_NETWORK: initial_params(alone, weights_key)}, joint_error=None)
-    run, keep = Stages(checkpoint, record, given, network).resumed("joint", begin(alone))
+    run, keep = Checkpoint(checkpoint, record, given, network).resumed("joint", begin(alone))
     learned = optimise(
         alone,
         dataset,
