@@ -41,7 +41,7 @@ def test_a_state_is_carried_into_the_basis_of_a_retrained_model(model, weather, 
         jenjoi.filter(retrained, np.nan * truth, 20.0, x, screen=False).mean[0] for x in (own, other)
     )
     assert np.nanstd(found - right) < 0.1 * np.nanstd(right - weather.mean("time"))
-    assert jenjoi.methods.Kalman().revises(retrained, own) and not jenjoi.methods.Kalman().revises(model, own)
+    assert [jenjoi.methods.Kalman()._revises(each, own) for each in (retrained, model)] == [True, False]
 
 
 def test_correlated_errors_tell_of_what_the_basis_leaves_out():

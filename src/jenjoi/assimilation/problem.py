@@ -70,7 +70,7 @@ class Problem:
             before, earlier = state.unfinished or state.bookkeeping.last_window
             state = before.replace(unfinished=(before, earlier[:-1])) if len(earlier) > 1 else before
         model = self.model
-        gaussian = model.linear.gaussian if isinstance(self.method, methods.Kalman) else None
+        gaussian = model.linear.gaussian if self.method._runs_gaussian else None
         if (gaussian.trend.has_seasons if gaussian else model.process.cycles) and source.clock(0) is None:
             warnings.warn("the observations have no times, so the model's seasons are left out", stacklevel=4)
             model = model._with_process(cycles=None)._with_linear(
@@ -158,7 +158,7 @@ class Problem:
             initial, clock = read_initial(model, initial)
         initial, members = _checked_initial(model, initial, members, kernel)
         lagged = kernel.lag and getattr(initial, "earlier", None) is not None
-        if lagged and isinstance(kernel, methods.Kalman) and not kernel.revises(model, initial):
+        if lagged and not kernel._revises(model, initial):
             initial = initial.replace(earlier=None)
         return cls(model, kernel, initial, members, as_key(key), clock)
 

@@ -58,6 +58,7 @@ class Kalman(Method):
     _answers_misfit: ClassVar[bool] = True
     _takes_correction: ClassVar[bool] = True
     _compiles_quickly: ClassVar[bool] = True
+    _runs_gaussian: ClassVar[bool] = True
 
     corrected: bool = True
 
@@ -101,8 +102,8 @@ class Kalman(Method):
         volatility = Volatility.unknown(frames, model.sea.size)
         return _Carried(jnp.bool_(False), memory, gaussian.signature, volatility)
 
-    def revises(self, model: Model, state: State) -> bool:
-        """Whether a lag can revise the frames before `state`, as it can if its memory is of this model."""
+    def _revises(self, model: Model, state: State) -> bool:
+        """Only if the state's memory is of this model."""
         given = model._for_jit(), State(state.window, state.key, state.memory)
         return is_traced((self, given)) or bool(quickly_compiled(_serves)(self, *given))
 

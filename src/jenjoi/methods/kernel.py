@@ -57,6 +57,7 @@ class Method(Settings):
     _takes_correction: ClassVar[bool] = False  # `emitted` gets the reports that the correction reads.
     _takes_any_density: ClassVar[bool] = False  # A log-density is not first matched by a Gaussian.
     _compiles_quickly: ClassVar[bool] = False  # Compile with XLA's costly passes off, which alters rounding.
+    _runs_gaussian: ClassVar[bool] = False  # It filters the Gaussian part, whose trend has the seasons.
     _splits_space: ClassVar[bool] = False  # Devices may divide a large grid's cells, and not the members.
 
     lag: int = dataclasses.field(default=0, kw_only=True, repr=False)
@@ -125,6 +126,10 @@ class Method(Settings):
     def _forecasts_from(self, model: Model, state: State) -> Array | None:
         """The pasts that its step begins by forecasting, if known. Screening then makes that forecast."""
         return None
+
+    def _revises(self, model: Model, state: State) -> bool:
+        """Whether a lag can revise the frames before `state`."""
+        return True
 
     def _stand_for_more(self, model: Model, members: int) -> bool:
         """Whether the `members` are rescaled to an exact or a larger ensemble's variance."""
