@@ -27,7 +27,7 @@ def standard_errors(observations: np.ndarray, std: float) -> np.ndarray:
     cells = linear_gaussian.CELLS
     lags = np.subtract.outer(np.arange(cells), np.arange(cells)) % cells
 
-    def cost(numbers: Any) -> Any:
+    def negative_log_likelihood(numbers: Any) -> Any:
         dynamics, forcing = numbers[lags], numbers[cells + np.minimum(lags, cells - lags)]
 
         def step(prior: Any, frame: Any) -> Any:
@@ -42,7 +42,7 @@ def standard_errors(observations: np.ndarray, std: float) -> np.ndarray:
         return jax.lax.scan(step, (jnp.zeros(cells), jnp.eye(cells)), observations)[1].sum()
 
     truth = np.append(linear_gaussian.DYNAMICS[:, 0], linear_gaussian.FORCING[: cells // 2 + 1, 0])
-    curvature = jax.jit(jax.jacfwd(jax.jacfwd(cost)))(truth)
+    curvature = jax.jit(jax.jacfwd(jax.jacfwd(negative_log_likelihood)))(truth)
     return np.sqrt(np.diag(np.linalg.inv(curvature)))[: cells + 1]
 
 

@@ -47,16 +47,14 @@ def test_draws_of_a_moving_oblique_kernel_have_its_covariance():
         shear=jnp.array([[[0, -1.0], [0, 0]]]),
         velocity=jnp.zeros((1, 3, 2)).at[0, 1].set(jnp.array([2.0, -1])),
     )
-    kriging = Kriging(
-        Trend((), jnp.zeros((1, 49)), jnp.zeros(1)), kernel, Tiles.of(positions, np.ones(49, bool)), 2
-    )
+    trend = Trend((), jnp.zeros((1, 49)), jnp.zeros(1))
+    kriging = Kriging(trend, kernel, Tiles.of(positions, np.ones(49, bool)), 2)
     draws = jax.jit(Kriging.prior, static_argnums=(2, 3))(kriging, jax.random.key(0), 1000, 2)
     gaps = (positions[:, None] - positions - [2, -1]) @ [[1, -1], [0, 1]]
     r = np.linalg.norm(gaps, axis=-1) / 1.5
     expected = (1 + r) * np.exp(-r - 1 / 5)
-    np.testing.assert_allclose(
-        kernel.of(0).between(kernel.places[:, None], kernel.places, 1.0), expected, atol=1e-5
-    )
+    stated = kernel.of(0).between(kernel.places[:, None], kernel.places, 1.0)
+    np.testing.assert_allclose(stated, expected, atol=1e-5)
     found = draws[:, 1].T @ draws[:, 0] / 1000
     assert rms(found - expected) < 0.08 < 0.2 < rms(found - expected.T)
 
@@ -69,14 +67,12 @@ def test_the_likelihood_finds_a_velocity_and_an_angle():
     r = np.linalg.norm(moved[:, None] - moved, axis=-1)
     values = np.linalg.cholesky((1 + r) * np.exp(-r) + 0.01 * np.eye(1500)) @ random.standard_normal(1500)
     points = likelihood.Points(0 * frames, frames, frames, places, values, np.full(1500, 0.01))
-    kernel = likelihood.fitted_kernel(Matern.guessed(places, places[:, :0], 1), points, [], True, Budget())[
-        1
-    ].of(0)
+    guess = Matern.guessed(places, places[:, :0], 1)
+    kernel = likelihood.fitted_kernel(guess, points, [], True, Budget())[1].of(0)
 
     def variogram(shift, lapse):
-        return float(
-            kernel.between(jnp.zeros(2), jnp.zeros(2)) - kernel.between(jnp.array(shift), jnp.zeros(2), lapse)
-        )
+        origin = jnp.zeros(2)
+        return float(kernel.between(origin, origin) - kernel.between(jnp.array(shift), origin, lapse))
 
     assert variogram([1.0, 1], 0) < 0.2 * variogram([1.0, -1], 0)
     assert variogram([2.0, -1], 1) < 0.1 * variogram([0.0, 0], 1)

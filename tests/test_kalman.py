@@ -117,9 +117,8 @@ def test_kriging_by_tiles_is_the_dense_posterior(cells, tolerance):
     positions, covariates = random.uniform(0, cells**0.5, (cells, 2)), random.standard_normal((cells, 1))
     tilts = {"shear": jnp.array([[[0, 0.5], [0, 0]]]), "velocity": jnp.array([[[0, 0], [1.5, -1], [0, 0.5]]])}
     kernel = Matern.guessed(positions, covariates, 1).replace(**tilts)
-    kriging = Kriging(
-        Trend((), jnp.zeros((1, cells)), jnp.zeros(1)), kernel, Tiles.of(positions, np.ones(cells, bool)), 2
-    )
+    trend = Trend((), jnp.zeros((1, cells)), jnp.zeros(1))
+    kriging = Kriging(trend, kernel, Tiles.of(positions, np.ones(cells, bool)), 2)
     places, frames = np.tile(kernel.places, (3, 1)), np.repeat([0.0, 1, 2], cells)
     prior = np.asarray(
         jax.jit(Matern.between)(kernel.of(0), places[:, None], places, frames[:, None] - frames), float

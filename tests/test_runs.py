@@ -82,9 +82,8 @@ def test_any_density_is_followed_after_a_jump(kind):
 def test_kriging_remembers_old_reports_and_counts_disagreement_in_a_cell():
     positions = np.random.default_rng(0).uniform(0, 3, (9, 2))
     kernel = Matern.guessed(positions, np.zeros((9, 0)), 1)
-    kriging = Kriging(
-        Trend((), jnp.zeros((1, 9)), jnp.zeros(1)), kernel, Tiles.of(positions, np.ones(9, bool)), 2
-    )
+    trend = Trend((), jnp.zeros((1, 9)), jnp.zeros(1))
+    kriging = Kriging(trend, kernel, Tiles.of(positions, np.ones(9, bool)), 2)
     cells, values = np.array([0, 4, 0]), np.array([1.0, -0.5, 0.6], "float32")
     frames, places, ones = np.arange(7), np.asarray(kernel.places)[cells], np.ones(3, "float32")
     first = Reports(values, 0.01 * ones, ones > 0, cells[:, None], ones[:, None], places, 0 * ones)

@@ -70,9 +70,7 @@ def test_kriging_finds_a_covariate_and_has_an_honest_spread():
 
 
 def test_nearby_gauges_are_the_weighted_quantiles():
-    seen = kriging.Stations(
-        np.array([[5.0, 1.0, np.nan]]), np.array([[1.0], [-2.0], [0.1]]), np.zeros((3, 0))
-    )
+    seen = kriging.Stations(np.array([[5, 1, np.nan]]), np.array([[1], [-2], [0.1]]), np.zeros((3, 0)))
     wanted = kriging.Stations(np.zeros((1, 0)), np.zeros((1, 1)), np.zeros((1, 0)))
     found = neighbours.nearby_gauges(seen, wanted, 2)
     np.testing.assert_allclose(np.ravel(found.mean + found.anomalies), [1, 1] + [5] * 8)

@@ -99,10 +99,8 @@ class Quality:
         likelihood = observations.likelihood(model)
         mask, predicted = likelihood.mask, likelihood.predict(futures)
         ids = _ids(observations, sensors, mask.shape)
-        offset, widening = (
-            offsets.estimate(sensors, ids) if self.offsets else (jnp.float32(0), jnp.float32(0))
-        )
-        noise, exact = likelihood.variance + widening, likelihood.variance < _EXACT
+        offset, extra = offsets.estimate(sensors, ids) if self.offsets else (jnp.float32(0), jnp.float32(0))
+        noise, exact = likelihood.variance + extra, likelihood.variance < _EXACT
 
         # Neither a value on a bound nor a time mean, which every frame repeats, shows a stuck sensor.
         spans = getattr(observations, "spans", None)
@@ -152,13 +150,13 @@ class Quality:
         weight = jnp.where(mask, judged * verdict.weight, 1)
         status = jnp.select([~counted, stuck, absurd, weight == 0, weight < 1], [0, 4, 3, 2, 1], 0)
         # Inflate a doubted report's error until its Kalman gain is `weight` times as large.
-        widening += jnp.where(weight > 0, ratio(1 - weight, weight) * verdict.variance, 0)
+        extra += jnp.where(weight > 0, ratio(1 - weight, weight) * verdict.variance, 0)
         record = Record(
             restored(status.astype(jnp.int8)),
             restored(jnp.where(counted, likelihood.in_units(predicted.mean(axis=0)), jnp.nan)),
             restored(likelihood.unit * offset) if self.offsets else None,
         )
-        added = restored(likelihood.unit * jnp.sqrt(widening))
+        added = restored(likelihood.unit * jnp.sqrt(extra))
         return restored(weight), added, sensors.replace(recent=verdict.recent), record
 
 

@@ -166,9 +166,8 @@ class Kriging(Gaussian):
             places = centres + sums[:, 2:] * variance
             coefficients = jnp.sum(waves.amplitudes(kernel)[..., None] * moved, axis=0)
             noise = jnp.sqrt(variance) * balanced_noise(key, (len(places), moved.shape[-1]))
-            misfits = jnp.hstack(
-                [sums[:, 1:2] * variance, noise - waves.evaluated(kernel, coefficients, places)]
-            )
+            observed = sums[:, 1:2] * variance
+            misfits = jnp.hstack([observed, noise - waves.evaluated(kernel, coefficients, places)])
             return _Frames(
                 misfits, precision, places, self.tiles.representatives(precision > 0), coefficients
             )
@@ -252,9 +251,8 @@ class Kriging(Gaussian):
 
         places, lapses = recent.places[frames, slots], frames - frame - ages[frames, slots]
         shared = kernel.between(places[:, None], places, lapses[:, None] - lapses)
-        noise = 1 / jnp.where(used, recent.precision[frames, slots], 1) + JITTER * kernel.between(
-            places, places
-        )
+        noise = 1 / jnp.where(used, recent.precision[frames, slots], 1)
+        noise += JITTER * kernel.between(places, places)
         inverse = whitening(jnp.where(used & used[:, None], shared, 0) + jnp.diag(noise))
         cross = inverse @ (
             used[:, None] * kernel.between(places[:, None], targets, lapses[:, None], kernel.in_cells)

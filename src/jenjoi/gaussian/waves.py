@@ -76,9 +76,8 @@ def amplitudes(kernel: Matern) -> Array:
 
 def on_cells(kernel: Matern, coefficients: Array) -> Array:
     """One channel's draws at every cell, `(cell, any)`; with the nugget only if `kernel.in_cells`."""
-    return evaluated(
-        kernel, coefficients if kernel.in_cells else coefficients.at[:, _WAVES:-1].set(0), kernel.places
-    )
+    kept = coefficients if kernel.in_cells else coefficients.at[:, _WAVES:-1].set(0)
+    return evaluated(kernel, kept, kernel.places)
 
 
 def evaluated(kernel: Matern, coefficients: Array, places: Array) -> Array:

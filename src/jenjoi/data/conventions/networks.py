@@ -1,7 +1,7 @@
 """Cells that form no grid: stations, with or without positions, and the faces or nodes of a mesh.
 
-A site is a name, a position and a level, as far as its record has them. `ObservingNetwork.site_numbers` alone decides
-which of a model's sites something is, and `site_names` what the sites of a record are called.
+A site is a name, a position and a level, as far as its record has them. `ObservingNetwork.site_numbers`
+alone decides which of a model's sites something is, and `site_names` what the sites of a record are called.
 """
 
 import dataclasses
@@ -320,7 +320,7 @@ def cartesian(columns: list[Any], spherical: bool) -> np.ndarray:
 
 @functools.lru_cache(maxsize=4)
 def faces_of(labels: Labels) -> Faces | None:
-    """The faces of the model's mesh, in the Cartesian frame of `ObservingNetwork.points`; None if it has no mesh."""
+    """The faces of the model's mesh, in the Cartesian frame of `ObservingNetwork.points`; or None."""
     known, mesh = network_of(labels), geography.geography(labels).mesh
     if known is None or len(known.position) != 2 or known.level or not mesh:
         return None

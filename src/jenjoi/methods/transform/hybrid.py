@@ -60,9 +60,8 @@ def hybrid_update(
 
     noisier = operator._replace(variance=operator.variance + static_variance)
     weights = kalman_weights(misfits, model_error, noisier, ROUGHLY, iterations)
-    local = local_transform(
-        blocks, anomalies(prior.widened[:, model.past :]), weights, share, settings.inflation
-    )
+    future_anomalies = anomalies(prior.widened[:, model.past :])
+    local = local_transform(blocks, future_anomalies, weights, share, settings.inflation)
     mixing = jnp.where(settings.inflation > 0, reflected(local.root, mirror), local.root)
 
     frames = jnp.concatenate([_fading(model, prior) * prior.earlier, prior.expected], axis=1)

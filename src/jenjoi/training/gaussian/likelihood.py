@@ -1,4 +1,4 @@
-"""The space-time Matérn kernel, `Matern`, by maximum composite likelihood on blocks of nearby reports."""
+"""The space-time Matérn kernel, fitted by maximum composite likelihood on blocks of nearby reports."""
 
 import math
 from typing import Any, NamedTuple
