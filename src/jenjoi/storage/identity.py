@@ -15,7 +15,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jenjoi.gaussian.matern import Matern
 from jenjoi.model.model import Model
 from jenjoi.model.simulator import Simulator
 from jenjoi.runtime.arrays import code_digest, is_labelled
@@ -163,7 +162,7 @@ def _is_library(item: Any) -> bool:
 
 
 def _class_parts(kind: type) -> Iterator[Any]:
-    yield "Parts" if kind is Matern else kind.__qualname__  # As in the digests that checkpoints hold.
+    yield kind.__qualname__
     specials = ("__call__",) if dataclasses.is_dataclass(kind) else ("__call__", "__init__")
     for base in (base for base in kind.__mro__ if not _is_library(base)):
         for name, member in sorted(vars(base).items()):
