@@ -110,7 +110,6 @@ class Moments:
         )
         factors = [1, shrinkage.older, shrinkage.slow, shrinkage.slow]
         ridges = shrinkage.ridge * np.repeat(factors, [rank, *(length for _, length in means)])
-        step = linalg.solve(joint[rank:, rank:] + np.diag(ridges), joint[rank:, :rank], assume_a="sym").T
 
         own = joint[:rank, :rank].astype(np.float32)
         variance = (1 - h) * np.diag(self._sample[0, 0]) + h
@@ -123,9 +122,7 @@ class Moments:
         left_out = np.maximum(variance - np.sum(basis @ own * basis, axis=1), 1e-6) * unit**2
         if everywhere and len(self._wet) == rank:
             left_out = 1e-6 * unit**2  # The basis is whole.
-        error = cholesky_root(joint[:rank, :rank] - step @ joint[rank:, :rank])
-        parts = (basis * unit[:, None], left_out, step, error, cholesky_root(joint[rank:, rank:]))
-        return Autoregression(trend, *jax.device_put([x.astype(np.float32) for x in parts]), means)  # type: ignore[call-arg,arg-type]
+        return regressed(trend, basis * unit[:, None], left_out, joint, ridges, means)
 
     def with_texture(self, model: Autoregression) -> Autoregression:
         """`model` with its `texture`: samples of the residual, from evenly spaced frames of the record."""
@@ -222,6 +219,23 @@ class Moments:
         }
 
 
+def regressed(
+    trend: Trend,
+    basis: np.ndarray,
+    left_out: np.ndarray,
+    joint: np.ndarray,
+    ridges: np.ndarray | float,
+    means: tuple[tuple[float, int], ...],
+) -> Autoregression:
+    """The ridge regression of z(t) on the state s(t − 1), from their `joint` covariance."""
+    rank = basis.shape[1]
+    of_state, cross = joint[rank:, rank:], joint[rank:, :rank]
+    step = linalg.solve(of_state + ridges * np.eye(len(of_state)), cross, assume_a="sym").T
+    noise = _cholesky_root(joint[:rank, :rank] - step @ cross)
+    parts = (basis, left_out, step, noise, _cholesky_root(of_state))
+    return Autoregression(trend, *jax.device_put([x.astype(np.float32) for x in parts]), means)  # type: ignore[call-arg,arg-type]
+
+
 def textured(model: Autoregression, frames: np.ndarray, unit: np.ndarray) -> Autoregression:
     """`model` with a `texture` from the residuals of `frames`, `(sample, values)` in units of `unit`."""
     basis = np.asarray(model.basis) / unit[:, None]
@@ -245,7 +259,7 @@ def _leading_vectors(covariance: np.ndarray, rank: int) -> np.ndarray:
     return np.ascontiguousarray(basis @ linalg.eigh(basis.T @ covariance @ basis)[1][:, ::-1][:, :rank])
 
 
-def cholesky_root(covariance: np.ndarray) -> np.ndarray:
+def _cholesky_root(covariance: np.ndarray) -> np.ndarray:
     """L with L Lᵀ = `covariance`, which may be singular."""
     floor = 1e-7 * np.abs(covariance).max() + 1e-20
     try:

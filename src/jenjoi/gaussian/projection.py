@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jenjoi.gaussian.autoregression import Autoregression
-from jenjoi.gaussian.moments import MEANS, RANK, Shrinkage, cholesky_root
+from jenjoi.gaussian.moments import MEANS, RANK, Shrinkage, regressed
 from jenjoi.gaussian.trend import Trend
 from jenjoi.linalg.covariance import Covariance
 from jenjoi.linalg.eof import leading_modes
@@ -27,16 +27,10 @@ def projected_autoregression(climate: Covariance, sea: np.ndarray) -> Autoregres
     rest = unseen[:, -1] - unseen[:, -1] @ patterns.T @ patterns
     left_out = np.mean(rest**2, axis=0) + 1e-6 * sea.ravel()
 
-    rank = len(patterns)
-    means = ((1.0, min(rank, MEANS[0][1])),) * (climate.shape[0] > 2)
+    means = ((1.0, min(len(patterns), MEANS[0][1])),) * (climate.shape[0] > 2)
     joint = _lagged_covariance(climate, [patterns, patterns, *(patterns[:length] for _, length in means)])
-    of_state, cross = joint[rank:, rank:], joint[rank:, :rank]
-    step = np.linalg.solve(of_state + Shrinkage.ridge * np.eye(len(of_state)), cross).T
-    noise = cholesky_root(joint[:rank, :rank] - step @ cross)
-
     trend = Trend((), *jax.device_put([np.zeros(shape, np.float32) for shape in [(1, sea.size), 1]]))
-    parts = (patterns.T, left_out, step, noise, cholesky_root(of_state))
-    return Autoregression(trend, *jax.device_put([x.astype(np.float32) for x in parts]), means)  # type: ignore[call-arg,arg-type]
+    return regressed(trend, patterns.T, left_out, joint, Shrinkage.ridge, means)
 
 
 def _lagged_covariance(climate: Covariance, patterns: list[np.ndarray]) -> np.ndarray:

@@ -77,11 +77,9 @@ class Simulation(struct.PyTreeNode):
     def of(cls, source: "Model", frame: "Model") -> "Simulation":
         """The simulator of `source`, for a `frame` model that has no surrogate yet."""
         simulator, frame = source.process.network, frame._laid_out(source.domain.leading_channels)
-        if not isinstance(simulator, Simulator) or source.domain.state_shape != frame.domain.state_shape:
-            raise ValueError(
-                "expected a model from jenjoi.from_simulator as first_guess, "
-                f"with frames of {frame.domain.state_shape}"
-            )
+        assert isinstance(simulator, Simulator)
+        if (shape := source.domain.state_shape) != frame.domain.state_shape:
+            raise ValueError(f"first_guess has frames of {shape}; expected {frame.domain.state_shape}")
         if simulator.frames > frame.past:
             raise ValueError(f"first_guess needs {simulator.frames} past frames; give that as past")
         if needed := {"time", "auxiliary"} & set(simulator.takes):
