@@ -196,7 +196,7 @@ CASES = [
         "",
         _of_the_paper("ks"),
         [_letkf(bandwidth=(30, 60, 120), inflation=(1.01, 1.03))],
-        10,
+        40,  # Whole runs differ by far more than their blocks of time suggest.
     ),
     Case(
         "paper-arz",
