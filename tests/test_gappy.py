@@ -11,9 +11,9 @@ from experiments.gappy import linear_parameters, standard_errors
 from experiments.linear_gaussian import CELLS, DYNAMICS, FORCING, simulate
 from jenjoi import metrics
 from jenjoi.cli import main
+from jenjoi.methods.transform.search import Settings
 from jenjoi.training.from_observations import dynamics
 from jenjoi.training.network import loop
-from jenjoi.training.tuning.transform import Settings
 
 pytestmark = pytest.mark.usefixtures("optimised")
 

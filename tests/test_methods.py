@@ -10,8 +10,8 @@ import jenjoi
 from experiments import linear_gaussian
 from jenjoi import metrics
 from jenjoi.methods import EnJoi, EnSF, JointPF, Scaled, Transform
+from jenjoi.methods.transform.search import DETERMINISTIC
 from jenjoi.systems import ks, lorenz63, lorenz96, patterns
-from jenjoi.training.tuning.transform import DETERMINISTIC
 
 
 def test_transform_tends_to_the_kalman_filter(exact_model):

@@ -178,7 +178,7 @@ def test_relinearising_nears_the_mode_that_one_kalman_step_misses():
     model = jenjoi.from_simulator(lambda x: jnp.exp(x), [RECORD], periodic=True)
     members, truth = 0.5 * np.random.default_rng(0).standard_normal((30, 1, 8)), np.exp(np.full((1, 8), 1.0))
 
-    def error(times):
+    def error(times, model=model):
         method = Transform(bandwidth=1e3, ensemble_weight=1, adaptive=False, relinearisations=times)
         return np.abs(
             jenjoi.filter(model, truth, 0.02, members, method=method, screen=False).mean - truth
@@ -186,3 +186,6 @@ def test_relinearising_nears_the_mode_that_one_kalman_step_misses():
 
     # A finite difference of a tenth of the way, which is 1, leaves up to 0.1 · e / 2 of the curvature.
     assert error(3) < 0.1 * np.e / 2 < error(0) / 3
+    for times in (0, 1):
+        tuned = model._with_calibration(corrections=model.settings["transform"] | {"relinearisations": times})
+        assert error(None, tuned) == pytest.approx(error(times), rel=0.01)

@@ -10,8 +10,8 @@ import xarray as xr
 
 import jenjoi
 from jenjoi.cli import main
+from jenjoi.methods.transform.search import Settings
 from jenjoi.training.held_out.users import WithheldStations
-from jenjoi.training.tuning.transform import Settings
 
 STD, DAYS = 50.0, 100
 MARKUP = '=HYPERLINK("<script>$\\x$</script>")'

@@ -8,6 +8,7 @@ from scipy.integrate import solve_ivp
 import jenjoi
 from jenjoi.methods import Transform
 from jenjoi.methods.forecast import renoised
+from jenjoi.methods.transform.search import Settings, with_first_settings
 from jenjoi.networks.patch import PatchNetwork
 from jenjoi.storage.resuming import RunFolder
 from jenjoi.training.archive.dataset import build_dataset
@@ -15,7 +16,6 @@ from jenjoi.training.archive.record import read_record
 from jenjoi.training.budget import Budget
 from jenjoi.training.network import loop
 from jenjoi.training.tuning.on_twins import tuned_on_twins
-from jenjoi.training.tuning.transform import Settings, with_first_settings
 
 SMALL = {
     "past": 1,
@@ -267,3 +267,36 @@ def test_bad_training_input_is_refused(changes, message):
 def test_a_memory_limit_on_observations_is_not_ignored_in_silence():
     with pytest.raises(UserWarning, match="observations are read whole"):
         jenjoi.train(DATA, std=0.1, memory=1.0)
+
+
+@pytest.mark.parametrize(
+    ("slope", "least_gain", "stops"), [(0.01, 0.02, True), (0.1, 0.02, False), (0.01, 0, False)]
+)
+def test_training_stops_once_its_gains_are_too_small(ring_model, monkeypatch, slope, least_gain, stops):
+    taken = []
+
+    def step(model, learner, *_):
+        taken.append(1)
+        return learner, np.float32(0)
+
+    # The last 40% of the steps then gain `slope` · ln(1 / 0.6), which is half the slope.
+    monkeypatch.setattr(loop, "validate", lambda *_: jnp.full(3, -slope * np.log(max(len(taken), 100))))
+    monkeypatch.setattr(loop, "_step", step)
+    dataset = read_record(chaotic_ring(4), True, False).dataset(1, 1, 0.15, True)
+    options = {"batch": 16, "learning_rate": 0.01, "on_validation": lambda _: None, "least_gain": least_gain}
+    loop.optimise(
+        ring_model, dataset, loop.begin(ring_model), jax.random.key(0), Budget(), steps=2000, **options
+    )
+    assert len(taken) == (600 if stops else 2000)
+
+
+def test_kalman_drops_a_network_only_if_it_adds_nothing(ring_model):
+    past = ring_model.to_fields(chaotic_ring(41)[-1])[:, None]
+
+    def products(model):
+        return str(jax.make_jaxpr(model.dynamics.expected_future)(past)).count("dot_general")
+
+    for model, is_idle in [(ring_model, False), (ring_model.trusting(0.0), True)]:
+        prepared = jenjoi.methods.Kalman().prepared(model)
+        assert (products(prepared) < products(model)) == is_idle
+        np.testing.assert_allclose(*(x.dynamics.expected_future(past) for x in (prepared, model)), atol=1e-6)

@@ -12,6 +12,7 @@ from scipy import ndimage
 import jenjoi
 from experiments import linear_gaussian
 from jenjoi import methods, metrics
+from jenjoi.methods.transform import search as transform
 from jenjoi.runtime.placement import Placement
 from jenjoi.systems import lorenz63, lorenz96
 from jenjoi.training.archive.record import read_record, surrogate_model
@@ -19,7 +20,7 @@ from jenjoi.training.budget import Budget
 from jenjoi.training.fits import nonlinearity
 from jenjoi.training.held_out.scores import Scores, is_clearly_lower, terms
 from jenjoi.training.held_out.twins import twins
-from jenjoi.training.tuning import transform, tune
+from jenjoi.training.tuning import tune
 from jenjoi.training.tuning.search import descend
 
 RANDOM = np.random.default_rng(0)
@@ -141,6 +142,15 @@ def test_the_winner_is_picked_under_other_stations_than_tuning_saw(gaussian_mode
         np.isnan(tuning.cases[0].observations.values) != np.isnan(judging.cases[0].observations.values)
     ).any()
     assert len(twins(gaussian_model, methods.Transform(), dataset, Budget(steps=400)).cases[0].targets) == 50
+
+
+def test_a_long_record_gives_each_draw_frames_of_its_own(gaussian_model):
+    dataset = read_record([linear_gaussian.simulate(np.random.default_rng(0), 400)], True, False).dataset(
+        1, 1, 0.9
+    )
+    draws = [twins(gaussian_model, methods.Transform(), dataset, Budget(steps=0), draw) for draw in range(3)]
+    frames = np.concatenate([case.targets.values for draw in draws for case in draw.cases])
+    assert len(np.unique(frames, axis=0)) == len(frames) == 3 * 2 * 32
 
 
 def smooth_noise():
@@ -292,11 +302,11 @@ def test_what_cannot_be_calibrated_is_refused(gaussian_model, arguments, message
 
 
 def test_a_warm_samplers_radius_is_its_own(gaussian_model):
-    space, applied = tune.tunable_of(gaussian_model, "fast_enjoi")
+    space, applied = methods.resolve("fast_enjoi")._search(gaussian_model, "fast_enjoi")
     wider = applied(dataclasses.replace(space.starts[0], taper=3.0))
     assert methods.resolve("fast_enjoi", model=wider).taper == 3
     np.testing.assert_array_equal(wider.bandwidth, gaussian_model.bandwidth)
-    assert "taper" not in tune.tunable_of(gaussian_model, "enjoi").space.ladders
+    assert "taper" not in methods.resolve("enjoi")._search(gaussian_model, "enjoi").space.ladders
     with pytest.raises(ValueError, match="only a warm sampler"):
         methods.EnJoi(taper=3.0)
 

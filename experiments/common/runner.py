@@ -24,10 +24,10 @@ from experiments.common.jobs import Job
 from experiments.common.ledger import ON_CHANGE, Ledger
 from experiments.common.twins import System, Twin
 from jenjoi import metrics
+from jenjoi.methods.transform.search import Settings
 from jenjoi.runtime.arrays import digest, require_count
 from jenjoi.runtime.cluster import join_job
 from jenjoi.runtime.placement import Placement, is_first_process
-from jenjoi.training.tuning.transform import Settings
 
 _MOST_THREADS = 8
 

@@ -15,6 +15,7 @@ from jenjoi.grid.lengths import Bandwidth
 from jenjoi.methods.diagnostics import Info, diagnose
 from jenjoi.methods.forecast import sampled_window
 from jenjoi.methods.kernel import Method
+from jenjoi.methods.search import Search, over_leaves
 from jenjoi.methods.warm_start import EnsembleStart
 from jenjoi.model.model import Model
 from jenjoi.observations import Likelihood
@@ -77,9 +78,8 @@ class EnJoi(Method):
         if not self._warm:
             self._require_defaults("only a warm sampler starts from a Kalman update", "taper")
 
-    @property
-    def _searched(self) -> tuple[str, ...]:
-        return self.tunable + ("taper",) * self._warm
+    def _search(self, model: Model, name: str) -> Search:
+        return over_leaves(model, name, self, self.tunable + ("taper",) * self._warm)
 
     def _is_static(self, name: str) -> bool:
         replaced = {"langevin_step": self.sampler, "strength": self.guidance}

@@ -15,11 +15,14 @@ from jenjoi.linalg.krylov import ratio
 from jenjoi.methods.copula import corrected
 from jenjoi.methods.diagnostics import Info
 from jenjoi.methods.kernel import Method, State, require_window
+from jenjoi.methods.search import Search, Space, point
 from jenjoi.model.model import Model
 from jenjoi.model.simulator import Simulator
 from jenjoi.observations import Observations
 from jenjoi.runtime.arrays import is_traced
 from jenjoi.runtime.compilations import quickly_compiled
+
+_VARIANCE_FACTORS = tuple(2.0 ** (times / 2) for times in range(-20, 21))
 
 
 class _Carried(NamedTuple):
@@ -75,6 +78,8 @@ class Kalman(Method):
             )
 
     def prepared(self, model: Model) -> Model:
+        # Screening forecasts with the network, which most models that run this method have not trained.
+        model = model.replace(process=model.process.without_idle_head())
         if model.linear.gaussian is not None:
             return model
         if is_traced(model.process.surrogate) or model.process.response is not None:
@@ -101,6 +106,16 @@ class Kalman(Method):
         memory = gaussian.unknown(members, frames, key)
         volatility = Volatility.unknown(frames, model.sea.size)
         return _Carried(jnp.bool_(False), memory, gaussian.signature, volatility)
+
+    def _search(self, model: Model, name: str) -> Search:
+        """One factor on all the variances of the linear-Gaussian model."""
+        if self.tunable:  # A subclass has named its own.
+            return super()._search(model, name)
+        gaussian, start = _gaussian(self.prepared(model)), point(variance=1.0)
+        # The local variance makes up for part of a wrong factor, which leaves plateaus that stop a descent.
+        far = [dataclasses.replace(start, variance=2.0**power) for power in (-1, 1, -2, 2, -3, 3, -4, 4)]
+        space = Space([start, *far], {"variance": _VARIANCE_FACTORS})
+        return Search(space, lambda found: model._with_linear(gaussian=gaussian.scaled(found.variance)))
 
     def _revises(self, model: Model, state: State) -> bool:
         """Only if the state's memory is of this model."""

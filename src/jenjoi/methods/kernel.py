@@ -15,6 +15,7 @@ from jenjoi.methods.diagnostics import Info as Info
 from jenjoi.methods.diagnostics import diagnose as diagnose
 from jenjoi.methods.diagnostics import entries, info_from, log_likelihood
 from jenjoi.methods.forecast import climate_windows, sampled_window
+from jenjoi.methods.search import Search, over_leaves
 from jenjoi.methods.state import Journal as Journal
 from jenjoi.methods.state import State as State
 from jenjoi.model.model import Model
@@ -118,10 +119,9 @@ class Method(Settings):
             earlier = jnp.pad(kept, [(0, 0), (self.lag - kept.shape[1], 0)] + [(0, 0)] * model.sea.ndim)
         return state.replace(memory=memory, frame=jnp.asarray(state.frame, jnp.int32), earlier=earlier)
 
-    @property
-    def _searched(self) -> tuple[str, ...]:
-        """The settings that tuning searches, where those depend on the instance."""
-        return self.tunable
+    def _search(self, model: Model, name: str) -> Search:
+        """The search that tunes the method, which `model` knows by that `name`."""
+        return over_leaves(model, name, self, self.tunable)
 
     def _forecasts_from(self, model: Model, state: State) -> Array | None:
         """The pasts that its step begins by forecasting, if known. Screening then makes that forecast."""

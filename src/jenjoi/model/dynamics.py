@@ -144,6 +144,8 @@ class Learned(Dynamics):
         total = covariance.eigenvalues + sigma**2
         gains = [covariance.eigenvalues / total, jnp.sqrt(covariance.eigenvalues) / total]
         shrunk, whitened = covariance.apply_each(gains, noisy)
+        if given is not None and "future_out" not in params:  # See `Process.without_idle_head`.
+            return shrunk
         inputs = [shrunk, whitened] if given is None else [given[0], given[1] + shrunk, whitened]
         inputs = [x.reshape(len(x), -1, *model.space) for x in inputs]
         place = model.domain.place_features()

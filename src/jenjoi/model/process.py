@@ -137,3 +137,10 @@ class Process(struct.PyTreeNode):
         """The process with the network's correction to the first guess scaled by `share`."""
         head = jax.tree.map(lambda x: share * x, self.params["future_out"])
         return self.replace(params={**self.params, "future_out": head})
+
+    def without_idle_head(self) -> "Process":
+        """The process without the forecast's last layer if that is zero, so that no network is compiled."""
+        head = jax.tree.leaves(self.params.get("future_out")) if self.has_network else []
+        if not head or is_traced(head) or any(np.asarray(x).any() for x in head):
+            return self
+        return self.replace(params={name: x for name, x in self.params.items() if name != "future_out"})

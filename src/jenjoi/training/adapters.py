@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jenjoi.linalg.covariance import SMALLEST_VARIANCE, Covariance
+from jenjoi.methods.transform.search import Settings, with_first_settings
 from jenjoi.methods.transform.tuning import CALIBRATED_MEMBERS
 from jenjoi.model.dynamics import Simulator
 from jenjoi.model.model import Model
@@ -22,7 +23,6 @@ from jenjoi.training.archive.record import Periodic, Record, read_record, surrog
 from jenjoi.training.budget import Budget
 from jenjoi.training.fits.forecast_error import with_forecast_error, with_known_inputs
 from jenjoi.training.tuning.on_twins import tuned_on_twins
-from jenjoi.training.tuning.transform import Settings, with_first_settings
 from jenjoi.training.tuning.tune import named_method
 
 _CALIBRATION_STEPS = 500  # The tuning is as long as that of a training of so many steps.

@@ -11,6 +11,7 @@ import numpy as np
 
 from jenjoi import methods
 from jenjoi.data.grids.auxiliary import Auxiliary
+from jenjoi.methods.transform.search import with_first_settings
 from jenjoi.model.model import Model
 from jenjoi.model.normalisation import Bounds
 from jenjoi.model.surrogate import fit_covariance
@@ -31,7 +32,6 @@ from jenjoi.training.held_out.twins import twins, varied_twins, without_a_head_s
 from jenjoi.training.network.objective import initial_params
 from jenjoi.training.plan import Plan
 from jenjoi.training.tuning.on_twins import tuned_on_twins
-from jenjoi.training.tuning.transform import with_first_settings
 from jenjoi.training.tuning.tune import reported, select, selected
 
 MUCH_MISSING = 0.2

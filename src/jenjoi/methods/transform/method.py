@@ -18,11 +18,13 @@ from jenjoi.linalg.krylov import conjugate_gradients, ratio, root
 from jenjoi.methods.copula import corrected
 from jenjoi.methods.diagnostics import Info, diagnose_forecast
 from jenjoi.methods.kernel import Method, State
+from jenjoi.methods.search import Search
 from jenjoi.methods.serial import by_kind
 from jenjoi.methods.transform import inner_members, nonlinear, refinement
 from jenjoi.methods.transform.background import static_covariance
 from jenjoi.methods.transform.errors import PROBES, SIGNALS, Errors, Probes, estimated
 from jenjoi.methods.transform.hybrid import Prior, hybrid_update
+from jenjoi.methods.transform.search import full_search
 from jenjoi.methods.transform.tuning import Tuning, tuning
 from jenjoi.model.model import Model
 from jenjoi.observations import Likelihood
@@ -91,7 +93,7 @@ class Transform(Method):
     forecast_again: bool | None = dataclasses.field(default=None, kw_only=True)
     quantiles: bool = dataclasses.field(default=True, kw_only=True)
     inner_members: int | None = dataclasses.field(default=None, kw_only=True)
-    relinearisations: int = dataclasses.field(default=0, kw_only=True)
+    relinearisations: int | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         self._require(0, "levels", "relaxation", "projection", "inner_members", "relinearisations")
@@ -129,6 +131,9 @@ class Transform(Method):
 
     def emitted(self, model: Model, frames: Array) -> Array:
         return model.to_states(corrected(model, frames) if self.quantiles else frames)
+
+    def _search(self, model: Model, name: str) -> Search:
+        return super()._search(model, name) if self.tunable else full_search(model)
 
     def _inner_count(self, model: Model) -> int:
         return model.methods.calibration.inner_members if self.inner_members is None else self.inner_members
@@ -215,7 +220,7 @@ class Transform(Method):
                 misfits = likelihood.misfits(prior.widened[:, ahead])
                 return hybrid_update(model, prior, misfits, softened, settings, mirror, self.iterations)
 
-            revised, updated = nonlinear.iterated(model, prior, update, self.relinearisations)
+            revised, updated = nonlinear.iterated(model, prior, update, settings.relinearisations)
 
             # Step 4. Where inflation was added, a new forecast would lose it, so step 3's future stands.
             past, linear = model.sea * updated[:, : model.past], updated[:, ahead]
@@ -246,6 +251,7 @@ class Transform(Method):
         }
         given |= {} if self.bandwidth is None else {"bandwidth": model.grid.in_cells(self.bandwidth)}
         given |= {} if self.forecast_again is None else {"again": jnp.bool_(self.forecast_again)}
+        given |= {} if self.relinearisations is None else {"relinearisations": self.relinearisations}
         return tuning(model, members)._replace(**given)
 
 

@@ -1,7 +1,6 @@
 """The transform filter's update where the observations, or the dynamics, are too far from linear."""
 
 from collections.abc import Callable
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -46,18 +45,21 @@ def serially_updated(
 
 
 def iterated(
-    model: Model, prior: Prior, update: Callable[[Prior], tuple[Array, Array]], relinearisations: int
+    model: Model, prior: Prior, update: Callable[[Prior], tuple[Array, Array]], times: int | Array
 ) -> tuple[Array, Array]:
-    """The earlier frames and the windows that `update` makes of `prior`, redone `relinearisations` times."""
-    if not relinearisations:
-        return update(prior)
+    """The earlier frames and the windows that `update` makes of `prior`, redone that many `times`.
 
-    # The first update is inside the loop too, so that it is compiled once.
-    def again(number: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
-        change = jax.lax.cond(number > 0, partial(_relinearised, model, prior), jnp.zeros_like, last[1])
+    An array of `times` is 0 or 1.
+    """
+
+    def again(last: tuple[Array, Array]) -> tuple[Array, Array]:
+        change = _relinearised(model, prior, last[1])
         return update(prior._replace(expected=prior.expected + change, widened=prior.widened + change))
 
-    return jax.lax.fori_loop(0, 1 + relinearisations, again, (prior.earlier, prior.widened))
+    first = update(prior)
+    if isinstance(times, jax.Array):
+        return jax.lax.cond(times > 0, again, lambda same: same, first)
+    return jax.lax.fori_loop(0, times, lambda _, last: again(last), first) if times else first
 
 
 def _relinearised(model: Model, prior: Prior, updated: Array) -> Array:

@@ -25,6 +25,7 @@ class Tuning(NamedTuple):
     relaxation: Array
     inflation: Array
     again: Array
+    relinearisations: int | Array  # An array is 0 or 1.
 
 
 def tuning(model: Model, members: int) -> Tuning:
@@ -43,7 +44,24 @@ def tuning(model: Model, members: int) -> Tuning:
         jnp.maximum(calibration.relaxation + correction("relaxation_shift"), 0) * noise,
         correction("doubt") * min(noise, 1),
         correction("again", model.process.forecast_error.variance < DETERMINISTIC_VARIANCE) > 0.5,
+        correction("relinearisations") if "relinearisations" in calibration.corrections else 0,
     )
+
+
+def is_deterministic(model: Model) -> bool:
+    """Whether the forecast's error is negligible beside the climate's variance."""
+    return float(model.process.forecast_error.variance) <= DETERMINISTIC_VARIANCE
+
+
+def with_optional_steps(model: Model) -> Model:
+    """`model` with zeros for the steps that tuning may turn on, so that all settings share one program."""
+    calibration = model.methods.calibration
+    if calibration.projection is None and "joint" in model.process.tasks:
+        model = model._with_calibration(projection=jnp.float32(0))
+    if is_deterministic(model):
+        unused = {"relinearisations": jnp.zeros(2, jnp.float32)}
+        model = model._with_calibration(corrections=unused | calibration.corrections)
+    return model
 
 
 def sampling_noise(members: int) -> float:

@@ -15,6 +15,8 @@ import numpy as np
 import optax
 
 from jenjoi.methods import Kalman, resolve
+from jenjoi.methods.search import Search
+from jenjoi.methods.transform.search import Settings, space_of
 from jenjoi.methods.transform.tuning import CALIBRATED_MEMBERS
 from jenjoi.model.model import Model
 from jenjoi.training.archive.dataset import Dataset, build_dataset
@@ -29,9 +31,7 @@ from jenjoi.training.held_out.scores import Scores
 from jenjoi.training.network.loop import begin, optimise
 from jenjoi.training.network.objective import initial_params
 from jenjoi.training.plan import Plan
-from jenjoi.training.tuning import transform
-from jenjoi.training.tuning.transform import Settings
-from jenjoi.training.tuning.tune import Tunable, tune
+from jenjoi.training.tuning.tune import tune
 
 TUNING_SIZE = 160_000  # The most state values in the cases that are run for each setting tried.
 
@@ -70,10 +70,10 @@ def learned_dynamics(
     return rounds.best, Scores(*rounds.best_scores), cases.starting_from(starts)
 
 
-def smoother_settings(model: Model, *names: str, guesses: Sequence[Settings] = ()) -> Tunable:
+def smoother_settings(model: Model, *names: str, guesses: Sequence[Settings] = ()) -> Search:
     """The search over `transform`'s weight, localisation radius and relaxation, and the settings `names`."""
-    space = transform.space_of(model, (Settings.of(model), *guesses), *_SMOOTHERS_SETTINGS, *names)
-    return Tunable(space, lambda settings: settings.put_in(model))
+    space = space_of(model, (Settings.of(model), *guesses), *_SMOOTHERS_SETTINGS, *names)
+    return Search(space, lambda settings: settings.put_in(model))
 
 
 def smoother_lag(model: Model) -> int:
@@ -146,8 +146,8 @@ class _Refit:
             names = () if phase == "polish" else ("error",)
             guesses = _GUESSES * (len(rounds.losses) == _TUNING_ROUNDS[0])
             cases = self.cases.starting_from(rounds.starts)[::2]  # The other pieces pick the method.
-            tunable = smoother_settings(model, *names, guesses=guesses)
-            model = tune(model, "transform", cases.thinned(model, TUNING_SIZE), budget.share(0.15), tunable)
+            search = smoother_settings(model, *names, guesses=guesses)
+            model = tune(model, "transform", cases.thinned(model, TUNING_SIZE), budget.share(0.15), search)
         return model, memory | {"error": float(model.process.forecast_error.variance) / unscaled}
 
     def _trained(

@@ -8,6 +8,7 @@ import numpy as np
 
 from jenjoi.gaussian.kriging import Kriging
 from jenjoi.methods import Kalman, resolve
+from jenjoi.methods.transform.search import with_inner_members
 from jenjoi.model.model import Model
 from jenjoi.runtime.compilations import quickly_compiled
 from jenjoi.training.archive.dataset import Dataset
@@ -30,7 +31,6 @@ from jenjoi.training.from_observations.pieces import Gappy
 from jenjoi.training.held_out.cases import HeldOut
 from jenjoi.training.held_out.scores import Scores
 from jenjoi.training.plan import Plan
-from jenjoi.training.tuning.transform import with_inner_members
 from jenjoi.training.tuning.tune import reported, selected, tune, tuned_if_confirmed
 
 _DRAWN_VALUES, _MOST_RUNS = 2**21, 256

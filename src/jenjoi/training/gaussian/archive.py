@@ -15,12 +15,13 @@ from jenjoi.gaussian.autoregression import Autoregression
 from jenjoi.gaussian.base import Gaussian
 from jenjoi.gaussian.moments import RANK, Layout, Moments, Shrinkage
 from jenjoi.gaussian.trend import Trend
+from jenjoi.methods.search import Ladders, Space
 from jenjoi.runtime.compilations import quickly_compiled
 from jenjoi.training.archive.dataset import Dataset
 from jenjoi.training.budget import Budget
 from jenjoi.training.gaussian.seasons import Seasons
 from jenjoi.training.gaussian.trial import Errors, trial
-from jenjoi.training.tuning.search import Ladders, Space, descend
+from jenjoi.training.tuning.search import descend
 
 LADDERS: Ladders = {
     "radius": (0.125, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0),

@@ -15,7 +15,7 @@ from jax import Array
 from jenjoi.cycle import driver
 from jenjoi.cycle.quality import Quality
 from jenjoi.methods import Method, State
-from jenjoi.methods.transform.tuning import CALIBRATED_MEMBERS
+from jenjoi.methods.transform.tuning import CALIBRATED_MEMBERS, with_optional_steps
 from jenjoi.model.model import Model
 from jenjoi.observations import Observations
 from jenjoi.runtime.compilations import quickly_compiled
@@ -124,10 +124,7 @@ class HeldOut:
     def _run(self, model: Model, method: Method, members: int | None) -> tuple[Scores, list[Analysis]]:
         method = dataclasses.replace(method, lag=self.lag) if self.lag else method
         model = method.prepared(model)._for_jit()
-        may_project = "joint" in model.process.tasks and self.rules.exact
-        if may_project and model.methods.calibration.projection is None:
-            # So that settings with and without a projection share one compiled program.
-            model = model._with_calibration(projection=jnp.float32(0))
+        model = with_optional_steps(model) if self.rules.exact else model
         model = model._with_process(marginal=model.process.marginal if method.needs else None)
         program = quickly_compiled(_scored, "rules", "members")
 

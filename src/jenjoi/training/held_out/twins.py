@@ -11,7 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jenjoi.methods import Method
-from jenjoi.methods.transform.tuning import CALIBRATED_MEMBERS, DETERMINISTIC_VARIANCE
+from jenjoi.methods.transform.tuning import CALIBRATED_MEMBERS, is_deterministic
 from jenjoi.model.model import Model
 from jenjoi.observations import Gridded
 from jenjoi.training.archive.dataset import Dataset
@@ -64,7 +64,10 @@ ON_A_BOUND = 1e-4  # In normalised units, the distance from a bound that roundin
 
 
 def twins(model: Model, method: Method, dataset: Dataset, budget: Budget, draw: int = 0) -> HeldOut:
-    """Twin experiments on the validation frames, sized to `method`'s cost. Each `draw` has new stations."""
+    """Twin experiments on the validation frames, sized to `method`'s cost.
+
+    Each `draw` has new stations and noise, and begins one run later, on new frames if there are enough.
+    """
     values = model.domain.mean.size * model.future
     members = max(model.methods.calibration.inner_members, CALIBRATED_MEMBERS)
     affordable = (_VALUES_IN_A_SAMPLERS_RUN if method.needs else _VALUES_IN_A_RUN) // (members * values)
@@ -77,9 +80,10 @@ def twins(model: Model, method: Method, dataset: Dataset, budget: Budget, draw: 
     length = model.past + each * model.future
     runs = [x[first : first + length] for x in stretches for first in range(0, len(x) - length + 1, length)]
     count = len(networks) * min(windows // each, _MOST_REPEATS * len(runs))
+    chosen = [runs[(i * len(runs) // count + draw) % len(runs)] for i in range(count)]
     cases = [
-        _twin(model, dataset, runs[i * len(runs) // count], networks[i % len(networks)], draw * count + i)
-        for i in range(count)
+        _twin(model, dataset, frames, networks[i % len(networks)], draw * count + i)
+        for i, frames in enumerate(chosen)
     ]
     return HeldOut(cases, Rules(True, int(_SPIN_UP_SHARE * each * model.future)), len(networks))
 
@@ -92,11 +96,6 @@ def without_a_head_start(model: Model, cases: HeldOut) -> HeldOut:
     if cases.frames >= _FEWEST_WINDOWS * model.future:
         return cases
     return dataclasses.replace(cases, cases=[case._replace(start=None) for case in cases.cases])
-
-
-def is_deterministic(model: Model) -> bool:
-    """Whether the forecast's error is negligible beside the climate's variance."""
-    return float(model.process.forecast_error.variance) <= DETERMINISTIC_VARIANCE
 
 
 def varied_twins(model: Model, dataset: Dataset, budget: Budget) -> Iterator[tuple[HeldOut, bool]]:

@@ -32,7 +32,7 @@ _WARM_UP_STEPS = 50
 _STEPS_BETWEEN_CLOCKS = 10
 _VALIDATION_BATCHES = 12
 _FEWEST_STEPS_PER_PAGE = 10
-# Training stops once this many validations in a row, and this share of all steps, bring nothing.
+# Training stops once this many validations in a row, and this share of all steps, gain too little.
 _PATIENCE = 6
 _PATIENT_SHARE = 0.4
 
@@ -40,13 +40,19 @@ _log = logging.getLogger("jenjoi")
 
 
 class Progress(struct.PyTreeNode):
-    """A training run so far: the optimiser, the best averaged weights, and the seconds spent."""
+    """A training run so far: the optimiser, the best averaged weights, and the seconds spent.
+
+    Attributes:
+        gaining_step: The step at which the validation loss had last fallen by more than the least gain.
+        stale, gained: The validations since then, and how far the loss has fallen in them.
+    """
 
     learner: Learner
     best_params: Any
     best_loss: float = math.inf
-    best_step: int = 0
+    gaining_step: int = 0
     stale: int = 0
+    gained: float = 0.0
     seconds: float = 0.0
     # The step and both losses of each validation. Its length is fixed, so that a checkpoint can restore it.
     history: Any = struct.field(default_factory=lambda: np.full((_MOST_VALIDATIONS, 3), np.nan, np.float32))
@@ -93,23 +99,21 @@ def optimise(
     learning_rate: float,
     on_validation: Callable[[Progress], None],
     callback: Callable[[Model], Any] | None = None,
+    least_gain: float = 0.0,
 ) -> Model:
     """Go on with `run` until `steps` or the `budget`'s time are spent, and return the best model seen.
 
-    The learning rate falls linearly to zero with whichever runs out first.
+    The learning rate falls linearly to zero with whichever runs out first. The run stops early once the
+    validation loss, a log mean squared error, no longer falls by more than `least_gain`.
     """
     placement, seconds = budget.placement, budget.left()
     step, earlier = int(run.learner.step), run.seconds
     arrays = map(jnp.asarray, (dataset.fields, dataset.known, dataset.training))
     first = Frames(*arrays, tiles=Tiles.of(model))
-    placed, learner, first, key = placement.to_mesh(
-        (
-            model.replace(placement=placement)._for_jit()._with_linear(gaussian=None),
-            jax.tree.map(jnp.copy, run.learner),
-            first,
-            jax.random.key_data(key),
-        )
-    )
+    # Without the parts that tuning changes, so that later runs compile nothing.
+    bare = model._for_jit()._with_linear(gaussian=None).replace(placement=placement, methods=None)
+    given = (bare, jax.tree.map(jnp.copy, run.learner), first, jax.random.key_data(key))
+    placed, learner, first, key = placement.to_mesh(given)
     held_out = first.replace(starts=placement.to_mesh(jnp.asarray(dataset.validation)))
     recent: list[float] = []
     stopwatch, elapsed = placement.stopwatch(), earlier
@@ -131,7 +135,7 @@ def optimise(
         return max(step / steps, elapsed / seconds) if steps and seconds > 0 else 1.0
 
     def exhausted() -> bool:
-        return run.stale >= _PATIENCE and step - run.best_step > _PATIENT_SHARE * step
+        return run.stale >= _PATIENCE and step - run.gaining_step > _PATIENT_SHARE * step
 
     def losses_of(params: Any) -> tuple[float, Array]:
         losses = validate(placed._with_process(params=params), held_out, batch, _VALIDATION_BATCHES)
@@ -151,8 +155,9 @@ def optimise(
         recent.clear()
         now = run.replace(learner=local, seconds=elapsed, stale=run.stale + 1, history=history)
         if loss < run.best_loss:
-            return now.replace(best_params=local.average, best_loss=loss, best_step=step, stale=0)
-        return now
+            gained = run.gained + run.best_loss - loss
+            now = now.replace(best_params=local.average, best_loss=loss, gained=gained)
+        return now.replace(gaining_step=step, stale=0, gained=0.0) if now.gained > least_gain else now
 
     with (
         progress_of(desc="training the network", unit=" steps", initial=step, disable=not budget.show) as bar,

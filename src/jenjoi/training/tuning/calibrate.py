@@ -11,7 +11,7 @@ from jenjoi.model.model import Model
 from jenjoi.runtime.placement import Devices, Placement, is_first_process
 from jenjoi.training.budget import Budget
 from jenjoi.training.held_out.users import Truths, WithheldStations
-from jenjoi.training.tuning.tune import selected, tunable_of, tune
+from jenjoi.training.tuning.tune import selected, tune
 
 
 def calibrate(
@@ -53,7 +53,8 @@ def calibrate(
         raise ValueError("method is empty; expected a name, an instance, or a list of them")
     candidates = [_with_default(model, entry) for entry in entries]
     name = candidates[0].methods.default
-    if not listed and not vars(tunable_of(candidates[0], name).space.starts[0]):
+    search = methods.resolve(name, model=candidates[0])._search(candidates[0], name)
+    if not listed and not vars(search.space.starts[0]):
         raise ValueError(f"{name} has no settings that calibrate can tune; name them in `tunable`")
     if truths is None and operator is not None:
         raise ValueError("an operator needs truths; withheld stations see the field itself")

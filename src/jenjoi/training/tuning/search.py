@@ -3,36 +3,18 @@
 import dataclasses
 import logging
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
 
+from jenjoi.methods.search import Ladders, Space
 from jenjoi.training.budget import Budget
 from jenjoi.training.held_out.scores import is_clearly_lower
 
-Ladders = Mapping[str, Sequence[float]]  # The values to try for each setting, in order.
 Point = TypeVar("Point")  # A frozen dataclass of settings.
 
 _log = logging.getLogger("jenjoi")
-
-
-@dataclasses.dataclass(frozen=True)
-class Space:
-    """The search space of `descend`.
-
-    Attributes:
-        starts: The points that it tries first. The first of them stays unless another is clearly better.
-        last: Ladders that wait until the others have settled, since a move on them could mask a better one.
-        diagonal: A move of several settings at once, which is tried when no single move helps.
-        least_gain: The relative gain that a move must bring, besides a standard error.
-    """
-
-    starts: Sequence[Any]
-    ladders: Ladders
-    last: Ladders = dataclasses.field(default_factory=dict)
-    diagonal: Mapping[str, int] = dataclasses.field(default_factory=dict)
-    least_gain: float = 0.005
 
 
 def descend(loss: Callable[[Point], Any], space: Space, budget: Budget, most: float = math.inf) -> Point:

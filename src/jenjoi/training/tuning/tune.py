@@ -5,43 +5,36 @@ import functools
 import logging
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from jenjoi import methods
-from jenjoi.methods import Kalman, Method, Transform
+from jenjoi.methods import Method
+from jenjoi.methods.search import Search
 from jenjoi.model.model import Model
 from jenjoi.training.budget import Budget
 from jenjoi.training.held_out.cases import Cases, evaluate
 from jenjoi.training.held_out.scores import Scores, is_clearly_lower
-from jenjoi.training.held_out.twins import is_deterministic
-from jenjoi.training.tuning import transform
-from jenjoi.training.tuning.search import Space, descend
-from jenjoi.training.tuning.transform import Settings
+from jenjoi.training.tuning.search import descend
 
-_DOUBLINGS = tuple(2.0**times for times in range(-6, 7))
-_VARIANCE_FACTORS = tuple(2.0 ** (times / 2) for times in range(-20, 21))
-_SHARES = (0.0, 1e-3, 4e-3, 0.016, 0.06, 0.25)
 _FEWEST_STEPS, _COST_OF_FEWER_STEPS = 8, 0.1
 
 _log = logging.getLogger("jenjoi")
 
 
-class Tunable(NamedTuple):
-    """A method's search `space`, and `applied`, which gives the model with the settings of a point."""
-
-    space: Space
-    applied: Callable[[Any], Model]
-
-
-def tune(model: Model, name: str, cases: Cases, budget: Budget, tunable: Tunable | None = None) -> Model:
+def tune(model: Model, name: str, cases: Cases, budget: Budget, search: Search | None = None) -> Model:
     """`model` with the settings under which the method of that `name` does best on `cases`.
 
-    By default the search is over all its settings. The present ones stay unless others are clearly better.
+    The `search` is by default the method's own. Its first start must be the present settings, which stay
+    unless others are clearly better.
     """
-    space, applied = tunable or tunable_of(model, name)
+    space, with_point = search or methods.resolve(name, model=model)._search(model, name)
+
+    def applied(point: Any) -> Model:
+        return model if point == space.starts[0] else with_point(point)
+
     with budget.stage(f"tuning {name}", "settings") as counter:
 
         @functools.cache
@@ -57,10 +50,10 @@ def tune(model: Model, name: str, cases: Cases, budget: Budget, tunable: Tunable
 
 
 def tuned_if_confirmed(
-    model: Model, name: str, cases: Cases, unseen: Cases, budget: Budget, tunable: Tunable | None = None
+    model: Model, name: str, cases: Cases, unseen: Cases, budget: Budget, search: Search | None = None
 ) -> Model:
     """`tune`'s result, unless the untuned `model` has a lower CRPS on the `unseen` cases."""
-    tuned = tune(model, name, cases, budget.share(0.85), tunable)
+    tuned = tune(model, name, cases, budget.share(0.85), search)
     if tuned is model:
         return model
     before, after = (_scores(each, name, unseen, budget).log_crps.mean() for each in (model, tuned))
@@ -128,79 +121,6 @@ def named_method(name: Any) -> Method:
     if name is not None and not isinstance(name, str):
         raise ValueError(f"method is {name!r}; expected a name. To tune an instance, use jenjoi.calibrate")
     return methods.resolve(name)
-
-
-def tunable_of(model: Model, name: str) -> Tunable:
-    """The search over all settings of the method `name`. Its first start is the model's own settings."""
-    method = methods.resolve(name, model=model)
-    if isinstance(method, Transform) and not method.tunable:
-        starts = (Settings.of(model), *transform.UNPREDICTABLE, *transform.DETERMINISTIC)
-        fixed = {"trust", "error", "depth"}
-        fixed |= set() if name == "transform" and is_deterministic(model) else {"relinearisations"}
-        space = transform.space_of(model, starts, *set(transform.LADDERS) - fixed)
-        return Tunable(space, lambda point: model if point == starts[0] else point.put_in(model))
-    if isinstance(method, Kalman) and not method.tunable:
-        return _of_kalman(method.prepared(model))
-    return _of_leaves(model, name, method)
-
-
-def _of_kalman(model: Model) -> Tunable:
-    """The search for `kalman`: one factor on all the variances of the linear-Gaussian model."""
-    gaussian = model.linear.gaussian
-    assert gaussian is not None
-    start = _point(variance=1.0)
-
-    def applied(point: Any) -> Model:
-        return model if point == start else model._with_linear(gaussian=gaussian.scaled(point.variance))
-
-    # The local variance makes up for part of a wrong factor, which leaves plateaus that stop a descent.
-    far = [dataclasses.replace(start, variance=2.0**power) for power in (-1, 1, -2, 2, -3, 3, -4, 4)]
-    return Tunable(Space([start, *far], {"variance": _VARIANCE_FACTORS}), applied)
-
-
-def _of_leaves(model: Model, name: str, method: Any) -> Tunable:
-    """The search over a method's `tunable` numbers, its solver steps, and a joint denoiser's model error."""
-    if "bandwidth" in method.tunable and method.bandwidth is None:
-        method = dataclasses.replace(method, bandwidth=float(model.methods.calibration.bandwidth.max()))
-    given = {setting: np.asarray(getattr(method, setting)) for setting in method._searched}
-    numbers = {setting: x.item() for setting, x in given.items() if not x.ndim and x.dtype.kind in "fi"}
-    ladders = {setting: _ladder(method, setting) for setting in numbers}
-    if hasattr(method, "steps") and getattr(method, "sampler", None) is None:
-        numbers["steps"] = method.steps
-    of_model = {}
-    if "joint" in method.needs:
-        of_model["joint_error"], ladders["joint_error"] = float(model.process.joint_error or 0), _SHARES
-    start = _point(**numbers, **of_model)
-
-    def applied(point: Any) -> Model:
-        if point == start:
-            return model
-        changed = {x: getattr(point, x) for x in numbers if getattr(point, x) != numbers[x]}
-        found = model._with_method(name, dataclasses.replace(method, **changed))
-        return found.with_joint_error(point.joint_error) if of_model else found
-
-    return Tunable(Space([start], ladders, least_gain=0.02), applied)
-
-
-def _point(**values: float) -> Any:
-    return dataclasses.make_dataclass("Settings", list(values), frozen=True)(**values)
-
-
-def _ladder(method: Any, setting: str) -> tuple[float, ...]:
-    """Halvings and doublings of a setting that `method` accepts; for inflation, of its excess over 1."""
-    base = float(setting == "inflation")
-    excess = float(getattr(method, setting)) - base
-    values = [base + excess * factor for factor in _DOUBLINGS]
-    if setting == "model_error" or not excess:  # Doubling cannot leave zero.
-        values = [base + share for share in _SHARES]
-    accepted = []
-    for value in values:
-        try:
-            dataclasses.replace(method, **{setting: value})
-        except ValueError:
-            continue
-        accepted.append(value)
-    return tuple(accepted)
 
 
 def _with_fewer_steps(best: Any, start: Any, loss: Callable[[Any], np.ndarray], budget: Budget) -> Any:

@@ -5,11 +5,9 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 
-from jenjoi.methods import Transform, resolve
-from jenjoi.methods.transform.tuning import CALIBRATED_MEMBERS, tuning
+from jenjoi.methods.search import Search, Space
+from jenjoi.methods.transform.tuning import CALIBRATED_MEMBERS, is_deterministic, tuning
 from jenjoi.model.model import Model
-from jenjoi.training.held_out.twins import is_deterministic
-from jenjoi.training.tuning.search import Space
 
 # Ten members span too few directions, so on small grids the filter runs more than it returns.
 _INNER_MEMBERS, _MOST_VALUES_FOR_THEM = 40, 8192
@@ -27,7 +25,7 @@ class Settings:
         inflation: The strength of the adaptive, finite-size inflation; 0 turns it off.
         trust: The share of the network's correction that the forecast takes.
         error: A factor on the model error covariance Q.
-        relinearisations: How often the update of the past is redone.
+        relinearisations: Whether the update of the past is redone, as 0 or 1.
     """
 
     weight: float
@@ -40,7 +38,7 @@ class Settings:
     inflation: float = 0.0
     error: float = 1.0
     depth: float = 1.0
-    relinearisations: float = 0
+    relinearisations: float = 0.0
 
     @classmethod
     def of(cls, model: Model) -> "Settings":
@@ -57,7 +55,7 @@ class Settings:
             again=float(found.again),
             inflation=float(found.inflation),
             depth=float(np.prod((widths / sizes)[upright])),
-            relinearisations=_named_transform(model).relinearisations,
+            relinearisations=float(found.relinearisations),
         )
 
     def put_in(self, model: Model) -> Model:
@@ -67,10 +65,9 @@ class Settings:
         bandwidth = np.where(upright, self.depth * sizes, max(1.0, self.radius * sizes[~upright].max()))
         # The file format stores each of these as a pair.
         saved = {"again": self.again, "doubt": self.inflation}
+        if self.relinearisations:  # Without the entry, the step is not compiled.
+            saved["relinearisations"] = self.relinearisations
         pairs = {name: jnp.asarray(np.full(2, value, np.float32)) for name, value in saved.items()}
-        if (method := _named_transform(model)).relinearisations != self.relinearisations:
-            method = dataclasses.replace(method, relinearisations=int(self.relinearisations))
-            model = model._with_method("transform", method)
         return model._with_calibration(
             ensemble_weight=jnp.float32(self.weight),
             bandwidth=jnp.asarray(bandwidth.astype(np.float32)),
@@ -79,12 +76,6 @@ class Settings:
             tolerance=jnp.float32(self.tolerance),
             corrections=pairs,
         )._with_process(forecast_error=model.process.forecast_error.scaled(self.error))
-
-
-def _named_transform(model: Model) -> Transform:
-    method = resolve("transform", model=model)
-    assert isinstance(method, Transform)
-    return method
 
 
 LADDERS = {
@@ -100,7 +91,7 @@ LADDERS = {
     "tolerance": (1.0, 2.0, 4.0),
     "depth": (1 / 16, 1 / 8, 1 / 4, 1 / 2, 1.0, 4.0),
     "projection": (0.0, 1.5, 3.0, 5.0),
-    "relinearisations": (0, 1),
+    "relinearisations": (0.0, 1.0),
 }
 # Several radii: from one far too wide, the search zeroes the ensemble's weight, and then no radius matters.
 UNPREDICTABLE = (Settings(0.25, 1 / 4, 0.1), Settings(0.5, 1 / 8, 0.1), Settings(0.25, 1 / 16, 0.3))
@@ -115,13 +106,24 @@ _HEAVY_TAILED = (Settings(0.5, 3 / 16, 0.3),)
 def space_of(model: Model, starts: tuple[Settings, ...], *names: str) -> Space:
     """The search space over the settings `names` that apply to `model`, and `depth` if it has levels."""
     names += ("depth",) * (model.grid.vertical is not None)
-    applies = {"trust": model.process.has_network, "projection": "joint" in model.process.tasks}
+    applies = {
+        "trust": model.process.has_network,
+        "projection": "joint" in model.process.tasks,
+        "relinearisations": is_deterministic(model),
+    }
     ladders = {name: values for name, values in LADDERS.items() if name in names and applies.get(name, True)}
     # A projection's noise is a poor kind of inflation, which would mask the other settings. And
-    # relinearising needs another compilation.
+    # relinearising makes every later trial dearer.
     last = {name: ladders.pop(name) for name in ["projection", "relinearisations"] if name in ladders}
     # A wider localisation removes more spread, so it may pay only together with more relaxation.
     return Space(starts, ladders, last, {"radius": 1, "relaxation": -1})
+
+
+def full_search(model: Model) -> Search:
+    """The search from the model's own settings, over all that a user's observations can decide."""
+    names = set(LADDERS) - {"trust", "error", "depth"}
+    space = space_of(model, (Settings.of(model), *UNPREDICTABLE, *DETERMINISTIC), *names)
+    return Search(space, lambda settings: settings.put_in(model))
 
 
 def first_space(model: Model) -> Space:
