@@ -11,6 +11,7 @@ from jenjoi.methods.forecast import renoised
 from jenjoi.methods.transform.search import Settings, with_first_settings
 from jenjoi.networks.patch import PatchNetwork
 from jenjoi.storage.resuming import RunFolder
+from jenjoi.training import from_archive
 from jenjoi.training.archive.dataset import build_dataset
 from jenjoi.training.archive.record import read_record
 from jenjoi.training.budget import Budget
@@ -297,6 +298,30 @@ def test_kalman_drops_a_network_only_if_it_adds_nothing(ring_model):
         return str(jax.make_jaxpr(model.dynamics.expected_future)(past)).count("dot_general")
 
     for model, is_idle in [(ring_model, False), (ring_model.trusting(0.0), True)]:
-        prepared = jenjoi.methods.Kalman().prepared(model)
+        prepared = jenjoi.methods.Kalman()._to_run(model)
         assert (products(prepared) < products(model)) == is_idle
         np.testing.assert_allclose(*(x.dynamics.expected_future(past) for x in (prepared, model)), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ({}, (5000, 0.02)),
+        ({"steps": 7000}, (7000, 0)),
+        ({"minutes": 9}, (np.inf, 0)),
+        ({"conditional": True}, (10_000, 0)),
+        ({"calibrate": False}, (10_000, 0)),
+    ],
+)
+def test_only_a_first_answer_cuts_the_network_short(monkeypatch, options, expected):
+    def trained(self, model, stage, steps, share, least_gain=0.0):
+        if stage != "trial":
+            raise InterruptedError(steps, least_gain)
+        return model
+
+    monkeypatch.setattr(from_archive._Fit, "_trained", trained)
+    monkeypatch.setattr(from_archive._Fit, "_screened", lambda _, model: model)
+    monkeypatch.setattr(from_archive._Fit, "_error_left", lambda *_: 0.1)
+    with pytest.raises(InterruptedError) as caught:
+        jenjoi.train(chaotic_ring(10), 1, 1, periodic=True, bounds=False, **options)
+    assert caught.value.args == expected

@@ -144,13 +144,13 @@ def test_the_winner_is_picked_under_other_stations_than_tuning_saw(gaussian_mode
     assert len(twins(gaussian_model, methods.Transform(), dataset, Budget(steps=400)).cases[0].targets) == 50
 
 
-def test_a_long_record_gives_each_draw_frames_of_its_own(gaussian_model):
-    dataset = read_record([linear_gaussian.simulate(np.random.default_rng(0), 400)], True, False).dataset(
-        1, 1, 0.9
-    )
-    draws = [twins(gaussian_model, methods.Transform(), dataset, Budget(steps=0), draw) for draw in range(3)]
+@pytest.mark.parametrize(("length", "apart"), [(400, [0, 1, 2]), (170, [0, 2]), (170, [1, 2])])
+def test_a_long_record_has_new_frames_to_select_on(gaussian_model, length, apart):
+    record = read_record([linear_gaussian.simulate(np.random.default_rng(0), length)], True, False)
+    dataset, budget = record.dataset(1, 1, 0.9), Budget(steps=0)
+    draws = [twins(gaussian_model, methods.Transform(), dataset, budget, draw) for draw in apart]
     frames = np.concatenate([case.targets.values for draw in draws for case in draw.cases])
-    assert len(np.unique(frames, axis=0)) == len(frames) == 3 * 2 * 32
+    assert len(np.unique(frames, axis=0)) == len(frames) == len(apart) * 2 * 32
 
 
 def smooth_noise():

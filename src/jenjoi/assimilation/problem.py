@@ -147,7 +147,7 @@ class Problem:
         require_count(lag, "lag", 0)
         kernel = dataclasses.replace(kernel, lag=int(lag)) if lag else kernel
         kernel.check(model)
-        model = kernel.prepared(model)
+        model = kernel._to_run(model)
         if isinstance(initial, State):
             clock = initial.bookkeeping.clock
         elif isinstance(initial, dict):

@@ -78,8 +78,6 @@ class Kalman(Method):
             )
 
     def prepared(self, model: Model) -> Model:
-        # Screening forecasts with the network, which most models that run this method have not trained.
-        model = model.replace(process=model.process.without_idle_head())
         if model.linear.gaussian is not None:
             return model
         if is_traced(model.process.surrogate) or model.process.response is not None:
@@ -87,6 +85,11 @@ class Kalman(Method):
         with jax.ensure_compile_time_eval():
             gaussian = projected_autoregression(model.process.surrogate.window, np.asarray(model.sea))
             return model._with_linear(gaussian=gaussian)
+
+    def _to_run(self, model: Model) -> Model:
+        # Screening forecasts with the network, which most models that run this method have not trained.
+        model = self.prepared(model)
+        return model.replace(process=model.process.without_idle_head())
 
     def init(self, model: Model, initial: Array | None, members: int, key: Array) -> State:
         if initial is not None:

@@ -119,6 +119,10 @@ class Method(Settings):
             earlier = jnp.pad(kept, [(0, 0), (self.lag - kept.shape[1], 0)] + [(0, 0)] * model.sea.ndim)
         return state.replace(memory=memory, frame=jnp.asarray(state.frame, jnp.int32), earlier=earlier)
 
+    def _to_run(self, model: Model) -> Model:
+        """The `prepared` model, less any part that this method's runs need not compile."""
+        return self.prepared(model)
+
     def _search(self, model: Model, name: str) -> Search:
         """The search that tunes the method, which `model` knows by that `name`."""
         return over_leaves(model, name, self, self.tunable)

@@ -38,6 +38,8 @@ MUCH_MISSING = 0.2
 # Shares of the time that is left.
 _LINEAR_SHARE, _TRIAL_SHARE, _MARGINAL_SHARE, _TUNING_SHARE, _CORRECTION_SHARE = 0.25, 0.15, 1 / 8, 0.25, 0.3
 _TRIAL_STEPS, _CORRECTION_STEPS = 300, 6000
+# A first answer does not wait for the network's last percent. The gain is that of a log squared error.
+_FIRST_ANSWER_STEPS, _FIRST_ANSWER_GAIN = 5000, 0.02
 _FLOW_STEPS_BETWEEN_SNAPSHOTS = 500
 
 _log = logging.getLogger("jenjoi")
@@ -121,6 +123,8 @@ class _Fit:
                 self._error_left(trial)
             ):
                 return trial
+            if plan.minutes is None:
+                return self._trained(model, "first-answer", _FIRST_ANSWER_STEPS, 1, _FIRST_ANSWER_GAIN)
             return self._trained(model, "", plan.network_steps, self._network_share)
 
         steps = 0 if plan.method == "kalman" and plan.steps is None else plan.network_steps
@@ -170,9 +174,11 @@ class _Fit:
         _log.info("a nonlinear forecast has %.3f of the linear model's squared error", share)
         return self.skewed or nonlinearity.pays_for_an_ensemble(self._agreed(share))
 
-    def _trained(self, model: Model, stage: str, steps: float, share: float) -> Model:
+    def _trained(
+        self, model: Model, stage: str, steps: float, share: float, least_gain: float = 0.0
+    ) -> Model:
         afresh = self.structure.initial is None
-        model = self.plan.trained(model, self.dataset, self.checkpoint, stage, steps, share)
+        model = self.plan.trained(model, self.dataset, self.checkpoint, stage, steps, share, least_gain)
         model = with_forecast_error(model, self.dataset, first_guess_alone=afresh and not steps)
         return with_first_settings(model) if self.plan.calibrate and afresh else model
 

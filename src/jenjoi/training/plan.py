@@ -12,9 +12,6 @@ from jenjoi.training.budget import Budget
 from jenjoi.training.checkpoints import Checkpoint
 from jenjoi.training.network.loop import begin, optimise, step_limit
 
-# A first answer does not wait for the network's last percent. The gain is 1% of its RMSE.
-_FIRST_ANSWER_STEPS, _FIRST_ANSWER_GAIN = 5000, 0.02
-
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
@@ -46,20 +43,22 @@ class Plan:
         return self.method not in (None, "kalman", "transform")
 
     @property
-    def wants_a_first_answer(self) -> bool:
-        """Whether the user has left the method, the network and the budget to `train`."""
-        return self.contested and self.network is None and self.steps is None and self.minutes is None
-
-    @property
     def network_steps(self) -> float:
-        return _FIRST_ANSWER_STEPS if self.wants_a_first_answer else step_limit(self.steps, self.minutes)
+        return step_limit(self.steps, self.minutes)
 
     @property
     def weights_key(self) -> Array:
         return jax.random.split(self.key)[0]
 
     def trained(
-        self, model: Model, dataset: Dataset, checkpoint: Checkpoint, stage: str, steps: float, share: float
+        self,
+        model: Model,
+        dataset: Dataset,
+        checkpoint: Checkpoint,
+        stage: str,
+        steps: float,
+        share: float,
+        least_gain: float = 0.0,
     ) -> Model:
         """`model` with its network trained for `steps`, or for a `share` of the time left if that is less."""
         if not steps:
@@ -76,5 +75,5 @@ class Plan:
             learning_rate=self.learning_rate,
             on_validation=keep,
             callback=self.callback,
-            least_gain=_FIRST_ANSWER_GAIN * self.wants_a_first_answer,
+            least_gain=least_gain,
         )

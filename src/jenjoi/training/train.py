@@ -77,9 +77,9 @@ def train(
         channels: Whether the last axis holds several fields. A Dataset's variables always do. With "first",
             arrays are `(trajectory, time, channel, *space)`, and so are the model's observations and results.
             `auxiliary` keeps its own layout. By default as in the `initial` model, if there is one.
-        steps: The most optimiser steps; without a time budget 5,000, or 10,000 for a `method` or `network`
-            of your choice or without calibration. With 0 the model is its surrogate. Tuning's trial runs and
-            the correction's fit shrink in proportion.
+        steps: The most optimiser steps; for an archive and with no time budget, 10,000, or 5,000 where the
+            polynomial's test applies. With 0 the model is its surrogate. Tuning's trial runs and the
+            correction's fit shrink in proportion.
         minutes: The most wall-clock time, calibration included. The result then depends on the machine.
             The fits of a `flow`, and of an archive's Matérn kernel, are never cut short.
         key: A JAX key.

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 import optax
 
-from jenjoi.methods import Kalman, resolve
+from jenjoi.methods import resolve
 from jenjoi.methods.search import Search
 from jenjoi.methods.transform.search import Settings, space_of
 from jenjoi.methods.transform.tuning import CALIBRATED_MEMBERS
@@ -79,7 +79,7 @@ def smoother_settings(model: Model, *names: str, guesses: Sequence[Settings] = (
 def smoother_lag(model: Model) -> int:
     """The lag with which the model's default method smooths a record."""
     gaussian = model.linear.gaussian
-    return gaussian.lag if gaussian is not None and isinstance(resolve(None, model=model), Kalman) else _LAG
+    return gaussian.lag if gaussian is not None and resolve(None, model=model)._runs_gaussian else _LAG
 
 
 def untrained_model(gappy: Gappy, plan: Plan, dataset: Dataset, network: Any) -> Model:

@@ -110,7 +110,7 @@ def with_filling(
     stretches = _stretches(model, gappy.pieces)[: len(cases.cases)]
     stretches = [x._replace(piece=x.piece.cut(cases.frames)) for x in stretches]
     method = methods.resolve(None, model=model)
-    is_linear = isinstance(method, methods.Kalman) and model.postprocessing.correction is None
+    is_linear = method._runs_gaussian and model.postprocessing.correction is None
     if is_linear:
         moments = [_in_units(model, x) for x in analyses or smoothed(model, cases)[1]]
     else:

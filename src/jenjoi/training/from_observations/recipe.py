@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jenjoi.gaussian.kriging import Kriging
-from jenjoi.methods import Kalman, resolve
+from jenjoi.methods import resolve
 from jenjoi.methods.transform.search import with_inner_members
 from jenjoi.model.model import Model
 from jenjoi.runtime.compilations import quickly_compiled
@@ -115,7 +115,7 @@ def _selected(model: Model, scores: Scores, cases: HeldOut, plan: Plan, budget: 
 def _corrected(model: Model, smoother: Model, gappy: Gappy, fit: Fit, plan: Plan) -> Model:
     """`model` with a learned correction of the analyses that `smoother` makes, where one applies."""
     method = resolve(model.methods.default)
-    kriges = isinstance(method, Kalman) and fit.draws is None
+    kriges = method._runs_gaussian and fit.draws is None
     if kriges or not _corrects(model, gappy, plan):
         return model
     hidden = gappy.hidden_anew(smoother_lag(model))
@@ -124,7 +124,7 @@ def _corrected(model: Model, smoother: Model, gappy: Gappy, fit: Fit, plan: Plan
 
 def _with_refitted_filling(model: Model, gappy: Gappy, cases: HeldOut | None, plan: Plan) -> Model:
     """`model` with `fill`'s weights refitted, unless it has the plain Kalman smoother that they suit."""
-    is_linear = isinstance(resolve(model.methods.default), Kalman)
+    is_linear = resolve(model.methods.default)._runs_gaussian
     if model.postprocessing.correction is None and (
         is_linear or plan.tunes_another or plan.budget.left() <= 0
     ):

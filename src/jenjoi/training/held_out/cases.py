@@ -123,7 +123,7 @@ class HeldOut:
 
     def _run(self, model: Model, method: Method, members: int | None) -> tuple[Scores, list[Analysis]]:
         method = dataclasses.replace(method, lag=self.lag) if self.lag else method
-        model = method.prepared(model)._for_jit()
+        model = method._to_run(model)._for_jit()
         model = with_optional_steps(model) if self.rules.exact else model
         model = model._with_process(marginal=model.process.marginal if method.needs else None)
         program = quickly_compiled(_scored, "rules", "members")

@@ -53,6 +53,7 @@ _DENSE = ObservingNetwork((1.0, 0.25, 0.1), 0.3, False)
 
 _INITIAL_ERROR = 0.05  # As a share of the climate's spread.
 _SPIN_UP_SHARE = 0.1
+_DRAWS = 3
 _MOST_REPEATS = 3  # Of one stretch of frames per network, each time with other noise.
 # A run's cost is bounded by its values times its members. A sampler takes many passes for each.
 _VALUES_IN_A_RUN, _VALUES_IN_A_SAMPLERS_RUN, _FEWEST_WINDOWS = 1_500_000, 20_000, 12
@@ -66,7 +67,8 @@ ON_A_BOUND = 1e-4  # In normalised units, the distance from a bound that roundin
 def twins(model: Model, method: Method, dataset: Dataset, budget: Budget, draw: int = 0) -> HeldOut:
     """Twin experiments on the validation frames, sized to `method`'s cost.
 
-    Each `draw` has new stations and noise, and begins one run later, on new frames if there are enough.
+    Each `draw` has new stations and noise: 0 is to tune on, 1 to confirm, and 2 to select. With frames enough
+    for two, the last has frames of its own, and with enough for three, each has.
     """
     values = model.domain.mean.size * model.future
     members = max(model.methods.calibration.inner_members, CALIBRATED_MEMBERS)
@@ -80,7 +82,8 @@ def twins(model: Model, method: Method, dataset: Dataset, budget: Budget, draw: 
     length = model.past + each * model.future
     runs = [x[first : first + length] for x in stretches for first in range(0, len(x) - length + 1, length)]
     count = len(networks) * min(windows // each, _MOST_REPEATS * len(runs))
-    chosen = [runs[(i * len(runs) // count + draw) % len(runs)] for i in range(count)]
+    offset = draw * min(len(runs) // count, _DRAWS) // _DRAWS
+    chosen = [runs[i * len(runs) // count + offset] for i in range(count)]
     cases = [
         _twin(model, dataset, frames, networks[i % len(networks)], draw * count + i)
         for i, frames in enumerate(chosen)

@@ -52,10 +52,10 @@ class Progress(struct.PyTreeNode):
     best_loss: float = math.inf
     gaining_step: int = 0
     stale: int = 0
-    gained: float = 0.0
     seconds: float = 0.0
     # The step and both losses of each validation. Its length is fixed, so that a checkpoint can restore it.
     history: Any = struct.field(default_factory=lambda: np.full((_MOST_VALIDATIONS, 3), np.nan, np.float32))
+    gained: float = 0.0
 
 
 def require_budget(steps: int | None, minutes: float | None, batch: int, learning_rate: float) -> None:

@@ -53,8 +53,7 @@ def calibrate(
         raise ValueError("method is empty; expected a name, an instance, or a list of them")
     candidates = [_with_default(model, entry) for entry in entries]
     name = candidates[0].methods.default
-    search = methods.resolve(name, model=candidates[0])._search(candidates[0], name)
-    if not listed and not vars(search.space.starts[0]):
+    if not listed and not _has_settings(candidates[0]):
         raise ValueError(f"{name} has no settings that calibrate can tune; name them in `tunable`")
     if truths is None and operator is not None:
         raise ValueError("an operator needs truths; withheld stations see the field itself")
@@ -73,6 +72,12 @@ def calibrate(
     earlier, later = cases.halves(model)
     tuned = [tune(candidate, candidate.methods.default, earlier, budget) for candidate in candidates]
     return selected(tuned, later, budget)
+
+
+def _has_settings(model: Model) -> bool:
+    """Whether the default method's search has anything to change."""
+    space, _ = methods.resolve(None, model=model)._search(model, model.methods.default)
+    return bool(vars(space.starts[0]))
 
 
 def _with_default(model: Model, method: str | Method) -> Model:
