@@ -22,6 +22,8 @@ def descend(loss: Callable[[Point], Any], space: Space, budget: Budget, most: fl
 
     `loss` gives a log score: a scalar, or one per time block, `(group, block)`. No point is tried that would
     overrun the `budget` if it took as long as the quickest so far.
+
+    Points are scored in turn. Each move depends on the last, and on a CPU a batch under `vmap` is no faster.
     """
     losses: dict[Point, np.ndarray] = {}
     seconds: list[float] = []
