@@ -253,6 +253,17 @@ def test_calibration_gives_kalman_the_variance_of_the_users_field(gaussian_model
     assert honesty(model) < 0.8 < honesty(jenjoi.calibrate(model, [truth], [seen], 0.3)) < 1.25
 
 
+def test_a_method_that_narrows_as_it_improves_is_still_tuned(gaussian_model):
+    class Narrowing:
+        def scores(self, model, method):
+            ones, miss = np.ones((1, 8, 1)), abs(np.log2(method.gain / 0.16))
+            variance = ones * (0.02 / max(method.gain, 0.02)) ** 3
+            return Scores(ones, ones * 1.2**miss, 0 * ones, variance, ones, ones, ones)
+
+    tuned = tune.tune(gaussian_model._with_method("own", Nudging()), "own", Narrowing(), Budget())
+    assert methods.resolve("own", model=tuned).gain == pytest.approx(0.16)
+
+
 def test_tuned_settings_that_lose_on_unseen_cases_are_dropped(gaussian_model):
     class Prefers:
         def __init__(self, inflation):
