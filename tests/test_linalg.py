@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from jenjoi.grid import Grid
 from jenjoi.grid.taper import gaspari_cohn, taper_matrix
 from jenjoi.grid.waves import from_waves, to_waves
+from jenjoi.linalg.dense import whitened
 from jenjoi.linalg.ensemble import EnsembleCovariance
 from jenjoi.linalg.eof import EOFCovariance
 from jenjoi.linalg.kalman import LinearObservations, kalman_weights
@@ -174,3 +175,22 @@ def test_blocks_interpolate_between_their_nodes_and_lose_no_cell(shape, periodic
     np.testing.assert_allclose(
         blocks.recombined(weights, x), np.einsum("ij...,jf...->if...", on_cells, x), atol=1e-4
     )
+
+
+def test_whitened_blocks_and_their_derivatives_are_those_of_a_plain_solve():
+    random = np.random.default_rng(0)
+    roots, block = random.standard_normal((3, 6, 9), "f4"), random.standard_normal((6, 2), "f4")
+
+    def plain(matrix, blocks):
+        factor = jnp.linalg.cholesky(matrix)
+        return [jnp.linalg.solve(factor, x) for x in blocks], jnp.diag(factor)
+
+    def results(solve):
+        def total(root, block):
+            (first, second), diagonal = solve(root @ root.T, [block, root])
+            return jnp.sum(first**3) + second.sum() + jnp.log(diagonal).sum()
+
+        return [jax.vmap(f, (0, None))(roots, block) for f in (total, jax.grad(total, (0, 1)))]
+
+    for ours, theirs in zip(*(jax.tree.leaves(results(x)) for x in (whitened, plain)), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-3, atol=1e-4)

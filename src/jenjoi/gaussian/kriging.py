@@ -30,7 +30,7 @@ from jenjoi.gaussian.base import (
 )
 from jenjoi.gaussian.matern import Matern
 from jenjoi.gaussian.tiles import TILE, Tiles
-from jenjoi.linalg.dense import mapped, whitening
+from jenjoi.linalg.dense import mapped, whitened
 
 NEIGHBOURS = 320  # Besides a tile's own reports.
 
@@ -253,15 +253,14 @@ class Kriging(Gaussian):
         shared = kernel.between(places[:, None], places, lapses[:, None] - lapses)
         noise = 1 / jnp.where(used, recent.precision[frames, slots], 1)
         noise += JITTER * kernel.between(places, places)
-        inverse = whitening(jnp.where(used & used[:, None], shared, 0) + jnp.diag(noise))
-        cross = inverse @ (
-            used[:, None] * kernel.between(places[:, None], targets, lapses[:, None], kernel.in_cells)
-        )
-        misfits = inverse @ (used[:, None] * recent.misfits[frames, slots])
+        covariance = jnp.where(used & used[:, None], shared, 0) + jnp.diag(noise)
+        cross = kernel.between(places[:, None], targets, lapses[:, None], kernel.in_cells)
+        blocks = [used[:, None] * block for block in (cross, recent.misfits[frames, slots])]
+        (cross, misfits), deviations = whitened(covariance, blocks)
 
         mine = used & (frames == frame) & (slots // TILE == tile)
         statistics = InnovationStatistics(
-            jnp.sum(mine * misfits[:, 0] ** 2), -2 * jnp.sum(mine * jnp.log(jnp.diag(inverse)))
+            jnp.sum(mine * misfits[:, 0] ** 2), 2 * jnp.sum(mine * jnp.log(deviations))
         )
         prior = kernel.between(targets, targets, own=kernel.in_cells)
         earlier = cross * (frames < frame)[:, None]
@@ -274,14 +273,14 @@ class Kriging(Gaussian):
         """The tile's conditioning set: the frame and slot of each report, and a mask of those in use."""
         positions, places, kernel = jax.lax.stop_gradient((positions, recent.places, kernel))
         centre = jnp.mean(positions, axis=0, where=wet[:, None])
-        radius = jnp.mean(jnp.sum(kernel.isotropic(positions - centre) ** 2, axis=1), where=wet)
+        radius = jnp.mean(kernel.squared_length(positions - centre), where=wet)
         slots = recent.representatives[:, self.tiles.near[tile]]
         frames = jnp.arange(len(slots))[:, None]
         offsets = places[frames, slots, : kernel.axes] - centre
-        apart = jnp.sum(kernel.isotropic(offsets) ** 2, axis=-1)
+        apart = kernel.squared_length(offsets)
         for velocity in () if kernel.velocity is None else kernel.velocity:
-            upstream = kernel.isotropic(offsets - velocity * (frames - frame)[..., None])
-            apart = jnp.minimum(apart, jnp.sum(upstream**2, axis=-1))
+            upstream = offsets - velocity * (frames - frame)[..., None]
+            apart = jnp.minimum(apart, kernel.squared_length(upstream))
         # A lag of one frame counts as a distance of one tile radius.
         remoteness = (apart + radius * (frames - frame) ** 2) / self.tiles.spacing
         others = (slots >= 0) & ((frames != frame) | (slots // TILE != tile))

@@ -77,6 +77,12 @@ class Matern(struct.PyTreeNode):
             return positions[..., : self.axes] * self.stretch
         return sum(positions[..., axis, None] * row for axis, row in enumerate(self.metric))  # type: ignore[return-value]
 
+    def squared_length(self, offsets: Array) -> Array:
+        """The squared length of `offsets`, `(..., axis)`, under the `metric`."""
+        mapped = self.isotropic(offsets)
+        # On CPU, a reduction over so short an axis is many times slower than this.
+        return sum(mapped[..., axis] ** 2 for axis in range(self.axes))  # type: ignore[return-value]
+
     def between(self, here: Array, there: Array, lapse: Array | float = 0.0, own: Any = True) -> Array:
         """The covariance of one channel between places `(..., axis + covariate)` that broadcast.
 

@@ -74,6 +74,27 @@ def _whitening_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array
         return inverse, -(jnp.tril(turned, -1) + jnp.diag(jnp.diag(turned)) / 2) @ inverse
 
 
+@jax.custom_jvp
+def whitened(matrix: Array, blocks: list[Array]) -> tuple[list[Array], Array]:
+    """L⁻¹ times each of the `blocks`, and L's diagonal. For few columns that is quicker than `whitening`."""
+
+    def solved(given: tuple[Array, list[Array]]) -> tuple[list[Array], Array]:
+        # Symmetrising would be fused with the matrix's own formula, which would then run twice.
+        factor = jax.lax.linalg.cholesky(given[0], symmetrize_input=False)
+        return [jax.scipy.linalg.solve_triangular(factor, x, lower=True) for x in given[1]], jnp.diag(factor)
+
+    return _unbatched_on_cpu(solved)((matrix, blocks))
+
+
+@whitened.defjvp
+def _whitened_jvp(primals: tuple[Array, list[Array]], tangents: tuple[Array, list[Array]]) -> Any:
+    def by_inverse(matrix: Array, blocks: list[Array]) -> tuple[list[Array], Array]:
+        inverse = whitening(matrix)
+        return [jnp.matmul(inverse, x, precision="highest") for x in blocks], 1 / jnp.diag(inverse)
+
+    return jax.jvp(by_inverse, primals, tangents)
+
+
 def mapped(function: Callable[[Any], Any], inputs: Any) -> Any:
     """`jax.lax.map`: one at a time on CPU, and elsewhere side by side, in batches that bound the memory."""
     return jax.lax.platform_dependent(
@@ -88,5 +109,5 @@ def random_orthogonal(key: Array, size: int) -> Array:
     return _unbatched_on_cpu(lambda key: jax.random.orthogonal(key, size, dtype=jnp.float32))(key)
 
 
-def _unbatched_on_cpu(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
+def _unbatched_on_cpu(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return lambda x: jax.lax.platform_dependent(x, cpu=sequential_vmap(function), default=function)
