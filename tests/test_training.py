@@ -271,9 +271,16 @@ def test_a_memory_limit_on_observations_is_not_ignored_in_silence():
 
 
 @pytest.mark.parametrize(
-    ("slope", "least_gain", "stops"), [(0.01, 0.02, True), (0.1, 0.02, False), (0.01, 0, False)]
+    ("slope", "patience", "steps"),
+    [
+        (0.01, loop.Patience(least_gain=0.02), 600),
+        (0.1, loop.Patience(least_gain=0.02), 2000),
+        (0.01, loop.THOROUGH, 2000),
+        (-0.1, loop.THOROUGH, 600),
+        (-0.1, loop.Patience(validations=1), 100),
+    ],
 )
-def test_training_stops_once_its_gains_are_too_small(ring_model, monkeypatch, slope, least_gain, stops):
+def test_training_stops_once_its_gains_are_too_small(ring_model, monkeypatch, slope, patience, steps):
     taken = []
 
     def step(model, learner, *_):
@@ -284,11 +291,11 @@ def test_training_stops_once_its_gains_are_too_small(ring_model, monkeypatch, sl
     monkeypatch.setattr(loop, "validate", lambda *_: jnp.full(3, -slope * np.log(max(len(taken), 100))))
     monkeypatch.setattr(loop, "_step", step)
     dataset = read_record(chaotic_ring(4), True, False).dataset(1, 1, 0.15, True)
-    options = {"batch": 16, "learning_rate": 0.01, "on_validation": lambda _: None, "least_gain": least_gain}
+    options = {"batch": 16, "learning_rate": 0.01, "on_validation": lambda _: None, "patience": patience}
     loop.optimise(
         ring_model, dataset, loop.begin(ring_model), jax.random.key(0), Budget(), steps=2000, **options
     )
-    assert len(taken) == (600 if stops else 2000)
+    assert len(taken) == steps
 
 
 def test_kalman_drops_a_network_only_if_it_adds_nothing(ring_model):
@@ -314,9 +321,9 @@ def test_kalman_drops_a_network_only_if_it_adds_nothing(ring_model):
     ],
 )
 def test_only_a_first_answer_cuts_the_network_short(monkeypatch, options, expected):
-    def trained(self, model, stage, steps, share, least_gain=0.0):
+    def trained(self, model, stage, steps, share, patience=loop.THOROUGH):
         if stage != "trial":
-            raise InterruptedError(steps, least_gain)
+            raise InterruptedError(steps, patience.least_gain)
         return model
 
     monkeypatch.setattr(from_archive._Fit, "_trained", trained)

@@ -29,6 +29,7 @@ from jenjoi.training.gaussian.archive import Fits, archive_gaussians
 from jenjoi.training.gaussian.likelihood import with_kernel
 from jenjoi.training.held_out.cases import HeldOut
 from jenjoi.training.held_out.twins import twins, varied_twins, without_a_head_start
+from jenjoi.training.network.loop import THOROUGH, Patience
 from jenjoi.training.network.objective import initial_params
 from jenjoi.training.plan import Plan
 from jenjoi.training.tuning.on_twins import tuned_on_twins
@@ -38,8 +39,9 @@ MUCH_MISSING = 0.2
 # Shares of the time that is left.
 _LINEAR_SHARE, _TRIAL_SHARE, _MARGINAL_SHARE, _TUNING_SHARE, _CORRECTION_SHARE = 0.25, 0.15, 1 / 8, 0.25, 0.3
 _TRIAL_STEPS, _CORRECTION_STEPS = 300, 6000
-# A first answer does not wait for the network's last percent. The gain is that of a log squared error.
-_FIRST_ANSWER_STEPS, _FIRST_ANSWER_GAIN = 5000, 0.02
+_FIRST_ANSWER_STEPS = 5000
+# A trial ends as soon as it overfits, and a first answer does not wait for the last percent of its RMSE.
+_TRIAL_PATIENCE, _FIRST_ANSWER_PATIENCE = Patience(validations=1), Patience(least_gain=0.02)
 _FLOW_STEPS_BETWEEN_SNAPSHOTS = 500
 
 _log = logging.getLogger("jenjoi")
@@ -118,13 +120,13 @@ class _Fit:
             share = nonlinearity.polynomial_error(model, self.dataset) / nonlinearity.linear_error(model)
             if not self._may_win(share):
                 return self._linear_after_all(self._trained(model, "", 0, 1), share)
-            trial = self._screened(self._trained(model, "trial", _TRIAL_STEPS, _TRIAL_SHARE))
+            trial = self._screened(self._trained(model, "trial", _TRIAL_STEPS, _TRIAL_SHARE, _TRIAL_PATIENCE))
             if trial.methods.default == "kalman" or not nonlinearity.pays_for_an_ensemble(
                 self._error_left(trial)
             ):
                 return trial
             if plan.minutes is None:
-                return self._trained(model, "first-answer", _FIRST_ANSWER_STEPS, 1, _FIRST_ANSWER_GAIN)
+                return self._trained(model, "first-answer", _FIRST_ANSWER_STEPS, 1, _FIRST_ANSWER_PATIENCE)
             return self._trained(model, "", plan.network_steps, self._network_share)
 
         steps = 0 if plan.method == "kalman" and plan.steps is None else plan.network_steps
@@ -175,10 +177,10 @@ class _Fit:
         return self.skewed or nonlinearity.pays_for_an_ensemble(self._agreed(share))
 
     def _trained(
-        self, model: Model, stage: str, steps: float, share: float, least_gain: float = 0.0
+        self, model: Model, stage: str, steps: float, share: float, patience: Patience = THOROUGH
     ) -> Model:
         afresh = self.structure.initial is None
-        model = self.plan.trained(model, self.dataset, self.checkpoint, stage, steps, share, least_gain)
+        model = self.plan.trained(model, self.dataset, self.checkpoint, stage, steps, share, patience)
         model = with_forecast_error(model, self.dataset, first_guess_alone=afresh and not steps)
         return with_first_settings(model) if self.plan.calibrate and afresh else model
 

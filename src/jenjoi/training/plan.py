@@ -10,7 +10,7 @@ from jenjoi.model.model import Model
 from jenjoi.training.archive.dataset import Dataset
 from jenjoi.training.budget import Budget
 from jenjoi.training.checkpoints import Checkpoint
-from jenjoi.training.network.loop import begin, optimise, step_limit
+from jenjoi.training.network.loop import THOROUGH, Patience, begin, optimise, step_limit
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,7 +58,7 @@ class Plan:
         stage: str,
         steps: float,
         share: float,
-        least_gain: float = 0.0,
+        patience: Patience = THOROUGH,
     ) -> Model:
         """`model` with its network trained for `steps`, or for a `share` of the time left if that is less."""
         if not steps:
@@ -75,5 +75,5 @@ class Plan:
             learning_rate=self.learning_rate,
             on_validation=keep,
             callback=self.callback,
-            least_gain=least_gain,
+            patience=patience,
         )

@@ -8,12 +8,15 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 
 from jenjoi.methods import Method
 from jenjoi.methods.transform.tuning import CALIBRATED_MEMBERS, is_deterministic
+from jenjoi.model.domain import Domain
 from jenjoi.model.model import Model
 from jenjoi.observations import Gridded
+from jenjoi.runtime.compilations import quickly_compiled
 from jenjoi.training.archive.dataset import Dataset
 from jenjoi.training.budget import Budget
 from jenjoi.training.held_out.cases import Case, HeldOut, Rules
@@ -180,12 +183,15 @@ def _rescaled(model: Model, dataset: Dataset, frames: np.ndarray, factor: float,
     """
     if not model.domain.is_heavy_tailed:
         return dataset
-    scaling = model.domain.normalisation
-    floor = model.domain.floor
     fields = dataset.fields.copy()
-    lowest = scaling.to_values(floor)
-    scaled = scaling.to_fields(lowest + factor * (scaling.to_values(jnp.asarray(fields[frames])) - lowest))
-    least = floor + gap.reshape(-1, *[1] * len(model.space))
-    scaled = jnp.where(fields[frames] > floor + ON_A_BOUND, jnp.maximum(scaled, least), scaled)
-    fields[frames] = model.sea * jnp.where(floor > -1e2, scaled, fields[frames])
+    fields[frames] = quickly_compiled(_scaled)(model._for_jit().domain, fields[frames], factor, gap)
     return dataclasses.replace(dataset, fields=fields)
+
+
+def _scaled(domain: Domain, fields: Array, factor: float, gap: Array) -> Array:
+    scaling, floor = domain.normalisation, domain.floor
+    lowest = scaling.to_values(floor)
+    scaled = scaling.to_fields(lowest + factor * (scaling.to_values(fields) - lowest))
+    least = floor + gap.reshape(-1, *[1] * len(domain.space))
+    scaled = jnp.where(fields > floor + ON_A_BOUND, jnp.maximum(scaled, least), scaled)
+    return domain.sea * jnp.where(floor > -1e2, scaled, fields)

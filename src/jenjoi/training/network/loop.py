@@ -1,5 +1,6 @@
 """The training loop: the clock, validation, early stopping and the progress bar."""
 
+import dataclasses
 import functools
 import logging
 import math
@@ -32,11 +33,24 @@ _WARM_UP_STEPS = 50
 _STEPS_BETWEEN_CLOCKS = 10
 _VALIDATION_BATCHES = 12
 _FEWEST_STEPS_PER_PAGE = 10
-# Training stops once this many validations in a row, and this share of all steps, gain too little.
-_PATIENCE = 6
-_PATIENT_SHARE = 0.4
 
 _log = logging.getLogger("jenjoi")
+
+
+@dataclasses.dataclass(frozen=True)
+class Patience:
+    """Training stops once so many `validations` in a row, and that `share` of all steps, gain too little.
+
+    Attributes:
+        least_gain: The fall in the validation loss, a log mean squared error, that is still too little.
+    """
+
+    validations: int = 6
+    share: float = 0.4
+    least_gain: float = 0.0
+
+
+THOROUGH = Patience()
 
 
 class Progress(struct.PyTreeNode):
@@ -99,12 +113,12 @@ def optimise(
     learning_rate: float,
     on_validation: Callable[[Progress], None],
     callback: Callable[[Model], Any] | None = None,
-    least_gain: float = 0.0,
+    patience: Patience = THOROUGH,
 ) -> Model:
     """Go on with `run` until `steps` or the `budget`'s time are spent, and return the best model seen.
 
-    The learning rate falls linearly to zero with whichever runs out first. The run stops early once the
-    validation loss, a log mean squared error, no longer falls by more than `least_gain`.
+    The learning rate falls linearly to zero with whichever runs out first. The run stops earlier if its
+    `patience` is exhausted.
     """
     placement, seconds = budget.placement, budget.left()
     step, earlier = int(run.learner.step), run.seconds
@@ -135,7 +149,7 @@ def optimise(
         return max(step / steps, elapsed / seconds) if steps and seconds > 0 else 1.0
 
     def exhausted() -> bool:
-        return run.stale >= _PATIENCE and step - run.gaining_step > _PATIENT_SHARE * step
+        return run.stale >= patience.validations and step - run.gaining_step > patience.share * step
 
     def losses_of(params: Any) -> tuple[float, Array]:
         losses = validate(placed._with_process(params=params), held_out, batch, _VALIDATION_BATCHES)
@@ -157,7 +171,8 @@ def optimise(
         if loss < run.best_loss:
             gained = run.gained + run.best_loss - loss
             now = now.replace(best_params=local.average, best_loss=loss, gained=gained)
-        return now.replace(gaining_step=step, stale=0, gained=0.0) if now.gained > least_gain else now
+        is_gaining = now.gained > patience.least_gain
+        return now.replace(gaining_step=step, stale=0, gained=0.0) if is_gaining else now
 
     with (
         progress_of(desc="training the network", unit=" steps", initial=step, disable=not budget.show) as bar,
