@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -126,6 +127,15 @@ class Method(Settings):
     def _search(self, model: Model, name: str) -> Search:
         """The search that tunes the method, which `model` knows by that `name`."""
         return over_leaves(model, name, self, self.tunable)
+
+    def _search_on_twins(
+        self, model: Model, name: str, refitted: Callable[[Model], Model], afresh: bool
+    ) -> Search:
+        """The search on an archive, with which a changed forecast's model error can be `refitted`.
+
+        If `afresh`, the model has never been tuned.
+        """
+        return self._search(model, name)
 
     def _forecasts_from(self, model: Model, state: State) -> Array | None:
         """The pasts that its step begins by forecasting, if known. Screening then makes that forecast."""

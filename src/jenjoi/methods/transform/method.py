@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -24,7 +25,7 @@ from jenjoi.methods.transform import inner_members, nonlinear, refinement
 from jenjoi.methods.transform.background import static_covariance
 from jenjoi.methods.transform.errors import PROBES, SIGNALS, Errors, Probes, estimated
 from jenjoi.methods.transform.hybrid import Prior, hybrid_update
-from jenjoi.methods.transform.search import full_search
+from jenjoi.methods.transform.search import full_search, search_on_twins
 from jenjoi.methods.transform.tuning import Tuning, tuning
 from jenjoi.model.model import Model
 from jenjoi.observations import Likelihood
@@ -134,6 +135,11 @@ class Transform(Method):
 
     def _search(self, model: Model, name: str) -> Search:
         return super()._search(model, name) if self.tunable else full_search(model)
+
+    def _search_on_twins(
+        self, model: Model, name: str, refitted: Callable[[Model], Model], afresh: bool
+    ) -> Search:
+        return self._search(model, name) if self.tunable else search_on_twins(model, refitted, afresh)
 
     def _inner_count(self, model: Model) -> int:
         return model.methods.calibration.inner_members if self.inner_members is None else self.inner_members

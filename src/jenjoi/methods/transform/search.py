@@ -1,6 +1,8 @@
 """The settings of `transform` that a model holds, and where their search begins."""
 
 import dataclasses
+import functools
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -119,11 +121,29 @@ def space_of(model: Model, starts: tuple[Settings, ...], *names: str) -> Space:
     return Space(starts, ladders, last, {"radius": 1, "relaxation": -1})
 
 
-def full_search(model: Model) -> Search:
-    """The search from the model's own settings, over all that a user's observations can decide."""
-    names = set(LADDERS) - {"trust", "error", "depth"}
-    space = space_of(model, (Settings.of(model), *UNPREDICTABLE, *DETERMINISTIC), *names)
+def search_over(model: Model, *names: str, guesses: Sequence[Settings] = ()) -> Search:
+    """The search over the settings `names`, from the model's own or the best of some `guesses`."""
+    space = space_of(model, (Settings.of(model), *guesses), *names)
     return Search(space, lambda settings: settings.put_in(model))
+
+
+def full_search(model: Model) -> Search:
+    """The search over all that a user's observations can decide."""
+    names = set(LADDERS) - {"trust", "error", "depth"}
+    return search_over(model, *names, guesses=(*UNPREDICTABLE, *DETERMINISTIC))
+
+
+def search_on_twins(model: Model, refitted: Callable[[Model], Model], afresh: bool) -> Search:
+    """The search over `first_space`. Each weight of the network's correction gets a `refitted` Q."""
+
+    @functools.cache
+    def trusting(share: float) -> Model:
+        return model if share == 1 else refitted(model.trusting(share))
+
+    space = first_space(model)
+    if not afresh:
+        space = dataclasses.replace(space, starts=(Settings.of(model), *space.starts))
+    return Search(space, lambda settings: settings.put_in(trusting(settings.trust)))
 
 
 def first_space(model: Model) -> Space:

@@ -15,8 +15,7 @@ import numpy as np
 import optax
 
 from jenjoi.methods import resolve
-from jenjoi.methods.search import Search
-from jenjoi.methods.transform.search import Settings, space_of
+from jenjoi.methods.transform.search import Settings, search_over
 from jenjoi.methods.transform.tuning import CALIBRATED_MEMBERS
 from jenjoi.model.model import Model
 from jenjoi.training.archive.dataset import Dataset, build_dataset
@@ -34,6 +33,7 @@ from jenjoi.training.plan import Plan
 from jenjoi.training.tuning.tune import tune
 
 TUNING_SIZE = 160_000  # The most state values in the cases that are run for each setting tried.
+SMOOTHERS_SETTINGS = ("weight", "radius", "relaxation")
 
 _LAG = 4
 _SPIN_UP = 4  # Frames at the start of a piece that are neither scored nor fitted to.
@@ -42,7 +42,6 @@ _LINEAR_ROUNDS, _TRIAL_ROUNDS = 5, 3
 _CLEAR_GAIN = 0.02
 _TUNING_ROUNDS = (5, 9, 15, 23)
 _GUESSES = (Settings(0.5, 3 / 32), Settings(0.85, 3 / 16, 0.05), Settings(1.0, 4.0))
-_SMOOTHERS_SETTINGS = ("weight", "radius", "relaxation")
 
 
 def learned_dynamics(
@@ -68,12 +67,6 @@ def learned_dynamics(
     assert rounds.best is not None and rounds.starts is not None
     starts = [start[:CALIBRATED_MEMBERS] for start in rounds.starts]
     return rounds.best, Scores(*rounds.best_scores), cases.starting_from(starts)
-
-
-def smoother_settings(model: Model, *names: str, guesses: Sequence[Settings] = ()) -> Search:
-    """The search over `transform`'s weight, localisation radius and relaxation, and the settings `names`."""
-    space = space_of(model, (Settings.of(model), *guesses), *_SMOOTHERS_SETTINGS, *names)
-    return Search(space, lambda settings: settings.put_in(model))
 
 
 def smoother_lag(model: Model) -> int:
@@ -146,7 +139,7 @@ class _Refit:
             names = () if phase == "polish" else ("error",)
             guesses = _GUESSES * (len(rounds.losses) == _TUNING_ROUNDS[0])
             cases = self.cases.starting_from(rounds.starts)[::2]  # The other pieces pick the method.
-            search = smoother_settings(model, *names, guesses=guesses)
+            search = search_over(model, *SMOOTHERS_SETTINGS, *names, guesses=guesses)
             model = tune(model, "transform", cases.thinned(model, TUNING_SIZE), budget.share(0.15), search)
         return model, memory | {"error": float(model.process.forecast_error.variance) / unscaled}
 

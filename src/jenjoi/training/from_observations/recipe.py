@@ -8,7 +8,7 @@ import numpy as np
 
 from jenjoi.gaussian.kriging import Kriging
 from jenjoi.methods import resolve
-from jenjoi.methods.transform.search import with_inner_members
+from jenjoi.methods.transform.search import search_over, with_inner_members
 from jenjoi.model.model import Model
 from jenjoi.runtime.compilations import quickly_compiled
 from jenjoi.training.archive.dataset import Dataset
@@ -18,11 +18,11 @@ from jenjoi.training.fits import nonlinearity
 from jenjoi.training.fits.correction import with_correction
 from jenjoi.training.fits.forecast_error import cycle_lengths
 from jenjoi.training.from_observations.dynamics import (
+    SMOOTHERS_SETTINGS,
     TUNING_SIZE,
     dataset_of,
     learned_dynamics,
     smoother_lag,
-    smoother_settings,
     untrained_model,
 )
 from jenjoi.training.from_observations.filling import is_centred, with_filling
@@ -91,7 +91,7 @@ def _tuned(model: Model, cases: HeldOut, plan: Plan, budget: Budget) -> Model:
     tuning, judging = _split(model, cases)
     some = tuning.thinned(model, TUNING_SIZE)
     share = budget.share(0.5 if plan.tunes_another else 0.8)
-    settings = smoother_settings(model, "error")
+    settings = search_over(model, *SMOOTHERS_SETTINGS, "error")
     if plan.method == "transform":  # No method is selected, so the other pieces can confirm the tuning.
         return tuned_if_confirmed(model, "transform", some, judging, share, settings)
     model = tune(model, "transform", some, share, settings)
