@@ -227,6 +227,40 @@ def test_the_best_of_a_list_becomes_the_default(gaussian_model):
     assert best.settings["held_out"]["kalman"] < best.settings["held_out"]["Nudging"]
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
+def test_a_calibrated_letkf_finds_lorenz96_from_a_cold_start():
+    run = np.asarray(lorenz96.simulate(jax.random.key(1), 1200))
+    model = jenjoi.from_simulator(lambda x: lorenz96.solve(x, 2)[-1], [run[:900]], periodic=True)
+    seen = run + np.random.default_rng(0).standard_normal(run.shape, "f4")
+    model = jenjoi.calibrate(model, [run[900:1000]], [seen[900:1000]], 1.0, method="letkf")
+    for seed in range(6):
+        found = jenjoi.filter(model, seen[1000:], 1.0, method="letkf", key=jax.random.key(seed))
+        assert metrics.skill(found.ensemble[:, 50:], run[1050:]) < 0.3
+
+
+@pytest.mark.filterwarnings("ignore:the members")
+def test_a_method_that_diverges_from_a_cold_start_is_still_tuned(gaussian_model):
+    @dataclasses.dataclass(frozen=True)
+    class NeedsAStart(Nudging):
+        def analyse(self, model, past, memory, likelihood, key):
+            window, memory, info = super().analyse(model, past, memory, likelihood, key)
+            return window + memory, memory, info
+
+        def init(self, model, initial, members, key):
+            state = super().init(model, initial, members, key)
+            return state.replace(memory=jnp.float32(np.nan if initial is None else 0))
+
+        def initial_memory(self, model, window):
+            return jnp.float32(0)
+
+    with pytest.raises(jenjoi.DivergenceError):
+        jenjoi.filter(gaussian_model, SEEN, 0.3, method=NeedsAStart())
+    keys = [jax.random.key(1), jax.random.key(2)]
+    tuned = jenjoi.calibrate(gaussian_model, [TRUTH] * 2, [SEEN] * 2, 0.3, method=NeedsAStart(), key=keys)
+    assert methods.resolve(None, model=tuned).gain > 0.1
+
+
 def test_the_score_under_a_shared_name_is_the_winners(gaussian_model, monkeypatch):
     def scores(model, *_):
         return Scores(

@@ -328,7 +328,7 @@ def filter_many(
             )
         stds = [None] * len(observations) if std is None else broadcast_std(std, observations.shape)
     count = len(observations)
-    starts, keys = [None] * count if initial is None else initial, _keys(key, count)
+    starts, keys = [None] * count if initial is None else initial, key_of_each(key, count)
     if isinstance(starts, State) or len(starts) != count or len(keys) != count:
         raise ValueError(f"expected one initial and one key for each of the {count} trajectories")
     problems = [
@@ -349,6 +349,7 @@ def filter_many(
     return results
 
 
-def _keys(key: Any, count: int) -> list[Array]:
+def key_of_each(key: Any, count: int) -> list[Array]:
+    """The keys of `count` trajectories, from a key for each or one to split."""
     several = isinstance(key, list | tuple) or np.ndim(key) > (getattr(key, "dtype", None) == np.uint32)
     return list(key if several else jax.random.split(as_key(key), count))

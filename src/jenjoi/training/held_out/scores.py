@@ -15,6 +15,8 @@ _BLOCKS = 8  # Of each group's frames. Errors are correlated in time, so only lo
 _NOISE_REMOVED, _LEAST_KEPT = 0.9, 0.05
 # CRPS hardly notices a spread that is a fifth too small, which a long run would not survive.
 _SPREAD_PENALTY, _SAFE_VARIANCE = 0.2, 0.95
+# It does notice a variance that is off by this factor, so the penalty grows no further.
+_NOTICED_FACTOR = 2.0
 
 
 class Scores(NamedTuple):
@@ -67,7 +69,8 @@ class Scores(NamedTuple):
         with np.errstate(all="ignore"):
             ratios = self.variance.sum(axis=(1, 2)) / self.squares.sum(axis=(1, 2))
             mismatch = np.log(ratios / _SAFE_VARIANCE).mean()
-        return _infinite_if_failed(self.log_crps + _SPREAD_PENALTY * mismatch**2)
+        penalty = _SPREAD_PENALTY * np.minimum(np.abs(mismatch), math.log(_NOTICED_FACTOR)) ** 2
+        return _infinite_if_failed(self.log_crps + penalty)
 
 
 def terms(predicted: Array, target: Array, noise: Array | None, miss_in_units: Array) -> Array:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jenjoi.assimilation.api import filter, filter_many
+from jenjoi.assimilation.api import filter, filter_many, key_of_each
 from jenjoi.assimilation.health import DivergenceError
 from jenjoi.data.source import broadcast_std
 from jenjoi.methods import Method
@@ -26,7 +26,11 @@ _FOLDS = 3
 
 @dataclasses.dataclass(frozen=True)
 class Truths:
-    """True trajectories and observations, `(trajectory, time, ...)`. Runs start near the first frames."""
+    """True trajectories and observations, `(trajectory, time, ...)`.
+
+    Each trajectory is run from near its first frames. A filter that only just holds the truth does best
+    there, but would never find it, so the first is also run from a cold start, and scored on its later half.
+    """
 
     options: dict[str, Any]  # For `filter_many`.
     truths: np.ndarray
@@ -50,6 +54,7 @@ class Truths:
             raise ValueError(
                 f"truths have {truths.shape[1]} frames; expected more than the {model.past} initial"
             )
+        options["key"] = key_of_each(options["key"], len(truths))
         return cls(options, truths, observations, broadcast_std(std, observations.shape), auxiliary)
 
     def halves(self, model: Model) -> tuple["Truths", "Truths"]:
@@ -69,25 +74,34 @@ class Truths:
         return cut(slice(length)), cut(slice(frames - length, frames))
 
     def scores(self, model: Model, method: Method) -> Scores:
-        runs, frames = self.truths.shape[:2]
-        return _scores(lambda: self._sums(model, method), runs, frames - model.past, len(model.sea))
+        count, frames = len(self.truths), self.truths.shape[1] - model.past
+        return _scores(lambda: self._sums(model, method), count + 1, frames, len(model.sea))
 
     def _sums(self, model: Model, method: Method) -> list[Any]:
-        later = slice(model.past, None)
+        bare, truths = model._for_jit(), self.truths[:, model.past :]
+        starts = [_initial_states(model, truth[: model.past], run) for run, truth in enumerate(self.truths)]
+        warm = self._ensembles(model, method, starts)
+        try:
+            (cold,) = self._ensembles(model, method, [None])
+        except DivergenceError:  # Scored as the climate, so that the other runs can still rank the settings.
+            cold = np.broadcast_to(model.to_states(_climate(model, 0)[1:, :1]), warm[0].shape)
+        is_later = np.arange(truths.shape[1])[:, None] >= truths.shape[1] // 2
+        sums = [_against(bare, ensemble, truth) for ensemble, truth in zip(warm, truths, strict=True)]
+        return [*sums, is_later * np.asarray(_against(bare, cold, truths[0]))]
+
+    def _ensembles(self, model: Model, method: Method, starts: list[Any]) -> list[np.ndarray]:
+        """The analyses of the first trajectories, one for each of the `starts`."""
+        runs, later = slice(len(starts)), slice(model.past, None)
         results = filter_many(
             model,
-            self.observations[:, later],
-            self.std[:, later],
-            [_initial_states(model, truth[: model.past], run) for run, truth in enumerate(self.truths)],
+            self.observations[runs, later],
+            self.std[runs, later],
+            starts,
             method=method,
-            auxiliary=None if self.auxiliary is None else [each[later] for each in self.auxiliary],
-            **self.options,
+            auxiliary=None if self.auxiliary is None else [each[later] for each in self.auxiliary[runs]],
+            **self.options | {"key": self.options["key"][runs]},
         )
-        bare = model._for_jit()
-        return [
-            _against(bare, np.asarray(x.ensemble), truth[later])
-            for x, truth in zip(results, self.truths, strict=True)
-        ]
+        return [np.asarray(result.ensemble) for result in results]
 
 
 def _scores(run: Callable[[], list[Any]], runs: int, frames: int, channels: int) -> Scores:
@@ -102,9 +116,13 @@ def _scores(run: Callable[[], list[Any]], runs: int, frames: int, channels: int)
 
 def _initial_states(model: Model, frames: np.ndarray, seed: int) -> np.ndarray:
     """An initial ensemble around the true `frames`, `(member, *frames.shape)`."""
-    windows = model.process.surrogate.window.sample(jax.random.key(seed), CALIBRATED_MEMBERS + 1)
-    members = initial_ensemble(model.to_fields(jnp.asarray(frames)), windows[:, : model.past])
+    members = initial_ensemble(model.to_fields(jnp.asarray(frames)), _climate(model, seed)[:, : model.past])
     return np.asarray(model.to_states(members))
+
+
+def _climate(model: Model, seed: int) -> jax.Array:
+    """Windows drawn from the climate, as fields: one more than there are members."""
+    return model.process.surrogate.window.sample(jax.random.key(seed), CALIBRATED_MEMBERS + 1)
 
 
 @jax.jit

@@ -33,7 +33,8 @@ def calibrate(
     neither trained the model nor will test it.
 
     Args:
-        truths: `(trajectory, time, *state)`. Each run starts near its first `past` frames. With None,
+        truths: `(trajectory, time, *state)`. Each run starts near its first `past` frames, and the
+            first trajectory is also run from a cold start, which the filter must survive. With None,
             `observations` is a table, and stations that are withheld in turn take the truth's place.
         observations: Of the same frames, with NaN where nothing was seen.
         std: A scalar, or anything that broadcasts to `observations`.
@@ -52,32 +53,26 @@ def calibrate(
     if not entries:
         raise ValueError("method is empty; expected a name, an instance, or a list of them")
     candidates = [_with_default(model, entry) for entry in entries]
-    name = candidates[0].methods.default
-    if not listed and not _has_settings(candidates[0]):
-        raise ValueError(f"{name} has no settings that calibrate can tune; name them in `tunable`")
     if truths is None and operator is not None:
         raise ValueError("an operator needs truths; withheld stations see the field itself")
-
-    cases: Any
-    if truths is None:
-        cases = WithheldStations.of(model, observations, std, key=key, devices=devices, auxiliary=auxiliary)
-    else:
-        cases = Truths.of(
-            model, truths, observations, std, auxiliary, key=key, devices=devices, operator=operator
-        )
     budget = Budget(Placement.of(devices), show=progress and is_first_process())
-    if not listed:
-        is_instance = isinstance(method, Method)
-        return tune(candidates[0] if is_instance else model, name, cases, budget)
-    earlier, later = cases.halves(model)
-    tuned = [tune(candidate, candidate.methods.default, earlier, budget) for candidate in candidates]
-    return selected(tuned, later, budget)
 
+    def cases() -> Truths | WithheldStations:
+        options = {"auxiliary": auxiliary, "key": key, "devices": devices}
+        if truths is None:
+            return WithheldStations.of(model, observations, std, **options)
+        return Truths.of(model, truths, observations, std, operator=operator, **options)
 
-def _has_settings(model: Model) -> bool:
-    """Whether the default method's search has anything to change."""
-    space, _ = methods.resolve(None, model=model)._search(model, model.methods.default)
-    return bool(vars(space.starts[0]))
+    if listed:
+        earlier, later = cases().halves(model)
+        tuned = [tune(candidate, candidate.methods.default, earlier, budget) for candidate in candidates]
+        return selected(tuned, later, budget)
+    name = candidates[0].methods.default
+    untuned = candidates[0] if isinstance(method, Method) else model
+    search = methods.resolve(name, model=untuned)._search(untuned, name)
+    if not vars(search.space.starts[0]):
+        raise ValueError(f"{name} has no settings that calibrate can tune; name them in `tunable`")
+    return tune(untuned, name, cases(), budget, search)
 
 
 def _with_default(model: Model, method: str | Method) -> Model:

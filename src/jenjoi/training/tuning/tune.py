@@ -20,7 +20,6 @@ from jenjoi.training.held_out.scores import Scores, is_clearly_lower
 from jenjoi.training.tuning.search import descend
 
 _FEWEST_STEPS, _COST_OF_FEWER_STEPS = 8, 0.1
-_GAIN_AT_ANY_SPREAD = 0.1
 
 _log = logging.getLogger("jenjoi")
 
@@ -39,19 +38,13 @@ def tune(model: Model, name: str, cases: Cases, budget: Budget, search: Search |
     with budget.stage(f"tuning {name}", "settings") as counter:
 
         @functools.cache
-        def scores(point: Any) -> Scores:
-            counter.update()
-            return _scores(applied(point), name, cases, budget)
-
         def loss(point: Any) -> np.ndarray:
-            return scores(point).loss
+            counter.update()
+            return _scores(applied(point), name, cases, budget).loss
 
         has_steps = hasattr(space.starts[0], "steps")
         share = budget.share(0.85) if has_steps else budget
         best = descend(loss, space, share, budget.candidates)
-        if best == space.starts[0]:  # The penalty on the spread must not forbid a large gain in CRPS.
-            plain = dataclasses.replace(space, least_gain=_GAIN_AT_ANY_SPREAD)
-            best = descend(lambda point: scores(point).log_crps, plain, share, budget.candidates)
         best = _with_fewer_steps(best, space.starts[0], loss, budget) if has_steps else best
     _log.info("%s is tuned to %s", name, best)
     return applied(best)
