@@ -298,6 +298,19 @@ def test_training_stops_once_its_gains_are_too_small(ring_model, monkeypatch, sl
     assert len(taken) == steps
 
 
+@pytest.mark.parametrize(
+    ("answer", "steps"), [(True, 100), (jnp.ones(()) > 0, 100), (np.True_, 100), (np.False_, 300), (7, 300)]
+)
+def test_a_callback_stops_the_training_with_any_true_boolean(ring_model, monkeypatch, answer, steps):
+    monkeypatch.setattr(loop, "validate", lambda *_: jnp.zeros(3))
+    monkeypatch.setattr(loop, "_step", lambda model, learner, *_: (learner, np.float32(0)))
+    dataset = read_record(chaotic_ring(4), True, False).dataset(1, 1, 0.15, True)
+    options = {"batch": 16, "learning_rate": 0.01, "on_validation": id, "callback": lambda _: answer}
+    run, key = loop.begin(ring_model), jax.random.key(0)
+    model = loop.optimise(ring_model.replace(history=None), dataset, run, key, Budget(), steps=300, **options)
+    assert model.history["step"][-1] == steps
+
+
 def test_kalman_drops_a_network_only_if_it_adds_nothing(ring_model):
     past = ring_model.to_fields(chaotic_ring(41)[-1])[:, None]
 

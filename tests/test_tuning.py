@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scoringrules
+import xarray as xr
 from scipy import ndimage
 
 import jenjoi
@@ -18,8 +19,10 @@ from jenjoi.systems import lorenz63, lorenz96
 from jenjoi.training.archive.record import read_record, surrogate_model
 from jenjoi.training.budget import Budget
 from jenjoi.training.fits import nonlinearity
+from jenjoi.training.from_observations import dynamics
 from jenjoi.training.held_out.scores import Scores, is_clearly_lower, terms
 from jenjoi.training.held_out.twins import twins
+from jenjoi.training.held_out.users import Truths
 from jenjoi.training.tuning import tune
 from jenjoi.training.tuning.search import descend
 
@@ -261,6 +264,65 @@ def test_a_method_that_diverges_from_a_cold_start_is_still_tuned(gaussian_model)
     assert methods.resolve(None, model=tuned).gain > 0.1
 
 
+def test_a_cold_run_that_diverges_loses_to_one_that_is_lost_and_neither_hides_the_spread(
+    gaussian_model, monkeypatch
+):
+    def loss(cold_error, warm_variance=1.0, frames=81):
+        def sums(self, model, method, starts):
+            if starts is None and np.isnan(cold_error):
+                raise jenjoi.DivergenceError("diverged")
+            error, variance = (cold_error, 1e-3) if starts is None else (1.0, warm_variance)
+            terms = np.array([1, error, 0, variance, error**2, 1, 1])[:, None, None]
+            return [terms * np.ones((self.truths.shape[1], 1))]
+
+        monkeypatch.setattr(Truths, "_sums", sums)
+        cases = Truths.of(
+            gaussian_model, [TRUTH[:frames]], [SEEN[:frames]], 0.3, None, key=None, operator=None
+        )
+        return cases.scores(gaussian_model, None).loss.mean()
+
+    assert loss(1.0) < loss(2.0) < loss(np.nan) < np.inf
+    assert loss(2.0, 0.4) - loss(2.0, 0.95) == pytest.approx(0.2 * np.log(2) ** 2)
+    assert loss(2.0, frames=12) == loss(1.0, frames=12)
+
+
+@pytest.mark.slow
+def test_a_seasonal_model_is_calibrated_with_its_seasons():
+    random, days = np.random.default_rng(0), xr.date_range("2001", periods=1200)
+    season = 5 * np.sin(2 * np.pi * np.arange(len(days)) / 365.25)[:, None]
+    field = xr.DataArray(
+        linear_gaussian.simulate(random, len(days)) + season,
+        {"time": days, "x": np.arange(linear_gaussian.CELLS)},
+        name="u",
+    )
+    model = jenjoi.train(field[:1130], 1, 1, periodic=True, method="kalman")
+    truth = field[1130:]
+    seen = (truth + 0.3 * random.standard_normal(truth.shape)).where(truth["x"] % 4 == 0)
+
+    def factor(tuned):
+        return np.linalg.norm(tuned.gaussian.noise) / np.linalg.norm(model.gaussian.noise)
+
+    with pytest.warns(UserWarning, match="seasons are left out"):
+        assert factor(jenjoi.calibrate(model, [truth], [seen.values], 0.3)) > 1.5
+    assert 0.7 < factor(jenjoi.calibrate(model, [truth], [seen], 0.3)) < 1.3
+
+
+@pytest.mark.parametrize("bandwidth", ["500 km", (4.0, 2.0)])
+def test_a_radius_in_km_or_by_axis_is_tuned_in_proportion(weather_model, bandwidth):
+    space, applied = methods.LETKF(bandwidth)._search(weather_model, "own")
+    start, radii = space.starts[0], np.array(weather_model.grid.in_cells(bandwidth))
+    assert 2 * start.bandwidth in space.ladders["bandwidth"]
+    for change, factor in [({"bandwidth": 2 * start.bandwidth}, 2), ({"inflation": 1.1}, 1)]:
+        tuned = methods.resolve("own", model=applied(dataclasses.replace(start, **change)))
+        np.testing.assert_allclose(tuned.bandwidth, factor * radii, rtol=1e-6)
+
+
+def test_few_steps_bound_the_rounds_of_learning_from_observations():
+    gaining, memory = [0.9**number for number in range(16)], {"phase": "polish", "since": 3, "steps": 0}
+    assert dynamics._next_phase(gaining, memory, Budget()) == "polish"
+    assert dynamics._next_phase(gaining, memory, Budget(steps=0)) == "done"
+
+
 def test_the_score_under_a_shared_name_is_the_winners(gaussian_model, monkeypatch):
     def scores(model, *_):
         return Scores(
@@ -333,6 +395,7 @@ def test_training_on_observations_tunes_the_method_that_it_is_asked_for(capsys, 
     ("arguments", "message"),
     [
         ({"method": []}, "method is empty"),
+        ({"key": [jax.random.key(0)] * 2}, "one key for each"),
         ({"method": ["letkf", "lektf"]}, "unknown method"),
         ({"truths": None, "operator": abs}, "operator needs truths"),
         ({"observations": [SEEN[:, ::2]]}, "truths have shape"),

@@ -41,8 +41,9 @@ class Search(NamedTuple):
 
 def over_leaves(model: Model, name: str, method: Any, settings: tuple[str, ...]) -> Search:
     """The search over those of a method's `settings` that are numbers, its solver steps and joint error."""
-    if "bandwidth" in settings and method.bandwidth is None:
-        method = dataclasses.replace(method, bandwidth=float(model.methods.calibration.bandwidth.max()))
+    radii = _radii(model, method) if "bandwidth" in settings else None
+    if radii is not None:  # The longest radius is searched, and the others keep their proportions.
+        method = dataclasses.replace(method, bandwidth=float(radii.max()))
     given = {setting: np.asarray(getattr(method, setting)) for setting in settings}
     numbers = {setting: x.item() for setting, x in given.items() if not x.ndim and x.dtype.kind in "fi"}
     ladders = {setting: _ladder(method, setting) for setting in numbers}
@@ -56,6 +57,9 @@ def over_leaves(model: Model, name: str, method: Any, settings: tuple[str, ...])
 
     def applied(found: Any) -> Model:
         changed = {x: getattr(found, x) for x in numbers if getattr(found, x) != numbers[x]}
+        if radii is not None and radii.ndim:
+            factor = found.bandwidth / numbers["bandwidth"] if "bandwidth" in changed else 1.0
+            changed["bandwidth"] = tuple((factor * radii).tolist())
         tuned = model._with_method(name, dataclasses.replace(method, **changed))
         return tuned.with_joint_error(found.joint_error) if is_joint else tuned
 
@@ -65,6 +69,13 @@ def over_leaves(model: Model, name: str, method: Any, settings: tuple[str, ...])
 def point(**values: float) -> Any:
     """A point of a `Space`, with those settings."""
     return dataclasses.make_dataclass("Settings", list(values), frozen=True)(**values)
+
+
+def _radii(model: Model, method: Any) -> np.ndarray:
+    """`method`'s localisation radius in cells: a scalar, or one per space axis."""
+    if method.bandwidth is None:
+        return np.asarray(model.methods.calibration.bandwidth, float).max()
+    return np.asarray(model.grid.in_cells(method.bandwidth), float)
 
 
 def _ladder(method: Any, setting: str) -> tuple[float, ...]:

@@ -42,7 +42,7 @@ class Budget:
 
     @property
     def candidates(self) -> float:
-        """The most settings that a search may run a filter with."""
+        """The most settings that a search may run a filter with, and the most rounds of smoothing."""
         return max(_FEWEST_CANDIDATES, self.steps / _STEPS_PER_CANDIDATE)
 
     @property

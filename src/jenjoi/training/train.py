@@ -94,7 +94,8 @@ def train(
         period: If places behave alike only every so many cells, as under a periodic forcing, that
             number for each space axis.
         calibrate: Whether to tune and compare the methods, which takes some dozens of short runs. Without
-            that, an archive's method is `transform`.
+            that, an archive's method is `transform`. Learning from observations still tunes its own
+            smoother, and picks the better of the two models that it has then.
         checkpoint: A folder in which to keep the run's progress, and from which the same call resumes,
             on any machine. Once the run has finished, that call returns the same model at once.
         memory: GB for frames; by default half the machine's. Memory-mapped arrays and lazily opened
@@ -125,7 +126,7 @@ def train(
             learns what it misses.
         optimiser: An optax transformation with its own rate, in the place of Muon.
         callback: Called at each validation with the model so far, whose `history` has the losses. If it
-            returns True, the training stops.
+            returns True, that run of the optimiser stops: the trial, the full training, or one EM round.
     """
     arguments = Arguments(**locals())
     plan = checked_plan(arguments)

@@ -32,9 +32,9 @@ from jenjoi.training.network.objective import initial_params
 from jenjoi.training.plan import Plan
 from jenjoi.training.tuning.tune import tune
 
-TUNING_SIZE = 160_000  # The most state values in the cases that are run for each setting tried.
 SMOOTHERS_SETTINGS = ("weight", "radius", "relaxation")
 
+_TUNING_SIZE = 160_000  # The most state values in the cases that are run for each setting tried.
 _LAG = 4
 _SPIN_UP = 4  # Frames at the start of a piece that are neither scored nor fitted to.
 _STEPS_PER_ROUND, _MOST_ROUNDS, _PATIENCE = 700, 36, 6
@@ -67,6 +67,11 @@ def learned_dynamics(
     assert rounds.best is not None and rounds.starts is not None
     starts = [start[:CALIBRATED_MEMBERS] for start in rounds.starts]
     return rounds.best, Scores(*rounds.best_scores), cases.starting_from(starts)
+
+
+def affordable(model: Model, cases: HeldOut, budget: Budget) -> HeldOut:
+    """As many of the `cases` as one setting may be tried on, and at least one."""
+    return cases.thinned(model, int(min(_TUNING_SIZE, budget.windows * model.future * model.sea.size)))
 
 
 def smoother_lag(model: Model) -> int:
@@ -119,7 +124,7 @@ class _Refit:
             squares, count = np.sum([analysis.innovation for analysis in analyses], axis=0)
             excess = squares / (count + 1e-9) / (1 + 1 / len(rounds.starts[0]))
             memory["error"] *= float(np.clip(excess, 0.85, 1.2)) ** 2
-        if (phase := _next_phase(rounds.losses, memory, budget.steps)) == "done":
+        if (phase := _next_phase(rounds.losses, memory, budget)) == "done":
             return None, memory
         if phase != memory["phase"]:
             memory |= {"phase": phase, "since": len(rounds.losses)}
@@ -140,7 +145,7 @@ class _Refit:
             guesses = _GUESSES * (len(rounds.losses) == _TUNING_ROUNDS[0])
             cases = self.cases.starting_from(rounds.starts)[::2]  # The other pieces pick the method.
             search = search_over(model, *SMOOTHERS_SETTINGS, *names, guesses=guesses)
-            model = tune(model, "transform", cases.thinned(model, TUNING_SIZE), budget.share(0.15), search)
+            model = tune(model, "transform", affordable(model, cases, budget), budget.share(0.15), search)
         return model, memory | {"error": float(model.process.forecast_error.variance) / unscaled}
 
     def _trained(
@@ -176,16 +181,16 @@ class _Refit:
         return model, memory | {"steps": memory["steps"] + steps, "weights": weights, "averaged": averaged}
 
 
-def _next_phase(losses: list[float], memory: dict[str, Any], steps: float) -> str:
+def _next_phase(losses: list[float], memory: dict[str, Any], budget: Budget) -> str:
     phase, rounds = memory["phase"], len(losses) - memory["since"]
     stalled = rounds >= _PATIENCE and min(losses[-_PATIENCE:]) > (1 - TIE) * min(losses[:-_PATIENCE] or [0])
-    if not math.isfinite(losses[-1]) or stalled or len(losses) >= _MOST_ROUNDS:
+    if not math.isfinite(losses[-1]) or stalled or len(losses) >= min(_MOST_ROUNDS, budget.candidates):
         return "done"
     if phase == "linear":
         slowing = rounds > 2 and losses[-1] > (1 - _CLEAR_GAIN) * losses[-2]
-        return ("network" if steps else "polish") if slowing or rounds >= _LINEAR_ROUNDS else "linear"
+        return ("network" if budget.steps else "polish") if slowing or rounds >= _LINEAR_ROUNDS else "linear"
     if phase == "network":
         if rounds == _TRIAL_ROUNDS and min(losses[-rounds:]) > (1 - _CLEAR_GAIN) * min(losses[:-rounds]):
             return "polish"
-        return "done" if memory["steps"] >= steps else "network"
+        return "done" if memory["steps"] >= budget.steps else "network"
     return phase

@@ -19,7 +19,7 @@ from jenjoi.training.fits.correction import with_correction
 from jenjoi.training.fits.forecast_error import cycle_lengths
 from jenjoi.training.from_observations.dynamics import (
     SMOOTHERS_SETTINGS,
-    TUNING_SIZE,
+    affordable,
     dataset_of,
     learned_dynamics,
     smoother_lag,
@@ -77,19 +77,19 @@ def _linear_fit(gappy: Gappy, plan: Plan, checkpoint: Checkpoint) -> Fit:
     return fit
 
 
-def _split(model: Model, cases: HeldOut) -> tuple[HeldOut, HeldOut]:
+def _split(model: Model, cases: HeldOut, budget: Budget) -> tuple[HeldOut, HeldOut]:
     """Every other piece to tune a filter on, and some of the rest to judge it on. A lone piece does both."""
     filtered = dataclasses.replace(cases, lag=0)
     judging = filtered[1::2] if len(cases.cases) > 1 else filtered
-    return filtered[::2], judging.thinned(model, TUNING_SIZE)
+    return filtered[::2], affordable(model, judging, budget)
 
 
 def _tuned(model: Model, cases: HeldOut, plan: Plan, budget: Budget) -> Model:
     """`model` with `transform` tuned, and then the method that the user asked for, if that is another."""
     if not plan.calibrate:
         return model
-    tuning, judging = _split(model, cases)
-    some = tuning.thinned(model, TUNING_SIZE)
+    tuning, judging = _split(model, cases, budget)
+    some = affordable(model, tuning, budget)
     share = budget.share(0.5 if plan.tunes_another else 0.8)
     settings = search_over(model, *SMOOTHERS_SETTINGS, "error")
     if plan.method == "transform":  # No method is selected, so the other pieces can confirm the tuning.
@@ -108,7 +108,7 @@ def _selected(model: Model, scores: Scores, cases: HeldOut, plan: Plan, budget: 
     learned = reported(learned, rmse=scores.rmse)._with_default(plan.method or "transform")
     if plan.method is not None:
         return learned
-    _, judging = _split(model, cases)
+    _, judging = _split(model, cases, budget)
     return selected([model._with_default("kalman"), learned], judging, budget)
 
 

@@ -27,7 +27,7 @@ class Scores(NamedTuple):
     Attributes:
         count: The number of targets, or their area.
         noise_crps: What the truth itself would score against noisy targets.
-        variance: The ensemble variance plus the targets' error variance.
+        variance: The ensemble variance plus the targets' error variance; NaN if it is not to be judged.
         squares, squares_in_units: The squared error of the members' mean.
         standard_squares: The squared error divided by `variance`, target by target.
     """
@@ -68,7 +68,8 @@ class Scores(NamedTuple):
         """What tuning lowers: `log_crps`, and a penalty on a variance that does not match the error."""
         with np.errstate(all="ignore"):
             ratios = self.variance.sum(axis=(1, 2)) / self.squares.sum(axis=(1, 2))
-            mismatch = np.log(ratios / _SAFE_VARIANCE).mean()
+            judged = ratios[~np.isnan(ratios)]
+            mismatch = np.log(judged / _SAFE_VARIANCE).sum() / max(len(judged), 1)
         penalty = _SPREAD_PENALTY * np.minimum(np.abs(mismatch), math.log(_NOTICED_FACTOR)) ** 2
         return _infinite_if_failed(self.log_crps + penalty)
 

@@ -59,7 +59,8 @@ _SPIN_UP_SHARE = 0.1
 _DRAWS = 3
 _MOST_REPEATS = 3  # Of one stretch of frames per network, each time with other noise.
 # A run's cost is bounded by its values times its members. A sampler takes many passes for each.
-_VALUES_IN_A_RUN, _VALUES_IN_A_SAMPLERS_RUN, _FEWEST_WINDOWS = 1_500_000, 20_000, 12
+_VALUES_IN_A_RUN, _VALUES_IN_A_SAMPLERS_RUN = 1_500_000, 20_000
+WINDOWS_TO_FORGET = 12  # A shorter run's score is mostly that of its start.
 # A score needs time for errors to grow, and a small state needs more frames to average its noise.
 _ENOUGH_WINDOWS, _ENOUGH_VALUES = 128, 4096
 _VARIED_RUNS, _VARIED_WINDOWS, _HELD_OUT_EVERY = (6, 200), 32, 5
@@ -77,7 +78,7 @@ def twins(model: Model, method: Method, dataset: Dataset, budget: Budget, draw: 
     members = max(model.methods.calibration.inner_members, CALIBRATED_MEMBERS)
     affordable = (_VALUES_IN_A_SAMPLERS_RUN if method.needs else _VALUES_IN_A_RUN) // (members * values)
     enough = max(_ENOUGH_WINDOWS, _ENOUGH_VALUES // values)
-    windows = int(min(max(affordable, _FEWEST_WINDOWS), enough, budget.windows))
+    windows = int(min(max(affordable, WINDOWS_TO_FORGET), enough, budget.windows))
     networks = (*_SPARSE, _DENSE) if is_deterministic(model) else _SPARSE
 
     stretches = dataset.stretches(dataset.validation)
@@ -99,7 +100,7 @@ def without_a_head_start(model: Model, cases: HeldOut) -> HeldOut:
 
     They would otherwise compare forecasts from a field that no user knows, and not filters.
     """
-    if cases.frames >= _FEWEST_WINDOWS * model.future:
+    if cases.frames >= WINDOWS_TO_FORGET * model.future:
         return cases
     return dataclasses.replace(cases, cases=[case._replace(start=None) for case in cases.cases])
 

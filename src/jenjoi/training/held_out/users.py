@@ -16,12 +16,13 @@ from jenjoi.methods import Method
 from jenjoi.methods.transform.tuning import CALIBRATED_MEMBERS
 from jenjoi.model.model import Model
 from jenjoi.observations import Gridded
-from jenjoi.runtime.arrays import as_floats
+from jenjoi.runtime.arrays import as_floats, is_labelled
 from jenjoi.training.held_out.cases import scored_against
 from jenjoi.training.held_out.scores import Scores, terms
-from jenjoi.training.held_out.twins import initial_ensemble
+from jenjoi.training.held_out.twins import WINDOWS_TO_FORGET, initial_ensemble
 
 _FOLDS = 3
+_DIVERGED = 10.0  # The error of a run that diverged, in climatological deviations: worse than any lost one.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,25 +30,26 @@ class Truths:
     """True trajectories and observations, `(trajectory, time, ...)`.
 
     Each trajectory is run from near its first frames. A filter that only just holds the truth does best
-    there, but would never find it, so the first is also run from a cold start, and scored on its later half.
+    there, but would never find it, so the first is also run from a cold start, if half of it is long
+    enough to forget that start. The other half is scored.
     """
 
     options: dict[str, Any]  # For `filter_many`.
     truths: np.ndarray
-    observations: np.ndarray
-    std: np.ndarray
+    observations: list[Any]  # Arrays, or DataArrays if their times matter.
+    std: Any
     auxiliary: Any
 
     @classmethod
     def of(
         cls, model: Model, truths: Any, observations: Any, std: Any, auxiliary: Any, **options: Any
     ) -> "Truths":
-        truths, observations = as_floats(truths, "truths"), as_floats(observations, "observations")
+        truths, values = as_floats(truths, "truths"), as_floats(observations, "observations")
         shared = 2 if options["operator"] else None
-        matching = truths.shape[:shared] == observations.shape[:shared]
+        matching = truths.shape[:shared] == values.shape[:shared]
         if not matching or truths.shape[2:] != model.domain.state_shape:
             raise ValueError(
-                f"truths have shape {truths.shape} and observations {observations.shape}; expected "
+                f"truths have shape {truths.shape} and observations {values.shape}; expected "
                 f"(trajectory, time, *{model.domain.state_shape}) for both, unless there is an operator"
             )
         if truths.shape[1] <= model.past:
@@ -55,7 +57,15 @@ class Truths:
                 f"truths have {truths.shape[1]} frames; expected more than the {model.past} initial"
             )
         options["key"] = key_of_each(options["key"], len(truths))
-        return cls(options, truths, observations, broadcast_std(std, observations.shape), auxiliary)
+        if _has_seasons(model):
+            if all(map(is_labelled, observations)) and not np.ndim(std) and not options["operator"]:
+                return cls(options, truths, list(observations), std, auxiliary)
+            warnings.warn(
+                "the model's seasons are left out of the calibration; they need a DataArray with times for "
+                "each trajectory of observations, a scalar std, and no operator",
+                stacklevel=4,
+            )
+        return cls(options, truths, list(values), broadcast_std(std, values.shape), auxiliary)
 
     def halves(self, model: Model) -> tuple["Truths", "Truths"]:
         """The earlier and the later half of each trajectory. Both have one length, to compile once."""
@@ -65,43 +75,61 @@ class Truths:
             raise ValueError(
                 f"truths have {frames} frames; expected {model.past + 2}, to tune and to choose on"
             )
-
-        def cut(part: slice) -> Truths:
-            auxiliary = None if self.auxiliary is None else [each[part] for each in self.auxiliary]
-            truths, observations, std = (x[:, part] for x in (self.truths, self.observations, self.std))
-            return Truths(self.options, truths, observations, std, auxiliary)
-
-        return cut(slice(length)), cut(slice(frames - length, frames))
+        return self._cut(frames=slice(length)), self._cut(frames=slice(frames - length, frames))
 
     def scores(self, model: Model, method: Method) -> Scores:
-        count, frames = len(self.truths), self.truths.shape[1] - model.past
-        return _scores(lambda: self._sums(model, method), count + 1, frames, len(model.sea))
-
-    def _sums(self, model: Model, method: Method) -> list[Any]:
-        bare, truths = model._for_jit(), self.truths[:, model.past :]
+        scored = self._cut(frames=slice(model.past, None))
+        count, frames = scored.truths.shape[:2]
         starts = [_initial_states(model, truth[: model.past], run) for run, truth in enumerate(self.truths)]
-        warm = self._ensembles(model, method, starts)
-        try:
-            (cold,) = self._ensembles(model, method, [None])
-        except DivergenceError:  # Scored as the climate, so that the other runs can still rank the settings.
-            cold = np.broadcast_to(model.to_states(_climate(model, 0)[1:, :1]), warm[0].shape)
-        is_later = np.arange(truths.shape[1])[:, None] >= truths.shape[1] // 2
-        sums = [_against(bare, ensemble, truth) for ensemble, truth in zip(warm, truths, strict=True)]
-        return [*sums, is_later * np.asarray(_against(bare, cold, truths[0]))]
+        can_forget = frames // 2 >= WINDOWS_TO_FORGET * model.future
 
-    def _ensembles(self, model: Model, method: Method, starts: list[Any]) -> list[np.ndarray]:
-        """The analyses of the first trajectories, one for each of the `starts`."""
-        runs, later = slice(len(starts)), slice(model.past, None)
+        def sums() -> list[Any]:
+            warm = scored._sums(model, method, starts)
+            return [*warm, scored._from_a_cold_start(model, method, warm[0])] if can_forget else warm
+
+        return _scores(sums, count + can_forget, frames, len(model.sea))
+
+    def _cut(self, runs: slice = slice(None), frames: slice = slice(None)) -> "Truths":
+        return Truths(
+            self.options | {"key": self.options["key"][runs]},
+            self.truths[runs, frames],
+            [each[frames] for each in self.observations[runs]],
+            self.std[runs, frames] if np.ndim(self.std) else self.std,
+            None if self.auxiliary is None else [each[frames] for each in self.auxiliary[runs]],
+        )
+
+    def _sums(self, model: Model, method: Method, starts: list[np.ndarray] | None) -> list[np.ndarray]:
         results = filter_many(
             model,
-            self.observations[runs, later],
-            self.std[runs, later],
+            self.observations,
+            self.std,
             starts,
             method=method,
-            auxiliary=None if self.auxiliary is None else [each[later] for each in self.auxiliary[runs]],
-            **self.options | {"key": self.options["key"][runs]},
+            auxiliary=self.auxiliary,
+            **self.options,
         )
-        return [np.asarray(result.ensemble) for result in results]
+        bare = model._for_jit()
+        return [
+            np.asarray(_against(bare, np.asarray(result.ensemble), truth))
+            for result, truth in zip(results, self.truths, strict=True)
+        ]
+
+    def _from_a_cold_start(self, model: Model, method: Method, warm: np.ndarray) -> np.ndarray:
+        """The sums of the first trajectory's later half, in the layout of its `warm` ones."""
+        try:
+            found = Scores(*self._cut(runs=slice(1))._sums(model, method, None)[0])
+        except DivergenceError:  # A finite score, so that the other runs can still rank the settings.
+            found = Scores(*warm)
+            found = found._replace(crps=_DIVERGED * found.count, squares=_DIVERGED**2 * found.count)
+        # A lost filter's spread would hide any mismatch in the other runs.
+        found = found._replace(variance=np.nan * found.variance)
+        frames = np.arange(len(found.count))[:, None]
+        return np.stack(found) * (frames >= len(frames) // 2)
+
+
+def _has_seasons(model: Model) -> bool:
+    gaussian = model.linear.gaussian
+    return bool(model.process.cycles or (gaussian is not None and gaussian.trend.has_seasons))
 
 
 def _scores(run: Callable[[], list[Any]], runs: int, frames: int, channels: int) -> Scores:
@@ -116,13 +144,9 @@ def _scores(run: Callable[[], list[Any]], runs: int, frames: int, channels: int)
 
 def _initial_states(model: Model, frames: np.ndarray, seed: int) -> np.ndarray:
     """An initial ensemble around the true `frames`, `(member, *frames.shape)`."""
-    members = initial_ensemble(model.to_fields(jnp.asarray(frames)), _climate(model, seed)[:, : model.past])
+    windows = model.process.surrogate.window.sample(jax.random.key(seed), CALIBRATED_MEMBERS + 1)
+    members = initial_ensemble(model.to_fields(jnp.asarray(frames)), windows[:, : model.past])
     return np.asarray(model.to_states(members))
-
-
-def _climate(model: Model, seed: int) -> jax.Array:
-    """Windows drawn from the climate, as fields: one more than there are members."""
-    return model.process.surrogate.window.sample(jax.random.key(seed), CALIBRATED_MEMBERS + 1)
 
 
 @jax.jit

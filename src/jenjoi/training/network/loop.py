@@ -195,7 +195,7 @@ def optimise(
             if step - checked >= min(max(100, step // 20), 2000) or spent() >= 1:
                 run, checked = validated(), step
                 on_validation(run)
-                if callback is not None and callback(_with_history(model, run)) is True:
+                if callback is not None and _is_true(callback(_with_history(model, run))):
                     break
     return _with_history(model, run)
 
@@ -207,6 +207,11 @@ def compiled_step() -> Any:
 
 def _step(*arguments: Any) -> tuple[Learner, Array]:
     return compiled_step()(*arguments)
+
+
+def _is_true(answer: Any) -> bool:
+    """Whether a callback returned a true boolean, as a comparison of arrays does, and not just any value."""
+    return answer is True or (isinstance(answer, np.bool_ | Array) and answer.dtype == bool and bool(answer))
 
 
 def _with_history(model: Model, run: Progress) -> Model:

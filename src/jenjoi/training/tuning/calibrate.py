@@ -33,10 +33,11 @@ def calibrate(
     neither trained the model nor will test it.
 
     Args:
-        truths: `(trajectory, time, *state)`. Each run starts near its first `past` frames, and the
-            first trajectory is also run from a cold start, which the filter must survive. With None,
+        truths: `(trajectory, time, *state)`. Each run starts near its first `past` frames, and a
+            long first trajectory is also scored from a cold start. With None,
             `observations` is a table, and stations that are withheld in turn take the truth's place.
-        observations: Of the same frames, with NaN where nothing was seen.
+        observations: Of the same frames, with NaN where nothing was seen. For a model with seasons, give a
+            DataArray with times for each trajectory.
         std: A scalar, or anything that broadcasts to `observations`.
         auxiliary: For each trajectory, those of its frames, if the model takes any.
         key, devices, operator: As for `filter_many`.
