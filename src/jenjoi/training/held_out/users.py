@@ -58,11 +58,12 @@ class Truths:
             )
         options["key"] = key_of_each(options["key"], len(truths))
         if _has_seasons(model):
-            if all(map(is_labelled, observations)) and not np.ndim(std) and not options["operator"]:
+            dated = all(_is_dated(model, each) for each in observations)
+            if dated and not np.ndim(std) and not options["operator"]:
                 return cls(options, truths, list(observations), std, auxiliary)
             warnings.warn(
-                "the model's seasons are left out of the calibration; they need a DataArray with times for "
-                "each trajectory of observations, a scalar std, and no operator",
+                "the model's seasons are left out of the calibration; they need one variable, a DataArray "
+                "with times for each trajectory of observations, a scalar std, and no operator",
                 stacklevel=4,
             )
         return cls(options, truths, list(values), broadcast_std(std, values.shape), auxiliary)
@@ -125,6 +126,14 @@ class Truths:
         found = found._replace(variance=np.nan * found.variance)
         frames = np.arange(len(found.count))[:, None]
         return np.stack(found) * (frames >= len(frames) // 2)
+
+
+def _is_dated(model: Model, trajectory: Any) -> bool:
+    """Whether `trajectory` is a DataArray of one variable, `(time, *space)`, with the model's time labels."""
+    labels = model.domain.labels
+    if labels is None or not is_labelled(trajectory) or trajectory.ndim != 1 + len(model.space):
+        return False
+    return trajectory.dims[0] == labels.time and labels.time in trajectory.coords
 
 
 def _has_seasons(model: Model) -> bool:
