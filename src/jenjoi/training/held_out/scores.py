@@ -15,7 +15,8 @@ _BLOCKS = 8  # Of each group's frames. Errors are correlated in time, so only lo
 _NOISE_REMOVED, _LEAST_KEPT = 0.9, 0.05
 # CRPS hardly notices a spread that is a fifth too small, which a long run would not survive.
 _SPREAD_PENALTY, _SAFE_VARIANCE = 0.2, 0.95
-# It does notice a variance that is off by this factor, so the penalty grows no further.
+# A normal forecast with s times the right spread has √(2 + 2s²) − s times the CRPS. With the variance off by
+# this factor that is 2.5% more or worse, which a search notices, so the penalty grows no further.
 _NOTICED_FACTOR = 2.0
 
 

@@ -33,9 +33,9 @@ def calibrate(
     neither trained the model nor will test it.
 
     Args:
-        truths: `(trajectory, time, *state)`. Each run starts near its first `past` frames, and a
-            long first trajectory is also scored from a cold start. With None,
-            `observations` is a table, and stations that are withheld in turn take the truth's place.
+        truths: `(trajectory, time, *state)`. Each run starts near its first `past` frames, and a long first
+            trajectory is also scored from a cold start. With None, `observations` is a table, and stations
+            that are withheld in turn take the truth's place.
         observations: Of the same frames, with NaN where nothing was seen. For a model with seasons, give a
             DataArray with times for each trajectory.
         std: A scalar, or anything that broadcasts to `observations`.

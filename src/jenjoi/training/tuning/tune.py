@@ -43,8 +43,7 @@ def tune(model: Model, name: str, cases: Cases, budget: Budget, search: Search |
             return _scores(applied(point), name, cases, budget).loss
 
         has_steps = hasattr(space.starts[0], "steps")
-        share = budget.share(0.85) if has_steps else budget
-        best = descend(loss, space, share, budget.candidates)
+        best = descend(loss, space, budget.share(0.85) if has_steps else budget, budget.candidates)
         best = _with_fewer_steps(best, space.starts[0], loss, budget) if has_steps else best
     _log.info("%s is tuned to %s", name, best)
     return applied(best)
